@@ -1,0 +1,52 @@
+"""Exact Bayesian disease mapping with BYM-type models, on JAX and NumPyro."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from mbym_jax._version import __version__
+from mbym_jax.errors import ConvergenceWarning, InputError
+
+if TYPE_CHECKING:
+    from mbym_jax import distributions
+    from mbym_jax.api import compare, extend, fit, load, prior_predictive
+    from mbym_jax.data.graph_files import read_graph
+    from mbym_jax.data.sids import load_sids
+    from mbym_jax.fitted import Fit
+    from mbym_jax.graph import Graph
+
+# Names load on first use, so that `mbym --help` and the distributions do not wait for the rest.
+_HOMES = {
+    "Fit": "fitted",
+    "Graph": "graph",
+    "load_sids": "data.sids",
+    "read_graph": "data.graph_files",
+    **dict.fromkeys(("compare", "extend", "fit", "load", "prior_predictive"), "api"),
+}
+
+__all__ = [
+    "ConvergenceWarning",
+    "Fit",
+    "Graph",
+    "InputError",
+    "__version__",
+    "compare",
+    "distributions",
+    "extend",
+    "fit",
+    "load",
+    "load_sids",
+    "prior_predictive",
+    "read_graph",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "distributions":
+        return import_module("mbym_jax.distributions")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'mbym_jax' has no attribute '{name}'")
+    return getattr(import_module(f"mbym_jax.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

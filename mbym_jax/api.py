@@ -1,0 +1,173 @@
+"""The functions that users call."""
+
+import time
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from mbym_jax.config import Config, complete, record
+from mbym_jax.errors import ConvergenceWarning, InputError, notice
+from mbym_jax.fitted import Fit
+from mbym_jax.models.simulation import draw_prior, draw_prior_responses
+from mbym_jax.problem import Problem, prepare
+from mbym_jax.results.criteria import WHY_UNRELIABLE, rank
+from mbym_jax.results.folder import Destination
+from mbym_jax.results.layout import for_arviz, labelled
+from mbym_jax.results.storage import fit_destination
+from mbym_jax.running import identity, run
+
+
+def _config(formula: str, table: Any, graph: Any, settings: Mapping[str, Any]) -> Config:
+    return complete({**settings, "formula": formula, "table": table, "file": graph})
+
+
+def _destination(out: str | Path | None, overwrite: bool) -> Destination | None:
+    if out is None:
+        return None
+    destination = fit_destination(out, overwrite)
+    destination.check()
+    return destination
+
+
+def _checked(result: Fit) -> Fit:
+    if not result.converged:
+        warnings.warn(str(result.convergence), ConvergenceWarning, stacklevel=3)
+    return result
+
+
+def fit(
+    formula: str,
+    table: Any,
+    graph: Any = None,
+    *,
+    out: str | Path | None = None,
+    overwrite: bool = False,
+    progress: bool = True,
+    **settings: Any,
+) -> Fit:
+    """Sample the posterior of ``response ~ family(X beta + Z)`` on a map, in double precision.
+
+    Bad input raises ``InputError`` before any sampling. Chains that fail their checks give a
+    ``ConvergenceWarning`` that says what to do.
+
+    Parameters
+    ----------
+    formula
+        The response and the fixed effects, as in ``"SID ~ 1 + NWPROP"``.
+    table
+        A data frame, or the path of a file that holds one.
+    graph
+        A ``Graph``, a GeoDataFrame, or the path of a map or a graph file.
+    out
+        A folder for the results. Draws then go to disk as they come, and the same call resumes a broken run.
+    overwrite
+        Replace an earlier fit in ``out``.
+    progress
+        Show progress bars.
+    **settings
+        The keys of a config file (docs/config.md), without their sections. The main ones:
+
+        - data: ``area`` (required), ``outcome`` or ``wide``, and ``expected``, ``population`` or ``trials``
+        - graph: ``order``, ``id``, ``geometry``
+        - model: ``family``, ``latent`` and its options, such as ``mixing``
+        - priors: ``preset``, ``intercept``, ``fixed``, ``sigma``, ``phi``, ``alpha``, ``covariance``
+        - sampler: ``method``, ``chains``, ``warmup``, ``draws``, ``seed``, ``target_ess``
+    """
+    began, destination = time.perf_counter(), _destination(out, overwrite)
+    return _checked(run(prepare(_config(formula, table, graph, settings)), began, destination, progress))
+
+
+def load(folder: str | Path) -> Fit:
+    """The fit that ``mbym fit`` or ``Fit.save`` wrote to ``folder``, with its data and its graph."""
+    return Fit._read(Path(folder))
+
+
+def extend(
+    earlier: Fit,
+    draws: int | None = None,
+    *,
+    target_ess: int | None = None,
+    max_draws: int | None = None,
+    out: str | Path | None = None,
+    overwrite: bool = False,
+    progress: bool = True,
+) -> Fit:
+    """Continue the chains of a fit to ``draws`` in all, or to ``target_ess``. The fit itself stays as it is.
+
+    The result has the draws that one longer run would have given. The other arguments are those of ``fit``.
+    """
+    began, destination = time.perf_counter(), _destination(out, overwrite)
+    config, dataset, model = earlier._problem
+    length = {"draws": draws or earlier._sample_shape[1], "target_ess": target_ess, "max_draws": max_draws}
+    problem = Problem(complete(config | length), dataset, model)
+    check_extension(problem, earlier)
+    return _checked(run(problem, began, destination, progress, earlier))
+
+
+def check_extension(problem: Problem, earlier: Fit) -> None:
+    """Refuse to continue a fit under other settings or data, or by nothing."""
+    old = identity(earlier.run["config"], earlier.run["fingerprint"])
+    new = identity(record(problem.config), problem.fingerprint())
+    if changed := [key for key in old | new if old.get(key) != new.get(key)]:
+        raise InputError(f"the fit cannot be extended, because this has changed: {', '.join(changed)}.")
+    have = earlier._sample_shape[1]
+    if problem.config["draws"] <= have and problem.config["target_ess"] is None:
+        raise InputError(f"the fit has {have} draws a chain already. Set draws above that, or set target_ess.")
+
+
+def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
+    """Rank fits of the same responses by PSIS-LOO, best first, with WAIC and DIC.
+
+    ``elpd_diff`` is the gap to the best fit, and ``se_diff`` its standard error. ``high_k`` counts the rows at
+    which LOO is unreliable.
+    """
+    named = dict(fits) if isinstance(fits, Mapping) else {str(at): own for at, own in enumerate(fits, 1)}
+    if not named:
+        raise InputError("there are no fits to compare.")
+    keys = {name: _observed_rows(own) for name, own in named.items()}
+    first = next(iter(named))
+    for name, rows in keys.items():
+        if not rows.reset_index(drop=True).equals(keys[first].reset_index(drop=True)):
+            raise InputError(
+                f'"{first}" and "{name}" were fitted to different responses, so their criteria do not compare.'
+            )
+    criteria = {name: own.criteria() for name, own in named.items()}
+    table = rank(criteria, {name: rows.index.to_numpy() for name, rows in keys.items()})
+    if cautions := [f"{name}: {own.caution}" for name, own in criteria.items() if own.caution]:
+        notice("\n".join([*cautions, WHY_UNRELIABLE]))
+    return table.assign(converged=[named[name].converged for name in table.index])
+
+
+def _observed_rows(own: Fit) -> pd.DataFrame:
+    """The rows in the likelihood, in an order that does not depend on the table's."""
+    data = own._dataset
+    columns = {
+        "outcome": np.array(data.outcomes if len(data.outcomes) > 1 else [""])[data.outcome],
+        "area": np.array(data.graph.ids)[data.area],
+        "lower": data.lower,
+        "upper": data.upper,
+        "counts": own._family.exposure != "none",
+    }
+    rows = pd.DataFrame(columns)[data.informative].reset_index(drop=True)
+    return rows.sort_values(list(columns), kind="stable")
+
+
+def prior_predictive(formula: str, table: Any, graph: Any = None, **settings: Any) -> Any:
+    """Draws of the parameters and of the responses from the prior, for ArviZ. The arguments are those of ``fit``.
+
+    The groups are ``prior`` and ``prior_predictive``, with one chain of ``draws`` independent draws. Every
+    prior must be proper.
+    """
+    config, dataset, model = prepare(_config(formula, table, graph, settings), check_posterior=False)
+    rng = np.random.default_rng(config["seed"])
+    with jax.enable_x64(True):
+        prior = draw_prior(model, config["draws"], rng)
+    variables = {name: (prior.dims[name], values[None]) for name, values in prior.parameters.items()}
+    variables["effect"] = (("area", "outcome"), prior.effect.swapaxes(1, 2)[None])
+    responses = {"response": (("row",), draw_prior_responses(model, dataset, prior, rng)[None])}
+    return for_arviz({"prior": labelled(dataset, variables), "prior_predictive": labelled(dataset, responses)})

@@ -1,0 +1,37 @@
+"""The ``mbym`` command. Each subcommand's module loads only when it runs, so ``--help`` is quick."""
+
+import logging
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from mbym_jax.cli.arguments import build_parser
+from mbym_jax.errors import InputError, logger
+
+BAD_INPUT, INTERRUPTED = 2, 130
+_RESUME = " What was finished is kept, and the same command resumes."
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Returns 0 when done, 1 when the result failed its check, and 2 for bad input."""
+    arguments = build_parser().parse_args(argv)
+    resume = _RESUME if arguments.command in ("fit", "calibrate") else ""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")  # names may not fit the terminal's encoding
+    handler = logging.StreamHandler(sys.stderr)
+    handler.setFormatter(logging.Formatter("note: %(message)s"))
+    logger.addHandler(handler)
+    try:
+        return import_module(f"mbym_jax.cli.{arguments.command}").run(arguments)
+    except InputError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return BAD_INPUT
+    except OSError as error:
+        print(f"error: {error.filename or 'writing failed'}: {error.strerror or error}.{resume}", file=sys.stderr)
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        print(f"\nInterrupted.{resume}", file=sys.stderr)
+        return INTERRUPTED
+    finally:
+        logger.removeHandler(handler)

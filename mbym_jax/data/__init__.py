@@ -1,0 +1,1 @@
+"""From users' files to a checked table joined to its graph."""

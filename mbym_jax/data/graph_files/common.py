@@ -1,0 +1,55 @@
+"""Checks that all graph formats share."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from mbym_jax.errors import InputError
+from mbym_jax.graph import Graph
+from mbym_jax.graph.graph import MAX_AREAS
+
+MAX_EDGES = 50_000_000
+
+
+def whole_number(word: str, place: str) -> int:
+    """A count or a node's number. R writes 100000 as 1e+05."""
+    if not re.fullmatch(r"\d{1,15}(\.0*)?|\d(\.\d{1,9})?[eE]\+?0?\d", word, re.ASCII) or float(word) % 1:
+        raise InputError(f'{place}: "{word[:40]}" should be a whole number that is not negative.')
+    return int(float(word))
+
+
+def check_size(areas: int, entries: int = 0) -> None:
+    """Check a header's claim before anything is allocated for it."""
+    if not 0 < areas <= MAX_AREAS:
+        raise InputError(f"it claims {areas:,} areas, and a graph has from 1 to {MAX_AREAS:,}. Check its header.")
+    if entries > 2 * MAX_EDGES:
+        raise InputError(f"it claims {entries:,} entries, and the limit is {MAX_EDGES:,} edges. Check its header.")
+
+
+def from_entries(
+    size: int,
+    rows: Sequence[int] | np.ndarray,
+    columns: Sequence[int] | np.ndarray,
+    weights: Sequence[float] | np.ndarray | None = None,
+    ids: Sequence[str] | None = None,
+) -> Graph:
+    """A graph from directed entries, counted from 0."""
+    first, second = np.asarray(rows, dtype=np.int64), np.asarray(columns, dtype=np.int64)
+    names = ids or range(1, size + 1)
+    for at in np.flatnonzero((second < 0) | (second >= size))[:1]:
+        raise InputError(f'area "{names[first[at]]}" has a neighbour that is not one of the {size} areas.')
+    keys, counts = np.unique(first * size + second, return_counts=True)
+    for key in keys[counts > 1][:1]:
+        raise InputError(f'area "{names[key // size]}" lists the neighbour "{names[key % size]}" more than once.')
+    values = np.ones(len(first)) if weights is None else weights
+    return Graph(sparse.csr_array((values, (first, second)), shape=(size, size)), ids)
+
+
+def neighbours(graph: Graph) -> list[np.ndarray]:
+    """Each area's neighbours, for the formats that hold no weights."""
+    if (graph.adjacency.data != 1).any():
+        raise InputError("this format holds no weights, and the graph has some. Use .gwt, .csv, .mtx or .npz.")
+    matrix = graph.adjacency.sorted_indices()
+    return np.split(matrix.indices, matrix.indptr[1:-1])

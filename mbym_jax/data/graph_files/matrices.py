@@ -1,0 +1,168 @@
+"""Graphs and structure matrices as edge lists, CSV matrices, Matrix Market and SciPy files."""
+
+import csv
+import io
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import scipy.io
+from scipy import sparse
+
+from mbym_jax.data.graph_files.common import check_size, from_entries, whole_number
+from mbym_jax.data.spreadsheet import as_text, from_text
+from mbym_jax.data.table_files import read_table
+from mbym_jax.data.text import MAX_BYTES, existing_file, format_of, read_text
+from mbym_jax.errors import InputError, naming, reading
+from mbym_jax.graph import Graph
+
+EDGE_HEADERS = (("from", "to"), ("source", "target"), ("focal", "neighbor"), ("node1", "node2"), ("i", "j"))
+
+
+def read_csv(path: Path) -> Graph:
+    """An edge list with the columns ``from``, ``to`` and perhaps ``weight``.
+
+    An edge may be listed in one direction or in both. A row with an empty ``to`` names an area without
+    giving it a neighbour, which is how an island gets in.
+    """
+    table = read_table(path)
+    named = {str(name).lower(): name for name in table.frame.columns}
+    pair = next((pair for pair in EDGE_HEADERS if set(pair) <= set(named)), None)
+    if pair is None:
+        raise InputError('an edge list needs a header with the columns "from" and "to", and perhaps "weight".')
+    starts = [from_text(text) for text in table.labels(named[pair[0]])]
+    ends = [from_text(text) for text in table.texts(named[pair[1]])]
+    weights = np.ones(len(table))
+    if extra := [name for key, name in named.items() if key not in (*pair, "weight", "")]:
+        raise InputError(f'column "{extra[0]}" is not part of an edge list. Remove it, or call it "weight".')
+    if "weight" in named:
+        weights = table.numbers(named["weight"])
+        table.refuse(np.isnan(weights) & np.array(ends, dtype=bool), named["weight"], "should be the edge's weight.")
+
+    ids = [label for label in dict.fromkeys(starts + ends) if label]
+    position = {label: at for at, label in enumerate(ids)}
+    entries: dict[tuple[int, int], float] = {}
+    for row, (start, end, weight) in enumerate(zip(starts, ends, weights, strict=True)):
+        if end and entries.setdefault((position[start], position[end]), weight) != weight:
+            raise InputError(f'{table.place(row)}: the edge from "{start}" to "{end}" has two different weights.')
+    # A list that has most edges both ways meant to have all, so the rest are faults and not shorthand.
+    links = [(one, other) for one, other in entries if one != other]
+    if 2 * sum((other, one) in entries for one, other in links) <= len(links):
+        entries = {(other, one): weight for (one, other), weight in entries.items()} | entries
+    rows, columns = np.array(list(entries), dtype=int).reshape(-1, 2).T
+    return from_entries(len(ids), rows, columns, list(entries.values()), ids)
+
+
+def write_edge_list(graph: Graph) -> bytes:
+    """Each edge in both directions, and each island on a row of its own."""
+    matrix, ids = graph.adjacency.sorted_indices(), [as_text(label) for label in graph.ids]
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(["from", "to", "weight"])
+    for label, start, end in zip(ids, matrix.indptr, matrix.indptr[1:], strict=False):
+        own = [[label, ids[matrix.indices[at]], f"{matrix.data[at]:.17g}"] for at in range(start, end)]
+        writer.writerows(own or [[label, "", ""]])
+    return text.getvalue().encode()
+
+
+def _matrix_market(path: Path) -> sparse.sparray:
+    # SciPy's reader trusts its input so far that a file without a final newline can crash the process.
+    raw = (read_text(path).strip() + "\n").encode()
+    with reading(path, "a Matrix Market file"):
+        rows, columns, entries, _, field, _ = scipy.io.mminfo(io.BytesIO(raw))
+        check_size(max(rows, columns), entries)
+        if entries > len(raw) or field == "complex":
+            raise InputError(f"it claims {entries:,} {field} entries, and it should hold as many real ones.")
+        return sparse.coo_array(scipy.io.mmread(io.BytesIO(raw), spmatrix=False))
+
+
+def read_matrix_market(path: Path) -> Graph:
+    """A Matrix Market file, as ``Matrix::writeMM`` writes it."""
+    return _from_matrix(_matrix_market(path))
+
+
+def _from_matrix(matrix: sparse.sparray) -> Graph:
+    if matrix.shape[0] != matrix.shape[1]:
+        raise InputError(f"the adjacency matrix must be square, but its shape is {matrix.shape}.")
+    entries = sparse.coo_array(matrix)
+    return from_entries(matrix.shape[0], entries.row, entries.col, entries.data.astype(float))
+
+
+def write_matrix_market(graph: Graph) -> bytes:
+    """The lower triangle of the adjacency matrix."""
+    buffer = io.BytesIO()
+    scipy.io.mmwrite(buffer, graph.adjacency, symmetry="symmetric", precision=17)
+    return buffer.getvalue()
+
+
+def _npz(path: Path) -> tuple[sparse.sparray, np.ndarray | None]:
+    with reading(path, "a sparse matrix from scipy.sparse.save_npz"):
+        with zipfile.ZipFile(path) as archive:
+            if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
+                raise InputError(f"it unzips to more than {MAX_BYTES // 2**30} GB, which is the limit.")
+        with np.load(path, allow_pickle=False) as arrays:
+            check_size(int(max(arrays["shape"])))
+            ids = arrays.get("ids")
+        matrix = sparse.load_npz(path)
+        if hasattr(matrix, "check_format"):
+            matrix.check_format(full_check=True)
+        return matrix, ids
+
+
+def read_npz(path: Path) -> Graph:
+    """A SciPy sparse matrix, with the ids if this package wrote it."""
+    matrix, ids = _npz(path)
+    return Graph(_from_matrix(matrix).adjacency, ids)
+
+
+def write_npz(graph: Graph) -> bytes:
+    """What ``scipy.sparse.load_npz`` reads, with the ids beside it."""
+    matrix, buffer = graph.adjacency, io.BytesIO()
+    parts = {"data": matrix.data, "indices": matrix.indices, "indptr": matrix.indptr, "shape": matrix.shape}
+    np.savez_compressed(buffer, format=b"csr", ids=np.array(graph.ids), **parts)
+    return buffer.getvalue()
+
+
+def read_structure_matrix(path: str | Path) -> sparse.csr_array:
+    """generic2's ``C``, from ``.mtx``, ``.npz``, a dense ``.csv`` without a header, or ``i j value`` lines."""
+    path = existing_file(path)
+    with naming(path):
+        if format_of(path) == ".mtx":
+            return sparse.csr_array(_matrix_market(path))
+        if format_of(path) == ".npz":
+            return sparse.csr_array(_npz(path)[0])
+        text = read_text(path)
+        if format_of(path) != ".csv":
+            return _from_triplets(text)
+        delimiter, decimal = (";", ",") if ";" in text and "," in text else (";" if ";" in text else ",", ".")
+        with reading(path, "a matrix of numbers without a header"):
+            frame = pd.read_csv(
+                io.StringIO(text), header=None, sep=delimiter, decimal=decimal, float_precision="round_trip"
+            )
+            return sparse.csr_array(frame.dropna(how="all").dropna(how="all", axis=1).to_numpy(dtype=float))
+
+
+def _from_triplets(text: str) -> sparse.csr_array:
+    """R-INLA's form: indices from 1 (or from 0, if there is a 0), and one triangle or both."""
+    entries: dict[tuple[int, int], float] = {}
+    for number, line in enumerate(text.split("\n"), 1):
+        if words := line.partition("#")[0].split():
+            try:
+                row, column, written = words
+                value = float(written)
+            except ValueError:
+                raise InputError(f'line {number}: this should be "i j value".') from None
+            key = whole_number(row, f"line {number}"), whole_number(column, f"line {number}")
+            if key in entries:
+                raise InputError(f"line {number}: the entry ({row}, {column}) is given twice.")
+            entries[key] = value
+    if not entries:
+        raise InputError("it holds no entries.")
+    if all(i <= j for i, j in entries) or all(i >= j for i, j in entries):
+        entries |= {(j, i): value for (i, j), value in entries.items()}
+    positions = np.array(list(entries)).T
+    positions -= min(positions.min(), 1)
+    size = int(positions.max()) + 1
+    check_size(size)
+    return sparse.csr_array((list(entries.values()), tuple(positions)), shape=(size, size))

@@ -1,0 +1,96 @@
+"""GeoDa's GAL and GWT files. Ids are labels, so they keep their leading zeros."""
+
+from pathlib import Path
+
+from mbym_jax.data.graph_files.common import check_size, from_entries, neighbours, whole_number
+from mbym_jax.data.ids import locate
+from mbym_jax.data.text import read_text
+from mbym_jax.errors import InputError, first_few
+from mbym_jax.graph import Graph
+
+Line = tuple[int, list[str]]
+
+
+def _header_and_lines(path: Path) -> tuple[int, list[Line]]:
+    lines = [(number, words) for number, line in enumerate(read_text(path).split("\n"), 1) if (words := line.split())]
+    if not lines:
+        raise InputError("it holds no graph.")
+    number, header = lines[0]
+    if len(header) > 1 and header[0] != "0":
+        raise InputError(f'line {number}: the header should be "n" or "0 n layer idvar".')
+    size = whole_number(header[len(header) > 1], f"line {number}")
+    check_size(size)
+    return size, lines[1:]
+
+
+def read_gal(path: Path) -> Graph:
+    """For each area, a line ``id count``, and a line of neighbours unless it is an island."""
+    size, lines = _header_and_lines(path)
+    ids: list[str] = []
+    rows, listed = [], []
+    remaining = iter(lines)
+    for number, words in remaining:
+        if len(words) != 2:
+            raise InputError(f'line {number}: this should be "id count", but it has {len(words)} word(s).')
+        count = whole_number(words[1], f"line {number}")
+        others = next(remaining, (0, []))[1] if count else []
+        if len(others) != count:
+            raise InputError(f'line {number}: area "{words[0]}" has {count} neighbours, but {len(others)} follow.')
+        rows += [len(ids)] * count
+        listed += others
+        ids.append(words[0])
+    if len(ids) != size:
+        raise InputError(f"it claims {size:,} areas, but lists {len(ids):,}.")
+    if len(set(ids)) < size:
+        raise InputError(f"area {first_few(sorted({i for i in ids if ids.count(i) > 1}))} has more than one record.")
+    return from_entries(size, rows, locate(listed, ids), ids=ids)
+
+
+def read_gwt(path: Path) -> Graph:
+    """Lines of ``from to weight``. Islands show only in the header's ``n``, or as ``id id 0``."""
+    size, lines = _header_and_lines(path)
+    weights = []
+    for number, words in lines:
+        try:
+            _, _, weight = words
+            weights.append(float(weight))
+        except ValueError:
+            raise InputError(f'line {number}: this should be "from to weight".') from None
+    ids = list(dict.fromkeys(words[end] for end in (0, 1) for _, words in lines))
+    for first in (1, 0):
+        numbers = [str(node) for node in range(first, first + size)]
+        # Islands can be named only if the ids are evidently positions.
+        if set(ids) <= set(numbers) and (len(ids) < size or ids == sorted(ids, key=int)):
+            ids = numbers
+            break
+    if len(ids) != size:
+        raise InputError(
+            f"it claims {size:,} areas, but names {len(ids):,}. If the others are islands, add a line "
+            '"id id 0" for each, or use a GAL file.'
+        )
+    ends = (locate([words[end] for _, words in lines], ids) for end in (0, 1))
+    return from_entries(size, next(ends), next(ends), weights, ids)
+
+
+def _header(graph: Graph) -> str:
+    if spaced := [label for label in graph.ids if len(label.split()) > 1]:
+        raise InputError(f"this format cannot hold ids with spaces, such as {first_few(spaced, 2)}. Use .csv.")
+    return f"0 {graph.n} map id\n"
+
+
+def write_gal(graph: Graph) -> bytes:
+    """A GAL file."""
+    records = (
+        f"{label} {len(others)}\n{' '.join(graph.ids[other] for other in others)}\n"
+        for label, others in zip(graph.ids, neighbours(graph), strict=True)
+    )
+    return (_header(graph) + "".join(records)).encode()
+
+
+def write_gwt(graph: Graph) -> bytes:
+    """A GWT file, with ``id id 0`` for each island, as libpysal writes it."""
+    matrix, lines = graph.adjacency.sorted_indices(), []
+    for label, start, end in zip(graph.ids, matrix.indptr, matrix.indptr[1:], strict=False):
+        own = [f"{label} {graph.ids[matrix.indices[at]]} {matrix.data[at]:.17g}\n" for at in range(start, end)]
+        lines += own or [f"{label} {label} 0\n"]
+    return (_header(graph) + "".join(lines)).encode()

@@ -1,0 +1,102 @@
+"""The density, draws and support of ``Z = F A + V B``, written once for all models."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from numpyro.distributions import Distribution, constraints
+from numpyro.distributions.util import validate_sample
+
+from mbym_jax.distributions.field import Field
+from mbym_jax.distributions.form import Form, effect_of, field_log_prob, log_det, mix, noise_log_prob, unmix
+from mbym_jax.distributions.support import GroupZeroSum, Layout
+from mbym_jax.errors import InputError
+
+
+class SpatialEffect(Distribution):
+    """An effect ``Z = F A + V B`` on a map. A subclass gives its field and its ``form``.
+
+    With a ``B``, the effect alone has a dense precision. The event is then augmented: ``value[0]`` is
+    ``Z`` and ``value[1]`` is ``F``, and their joint precision is sparse.
+    """
+
+    layout: ClassVar[Layout]
+    pytree_aux_fields: ClassVar[tuple[str, ...]] = ("field",)
+
+    def __init__(self, field: Field, validate_args: bool | None, **parameters: Any) -> None:
+        self.field = field
+        batch_shapes, outcomes = [], {}
+        for name, given in parameters.items():
+            # Under jit, constants stay concrete, so that they are still validated.
+            with jax.ensure_compile_time_eval():
+                value = jnp.asarray(given, dtype=jnp.result_type(float))
+            setattr(self, name, value)
+            batch_dims = max(value.ndim - self.arg_constraints[name].event_dim, 0)
+            batch_shapes.append(value.shape[:batch_dims])
+            outcomes[name] = value.shape[batch_dims:]
+        sizes = {size for shape in outcomes.values() for size in shape}
+        if len(sizes) > 1:
+            shapes = ", ".join(f"{name} has shape {shape}" for name, shape in outcomes.items() if shape)
+            raise InputError(f"{type(self).__name__} needs one number of outcomes, but {shapes}.")
+        event_shape = (*[2] * self.layout.augmented, field.n, *sizes)
+        super().__init__(jnp.broadcast_shapes(*batch_shapes), event_shape, validate_args=validate_args)
+
+    def form(self) -> Form:
+        """``A``, ``B`` and the columns' dependence, at this distribution's parameters."""
+        raise NotImplementedError
+
+    @property
+    def reparametrized_params(self) -> list[str]:
+        return [name for name in self.arg_constraints if name != "alpha"]
+
+    @constraints.dependent_property(is_discrete=False)
+    def support(self) -> constraints.Constraint:
+        return GroupZeroSum(self.field.groups, self.layout)
+
+    @property
+    def mean(self) -> Array:
+        return jnp.zeros(self.shape())
+
+    def _holds_scaled_field(self) -> bool:
+        """Whether the constrained part of an event is ``F A``, rather than ``F``."""
+        return not self.layout.augmented
+
+    def columns_shape(self, sample_shape: tuple[int, ...] = ()) -> tuple[int, ...]:
+        """The shape of ``F`` and ``V`` as columns: ``(..., outcome, area)``."""
+        outcomes = self.event_shape[-1] if self.layout.multivariate else 1
+        return (*sample_shape, *self.batch_shape, outcomes, self.field.n)
+
+    def assemble(self, columns: Array, noise: Array | None) -> Array:
+        """The event that the field ``F`` and the noise ``V`` make."""
+        form = self.form()
+        constrained = mix(form.field_loading, columns) if self._holds_scaled_field() else columns
+        return self.layout.join(effect_of(form, columns, noise), constrained)
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        field_noise, noise = jax.random.normal(key, (2, *self.columns_shape(sample_shape)))
+        return self.assemble(draw_columns(self.field, self.form(), field_noise), noise)
+
+    @validate_sample
+    def log_prob(self, value: Array) -> Array:
+        if jnp.shape(value)[-self.event_dim :] != self.event_shape:
+            raise InputError(
+                f"{type(self).__name__} has events of shape {self.event_shape}, "
+                f"and the value's shape is {jnp.shape(value)}."
+            )
+        form = self.form()
+        effect, columns = self.layout.split(jnp.asarray(value))
+        total = jnp.zeros(self.batch_shape)
+        if self._holds_scaled_field():
+            columns = unmix(form.field_loading, columns)
+            total -= self.field.dimension * log_det(form.field_loading)
+        if form.noise_loading is not None:
+            noise = unmix(form.noise_loading, effect - mix(form.field_loading, columns))
+            total += noise_log_prob(noise) - self.field.n * log_det(form.noise_loading)
+        return total + field_log_prob(self.field, form, columns)
+
+
+def draw_columns(field: Field, form: Form, noise: Array) -> Array:
+    """A draw of ``F`` from standard normal ``noise`` ``(..., outcome, area)``."""
+    columns = field.draw(noise, form.alpha)
+    return columns if form.rotation is None else mix(form.rotation, columns)

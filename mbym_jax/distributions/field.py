@@ -1,0 +1,288 @@
+"""Sparse Gaussian fields: the columns of ``F`` in ``Z = F A + V B``."""
+
+import weakref
+from collections.abc import Callable
+from functools import cached_property, wraps
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import linalg, sparse
+
+from mbym_jax.errors import InputError, check_choice
+from mbym_jax.graph import Graph
+from mbym_jax.graph.cholesky import SparseCholesky
+from mbym_jax.graph.graph import asymmetric_pair, square_matrix
+from mbym_jax.graph.null_space import null_space
+from mbym_jax.graph.pencil import Chebyshev, Pencil
+from mbym_jax.graph.product import Groups, SymmetricProduct
+
+Built = TypeVar("Built")
+
+
+class Field:
+    """A Gaussian field with the precision ``alpha S + (1 - alpha) diag(d)``, summing to zero on each group.
+
+    It lives on the host and is static under ``jit``. Its density is taken on the constrained subspace.
+
+    Attributes
+    ----------
+    structure : sparse (area, area)
+        ``S``.
+    baseline : (area,)
+        ``d``. It is zero when there is no ``alpha``.
+    flat_directions : sparse (area, direction)
+        A basis of the directions that the constraints allow and the precision does not penalise.
+        The field is a proper distribution when there are none.
+    """
+
+    baseline: np.ndarray
+    flat_directions: sparse.csc_array
+
+    def __init__(self, structure: sparse.sparray, groups: Groups) -> None:
+        self.structure = sparse.csr_array(structure)
+        self.groups = groups
+        self.product = SymmetricProduct(self.structure)
+        self.n = structure.shape[0]
+        self.dimension = self.n - groups.count
+
+    @property
+    def flat(self) -> int:
+        """The number of flat directions."""
+        return self.flat_directions.shape[1]
+
+    def log_det(self, alpha: Any) -> Any:
+        """The log pseudo-determinant of the precision on the constrained subspace."""
+        raise NotImplementedError
+
+    def _sampler(self, alpha: float) -> tuple[SparseCholesky, np.ndarray]:
+        """A factor to draw from, and the direction along which draws are moved onto the constraints."""
+        raise NotImplementedError
+
+    def draw(self, noise: Array, alpha: Array | None) -> Array:
+        """Exact draws from standard normal ``noise`` ``(..., area)``. The solve runs on the host."""
+        if self.flat:
+            raise NotImplementedError(
+                f"This field is improper, with {self.flat} flat direction(s), so it has no draws. "
+                "Use scale=True, per_component=True and sum_to_zero=True."
+            )
+
+        # JAX narrows a callback's float64 arguments and results when x64 was enabled for the calling
+        # thread alone. Raw bytes pass unchanged.
+        def on_host(packed: np.ndarray) -> np.ndarray:
+            values = np.ascontiguousarray(packed).view(noise.dtype)[..., 0].astype(np.float64)
+            return self._transform(values[..., 1:], values[..., 0]).astype(noise.dtype)[..., None].view(np.uint8)
+
+        first = jnp.broadcast_to(1.0 if alpha is None else alpha, noise.shape[:-1]).astype(noise.dtype)
+        packed = _to_bytes(jnp.concatenate([first[..., None], noise], axis=-1))
+        shape = jax.ShapeDtypeStruct((*noise.shape, noise.dtype.itemsize), jnp.uint8)
+        drawn = jax.pure_callback(on_host, shape, packed, vmap_method="broadcast_all")
+        return jax.lax.bitcast_convert_type(drawn, noise.dtype)
+
+    def _transform(self, noise: np.ndarray, alpha: np.ndarray) -> np.ndarray:
+        rows, drawn = noise.reshape(-1, self.n), np.empty((alpha.size, self.n))
+        indicator = self.groups.indicator
+        for value in np.unique(alpha):
+            factor, direction = self._sampler(value)
+            weight = indicator @ direction
+            for row in np.flatnonzero(alpha == value):
+                free = factor.solve(factor.times(rows[row]))
+                drawn[row] = free - direction * (indicator.T @ (indicator @ free / weight))
+        return drawn.reshape(noise.shape)
+
+
+@jax.custom_jvp
+def _to_bytes(x: Array) -> Array:
+    return jax.lax.bitcast_convert_type(x, jnp.uint8)
+
+
+@_to_bytes.defjvp
+def _refuse_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    raise NotImplementedError("Draws have no derivative with respect to alpha. log_prob has one.")
+
+
+class FixedField(Field):
+    """A field whose precision ``S`` is fixed, and may be singular.
+
+    Parameters
+    ----------
+    null : sparse (area, direction)
+        An orthonormal basis of the null space of ``S``. No direction reaches into two groups.
+    """
+
+    def __init__(self, structure: sparse.sparray, groups: Groups, null: sparse.csc_array) -> None:
+        super().__init__(structure, groups)
+        self.baseline = np.zeros(self.n)
+        self._null = null
+        # The cosine between each group's constant vector and each null direction.
+        cosines = sparse.csr_array(sparse.diags_array(groups.sizes**-0.5) @ groups.indicator @ null)
+        cosines.data[abs(cosines.data) < 1e-8] = 0
+        cosines.eliminate_zeros()
+        self._cosines = cosines
+        self.flat_directions = sparse.csc_array(null @ _orthogonal_to_rows(cosines))
+
+    @cached_property
+    def _tied(self) -> tuple[SparseCholesky, float]:
+        """The factor of ``S`` with one area tied to zero for each null direction, and ``log pdet S``."""
+        areas = _independent_rows(self._null)
+        tie = np.zeros(self.n)
+        diagonal = self.structure.diagonal()[areas]
+        tie[areas] = np.where(diagonal > 0, diagonal, 1.0)
+        factor = SparseCholesky(self.structure + sparse.diags_array(tie))
+        if not len(areas):
+            return factor, factor.log_det
+        reached = self._null[areas]
+        return factor, factor.log_det - np.log(tie[areas]).sum() - SparseCholesky(reached.T @ reached).log_det
+
+    @cached_property
+    def _direction(self) -> np.ndarray:
+        """For each group, the null direction that its constraint removes, or else ``S^+ 1``."""
+        removes_null = np.diff(self._cosines.indptr) > 0
+        along_null = self._null @ self._cosines.sum(axis=0)
+        return along_null + self._tied[0].solve(self.groups.indicator.T @ (1.0 - removes_null))
+
+    def log_det(self, alpha: Any = None) -> float:
+        removes_null = np.diff(self._cosines.indptr) > 0
+        sums = self.groups.indicator @ self._direction
+        return self._tied[1] + float(np.log(sums / self.groups.sizes ** np.where(removes_null, 0.5, 1)).sum())
+
+    def _sampler(self, alpha: float) -> tuple[SparseCholesky, np.ndarray]:
+        return self._tied[0], self._direction
+
+
+def _orthogonal_to_rows(matrix: sparse.csr_array) -> sparse.csc_array:
+    """A sparse basis of the vectors orthogonal to rows that share no column."""
+    basis = sparse.lil_array(sparse.eye_array(matrix.shape[1]))
+    kept = np.ones(matrix.shape[1], dtype=bool)
+    for start, end in zip(matrix.indptr, matrix.indptr[1:], strict=False):
+        if end > start:
+            columns, values = matrix.indices[start:end], matrix.data[start:end]
+            pivot = np.argmax(abs(values))
+            basis[columns[pivot], columns] = -values / values[pivot]
+            kept[columns[pivot]] = False
+    return sparse.csc_array(basis)[:, kept]
+
+
+def _independent_rows(basis: sparse.csc_array) -> np.ndarray:
+    """As many rows as ``basis`` has columns, forming an invertible matrix."""
+    if not basis.shape[1]:
+        return np.zeros(0, dtype=int)
+    if np.bincount(basis.indices).max() == 1:
+        return np.ravel(abs(basis).argmax(axis=0))
+    return linalg.qr(basis.T.toarray(), mode="r", pivoting=True)[1][: basis.shape[1]]
+
+
+class AutoregressiveField(Field):
+    """A proper field that goes from independent areas at ``alpha = 0`` to the intrinsic CAR at 1.
+
+    Parameters
+    ----------
+    lowest
+        The precision is positive definite for ``alpha`` between this and 1.
+    """
+
+    def __init__(
+        self, graph: Graph, structure: sparse.sparray, baseline: np.ndarray, groups: Groups, lowest: float
+    ) -> None:
+        super().__init__(structure, groups)
+        self.baseline, self.lowest = baseline, lowest
+        self.flat_directions = sparse.csc_array((self.n, 0))
+        pencil = Pencil(structure, baseline, graph.component)
+
+        def log_det(logit: float) -> float:
+            complement = (1 - lowest) / (1 + np.exp(logit))
+            value, total_variance = pencil(1 - complement, complement)
+            return value + groups.count * np.log(total_variance / self.n)
+
+        # A bipartite component makes the CAR singular at -1 too, where the pencil has no exact pivot.
+        self._log_det = Chebyshev.tabulate(log_det, -13.0 if lowest else -30.0, 30.0)
+
+    def log_det(self, alpha: Any) -> Array:
+        # The floor serves the Leroux model at alpha = 0, where the logit is infinite and the curve is level.
+        return self._log_det(jnp.log(jnp.maximum(alpha - self.lowest, 1e-20)) - jnp.log1p(-alpha))
+
+    def _sampler(self, alpha: float) -> tuple[SparseCholesky, np.ndarray]:
+        factor = SparseCholesky(alpha * self.structure + sparse.diags_array((1 - alpha) * self.baseline))
+        return factor, factor.solve(np.ones(self.n))
+
+
+def once_per_graph(build: Callable[..., Built]) -> Callable[..., Built]:
+    """Keep ``build(graph, *options)`` for as long as the graph lives. NumPyro models run many times."""
+    built: weakref.WeakKeyDictionary[Graph, dict[tuple[Any, ...], Built]] = weakref.WeakKeyDictionary()
+
+    @wraps(build)
+    def cached(graph: Graph, *options: Any) -> Built:
+        if not isinstance(graph, Graph):
+            raise InputError(
+                f"graph must be a Graph, not {type(graph).__name__}. "
+                "Use Graph.from_adjacency, Graph.from_geodataframe or read_graph."
+            )
+        known = built.setdefault(graph, {})
+        if options not in known:
+            known[options] = build(graph, *options)
+        return known[options]
+
+    return cached
+
+
+def _whole_map(size: int, sum_to_zero: bool) -> Groups:
+    return Groups(np.full(size, 0 if sum_to_zero else -1))
+
+
+@once_per_graph
+def independent_field(graph: Graph) -> FixedField:
+    """Standard normal areas."""
+    return FixedField(sparse.eye_array(graph.n), _whole_map(graph.n, False), sparse.csc_array((graph.n, 0)))
+
+
+@once_per_graph
+def intrinsic_field(graph: Graph, scale: bool, per_component: bool, sum_to_zero: bool) -> FixedField:
+    """The intrinsic CAR, in R-INLA's four cases of ``scale.model`` and ``adjust.for.con.comp``."""
+    island, component = graph.is_island, graph.component
+    structure = graph.laplacian
+    if scale:
+        factor = graph.scale_factors[component]
+        if not per_component and not island.all():
+            factor = np.full(graph.n, np.exp(np.log(factor[~island]).mean()))
+        structure = sparse.diags_array(factor) @ structure + sparse.diags_array(island * 1.0)
+    constants = sparse.csc_array((graph.component_sizes[component] ** -0.5, (np.arange(graph.n), component)))
+    null = constants[:, graph.component_sizes > 1] if scale else constants
+    if sum_to_zero and per_component:
+        return FixedField(structure, Groups(np.where(island, -1, component)), null)
+    return FixedField(structure, _whole_map(graph.n, sum_to_zero), null)
+
+
+@once_per_graph
+def autoregressive_field(graph: Graph, structure: str, sum_to_zero: bool) -> AutoregressiveField:
+    """The proper CAR, ``D - alpha W`` with precision 1 on islands, or Leroux's ``alpha L + (1 - alpha) I``."""
+    check_choice("structure", structure, ("car", "leroux"))
+    groups = _whole_map(graph.n, sum_to_zero)
+    if structure == "leroux":
+        return AutoregressiveField(graph, graph.laplacian, np.ones(graph.n), groups, lowest=0.0)
+    matrix = graph.laplacian + sparse.diags_array(graph.is_island * 1.0)
+    return AutoregressiveField(graph, matrix, matrix.diagonal(), groups, lowest=-1.0)
+
+
+_generic_fields: weakref.WeakValueDictionary[tuple[Any, ...], FixedField] = weakref.WeakValueDictionary()
+
+
+def generic_field(matrix: Any, sum_to_zero: bool) -> FixedField:
+    """The field whose precision is any symmetric positive semi-definite matrix."""
+    structure = square_matrix(matrix, "C")
+    key = (sum_to_zero, *(part.tobytes() for part in (structure.data, structure.indices, structure.indptr)))
+    if (field := _generic_fields.get(key)) is not None:
+        return field
+    if not np.isfinite(structure.data).all():
+        raise InputError("C has an entry that is missing or infinite.")
+    if pair := asymmetric_pair(structure):
+        row, column = pair
+        raise InputError(
+            f"C is not symmetric: C[{row + 1}, {column + 1}] is {structure[row, column]:g} and "
+            f"C[{column + 1}, {row + 1}] is {structure[column, row]:g}, counting from 1."
+        )
+    structure = sparse.csr_array(structure + structure.T) / 2
+    field = FixedField(structure, _whole_map(structure.shape[0], sum_to_zero), null_space(structure))
+    _generic_fields[key] = field
+    return field

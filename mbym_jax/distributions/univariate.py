@@ -1,0 +1,182 @@
+"""Effects for one outcome. ``u`` is a standard intrinsic CAR and ``v`` is standard normal."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+from numpyro.distributions import constraints
+
+from mbym_jax.distributions.base import SpatialEffect
+from mbym_jax.distributions.field import (
+    autoregressive_field,
+    generic_field,
+    independent_field,
+    intrinsic_field,
+)
+from mbym_jax.distributions.form import Form
+from mbym_jax.distributions.support import Layout
+from mbym_jax.graph import Graph
+
+PLAIN = Layout(augmented=False, multivariate=False)
+AUGMENTED = Layout(augmented=True, multivariate=False)
+
+
+def _matrix(scalar: Array) -> Array:
+    return scalar[..., None, None]
+
+
+class _Scaled(SpatialEffect):
+    layout = PLAIN
+    arg_constraints: ClassVar = {"sigma": constraints.positive}
+
+    def form(self) -> Form:
+        return Form(_matrix(self.sigma))
+
+
+class IID(_Scaled):
+    """``z = sigma v``. Events are ``(n,)``."""
+
+    def __init__(self, graph: Graph, sigma: ArrayLike = 1.0, *, validate_args: bool | None = None) -> None:
+        super().__init__(independent_field(graph), validate_args, sigma=sigma)
+
+
+class ICAR(_Scaled):
+    """The intrinsic CAR, ``z = sigma u``. Events are ``(n,)``.
+
+    Parameters
+    ----------
+    scale
+        Make the geometric mean of the marginal variances of ``u`` 1, and islands standard normal.
+        Unscaled, islands are flat: the density is improper and there are no draws.
+    per_component
+        Scale and constrain each connected component by itself, rather than the map as a whole.
+    sum_to_zero
+        Without the constraint, the level of each component is flat.
+    """
+
+    def __init__(
+        self,
+        graph: Graph,
+        sigma: ArrayLike = 1.0,
+        scale: bool = True,
+        *,
+        per_component: bool = True,
+        sum_to_zero: bool = True,
+        validate_args: bool | None = None,
+    ) -> None:
+        super().__init__(intrinsic_field(graph, scale, per_component, sum_to_zero), validate_args, sigma=sigma)
+
+
+class BYM(SpatialEffect):
+    """``z = sigma_u u + sigma_v v``. Events are ``(2, n)``: ``z``, then ``u``. Options are as for ``ICAR``."""
+
+    layout = AUGMENTED
+    arg_constraints: ClassVar = {"sigma_u": constraints.positive, "sigma_v": constraints.positive}
+
+    def __init__(
+        self,
+        graph: Graph,
+        sigma_u: ArrayLike,
+        sigma_v: ArrayLike,
+        scale: bool = True,
+        *,
+        per_component: bool = True,
+        sum_to_zero: bool = True,
+        validate_args: bool | None = None,
+    ) -> None:
+        field = intrinsic_field(graph, scale, per_component, sum_to_zero)
+        super().__init__(field, validate_args, sigma_u=sigma_u, sigma_v=sigma_v)
+
+    def form(self) -> Form:
+        return Form(_matrix(self.sigma_u), _matrix(self.sigma_v))
+
+
+class BYM2(SpatialEffect):
+    """``z = sigma (sqrt(phi) u + sqrt(1 - phi) v)``. Events are ``(2, n)``: ``z``, then ``u``.
+
+    At ``phi = 1`` the pair has no joint density, but draws and ``NonCentred`` still work.
+    """
+
+    layout = AUGMENTED
+    arg_constraints: ClassVar = {"sigma": constraints.positive, "phi": constraints.unit_interval}
+
+    def __init__(self, graph: Graph, sigma: ArrayLike, phi: ArrayLike, *, validate_args: bool | None = None) -> None:
+        super().__init__(intrinsic_field(graph, True, True, True), validate_args, sigma=sigma, phi=phi)
+
+    def form(self) -> Form:
+        return Form(_matrix(self.sigma * jnp.sqrt(self.phi)), _matrix(self.sigma * jnp.sqrt(1 - self.phi)))
+
+
+class Generic2(SpatialEffect):
+    """R-INLA's ``generic2``: ``v`` has the precision ``tau_v C``, and ``z`` given ``v`` has ``tau_u I``.
+
+    Events are ``(2, n)``: ``z``, then ``v``.
+
+    Parameters
+    ----------
+    C
+        A dense or sparse matrix, symmetric and positive semi-definite.
+    sum_to_zero
+        Constrain ``v``, and ``v`` alone.
+    """
+
+    layout = AUGMENTED
+    arg_constraints: ClassVar = {"tau_v": constraints.positive, "tau_u": constraints.positive}
+
+    def __init__(
+        self,
+        C: Any,
+        tau_v: ArrayLike,
+        tau_u: ArrayLike,
+        *,
+        sum_to_zero: bool = False,
+        validate_args: bool | None = None,
+    ) -> None:
+        super().__init__(generic_field(C, sum_to_zero), validate_args, tau_v=tau_v, tau_u=tau_u)
+
+    def form(self) -> Form:
+        return Form(_matrix(self.tau_v**-0.5), _matrix(self.tau_u**-0.5))
+
+    def _holds_scaled_field(self) -> bool:
+        return True
+
+
+class _Autoregressive(SpatialEffect):
+    layout = PLAIN
+    structure: ClassVar[str]
+
+    def __init__(
+        self,
+        graph: Graph,
+        sigma: ArrayLike,
+        alpha: ArrayLike,
+        *,
+        sum_to_zero: bool = False,
+        validate_args: bool | None = None,
+    ) -> None:
+        field = autoregressive_field(graph, self.structure, sum_to_zero)
+        super().__init__(field, validate_args, sigma=sigma, alpha=alpha)
+
+    def form(self) -> Form:
+        return Form(_matrix(self.sigma), alpha=self.alpha[..., None])
+
+
+class ProperCAR(_Autoregressive):
+    """The precision ``(D - alpha W) / sigma^2``, with ``D = 1`` on islands. Events are ``(n,)``.
+
+    ``sum_to_zero`` conditions on a zero sum over the whole map.
+    """
+
+    structure = "car"
+    arg_constraints: ClassVar = {"sigma": constraints.positive, "alpha": constraints.open_interval(-1.0, 1.0)}
+
+
+class Leroux(_Autoregressive):
+    """The precision ``(alpha (D - W) + (1 - alpha) I) / sigma^2``. Events are ``(n,)``.
+
+    ``sum_to_zero`` conditions on a zero sum over the whole map.
+    """
+
+    structure = "leroux"
+    arg_constraints: ClassVar = {"sigma": constraints.positive, "alpha": constraints.unit_interval}

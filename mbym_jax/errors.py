@@ -1,0 +1,66 @@
+"""How the package tells users about their input."""
+
+import difflib
+import logging
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+
+logger = logging.getLogger("mbym_jax")
+
+
+class InputError(ValueError):
+    """The input cannot be used. The message names the place, the cause and the mend."""
+
+
+class ConvergenceWarning(UserWarning):
+    """The chains failed their checks, so the results should not be used as they are."""
+
+
+def notice(message: str) -> None:
+    """Tell the user about a choice that was made for them."""
+    logger.warning(message)
+
+
+def nearest(word: object, known: Iterable[object]) -> str:
+    """`` (nearest: "x")``, or nothing when no known word is like ``word``."""
+    spelled = {str(other).lower(): str(other) for other in known}
+    close = difflib.get_close_matches(str(word).lower(), spelled, n=1, cutoff=0.5)
+    return f' (nearest: "{spelled[close[0]]}")' if close else ""
+
+
+def first_few(items: Iterable[object], limit: int = 5) -> str:
+    """Quote the first few items and count the rest."""
+    quoted = [f'"{item}"' for item in items]
+    rest = f" and {len(quoted) - limit} more" if len(quoted) > limit else ""
+    return ", ".join(quoted[:limit]) + rest
+
+
+def check_choice(key: str, value: object, choices: Collection[str]) -> None:
+    """Refuse a ``value`` that is not among ``choices``."""
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f'{key} = "{value}" is not known{nearest(value, choices)}. Choose from {", ".join(choices)}.')
+
+
+@contextmanager
+def naming(source: object) -> Iterator[None]:
+    """Start the message of any ``InputError`` with the file that it concerns."""
+    try:
+        yield
+    except InputError as error:
+        if str(error).startswith(str(source)):
+            raise
+        raise InputError(f"{source}: {error}") from error.__cause__
+
+
+@contextmanager
+def reading(source: object, kind: str) -> Iterator[None]:
+    """Blame the file when another library's parser fails. Each raises its own many kinds of error."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        detail = (str(error).strip().splitlines() or [type(error).__name__])[0][:200].rstrip(".")
+        raise InputError(
+            f"{source} cannot be read as {kind} ({detail}). It may be damaged, cut short or in another format."
+        ) from error

@@ -1,0 +1,1 @@
+"""Latent structures, families and presets, and the NumPyro model that they make."""

@@ -1,0 +1,89 @@
+"""What a latent structure has to say about itself."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+from mbym_jax.distributions.base import SpatialEffect
+from mbym_jax.distributions.field import Field, intrinsic_field
+from mbym_jax.errors import InputError
+from mbym_jax.graph import Graph
+from mbym_jax.models.covariance import Covariance
+from mbym_jax.models.hyperparameters import Parameters, Report, Values, Vector
+from mbym_jax.models.prior_book import PriorBook
+from mbym_jax.models.priors import SCALE, Kind
+
+INTRINSIC_OPTIONS = {"scale": True, "per_component": True, "sum_to_zero": True}
+
+
+class Latent:
+    """A structure for the effect ``Z``. A subclass sets ``field`` and ``parameters`` in ``build``.
+
+    A univariate structure gives each outcome an independent copy, with hyperparameters of its own.
+
+    Attributes
+    ----------
+    defaults
+        The options that the structure takes.
+    start
+        A plausible standard deviation of the effect, at which searches begin.
+    """
+
+    title: ClassVar[str]
+    defaults: ClassVar[Mapping[str, Any]] = {}
+    field: Field
+    parameters: list[Parameters]
+
+    def __init__(
+        self, graph: Graph, outcomes: Sequence[str], options: Mapping[str, Any], book: PriorBook, start: float
+    ) -> None:
+        self.graph, self.outcomes, self.book, self.start = graph, outcomes, book, start
+        self.options = {**self.defaults, **options}
+        size = len(outcomes)
+        # bigDM's Wishart(p + 2, I), whose version for one outcome is a chi-square on the variance.
+        uniform = {"phi": "uniform", "alpha": "uniform"}
+        book.add_presets({"bigdm": {"covariance": f"wishart({size + 2})", "sigma": "chi(3)", **uniform}})
+        book.add_presets(self.presets(size))
+        self.build()
+
+    def presets(self, outcomes: int) -> Mapping[str, Mapping[str, Any]]:
+        """The hyperpriors that other packages give this structure."""
+        return {}
+
+    def build(self) -> None:
+        raise NotImplementedError
+
+    def distribution(self, values: Values) -> SpatialEffect:
+        """The effect's distribution at these hyperparameters."""
+        raise NotImplementedError
+
+    def report(self, values: Values) -> Report:
+        """The hyperparameters on the scales that users read."""
+        return {name: entry for group in self.parameters for name, entry in group.report(values).items()}
+
+    def scaled_field(self) -> Field:
+        """The ICAR of the models with a ``phi``, which is a share of variance only if ``u`` has variance 1."""
+        for key in INTRINSIC_OPTIONS:
+            if not self.options[key]:
+                raise InputError(
+                    f"{key} = false does not go with this model: phi is a share of the variance only when the ICAR "
+                    'is scaled and sums to zero on each component. latent = "bym" has that option.'
+                )
+        return intrinsic_field(self.graph, True, True, True)
+
+    def scale(self, name: str = "sigma") -> Vector:
+        """A standard deviation for each outcome."""
+        return Vector(name, self.book.take(name, shorthand="sigma"), SCALE, self.outcomes, start=self.start)
+
+    def covariance(self) -> Covariance:
+        """The covariance between outcomes."""
+        return Covariance(self.book.take, self.outcomes, self.start)
+
+    def share(self, name: str, kind: Kind, by: str | None = "outcome", default: str | None = None) -> Vector:
+        """``phi`` or ``alpha``: one for each outcome or factor, or one for all."""
+        labels = {"outcome": self.outcomes, "factor": factor_labels(len(self.outcomes)), None: ["all outcomes"]}
+        return Vector(name, self.book.take(name, default), kind, labels[by], dim=by or "")
+
+
+def factor_labels(count: int) -> list[str]:
+    """The names of the directions that are not outcomes."""
+    return [str(number) for number in range(1, count + 1)]

@@ -1,0 +1,144 @@
+"""A latent structure, a family and priors, put together."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jax import Array
+
+from mbym_jax.data.dataset import Dataset
+from mbym_jax.distributions import NonCentred, PCPhi
+from mbym_jax.distributions.field import Field
+from mbym_jax.distributions.form import Form
+from mbym_jax.errors import notice
+from mbym_jax.models.families import FAMILIES
+from mbym_jax.models.hyperparameters import Parameters, Report, Values, Vector, one_for_each
+from mbym_jax.models.latents import build_latent
+from mbym_jax.models.observations import Observations
+from mbym_jax.models.prior_book import PriorBook
+from mbym_jax.models.priors import REAL, parse_prior
+
+# The default prior sd of the change in eta for one sd of a covariate.
+WIDE = 10.0
+
+
+class Model:
+    """``y ~ family(X beta + Z)``. The responses are no part of it: they come as ``Observations``.
+
+    Attributes
+    ----------
+    design, row_outcome
+        The covariates and the outcome of each row that enters the likelihood.
+    priors
+        The prior of every parameter, with the preset and the defaults filled in.
+    """
+
+    def __init__(
+        self,
+        dataset: Dataset,
+        family: str,
+        latent: str,
+        options: Mapping[str, Any],
+        preset: str | None,
+        priors: Mapping[str, Any],
+    ) -> None:
+        self.shape = dataset.shape
+        self.design, self.row_outcome = dataset.design[dataset.informative], dataset.outcome[dataset.informative]
+        self.family = FAMILIES[family]
+        size, spread = self.family.spread(dataset.lower[dataset.informative])
+        book = PriorBook(preset, priors)
+        self.beta = _fixed_effects(dataset, book, size)
+        self.latent = build_latent(latent, dataset, options, book, start=0.3 * spread)
+        self.extra = self.family.parameters(book, dataset.outcomes, spread)
+        book.refuse_unused()
+        self.priors = book.used
+        self._groups: list[Parameters] = [self.beta, *self.latent.parameters, *self.extra]
+        if spread > 3 and not (preset or set(book.given) - {"intercept", "fixed", "noise"}):
+            notice(
+                f"The response has sd {spread:.3g}, and the default priors expect an effect with sd below 1. "
+                "Rescale the response, or set the prior of sigma."
+            )
+
+    @property
+    def field(self) -> Field:
+        """The law of each column of ``F``."""
+        return self.latent.field
+
+    @property
+    def improper(self) -> list[str]:
+        """The parts of the model whose prior cannot be drawn from."""
+        return [name for group in self._groups for name in group.improper] + ["effect"] * bool(self.field.flat)
+
+    def parameters(self) -> Values:
+        """The NumPyro statements for fixed effects and hyperparameters."""
+        return {name: value for group in self._groups for name, value in group.sample().items()}
+
+    def report(self, values: Values) -> Report:
+        """Fixed effects and hyperparameters on the scales that users read."""
+        report = self.beta.report(values) | self.latent.report(values)
+        for group in self.extra:
+            report |= group.report(values)
+        return report
+
+    def prior_notes(self) -> list[str]:
+        """What a prior turns out to mean, where that is not what it states."""
+        priors = [prior for group in self._groups for prior in getattr(group, "priors", ())]
+        return list(dict.fromkeys(prior.note() for prior in priors if isinstance(prior, PCPhi)))
+
+    def form(self, values: Values) -> Form:
+        """``A`` and ``B`` for all outcomes at once. Copies of a univariate effect go on the diagonal."""
+        effect = self.latent.distribution(values)
+        form = effect.form()
+        if effect.layout.multivariate:
+            return form
+        loadings = (None if loading is None else jnp.diag(loading[:, 0, 0]) for loading in form[:2])
+        return Form(*loadings, None if form.alpha is None else form.alpha[:, 0])  # type: ignore[arg-type, call-arg]
+
+    def extra_values(self, values: Mapping[str, Any]) -> Values:
+        """The family's own parameters among ``values``."""
+        return {group.name: values[group.name] for group in self.extra}
+
+    def log_likelihood(self, values: Values, effect: Array, observations: Observations) -> Array:
+        """The total log likelihood, for an effect ``(outcome, area)``."""
+        extra = self.extra_values(values)
+        totals = [
+            rows.log_likelihood(self.family, rows.predictor(values["beta"], effect), extra).sum()
+            for rows in observations
+        ]
+        return sum(totals[1:], totals[0])
+
+    def __call__(self, observations: Observations | None = None) -> tuple[Values, Array]:
+        """The non-centred NumPyro model. It returns the parameters and the effect ``(outcome, area)``."""
+        values = self.parameters()
+        distribution = self.latent.distribution(values)
+        with numpyro.handlers.reparam(config={"effect": NonCentred()}):
+            event = numpyro.sample("effect", distribution)
+        effect = distribution.layout.split(event)[0].reshape(self.shape)
+        if observations is not None:
+            numpyro.factor("likelihood", self.log_likelihood(values, effect, observations))
+        return values, effect
+
+
+def _fixed_effects(dataset: Dataset, book: PriorBook, size: float) -> Vector:
+    design = dataset.design[dataset.informative]
+    mean, sd = design.mean(axis=0), design.std(axis=0)
+    varies = sd > 1e-9 * abs(mean)
+    units = np.where(varies, sd, abs(mean))
+    # The intercept is the predictor where all covariates are 0, which may be far from the data.
+    reach = np.sqrt(1 + np.square(mean / units)[varies].sum())
+    wide = WIDE * size * np.where(varies, 1, reach) / units
+    defaults = {term: f"normal(0, {value:.4g})" for term, value in zip(dataset.terms, wide, strict=True)}
+
+    priors = {}
+    if "Intercept" in defaults:
+        priors["Intercept"] = parse_prior("intercept", book.take("intercept", defaults.pop("Intercept")), REAL)
+    if defaults:
+        given = book.take("fixed", defaults)
+        if isinstance(given, Mapping):
+            rest = book.preset_value("fixed")
+            given = book.used["fixed"] = {term: rest or own for term, own in defaults.items()} | dict(given)
+        specs = one_for_each("fixed", given, list(defaults))
+        priors |= {term: parse_prior("fixed", spec, REAL) for term, spec in zip(defaults, specs, strict=True)}
+    return Vector("beta", priors, REAL, dataset.terms, dim="term", units=units / size)

@@ -1,0 +1,89 @@
+"""The rows that enter the likelihood, as arrays that compiled functions take as arguments."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mbym_jax.data.dataset import Dataset
+from mbym_jax.models.families import Family
+from mbym_jax.models.hyperparameters import Values
+
+
+class Rows(NamedTuple):
+    """Rows sorted by cell.
+
+    Attributes
+    ----------
+    design : (term, row)
+    cell : (row,) or None
+        None when there is exactly one row for every cell, which saves a gather and a scatter.
+    response : (row,) or (value, row)
+        For suppressed counts, every value that each may have.
+    constant
+        The part of the log likelihood that no parameter enters, and ``-inf`` where ``response`` is padding.
+    """
+
+    design: Array
+    cell: Array | None
+    outcome: Array
+    exposure: Array
+    response: Array
+    constant: Array
+
+    def predictor(self, beta: Array, effect: Array) -> Array:
+        """``X beta + Z``, for an effect ``(outcome, area)``."""
+        flat = effect.reshape(-1)
+        own = flat if self.cell is None else flat.at[self.cell].get(mode="promise_in_bounds", indices_are_sorted=True)
+        return beta @ self.design + own
+
+    def log_likelihood(self, family: Family, eta: Array, extra: Values) -> Array:
+        """Each row's log likelihood. A range is summed term by term, which stays exact far in the tails."""
+        by_row = {name: value[self.outcome] for name, value in extra.items()}
+        terms = family.log_kernel(self.response, eta, self.exposure, by_row) + self.constant
+        return terms if terms.ndim == 1 else jax.nn.logsumexp(terms, axis=0)
+
+    def to_cells(self, values: Array, cells: int) -> Array:
+        """Sums of ``(..., row)`` over each cell."""
+        if self.cell is None:
+            return values
+        return jnp.zeros((*values.shape[:-1], cells)).at[..., self.cell].add(values, indices_are_sorted=True)
+
+
+Observations = tuple[Rows, ...]
+
+
+def blocks_of_rows(dataset: Dataset, width: int | None = None) -> list[np.ndarray]:
+    """The informative rows, with known responses in one block and ranges in another unless ``width`` is set."""
+    rows = np.flatnonzero(dataset.informative)
+    rows = rows[np.argsort(dataset.cell[rows], kind="stable")]
+    known = (dataset.lower == dataset.upper)[rows]
+    return [rows] if width else [block for block in (rows[known], rows[~known]) if len(block)]
+
+
+def observations_of(dataset: Dataset, family: Family, width: int | None = None) -> Observations:
+    """The likelihood's arguments.
+
+    Parameters
+    ----------
+    width
+        Treat every row as a range of up to this many values, so that shapes do not depend on the responses.
+    """
+    return tuple(rows_of(dataset, family, rows, width) for rows in blocks_of_rows(dataset, width))
+
+
+def rows_of(dataset: Dataset, family: Family, rows: np.ndarray, width: int | None = None) -> Rows:
+    """One block of ``observations_of``."""
+    lower, upper, exposure = dataset.lower[rows], dataset.upper[rows], dataset.exposure[rows]
+    count = width or int((upper - lower).max()) + 1
+    values = lower if count == 1 else lower + np.arange(count)[:, None]
+    response = np.minimum(values, upper)
+    constant = np.where(values <= upper, family.log_constant(response, exposure), -np.inf)
+    cell = dataset.cell[rows].astype(np.int32)
+    complete = len(cell) == np.prod(dataset.shape) and np.array_equal(cell, np.arange(len(cell)))
+    design = np.ascontiguousarray(dataset.design[rows].T)
+    return Rows(
+        *jax.device_put((design, None if complete else cell, dataset.outcome[rows], exposure, response, constant))
+    )

@@ -1,0 +1,163 @@
+"""From a prior as users write it, such as ``"pc(1, 0.01)"``, to a NumPyro distribution."""
+
+import inspect
+import math
+import re
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpyro import distributions as dist
+from numpyro.distributions import constraints, transforms
+
+from mbym_jax.distributions.priors import PCPhi, PowerGamma
+from mbym_jax.errors import InputError, nearest
+from mbym_jax.graph import Graph
+
+Prior = float | dist.Distribution
+Builders = Mapping[str, Callable[..., Any]]
+
+
+class Kind(NamedTuple):
+    """The range of a parameter, and the priors that can be named for it."""
+
+    low: float
+    high: float
+    builders: Builders
+    closed: bool = False
+
+
+def require(condition: bool, problem: str) -> None:
+    """Refuse a prior's arguments."""
+    if not condition:
+        raise InputError(problem)
+
+
+def _positive(*values: float) -> tuple[float, ...]:
+    require(min(values) > 0, "its arguments must be above 0.")
+    return values
+
+
+def _exponential_rate(u: float, a: float) -> float:
+    require(u > 0 and 0 < a < 1, "it states P(sd > u) = a, so u must be above 0 and a between 0 and 1.")
+    return -math.log(a) / u
+
+
+def _flat(support: constraints.Constraint) -> dist.Distribution:
+    return dist.ImproperUniform(support, (), ())
+
+
+def _uniform(lowest: float) -> Callable[..., dist.Distribution]:
+    def uniform(low: float = 0.0, high: float = 1.0) -> dist.Distribution:
+        require(lowest <= low < high <= 1, f"it needs {lowest:g} <= low < high <= 1.")
+        return dist.Uniform(low, high)
+
+    return uniform
+
+
+def _beta(a: float, b: float) -> dist.Distribution:
+    return dist.Beta(*_positive(a, b))
+
+
+def _gamma(shape: float, rate: float) -> dist.Distribution:
+    return dist.Gamma(*_positive(shape, rate))
+
+
+SCALE = Kind(
+    0,
+    math.inf,
+    {
+        "pc": lambda u, a: dist.Exponential(_exponential_rate(u, a)),
+        "halfnormal": lambda s: dist.HalfNormal(*_positive(s)),
+        "gamma_precision": lambda shape, rate: PowerGamma(*_positive(shape, rate), power=-2.0),
+        "chi": lambda df: PowerGamma(*_positive(df / 2), rate=0.5, power=2.0),
+        "flat": lambda: _flat(constraints.positive),
+    },
+)
+PRECISION = Kind(
+    0,
+    math.inf,
+    {"gamma": _gamma, "pc": lambda u, a: PowerGamma(1.0, _exponential_rate(u, a), power=-0.5)},
+)
+POSITIVE = Kind(0, math.inf, {"gamma": _gamma})
+REAL = Kind(
+    -math.inf,
+    math.inf,
+    {"normal": lambda mean, sd: dist.Normal(mean, *_positive(sd)), "flat": lambda: _flat(constraints.real)},
+)
+
+
+def proportion(graph: Graph, closed: bool = True) -> Kind:
+    """The kind of ``phi``."""
+    return Kind(0, 1, {"pc": lambda u, a: PCPhi(graph, u, a), "uniform": _uniform(0), "beta": _beta}, closed)
+
+
+def dependence(lowest: float) -> Kind:
+    """The kind of ``alpha``."""
+    return Kind(lowest, 1, {"uniform": _uniform(lowest), "beta": _beta})
+
+
+def call_by_name(key: str, text: str, builders: Builders) -> Any:
+    """Call the builder that ``text`` names with the numbers in its brackets."""
+    forms = {name: f"{name}({', '.join(inspect.signature(b).parameters)})" for name, b in builders.items()}
+    match = re.fullmatch(r"\s*(\w+)\s*(?:\((.*)\))?\s*", text)
+    name = match[1].lower() if match else text
+    if not match or name not in builders:
+        choices = ", ".join(form.removesuffix("()") for form in forms.values())
+        raise InputError(f'{key} = "{text}" is not known{nearest(name, builders)}. Use {choices}, or a number.')
+    try:
+        arguments = [float(word) for word in match[2].split(",")] if match[2] and match[2].strip() else []
+        inspect.signature(builders[name]).bind(*arguments)
+        require(all(map(math.isfinite, arguments)), "")
+    except (TypeError, ValueError):
+        raise InputError(f'{key} = "{text}" should be {forms[name]}, with a finite number for each.') from None
+    try:
+        return builders[name](*arguments)
+    except InputError as error:
+        raise InputError(f'{key} = "{text}": {error}') from None
+
+
+def is_number(value: object) -> bool:
+    """Whether ``value`` is a real number, and not a truth value."""
+    return isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
+
+
+def parse_prior(key: str, given: Any, kind: Kind) -> Prior:
+    """A distribution, or the number at which the parameter is fixed."""
+    if isinstance(given, str):
+        return call_by_name(key, given, kind.builders)
+    if is_number(given):
+        at_zero = given == 0 and kind.high == 1
+        if not (kind.low < given < kind.high or (kind.closed and given in (0, 1)) or (at_zero and key == "alpha")):
+            raise InputError(f"{key} = {given} is out of range: it must lie between {kind.low:g} and {kind.high:g}.")
+        return float(given)
+    if not isinstance(given, dist.Distribution):
+        raise InputError(f"{key} must be a prior's name, a number or a NumPyro distribution, not {given!r}.")
+    if given.shape() or given.is_discrete:
+        raise InputError(f"{key} needs a continuous distribution of one number. For several, give a list of them.")
+    low, high = support_bounds(given)
+    if low < kind.low or high > kind.high:
+        raise InputError(
+            f"{key} must lie between {kind.low:g} and {kind.high:g}, "
+            f"but its prior {type(given).__name__} reaches from {low:g} to {high:g}."
+        )
+    return given
+
+
+def support_bounds(prior: dist.Distribution) -> tuple[float, float]:
+    """The ends of a scalar distribution's support."""
+    support = prior.support
+    return float(getattr(support, "lower_bound", -math.inf)), float(getattr(support, "upper_bound", math.inf))
+
+
+def is_flat(prior: Prior) -> bool:
+    """Whether the prior is improper."""
+    return isinstance(prior, dist.ImproperUniform)
+
+
+def rescaled(prior: dist.Distribution, factor: float) -> dist.Distribution:
+    """The law of ``factor`` times a draw of ``prior``."""
+    if factor == 1:
+        return prior
+    stretch = transforms.AffineTransform(0.0, factor, domain=prior.support)
+    return _flat(stretch.codomain) if is_flat(prior) else dist.TransformedDistribution(prior, stretch)

@@ -1,0 +1,63 @@
+"""Draws from a model's prior, and responses given parameters."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from numpyro import handlers
+
+from mbym_jax.data.dataset import Dataset
+from mbym_jax.errors import InputError
+from mbym_jax.models.families import Family
+from mbym_jax.models.model import Model
+
+
+class PriorDraws(NamedTuple):
+    """Reported parameters with their dimensions, and the effect ``(draw, outcome, area)``."""
+
+    dims: dict[str, tuple[str, ...]]
+    parameters: dict[str, np.ndarray]
+    effect: np.ndarray
+
+
+def draw_prior(model: Model, count: int, rng: np.random.Generator) -> PriorDraws:
+    """Exact, independent draws. JAX must be in double precision."""
+    if model.improper:
+        names = [{"beta": "intercept or fixed"}.get(name, name) for name in model.improper]
+        raise InputError(
+            f"the prior of {', '.join(names)} is flat or has no exact draws, so data cannot be simulated from it. "
+            'Set proper priors, such as intercept = "normal(0, 1)", and keep the effect scaled and constrained.'
+        )
+    dims = {}
+
+    def one(key: Array) -> tuple[dict[str, Array], Array]:
+        values, effect = handlers.seed(model, key)()
+        report = model.report(values)
+        dims.update({name: entry[0] for name, entry in report.items()})
+        return {name: entry[1] for name, entry in report.items()}, effect
+
+    keys = jax.random.split(jax.random.key(int(rng.integers(2**31))), count)
+    parameters, effect = jax.device_get(jax.jit(jax.vmap(one))(keys))
+    return PriorDraws(dims, {name: parameters[name] for name in dims}, effect)
+
+
+def draw_prior_responses(model: Model, dataset: Dataset, prior: PriorDraws, rng: np.random.Generator) -> np.ndarray:
+    """A response ``(draw, row)`` for each of the prior's draws."""
+    count = len(prior.effect)
+    eta = prior.parameters["beta"] @ dataset.design.T + prior.effect.reshape(count, -1)[:, dataset.cell]
+    extra = {
+        name: np.reshape(prior.parameters[name], (count, -1))[:, dataset.outcome]
+        for name in model.family.parameter_names
+    }
+    return draw_responses(model.family, dataset, eta, extra, rng)
+
+
+def draw_responses(
+    family: Family, dataset: Dataset, eta: np.ndarray, extra: dict[str, np.ndarray], rng: np.random.Generator
+) -> np.ndarray:
+    """A response for every draw and row. It is NaN where the row's exposure is unknown."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        mean = np.minimum(family.mean(eta), 1e300)
+        drawn = family.draw(rng, mean, np.nan_to_num(dataset.exposure), extra)
+    return np.where(np.isnan(dataset.exposure), np.nan, drawn)

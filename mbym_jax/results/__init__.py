@@ -1,0 +1,1 @@
+"""A finished fit: its draws, summaries, checks, criteria and files."""

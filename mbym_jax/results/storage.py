@@ -1,0 +1,132 @@
+"""The files of a fit. docs/output.md describes them. None is a pickle."""
+
+import json
+import shutil
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import geopandas
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import sparse
+
+from mbym_jax.data.dataset import Dataset
+from mbym_jax.data.graph_files.matrices import read_npz, write_npz
+from mbym_jax.data.spreadsheet import write_csv
+from mbym_jax.errors import InputError, first_few, reading
+from mbym_jax.graph import Graph
+from mbym_jax.results.folder import Destination
+from mbym_jax.results.result import AREA_COLUMNS, Result
+from mbym_jax.sampling.checkpoint import save_tree
+
+FORMAT_VERSION = 1
+REQUIRED = ("run.json", "posterior.nc", "rows.npz", "graph.npz", "table.parquet", "areas.parquet")
+OPTIONAL = ("summary.csv", "areas.csv", "map.parquet", "C.npz", "sampler.npz")
+DERIVED = ("report.html", "validation.csv", "validation.json", "validation.html")
+_ROW_ARRAYS = ("area", "outcome", "design", "lower", "upper", "exposure")
+
+
+class Stored(NamedTuple):
+    """What a folder holds."""
+
+    dataset: Dataset
+    groups: dict[str, xr.Dataset]
+    run: dict[str, Any]
+    areas: pd.DataFrame
+    structure: sparse.csr_array | None
+
+
+def fit_destination(folder: str | Path, overwrite: bool) -> Destination:
+    """A folder for a fit."""
+    return Destination(folder, overwrite, "run.json", REQUIRED + OPTIONAL + DERIVED)
+
+
+def write_fit(result: Result, frontier: Any, structure: sparse.sparray | None, folder: Path) -> None:
+    """Fill an empty folder. ``frontier`` is the sampler's state, or the bytes of its file."""
+    data = result._dataset
+    groups = result._all_groups()
+    # HDF5 can take the process down when a write fails, so a full disk has to be found beforehand.
+    needed = int(1.1 * sum(group.nbytes for group in groups.values())) + 2**20
+    if shutil.disk_usage(folder).free < needed:
+        raise OSError(28, f"No space left on device ({needed / 2**20:,.0f} MB are needed)", str(folder))
+    xr.DataTree.from_dict(dict(groups)).to_netcdf(folder / "posterior.nc", engine="h5netcdf")
+    write_csv(result.summary().reset_index(), folder / "summary.csv")
+    write_csv(result._areas[AREA_COLUMNS], folder / "areas.csv")
+    result._areas.to_parquet(folder / "areas.parquet")
+
+    names: dict[str, Any] = {"response_name": data.response_name, "outcomes": data.outcomes}
+    names["terms"] = np.array(data.terms, dtype=str)
+    np.savez_compressed(folder / "rows.npz", **names, **{name: getattr(data, name) for name in _ROW_ARRAYS})
+    _storable(data.table).to_parquet(folder / "table.parquet")
+    (folder / "graph.npz").write_bytes(write_npz(data.graph))
+    if data.graph.geometry is not None:
+        geopandas.GeoDataFrame({"area": data.graph.ids}, geometry=data.graph.geometry).to_parquet(
+            folder / "map.parquet"
+        )
+    if structure is not None:
+        sparse.save_npz(folder / "C.npz", structure)
+    if isinstance(frontier, bytes):
+        (folder / "sampler.npz").write_bytes(frontier)
+    elif frontier is not None:
+        save_tree(folder / "sampler.npz", frontier)
+
+    checks = result.convergence
+    verdict = {"converged": checks.converged, **checks.figures, "problems": checks.problems}
+    write_json(result.run | {"convergence": verdict}, folder / "run.json")
+
+
+def write_json(contents: Mapping[str, Any], path: Path) -> None:
+    """Strict JSON, in which a number that is not finite becomes null."""
+    finite = json.loads(json.dumps(contents), parse_constant=lambda _: None)
+    path.write_text(json.dumps(finite, indent=2, ensure_ascii=False) + "\n", encoding="utf-8")
+
+
+def _storable(table: pd.DataFrame) -> pd.DataFrame:
+    """Parquet wants distinct names, and one type in each column."""
+    names = pd.Series(table.columns, dtype=str)
+    repeat = names.groupby(names).cumcount()
+    table = table.set_axis(names.where(repeat == 0, names + "." + repeat.astype(str)), axis=1)
+    plain = pd.api.types.is_any_real_numeric_dtype, pd.api.types.is_bool_dtype, pd.api.types.is_datetime64_any_dtype
+    return table.astype({name: "string" for name, kind in table.dtypes.items() if not any(is_(kind) for is_ in plain)})
+
+
+def read_run(folder: Path) -> dict[str, Any]:
+    """``run.json``, once the folder is known to hold a fit that this version can read."""
+    if not (folder / "run.json").is_file():
+        unfinished = folder.resolve().with_name(folder.resolve().name + ".partial").is_dir()
+        hint = "Its run is unfinished: repeat the command to resume it." if unfinished else "It has no run.json."
+        raise InputError(f"{folder} does not hold a fit. {hint}")
+    with reading(folder / "run.json", "the record of a fit"):
+        run = json.loads((folder / "run.json").read_text(encoding="utf-8"))
+        if run["format_version"] > FORMAT_VERSION:
+            raise InputError(
+                f"{folder} has format version {run['format_version']}, and this mbym_jax reads up to {FORMAT_VERSION}. "
+                "Upgrade mbym_jax."
+            )
+    if absent := [name for name in REQUIRED if not (folder / name).is_file()]:
+        raise InputError(f"{folder} lacks {first_few(absent)}. Copy the whole folder of a fit.")
+    return run
+
+
+def read_fit(folder: Path) -> Stored:
+    """The inverse of ``write_fit``."""
+    run = read_run(folder)
+    with reading(folder, "a fit"):
+        with xr.open_datatree(folder / "posterior.nc", engine="h5netcdf") as tree:
+            groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
+        graph = read_npz(folder / "graph.npz")
+        if (folder / "map.parquet").exists():
+            graph = Graph(graph.adjacency, graph.ids, geopandas.read_parquet(folder / "map.parquet").geometry)
+        with np.load(folder / "rows.npz", allow_pickle=False) as rows:
+            dataset = Dataset(
+                graph=graph,
+                response_name=str(rows["response_name"]),
+                outcomes=tuple(rows["outcomes"].tolist()),
+                terms=tuple(rows["terms"].tolist()),
+                table=pd.read_parquet(folder / "table.parquet"),
+                **{name: rows[name] for name in _ROW_ARRAYS},
+            )
+        structure = sparse.csr_array(sparse.load_npz(folder / "C.npz")) if (folder / "C.npz").exists() else None
+        return Stored(dataset, groups, run, pd.read_parquet(folder / "areas.parquet"), structure)

@@ -1,0 +1,146 @@
+"""Sample a prepared problem: start, resume or extend it, and write it out."""
+
+import io
+import math
+import platform
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import jax
+import xarray as xr
+
+from mbym_jax._version import __version__
+from mbym_jax.config import record
+from mbym_jax.errors import InputError, notice, reading
+from mbym_jax.fitted import Fit
+from mbym_jax.models.observations import observations_of
+from mbym_jax.problem import Problem, check_memory, draw_cap
+from mbym_jax.results.folder import Destination
+from mbym_jax.results.layout import Reporter, groups_of
+from mbym_jax.results.storage import FORMAT_VERSION
+from mbym_jax.sampling import METHODS
+from mbym_jax.sampling.chains import Chains, Frontier, usable_cores
+from mbym_jax.sampling.checkpoint import load_tree
+from mbym_jax.sampling.kernel import Settings
+
+LIBRARIES = ("jax", "jaxlib", "numpyro", "blackjax", "qdldl", "numpy", "scipy", "arviz")
+# These say where the data came from, or how long to go on. The fingerprint covers the data themselves.
+_NOT_IDENTITY = ("table", "file", "geometry", "C", "draws", "target_ess", "max_draws")
+
+
+def versions() -> dict[str, str]:
+    """Of this package, Python and the libraries that decide the draws."""
+    found = {name: metadata.version(name) for name in LIBRARIES}
+    return {"mbym_jax": __version__, "python": platform.python_version(), **found}
+
+
+def identity(recorded: dict[str, dict[str, Any]], fingerprint: str) -> dict[str, Any]:
+    """What two runs must share for one to be the continuation of the other."""
+    settings = {key: value for keys in recorded.values() for key, value in keys.items() if key not in _NOT_IDENTITY}
+    return settings | {"the data, graph or priors": fingerprint}
+
+
+def settings_of(problem: Problem) -> Settings:
+    """The sampler's part of the config."""
+    return Settings(*(problem.config[key] for key in Settings._fields))
+
+
+def run(problem: Problem, began: float, out: Destination | None, progress: bool, earlier: Fit | None = None) -> Fit:
+    """Sample, or go on from ``earlier``. With ``out``, pieces go to disk as they finish, and the fit at the end.
+
+    Parameters
+    ----------
+    began
+        The ``time.perf_counter`` at which reading the input started.
+    """
+    check_memory(problem)
+    with _pieces(problem, out) as folder, jax.enable_x64(True):
+        fit = _sample(problem, began, folder, progress, earlier)
+        if out is not None:
+            out.publish(fit._write)
+    return fit
+
+
+@contextmanager
+def _pieces(problem: Problem, out: Destination | None) -> Iterator[Path | None]:
+    if out is None:
+        yield None
+        return
+    with out.claimed():
+        out.check()
+        software = {f"the version of {name}": version for name, version in versions().items() if name != "arviz"}
+        yield out.pieces(identity(record(problem.config), problem.fingerprint()) | software)
+
+
+def _sample(problem: Problem, began: float, folder: Path | None, progress: bool, fit: Fit | None) -> Fit:
+    config, dataset, model = problem
+    kernel = METHODS[config["method"]](model, config["max_tree_depth"])
+    observations = observations_of(dataset, model.family)
+    chains = Chains(kernel, observations, settings_of(problem), math.prod(dataset.shape), folder, progress)
+    reporter = Reporter(model, kernel.coordinates)
+    before = fit.run["seconds"] if fit else {}
+    setup = time.perf_counter() - began
+
+    frontier = chains.warm_up() if fit is None else _frontier_of(fit, kernel.state_types)
+    while more := _draws_to_add(problem, fit):
+        frontier, draws = chains.sample(frontier, more)
+        groups = groups_of(dataset, reporter, draws)
+        if fit is not None:
+            groups = {name: _appended(fit._groups[name], group) for name, group in groups.items()}
+        length = {"draws": groups["posterior"].sizes["draw"], "max_draws": config["target_ess"] and draw_cap(config)}
+        details = {
+            "format_version": FORMAT_VERSION,
+            "config": record(config | length),
+            "fingerprint": problem.fingerprint(),
+            "versions": versions(),
+            "device": jax.devices()[0].device_kind,
+            "cores": usable_cores(),
+            **kernel.describe(frontier.tuning),
+            "prior_notes": model.prior_notes(),
+        }
+        fit = Fit(dataset, groups, details, frontier, problem)
+    if fit is None:
+        raise AssertionError("a new run takes at least one round of draws")
+    _ = fit.convergence  # the checks count toward the total
+    seconds = {"setup": setup, **chains.seconds, "total": time.perf_counter() - began}
+    fit.run["seconds"] = {name: round(value + before.get(name, 0), 3) for name, value in seconds.items()}
+    return fit
+
+
+def _draws_to_add(problem: Problem, fit: Fit | None) -> int:
+    config = problem.config
+    have = 0 if fit is None else fit._sample_shape[1]
+    if fit is None or have < config["draws"]:
+        return config["draws"] - have
+    if config["target_ess"] is None:
+        return 0
+    lowest = min(value for name, value in fit.convergence.figures.items() if "_ess_" in name and not math.isnan(value))
+    if lowest >= config["target_ess"]:
+        return 0
+    if have >= draw_cap(config):
+        notice(f"max_draws = {draw_cap(config)} was reached with an ESS of {lowest:.0f}, short of target_ess.")
+        return 0
+    # A short run's ESS is rough, so no round more than triples the draws.
+    wanted = math.ceil(have * min(1.15 * config["target_ess"] / max(lowest, 1), 3))
+    return min(wanted, draw_cap(config)) - have
+
+
+def _appended(first: xr.Dataset, second: xr.Dataset) -> xr.Dataset:
+    return xr.concat([first, second.assign_coords(draw=second["draw"] + first.sizes["draw"])], "draw", data_vars="all")
+
+
+def _frontier_of(fit: Fit, types: tuple[type, ...]) -> Frontier:
+    if fit._frontier is None:
+        raise InputError("this fit has no sampler.npz, so it cannot be extended.")
+    if not isinstance(fit._frontier, bytes):
+        return fit._frontier
+    if fit.run["versions"]["mbym_jax"] != __version__:
+        raise InputError(
+            f"this fit was sampled by mbym_jax {fit.run['versions']['mbym_jax']}, and only that version can extend it."
+        )
+    with reading("sampler.npz", "the state of a sampler"):
+        return load_tree(io.BytesIO(fit._frontier), (*types, Frontier))

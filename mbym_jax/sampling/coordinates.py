@@ -1,0 +1,83 @@
+"""Fixed effects and hyperparameters as one unconstrained vector, ``theta``."""
+
+import threading
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro import handlers
+from numpyro.distributions.transforms import biject_to
+
+from mbym_jax.models.hyperparameters import Values
+from mbym_jax.models.model import Model
+
+# NumPyro keeps one stack of handlers for all threads.
+HANDLERS = threading.RLock()
+
+
+class Coordinates:
+    """The sites of ``Model.parameters``, laid end to end. The fixed effects come first.
+
+    Attributes
+    ----------
+    start : (theta,)
+        Where searches begin.
+    hyper : (hyperparameter,)
+        The positions that are not fixed effects.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._layout: dict[str, tuple[slice, tuple[int, ...]]] = {}
+        self.size = 0
+        starts = []
+
+        def lay_out(site: dict[str, Any]) -> Array | None:
+            if site["type"] != "sample" or site["is_observed"]:
+                return None
+            transform = biject_to(site["fn"].support)
+            shape = transform.inverse_shape(site["fn"].shape())
+            self._layout[site["name"]] = slice(self.size, self.size + int(np.prod(shape))), shape
+            self.size += int(np.prod(shape))
+            wanted = site["infer"].get("start")
+            starts.append(jnp.zeros(shape) if wanted is None else transform.inv(jnp.asarray(wanted)))
+            return transform(starts[-1])
+
+        def trace_starts() -> Array:
+            handlers.substitute(model.parameters, substitute_fn=lay_out)()
+            return jnp.concatenate([jnp.zeros(0), *(start.ravel() for start in starts)])
+
+        with HANDLERS:
+            start = np.asarray(jax.jit(trace_starts)())
+        self.start = np.where(np.isfinite(start), start, 0.0)
+        self.hyper = np.arange(sum(not isinstance(prior, float) for prior in model.beta.priors), self.size)
+
+    def split(self, theta: Any) -> dict[str, Any]:
+        """Each site's unconstrained value."""
+        return {name: theta[span].reshape(shape) for name, (span, shape) in self._layout.items()}
+
+    def join(self, sites: dict[str, Array]) -> Array:
+        """The inverse of ``split``."""
+        return jnp.concatenate([jnp.zeros(0), *(sites[name].ravel() for name in self._layout)])
+
+    def decode(self, theta: Array) -> tuple[Values, Array]:
+        """The parameters' values, and the log prior density of ``theta``."""
+        free = self.split(theta)
+        terms = [jnp.zeros(())]
+
+        def constrain(site: dict[str, Any]) -> Array | None:
+            if site["type"] != "sample":
+                return None
+            value = site["value"]
+            if not site["is_observed"]:
+                transform = biject_to(site["fn"].support)
+                value = transform(free[site["name"]])
+                terms.append(jnp.sum(transform.log_abs_det_jacobian(free[site["name"]], value)))
+            terms.append(jnp.sum(site["fn"].log_prob(value)))
+            return value
+
+        with HANDLERS:
+            values = handlers.substitute(self._model.parameters, substitute_fn=constrain)()
+        return values, sum(terms[1:], terms[0])

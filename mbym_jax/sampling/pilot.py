@@ -1,0 +1,144 @@
+"""Find the bulk of the posterior with a Laplace approximation, so that warm-up can be short."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mbym_jax.models.observations import Observations
+from mbym_jax.sampling.conditional import Approximation
+from mbym_jax.sampling.regression import Regression, inverse_root
+from mbym_jax.sampling.target import Pilot, Position, Target
+
+# Hyperparameters are logs and logits, so a flat direction is given no more than this standard deviation.
+WIDEST = 1.5
+
+
+class Search:
+    """Laplace's method for one model. Nothing here needs to be accurate for the draws to be exact."""
+
+    def __init__(self, target: Target) -> None:
+        self._target = target
+        self._regression = Regression(target.model, target.coordinates)
+        self.beta = jax.jit(lambda theta: target.coordinates.decode(theta)[0]["beta"])
+
+    def run(self, observations: Observations, conditional: Approximation) -> tuple[np.ndarray, ...]:
+        """The modes of the fixed effects, the effect and ``theta``, and a root of the covariance of ``theta``."""
+        theta, beta_root = self._regression.fit(observations)
+        root = 0.1 * np.eye(len(theta))
+        root[: len(beta_root), : len(beta_root)] = beta_root
+        effect = np.zeros(self._target.model.shape)
+        for _ in range(3):
+            pilot, effect = self._newton(theta, effect, observations, conditional)
+            cost = _Laplace(self._target, pilot, conditional)
+            before = cost(theta)
+            theta, root = _descend(cost, theta, root)
+            if before - cost(theta) < 1:
+                break
+        pilot, effect = self._newton(theta, effect, observations, conditional)
+        root = _spread(_Laplace(self._target, pilot, conditional), theta, root, self._target)
+        return np.asarray(self.beta(theta)), effect, theta, root
+
+    def _newton(
+        self, theta: np.ndarray, effect: np.ndarray, observations: Observations, conditional: Approximation
+    ) -> tuple[Pilot, np.ndarray]:
+        """Move the expansion point to the effect's mode given ``theta``."""
+        target, beta = self._target, self.beta(theta)
+        for _ in range(30):
+            pilot = target.expand(observations, beta, effect)
+            step = _Laplace(target, pilot, conditional).at_mode(theta)[1] - effect
+            effect = effect + np.clip(step, -_reach(effect), _reach(effect))
+            if not abs(step).max() > 0.02:
+                break
+        return target.expand(observations, beta, effect), effect
+
+
+def _reach(effect: np.ndarray) -> np.ndarray:
+    """How far a Newton step may go. A full one overshoots where a count is far above its expectation."""
+    return 1 + abs(effect) / 2
+
+
+class _Laplace:
+    """Minus the approximate log marginal posterior of ``theta``."""
+
+    def __init__(self, target: Target, pilot: Pilot, conditional: Approximation) -> None:
+        self._target, self._pilot, self._conditional = target, pilot, conditional
+        self._residual = jnp.zeros(target.model.shape) if target.has_noise else None
+
+    def at_mode(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        self._conditional.update(self._target.field_gaussian(theta, self._pilot))
+        value, effect = self._target.evaluate(Position(theta, self._conditional.mean, self._residual), self._pilot)
+        return -float(value) - self._conditional.log_jacobian, np.asarray(effect)
+
+    def __call__(self, theta: np.ndarray) -> float:
+        try:
+            value = self.at_mode(theta)[0]
+        except np.linalg.LinAlgError:
+            return np.inf
+        return value if np.isfinite(value) else np.inf
+
+
+def _descend(cost: Callable[[np.ndarray], float], theta: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """BFGS from the inverse curvature ``root root'``, until the gain left is a fraction of a unit of log density.
+
+    SciPy's line search takes a gradient at every trial point, and each costs a factorisation per coordinate.
+    """
+    value, step_length = cost(theta), 1e-3
+
+    def slope_at(x: np.ndarray, value: float) -> np.ndarray:
+        changes = [cost(theta + root @ (x + step)) - value for step in step_length * np.eye(len(x))]
+        return np.nan_to_num(np.array(changes) / step_length, posinf=0.0, neginf=0.0)
+
+    x, inverse = np.zeros(len(theta)), np.eye(len(theta))
+    slope, small_gains = slope_at(x, value), 0
+    for _ in range(40 + 2 * len(theta)):
+        step = -inverse @ slope
+        step /= max(1.0, abs(np.linalg.norm(root @ step)))
+        for _ in range(12):
+            if (trial := cost(theta + root @ (x + step))) < value + 1e-4 * slope @ step:
+                break
+            step /= 3
+        else:
+            break
+        # Early on the curvature is overestimated, so a step that gains as much as its slope promises is too short.
+        while trial - value < 0.8 * slope @ step and np.linalg.norm(root @ step) < 0.5:
+            if not (longer := cost(theta + root @ (x + 3 * step))) < trial:
+                break
+            step, trial = 3 * step, longer
+        small_gains = small_gains + 1 if value - trial < 0.05 else 0
+        x, value = x + step, trial
+        if small_gains == 2:
+            break
+        change = slope_at(x, value) - slope
+        slope = slope + change
+        if step @ change > 0:
+            turn = np.eye(len(x)) - np.outer(step, change) / (step @ change)
+            inverse = turn @ inverse @ turn.T + np.outer(step, step) / (step @ change)
+    values, vectors = np.linalg.eigh(inverse)
+    return theta + root @ x, root @ (vectors * np.sqrt(np.clip(values, 1e-6, 1e4)))
+
+
+def _spread(cost: Callable[[np.ndarray], float], mode: np.ndarray, root: np.ndarray, target: Target) -> np.ndarray:
+    """A root of the covariance, from second differences along ``root``, narrowed where the density drops away."""
+    size, lowest = len(mode), cost(mode)
+    if not size:
+        return root
+    root = _narrowed(cost, mode, root, lowest) / 2
+    up, down = (np.array([cost(mode + sign * axis) for axis in root.T]) - lowest for sign in (1, -1))
+    curvature = np.diag(up + down)
+    for i, j in zip(*np.triu_indices(size, 1), strict=True):
+        curvature[i, j] = curvature[j, i] = cost(mode + root[:, i] + root[:, j]) - lowest - up[i] - up[j]
+    values, vectors = np.linalg.eigh(np.nan_to_num(curvature, posinf=0.0, neginf=0.0))
+    hyper = root[target.coordinates.hyper] / WIDEST
+    return _narrowed(cost, mode, root @ inverse_root((vectors * abs(values)) @ vectors.T + hyper.T @ hyper), lowest)
+
+
+def _narrowed(cost: Callable[[np.ndarray], float], mode: np.ndarray, root: np.ndarray, lowest: float) -> np.ndarray:
+    root = root.copy()
+    for axis in root.T:
+        for _ in range(20):
+            if cost(mode + axis) + cost(mode - axis) - 2 * lowest < 3:
+                break
+            axis /= 1.5
+    return root

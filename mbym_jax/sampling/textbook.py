@@ -1,0 +1,152 @@
+"""``method = "nuts"``: NumPyro's own NUTS and warm-up, on the non-centred model.
+
+It shares the model with the tuned sampler and nothing else, so each checks the other.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro import handlers
+from numpyro.distributions.transforms import biject_to
+from numpyro.infer.hmc import hmc
+from numpyro.infer.util import potential_energy
+
+from mbym_jax.models.model import Model
+from mbym_jax.models.observations import Observations
+from mbym_jax.sampling.coordinates import HANDLERS, Coordinates
+from mbym_jax.sampling.kernel import STATISTICS, Draws, Settings, stream
+from mbym_jax.sampling.regression import Regression
+
+
+class TextbookKernel:
+    """The metric is diagonal, but for a dense block of fixed effects, which are often strongly correlated."""
+
+    state_types = ()
+
+    def __init__(self, model: Model, max_tree_depth: int) -> None:
+        self._model, self._max_tree_depth = model, max_tree_depth
+        self.coordinates = Coordinates(model)
+        self._regression = Regression(model, self.coordinates)
+        self._compiled: dict[tuple[int, float], tuple[Any, Any]] = {}
+
+    def describe(self, tuning: None) -> dict[str, Any]:
+        return {}
+
+    def refresh_points(self, warmup: int) -> list[int]:
+        return []
+
+    def refresh(
+        self,
+        observations: Observations,
+        settings: Settings,
+        tuning: Any,
+        states: Sequence[Any],
+        history: Sequence[Draws],
+        iteration: int,
+    ) -> tuple[Any, list[Any]]:
+        return tuning, list(states)
+
+    def _potential(self, observations: Observations) -> Callable[[dict[str, Array]], Array]:
+        def potential(sites: dict[str, Array]) -> Array:
+            with HANDLERS:
+                return potential_energy(self._model, (observations,), {}, sites)
+
+        return potential
+
+    def _effect(self, sites: dict[str, Array]) -> Array:
+        def constrain(site: dict[str, Any]) -> Array | None:
+            free = site["type"] == "sample" and site["name"] in sites
+            return biject_to(site["fn"].support)(sites[site["name"]]) if free else None
+
+        with HANDLERS:
+            return handlers.substitute(self._model, substitute_fn=constrain)()[1]
+
+    def _sites(self, theta: Array, key: Array) -> dict[str, Array]:
+        """A start with a small effect. A generic one has exp(eta) overflow on a large map."""
+        sites = self.coordinates.split(theta)
+
+        def near_zero(site: dict[str, Any]) -> Array | None:
+            if site["type"] != "sample" or site["is_observed"] or site["name"] == "effect":
+                return None
+            transform = biject_to(site["fn"].support)
+            if site["name"] not in sites:
+                shape = transform.inverse_shape(site["fn"].shape())
+                sites[site["name"]] = 0.1 * jax.random.normal(jax.random.fold_in(key, len(sites)), shape)
+            return transform(sites[site["name"]])
+
+        with HANDLERS:
+            handlers.substitute(self._model, substitute_fn=near_zero)()
+        return sites
+
+    def _functions(self, settings: Settings) -> tuple[Any, Any]:
+        """The compiled start and step. States pass as lists of arrays, which can be stored."""
+        initialise, sample = hmc(potential_fn_gen=self._potential, algo="NUTS")
+        fixed = tuple(name for name in self.coordinates.split(self.coordinates.start) if name.startswith("beta"))
+
+        def first_state(theta: Array, key: Array, observations: Observations) -> Any:
+            site_key, chain_key = jax.random.split(jax.random.wrap_key_data(key, impl="threefry2x32"))
+            return initialise(
+                self._sites(theta, site_key),
+                settings.warmup,
+                target_accept_prob=settings.target_accept,
+                max_tree_depth=self._max_tree_depth,
+                dense_mass=[fixed] if fixed else False,
+                model_args=(observations,),
+                rng_key=chain_key,
+            )
+
+        def pack(state: Any) -> list[Array]:
+            return [jax.random.key_data(leaf) if _is_key(leaf) else leaf for leaf in jax.tree.leaves(state)]
+
+        def step(leaves: list[Array], observations: Observations) -> tuple[Any, ...]:
+            template = jax.eval_shape(first_state, self.coordinates.start, np.zeros(2, np.uint32), observations)
+            shapes, structure = jax.tree.flatten(template)
+            restored = [
+                jax.random.wrap_key_data(leaf, impl="threefry2x32") if _is_key(shape) else leaf
+                for leaf, shape in zip(leaves, shapes, strict=True)
+            ]
+            before = jax.tree.unflatten(structure, restored)
+            state = sample(before, model_args=(observations,))
+            row = [state.diverging, state.accept_prob, state.num_steps, state.energy, before.adapt_state.step_size]
+            effect = self._effect(state.z).astype(jnp.float32)
+            return pack(state), self.coordinates.join(state.z), effect, jnp.array(row)
+
+        key = settings.warmup, settings.target_accept
+        return self._compiled.setdefault(key, (jax.jit(lambda *given: pack(first_state(*given))), jax.jit(step)))
+
+    def start(self, observations: Observations, settings: Settings) -> tuple[None, list[Any]]:
+        rng = stream(settings.seed, "start")
+        centre, root = self._regression.fit(observations)
+        states = []
+        for _ in range(settings.chains):
+            jitter = rng.uniform(-1, 1, len(centre))
+            theta = centre + np.concatenate([2 * root @ jitter[: len(root)], 0.2 * jitter[len(root) :]])
+            key = rng.integers(2**32, size=2, dtype=np.uint32)
+            states.append(jax.device_get(self._functions(settings)[0](theta, key, observations)))
+        return None, states
+
+    def advance(
+        self,
+        observations: Observations,
+        settings: Settings,
+        tuning: None,
+        state: Any,
+        chain: int,
+        iterations: range,
+        tick: Callable[[], None],
+    ) -> tuple[Any, Draws]:
+        step, records, state = self._functions(settings)[1], [], jax.device_put(state)
+        for _ in iterations:
+            state, *record = step(state, observations)
+            records.append([np.asarray(part) for part in record])
+            tick()
+        theta, effects, table = (np.array(column) for column in zip(*records, strict=True))
+        return jax.device_get(state), Draws(theta, effects, dict(zip(STATISTICS, table.T, strict=True)))
+
+
+def _is_key(leaf: Any) -> bool:
+    return jnp.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key)
