@@ -10,6 +10,8 @@ import jax
 import numpy as np
 import pandas as pd
 
+from mbym_jax.calibration import study
+from mbym_jax.calibration.verdict import Calibration
 from mbym_jax.config import Config, complete, record
 from mbym_jax.errors import ConvergenceWarning, InputError, notice
 from mbym_jax.fitted import Fit
@@ -155,6 +157,17 @@ def _observed_rows(own: Fit) -> pd.DataFrame:
     }
     rows = pd.DataFrame(columns)[data.informative].reset_index(drop=True)
     return rows.sort_values(list(columns), kind="stable")
+
+
+def calibrate(
+    formula: str, table: Any, graph: Any = None, *, simulations: int = 200, progress: bool = True, **settings: Any
+) -> Calibration:
+    """Check the sampler by simulation-based calibration. The other arguments are those of ``fit``.
+
+    Each simulation draws parameters and responses from the prior, which must be proper, and runs one chain.
+    """
+    problem = prepare(_config(formula, table, graph, settings), check_posterior=False)
+    return study.calibrate(problem, simulations, progress)
 
 
 def prior_predictive(formula: str, table: Any, graph: Any = None, **settings: Any) -> Any:

@@ -112,9 +112,15 @@ def complete(given: Mapping[str, Any]) -> Config:
 def _checked(name: str, value: Any, key: Key) -> Any:
     if key.kind is list and isinstance(value, str | tuple):
         value = [value] if isinstance(value, str) else list(value)
-    accepted = {int: numbers.Integral, float: numbers.Real, bool: bool | np.bool_, dict: Mapping, Path: object}
+    accepted: dict[type, Any] = {
+        int: numbers.Integral,
+        float: numbers.Real,
+        bool: bool | np.bool_,
+        dict: Mapping,
+        Path: object,
+    }
     is_number = key.kind in (int, float)
-    if not isinstance(value, accepted.get(key.kind, key.kind)) or (is_number and isinstance(value, bool)):  # type: ignore[arg-type]
+    if not isinstance(value, accepted.get(key.kind, key.kind)) or (is_number and isinstance(value, bool)):
         raise InputError(f"{name} = {value!r} should be {_KINDS[key.kind]}.")
     if is_number and not key.low <= value <= key.high:
         reach = f"at least {key.low:g}" if key.high == np.inf else f"from {key.low:g} to {key.high:,}"

@@ -31,7 +31,7 @@ class Fit(Result):
         self._frontier, self._structure = frontier, None
         if problem is not None:
             self._problem = problem
-            self._structure = None if problem.config["C"] is None else problem.model.field.structure
+            self._structure = problem.structure
 
     @classmethod
     def _read(cls, folder: Path) -> Self:

@@ -34,6 +34,11 @@ class Problem(NamedTuple):
     dataset: Dataset
     model: Model
 
+    @property
+    def structure(self) -> sparse.csr_array | None:
+        """generic2's ``C``, for ``assemble``."""
+        return None if self.config["C"] is None else self.model.field.structure
+
     def fingerprint(self) -> str:
         """A digest of the numbers that the posterior depends on."""
         data, digest = self.dataset, hashlib.sha256()

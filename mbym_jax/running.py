@@ -44,6 +44,12 @@ def identity(recorded: dict[str, dict[str, Any]], fingerprint: str) -> dict[str,
     return settings | {"the data, graph or priors": fingerprint}
 
 
+def run_identity(problem: Problem) -> dict[str, Any]:
+    """``identity``, with the software, since stored pieces are valid for the code that made them alone."""
+    software = {f"the version of {name}": version for name, version in versions().items() if name != "arviz"}
+    return identity(record(problem.config), problem.fingerprint()) | software
+
+
 def settings_of(problem: Problem) -> Settings:
     """The sampler's part of the config."""
     return Settings(*(problem.config[key] for key in Settings._fields))
@@ -72,8 +78,7 @@ def _pieces(problem: Problem, out: Destination | None) -> Iterator[Path | None]:
         return
     with out.claimed():
         out.check()
-        software = {f"the version of {name}": version for name, version in versions().items() if name != "arviz"}
-        yield out.pieces(identity(record(problem.config), problem.fingerprint()) | software)
+        yield out.pieces(run_identity(problem))
 
 
 def _sample(problem: Problem, began: float, folder: Path | None, progress: bool, fit: Fit | None) -> Fit:

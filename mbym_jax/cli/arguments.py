@@ -32,4 +32,12 @@ def build_parser() -> argparse.ArgumentParser:
 
     compare = command("compare", "rank fits by PSIS-LOO, with WAIC and DIC")
     compare.add_argument("fits", nargs="+", type=Path, metavar="DIR", help="the folder of a fit")
+
+    calibrate = command("calibrate", "check the sampler by simulation-based calibration")
+    calibrate.add_argument("config", type=Path, metavar="CONFIG", help="a TOML file with proper priors")
+    calibrate.add_argument("--out", required=True, type=Path, metavar="DIR", help="where the ranks and the plot go")
+    calibrate.add_argument("--simulations", type=int, default=200, metavar="N", help="default: 200")
+    calibrate.add_argument("--workers", type=int, metavar="N", help="processes (default: one for each core)")
+    calibrate.add_argument("--overwrite", action="store_true", help="replace an earlier calibration")
+    calibrate.add_argument("--quiet", action="store_true", help="show no progress bar")
     return parser

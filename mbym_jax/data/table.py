@@ -81,7 +81,7 @@ class Table:
 
     def place(self, row: int, column: str | None = None) -> str:
         """``cases.csv, row 41, column "SID"``."""
-        if column in self.origins:
+        if column and column in self.origins:
             column = self.origins[column][row]
         return f"{self.source}, row {self.lines[row]}" + (f', column "{column}"' if column else "")
 

@@ -90,7 +90,7 @@ def _fitness(text: str, delimiter: str, key: str | None) -> tuple[bool, int]:
     lines = text[:100_000].split("\n")[:200]
     rows = [next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), []) for line in lines]
     widths = Counter(len(cells) for cells in rows if len(cells) > 1)
-    return any(key in map(as_label, cells) for cells in rows if len(cells) > 1), max(widths.values(), default=0)
+    return any(key in set(map(as_label, cells)) for cells in rows if len(cells) > 1), max(widths.values(), default=0)
 
 
 def _under_header(rows: list[Row], source: str, key: str | None) -> Table:
@@ -123,7 +123,7 @@ def _read_workbook(path: Path, key: str | None, sheet: str | None) -> Table:
     if sheet is None:
         tops = {name: list(page.iter_rows(max_row=50, values_only=True)) for name, page in sheets.items()}
         used = [name for name, top in tops.items() if any(cell is not None for row in top for cell in row)]
-        keyed = [name for name in used if any(key in map(as_label, row) for row in tops[name])]
+        keyed = [name for name in used if any(key in set(map(as_label, row)) for row in tops[name])]
         candidates = keyed or used or list(sheets)[:1]
         if len(candidates) != 1:
             raise InputError(f"{path} has several sheets: {first_few(candidates)}. Set sheet to one of them.")

@@ -201,7 +201,7 @@ class AutoregressiveField(Field):
 
     def log_det(self, alpha: Any) -> Array:
         # The floor serves the Leroux model at alpha = 0, where the logit is infinite and the curve is level.
-        return self._log_det(jnp.log(jnp.maximum(alpha - self.lowest, 1e-20)) - jnp.log1p(-alpha))
+        return self._log_det(jnp.log(jnp.maximum(alpha - self.lowest, 1e-13)) - jnp.log1p(-alpha))
 
     def _sampler(self, alpha: float) -> tuple[SparseCholesky, np.ndarray]:
         factor = SparseCholesky(alpha * self.structure + sparse.diags_array((1 - alpha) * self.baseline))

@@ -24,16 +24,19 @@ class SparseCholesky:
             self._solver = qdldl.Solver(self.upper, upper=True)
         except (RuntimeError, ValueError) as error:
             raise np.linalg.LinAlgError("the matrix is not positive definite") from error
-        self._read_factors()
+        self.lower, self.pivots, self.order = self._solver.factors()
+        self._lower_transposed = self.lower.T
+        self._check_pivots()
 
     def refactor(self, values: np.ndarray) -> None:
         """Factorise the matrix with the same pattern and these ``upper.data``."""
         self.upper.data[:] = values
         self._solver.update(self.upper, upper=True)
-        self._read_factors()
+        self.lower, self.pivots, _ = self._solver.factors()
+        self._lower_transposed.data = self.lower.data
+        self._check_pivots()
 
-    def _read_factors(self) -> None:
-        self.lower, self.pivots, self.order = self._solver.factors()
+    def _check_pivots(self) -> None:
         # qdldl factorises indefinite matrices too, and its update does not report a zero pivot.
         if not 0 < self.pivots.min() <= self.pivots.max() < np.inf:
             raise np.linalg.LinAlgError("the matrix is not positive definite")
@@ -57,7 +60,7 @@ class SparseCholesky:
     def transposed_times(self, vector: np.ndarray) -> np.ndarray:
         """``F' x``."""
         permuted = vector[self.order]
-        return np.sqrt(self.pivots) * (permuted + self.lower.T @ permuted)
+        return np.sqrt(self.pivots) * (permuted + self._lower_transposed @ permuted)
 
     def inverse_diagonal(self) -> np.ndarray:
         """The diagonal of ``Q^-1``, by Takahashi's selected inversion.

@@ -1,5 +1,7 @@
 """The null space of a user's sparse structure matrix."""
 
+from itertools import pairwise
+
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
@@ -20,7 +22,7 @@ def null_space(matrix: sparse.csr_array) -> sparse.csc_array:
     order = np.argsort(component, kind="stable")
     grouped = matrix[order][:, order]
     ends = np.cumsum([0, *np.bincount(component)])
-    blocks = [_connected_null_space(grouped[a:b, a:b]) for a, b in zip(ends, ends[1:], strict=False)]
+    blocks = [_connected_null_space(grouped[a:b, a:b]) for a, b in pairwise(ends)]
     return sparse.csc_array(sparse.csr_array(sparse.block_diag(blocks))[np.argsort(order)])
 
 

@@ -79,4 +79,4 @@ class Chebyshev:
         inside = jnp.clip(x, self._low + margin, self._high - margin)
         angle = jnp.arccos((inside - self._low) / half - 1)
         value = jnp.cos(angle[..., None] * np.arange(len(self._series.coef))) @ self._series.coef
-        return value + (x - inside) * jnp.where(x < inside, *self._end_slopes)
+        return value + (x - inside) * jnp.where(x < inside, self._end_slopes[0], self._end_slopes[1])

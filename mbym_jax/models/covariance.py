@@ -55,7 +55,7 @@ class Covariance:
         self._take, self._outcomes, self._size, self._start = take, outcomes, len(outcomes), start
         given = take("covariance")
         if isinstance(given, str):
-            builders = {
+            builders: dict[str, Callable[..., Sampler]] = {
                 "lkj": self._lkj,
                 "wishart": self._wishart,
                 "wishart_precision": self._wishart_precision,

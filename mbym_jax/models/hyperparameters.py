@@ -81,7 +81,7 @@ class Vector:
 
     def _sites(self) -> list[tuple[list[int], dist.Distribution]]:
         """The free positions, gathered into as few vector-valued sites as possible."""
-        groups: dict[object, list[int]] = {}
+        groups: dict[Any, list[int]] = {}
         for at, prior in enumerate(self.priors):
             if not isinstance(prior, float):
                 flat = is_flat(prior) and prior.support is constraints.real

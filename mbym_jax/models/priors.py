@@ -4,7 +4,7 @@ import inspect
 import math
 import re
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpyro import distributions as dist
@@ -14,7 +14,7 @@ from mbym_jax.distributions.priors import PCPhi, PowerGamma
 from mbym_jax.errors import InputError, nearest
 from mbym_jax.graph import Graph
 
-Prior = float | dist.Distribution
+Prior: TypeAlias = float | dist.Distribution
 Builders = Mapping[str, Callable[..., Any]]
 
 
@@ -69,8 +69,8 @@ SCALE = Kind(
     {
         "pc": lambda u, a: dist.Exponential(_exponential_rate(u, a)),
         "halfnormal": lambda s: dist.HalfNormal(*_positive(s)),
-        "gamma_precision": lambda shape, rate: PowerGamma(*_positive(shape, rate), power=-2.0),
-        "chi": lambda df: PowerGamma(*_positive(df / 2), rate=0.5, power=2.0),
+        "gamma_precision": lambda shape, rate: PowerGamma(_positive(shape, rate)[0], rate, power=-2.0),
+        "chi": lambda df: PowerGamma(_positive(df)[0] / 2, rate=0.5, power=2.0),
         "flat": lambda: _flat(constraints.positive),
     },
 )

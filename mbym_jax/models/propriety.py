@@ -65,8 +65,8 @@ def _explain(terms: np.ndarray, areas: list[str]) -> str:
         )
     if len(terms):
         return (
-            f"{start}the level of the effect in area {first_few(areas)} is flat, and so is the term {first_few(terms)}, "
-            "and the data hold only their sum. Use sum_to_zero = true, or remove the term."
+            f"{start}the level of the effect in area {first_few(areas)} is flat, and so is the term "
+            f"{first_few(terms)}, and the data hold only their sum. Use sum_to_zero = true, or remove the term."
         )
     return (
         f"{start}the level of the effect in area {first_few(areas)} is flat, and no data bound it (counts there are "

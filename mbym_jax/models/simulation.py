@@ -21,14 +21,19 @@ class PriorDraws(NamedTuple):
     effect: np.ndarray
 
 
-def draw_prior(model: Model, count: int, rng: np.random.Generator) -> PriorDraws:
-    """Exact, independent draws. JAX must be in double precision."""
+def check_can_simulate(model: Model) -> None:
+    """Refuse priors that cannot be drawn from."""
     if model.improper:
         names = [{"beta": "intercept or fixed"}.get(name, name) for name in model.improper]
         raise InputError(
             f"the prior of {', '.join(names)} is flat or has no exact draws, so data cannot be simulated from it. "
             'Set proper priors, such as intercept = "normal(0, 1)", and keep the effect scaled and constrained.'
         )
+
+
+def draw_prior(model: Model, count: int, rng: np.random.Generator) -> PriorDraws:
+    """Exact, independent draws. JAX must be in double precision."""
+    check_can_simulate(model)
     dims = {}
 
     def one(key: Array) -> tuple[dict[str, Array], Array]:

@@ -113,7 +113,7 @@ class Chains:
         states, draws = zip(*self._in_parallel(tasks), strict=True)
         return Frontier(frontier.tuning, list(states), stop), list(draws)
 
-    def _in_parallel(self, tasks: list[Callable[[], Any]]) -> list[Any]:
+    def _in_parallel(self, tasks: Sequence[Callable[[], Any]]) -> list[Any]:
         if len(tasks) == 1:
             return [tasks[0]()]
         with ThreadPoolExecutor(min(len(tasks), usable_cores())) as pool:

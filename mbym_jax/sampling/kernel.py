@@ -2,12 +2,15 @@
 
 import zlib
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
 from mbym_jax.models.observations import Observations
 from mbym_jax.sampling.coordinates import Coordinates
+
+# An array on the host or on the device. Compiled functions take either.
+AnyArray: TypeAlias = Any
 
 STATISTICS = ("diverging", "acceptance_rate", "n_steps", "energy", "step_size")
 

@@ -15,6 +15,7 @@ from scipy import linalg
 
 from mbym_jax.distributions.field import Field
 from mbym_jax.graph.product import self_adjoint
+from mbym_jax.sampling.kernel import AnyArray
 from mbym_jax.sampling.conditional import RIDGE, Approximation
 from mbym_jax.sampling.target import FieldGaussian
 
@@ -36,13 +37,13 @@ class Preconditioner(NamedTuple):
         Standardises each group's sums of ``T x`` for standard normal ``x``.
     """
 
-    root: Array
-    inverse: Array
-    coupling: Array
-    coefficients: Array
-    degree: Array
-    correction: Array
-    whiten_sums: Array
+    root: AnyArray
+    inverse: AnyArray
+    coupling: AnyArray
+    coefficients: AnyArray
+    degree: AnyArray
+    correction: AnyArray
+    whiten_sums: AnyArray
 
     def smooth(self, field: Field, x: Array) -> Array:
         """``q(J) D^-1 x``, which is a symmetric map."""

@@ -11,6 +11,7 @@ from mbym_jax.distributions.form import Form, field_log_prob, mix, noise_log_pro
 from mbym_jax.models.hyperparameters import Values
 from mbym_jax.models.model import Model
 from mbym_jax.models.observations import Observations
+from mbym_jax.sampling.kernel import AnyArray
 from mbym_jax.sampling.coordinates import Coordinates
 from mbym_jax.sampling.levels import Levels
 from mbym_jax.sampling.whitening import colour_noise, integrate_noise
@@ -19,9 +20,9 @@ from mbym_jax.sampling.whitening import colour_noise, integrate_noise
 class Position(NamedTuple):
     """A point of the chain. ``field`` and ``residual`` are ``(outcome, area)``. Without a ``B``, no residual."""
 
-    theta: Array
-    field: Array
-    residual: Array | None
+    theta: AnyArray
+    field: AnyArray
+    residual: AnyArray | None
 
 
 class Quadratic(NamedTuple):
@@ -49,9 +50,9 @@ class Pilot(NamedTuple):
 class FieldGaussian(NamedTuple):
     """``F`` given ``theta`` under the pilot: precision ``P (x) (S - diag S) + blocks``, and a linear term."""
 
-    dependence: Array
-    blocks: Array
-    linear: Array
+    dependence: AnyArray
+    blocks: AnyArray
+    linear: AnyArray
 
 
 class Target:

@@ -25,7 +25,7 @@ from mbym_jax.sampling.regression import Regression
 class TextbookKernel:
     """The metric is diagonal, but for a dense block of fixed effects, which are often strongly correlated."""
 
-    state_types = ()
+    state_types: tuple[type, ...] = ()
 
     def __init__(self, model: Model, max_tree_depth: int) -> None:
         self._model, self._max_tree_depth = model, max_tree_depth

@@ -20,6 +20,7 @@ import jax.numpy as jnp
 from blackjax.mcmc import metrics
 from jax import Array
 
+from mbym_jax.sampling.kernel import AnyArray
 from mbym_jax.sampling.preconditioner import Preconditioner
 from mbym_jax.sampling.target import Pilot, Position, Target
 
@@ -30,8 +31,8 @@ LONGEST = math.pi
 class Geometry(NamedTuple):
     """The change of variables. ``shift`` is ``(feature, outcome * area)``."""
 
-    theta_root: Array
-    shift: Array
+    theta_root: AnyArray
+    shift: AnyArray
     preconditioner: Preconditioner
 
 

@@ -61,7 +61,7 @@ class ChainState(NamedTuple):
 class TunedKernel:
     """Works from the form ``Z = F A + V B`` and a family's log likelihood, and knows no model by name."""
 
-    state_types = (Tuning, ChainState, Position, Geometry, Preconditioner, Proposal)
+    state_types: tuple[type, ...] = (Tuning, ChainState, Position, Geometry, Preconditioner, Proposal)
 
     def __init__(self, model: Model, max_tree_depth: int) -> None:
         self.target = Target(model)

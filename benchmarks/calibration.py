@@ -1,0 +1,92 @@
+"""Simulation-based calibration of every latent model and family, on a map with two components and an island.
+
+    python benchmarks/calibration.py [CASE ...] [--simulations 200]
+
+Prints the rows of the table in docs/calibration.md.
+"""
+
+import argparse
+import logging
+import time
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import mbym_jax as mb
+
+# A 2 by 3 grid with one diagonal, a path of three, and an island.
+EDGES = [(1, 2), (2, 3), (4, 5), (5, 6), (1, 4), (2, 5), (3, 6), (1, 5), (7, 8), (8, 9)]
+GRAPH = mb.Graph.from_edges(EDGES, ids=range(1, 11))
+STRUCTURE = GRAPH.laplacian.toarray() + 0.5 * np.eye(GRAPH.n)
+SIGMA = {"sigma": "halfnormal(0.6)"}
+TWO = {"outcome": "cause"}
+
+CASES: dict[str, dict[str, Any]] = {
+    "iid": {"latent": "iid", **SIGMA},
+    "icar": {"latent": "icar", **SIGMA},
+    "bym": {"latent": "bym", **SIGMA},
+    "bym2": {"latent": "bym2"},
+    "generic2": {"latent": "generic2", "C": STRUCTURE, "tau_v": "gamma(3, 0.6)", "tau_u": "gamma(3, 0.3)"},
+    "car": {"latent": "car", "alpha": "uniform(-0.5, 1)", **SIGMA},
+    "leroux": {"latent": "leroux", "sum_to_zero": True, **SIGMA},
+    "mbym": {"latent": "mbym", "covariance": "wishart(4, 0.06)", **TWO},
+    "mbym_factor": {"latent": "mbym", "mixing": "factor", "covariance": "wishart_precision(6, 1)", **TWO},
+    "mbym_shared": {"latent": "mbym", "mixing": "shared", **SIGMA, **TWO},
+    "imcar": {"latent": "imcar", **SIGMA, **TWO},
+    "imcar_simple": {"latent": "imcar", "correlated": False, **SIGMA, **TWO},
+    "pmcar": {"latent": "pmcar", "covariance": "wishart(4, 0.06)", **TWO},
+    "pmcar_simple": {"latent": "pmcar", "correlated": False, "sum_to_zero": True, **SIGMA, **TWO},
+    "mmodel": {"latent": "mmodel", "covariance": "wishart(4, 0.06)", "sum_to_zero": True, **TWO},
+    "mmodel_leroux": {"latent": "mmodel", "structure": "leroux", "covariance": "wishart(4, 0.06)", **TWO},
+    "mmodel_free": {"latent": "mmodel", "loadings": "free", "free_loadings": "normal(0, 0.4)", **TWO},
+    "negative_binomial": {"latent": "bym2", "family": "negative_binomial", "size": "gamma(4, 0.4)"},
+    "binomial": {"latent": "bym2", "family": "binomial", "expected": None, "trials": "trials"},
+    "gaussian": {"latent": "bym2", "family": "gaussian", "expected": None, "noise": "gamma_precision(4, 0.2)"},
+    "suppressed": {"latent": "bym2", "formula": "hidden ~ 1 + x"},
+}
+
+
+def arguments(case: str) -> dict[str, Any]:
+    """The arguments of ``mb.calibrate``, or of ``mb.fit``. The counts are placeholders, and one is missing."""
+    table = pd.DataFrame({"area": np.tile(GRAPH.ids, 2), "cause": np.repeat(["a", "b"], GRAPH.n)})
+    table["x"] = np.cos(2.0 * np.arange(len(table)))
+    table["expected"] = np.resize([12, 3, 40, 1, 8, 20, 5], len(table))
+    table["trials"] = 3 * table["expected"]
+    table["y"] = table["expected"].where(table.index != 4)
+    table["hidden"] = table["y"].astype(object).mask(table["y"] < 5, "<5")
+    shared = {
+        "formula": "y ~ 1 + x",
+        "table": table if "outcome" in CASES[case] else table[: GRAPH.n],
+        "graph": GRAPH,
+        "area": "area",
+        "expected": "expected",
+        "intercept": "normal(0, 0.5)",
+        "fixed": "normal(0, 0.3)",
+    }
+    # Warm-up would choose no jumps on so small a map, and they have to be tested too.
+    return shared | {"jumps": 1, "warmup": 40, "draws": 60} | CASES[case]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", default=list(CASES))
+    parser.add_argument("--simulations", type=int, default=200)
+    options = parser.parse_args()
+    logging.getLogger("mbym_jax").disabled = True
+    for case in options.cases:
+        began = time.perf_counter()
+        result = mb.calibrate(**arguments(case), simulations=options.simulations, progress=False)
+        cells = (
+            f"`{case}`",
+            len(result.p_values),
+            f"{result.p_value:.2f}",
+            f"{result.divergences / result.draws:.2%}",
+            result.slow_chains,
+            "passes" if result.passed else f"FAILS: {result}",
+        )
+        print("|", " | ".join(map(str, cells)), "|", f"<!-- {time.perf_counter() - began:.0f} s -->", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,96 @@
+"""The ranks of many simulations, their verdict, and their picture."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from mbym_jax.calibration.trials import LEVELS
+from mbym_jax.calibration.uniformity import band, cumulative_counts, p_value
+from mbym_jax.data.spreadsheet import write_csv
+from mbym_jax.errors import first_few
+from mbym_jax.results.storage import write_json
+
+# An exact sampler fails by chance at most this often, over all quantities together.
+FALSE_ALARM = 0.01
+FILES = ("calibration.json", "ranks.csv", "calibration.png")
+
+
+class Calibration:
+    """The outcome of simulation-based calibration. Print it for the verdict.
+
+    Attributes
+    ----------
+    ranks
+        For each simulation and quantity, how many of 19 posterior draws lie below the truth.
+    p_values
+        Of each quantity's test of uniformity.
+    p_value
+        The smallest, times the number of quantities (Bonferroni).
+    """
+
+    def __init__(self, trials: Sequence[dict[str, Any]]) -> None:
+        done = {at: trial for at, trial in enumerate(trials, 1) if "ranks" in trial}
+        self.errors = {at: str(trial["error"]) for at, trial in enumerate(trials, 1) if "error" in trial}
+        ranks = [trial["ranks"] for trial in done.values()]
+        self.ranks = pd.DataFrame(ranks, pd.Index(done, name="simulation")).astype(int)
+        self.p_values = pd.Series({name: p_value(own.to_numpy(), LEVELS) for name, own in self.ranks.items()})
+        self.p_value = min(float(self.p_values.min()) * len(self.p_values), 1.0)
+        self.slow_chains = sum(int(trial["ess"] < LEVELS - 1) for trial in done.values())
+        self.divergences = sum(int(trial["divergences"]) for trial in done.values())
+        self.draws = sum(int(trial["draws"]) for trial in done.values())
+
+    @property
+    def passed(self) -> bool:
+        """Whether every simulation ran, and the ranks are uniform."""
+        return not self.errors and self.p_value >= FALSE_ALARM
+
+    def __repr__(self) -> str:
+        lines = [
+            f"Calibration {'passed' if self.passed else 'FAILED'}: {len(self.ranks)} simulations, "
+            f"{len(self.p_values)} quantities, p = {self.p_value:.2g} (it fails below {FALSE_ALARM})."
+        ]
+        if astray := list(self.p_values.index[self.p_values * len(self.p_values) < FALSE_ALARM]):
+            lines.append(f"Ranks are not uniform for {first_few(astray)}.")
+        if self.errors:
+            lines.append(
+                f"{len(self.errors)} simulation(s) could not be sampled: {next(iter(self.errors.values()))}. "
+                "Very wide priors make absurd data, so narrow them."
+            )
+        if self.slow_chains:
+            lines.append(f"{self.slow_chains} chain(s) mixed too slowly to give independent draws. Raise draws.")
+        return "\n".join([*lines, f"{self.divergences} of {self.draws} transitions diverged."])
+
+    def plot(self) -> Figure:
+        """Each quantity's ECDF of ranks less the uniform one, in the band that an exact sampler stays within."""
+        count, simulations = len(self.p_values), len(self.ranks)
+        columns = min(count, 4)
+        rows = math.ceil(count / columns)
+        figure = Figure(figsize=(2.9 * columns, 2.1 * rows + 0.6), layout="constrained")
+        axes = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).ravel()
+        uniform = np.arange(1, LEVELS) / LEVELS
+        low, high = (edge / simulations - uniform for edge in band(simulations, LEVELS, FALSE_ALARM / count))
+        for axis, (name, ranks) in zip(axes, self.ranks.items(), strict=False):
+            fails = self.p_values[name] * count < FALSE_ALARM
+            gap = cumulative_counts(ranks.to_numpy(), LEVELS) / simulations - uniform
+            axis.fill_between(uniform, low, high, color="0.88", linewidth=0)
+            axis.plot(uniform, gap, color="#D55E00" if fails else "#0072B2")
+            axis.set_title(f"{name}{' (fails)' if fails else ''}", fontsize=10, parse_math=False)
+        for axis in axes[count:]:
+            axis.set_visible(False)
+        figure.suptitle(repr(self).splitlines()[0], fontsize=11)
+        figure.supxlabel("Fractional rank of the true value", fontsize=10)
+        figure.supylabel("ECDF minus uniform", fontsize=10)
+        return figure
+
+    def _write(self, details: dict[str, Any], folder: Path) -> None:
+        figures = {name: getattr(self, name) for name in ("passed", "p_value", "slow_chains", "divergences", "draws")}
+        figures |= {"simulations": len(self.ranks), "p_values": self.p_values.to_dict(), "errors": self.errors}
+        write_json({"format_version": 1, **figures, **details}, folder / "calibration.json")
+        write_csv(self.ranks.reset_index(), folder / "ranks.csv")
+        if len(self.ranks):
+            self.plot().savefig(folder / "calibration.png", dpi=110)

@@ -1,0 +1,53 @@
+"""Small inputs that several test files use."""
+
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+
+import mbym_jax as mb
+from mbym_jax.config import complete
+from mbym_jax.problem import prepare
+
+ROOT = Path(__file__).parents[1]
+CONFIGS = ROOT / "configs"
+SIDS = ROOT / "mbym_jax" / "data" / "sids"
+
+# Islands come first, in the middle and last, among components of 5, 3 and 2 areas that interleave.
+ADJACENCY = np.zeros((13, 13))
+for one, other, weight in [(1, 2, 1), (2, 4, 1), (1, 4, 2), (4, 7, 1), (7, 8, 0.5), (3, 5, 1), (5, 9, 1), (10, 11, 1)]:
+    ADJACENCY[one, other] = ADJACENCY[other, one] = weight
+GRAPH = mb.Graph.from_adjacency(ADJACENCY)
+
+
+def jit(function):
+    """For code that runs once on tiny arrays, where optimising it would take most of the test's time."""
+    compiled = jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
+    return lambda *arguments: jax.device_get(compiled(*arguments))
+
+
+def lattice(rows, columns):
+    cells = np.arange(rows * columns).reshape(rows, columns)
+    edges = [
+        *zip(cells[:, :-1].flat, cells[:, 1:].flat, strict=True),
+        *zip(cells[:-1].flat, cells[1:].flat, strict=True),
+    ]
+    return mb.Graph.from_edges(edges, ids=range(rows * columns))
+
+
+def counts(outcomes=2, graph=GRAPH, seed=0):
+    rng = np.random.default_rng(seed)
+    table = pd.DataFrame({"area": np.tile(graph.ids, outcomes), "cause": np.repeat(list("abcde")[:outcomes], graph.n)})
+    table["x"] = rng.normal(size=len(table))
+    table["E"] = np.exp(rng.uniform(0.5, 4, len(table)))
+    table["y"] = rng.poisson(table["E"] * np.exp(0.4 * rng.normal(size=len(table))))
+    table["n"] = table["y"] + rng.integers(1, 50, len(table))
+    return table
+
+
+def problem(table=None, graph=GRAPH, formula="y ~ 1 + x", **settings):
+    """The checked data and the model, without sampling."""
+    table = counts() if table is None else table
+    columns = {"area": "area", "outcome": "cause", "expected": "E"}
+    return prepare(complete(columns | settings | {"formula": formula, "table": table, "file": graph}))

@@ -1,0 +1,77 @@
+"""The tuned sampler's target is the NumPyro model's density plus a Jacobian, for every model and family."""
+
+import jax
+import numpy as np
+import pytest
+from numpyro.infer.util import potential_energy
+
+from mbym_jax.distributions.support import GroupZeroSumTransform, Layout
+from mbym_jax.models.observations import observations_of
+from mbym_jax.sampling.target import Position, Target
+
+import dense
+from samples import ADJACENCY, counts, jit, problem
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+def awkward_table():
+    """Missing and suppressed counts, an area without rows, and two rows in some cells."""
+    table = counts().astype({"y": object})
+    table.loc[[2, 20], "y"] = ["<5", None]
+    return table.iloc[[*range(1, 26), 4, 5]]
+
+
+MODELS = {
+    "iid": {"latent": "iid"},
+    "icar": {"latent": "icar"},
+    "bym-unscaled": {"latent": "bym", "scale": False},
+    "bym2": {"latent": "bym2"},
+    "generic2": {"latent": "generic2", "C": dense.car(ADJACENCY, 0.5)},
+    "car": {"latent": "car"},
+    "leroux": {"latent": "leroux", "sum_to_zero": True},
+    "mbym-3": {"latent": "mbym", "preset": "bigdm", "table": counts(3)},
+    "mbym-5": {"latent": "mbym", "mixing": "shared", "table": counts(5)},
+    "mbym-factor": {"latent": "mbym", "mixing": "factor"},
+    "imcar": {"latent": "imcar", "preset": "inlamsm"},
+    "pmcar": {"latent": "pmcar", "covariance": "wishart_precision(4)"},
+    "mmodel": {"latent": "mmodel", "structure": "leroux"},
+    "mmodel-free": {"latent": "mmodel", "loadings": "free"},
+    "negative-binomial": {"family": "negative_binomial", "table": awkward_table()},
+    "binomial": {"family": "binomial", "expected": None, "trials": "n"},
+    "gaussian": {"family": "gaussian", "expected": None, "formula": "x ~ 1"},
+}
+
+
+@pytest.mark.parametrize("settings", MODELS.values(), ids=MODELS)
+def test_target_is_the_numpyro_density_plus_its_jacobian(settings):
+    _, dataset, model = problem(**settings)
+    target, observations = Target(model), observations_of(dataset, model.family)
+    rng, (outcomes, areas) = np.random.default_rng(0), model.shape
+    theta = target.coordinates.start + 0.3 * rng.normal(size=target.coordinates.size)
+    free_field = rng.normal(size=(outcomes, model.field.dimension))
+    residual = rng.normal(size=model.shape) if target.has_noise else None
+
+    @jit
+    def both(theta, free_field, residual, beta, expansion):
+        pilot = target.expand(observations, beta, expansion)
+        field = GroupZeroSumTransform(model.field.groups, Layout(False, False))(free_field)
+        ours, _ = target.log_density(Position(theta, field, residual), pilot)
+        sites, jacobian = target.coordinates.split(theta) | {"effect_field": free_field}, np.eye(1)
+        if target.has_noise:
+            form = model.form(target.coordinates.decode(theta)[0])
+
+            def noise(residual):
+                effect = target.log_density(Position(theta, field, residual), pilot)[1]
+                return jax.numpy.linalg.solve(form.noise_loading.T, effect - form.field_loading.T @ field)
+
+            sites["effect_noise"] = noise(residual)
+            jacobian = jax.jacfwd(noise)(residual).reshape(outcomes * areas, -1)
+        shape = model.latent.distribution(target.coordinates.decode(theta)[0]).columns_shape()
+        sites = {name: v.reshape(*shape[:-1], -1) if name.startswith("effect") else v for name, v in sites.items()}
+        return ours, -potential_energy(model, (observations,), {}, sites), jacobian
+
+    expansion = rng.normal(size=len(dataset.terms)) / 5, rng.normal(size=model.shape) / 5
+    ours, numpyros, jacobian = both(theta, free_field, residual, *expansion)
+    assert np.isfinite(ours)
+    assert ours == pytest.approx(numpyros + np.linalg.slogdet(jacobian)[1], abs=1e-8)
