@@ -8,7 +8,7 @@ from mbym_jax.errors import ConvergenceWarning, InputError
 
 if TYPE_CHECKING:
     from mbym_jax import distributions
-    from mbym_jax.api import calibrate, compare, extend, fit, load, prior_predictive
+    from mbym_jax.api import calibrate, compare, extend, fit, load, prior_predictive, validate
     from mbym_jax.data.graph_files import read_graph
     from mbym_jax.data.sids import load_sids
     from mbym_jax.fitted import Fit
@@ -20,7 +20,7 @@ _HOMES = {
     "Graph": "graph",
     "load_sids": "data.sids",
     "read_graph": "data.graph_files",
-    **dict.fromkeys(("calibrate", "compare", "extend", "fit", "load", "prior_predictive"), "api"),
+    **dict.fromkeys(("calibrate", "compare", "extend", "fit", "load", "prior_predictive", "validate"), "api"),
 }
 
 __all__ = [
@@ -38,6 +38,7 @@ __all__ = [
     "load_sids",
     "prior_predictive",
     "read_graph",
+    "validate",
 ]
 
 

@@ -15,8 +15,11 @@ from mbym_jax.calibration.verdict import Calibration
 from mbym_jax.config import Config, complete, record
 from mbym_jax.errors import ConvergenceWarning, InputError, notice
 from mbym_jax.fitted import Fit
+from mbym_jax.inla.agreement import Thresholds
+from mbym_jax.inla.comparison import read_inla
 from mbym_jax.models.simulation import draw_prior, draw_prior_responses
 from mbym_jax.problem import Problem, prepare
+from mbym_jax.report.validation import Validation
 from mbym_jax.results.criteria import WHY_UNRELIABLE, rank
 from mbym_jax.results.folder import Destination
 from mbym_jax.results.layout import for_arviz, labelled
@@ -120,6 +123,40 @@ def check_extension(problem: Problem, earlier: Fit) -> None:
     have = earlier._sample_shape[1]
     if problem.config["draws"] <= have and problem.config["target_ess"] is None:
         raise InputError(f"the fit has {have} draws a chain already. Set draws above that, or set target_ess.")
+
+
+def validate(
+    fit: Fit,
+    inla: Any,
+    *,
+    layout: str | None = None,
+    name: str | None = None,
+    agree_mean: float = 0.1,
+    agree_sd: float = 1.1,
+    close_mean: float = 0.5,
+    close_sd: float = 1.5,
+) -> Validation:
+    """Say where an R-INLA fit of the same model and data is right, and where it is not.
+
+    Parameters
+    ----------
+    inla
+        A file from ``saveRDS`` or ``save``, a folder of ``write.csv`` tables, or a dict of data frames under
+        R-INLA's names, such as ``"summary.fixed"``. Nothing in a file is run.
+    layout
+        Whose order and transforms numbered hyperparameters have: "inlamsm", "bigdm" or "note". It is needed only
+        when several would fit. "none" leaves the hyperparameters out.
+    name
+        Which object, if an ``.RData`` file holds several fits.
+    agree_mean, close_mean
+        The largest differences of means, in posterior sds, that agree and that are close.
+    agree_sd, close_sd
+        The same for the ratio of sds, either way up.
+    """
+    if not isinstance(fit, Fit):
+        raise InputError(f"validate takes a Fit first, not {type(fit).__name__}. For a folder, use load.")
+    thresholds = Thresholds(agree_mean, agree_sd, close_mean, close_sd)
+    return Validation(fit, read_inla(inla, name), layout, thresholds, fit._hyperprior)
 
 
 def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:

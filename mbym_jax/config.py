@@ -28,6 +28,7 @@ SECTIONS: dict[str, dict[str, Key]] = {
     "data": {
         "table": FILE,
         "area": TEXT,
+        "area_name": TEXT,
         "outcome": TEXT,
         "expected": TEXT,
         "population": TEXT,

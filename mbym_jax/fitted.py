@@ -1,17 +1,29 @@
 """The object that users hold."""
 
+import re
+import warnings
 from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
+import pandas as pd
 import xarray as xr
+from matplotlib.figure import Figure
 
 from mbym_jax.config import KEYS
 from mbym_jax.data.dataset import Dataset
-from mbym_jax.errors import InputError
+from mbym_jax.errors import InputError, check_choice
+from mbym_jax.files import drafting, refuse_to_replace, write_atomically
+from mbym_jax.models.model import Model
+from mbym_jax.models.simulation import draw_hyperprior
 from mbym_jax.problem import Problem, assemble
-from mbym_jax.results.criteria import Criteria, criteria_of
+from mbym_jax.report import maps, plots
+from mbym_jax.report.fit_page import fit_page, overview
+from mbym_jax.report.pages import render
+from mbym_jax.results import checks
+from mbym_jax.results.layout import labelled, scalars
 from mbym_jax.results.result import Result
 from mbym_jax.results.storage import fit_destination, read_fit, write_fit
 
@@ -61,13 +73,79 @@ class Fit(Result):
                 raise InputError(f"{destination.work} holds an unfinished run. Delete it, or choose another folder.")
             destination.publish(self._write)
 
-    def criteria(self) -> Criteria:
-        """PSIS-LOO, WAIC and DIC. Print it for the totals, and for a warning if LOO is unreliable."""
-        return self._criteria
+    @property
+    def _model(self) -> Model:
+        """The model without its priors, which a loaded fit can always rebuild."""
+        if "_problem" in vars(self):
+            return self._problem.model
+        return assemble(dict.fromkeys(KEYS) | self.run["config"]["model"], self._dataset, self._structure).model
 
     @cached_property
-    def _criteria(self) -> Criteria:
-        return criteria_of(self._log_likelihood_blocks())
+    def _hyperprior(self) -> dict[str, np.ndarray]:
+        """Draws of each hyperparameter whose prior can be drawn from."""
+        try:
+            model = self._problem.model
+        except InputError:
+            return {}
+        count = 40_000 // max(len(self._dataset.outcomes) // 4, 1) ** 2
+        return {name: draws[0] for name, draws in scalars(labelled(self._dataset, draw_hyperprior(model, count)))}
+
+    def parts(self) -> pd.DataFrame:
+        """Posterior means of the spatial and the unstructured part of the effect, for the BYM-type models."""
+        return self._parts.copy()
+
+    @cached_property
+    def _parts(self) -> pd.DataFrame:
+        return checks.effect_parts(self, self._model)
+
+    def morans_i(self) -> pd.DataFrame:
+        """Moran's I of each outcome's Pearson residuals, with the 95% range and the p-value from replicated data."""
+        return checks.residual_autocorrelation(self)
+
+    def plot_map(self, kind: str = "risk") -> Figure:
+        """Maps of "risk" (beside the raw ratio), "exceedance", "uncertainty", or the effect's two "parts"."""
+        drawers = {"risk": maps.risk_map, "exceedance": maps.exceedance_map, "uncertainty": maps.uncertainty_map}
+        check_choice("kind", kind, (*drawers, "parts"))
+        atlas = maps.Atlas(self.graph)
+        return maps.parts_map(self._parts, atlas) if kind == "parts" else drawers[kind](self, atlas)
+
+    def plot_priors(self) -> Figure:
+        """Prior against posterior, for each hyperparameter."""
+        return plots.prior_and_posterior(self, self._hyperprior)
+
+    def plot_correlation(self) -> Figure:
+        """The correlation between outcomes."""
+        return plots.correlations(self)
+
+    def plot_predictive(self) -> Figure:
+        """Posterior predictive checks."""
+        return plots.predictive_checks(self)
+
+    def plot_chains(self, kind: str = "trace") -> Figure:
+        """ArviZ's "trace" or "rank" plot of the fixed effects and hyperparameters."""
+        return plots.chains(self, kind)
+
+    def report(self, path: str | Path) -> None:
+        """Write one HTML page that opens offline."""
+        parts = self._parts if self.graph.geometry is not None and self._model.latent.has_parts else None
+        write_atomically(Path(path), fit_page(self, self._hyperprior, parts))
+
+    def to_geopackage(self, path: str | Path, overwrite: bool = False) -> None:
+        """Write ``areas()`` with its polygons for QGIS, one layer for each outcome."""
+        if self.graph.geometry is None:
+            raise InputError("the fit has no polygons to export. Use a map as the graph, or set geometry.")
+        if Path(path).suffix.lower() != ".gpkg":
+            raise InputError(f"{path}: the name of a GeoPackage ends in .gpkg.")
+        refuse_to_replace(Path(path), overwrite)
+        with drafting(Path(path)) as draft, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "'crs' was not provided")
+            for number, (outcome, layer) in enumerate(self.areas().groupby("outcome", sort=False), 1):
+                # Layer names are SQL names: the number keeps them distinct and allowed, whatever the outcome is called.
+                name = f"outcome{number}_" + re.sub(r"\W+", "_", str(outcome))
+                layer.to_file(draft, layer=name, driver="GPKG", index=False)
+
+    def _repr_html_(self) -> str:
+        return render("notebook.html", **overview(self))
 
     def __repr__(self) -> str:
         model, (chains, draws) = self.run["config"]["model"], self._sample_shape

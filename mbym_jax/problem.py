@@ -89,6 +89,10 @@ def assemble(config: Config, dataset: Dataset, structure: Any) -> Problem:
 def _read_dataset(config: Config, structure: Any) -> Dataset:
     reading = {key: config[key] for key in ("sheet", "decimal", "encoding")}
     table = read_table(config["table"], config["area"], **reading)
+    if not len(table):
+        raise InputError(f"{table.source} has no rows.")
+    if config["area_name"] is not None:
+        table.column(config["area_name"])
     if config["wide"] is not None:
         config["outcome"] = config["outcome"] or "outcome"
         table = table.stack(config["wide"], config["outcome"])

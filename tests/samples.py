@@ -2,11 +2,14 @@
 
 from pathlib import Path
 
+import geopandas
 import jax
 import numpy as np
 import pandas as pd
+import shapely
 
 import mbym_jax as mb
+from mbym_jax.cli import main
 from mbym_jax.config import complete
 from mbym_jax.problem import prepare
 
@@ -51,3 +54,24 @@ def problem(table=None, graph=GRAPH, formula="y ~ 1 + x", **settings):
     table = counts() if table is None else table
     columns = {"area": "area", "outcome": "cause", "expected": "E"}
     return prepare(complete(columns | settings | {"formula": formula, "table": table, "file": graph}))
+
+
+def squares(ids):
+    """A map of unit squares, four to a row."""
+    shapes = [shapely.box(at % 4, at // 4, at % 4 + 1, at // 4 + 1) for at in range(len(ids))]
+    return geopandas.GeoDataFrame({"area": ids}, geometry=shapes, crs=3857)
+
+
+def mbym(*arguments):
+    return main([str(argument) for argument in arguments])
+
+
+def standard_errors_from(fit, expected):
+    """For each parameter of ``{name: (mean, its Monte Carlo error)}``, how far the fit's mean is from it."""
+    summary = fit.summary()
+    return pd.Series(
+        {
+            name: (summary.loc[name, "mean"] - mean) / np.hypot(summary.loc[name, "mcse_mean"], error)
+            for name, (mean, error) in expected.items()
+        }
+    )

@@ -30,7 +30,7 @@ def test_densities_draws_and_variances_equal_scipy(name):
     expected = law.logpdf(dataset.lower) if name == "gaussian" else law.logpmf(dataset.lower)
     np.testing.assert_allclose(jit(lambda eta: rows.log_likelihood(family, eta, EXTRA))(eta), expected, atol=1e-10)
 
-    extra, mean = {key: 3.0 for key in EXTRA}, family.mean(eta)
+    extra, mean = dict.fromkeys(EXTRA, 3.0), family.mean(eta)
     np.testing.assert_allclose(family.link(mean), eta, atol=1e-12)
     np.testing.assert_allclose(family.variance(mean, dataset.exposure, extra), law.var())
     draws = family.draw(np.random.default_rng(0), np.tile(mean, (2000, 1)), dataset.exposure, extra)

@@ -1,6 +1,5 @@
 """The ranks of many simulations, their verdict, and their picture."""
 
-import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -11,9 +10,11 @@ from matplotlib.figure import Figure
 
 from mbym_jax.calibration.trials import LEVELS
 from mbym_jax.calibration.uniformity import band, cumulative_counts, p_value
-from mbym_jax.data.spreadsheet import write_csv
+from mbym_jax.data.spreadsheet import csv_text
 from mbym_jax.errors import first_few
-from mbym_jax.results.storage import write_json
+from mbym_jax.files import write_atomically
+from mbym_jax.report.figures import BLUE, ORANGE, panels, png, styled
+from mbym_jax.results.storage import json_text
 
 # An exact sampler fails by chance at most this often, over all quantities together.
 FALSE_ALARM = 0.01
@@ -65,23 +66,19 @@ class Calibration:
             lines.append(f"{self.slow_chains} chain(s) mixed too slowly to give independent draws. Raise draws.")
         return "\n".join([*lines, f"{self.divergences} of {self.draws} transitions diverged."])
 
+    @styled
     def plot(self) -> Figure:
         """Each quantity's ECDF of ranks less the uniform one, in the band that an exact sampler stays within."""
         count, simulations = len(self.p_values), len(self.ranks)
-        columns = min(count, 4)
-        rows = math.ceil(count / columns)
-        figure = Figure(figsize=(2.9 * columns, 2.1 * rows + 0.6), layout="constrained")
-        axes = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).ravel()
+        figure, axes = panels(count)
         uniform = np.arange(1, LEVELS) / LEVELS
         low, high = (edge / simulations - uniform for edge in band(simulations, LEVELS, FALSE_ALARM / count))
-        for axis, (name, ranks) in zip(axes, self.ranks.items(), strict=False):
+        for axis, (name, ranks) in zip(axes, self.ranks.items(), strict=True):
             fails = self.p_values[name] * count < FALSE_ALARM
             gap = cumulative_counts(ranks.to_numpy(), LEVELS) / simulations - uniform
             axis.fill_between(uniform, low, high, color="0.88", linewidth=0)
-            axis.plot(uniform, gap, color="#D55E00" if fails else "#0072B2")
-            axis.set_title(f"{name}{' (fails)' if fails else ''}", fontsize=10, parse_math=False)
-        for axis in axes[count:]:
-            axis.set_visible(False)
+            axis.plot(uniform, gap, color=ORANGE if fails else BLUE)
+            axis.set_title(f"{name}{' (fails)' if fails else ''}")
         figure.suptitle(repr(self).splitlines()[0], fontsize=11)
         figure.supxlabel("Fractional rank of the true value", fontsize=10)
         figure.supylabel("ECDF minus uniform", fontsize=10)
@@ -90,7 +87,7 @@ class Calibration:
     def _write(self, details: dict[str, Any], folder: Path) -> None:
         figures = {name: getattr(self, name) for name in ("passed", "p_value", "slow_chains", "divergences", "draws")}
         figures |= {"simulations": len(self.ranks), "p_values": self.p_values.to_dict(), "errors": self.errors}
-        write_json({"format_version": 1, **figures, **details}, folder / "calibration.json")
-        write_csv(self.ranks.reset_index(), folder / "ranks.csv")
+        write_atomically(folder / "calibration.json", json_text({"format_version": 1, **figures, **details}))
+        write_atomically(folder / "ranks.csv", csv_text(self.ranks.reset_index()))
         if len(self.ranks):
-            self.plot().savefig(folder / "calibration.png", dpi=110)
+            write_atomically(folder / "calibration.png", png(self.plot()))

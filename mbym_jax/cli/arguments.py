@@ -30,6 +30,35 @@ def build_parser() -> argparse.ArgumentParser:
     )
     fit.add_argument("--quiet", action="store_true", help="show no progress bars")
 
+    validate = command("validate", "compare a finished fit with R-INLA's")
+    validate.add_argument("fit", type=Path, metavar="DIR", help="the folder of a fit")
+    validate.add_argument("inla", type=Path, metavar="INLA_RESULT", help=".rds, .RData, or a folder of CSV tables")
+    validate.add_argument("--out", type=Path, metavar="DIR", help="where the files go (default: the fit's folder)")
+    validate.add_argument("--layout", help="of numbered hyperparameters: inlamsm, bigdm, note, or none to skip them")
+    validate.add_argument("--name", help="which object, if the file holds several fits")
+    validate.add_argument("--agree-mean", type=float, metavar="SDS", help="means this close agree (default: 0.1)")
+    validate.add_argument("--agree-sd", type=float, metavar="RATIO", help="sds this close agree (default: 1.1)")
+    validate.add_argument("--close-mean", type=float, metavar="SDS", help="means further off differ (default: 0.5)")
+    validate.add_argument("--close-sd", type=float, metavar="RATIO", help="sds further off differ (default: 1.5)")
+
+    report = command("report", "write DIR/report.html")
+    report.add_argument("fit", type=Path, metavar="DIR", help="the folder of a fit")
+    report.add_argument("--gpkg", type=Path, metavar="FILE", help="also export the areas to a GeoPackage")
+    report.add_argument("--overwrite", action="store_true", help="replace that GeoPackage")
+
+    graph = command("graph", "describe, check or convert a graph")
+    graph.add_argument("file", type=Path, metavar="FILE", help="a map or a graph file")
+    graph.add_argument(
+        "--out", type=Path, metavar="FILE", help=".graph (R-INLA), .gal, .gwt, .bugs, .csv, .mtx or .npz"
+    )
+    graph.add_argument("--plot", type=Path, metavar="PNG", help="draw the graph over the map")
+    graph.add_argument("--id", metavar="COLUMN", help="the map's column of area ids (default: number them)")
+    graph.add_argument("--layer", help="which layer of the map, or which R object")
+    graph.add_argument("--contiguity", default="queen", help="queen (default) or rook")
+    graph.add_argument("--snap", type=float, default=0.0, metavar="DISTANCE", help="borders this close count as shared")
+    graph.add_argument("--link-islands", action="store_true", help="link each island to the nearest area")
+    graph.add_argument("--overwrite", action="store_true", help="replace existing files")
+
     compare = command("compare", "rank fits by PSIS-LOO, with WAIC and DIC")
     compare.add_argument("fits", nargs="+", type=Path, metavar="DIR", help="the folder of a fit")
 

@@ -1,7 +1,6 @@
 """Write CSV files in which users' text stays text."""
 
 import re
-from pathlib import Path
 
 import pandas as pd
 
@@ -20,8 +19,8 @@ def from_text(cell: str) -> str:
     return cell[1:] if cell.startswith("'") and as_text(cell[1:]) == cell else cell
 
 
-def write_csv(frame: pd.DataFrame, path: Path) -> None:
-    """Write ``frame`` without its index."""
+def csv_text(frame: pd.DataFrame) -> str:
+    """``frame`` as CSV, without its index."""
     texts = [name for name, column in frame.items() if not pd.api.types.is_numeric_dtype(column.dtype)]
     safe = frame.assign(**{name: frame[name].astype(object).map(as_text) for name in texts})
-    safe.rename(columns=as_text).to_csv(path, index=False, float_format="%.10g", lineterminator="\n")
+    return safe.rename(columns=as_text).to_csv(index=False, float_format="%.10g", lineterminator="\n")

@@ -72,10 +72,6 @@ class Table:
         frame = frame.loc[:, [str(dtype) != "geometry" for dtype in frame.dtypes]]
         return cls(frame.rename(columns=as_label), source, np.arange(1, len(frame) + 1))
 
-    def __post_init__(self) -> None:
-        if not len(self.frame):
-            raise InputError(f"{self.source} has no rows.")
-
     def __len__(self) -> int:
         return len(self.frame)
 
@@ -152,7 +148,7 @@ class Table:
             return next(iter(shown))
         twofold = np.array([*(len(set(reading.values())) > 1 for reading in readings), False])[codes]
         if self.usual_decimal and not shown:
-            twofold &= np.array(["," in text for text in self.texts(name)])
+            twofold &= np.array(["," in text for text in self.texts(name)], dtype=bool)
         self.refuse(
             twofold,
             name,

@@ -32,7 +32,7 @@ def read_table(
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> Table:
-    """A table from a data frame or a file.
+    """A table, which may have no rows, from a data frame or a file.
 
     Parameters
     ----------
@@ -112,7 +112,7 @@ def _under_header(rows: list[Row], source: str, key: str | None) -> Table:
                 "Look for a stray separator, a cut-off line or a note under the table."
             )
     frame = pd.DataFrame([cells[:width] for _, cells in body], columns=header[:width], dtype=object)
-    return Table(frame, source, np.array([line for line, _ in body]))
+    return Table(frame, source, np.array([line for line, _ in body], dtype=int))
 
 
 def _read_workbook(path: Path, key: str | None, sheet: str | None) -> Table:
@@ -130,12 +130,13 @@ def _read_workbook(path: Path, key: str | None, sheet: str | None) -> Table:
         sheet = candidates[0]
     if sheet not in sheets:
         raise InputError(f'{path} has no sheet "{sheet}"{nearest(sheet, sheets)}. It has {first_few(sheets)}.')
-    rows = []
-    for line, (cells, written) in enumerate(zip(sheets[sheet].rows, formulas[sheet].rows, strict=True), 1):
+
+    def shown(cell: Any) -> Any:
+        if cell.value is not None:
+            return cell.value
         # A formula that was never calculated has no value, and must not pass for a missing count.
-        shown = [
-            (raw.value if raw.data_type == "f" and cell.data_type == "n" else "") if cell.value is None else cell.value
-            for cell, raw in zip(cells, written, strict=True)
-        ]
-        rows.append((line, shown))
+        written = formulas[sheet].cell(cell.row, cell.column)
+        return written.value if written.data_type == "f" and cell.data_type == "n" else ""
+
+    rows = [(line, [shown(cell) for cell in cells]) for line, cells in enumerate(sheets[sheet].rows, 1)]
     return _under_header(rows, str(path), key)

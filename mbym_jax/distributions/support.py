@@ -9,7 +9,7 @@ from jax import Array
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import Transform, biject_to
 
-from mbym_jax.graph.product import Groups
+from mbym_jax.graph.product import FEW_GROUPS, Groups
 
 
 @dataclass(frozen=True)
@@ -108,7 +108,12 @@ class GroupZeroSumTransform(_OnGroups, Transform):
         last = self._last_areas()
         start = len(last) * self.layout.augmented
         columns = self.layout.to_columns(x)
-        padded = columns[..., start + np.maximum(np.cumsum(~last) - 1, 0)] * ~last
+        if self.groups.count <= FEW_GROUPS:  # slices have a cheaper gradient than a gather
+            pieces = jnp.split(columns[..., start:], np.flatnonzero(last) - np.arange(self.groups.count), axis=-1)
+            zero = jnp.zeros((*columns.shape[:-1], 1), columns.dtype)
+            padded = jnp.concatenate([part for piece in pieces for part in (zero, piece)][1:], axis=-1)
+        else:
+            padded = columns[..., start + np.maximum(np.cumsum(~last) - 1, 0)] * ~last
         return self.layout.join(columns[..., :start], self._reflect(padded))
 
     def _inverse(self, y: Array) -> Array:

@@ -8,7 +8,7 @@ from mbym_jax.errors import InputError, first_few, notice
 from mbym_jax.graph.graph import Graph
 
 
-def _plane_shapes(graph: Graph) -> np.ndarray:
+def plane_shapes(graph: Graph) -> np.ndarray:
     """Shapes in which distances can be compared. A degree of longitude shrinks with latitude."""
     shapes = shapely.make_valid(graph.geometry.to_numpy())
     if graph.geometry.crs is None or not graph.geometry.crs.is_geographic:
@@ -25,7 +25,7 @@ def link_islands(graph: Graph) -> Graph:
         raise InputError(
             "link_islands needs polygons to find the nearest area. Set geometry, or use a map as the graph."
         )
-    shapes, islands = _plane_shapes(graph), np.flatnonzero(graph.is_island)
+    shapes, islands = plane_shapes(graph), np.flatnonzero(graph.is_island)
     which, nearest = shapely.STRtree(shapes).query_nearest(shapes[islands], exclusive=True, all_matches=False)
     links = sparse.csr_array((np.ones(len(which)), (islands[which], nearest)), shape=graph.adjacency.shape)
     pairs = (f"{graph.ids[one]} - {graph.ids[other]}" for one, other in zip(islands[which], nearest, strict=True))

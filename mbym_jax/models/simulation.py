@@ -47,6 +47,25 @@ def draw_prior(model: Model, count: int, rng: np.random.Generator) -> PriorDraws
     return PriorDraws(dims, {name: parameters[name] for name in dims}, effect)
 
 
+def draw_hyperprior(model: Model, count: int) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
+    """Draws ``(1, draw, ...)`` of the hyperparameters whose prior is proper, with their dimensions."""
+    proper = [group for group in (*model.latent.parameters, *model.extra) if not group.improper]
+    dims = {}
+
+    def one(key: Array) -> dict[str, Array]:
+        values = handlers.seed(lambda: {name: own for group in proper for name, own in group.sample().items()}, key)()
+        # Some of what a structure reports takes all of its hyperparameters.
+        whole = not any(group.improper for group in model.latent.parameters)
+        report = {name: entry for group in proper for name, entry in group.report(values).items()}
+        report |= model.latent.report(values) if whole else {}
+        dims.update({name: entry[0] for name, entry in report.items()})
+        return {name: entry[1] for name, entry in report.items()}
+
+    with jax.enable_x64(True):
+        drawn = jax.device_get(jax.jit(jax.vmap(one))(jax.random.split(jax.random.key(0), count)))
+    return {name: (dims[name], drawn[name][None]) for name in dims}
+
+
 def draw_prior_responses(model: Model, dataset: Dataset, prior: PriorDraws, rng: np.random.Generator) -> np.ndarray:
     """A response ``(draw, row)`` for each of the prior's draws."""
     count = len(prior.effect)

@@ -1,7 +1,6 @@
 """Claim a folder for results, and fill it all at once or not at all."""
 
 import json
-import os
 import shutil
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
@@ -11,7 +10,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from mbym_jax.errors import InputError, first_few, notice
-from mbym_jax.sampling.checkpoint import write_atomically
+from mbym_jax.files import flush, write_atomically
 
 
 def _holds_results(folder: Path, marker: str) -> bool:
@@ -92,7 +91,7 @@ class Destination:
                 f"{self.work} holds an unfinished run, and since then this has changed: {', '.join(changed)}. "
                 "Change it back to resume, or delete that folder to start again."
             )
-        write_atomically(record, lambda file: file.write(json.dumps(wanted).encode()))
+        write_atomically(record, json.dumps(wanted))
         folder.mkdir(exist_ok=True)
         return folder
 
@@ -103,8 +102,7 @@ class Destination:
         new.mkdir()
         write(new)
         for path in new.iterdir():
-            with path.open("rb+") as file:
-                os.fsync(file.fileno())
+            flush(path)
         self.check()
         if self.folder.exists():
             self.folder.rename(self.work / "old")

@@ -17,6 +17,7 @@ from mbym_jax.models.families import FAMILIES
 from mbym_jax.models.observations import blocks_of_rows, rows_of
 from mbym_jax.models.simulation import draw_responses
 from mbym_jax.results.convergence import Convergence, check_convergence
+from mbym_jax.results.criteria import Criteria, criteria_of
 from mbym_jax.results.diagnostics import summarise
 from mbym_jax.results.layout import SAMPLE, for_arviz, scalars
 from mbym_jax.sampling.chains import usable_cores
@@ -136,6 +137,15 @@ class Result:
         """Whether every check of ``convergence`` passed."""
         return self.convergence.converged
 
+    def _area_names(self) -> np.ndarray | None:
+        """Each area's name, if the config has ``area_name``."""
+        column = self.run["config"]["data"].get("area_name")
+        if column is None:
+            return None
+        names = np.full(self.graph.n, "", dtype=object)
+        names[self._dataset.area] = self._dataset.table[column].astype("string").fillna("").to_numpy(object)
+        return names
+
     def _blocks(self, items: np.ndarray, width: int = 1) -> list[np.ndarray]:
         size = max(BLOCK_VALUES // (int(np.prod(self._sample_shape)) * width), 1)
         return [items[at : at + size] for at in range(0, len(items), size)]
@@ -195,6 +205,14 @@ class Result:
             table[..., np.searchsorted(informative, rows)] = values.T.reshape(*self._sample_shape, -1)
         coords = {dim: self._posterior[dim] for dim in SAMPLE} | {"row": informative}
         return xr.DataArray(table, coords, (*SAMPLE, "row"), "response")
+
+    def criteria(self) -> Criteria:
+        """PSIS-LOO, WAIC and DIC. Print it for the totals, and for a warning if LOO is unreliable."""
+        return self._criteria
+
+    @cached_property
+    def _criteria(self) -> Criteria:
+        return criteria_of(self._log_likelihood_blocks())
 
     def posterior_predictive(self, draws: int | None = None, seed: int = 1) -> xr.DataArray:
         """New responses ``(chain, draw, row)`` for every row, those with a missing or suppressed one included.

@@ -14,8 +14,9 @@ from scipy import sparse
 
 from mbym_jax.data.dataset import Dataset
 from mbym_jax.data.graph_files.matrices import read_npz, write_npz
-from mbym_jax.data.spreadsheet import write_csv
+from mbym_jax.data.spreadsheet import csv_text
 from mbym_jax.errors import InputError, first_few, reading
+from mbym_jax.files import write_atomically
 from mbym_jax.graph import Graph
 from mbym_jax.results.folder import Destination
 from mbym_jax.results.result import AREA_COLUMNS, Result
@@ -52,8 +53,8 @@ def write_fit(result: Result, frontier: Any, structure: sparse.sparray | None, f
     if shutil.disk_usage(folder).free < needed:
         raise OSError(28, f"No space left on device ({needed / 2**20:,.0f} MB are needed)", str(folder))
     xr.DataTree.from_dict(dict(groups)).to_netcdf(folder / "posterior.nc", engine="h5netcdf")
-    write_csv(result.summary().reset_index(), folder / "summary.csv")
-    write_csv(result._areas[AREA_COLUMNS], folder / "areas.csv")
+    write_atomically(folder / "summary.csv", csv_text(result.summary().reset_index()))
+    write_atomically(folder / "areas.csv", csv_text(result._areas[AREA_COLUMNS]))
     result._areas.to_parquet(folder / "areas.parquet")
 
     names: dict[str, Any] = {"response_name": data.response_name, "outcomes": data.outcomes}
@@ -74,13 +75,13 @@ def write_fit(result: Result, frontier: Any, structure: sparse.sparray | None, f
 
     checks = result.convergence
     verdict = {"converged": checks.converged, **checks.figures, "problems": checks.problems}
-    write_json(result.run | {"convergence": verdict}, folder / "run.json")
+    write_atomically(folder / "run.json", json_text(result.run | {"convergence": verdict}))
 
 
-def write_json(contents: Mapping[str, Any], path: Path) -> None:
+def json_text(contents: Mapping[str, Any]) -> str:
     """Strict JSON, in which a number that is not finite becomes null."""
     finite = json.loads(json.dumps(contents), parse_constant=lambda _: None)
-    path.write_text(json.dumps(finite, indent=2, ensure_ascii=False) + "\n", encoding="utf-8")
+    return json.dumps(finite, indent=2, ensure_ascii=False) + "\n"
 
 
 def _storable(table: pd.DataFrame) -> pd.DataFrame:

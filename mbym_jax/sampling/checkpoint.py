@@ -1,7 +1,6 @@
 """Keep each finished piece of a run on disk, so that running again picks up where it stopped."""
 
 import json
-import os
 import zipfile
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -9,20 +8,9 @@ from typing import Any, BinaryIO, TypeVar
 
 import numpy as np
 
+from mbym_jax.files import drafting
+
 Piece = TypeVar("Piece")
-
-
-def write_atomically(path: Path, write: Callable[[BinaryIO], object]) -> None:
-    """``path`` ends up whole, or as it was."""
-    draft = path.with_name(f".{path.name}.{os.getpid()}.draft")
-    try:
-        with draft.open("wb") as file:
-            write(file)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def save_tree(path: Path, tree: Any) -> None:
@@ -42,7 +30,8 @@ def save_tree(path: Path, tree: Any) -> None:
         return name
 
     text = json.dumps(outline(tree))
-    write_atomically(path, lambda file: np.savez(file, outline=text, **arrays))
+    with drafting(path) as draft:
+        np.savez(draft, outline=text, **arrays)
 
 
 def load_tree(path: Path | BinaryIO, types: Iterable[type]) -> Any:

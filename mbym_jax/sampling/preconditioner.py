@@ -15,8 +15,8 @@ from scipy import linalg
 
 from mbym_jax.distributions.field import Field
 from mbym_jax.graph.product import self_adjoint
-from mbym_jax.sampling.kernel import AnyArray
 from mbym_jax.sampling.conditional import RIDGE, Approximation
+from mbym_jax.sampling.kernel import AnyArray
 from mbym_jax.sampling.target import FieldGaussian
 
 MAX_DEGREE = 4

@@ -11,8 +11,8 @@ from mbym_jax.distributions.form import Form, field_log_prob, mix, noise_log_pro
 from mbym_jax.models.hyperparameters import Values
 from mbym_jax.models.model import Model
 from mbym_jax.models.observations import Observations
-from mbym_jax.sampling.kernel import AnyArray
 from mbym_jax.sampling.coordinates import Coordinates
+from mbym_jax.sampling.kernel import AnyArray
 from mbym_jax.sampling.levels import Levels
 from mbym_jax.sampling.whitening import colour_noise, integrate_noise
 

@@ -85,15 +85,23 @@ class TextbookKernel:
     def _functions(self, settings: Settings) -> tuple[Any, Any]:
         """The compiled start and step. States pass as lists of arrays, which can be stored."""
         initialise, sample = hmc(potential_fn_gen=self._potential, algo="NUTS")
-        fixed = tuple(name for name in self.coordinates.split(self.coordinates.start) if name.startswith("beta"))
+        sites = self.coordinates.split(self.coordinates.start)
+        fixed = tuple(name for name in sites if name.startswith("beta"))
+        hyper = tuple(name for name in sites if name not in fixed)
 
-        def first_state(theta: Array, key: Array, observations: Observations) -> Any:
+        def first_state(theta: Array, root: Array, key: Array, observations: Observations) -> Any:
             site_key, chain_key = jax.random.split(jax.random.wrap_key_data(key, impl="threefry2x32"))
+            # A unit metric would make every early trajectory as long as it can be, on a large map.
+            metric = {
+                fixed: root @ root.T,
+                hyper: jnp.full(len(self.coordinates.hyper), 10 / np.prod(self._model.shape)).clip(max=1),
+            }
             return initialise(
                 self._sites(theta, site_key),
                 settings.warmup,
                 target_accept_prob=settings.target_accept,
                 max_tree_depth=self._max_tree_depth,
+                inverse_mass_matrix={names: block for names, block in metric.items() if names} or None,
                 dense_mass=[fixed] if fixed else False,
                 model_args=(observations,),
                 rng_key=chain_key,
@@ -103,7 +111,8 @@ class TextbookKernel:
             return [jax.random.key_data(leaf) if _is_key(leaf) else leaf for leaf in jax.tree.leaves(state)]
 
         def step(leaves: list[Array], observations: Observations) -> tuple[Any, ...]:
-            template = jax.eval_shape(first_state, self.coordinates.start, np.zeros(2, np.uint32), observations)
+            start, count = self.coordinates.start, self.coordinates.size - len(self.coordinates.hyper)
+            template = jax.eval_shape(first_state, start, np.eye(count), np.zeros(2, np.uint32), observations)
             shapes, structure = jax.tree.flatten(template)
             restored = [
                 jax.random.wrap_key_data(leaf, impl="threefry2x32") if _is_key(shape) else leaf
@@ -126,7 +135,7 @@ class TextbookKernel:
             jitter = rng.uniform(-1, 1, len(centre))
             theta = centre + np.concatenate([2 * root @ jitter[: len(root)], 0.2 * jitter[len(root) :]])
             key = rng.integers(2**32, size=2, dtype=np.uint32)
-            states.append(jax.device_get(self._functions(settings)[0](theta, key, observations)))
+            states.append(jax.device_get(self._functions(settings)[0](theta, root, key, observations)))
         return None, states
 
     def advance(

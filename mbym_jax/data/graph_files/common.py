@@ -44,7 +44,12 @@ def from_entries(
     for key in keys[counts > 1][:1]:
         raise InputError(f'area "{names[key // size]}" lists the neighbour "{names[key % size]}" more than once.')
     values = np.ones(len(first)) if weights is None else weights
-    return Graph(sparse.csr_array((values, (first, second)), shape=(size, size)), ids)
+    adjacency = sparse.csr_array((values, (first, second)), shape=(size, size))
+    # Where ids merely number the nodes, node i must be the i-th, in whatever order the file lists them.
+    if ids and any(set(ids) == set(map(str, range(start, start + size))) for start in (0, 1)):
+        order = np.argsort([int(label) for label in ids])
+        adjacency, ids = adjacency[order][:, order], [ids[at] for at in order]
+    return Graph(adjacency, ids)
 
 
 def neighbours(graph: Graph) -> list[np.ndarray]:

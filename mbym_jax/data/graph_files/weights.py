@@ -57,12 +57,10 @@ def read_gwt(path: Path) -> Graph:
         except ValueError:
             raise InputError(f'line {number}: this should be "from to weight".') from None
     ids = list(dict.fromkeys(words[end] for end in (0, 1) for _, words in lines))
-    for first in (1, 0):
+    if len(ids) < size:  # islands can be named only if the ids are evidently positions
+        first = 0 if "0" in ids else 1
         numbers = [str(node) for node in range(first, first + size)]
-        # Islands can be named only if the ids are evidently positions.
-        if set(ids) <= set(numbers) and (len(ids) < size or ids == sorted(ids, key=int)):
-            ids = numbers
-            break
+        ids = numbers if set(ids) <= set(numbers) else ids
     if len(ids) != size:
         raise InputError(
             f"it claims {size:,} areas, but names {len(ids):,}. If the others are islands, add a line "

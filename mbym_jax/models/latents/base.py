@@ -30,6 +30,8 @@ class Latent:
 
     title: ClassVar[str]
     defaults: ClassVar[Mapping[str, Any]] = {}
+    # Whether the effect is the sum of a spatial and an unstructured part.
+    has_parts: ClassVar[bool] = False
     field: Field
     parameters: list[Parameters]
 

@@ -40,6 +40,7 @@ class Icar(Latent):
 
 
 class Bym(Latent):
+    has_parts = True
     title = "the BYM, an intrinsic CAR plus independent effects"
     defaults = INTRINSIC_OPTIONS
 
@@ -55,6 +56,7 @@ class Bym(Latent):
 
 
 class Bym2(Latent):
+    has_parts = True
     title = "the BYM2, a mixture of a scaled intrinsic CAR and independent effects"
     defaults = INTRINSIC_OPTIONS
 

@@ -12,6 +12,7 @@ from mbym_jax.models.priors import PRECISION
 
 
 class Generic(Latent):
+    has_parts = True
     title = "generic2, a field with a given precision matrix plus independent effects"
     defaults: ClassVar = {"C": None, "sum_to_zero": False}
 

@@ -1,0 +1,1 @@
+"""Read R-INLA's results, and compare them with a fit."""

@@ -1,0 +1,123 @@
+"""An R-INLA fit from its tables: a folder of ``write.csv`` files, or data frames."""
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from mbym_jax.data.table import Table
+from mbym_jax.data.table_files import read_table
+from mbym_jax.errors import InputError, first_few, nearest
+from mbym_jax.inla.saved_fit import SavedFit, density_table, summary_table
+
+SUMMARIES = {
+    "summary_fixed": "fixed",
+    "summary_linear_predictor": "predictor",
+    "summary_fitted_values": "fitted",
+    "internal_summary_hyperpar": "theta",
+}
+MARGINALS = {"marginals_fixed": "fixed_marginals", "internal_marginals_hyperpar": "theta_marginals"}
+OTHERS = ("summary_random", "summary_random_term", "summary_hyperpar", "joint_hyper", "criteria", "pointwise", "data")
+KNOWN = (*SUMMARIES, *MARGINALS, *OTHERS)
+_TEXT_COLUMNS = ("", "name", "ID")
+
+
+def _key(name: str) -> str:
+    return name.lower().replace(".", "_")
+
+
+def read_folder(folder: Path) -> SavedFit:
+    """Files are named after R-INLA's elements, with dots or underscores."""
+    tables = {}
+    for path in sorted(folder.iterdir()):
+        if path.suffix.lower() == ".csv" and (key := _key(path.stem)) in KNOWN:
+            if key in tables:
+                raise InputError(f"{folder} has two files for {key}. Remove one.")
+            table = read_table(path, "mean" if "summary" in key else None)
+            if len(table):
+                tables[key] = _frame(table, strict=key not in ("data", "pointwise"))
+    return _from_frames(tables, str(folder), "{source}/{key}.csv")
+
+
+def _frame(table: Table, strict: bool) -> pd.DataFrame:
+    columns = {}
+    for name in dict.fromkeys(table.frame.columns):
+        values, other_text = table.parse(name)
+        is_text = name in _TEXT_COLUMNS or name.endswith(".ID") or not strict
+        columns[name] = table.texts(name) if is_text and other_text.any() else values
+        table.refuse(other_text & (not is_text), name, "is not a number.")
+    return pd.DataFrame(columns)
+
+
+def read_frames(frames: Mapping[str, pd.DataFrame]) -> SavedFit:
+    """Keys are R-INLA's names of its elements."""
+    for name, frame in frames.items():
+        if _key(name) not in KNOWN:
+            raise InputError(f'"{name}" is not one of R-INLA\'s tables{nearest(name, KNOWN)}.')
+        if not isinstance(frame, pd.DataFrame):
+            raise InputError(f"{name} must be a data frame, not {type(frame).__name__}.")
+    return _from_frames({_key(name): frame for name, frame in frames.items()}, "the INLA tables", "{key}")
+
+
+def _named_rows(frame: pd.DataFrame) -> pd.DataFrame:
+    """``write.csv`` puts row names in a first column without a name, which pandas calls "Unnamed: 0"."""
+    return frame.set_index(frame.columns[0]) if str(frame.columns[0]) in ("", "Unnamed: 0", "X") else frame
+
+
+def _from_frames(frames: Mapping[str, pd.DataFrame], source: str, pattern: str) -> SavedFit:
+    if not set(frames) & set(SUMMARIES):
+        raise InputError(f"{source} holds none of R-INLA's tables. It needs {first_few(SUMMARIES)}, as CSV files.")
+    if "summary_hyperpar" in frames and "internal_summary_hyperpar" not in frames:
+        raise InputError(f"{source} has summary_hyperpar, but the comparison needs internal_summary_hyperpar too.")
+    frames = {key: _named_rows(frame) for key, frame in frames.items()}
+    saved = SavedFit(source, data=frames.get("data"))
+
+    def place(key: str) -> str:
+        return pattern.format(source=source, key=key)
+
+    for key in set(SUMMARIES) & set(frames):
+        setattr(saved, SUMMARIES[key], summary_table(frames[key], place(key)))
+    for key in set(MARGINALS) & set(frames):
+        if not {"name", "x", "y"} <= set(frames[key]):
+            raise InputError(f"{place(key)} needs the columns name, x and y.")
+        groups = frames[key].groupby("name", sort=False)[["x", "y"]]
+        marginals = {str(name): density_table(own.to_numpy(float), f"{place(key)}: {name}") for name, own in groups}
+        setattr(saved, MARGINALS[key], marginals)
+
+    for key in ("summary_random_term", "summary_random"):
+        if key in frames and not saved.effects:
+            # write.csv of the whole list puts the index's name before each column's.
+            prefix = next((str(name)[:-4] for name in frames[key] if str(name).endswith("mean")), "")
+            table = summary_table(frames[key].rename(columns=lambda c, p=prefix: str(c).removeprefix(p)), place(key))
+            saved.effects = {} if table is None else {prefix.rstrip(".") or _index_name(saved): table}
+    if "joint_hyper" in frames and saved.theta is not None:
+        saved.theta_covariance = _covariance_of_design(frames["joint_hyper"], len(saved.theta))
+    if "local_waic" in frames.get("pointwise", ()):
+        saved.criteria["waic"] = float(pd.to_numeric(frames["pointwise"]["local_waic"], errors="coerce").sum())
+    if "criteria" in frames:
+        saved.criteria |= {
+            key: float(frames["criteria"][key].iloc[0]) for key in ("waic", "dic") if key in frames["criteria"]
+        }
+    return saved
+
+
+def _index_name(saved: SavedFit) -> str:
+    """Hyperparameters are named "... for index"."""
+    names = [] if saved.theta is None else saved.theta.index
+    found = [match[1] for name in names if (match := re.search(r" for (?!the )(\S+)", name))]
+    return found[0] if found else ""
+
+
+def _covariance_of_design(joint: pd.DataFrame, size: int) -> np.ndarray | None:
+    """INLA's integration points lie on a grid or a sphere in the coordinates where its Gaussian is standard.
+
+    So their scatter has the correlations of that Gaussian.
+    """
+    points = joint.iloc[:, :size].to_numpy(float)
+    if joint.shape[1] <= size or len(points) <= 2 * size or not np.isfinite(points).all():
+        return None
+    weighted = [name for name in joint if "weight" in str(name).lower()]
+    weights = np.nan_to_num(joint[weighted[0]].to_numpy(float)).clip(1e-300) if weighted and size <= 2 else None
+    return np.atleast_2d(np.cov(points.T, aweights=weights))

@@ -1,0 +1,67 @@
+"""What is known of an R-INLA fit, whichever way it came."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mbym_jax.errors import InputError, first_few
+
+SUMMARY_COLUMNS = {"mean": "mean", "sd": "sd", "0.025quant": "q025", "0.5quant": "q50", "0.975quant": "q975"}
+
+
+@dataclass
+class SavedFit:
+    """Summaries have the columns ``mean, sd, q025, q50, q975``. Marginals are arrays of ``(x, density)`` rows.
+
+    Attributes
+    ----------
+    theta
+        The hyperparameters on INLA's internal scale, with ``theta_covariance`` their joint covariance.
+    effects
+        The summary of each ``f()`` term, by the name of its index.
+    setup
+        What a saved object says about how it was fitted. Tables say little of this.
+    """
+
+    source: str
+    fixed: pd.DataFrame | None = None
+    predictor: pd.DataFrame | None = None
+    fitted: pd.DataFrame | None = None
+    theta: pd.DataFrame | None = None
+    effects: dict[str, pd.DataFrame] = field(default_factory=dict)
+    fixed_marginals: dict[str, np.ndarray] = field(default_factory=dict)
+    theta_marginals: dict[str, np.ndarray] = field(default_factory=dict)
+    predictor_marginals: list[np.ndarray] = field(default_factory=list)
+    effect_marginals: dict[str, list[np.ndarray]] = field(default_factory=dict)
+    theta_covariance: np.ndarray | None = None
+    criteria: dict[str, float] = field(default_factory=dict)
+    data: pd.DataFrame | None = None
+    setup: dict[str, Any] = field(default_factory=dict)
+
+
+def summary_table(frame: pd.DataFrame, source: str) -> pd.DataFrame | None:
+    """One of INLA's summaries under our column names, or None if it has no rows. Absent quantiles are NaN."""
+    if not len(frame):
+        return None
+    frame = frame.rename(columns=lambda name: SUMMARY_COLUMNS.get(str(name).removeprefix("X"), name))
+    if absent := [name for name in ("mean", "sd") if name not in frame]:
+        raise InputError(f"{source} has no column {first_few(absent)}, so it is not one of R-INLA's summaries.")
+    try:
+        table = frame.reindex(columns=[*SUMMARY_COLUMNS.values(), *["ID"] * ("ID" in frame)])
+        table = table.astype(dict.fromkeys(SUMMARY_COLUMNS.values(), float))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{source} holds something that is not a number: {error}.") from None
+    for row in np.flatnonzero(~(np.isfinite(table["mean"]) & (table["sd"] >= 0)))[:1]:
+        raise InputError(f'{source}: "{table.index[row]}" has no finite mean and sd. R-INLA may have failed.')
+    return table.set_axis(table.index.astype(str))
+
+
+def density_table(values: np.ndarray, source: str) -> np.ndarray:
+    """A marginal, sorted by ``x``, once it is known to be a density."""
+    if values.ndim != 2 or values.shape[1] != 2 or len(values) < 5 or not np.isfinite(values).all():
+        raise InputError(f"{source} should be a marginal: at least five pairs of finite x and y.")
+    if (values[:, 1] < 0).any() or not values[:, 1].any():
+        raise InputError(f"{source} is not a density: y is negative, or 0 throughout.")
+    return values[np.unique(values[:, 0], return_index=True)[1]]

@@ -1,0 +1,62 @@
+"""What all figures share."""
+
+import base64
+import io
+import math
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, TypeVar
+
+import matplotlib
+from matplotlib.figure import Figure
+
+# From Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
+BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#999999"
+STYLE = {
+    "text.parse_math": False,  # users' names may hold dollar signs
+    "font.size": 10,
+    "axes.titlesize": 11,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "legend.frameon": False,
+}
+Drawn = TypeVar("Drawn")
+
+
+class Picture(Figure):
+    """A figure that a notebook shows by itself, although pyplot does not know of it."""
+
+    def _repr_png_(self) -> bytes:
+        return png(self)
+
+
+def styled(draw: Callable[..., Drawn]) -> Callable[..., Drawn]:
+    """Draw in the package's style, leaving Matplotlib's own settings as they were."""
+
+    @wraps(draw)
+    def inner(*arguments: Any, **named: Any) -> Drawn:
+        with matplotlib.rc_context(STYLE):
+            return draw(*arguments, **named)
+
+    return inner
+
+
+def panels(count: int, width: float = 3.0, height: float = 2.2, columns: int = 4) -> tuple[Figure, list[Any]]:
+    """A figure with ``count`` axes, in rows of equal length where that is possible."""
+    rows = math.ceil(count / columns)
+    columns = math.ceil(count / rows)
+    figure = Picture(figsize=(width * columns, height * rows + 0.4), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, at + 1) for at in range(count)]
+
+
+@styled
+def png(figure: Figure) -> bytes:
+    """The figure as a PNG file."""
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=120, bbox_inches="tight", pad_inches=0.08)
+    return buffer.getvalue()
+
+
+def embedded(figure: Figure) -> str:
+    """The figure as the ``src`` of an image that needs no other file."""
+    return "data:image/png;base64," + base64.b64encode(png(figure)).decode()

@@ -1,0 +1,186 @@
+"""A comparison with R-INLA as text, files and a page."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
+
+from mbym_jax.data.spreadsheet import csv_text
+from mbym_jax.files import write_atomically
+from mbym_jax.inla.agreement import DIFFERS, UNDECIDED, typical_gaps
+from mbym_jax.inla.comparison import FIXED, GROUPS, HYPERPARAMETERS, RISKS, Comparison
+from mbym_jax.report.figures import BLUE, GREY, ORANGE, embedded, panels, styled
+from mbym_jax.report.maps import Atlas, by_outcome, centred_scale
+from mbym_jax.report.pages import render
+from mbym_jax.report.plots import histogram, legend_below
+from mbym_jax.results.storage import json_text
+
+FORMAT_VERSION = 1
+
+
+class Validation(Comparison):
+    """What ``mbym_jax.validate`` returns. Print it for a short table, or ``save`` it."""
+
+    def overview(self) -> pd.DataFrame:
+        """For each group: its verdict, and its largest gaps in the mean (in sds) and in the sd (a ratio)."""
+        rows = {}
+        for group in GROUPS:
+            own = self.table[self.table["group"] == group]
+            rows[group] = {"verdict": self.verdicts[group], "quantities": len(own)}
+            if len(own):
+                mean, sd = own.loc[abs(own["mean_difference"]).idxmax()], own.loc[abs(np.log(own["sd_ratio"])).idxmax()]
+                rows[group] |= {
+                    "worst_mean": mean["mean_difference"],
+                    "worst_mean_at": mean["quantity"],
+                    "worst_sd_ratio": sd["sd_ratio"],
+                    "worst_sd_at": sd["quantity"],
+                    "typical_mean": typical_gaps(own, self.thresholds)[0],
+                }
+        return pd.DataFrame.from_dict(rows, orient="index")
+
+    def _parameter_rows(self) -> pd.DataFrame:
+        return self.table[self.table["group"].isin([FIXED, HYPERPARAMETERS])]
+
+    def _worst_risks(self, count: int) -> pd.DataFrame:
+        own = self.table[self.table["group"] == RISKS]
+        limits = self.thresholds
+        size = np.maximum(
+            abs(own["mean_difference"]) / limits.close_mean, abs(np.log(own["sd_ratio"])) / np.log(limits.close_sd)
+        )
+        return own.loc[(size + 1e6 * own["verdict"].isin([DIFFERS, UNDECIDED])).nlargest(count).index]
+
+    def __repr__(self) -> str:
+        shown = pd.concat([self._parameter_rows(), self._worst_risks(3)]).set_index("quantity").rename_axis(None)
+        table = pd.DataFrame(
+            {
+                "MCMC": shown["mcmc_mean"].map("{:.4g}".format),
+                "INLA": shown["inla_mean"].map("{:.4g}".format),
+                "difference in sds": [
+                    f"{d:+.2f} ({e:.2f})" for d, e in shown[["mean_difference", "mean_difference_mcse"]].values
+                ],
+                "ratio of sds": [f"{r:.2f} ({e:.2f})" for r, e in shown[["sd_ratio", "sd_ratio_mcse"]].values],
+                "verdict": shown["verdict"],
+            }
+        )
+        lines = [
+            table.to_string(),
+            "Monte Carlo errors are in brackets. The risks shown are the three furthest off.",
+            "",
+        ]
+        lines += [f"{group.capitalize() + ':':<17}{verdict}" for group, verdict in self.verdicts.items()]
+        lines += [""] + [
+            f"{key.upper()}: {row.mcmc:.1f} by MCMC, {row.inla:.1f} by INLA." for key, row in self.criteria.iterrows()
+        ]
+        lines.append(
+            f"The conclusion changes in {len(self.conclusions)} row(s), where the probability of exceedance "
+            f"crosses 0.95 or 0.05. In {int(self.conclusions['beyond_noise'].sum())} that is beyond Monte Carlo error."
+        )
+        return "\n".join([*lines, *self.notes, *(f"- {reason}" for reason in self.reasons)])
+
+    def save(self, folder: str | Path) -> None:
+        """Write validation.csv, validation.json and validation.html, in place of any earlier ones."""
+        page, folder = self._page(), Path(folder)
+
+        def records(frame: pd.DataFrame, orient: str = "records") -> Any:
+            return json.loads(frame.to_json(orient=orient))
+
+        contents = {
+            "format_version": FORMAT_VERSION,
+            "inla": self._saved.source,
+            "passed": self.passed,
+            "verdicts": self.verdicts,
+            "thresholds": self.thresholds._asdict(),
+            "groups": records(self.overview(), "index"),
+            "reasons": self.reasons,
+            "notes": self.notes,
+            "criteria": records(self.criteria, "index"),
+            "parameters": records(self._parameter_rows().drop(columns=["area", "outcome"])),
+            "conclusions": records(self.conclusions),
+        }
+        write_atomically(folder / "validation.csv", csv_text(self.table))
+        write_atomically(folder / "validation.json", json_text(contents))
+        write_atomically(folder / "validation.html", page)
+
+    def _page(self) -> str:
+        figures = {"risks": self.plot_risks()}
+        if self._marginals:
+            figures["marginals"] = self.plot_marginals()
+        if self._fit.graph.geometry is not None:
+            figures["map"] = self.plot_map()
+        return render(
+            "validation.html",
+            validation=self,
+            source=Path(self._saved.source).name,
+            model=self._fit.run["config"]["model"],
+            overview=self.overview(),
+            parameters=self._parameter_rows(),
+            worst=self._worst_risks(10),
+            figures={name: embedded(figure) for name, figure in figures.items()},
+        )
+
+    def _risk_rows(self) -> pd.DataFrame:
+        kinds = self.table["kind"]
+        return self.table[kinds == ("risk" if (kinds == "risk").any() else "predictor")]
+
+    @styled
+    def plot_marginals(self) -> Figure:
+        """INLA's marginals over histograms of the draws."""
+        figure, axes = panels(len(self._marginals))
+        verdicts = self._parameter_rows().set_index("quantity")["verdict"]
+        for axis, (name, (draws, marginal)) in zip(axes, self._marginals.items(), strict=True):
+            ends = np.interp([0.003, 0.997], marginal.cdf, marginal.x)
+            edges = histogram(axis, f"{name}: {verdicts[name]}", draws, ends, "MCMC")
+            density = np.diff(marginal.probability_below(edges)) / np.diff(edges)
+            line = {"label": "INLA"} if marginal.exact else {"label": "INLA, from three quantiles", "linestyle": "--"}
+            axis.plot((edges[1:] + edges[:-1]) / 2, density, color=ORANGE, **line)
+        legend_below(figure)
+        return figure
+
+    @styled
+    def plot_risks(self) -> Figure:
+        """INLA's risks against those of MCMC, with the gaps in mean and in sd."""
+        rows, limits = self._risk_rows(), self.thresholds
+        figure, (means, gaps, spreads) = panels(3, 3.7, 3.2)
+        ends = [rows["mcmc_mean"].min(), rows["mcmc_mean"].max()]
+        means.plot(ends, ends, color=GREY, linewidth=1, zorder=0)
+        for axis, column, title in (
+            (means, "inla_mean", "Posterior mean by INLA"),
+            (gaps, "mean_difference", "INLA minus MCMC, in posterior sds"),
+            (spreads, "sd_ratio", "INLA's sd divided by MCMC's"),
+        ):
+            axis.scatter(
+                rows["mcmc_mean"], rows[column], s=8 if len(rows) < 1000 else 3, color=BLUE, alpha=0.6, linewidth=0
+            )
+            axis.set(title=title, xlabel="Posterior mean by MCMC")
+        gaps.axhspan(-limits.agree_mean, limits.agree_mean, color="#e6e6e6", zorder=0, label="agrees")
+        spreads.axhspan(1 / limits.agree_sd, limits.agree_sd, color="#e6e6e6", zorder=0)
+        for axis, lines in (
+            (gaps, (-limits.close_mean, limits.close_mean)),
+            (spreads, (1 / limits.close_sd, limits.close_sd)),
+        ):
+            for line in lines:
+                axis.axhline(line, color=ORANGE, linestyle="--", linewidth=1, label="limit of close")
+        if rows[["mcmc_mean", "inla_mean"]].min(axis=None) > 0 and ends[1] > 10 * ends[0]:
+            for scale in (means.xaxis, means.yaxis, gaps.xaxis, spreads.xaxis):
+                scale.axes.set(**{f"{scale.axis_name}scale": "log"})
+                scale.set(
+                    major_locator=LogLocator(subs=(1, 3)),
+                    major_formatter=StrMethodFormatter("{x:g}"),
+                    minor_formatter=NullFormatter(),
+                )
+        legend_below(figure)
+        return figure
+
+    @styled
+    def plot_map(self) -> Figure:
+        """Where INLA's risks are above or below those of MCMC."""
+        gaps = self._risk_rows().groupby(["area", "outcome"], as_index=False)["mean_difference"].mean()
+        table = self._fit._areas[["area", "outcome"]].merge(gaps, how="left")
+        scale = centred_scale(
+            "INLA minus MCMC, in posterior sds", table["mean_difference"].to_numpy(), self.thresholds.close_mean
+        )
+        return Atlas(self._fit.graph).figure(by_outcome(table, "mean_difference"), scale)

@@ -1,0 +1,91 @@
+"""Whole fits against Stan, R-INLA and a closed form."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import mbym_jax as mb
+from mbym_jax.results.diagnostics import ess_of_mean
+
+import dense
+from samples import ADJACENCY, GRAPH, counts, standard_errors_from
+
+# Means and their Monte Carlo errors from Stan 2.39, two chains of 120,000 iterations.
+STAN_SIDS = {
+    "beta[Intercept]": (-0.47835, 0.00077716),
+    "beta[NWPROP]": (1.4062, 0.0022318),
+    "phi[74]": (0.49284, 0.0021266),
+    "phi[79]": (0.57169, 0.0017274),
+    "covariance[74, 74]": (0.11361, 0.00037395),
+    "covariance[79, 74]": (0.050232, 0.00027535),
+    "covariance[79, 79]": (0.14286, 0.00039674),
+}
+
+
+@pytest.mark.portability
+def test_the_tuned_sampler_matches_stan_on_sids(sids_fit):
+    assert sids_fit.converged
+    assert abs(standard_errors_from(sids_fit, STAN_SIDS)).max() < 4
+
+
+@pytest.mark.filterwarnings("ignore::mbym_jax.ConvergenceWarning")
+def test_numpyros_nuts_matches_stan_on_sids():
+    columns = {"area": "FIPS", "outcome": "PERIOD", "expected": "EXP"}
+    fit = mb.fit("SID ~ 1 + NWPROP", *mb.load_sids(), **columns, preset="bigdm", method="nuts", progress=False)
+    assert fit.summary()["ess_bulk"].min() > 300
+    assert abs(standard_errors_from(fit, STAN_SIDS)).max() < 4
+
+
+def test_the_tuned_sampler_matches_stan_on_valencia(reference_fit, reference_data):
+    fit, stan = reference_fit("valencia_mbym_sparse"), {}
+    for row in pd.read_csv(reference_data / "reference" / "stan" / "valencia_mbym.csv").itertuples():
+        label = {"beta": f"CAUSE[{row.index1}]", "phi": row.index1}.get(row.variable, f"{row.index1}, {row.index2}")
+        stan[f"{row.variable}[{label}]"] = row.mean, row.mcse_mean
+    assert fit.converged
+    assert len(stan) == 12
+    assert abs(standard_errors_from(fit, stan)).max() < 4
+
+
+@pytest.mark.parametrize("name", ["sids74_bym2", "scotland_bym2", "germany_bym2", "nyc_bym2"])
+def test_bym2_risks_are_near_those_of_r_inla(name, reference_fit, reference_data, shipped):
+    fit = mb.load(shipped("sids_bym2")) if name == "sids74_bym2" else reference_fit(name)
+    inla = pd.read_csv(reference_data / "reference" / "inla" / name / "summary_fitted_values.csv")
+    areas = fit.areas()
+    assert fit.converged
+    assert (abs(areas["mean"] - inla["mean"]) / areas["sd"]).max() < 0.25
+
+
+@pytest.mark.filterwarnings("ignore::mbym_jax.ConvergenceWarning")
+def test_a_linear_gaussian_model_matches_its_closed_form():
+    """All hyperparameters are fixed. Alpha is near 1, so the intercept and the field's level are confounded."""
+    table = counts().assign(z=np.cos(np.arange(26.0)))
+    table.loc[3, "x"] = np.nan
+    covariance, alpha = np.array([[0.5, 0.2], [0.2, 0.3]]), [0.99, 0.4]
+    priors = {
+        "covariance": covariance,
+        "alpha": alpha,
+        "noise": 0.4,
+        "intercept": "normal(1, 2)",
+        "fixed": "normal(0, 1)",
+    }
+    model = {"family": "gaussian", "latent": "mmodel", "area": "area", "outcome": "cause"}
+    fit = mb.fit("x ~ 1 + z", table, GRAPH, **model, **priors, chains=2, warmup=100, draws=1500, progress=False)
+
+    effect = dense.mixed(
+        [dense.car(ADJACENCY, own) for own in alpha], np.ones((0, 13)), dense.eigen_loadings(covariance)
+    )
+    seen = table["x"].notna().to_numpy()
+    design = np.column_stack([np.ones(26), table["z"], np.eye(26)])[seen]
+    precision = design.T @ design / 0.4**2
+    precision[2:, 2:] += effect.precision
+    precision[:2, :2] += np.diag([0.25, 1])
+    posterior = np.linalg.inv(precision)
+    mean = posterior @ (design.T @ table["x"][seen] / 0.4**2 + np.eye(28)[0] / 4)
+
+    drawn = fit.idata["posterior"]
+    draws = np.concatenate([drawn["beta"].values, drawn["effect"].values.mT.reshape(2, -1, 26)], axis=-1)
+    white = np.moveaxis((draws - mean) @ np.linalg.cholesky(precision), -1, 0)
+    for moment in (white, white**2 - 1):
+        assert abs(moment.mean(axis=(1, 2)) / moment.std(axis=(1, 2)) * np.sqrt(ess_of_mean(moment))).max() < 4.5
+    assert fit.summary().loc["beta[Intercept]", "ess_bulk"] > 1000
+    assert fit.summary().loc["noise[a]", ["mean", "sd"]].tolist() == [pytest.approx(0.4), 0]

@@ -1,0 +1,87 @@
+import json
+import shutil
+from html.parser import HTMLParser
+
+import geopandas
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.colors import LogNorm
+
+import mbym_jax as mb
+from mbym_jax.report.figures import png
+
+from samples import ROOT, mbym
+
+STORED = ROOT / "tests" / "fixtures" / "fit_v1"
+
+
+class Page(HTMLParser):
+    def __init__(self, text):
+        super().__init__()
+        self.tags, self.links, self.scripts = [], [], []
+        self.feed(text)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append(tag)
+        self.links += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        if self.tags[-1:] == ["script"] and data.strip():
+            self.scripts.append(data)
+
+
+@pytest.mark.portability
+def test_the_report_is_self_contained_and_names_stay_text(tmp_path):
+    folder = shutil.copytree(STORED, tmp_path / "fit")
+    assert mbym("report", folder, "--gpkg", tmp_path / "areas.gpkg") == 1
+    text = (folder / "report.html").read_text(encoding="utf-8")
+    page = Page(text)
+    assert text.index("Do not use these results yet") < text.index("The model")
+    assert page.tags.count("img") == 8
+    assert all(link.startswith(("data:", "#")) for link in page.links)
+    assert page.tags.count("script") == 2
+    assert "b" not in page.tags
+    assert [row[0] for row in json.loads(page.scripts[0])["data"][:2]] == ["</script>", "=1+1"]
+    assert pd.read_csv(folder / "areas.csv")["area"][1] == "'=1+1"
+
+    layers = geopandas.list_layers(tmp_path / "areas.gpkg")["name"]
+    exported = pd.concat(
+        [geopandas.read_file(tmp_path / "areas.gpkg", layer=name) for name in layers], ignore_index=True
+    )
+    areas = mb.load(folder).areas()
+    assert list(exported["area"]) == list(areas["area"])
+    np.testing.assert_allclose(exported["mean"], areas["mean"])
+    assert exported.geom_equals(areas.geometry).all()
+    assert mbym("report", folder, "--gpkg", tmp_path / "areas.gpkg") == 2
+
+
+def test_the_risk_map_has_one_log_scale_centred_at_1(sids_fit):
+    drawn = [axis.collections[0] for axis in sids_fit.plot_map().axes[:4]]
+    norm, areas = drawn[0].norm, sids_fit.areas()
+    assert isinstance(norm, LogNorm)
+    assert norm(1.0) == pytest.approx(0.5)
+    assert all(own.norm is norm for own in drawn)
+    np.testing.assert_allclose(drawn[2].get_array(), (areas["observed"] / areas["expected"])[100:], atol=1e-9)
+    np.testing.assert_allclose(drawn[3].get_array(), areas["mean"][100:])
+
+
+@pytest.mark.portability
+def test_traces_and_the_notebook_summary():
+    fit = mb.load(STORED)
+    figure = fit.plot_chains()
+    assert png(figure).startswith(b"\x89PNG")
+    assert any(len(line.get_ydata()) == 20 for axis in figure.axes for line in axis.lines)
+    assert "&lt;b&gt;" in fit._repr_html_()
+    assert "b" not in Page(fit._repr_html_()).tags
+
+
+def test_plots_that_cannot_be_drawn_say_why(shipped):
+    fit = mb.load(shipped("sids_bym2"))
+    with pytest.raises(mb.InputError, match="no correlation"):
+        fit.plot_correlation()
+    with pytest.raises(mb.InputError, match='nearest: "exceedance"'):
+        fit.plot_map("excedance")
+    fit.graph.geometry = None
+    with pytest.raises(mb.InputError, match="no polygons"):
+        fit.plot_map()

@@ -1,0 +1,152 @@
+"""A broken run resumes to the draws of an unbroken one."""
+
+import shutil
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import mbym_jax as mb
+from mbym_jax.sampling import checkpoint, tuned
+
+from samples import SIDS, mbym
+
+pytestmark = pytest.mark.filterwarnings("ignore::mbym_jax.ConvergenceWarning")
+
+CONFIG = f"""
+[data]
+table = "sids.csv"
+area = "FIPS"
+population = "BIR74"
+[graph]
+file = "{SIDS.as_posix()}/sids.graph"
+order = "rows"
+[model]
+formula = "SID74 ~ 1 + NWPROP74"
+[priors]
+preset = "inla"
+[sampler]
+chains = 2
+warmup = 40
+jumps = 1
+draws = 260
+"""
+# Sends this process a signal at one moment of the run.
+BREAKER = """
+import os, sys, numpy, pandas
+from mbym_jax.cli import main
+from mbym_jax.sampling import tuned
+moment, number = sys.argv[1], int(sys.argv[2])
+
+def when(owner, name, condition):
+    original = getattr(owner, name)
+    def patched(*given, **named):
+        result = original(*given, **named)
+        if condition(*given):
+            os.kill(os.getpid(), number)
+        return result
+    setattr(owner, name, patched)
+
+if moment == "a piece":
+    when(numpy, "savez", lambda path, *_: os.truncate(path, 100) or True)
+elif moment == "the results":
+    when(pandas.DataFrame, "to_parquet", lambda *_: True)
+else:
+    when(tuned, "stream", lambda *key: key[1:] == ("chain", 1, int(moment)))
+sys.exit(main(["fit", "fit.toml", "--out", "fit", "--quiet"]))
+"""
+
+
+def lay_out(folder, config=CONFIG):
+    folder.mkdir(exist_ok=True)
+    shutil.copy(SIDS / "sids.csv", folder)
+    (folder / "fit.toml").write_text(config)
+    return ("fit", folder / "fit.toml", "--out", folder / "fit", "--quiet")
+
+
+@pytest.fixture(scope="module")
+def unbroken(once):
+    return once("unbroken", lambda folder: mbym(*lay_out(folder))) / "fit"
+
+
+def assert_same_draws(fit, folder):
+    for group in ("posterior", "sample_stats"):
+        xr.testing.assert_identical(fit._groups[group], mb.load(folder)._groups[group])
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_kills_in_warm_up_in_sampling_and_while_writing(tmp_path, unbroken, caplog):
+    command, kept = lay_out(tmp_path), []
+    for moment, number, status in [
+        ("20", signal.SIGKILL, -9),
+        ("a piece", signal.SIGKILL, -9),
+        ("100", signal.SIGINT, 130),
+        ("295", signal.SIGKILL, -9),
+        ("the results", signal.SIGKILL, -9),
+    ]:
+        done = subprocess.run(
+            [sys.executable, "-c", BREAKER, moment, str(int(number))], cwd=tmp_path, capture_output=True
+        )
+        assert done.returncode == status, done.stderr.decode()
+        assert b"Traceback" not in done.stderr
+        assert not (tmp_path / "fit").exists()
+        kept.append(len(list((tmp_path / "fit.partial" / "pieces").glob("[!.]*.npz"))))
+    assert 0 < kept[0] < kept[2] < kept[4]
+
+    with pytest.raises(mb.InputError, match="repeat the command"):
+        mb.load(tmp_path / "fit")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(tuned.TunedKernel, "advance", lambda *_: pytest.fail("a finished piece was sampled again"))
+        assert mbym(*command) in (0, 1)
+    assert "Resuming" in caplog.text
+    assert_same_draws(mb.load(tmp_path / "fit"), unbroken)
+    assert not (tmp_path / "fit.partial").exists()
+
+
+def test_a_full_disk_then_a_change_of_mind_then_a_resume(tmp_path, unbroken, capsys):
+    command, save = lay_out(tmp_path), checkpoint.save_tree
+
+    def filling_up(path, tree):
+        if path.name == "chain1-40-290.npz":
+            raise OSError(28, "No space left on device", str(path))
+        save(path, tree)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(checkpoint, "save_tree", filling_up)
+        assert mbym(*command) == 2
+    assert "No space left on device. What was finished is kept" in capsys.readouterr().err
+
+    assert mbym(*lay_out(tmp_path, CONFIG + "seed = 2")) == 2
+    assert "this has changed: seed" in capsys.readouterr().err
+    lay_out(tmp_path)
+    (tmp_path / "sids.csv").write_text((SIDS / "sids.csv").read_text().replace("Ashe,1091,1,", "Ashe,1091,2,"))
+    assert mbym(*command) == 2
+    assert "this has changed: the data" in capsys.readouterr().err
+
+    assert mbym(*lay_out(tmp_path)) in (0, 1)
+    assert_same_draws(mb.load(tmp_path / "fit"), unbroken)
+
+
+def test_an_extended_fit_is_the_longer_run(tmp_path, unbroken, capsys):
+    assert mbym(*lay_out(tmp_path, CONFIG.replace("260", "20"))) == 1
+    assert "Extend the fit to draws =" in capsys.readouterr().out
+    assert mbym(*lay_out(tmp_path, CONFIG.replace("260", "20")), "--extend") == 2
+    assert mbym(*lay_out(tmp_path, CONFIG.replace("jumps = 1", "jumps = 2")), "--extend") == 2
+    assert "this has changed: jumps" in capsys.readouterr().err
+    assert mbym(*lay_out(tmp_path), "--extend") in (0, 1)
+    assert_same_draws(mb.load(tmp_path / "fit"), unbroken)
+
+
+def test_target_ess_samples_until_it_is_met_or_capped(unbroken, caplog):
+    short = mb.load(unbroken)
+    assert short.summary()["ess_bulk"].min() < 450
+    longer = mb.extend(short, target_ess=450, progress=False)
+    assert longer.summary()[["ess_bulk", "ess_tail"]].min(axis=None) >= 450
+    np.testing.assert_array_equal(longer.idata["posterior"]["phi"][:, :260], short.idata["posterior"]["phi"])
+    with pytest.warns(mb.ConvergenceWarning, match="ESS is below"):
+        capped = mb.extend(short, target_ess=10**6, max_draws=270, progress=False)
+    assert capped.run["config"]["sampler"]["draws"] == 270
+    assert "max_draws = 270 was reached" in caplog.text
