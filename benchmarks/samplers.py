@@ -23,7 +23,7 @@ import references
 FITS = {"sids": "sids_mbym_sparse", "valencia": "valencia_mbym_sparse", "nyc": "nyc_bym2", "spain": "spain"}
 # Warm-up and draws. On Spain both are shortened, or NUTS alone would take an hour.
 LENGTHS = {"auto": (300, 1000), "nuts": (1000, 1000)}
-SPAIN_LENGTHS = {"auto": (150, 300), "nuts": (200, 400)}
+SPAIN_LENGTHS = {"auto": (120, 240), "nuts": (200, 400)}
 
 
 def measure(name: str, method: str, chains: int, seed: int) -> dict[str, Any]:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from mbym_jax.calibration import study
 from mbym_jax.calibration.verdict import Calibration
-from mbym_jax.config import Config, complete, record
+from mbym_jax.config import Config, complete
 from mbym_jax.errors import ConvergenceWarning, InputError, notice
 from mbym_jax.fitted import Fit
 from mbym_jax.inla.agreement import Thresholds
@@ -24,7 +24,7 @@ from mbym_jax.results.criteria import WHY_UNRELIABLE, rank
 from mbym_jax.results.folder import Destination
 from mbym_jax.results.layout import for_arviz, labelled
 from mbym_jax.results.storage import fit_destination
-from mbym_jax.running import identity, run
+from mbym_jax.running import check_extension, run
 
 
 def _config(formula: str, table: Any, graph: Any, settings: Mapping[str, Any]) -> Config:
@@ -110,19 +110,8 @@ def extend(
     config, dataset, model = earlier._problem
     length = {"draws": draws or earlier._sample_shape[1], "target_ess": target_ess, "max_draws": max_draws}
     problem = Problem(complete(config | length), dataset, model)
-    check_extension(problem, earlier)
+    check_extension(problem, earlier.run)
     return _checked(run(problem, began, destination, progress, earlier))
-
-
-def check_extension(problem: Problem, earlier: Fit) -> None:
-    """Refuse to continue a fit under other settings or data, or by nothing."""
-    old = identity(earlier.run["config"], earlier.run["fingerprint"])
-    new = identity(record(problem.config), problem.fingerprint())
-    if changed := [key for key in old | new if old.get(key) != new.get(key)]:
-        raise InputError(f"the fit cannot be extended, because this has changed: {', '.join(changed)}.")
-    have = earlier._sample_shape[1]
-    if problem.config["draws"] <= have and problem.config["target_ess"] is None:
-        raise InputError(f"the fit has {have} draws a chain already. Set draws above that, or set target_ess.")
 
 
 def validate(

@@ -11,10 +11,12 @@ from scipy import sparse
 
 from mbym_jax.config import SECTIONS, Config
 from mbym_jax.data.dataset import Dataset, build_dataset
-from mbym_jax.data.graph_files import read_graph
+from mbym_jax.data.graph_files import POLYGON_FORMATS, read_graph
 from mbym_jax.data.graph_files.matrices import read_structure_matrix
 from mbym_jax.data.ids import join, with_geometry
+from mbym_jax.data.maps import read_map
 from mbym_jax.data.table_files import read_table
+from mbym_jax.data.text import format_of
 from mbym_jax.distributions.field import generic_field
 from mbym_jax.errors import InputError, check_choice, first_few, naming, notice
 from mbym_jax.graph import Graph
@@ -125,15 +127,20 @@ def _graph_from(source: Any, config: Config, polygons: bool = False) -> Graph:
     column = config["id"] or config["area"]
     # With a separate geometry, the options for neighbours are the graph's.
     options = {} if polygons else {key: config[key] for key in ("contiguity", "snap")}
+    layer = config["layer"] if polygons or config["geometry"] is None else None
     if isinstance(source, Graph):
         graph = source
         if config["snap"] or config["contiguity"] != "queen":
             raise InputError("snap and contiguity are for polygons. Pass them to Graph.from_geodataframe.")
-    elif isinstance(source, str | Path):
-        layer = config["layer"] if polygons or config["geometry"] is None else None
-        graph = read_graph(source, column, layer=layer, **options)
-    elif hasattr(source, "geometry"):
-        graph = Graph.from_geodataframe(source, column, **options)
+    elif isinstance(source, str | Path) and format_of(Path(source)) not in POLYGON_FORMATS:
+        graph = read_graph(source, layer=layer, **options)
+    elif isinstance(source, str | Path) or hasattr(source, "geometry"):
+        with naming(_name(source, "the map")):
+            frame = read_map(source, layer) if isinstance(source, str | Path) else source
+            # A join by position needs no ids, but they are checked if the map has them.
+            if config["order"] == "rows" and not (polygons or config["id"] or column in frame.columns):
+                frame, column = frame.reset_index(drop=True), None
+            graph = Graph.from_geodataframe(frame, column, **options)
     elif source is None:
         raise InputError("the graph is missing. In a config file it is the key file, under [graph].")
     else:

@@ -4,13 +4,14 @@ import io
 import math
 import platform
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 import xarray as xr
 
 from mbym_jax._version import __version__
@@ -38,16 +39,32 @@ def versions() -> dict[str, str]:
     return {"mbym_jax": __version__, "python": platform.python_version(), **found}
 
 
-def identity(recorded: dict[str, dict[str, Any]], fingerprint: str) -> dict[str, Any]:
+def _identity(recorded: dict[str, dict[str, Any]], fingerprint: str) -> dict[str, Any]:
     """What two runs must share for one to be the continuation of the other."""
     settings = {key: value for keys in recorded.values() for key, value in keys.items() if key not in _NOT_IDENTITY}
     return settings | {"the data, graph or priors": fingerprint}
 
 
 def run_identity(problem: Problem) -> dict[str, Any]:
-    """``identity``, with the software, since stored pieces are valid for the code that made them alone."""
+    """``_identity``, with the software, since stored pieces are valid for the code that made them alone."""
     software = {f"the version of {name}": version for name, version in versions().items() if name != "arviz"}
-    return identity(record(problem.config), problem.fingerprint()) | software
+    return _identity(record(problem.config), problem.fingerprint()) | software
+
+
+def changed_since(problem: Problem, recorded: Mapping[str, Any]) -> list[str]:
+    """How ``problem`` differs from the fit with this ``run.json``, other than in length."""
+    old = _identity(recorded["config"], recorded["fingerprint"])
+    new = _identity(record(problem.config), problem.fingerprint())
+    return [key for key in old | new if old.get(key) != new.get(key)]
+
+
+def check_extension(problem: Problem, recorded: Mapping[str, Any]) -> None:
+    """Refuse to continue a fit under other settings or data, or by nothing."""
+    if changed := changed_since(problem, recorded):
+        raise InputError(f"the fit cannot be extended, because this has changed: {', '.join(changed)}.")
+    have = recorded["config"]["sampler"]["draws"]
+    if problem.config["draws"] <= have and problem.config["target_ess"] is None:
+        raise InputError(f"the fit has {have} draws a chain already. Set draws above that, or set target_ess.")
 
 
 def settings_of(problem: Problem) -> Settings:
@@ -90,7 +107,13 @@ def _sample(problem: Problem, began: float, folder: Path | None, progress: bool,
     before = fit.run["seconds"] if fit else {}
     setup = time.perf_counter() - began
 
-    frontier = chains.warm_up() if fit is None else _frontier_of(fit, kernel.state_types)
+    try:
+        frontier = chains.warm_up() if fit is None else _frontier_of(fit, kernel.state_types)
+    except (FloatingPointError, np.linalg.LinAlgError) as error:
+        raise InputError(
+            f"warm-up broke down ({error}). Check that the expected counts and the priors are on the scale of the "
+            'data. If they are, try method = "nuts".'
+        ) from error
     while more := _draws_to_add(problem, fit):
         frontier, draws = chains.sample(frontier, more)
         groups = groups_of(dataset, reporter, draws)
@@ -123,7 +146,7 @@ def _draws_to_add(problem: Problem, fit: Fit | None) -> int:
         return config["draws"] - have
     if config["target_ess"] is None:
         return 0
-    lowest = min(value for name, value in fit.convergence.figures.items() if "_ess_" in name and not math.isnan(value))
+    lowest = min((value for name, value in fit.convergence.figures.items() if "_ess_" in name and value > 0), default=0)
     if lowest >= config["target_ess"]:
         return 0
     if have >= draw_cap(config):

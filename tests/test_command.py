@@ -1,6 +1,7 @@
 """Configs, exit statuses and the folder of results."""
 
 import json
+import shutil
 import subprocess
 import sys
 
@@ -102,7 +103,6 @@ def test_what_a_fit_writes(shipped):
     pd.testing.assert_frame_equal(pd.read_csv(folder / "summary.csv", index_col=0), mb.load(folder).summary())
 
 
-@pytest.mark.usefixtures("no_sampling")
 def test_an_earlier_fit_or_a_users_files_are_not_replaced_unasked(shipped, tmp_path, capsys):
     assert mbym("fit", CONFIGS / "sids_bym2.toml", "--out", shipped("sids_mbym")) == 2
     assert "--overwrite" in capsys.readouterr().err
@@ -110,6 +110,22 @@ def test_an_earlier_fit_or_a_users_files_are_not_replaced_unasked(shipped, tmp_p
     assert mbym("fit", CONFIGS / "sids_bym2.toml", "--out", tmp_path, "--overwrite") == 2
     assert mbym("fit", CONFIGS / "sids_bym2.toml", "--out", tmp_path / "areas.csv" / "below") == 2
     assert (tmp_path / "areas.csv").read_text() == "mine"
+
+
+def test_a_batch_skips_the_fits_that_it_has_finished(shipped, tmp_path, capsys):
+    names = ("sids_mbym", "sids_bym2")
+    for name in names:
+        shutil.copytree(shipped(name), tmp_path / name)
+    assert mbym("fit", *(CONFIGS / f"{name}.toml" for name in names), "--out", tmp_path) == 0
+    assert capsys.readouterr().err.count("left as it is") == 2
+    (tmp_path / "sids_bym2.toml").write_text(CONFIG + "phi = 0.5")
+    assert mbym("fit", CONFIGS / "sids_mbym.toml", tmp_path / "sids_bym2.toml", "--out", tmp_path) == 2
+
+
+def test_a_kill_between_the_two_renames_loses_nothing(sids_fit, tmp_path):
+    sids_fit.save(tmp_path / "fit.partial" / "old")
+    fit_destination(tmp_path / "fit", overwrite=True).check()
+    assert mb.load(tmp_path / "fit").run == sids_fit.run
 
 
 def test_overwriting_keeps_a_users_notes_and_drops_the_stale_report(sids_fit, tmp_path):

@@ -26,6 +26,7 @@ def edges(graph):
 def test_components_islands_and_variances_equal_dense_algebra():
     assert GRAPH.islands == ("1", "7", "13")
     assert list(GRAPH.component_sizes) == [1, 5, 3, 1, 2, 1]
+    assert [list(own) for own in GRAPH.components[1:3]] == [[1, 2, 4, 7, 8], [3, 5, 9]]
     exact = np.diag(np.linalg.pinv(dense.laplacian(ADJACENCY)))
     np.testing.assert_allclose(GRAPH.marginal_variances, np.where(GRAPH.is_island, 1, exact), rtol=1e-12)
     assert GRAPH.scale_factors[4] == pytest.approx(0.25)

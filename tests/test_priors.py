@@ -31,6 +31,15 @@ def test_the_pc_prior_equals_that_of_r_inla(reference_data):
         assert jit(prior.cdf)(row.u) == pytest.approx(row.inla_P_phi_lt_u, abs=1e-3)
 
 
+def test_a_graph_without_edges_has_no_pc_prior(caplog):
+    graph = mb.Graph.from_adjacency(np.zeros((13, 13)))
+    with pytest.raises(mb.InputError, match="no edges"):
+        PCPhi(graph)
+    assert (problem(graph=graph, latent="bym2").model.field.structure.toarray() == np.eye(13)).all()
+    assert "13 are islands" in caplog.text
+    assert "phi has no effect" in caplog.text
+
+
 def test_the_pc_prior_reports_the_probability_that_results():
     assert "P(phi < 0.5) = 0.688" in PCPhi(mb.read_graph(SIDS / "sids.graph")).note()
 
@@ -182,6 +191,32 @@ def test_fixed_and_mixed_priors_keep_their_places():
     np.testing.assert_array_equal(values["phi"], [0, 0.5, 1])
 
 
+@pytest.mark.parametrize(
+    ("prior", "low", "high"),
+    [
+        ("flat", -np.inf, np.inf),
+        (dist.StudentT(3), -np.inf, np.inf),
+        (dist.HalfNormal(), 0, np.inf),
+        (dist.ImproperUniform(dist.constraints.positive, (), ()), 0, np.inf),
+        (dist.Uniform(2, 3), 2, 3),
+    ],
+    ids=["flat", "student", "halfnormal", "flat-positive", "uniform"],
+)
+def test_any_prior_on_a_coefficient_survives_the_rescaling_of_its_covariate(prior, low, high):
+    coordinates = Coordinates(
+        problem(counts().eval("x = 50 * x"), intercept=0, fixed=prior, latent="iid", sigma=1).model
+    )
+
+    def at(theta):
+        values, log_prior = coordinates.decode(theta)
+        return values["beta"][1], (values["beta"][1], log_prior)
+
+    slopes, (beta, log_priors) = jit(jax.vmap(jax.grad(at, has_aux=True)))(np.array([[-2.0], [0.5], [3]]))
+    flat = isinstance(prior, str | dist.ImproperUniform)
+    assert ((low < beta) & (beta < high)).all()
+    assert np.ptp(log_priors - np.log(slopes[:, 0]) - (0 if flat else np.asarray(prior.log_prob(beta)))) < 1e-6
+
+
 def without_cases(area):
     table = counts()
     return table.assign(y=table["y"].mask(table["area"].isin(area), 0))
@@ -213,7 +248,6 @@ def without_cases(area):
         ({"latent": "generic2"}, "needs C"),
         ({"latent": "generic2", "C": np.eye(3)}, "3 rows, and there are 13 areas"),
         ({"latent": "mmodel", "loadings": "free", "free_loadings": "flat"}, "cannot be flat"),
-        ({"latent": "bym2", "graph": mb.Graph.from_adjacency(np.zeros((13, 13)))}, "no edges"),
         ({"latent": "icar", "scale": False, "table": without_cases(["7"])}, 'improper.*area "7"'),
         (
             {

@@ -195,6 +195,7 @@ def test_position_is_used_only_when_asked_for():
     with pytest.raises(mb.InputError, match='set order = "rows"'):
         read(FRAME, numbered)
     assert_clean(read(FRAME, numbered, order="rows"))
+    assert_clean(read(FRAME, squares(IDS).drop(columns="area"), order="rows"))
     with pytest.raises(mb.InputError, match="3 distinct areas"):
         read(FRAME[:3], numbered, order="rows")
     with pytest.raises(mb.InputError, match="Leave out order"):
@@ -259,6 +260,13 @@ def test_a_wide_table_equals_the_long_one_and_errors_name_its_columns():
 def test_numbered_outcomes_are_names_in_order_of_appearance():
     dataset = read(FRAME.assign(cause=[3, 1, 3, 1]), formula="y ~ 0 + cause", outcome="cause")
     assert (dataset.outcomes, dataset.terms) == (("3", "1"), ("cause[3]", "cause[1]"))
+
+
+def test_too_many_outcomes_or_outcomes_spelled_two_ways():
+    with pytest.raises(mb.InputError, match="names 80 outcomes, and the limit is 64"):
+        read(pd.concat([FRAME] * 20).assign(cause=range(80)), outcome="cause")
+    with pytest.raises(mb.InputError, match="differ only in case"):
+        read(FRAME.assign(cause=["Lung", "lung"] * 2), outcome="cause")
 
 
 def test_a_count_above_its_trials():

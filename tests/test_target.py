@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from numpyro.infer.util import potential_energy
 
+import mbym_jax as mb
 from mbym_jax.distributions.support import GroupZeroSumTransform, Layout
 from mbym_jax.models.observations import observations_of
 from mbym_jax.sampling.target import Position, Target
@@ -27,6 +28,7 @@ MODELS = {
     "icar": {"latent": "icar"},
     "bym-unscaled": {"latent": "bym", "scale": False},
     "bym2": {"latent": "bym2"},
+    "no-edges": {"latent": "bym2", "graph": mb.Graph.from_adjacency(0 * ADJACENCY)},
     "generic2": {"latent": "generic2", "C": dense.car(ADJACENCY, 0.5)},
     "car": {"latent": "car"},
     "leroux": {"latent": "leroux", "sum_to_zero": True},
@@ -36,6 +38,8 @@ MODELS = {
     "imcar": {"latent": "imcar", "preset": "inlamsm"},
     "pmcar": {"latent": "pmcar", "covariance": "wishart_precision(4)"},
     "mmodel": {"latent": "mmodel", "structure": "leroux"},
+    "mmodel-1": {"latent": "mmodel", "structure": "leroux", "table": counts(1)},
+    "pmcar-1": {"latent": "pmcar", "preset": "bigdm", "table": counts(1)},
     "mmodel-free": {"latent": "mmodel", "loadings": "free"},
     "negative-binomial": {"family": "negative_binomial", "table": awkward_table()},
     "binomial": {"family": "binomial", "expected": None, "trials": "n"},

@@ -44,7 +44,7 @@ def against(fit, saved, layout=None):
 
 def test_the_command_passes_the_shipped_results(shipped, tmp_path, capsys):
     assert mbym("validate", shipped("sids_mbym"), SHIPPED, "--out", tmp_path) == 0
-    assert "layout of note" in capsys.readouterr().out
+    assert 'layout "note"' in capsys.readouterr().out
     verdict, table = json.loads((tmp_path / "validation.json").read_text()), pd.read_csv(tmp_path / "validation.csv")
     assert set(verdict["verdicts"].values()) <= HOLDS
     assert table["kind"].value_counts().to_dict() == {

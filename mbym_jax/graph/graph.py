@@ -16,6 +16,7 @@ from mbym_jax.graph.polygons import touching_pairs
 from mbym_jax.graph.scaling import pseudo_inverse_diagonal
 
 MAX_AREAS = 2_000_000
+MAX_EDGES = 50_000_000
 
 
 def as_label(value: object) -> str:
@@ -43,6 +44,8 @@ class Graph:
         self.ids = _checked_ids(range(1, self.n + 1) if ids is None else ids)
         if len(self.ids) != self.n:
             raise InputError(f"there are {len(self.ids)} ids for the {self.n} areas of the graph.")
+        if self.n_edges > MAX_EDGES:
+            raise InputError(f"the graph has {self.n_edges:,} edges, and the limit is {MAX_EDGES:,}.")
         _check_weights(self.adjacency, self.ids)
         self.adjacency = (self.adjacency + self.adjacency.T).tocsr() / 2
         self.geometry = geometry
@@ -129,6 +132,11 @@ class Graph:
     def component(self) -> np.ndarray:
         """Each area's connected component, numbered from 0 in order of first appearance."""
         return connected_components(self.adjacency, directed=False)[1]
+
+    @property
+    def components(self) -> list[np.ndarray]:
+        """The positions of the areas of each component."""
+        return np.split(np.argsort(self.component, kind="stable"), np.cumsum(self.component_sizes)[:-1])
 
     @cached_property
     def component_sizes(self) -> np.ndarray:

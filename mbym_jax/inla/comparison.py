@@ -75,8 +75,8 @@ class Comparison:
         self._inla_points: dict[str, np.ndarray] = {}
 
         terms = match_terms(data.terms, [] if saved.fixed is None else list(saved.fixed.index))
-        hyperparameters = [] if layout == "none" else self._hyperparameters(layout)
-        parts = [*self._fixed_effects(terms), *hyperparameters, *self._risks(), *self._effect(terms)]
+        parts = self._fixed_effects(terms) + ([] if layout == "none" else self._hyperparameters(layout))
+        parts += self._risks() + self._effect(terms)
         table = pd.concat(parts, ignore_index=True)
         first = ["group", "kind", "quantity", "area", "outcome"]
         self.table = table.reindex(columns=first + [name for name in table if name not in first])
@@ -153,7 +153,9 @@ class Comparison:
         names = list(saved.theta.index)
         marginals = [Marginal.of(row, saved.theta_marginals.get(str(name))) for name, row in saved.theta.iterrows()]
         covariance = saved.theta_covariance
-        joint = covariance is not None and covariance.shape == (len(names),) * 2 and (covariance.diagonal() > 0).all()
+        joint = (
+            covariance is not None and covariance.shape == (len(names),) * 2 and bool(covariance.diagonal().min() > 0)
+        )
         theta = joint_draws(marginals, covariance if joint else None)
 
         values, strangers = {}, []
@@ -167,7 +169,7 @@ class Comparison:
             if self._layout is None:
                 strangers += [names[at] for at in numbered]
             else:
-                self.notes.append(f"INLA's hyperparameters were read in the layout of {self._layout}.")
+                self.notes.append(f"INLA's hyperparameters were read in the layout {self._layout}.")
                 values |= self._layout.values(theta[:, numbered], self._share_range(), joint)
                 if not joint and self._layout.matrix in ("cholesky", "loadings"):
                     self.notes.append("Without joint_hyper, INLA's sds and correlations cannot be worked out.")

@@ -66,7 +66,7 @@ class Layout(NamedTuple):
             "cholesky": "the log diagonal of the covariance's Cholesky factor, then its lower entries",
             "loadings": "the entries of M by column",
         }[self.matrix]
-        return f"{self.package}: " + (f"logit {self.share}, then {matrix}" if self.shares else matrix)
+        return f'"{self.package}": ' + (f"logit {self.share}, then {matrix}" if self.shares else matrix)
 
     def values(self, theta: np.ndarray, share_range: tuple[float, float], joint: bool) -> Values:
         """From points ``(point, theta)``. Without ``joint``, only what depends on one entry of ``theta`` is given."""
@@ -125,7 +125,7 @@ def choose_layout(posterior: xr.Dataset, config: Mapping[str, Any], count: int, 
         if config["priors"].get("preset") in fitting:
             return fitting[config["priors"]["preset"]]
         raise InputError(
-            f"INLA's {count} hyperparameters are only numbered, and could be in the layout of "
-            f"{' or of '.join(map(str, fitting.values()))}. Say which with --layout (layout= in Python)."
+            f"INLA's {count} hyperparameters are only numbered, and could be in the layout "
+            f"{' or '.join(map(str, fitting.values()))}. Say which with --layout (layout= in Python)."
         )
     return next(iter(fitting.values()), None)

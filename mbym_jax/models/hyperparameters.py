@@ -8,10 +8,9 @@ import numpy as np
 import numpyro
 from jax import Array
 from numpyro import distributions as dist
-from numpyro.distributions import constraints
 
 from mbym_jax.errors import InputError, first_few, nearest
-from mbym_jax.models.priors import Kind, Prior, is_flat, parse_prior, rescaled
+from mbym_jax.models.priors import Kind, Prior, is_flat, parse_prior, rescaled, support_bounds
 
 Values = dict[str, Array]
 # Each reported variable's dimensions and value.
@@ -84,7 +83,7 @@ class Vector:
         groups: dict[Any, list[int]] = {}
         for at, prior in enumerate(self.priors):
             if not isinstance(prior, float):
-                flat = is_flat(prior) and prior.support is constraints.real
+                flat = is_flat(prior) and support_bounds(prior) == (-np.inf, np.inf)
                 key = "normal" if type(prior) is dist.Normal else "flat" if flat else (id(prior), self.units[at])
                 groups.setdefault(key, []).append(at)
         sites = []

@@ -67,7 +67,12 @@ class PriorBook:
 
     def refuse_unused(self) -> None:
         """Refuse the priors that were given and that the model has no place for."""
-        for key in sorted(self._unused):
+        # One set of priors often serves several formulas.
+        if "intercept" in self._unused:
+            notice("The formula has no common intercept, so its prior is not used. fixed covers all other terms.")
+        if "fixed" in self._unused:
+            notice("The formula has no term but the intercept, so the prior fixed is not used.")
+        for key in sorted(self._unused - {"intercept", "fixed"}):
             hint = f"Its priors are {first_few(self.used, 10)}."
             if key in ("sigma", "correlation") and "covariance" in self.used:
                 hint = (

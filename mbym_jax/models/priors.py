@@ -11,7 +11,7 @@ from numpyro import distributions as dist
 from numpyro.distributions import constraints, transforms
 
 from mbym_jax.distributions.priors import PCPhi, PowerGamma
-from mbym_jax.errors import InputError, nearest
+from mbym_jax.errors import InputError, nearest, notice
 from mbym_jax.graph import Graph
 
 Prior: TypeAlias = float | dist.Distribution
@@ -89,7 +89,14 @@ REAL = Kind(
 
 def proportion(graph: Graph, closed: bool = True) -> Kind:
     """The kind of ``phi``."""
-    return Kind(0, 1, {"pc": lambda u, a: PCPhi(graph, u, a), "uniform": _uniform(0), "beta": _beta}, closed)
+
+    def pc(u: float, a: float) -> dist.Distribution:
+        if graph.n_edges:
+            return PCPhi(graph, u, a)
+        notice("The graph has no edges, so phi has no effect and no PC prior. It is uniform. Check the graph.")
+        return dist.Uniform()
+
+    return Kind(0, 1, {"pc": pc, "uniform": _uniform(0), "beta": _beta}, closed)
 
 
 def dependence(lowest: float) -> Kind:
@@ -144,9 +151,14 @@ def parse_prior(key: str, given: Any, kind: Kind) -> Prior:
     return given
 
 
+def _support(prior: dist.Distribution) -> constraints.Constraint:
+    """ImproperUniform wraps even a scalar's support."""
+    return getattr(prior.support, "base_constraint", prior.support)
+
+
 def support_bounds(prior: dist.Distribution) -> tuple[float, float]:
     """The ends of a scalar distribution's support."""
-    support = prior.support
+    support = _support(prior)
     return float(getattr(support, "lower_bound", -math.inf)), float(getattr(support, "upper_bound", math.inf))
 
 
@@ -159,5 +171,5 @@ def rescaled(prior: dist.Distribution, factor: float) -> dist.Distribution:
     """The law of ``factor`` times a draw of ``prior``."""
     if factor == 1:
         return prior
-    stretch = transforms.AffineTransform(0.0, factor, domain=prior.support)
+    stretch = transforms.AffineTransform(0.0, factor, domain=_support(prior))
     return _flat(stretch.codomain) if is_flat(prior) else dist.TransformedDistribution(prior, stretch)

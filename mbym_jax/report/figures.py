@@ -19,6 +19,8 @@ STYLE = {
     "axes.spines.top": False,
     "axes.spines.right": False,
     "legend.frameon": False,
+    "figure.constrained_layout.h_pad": 0.08,
+    "figure.constrained_layout.w_pad": 0.08,
 }
 Drawn = TypeVar("Drawn")
 
@@ -39,6 +41,11 @@ def styled(draw: Callable[..., Drawn]) -> Callable[..., Drawn]:
             return draw(*arguments, **named)
 
     return inner
+
+
+def outcome_title(outcome: object) -> str:
+    """A bare number would not read as the name of an outcome."""
+    return f"Outcome {outcome}" if str(outcome).isdigit() else str(outcome)
 
 
 def panels(count: int, width: float = 3.0, height: float = 2.2, columns: int = 4) -> tuple[Figure, list[Any]]:

@@ -14,11 +14,11 @@ from matplotlib.path import Path
 from mbym_jax.errors import InputError
 from mbym_jax.graph import Graph
 from mbym_jax.graph.islands import near_misses, plane_shapes
-from mbym_jax.report.figures import BLUE, ORANGE, Picture, styled
+from mbym_jax.report.figures import BLUE, ORANGE, Picture, outcome_title, styled
 from mbym_jax.results.result import Result
 
-# ColorBrewer's purple to orange, which is safe for colour-blind readers. Grey means no data.
-DIVERGING, SEQUENTIAL, NO_DATA = "PuOr_r", "cividis_r", "#8c8c8c"
+# ColorBrewer scales that are safe for colour-blind readers. Grey means no data.
+DIVERGING, SEQUENTIAL, NO_DATA = "PuOr_r", "YlGnBu", "#8c8c8c"
 EXCEEDANCE_BREAKS = [0, 0.05, 0.2, 0.8, 0.95, 1]
 
 
@@ -51,7 +51,8 @@ class Atlas:
             if len(self._paths) < 1000
             else {"edgecolor": "face", "linewidth": 0.1}
         )
-        areas = PathCollection(self._paths, **(borders | style))
+        areas = PathCollection(self._paths)
+        areas.set(**(borders | style))
         axis.add_collection(areas, autolim=False)
         left, bottom, right, top = self._bounds
         margin = (right - left) / 100
@@ -100,7 +101,7 @@ def _path(shape: shapely.Geometry) -> Path:
 def by_outcome(table: pd.DataFrame, column: str, prefix: str = "") -> list[tuple[str, np.ndarray]]:
     """One panel for each outcome of a table that has every cell, in order."""
     groups = table.groupby("outcome", sort=False)[column]
-    return [(f"{outcome}: {prefix}" if prefix else str(outcome), own.to_numpy(float)) for outcome, own in groups]
+    return [(outcome_title(outcome) + f": {prefix}" * bool(prefix), own.to_numpy(float)) for outcome, own in groups]
 
 
 def side_by_side(*series: list[tuple[str, np.ndarray]]) -> list[tuple[str, np.ndarray]]:
@@ -192,7 +193,8 @@ def graph_map(graph: Graph) -> Figure:
     )
     if graph.islands:
         axis.scatter(
-            *points[graph.is_island].T,
+            points[graph.is_island, 0],
+            points[graph.is_island, 1],
             s=60,
             facecolor="none",
             edgecolor=ORANGE,

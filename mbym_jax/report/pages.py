@@ -6,6 +6,7 @@ from typing import Any
 import jinja2
 
 from mbym_jax._version import __version__
+from mbym_jax.report.figures import outcome_title
 
 
 def number(value: Any, digits: int = 3) -> str:
@@ -30,7 +31,7 @@ _TEMPLATES = jinja2.Environment(
     trim_blocks=True,
     lstrip_blocks=True,
 )
-_TEMPLATES.filters |= {"number": number, "fixed": fixed}
+_TEMPLATES.filters |= {"number": number, "fixed": fixed, "outcome": outcome_title}
 
 
 def render(template: str, **values: Any) -> str:

@@ -5,11 +5,14 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib import rc_context
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
+from matplotlib.text import Text
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
 from mbym_jax.errors import InputError, check_choice
-from mbym_jax.report.figures import BLUE, GREY, ORANGE, Picture, panels, styled
+from mbym_jax.report.figures import BLUE, GREY, ORANGE, Picture, outcome_title, panels, styled
 from mbym_jax.report.maps import DIVERGING
 from mbym_jax.results.checks import replicates
 from mbym_jax.results.layout import SAMPLE, for_arviz, import_arviz, scalars
@@ -84,7 +87,7 @@ def correlations(fit: Result) -> Figure:
     figure = Picture(figsize=(side + 2.2, side + 0.8), layout="constrained")
     axis = figure.add_subplot()
     image = axis.imshow(np.where(np.tri(size), mean, np.nan), cmap=DIVERGING, vmin=-1, vmax=1)
-    for row, column in zip(*np.tril_indices(size * (size <= 10)), strict=True):
+    for row, column in np.argwhere(np.tri(size * (size <= 10))).tolist():
         text = f"{mean[row, column]:.2f}\n({low[row, column]:.2f} to {high[row, column]:.2f})"
         colour = "white" if abs(mean[row, column]) > 0.7 else "black"
         axis.text(column, row, text, ha="center", va="center", color=colour, fontsize=10 if size < 7 else 7)
@@ -101,7 +104,7 @@ def predictive_checks(fit: Result) -> Figure:
     data, counts = fit._dataset, fit._family.exposure != "none"
     mean, _, new = replicates(fit)
     figure, axes = panels(2 * len(data.outcomes), 5, 3.1, columns=2)
-    for at, outcome in enumerate(data.outcomes):
+    for at, outcome in enumerate(map(outcome_title, data.outcomes)):
         rows = np.flatnonzero((data.outcome == at) & data.informative & ~np.isnan(data.response))
         left, right = axes[2 * at : 2 * at + 2]
         if not len(rows):
@@ -113,7 +116,7 @@ def predictive_checks(fit: Result) -> Figure:
         left.vlines(fitted, low, high, color="#cccccc", label="95% predictive interval")
         left.scatter(fitted[inside], observed[inside], s=6, color=BLUE, label="observed", zorder=3)
         left.scatter(fitted[~inside], observed[~inside], s=18, color=ORANGE, marker="x", label="outside it", zorder=3)
-        left.set(title=f"{outcome}: {inside.mean():.0%} lie inside", xlabel="Fitted", ylabel="Observed")
+        left.set(title=f"{outcome}: {inside.sum():,} of {len(rows):,} lie inside", xlabel="Fitted", ylabel="Observed")
         share = np.arange(1, len(rows) + 1) / len(rows)
         for replicate in new[:: max(len(new) // 30, 1), rows]:
             right.step(
@@ -135,7 +138,7 @@ def predictive_checks(fit: Result) -> Figure:
 def chains(fit: Result, kind: str = "trace") -> Figure:
     """ArviZ's trace or rank plot of the parameters, or of the ``MAX_PANELS`` that mix worst."""
     check_choice("kind", kind, ("trace", "rank"))
-    from matplotlib import cycler, pyplot, rc_context
+    from matplotlib import pyplot  # it picks a backend, which only ArviZ needs
 
     arviz, draws = import_arviz(), free_parameters(fit)
     if not draws:
@@ -166,4 +169,6 @@ def chains(fit: Result, kind: str = "trace") -> Figure:
             layout = {"grid": (rows, 3), "figsize": (11, 2.2 * rows), "backend_kwargs": {"layout": "constrained"}}
             figure = np.ravel(arviz.plot_rank(data, **layout))[0].figure
     pyplot.close(figure)
+    for text in figure.findobj(Text):
+        text.set(wrap=False, parse_math=False)  # wrapping reads dollar signs as mathematics regardless
     return figure

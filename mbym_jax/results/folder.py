@@ -38,6 +38,8 @@ class Destination:
 
     def check(self) -> None:
         """Refuse a folder whose contents would be lost."""
+        if not self.folder.exists():
+            self._finish_replacing()
         if self.folder.exists() and not self.folder.is_dir():
             raise InputError(f"{self.name} is a file. Choose a folder for the results.")
         if Path.cwd().is_relative_to(self.folder):

@@ -8,9 +8,7 @@ from scipy import sparse
 
 from mbym_jax.errors import InputError
 from mbym_jax.graph import Graph
-from mbym_jax.graph.graph import MAX_AREAS
-
-MAX_EDGES = 50_000_000
+from mbym_jax.graph.graph import MAX_AREAS, MAX_EDGES
 
 
 def whole_number(word: str, place: str) -> int:

@@ -137,9 +137,7 @@ def read_structure_matrix(path: str | Path) -> sparse.csr_array:
             return _from_triplets(text)
         delimiter, decimal = (";", ",") if ";" in text and "," in text else (";" if ";" in text else ",", ".")
         with reading(path, "a matrix of numbers without a header"):
-            frame = pd.read_csv(
-                io.StringIO(text), header=None, sep=delimiter, decimal=decimal, float_precision="round_trip"
-            )
+            frame = pd.read_csv(io.StringIO(text), header=None, sep=delimiter, decimal=decimal)
             return sparse.csr_array(frame.dropna(how="all").dropna(how="all", axis=1).to_numpy(dtype=float))
 
 
