@@ -173,6 +173,7 @@ assert [main(["graph", name]) for name in os.listdir()] == [2] * 6
     [
         ("C.dat", "1 1 2\n1 2 -0.5\n2 2 1.5\n"),
         ("C.txt", "0 0 2\n1 0 -0.5\n0 1 -0.5\n1 1 1.5\n"),
+        ("C.csv", "2\t\u22120.5\n-0.5\t1.5\n"),
         ("C.csv", "2,-0.5\n-0.5,1.5\n"),
         ("C.csv", "\ufeff2;-0,5\r\n-0,5;1,5\r\n"),
         ("C.mtx", "%%MatrixMarket matrix coordinate real symmetric\n2 2 3\n1 1 2\n2 1 -0.5\n2 2 1.5\n"),

@@ -265,8 +265,10 @@ def test_numbered_outcomes_are_names_in_order_of_appearance():
 def test_too_many_outcomes_or_outcomes_spelled_two_ways():
     with pytest.raises(mb.InputError, match="names 80 outcomes, and the limit is 64"):
         read(pd.concat([FRAME] * 20).assign(cause=range(80)), outcome="cause")
-    with pytest.raises(mb.InputError, match="differ only in case"):
-        read(FRAME.assign(cause=["Lung", "lung"] * 2), outcome="cause")
+    for twin in ("lung", "Lung.", "\uff2cung"):
+        with pytest.raises(mb.InputError, match="look alike"):
+            read(FRAME.assign(cause=["Lung", twin] * 2), outcome="cause")
+    assert len(read(FRAME.assign(cause=["HER2+", "HER2-"] * 2), outcome="cause").outcomes) == 2
 
 
 def test_a_count_above_its_trials():

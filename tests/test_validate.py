@@ -130,6 +130,20 @@ def test_data_frames_without_the_joint_are_compared_entry_by_entry(sids_fit):
     assert mb.validate(sids_fit, frames, layout="none").verdicts["hyperparameters"] == "not compared"
 
 
+def test_tables_that_went_through_a_spreadsheet(tmp_path):
+    for name, frame in tables().items():
+        frame = frame.rename(columns={"Unnamed: 0": ""})
+        frame = frame if name == "joint_hyper" else frame[frame.columns[::-1]].assign(Remarks="checked")
+        frame.to_csv(
+            tmp_path / f"{name.replace('_', '.')}.csv", sep=";", decimal=",", index=False, encoding="utf-8-sig"
+        )
+    clean, saved = read_inla(SHIPPED), read_inla(tmp_path)
+    for name in ("fixed", "predictor", "fitted", "theta"):
+        pd.testing.assert_frame_equal(getattr(saved, name), getattr(clean, name))
+    np.testing.assert_allclose(saved.theta_covariance, clean.theta_covariance)
+    assert saved.criteria == pytest.approx(clean.criteria)
+
+
 def test_an_offset_in_place_of_expected_counts_is_taken_out(sids_fit):
     frames, located = tables(), ["mean", "0.025quant", "0.5quant", "0.975quant"]
     frames["summary_linear_predictor"][located] += np.log(frames["data"][["EXP"]].to_numpy())

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from mbym_jax.data.formula import build_design, check_rank
 from mbym_jax.data.response import read_counts, read_exposure, read_measurements, read_trials, standardise
-from mbym_jax.data.table import Table
+from mbym_jax.data.table import Table, look_alikes
 from mbym_jax.errors import InputError, first_few, notice
 from mbym_jax.graph import Graph
 
@@ -165,10 +165,10 @@ def _check_outcomes(names: list[str], table: Table, column: str) -> None:
         raise InputError(
             f'{table.source}: column "{column}" names {len(names)} outcomes, and the limit is {MAX_OUTCOMES}.'
         )
-    folded = pd.Series(names).str.casefold()
-    if folded.duplicated().any():
-        twins = first_few(np.asarray(names)[folded.duplicated(keep=False)])
-        raise InputError(f'{table.source}: the outcomes {twins} in "{column}" differ only in case. Spell them one way.')
+    if twins := look_alikes(names):
+        raise InputError(
+            f'{table.source}: the outcomes {first_few(twins)} in "{column}" look alike. Spell them one way.'
+        )
 
 
 def _describe_coverage(dataset: Dataset, source: str, stratified: bool) -> None:

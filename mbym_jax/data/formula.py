@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from formulaic import Formula
 
-from mbym_jax.data.table import MISSING, Table
+from mbym_jax.data.table import MISSING, Table, look_alikes
 from mbym_jax.errors import InputError, first_few, notice
 
 ELEMENTWISE = ("abs", "exp", "log", "log10", "log1p", "log2", "sqrt")
@@ -142,8 +142,8 @@ def _covariate(table: Table, name: str, categories: dict[str, Any]) -> Any:
         return table.numbers(name)
     if len(levels) > 20 and len(levels) > len(table) / 4:
         table.refuse(other_text, name, f"is not a number, and {len(levels)} different texts are too many for a factor.")
-    if len({level.casefold() for level in levels}) < len(levels):
-        notice(f'{table.source}: some levels of "{name}" differ only in case: {first_few(levels, 10)}.')
+    if twins := look_alikes(levels):
+        notice(f'{table.source}: {first_few(twins)} in "{name}" look alike, and are taken as different levels.')
     return pd.Categorical(texts, levels)
 
 

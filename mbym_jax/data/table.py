@@ -2,7 +2,8 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -38,6 +39,13 @@ def _readings(text: str) -> dict[str, float]:
 
 def _marks_shown(readings: list[dict[str, float]]) -> set[str]:
     return {mark for reading in readings if len(reading) == 1 for mark in reading}
+
+
+def look_alikes(names: Sequence[str]) -> list[str]:
+    """The names that differ from another only in case, spacing, width of letters or a closing stop."""
+    plain = ["".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".,;:") for name in names]
+    count = Counter(plain)
+    return [name for name, key in zip(names, plain, strict=True) if count[key] > 1]
 
 
 @dataclass(frozen=True)

@@ -103,12 +103,13 @@ def _under_header(rows: list[Row], source: str, key: str | None) -> Table:
     keyed = [at for at, cells in enumerate(names) if key in cells and filled[at] > 1]
     start = keyed[0] if keyed else next(at for at, count in enumerate(filled) if 2 * count > max(filled))
     header = names[start]
-    width = max(at for at, name in enumerate(header) if name) + 1
     body = rows[start + 1 :]
+    named = max(at for at, name in enumerate(header) if name) + 1
+    width = max(named, min([len(header), *(len(cells) for _, cells in body)]))
     for line, cells in body:
-        if len(cells) < width or any(as_label(cell) for cell in cells[len(header) :]):
+        if len(cells) < named or any(as_label(cell) for cell in cells[len(header) :]):
             raise InputError(
-                f"{source}, row {line}: there are {len(cells)} cell(s), and the header has {width}. "
+                f"{source}, row {line}: there are {len(cells)} cell(s), and the header has {named}. "
                 "Look for a stray separator, a cut-off line or a note under the table."
             )
     frame = pd.DataFrame([cells[:width] for _, cells in body], columns=header[:width], dtype=object)

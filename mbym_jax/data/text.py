@@ -75,7 +75,9 @@ def decode(raw: bytes, source: str | Path, encoding: str | None = None) -> str:
                 "If names look wrong, save it as UTF-8."
             )
     except UnicodeDecodeError as error:
-        raise InputError(f"{source} is not {error.encoding} text (byte {error.start}). Save it as UTF-8.") from None
+        raise InputError(
+            f"{source} is not {encoding or 'UTF-8 or Windows-1252'} text (byte {error.start}). Save it as UTF-8."
+        ) from None
     except LookupError:
         raise InputError(f'encoding = "{encoding}" is not known. Try "utf-8", "cp1252" or "cp1250".') from None
     if "\0" in text:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +22,6 @@ SUMMARIES = {
 MARGINALS = {"marginals_fixed": "fixed_marginals", "internal_marginals_hyperpar": "theta_marginals"}
 OTHERS = ("summary_random", "summary_random_term", "summary_hyperpar", "joint_hyper", "criteria", "pointwise", "data")
 KNOWN = (*SUMMARIES, *MARGINALS, *OTHERS)
-_TEXT_COLUMNS = ("", "name", "ID")
 
 
 def _key(name: str) -> str:
@@ -43,9 +43,10 @@ def read_folder(folder: Path) -> SavedFit:
 
 def _frame(table: Table, strict: bool) -> pd.DataFrame:
     columns = {}
-    for name in dict.fromkeys(table.frame.columns):
+    table = replace(table, frame=table.frame.loc[:, ~table.frame.columns.duplicated()])
+    for name in table.frame.columns:
         values, other_text = table.parse(name)
-        is_text = name in _TEXT_COLUMNS or name.endswith(".ID") or not strict
+        is_text = not (strict and re.search(r"(mean|sd|quant|^x|^y|aic|dic)$|^Theta| for ", name))
         columns[name] = table.texts(name) if is_text and other_text.any() else values
         table.refuse(other_text & (not is_text), name, "is not a number.")
     return pd.DataFrame(columns)
@@ -62,8 +63,9 @@ def read_frames(frames: Mapping[str, pd.DataFrame]) -> SavedFit:
 
 
 def _named_rows(frame: pd.DataFrame) -> pd.DataFrame:
-    """``write.csv`` puts row names in a first column without a name, which pandas calls "Unnamed: 0"."""
-    return frame.set_index(frame.columns[0]) if str(frame.columns[0]) in ("", "Unnamed: 0", "X") else frame
+    """``write.csv`` puts row names in a column without a name, which pandas calls "Unnamed: 0"."""
+    nameless = [name for name in frame if re.fullmatch(r"|Unnamed: \d+|X", str(name))]
+    return frame.set_index(nameless[0]) if nameless else frame
 
 
 def _from_frames(frames: Mapping[str, pd.DataFrame], source: str, pattern: str) -> SavedFit:

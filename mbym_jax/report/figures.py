@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 # From Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#999999"
-STYLE = {
+STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # users' names may hold dollar signs
     "font.size": 10,
     "axes.titlesize": 11,

@@ -135,7 +135,9 @@ def read_structure_matrix(path: str | Path) -> sparse.csr_array:
         text = read_text(path)
         if format_of(path) != ".csv":
             return _from_triplets(text)
-        delimiter, decimal = (";", ",") if ";" in text and "," in text else (";" if ";" in text else ",", ".")
+        delimiter = next((mark for mark in ";\t" if mark in text), ",")
+        decimal = "," if delimiter != "," and "," in text else "."
+        text = text.replace("\u2212", "-")
         with reading(path, "a matrix of numbers without a header"):
             frame = pd.read_csv(io.StringIO(text), header=None, sep=delimiter, decimal=decimal)
             return sparse.csr_array(frame.dropna(how="all").dropna(how="all", axis=1).to_numpy(dtype=float))
