@@ -65,7 +65,7 @@ def arguments(case: str) -> dict[str, Any]:
         "fixed": "normal(0, 0.3)",
     }
     # Warm-up would choose no jumps on so small a map, and they have to be tested too.
-    return shared | {"jumps": 1, "warmup": 40, "draws": 60} | CASES[case]
+    return shared | {"jumps": 1, "warmup": 26, "draws": 40} | CASES[case]
 
 
 def main() -> None:

@@ -21,11 +21,19 @@ import references
 
 def converged_fit(name: str, folder: Path, method: str = "auto") -> mb.Fit:
     folder = folder / (name if method == "auto" else f"{name}-{method}")
-    if not folder.exists():
-        mb.fit(**references.arguments(name), method=method, out=folder, progress=False)
-    fit = mb.load(folder)
-    while not fit.converged and (draws := fit.run["config"]["sampler"]["draws"]) < 8000:
-        fit = mb.extend(fit, 2 * draws, out=folder, overwrite=True, progress=False)
+    given = references.arguments(name) | {"method": method, "out": folder, "overwrite": True, "progress": False}
+    fit = mb.load(folder) if folder.exists() else mb.fit(**given)
+    # Follow the advice that a failed check gives.
+    while not fit.converged:
+        sampler = fit.run["config"]["sampler"]
+        if "diverged" in fit.convergence.problems[-1]:
+            if sampler["target_accept"] >= 0.99:
+                break
+            fit = mb.fit(**given | {"target_accept": 0.95 if sampler["target_accept"] < 0.95 else 0.99})
+        elif sampler["draws"] < 8000:
+            fit = mb.extend(fit, 2 * sampler["draws"], out=folder, overwrite=True, progress=False)
+        else:
+            break
     return fit
 
 

@@ -38,6 +38,7 @@ INLA_FITS: dict[str, dict[str, Any]] = {
         "tau_v": "gamma(1, 0.5)",
         "tau_u": "gamma(1, 0.1)",
         "noise": 0.1,
+        "target_accept": 0.95,
     },
     "sids_mbym_sparse": SIDS_NOTE,
     "sids_mbym_dense": SIDS_NOTE | {"mixing": "factor"},

@@ -31,8 +31,10 @@ def test_the_tuned_sampler_matches_stan_on_sids(sids_fit):
 @pytest.mark.filterwarnings("ignore::mbym_jax.ConvergenceWarning")
 def test_numpyros_nuts_matches_stan_on_sids():
     columns = {"area": "FIPS", "outcome": "PERIOD", "expected": "EXP"}
-    fit = mb.fit("SID ~ 1 + NWPROP", *mb.load_sids(), **columns, preset="bigdm", method="nuts", progress=False)
-    assert fit.summary()["ess_bulk"].min() > 300
+    fit = mb.fit(
+        "SID ~ 1 + NWPROP", *mb.load_sids(), **columns, preset="bigdm", method="nuts", draws=2500, progress=False
+    )
+    assert fit.summary()["ess_bulk"].min() > 400
     assert abs(standard_errors_from(fit, STAN_SIDS)).max() < 4
 
 

@@ -36,10 +36,11 @@ draws = 260
 """
 # Sends this process a signal at one moment of the run.
 BREAKER = """
-import os, sys, numpy, pandas
+import os, signal, sys, numpy, pandas
 from mbym_jax.cli import main
 from mbym_jax.sampling import tuned
 moment, number = sys.argv[1], int(sys.argv[2])
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits it as ignored
 
 def when(owner, name, condition):
     original = getattr(owner, name)

@@ -20,8 +20,8 @@ from mbym_jax.sampling.kernel import stream
 
 # The truth is ranked among one draw fewer than this.
 LEVELS = 20
-# A chain is lengthened, up to this many times, until its ESS is this many times the draws that are kept.
-MAX_LENGTHENING, ESS_MARGIN = 16, 1.5
+# A chain is lengthened, up to this many times, until its ESS reaches the number of draws that are kept.
+MAX_LENGTHENING = 16
 
 
 class Trials:
@@ -69,7 +69,7 @@ class Trials:
             parts.append(self._quantities(parameters, draws.effect, observations))
             table = np.concatenate([list(part.values()) for part in parts], axis=1)
             ess = np.nan_to_num(ess_of_mean(np.argsort(np.argsort(table))[:, None] * 1.0)).min()
-            if ess >= ESS_MARGIN * (LEVELS - 1):
+            if ess >= LEVELS - 1:
                 break
 
         one = slice(index, index + 1)

@@ -76,7 +76,7 @@ class Destination:
             finished = True
         finally:
             lock.release()
-            if finished or not any(map(Path.exists, (self.work / "pieces", self.work / "old"))):
+            if finished or not (any(self.work.glob("pieces/*.npz")) or (self.work / "old").exists()):
                 shutil.rmtree(self.work, ignore_errors=True)
 
     def pieces(self, identity: Mapping[str, Any]) -> Path:
