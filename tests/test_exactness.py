@@ -54,6 +54,16 @@ def test_bym2_risks_are_near_those_of_r_inla(name, reference_fit, reference_data
     inla = pd.read_csv(reference_data / "reference" / "inla" / name / "summary_fitted_values.csv")
     areas = fit.areas()
     assert fit.converged
+
+    # Under a flat intercept, the posterior mean of the total of the fitted counts is exactly the observed total.
+    totals = np.tensordot(areas["expected"].to_numpy(), fit._risk(np.arange(len(areas))), 1)[None]
+    assert abs(totals.mean() - areas["observed"].sum()) < 4 * totals.std() / np.sqrt(ess_of_mean(totals)[0])
+    excess = areas["expected"] @ inla["mean"] / areas["observed"].sum()
+    if name == "nyc_bym2":
+        # R-INLA breaks that identity here, which puts some of its risks over 0.25 sd too high. That error of
+        # level is known without MCMC, so it is taken out.
+        assert excess == pytest.approx(1.044, abs=0.001)
+        inla["mean"] /= excess
     assert (abs(areas["mean"] - inla["mean"]) / areas["sd"]).max() < 0.25
 
 
