@@ -64,7 +64,7 @@ def arguments(case: str) -> dict[str, Any]:
         "intercept": "normal(0, 0.5)",
         "fixed": "normal(0, 0.3)",
     }
-    # Warm-up would choose no jumps on so small a map, and they have to be tested too.
+    # Thousands of fits have to be short. Calibration lengthens a chain that needs it.
     return shared | {"jumps": 1, "warmup": 26, "draws": 40} | CASES[case]
 
 

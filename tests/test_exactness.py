@@ -48,23 +48,31 @@ def test_the_tuned_sampler_matches_stan_on_valencia(reference_fit, reference_dat
     assert abs(standard_errors_from(fit, stan)).max() < 4
 
 
-@pytest.mark.parametrize("name", ["sids74_bym2", "scotland_bym2", "germany_bym2", "nyc_bym2"])
+def gaps_to_inla(fit, folder):
+    """INLA's risks less the fit's in posterior sds, and INLA's total of fitted counts over the observed total.
+
+    Under a flat intercept, the posterior mean of that total is exactly the observed one. The fit is held to that.
+    """
+    areas, inla = fit.areas(), pd.read_csv(folder / "summary_fitted_values.csv")["mean"]
+    totals = np.tensordot(areas["expected"].to_numpy(), fit._risk(np.arange(len(areas))), 1)[None]
+    assert fit.converged
+    assert abs(totals.mean() - areas["observed"].sum()) < 4 * totals.std() / np.sqrt(ess_of_mean(totals)[0])
+    return (inla - areas["mean"]) / areas["sd"], areas["expected"] @ inla / areas["observed"].sum()
+
+
+@pytest.mark.parametrize("name", ["sids74_bym2", "scotland_bym2", "germany_bym2"])
 def test_bym2_risks_are_near_those_of_r_inla(name, reference_fit, reference_data, shipped):
     fit = mb.load(shipped("sids_bym2")) if name == "sids74_bym2" else reference_fit(name)
-    inla = pd.read_csv(reference_data / "reference" / "inla" / name / "summary_fitted_values.csv")
-    areas = fit.areas()
-    assert fit.converged
+    gaps, _ = gaps_to_inla(fit, reference_data / "reference" / "inla" / name)
+    assert abs(gaps).max() < 0.25
 
-    # Under a flat intercept, the posterior mean of the total of the fitted counts is exactly the observed total.
-    totals = np.tensordot(areas["expected"].to_numpy(), fit._risk(np.arange(len(areas))), 1)[None]
-    assert abs(totals.mean() - areas["observed"].sum()) < 4 * totals.std() / np.sqrt(ess_of_mean(totals)[0])
-    excess = areas["expected"] @ inla["mean"] / areas["observed"].sum()
-    if name == "nyc_bym2":
-        # R-INLA breaks that identity here, which puts some of its risks over 0.25 sd too high. That error of
-        # level is known without MCMC, so it is taken out.
-        assert excess == pytest.approx(1.044, abs=0.001)
-        inla["mean"] /= excess
-    assert (abs(areas["mean"] - inla["mean"]) / areas["sd"]).max() < 0.25
+
+def test_on_nyc_the_fit_has_the_exact_total_and_r_inla_is_too_high(reference_fit, reference_data):
+    """R-INLA's error is known without MCMC, and it puts a few of the 2,095 tracts more than 0.25 sd off."""
+    gaps, excess = gaps_to_inla(reference_fit("nyc_bym2"), reference_data / "reference" / "inla" / "nyc_bym2")
+    assert excess == pytest.approx(1.044, abs=0.001)
+    assert gaps.min() > 0
+    assert gaps.mean() < 0.25
 
 
 @pytest.mark.filterwarnings("ignore::mbym_jax.ConvergenceWarning")

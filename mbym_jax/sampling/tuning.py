@@ -116,12 +116,13 @@ def choose_jumps(progress: Progress, cells: int, degree: int, factor_cost: float
     """
     nuts_cost = 200 + progress.gradients * (15 + cells * (0.16 + 0.015 * degree))
     jump_cost = 600 + 0.3 * cells + 0.0005 * factor_cost
-    counts = np.arange(MAX_JUMPS + 1)
+    # Never none: NUTS alone can take long steps in a hyperparameter that the field still holds back.
+    counts = np.arange(1, MAX_JUMPS + 1)
     left_by_jump = np.clip(1 - progress.by_jumps, 0.05, 1) ** (1 / progress.jumps)
     correlation = (np.clip(1 - progress.by_nuts, 0, 1) * left_by_jump ** counts[:, None]).max(axis=1)
     # Slow components make the lag-one correlation flatter the sampler, and other quantities cap the gain.
     efficiency = np.minimum((1 - correlation) / (1 + correlation), 0.6)
-    rate = efficiency / (nuts_cost + jump_cost * (counts + (counts > 0)))
+    rate = efficiency / (nuts_cost + jump_cost * (counts + 1))
     # A default run should pass its checks, so a cheap draw does not make up for a poor one.
     good_enough = efficiency >= min(0.4, 0.85 * efficiency.max())
-    return int(np.argmax(np.where(good_enough, rate, -1)))
+    return int(counts[np.argmax(np.where(good_enough, rate, -1))])
