@@ -81,7 +81,7 @@ def correlations(fit: Result) -> Figure:
     """The correlation between each pair of outcomes, with its 95% interval."""
     if "correlation" not in fit._posterior:
         raise InputError("this model has no correlation between outcomes.")
-    draws, names = fit._posterior["correlation"].values[:, :, 1:, :-1], fit._dataset.outcomes
+    draws, names = fit._posterior["correlation"].values[:, :, 1:, :-1], [*map(outcome_title, fit._dataset.outcomes)]
     mean, (low, high), size = draws.mean(axis=(0, 1)), np.quantile(draws, [0.025, 0.975], axis=(0, 1)), len(names) - 1
     side = min(1.5 * size, 10)
     figure = Picture(figsize=(side + 2.2, side + 0.8), layout="constrained")
@@ -170,5 +170,6 @@ def chains(fit: Result, kind: str = "trace") -> Figure:
             figure = np.ravel(arviz.plot_rank(data, **layout))[0].figure
     pyplot.close(figure)
     for text in figure.findobj(Text):
-        text.set(wrap=False, parse_math=False)  # wrapping reads dollar signs as mathematics regardless
+        # Wrapping would read dollar signs as mathematics regardless.
+        text.set(wrap=False, parse_math=False, fontsize=min(float(text.get_fontsize()), 10))
     return figure
