@@ -41,7 +41,7 @@ def read(tmp_path, name, contents, reader=mb.read_graph):
         ("a.adj", "# any order, any line breaks\r\n4 4 0 3 1\r\n2 # three\n1 1 2 2 2 1\n3", NUMBERS),
         ("a.dat", "4\n0 1 1\n1 2 0 2\n2 1 1\n3 0\n".encode("utf-16"), ("0", "1", "2", "3")),
         ("a.graph", BINARY, NUMBERS),
-        ("a.graph.gz", gzip.compress(BINARY), NUMBERS),
+        ("a.graph.gz", gzip.compress(BINARY, mtime=0), NUMBERS),
         ("a.gal", "0 4 layer ID\n01 1\n02\n02 2\n01 03\n03 1\n02\n04 0\n\n", LABELS),
         ("a.GAL", "4\n01 1\n02\n02 2\n01 03\n03 1\n02\n04 0", LABELS),
         ("a.gwt", "0 4 layer ID\n1 2 1\n2 1 1\n2 3 1\n3 2 1\n", NUMBERS),
