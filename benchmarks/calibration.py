@@ -65,7 +65,7 @@ def arguments(case: str) -> dict[str, Any]:
         "fixed": "normal(0, 0.3)",
     }
     # Thousands of fits have to be short. Calibration lengthens a chain that needs it.
-    return shared | {"jumps": 1, "warmup": 26, "draws": 40} | CASES[case]
+    return shared | {"warmup": 100, "draws": 200} | CASES[case]
 
 
 def main() -> None:

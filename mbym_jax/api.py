@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -25,6 +24,7 @@ from mbym_jax.results.folder import Destination
 from mbym_jax.results.layout import for_arviz, labelled
 from mbym_jax.results.storage import fit_destination
 from mbym_jax.running import check_extension, run
+from mbym_jax.sampling.devices import on_host
 
 
 def _config(formula: str, table: Any, graph: Any, settings: Mapping[str, Any]) -> Config:
@@ -204,7 +204,7 @@ def prior_predictive(formula: str, table: Any, graph: Any = None, **settings: An
     """
     config, dataset, model = prepare(_config(formula, table, graph, settings), check_posterior=False)
     rng = np.random.default_rng(config["seed"])
-    with jax.enable_x64(True):
+    with on_host():
         prior = draw_prior(model, config["draws"], rng)
     variables = {name: (prior.dims[name], values[None]) for name, values in prior.parameters.items()}
     variables["effect"] = (("area", "outcome"), prior.effect.swapaxes(1, 2)[None])

@@ -76,9 +76,12 @@ SECTIONS: dict[str, dict[str, Key]] = {
         "seed": Key(int, 1, 0),
         "target_accept": Key(float, 0.8, 0.4, 0.9999),
         "max_tree_depth": Key(int, 10, 2, 15),
-        "jumps": Key(int, None, 0, 100),
+        "jumps": Key(int, None, 0, 16),
         "target_ess": Key(int, None, 1),
         "max_draws": Key(int, None, 10, 10**7),
+        "device": Key(str, "cpu"),
+        "chain_method": TEXT,
+        "precision": Key(str, "float64"),
     },
 }
 KEYS = {name: key for keys in SECTIONS.values() for name, key in keys.items()}

@@ -1,6 +1,7 @@
 """From settings to checked data and a model. Every fault in the input shows here, before any sampling."""
 
 import hashlib
+import math
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,9 +25,8 @@ from mbym_jax.graph.islands import link_islands
 from mbym_jax.models.families import FAMILIES
 from mbym_jax.models.model import Model
 from mbym_jax.models.propriety import check_proper
-from mbym_jax.sampling import METHODS
-
-DEFAULT_WARMUP = {"auto": 300, "nuts": 1000}
+from mbym_jax.sampling import METHODS, default_warmup
+from mbym_jax.sampling.devices import Placement, on_host
 
 
 class Problem(NamedTuple):
@@ -60,17 +60,18 @@ def prepare(config: Config, check_posterior: bool = True) -> Problem:
     check_choice("family", config["family"], FAMILIES)
     check_choice("method", config["method"], METHODS)
     config = dict(config)
-    if config["jumps"] is not None and config["method"] != "auto":
-        raise InputError('jumps belongs to method = "auto".')
+    if config["jumps"] is not None and config["method"] == "nuts":
+        raise InputError('method = "nuts" makes no jumps. Leave jumps out, or use method = "auto".')
     if config["max_draws"] is not None and config["target_ess"] is None:
         raise InputError("max_draws is the cap for target_ess, which is not set.")
-    config["warmup"] = config["warmup"] or DEFAULT_WARMUP[config["method"]]
+    config |= Placement.checked(*(config[key] for key in Placement._fields))._asdict()
 
     structure = config["C"]
     if isinstance(structure, str | Path):
         with naming(config["C"]):
             structure = generic_field(read_structure_matrix(structure), False).structure
     dataset = _read_dataset(config, structure)
+    config["warmup"] = config["warmup"] or default_warmup(config["method"], math.prod(dataset.shape))
     config["latent"] = config["latent"] or ("bym2" if len(dataset.outcomes) == 1 else "mbym")
     problem = assemble(config, dataset, structure)
     if check_posterior:
@@ -82,7 +83,7 @@ def assemble(config: Config, dataset: Dataset, structure: Any) -> Problem:
     """The model that ``config`` describes, for data that are already checked. ``structure`` is generic2's ``C``."""
     options = {key: config[key] for key in SECTIONS["model"] if key not in ("formula", "family", "latent")}
     priors = {key: config[key] for key in SECTIONS["priors"] if key != "preset"}
-    with jax.enable_x64(True):
+    with on_host():
         model = Model(dataset, config["family"], config["latent"], options | {"C": structure}, config["preset"], priors)
     filled = {key: value for key, value in model.latent.options.items() if key != "C"}
     return Problem(config | dict.fromkeys(priors) | model.priors | filled, dataset, model)

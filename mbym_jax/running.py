@@ -10,7 +10,6 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 import xarray as xr
 
@@ -23,12 +22,13 @@ from mbym_jax.problem import Problem, check_memory, draw_cap
 from mbym_jax.results.folder import Destination
 from mbym_jax.results.layout import Reporter, groups_of
 from mbym_jax.results.storage import FORMAT_VERSION
-from mbym_jax.sampling import METHODS
+from mbym_jax.sampling import kernel_of
 from mbym_jax.sampling.chains import Chains, Frontier, usable_cores
 from mbym_jax.sampling.checkpoint import load_tree
-from mbym_jax.sampling.kernel import Settings
+from mbym_jax.sampling.devices import Placement, devices_of, on_host
+from mbym_jax.sampling.kernel import Kernel, Settings
 
-LIBRARIES = ("jax", "jaxlib", "numpyro", "blackjax", "qdldl", "numpy", "scipy", "arviz")
+LIBRARIES = ("jax", "jaxlib", "numpyro", "blackjax", "numba", "qdldl", "numpy", "scipy", "arviz")
 # These say where the data came from, or how long to go on. The fingerprint covers the data themselves.
 _NOT_IDENTITY = ("table", "file", "geometry", "C", "draws", "target_ess", "max_draws")
 
@@ -72,6 +72,13 @@ def settings_of(problem: Problem) -> Settings:
     return Settings(*(problem.config[key] for key in Settings._fields))
 
 
+def sampler_of(problem: Problem) -> Kernel:
+    """The kernel that the config names, for its model."""
+    config = problem.config
+    placement = Placement(*(config[key] for key in Placement._fields))
+    return kernel_of(config["method"], problem.model, config["max_tree_depth"], placement)
+
+
 def run(problem: Problem, began: float, out: Destination | None, progress: bool, earlier: Fit | None = None) -> Fit:
     """Sample, or go on from ``earlier``. With ``out``, pieces go to disk as they finish, and the fit at the end.
 
@@ -81,7 +88,8 @@ def run(problem: Problem, began: float, out: Destination | None, progress: bool,
         The ``time.perf_counter`` at which reading the input started.
     """
     check_memory(problem)
-    with _pieces(problem, out) as folder, jax.enable_x64(True):
+    devices_of(problem.config["device"])
+    with _pieces(problem, out) as folder, on_host():
         fit = _sample(problem, began, folder, progress, earlier)
         if out is not None:
             out.publish(fit._write)
@@ -100,7 +108,7 @@ def _pieces(problem: Problem, out: Destination | None) -> Iterator[Path | None]:
 
 def _sample(problem: Problem, began: float, folder: Path | None, progress: bool, fit: Fit | None) -> Fit:
     config, dataset, model = problem
-    kernel = METHODS[config["method"]](model, config["max_tree_depth"])
+    kernel = sampler_of(problem)
     observations = observations_of(dataset, model.family)
     chains = Chains(kernel, observations, settings_of(problem), math.prod(dataset.shape), folder, progress)
     reporter = Reporter(model, kernel.coordinates)
@@ -125,7 +133,7 @@ def _sample(problem: Problem, began: float, folder: Path | None, progress: bool,
             "config": record(config | length),
             "fingerprint": problem.fingerprint(),
             "versions": versions(),
-            "device": jax.devices()[0].device_kind,
+            "device": devices_of(config["device"])[0].device_kind,
             "cores": usable_cores(),
             **kernel.describe(frontier.tuning),
             "prior_notes": model.prior_notes(),

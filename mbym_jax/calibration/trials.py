@@ -13,10 +13,9 @@ from mbym_jax.models.simulation import draw_prior, draw_prior_responses
 from mbym_jax.problem import Problem
 from mbym_jax.results.diagnostics import ess_of_mean
 from mbym_jax.results.layout import Reporter, labelled, scalars
-from mbym_jax.running import settings_of
-from mbym_jax.sampling import METHODS
-from mbym_jax.sampling.chains import Chains, joined
-from mbym_jax.sampling.kernel import stream
+from mbym_jax.running import sampler_of, settings_of
+from mbym_jax.sampling.chains import Chains
+from mbym_jax.sampling.kernel import joined, stream
 
 # The truth is ranked among one draw fewer than this.
 LEVELS = 20
@@ -34,7 +33,7 @@ class Trials:
         self._responses = draw_prior_responses(model, dataset, self._prior, rng)
         self._seeds = rng.integers(2**31, size=simulations)
         self._ranges = _suppressed_ranges(dataset)
-        self._kernel = METHODS[config["method"]](model, config["max_tree_depth"])
+        self._kernel = sampler_of(problem)
         self._reporter = Reporter(model, self._kernel.coordinates)
         self._log_likelihood = jax.jit(jax.vmap(model.log_likelihood, (0, 0, None)))
         truths = {name: (self._prior.dims[name], values[None]) for name, values in self._prior.parameters.items()}

@@ -93,20 +93,22 @@ def noise_log_prob(noise: Array) -> Array:
 
 
 def field_log_prob(field: Field, form: Form, columns: Array) -> Array:
-    """The log density of ``F`` on its constrained subspace.
-
-    Where the field is improper, the density is flat in ``F A`` rather than in ``F``, as R-INLA's is.
-    """
-    size = columns.shape[-2]
+    """The log density of ``F`` on its constrained subspace."""
     gram = field.product.gram(columns)
     if form.alpha is None:
         quadratic = jnp.trace(gram, axis1=-2, axis2=-1)
-        normaliser = size * field.log_det(None)
     else:
         independent = inner_products(columns, columns * field.baseline)
-        quadratic = (form.dependence * gram + (jnp.eye(size) - form.dependence) * independent).sum((-2, -1))
-        normaliser = field.log_det(form.alpha).sum(-1)
-    value = 0.5 * (normaliser - quadratic - size * (field.dimension - field.flat) * LOG_2PI)
+        independence = jnp.eye(columns.shape[-2]) - form.dependence
+        quadratic = (form.dependence * gram + independence * independent).sum((-2, -1))
+    return field_normaliser(field, form) - quadratic / 2
+
+
+def field_normaliser(field: Field, form: Form) -> Array:
+    """``field_log_prob`` at 0. An improper density is flat in ``F A`` rather than in ``F``, as R-INLA's is."""
+    size = form.field_loading.shape[-1]
+    normaliser = size * field.log_det(None) if form.alpha is None else field.log_det(form.alpha).sum(-1)
+    value = 0.5 * (normaliser - size * (field.dimension - field.flat) * LOG_2PI)
     return value + field.flat * log_det(form.field_loading) if field.flat else value
 
 

@@ -73,7 +73,11 @@ class Model:
 
     def parameters(self) -> Values:
         """The NumPyro statements for fixed effects and hyperparameters."""
-        return {name: value for group in self._groups for name, value in group.sample().items()}
+        return self.beta.sample() | self.hyperparameters()
+
+    def hyperparameters(self) -> Values:
+        """``parameters``, without the fixed effects."""
+        return {name: value for group in self._groups[1:] for name, value in group.sample().items()}
 
     def report(self, values: Values) -> Report:
         """Fixed effects and hyperparameters on the scales that users read."""

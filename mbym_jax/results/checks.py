@@ -6,11 +6,11 @@ import pandas as pd
 from scipy import sparse
 
 from mbym_jax.errors import InputError
+from mbym_jax.graph.cholesky import SparseCholesky
 from mbym_jax.models.model import Model
 from mbym_jax.models.simulation import draw_responses
 from mbym_jax.results.result import Result
-from mbym_jax.sampling.conditional import Decoupled
-from mbym_jax.sampling.target import FieldGaussian
+from mbym_jax.sampling.devices import on_host
 
 
 def _thinned(fit: Result, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -38,18 +38,23 @@ def effect_parts(fit: Result, model: Model) -> pd.DataFrame:
         values["scale_tril"] = values["sigma"][..., None] if covariance is None else np.linalg.cholesky(covariance)
     if not model.latent.has_parts:
         raise InputError("this model's effect is all of one kind, so it has no spatial and unstructured parts.")
-    with jax.enable_x64(True):
+    with on_host():
         forms = jax.device_get(jax.jit(jax.vmap(model.form))(values))
 
-    identity, spatial, conditional = np.eye(model.shape[0]), np.zeros(model.shape), None
+    identity, spatial = np.eye(model.shape[0]), np.zeros(model.shape)
+    factor, indicator = SparseCholesky(field.structure + sparse.eye_array(field.n)), field.groups.indicator
+    entries, on_diagonal = factor.upper.data.copy(), factor.upper.indptr[1:] - 1
     effects = posterior["effect"].values[chain, draw].mT.astype(float)
     for loading, noise, effect in zip(forms.field_loading, forms.noise_loading, effects, strict=True):
         gain = loading @ np.linalg.inv(noise.T @ noise + 1e-8 * np.trace(loading.T @ loading) * identity)
-        blocks = identity[..., None] * field.product.diagonal + (gain @ loading.T)[..., None]
-        gaussian = FieldGaussian(identity, blocks, gain @ effect)
-        conditional = conditional or Decoupled(field, gaussian)
-        conditional.update(gaussian)
-        spatial += loading.T @ conditional.mean / len(chain)
+        # Along these axes the columns of F are independent, with the precisions S + strength I.
+        strengths, axes = np.linalg.eigh(gain @ loading.T)
+        for strength, axis in zip(np.maximum(strengths, 1e-8), axes.T, strict=True):
+            entries[on_diagonal] = field.product.diagonal + strength
+            factor.refactor(entries)
+            free, response = factor.solve(axis @ gain @ effect), factor.solve(field.groups.member * 1.0)
+            mean = free - response * (indicator @ free / (indicator @ response) @ indicator)
+            spatial += np.outer(axis @ loading, mean) / len(chain)
     parts = {"spatial": spatial.ravel(), "unstructured": (effects.mean(axis=0) - spatial).ravel()}
     return fit._areas[["area", "outcome"]].assign(**parts)
 

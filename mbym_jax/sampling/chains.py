@@ -7,20 +7,21 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
 
 from mbym_jax.models.observations import Observations
 from mbym_jax.sampling.checkpoint import Checkpoints
-from mbym_jax.sampling.kernel import Draws, Kernel, Settings
+from mbym_jax.sampling.devices import on_host
+from mbym_jax.sampling.kernel import Draws, Kernel, Settings, joined
 
-# A piece holds about this many values of the effect, which is some seconds of work on a map of any size.
-PIECE_VALUES = 1_500_000
+# A piece holds about this many values of the effect, which is a few seconds of work on a map of any size.
+PIECE_VALUES = 3_000_000
 
 
 class Frontier(NamedTuple):
@@ -40,13 +41,8 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def joined(pieces: Sequence[Draws]) -> Draws:
-    """Consecutive stretches of one chain as one."""
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *pieces)
-
-
 class Chains:
-    """The chains of one run. They are threads, as JAX and qdldl release the interpreter and can share a compilation.
+    """The chains of one run. They are threads, as compiled code releases the interpreter, and they share a compilation.
 
     Attributes
     ----------
@@ -65,7 +61,7 @@ class Chains:
     ) -> None:
         self._kernel, self._observations, self._settings, self._progress = kernel, observations, settings, progress
         self._pieces = Checkpoints(folder, (*kernel.state_types, Draws))
-        self._piece_length = int(np.clip(PIECE_VALUES // cells, 5, 250))
+        self._piece_length = int(np.clip(PIECE_VALUES // cells, 5, 1000))
         self._stop = threading.Event()
         self.seconds = {"warmup": 0.0, "sampling": 0.0}
 
@@ -109,9 +105,10 @@ class Chains:
         self.seconds[name] += time.perf_counter() - began
 
     def _advance(self, frontier: Frontier, stop: int, bars: list[Any], keep: bool) -> tuple[Frontier, list[Draws]]:
-        tasks = [partial(self._run_chain, frontier, chain, stop, bar, keep) for chain, bar in enumerate(bars)]
+        groups = self._kernel.placement.groups(self._settings.chains)
+        tasks = [partial(self._run_group, frontier, group, stop, [bars[at] for at in group], keep) for group in groups]
         states, draws = zip(*self._in_parallel(tasks), strict=True)
-        return Frontier(frontier.tuning, list(states), stop), list(draws)
+        return Frontier(frontier.tuning, list(chain(*states)), stop), list(chain(*draws))
 
     def _in_parallel(self, tasks: Sequence[Callable[[], Any]]) -> list[Any]:
         if len(tasks) == 1:
@@ -126,25 +123,26 @@ class Chains:
                 raise
         return [future.result() for future in futures]
 
-    def _run_chain(self, frontier: Frontier, chain: int, stop: int, bar: Any, keep: bool) -> tuple[Any, Draws | None]:
+    def _run_group(
+        self, frontier: Frontier, group: list[int], stop: int, bars: list[Any], keep: bool
+    ) -> tuple[list[Any], list[Draws]]:
         done = int(frontier.iteration)
 
-        def tick() -> None:
+        def tick(iterations: int) -> None:
             nonlocal done
             if self._stop.is_set():
                 raise _StoppedError
-            done += 1
-            bar.update()
+            done += iterations
+            for bar in bars:
+                bar.update(iterations)
 
-        state, pieces = frontier.states[chain], []
-        with jax.enable_x64(True):  # the setting belongs to the thread
+        states, pieces = [frontier.states[at] for at in group], []
+        with on_host():
             for first in range(int(frontier.iteration), stop, self._piece_length):
                 span = range(first, min(first + self._piece_length, stop))
-                given = (self._observations, self._settings, frontier.tuning, state, chain, span, tick)
-                state, draws = self._pieces.once(
-                    f"chain{chain}-{first}-{span.stop}", partial(self._kernel.advance, *given)
-                )
-                bar.update(span.stop - done)  # a piece that was stored has not ticked
-                done = span.stop
+                given = (self._observations, self._settings, frontier.tuning, states, group, span, tick)
+                name = f"chain{group[0]}-{first}-{span.stop}"
+                states, draws = self._pieces.once(name, partial(self._kernel.advance, *given))
+                tick(span.stop - done)  # a piece that was stored has not ticked
                 pieces += [draws] * keep
-        return state, joined(pieces) if pieces else None
+        return states, [joined(own) for own in zip(*pieces, strict=True)]

@@ -1,6 +1,7 @@
 """Fixed effects and hyperparameters as one unconstrained vector, ``theta``."""
 
 import threading
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -24,8 +25,8 @@ class Coordinates:
     ----------
     start : (theta,)
         Where searches begin.
-    hyper : (hyperparameter,)
-        The positions that are not fixed effects.
+    fixed, hyper
+        The number of fixed effects, and the positions after them.
     """
 
     def __init__(self, model: Model) -> None:
@@ -52,7 +53,8 @@ class Coordinates:
         with HANDLERS:
             start = np.asarray(jax.jit(trace_starts)())
         self.start = np.where(np.isfinite(start), start, 0.0)
-        self.hyper = np.arange(sum(not isinstance(prior, float) for prior in model.beta.priors), self.size)
+        self.fixed = len(model.beta.sampled)
+        self.hyper = np.arange(self.fixed, self.size)
 
     def split(self, theta: Any) -> dict[str, Any]:
         """Each site's unconstrained value."""
@@ -62,9 +64,18 @@ class Coordinates:
         """The inverse of ``split``."""
         return jnp.concatenate([jnp.zeros(0), *(sites[name].ravel() for name in self._layout)])
 
-    def decode(self, theta: Array) -> tuple[Values, Array]:
-        """The parameters' values, and the log prior density of ``theta``."""
-        free = self.split(theta)
+    def decode(self, theta: Array, fixed_prior: bool = True) -> tuple[Values, Array]:
+        """The parameters' values, and the log prior density of ``theta``, or of its hyperparameters alone."""
+        beta, log_prior = self.decode_fixed(theta)
+        values, log_hyperprior = self._decoded(self._model.hyperparameters, theta)
+        return {"beta": beta, **values}, log_prior + log_hyperprior if fixed_prior else log_hyperprior
+
+    def decode_fixed(self, theta: Array) -> tuple[Array, Array]:
+        """The fixed effects and their log prior density. ``theta`` may end after them."""
+        values, log_prior = self._decoded(self._model.beta.sample, theta)
+        return values["beta"], log_prior
+
+    def _decoded(self, statements: Callable[[], Values], theta: Array) -> tuple[Values, Array]:
         terms = [jnp.zeros(())]
 
         def constrain(site: dict[str, Any]) -> Array | None:
@@ -72,12 +83,13 @@ class Coordinates:
                 return None
             value = site["value"]
             if not site["is_observed"]:
-                transform = biject_to(site["fn"].support)
-                value = transform(free[site["name"]])
-                terms.append(jnp.sum(transform.log_abs_det_jacobian(free[site["name"]], value)))
+                span, shape = self._layout[site["name"]]
+                transform, free = biject_to(site["fn"].support), theta[span].reshape(shape)
+                value = transform(free)
+                terms.append(jnp.sum(transform.log_abs_det_jacobian(free, value)))
             terms.append(jnp.sum(site["fn"].log_prob(value)))
             return value
 
         with HANDLERS:
-            values = handlers.substitute(self._model.parameters, substitute_fn=constrain)()
+            values = handlers.substitute(statements, substitute_fn=constrain)()
         return values, sum(terms[1:], terms[0])

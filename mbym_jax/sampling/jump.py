@@ -1,64 +1,90 @@
-"""A Metropolis move in the hyperparameters that carries the field along.
+"""Metropolis moves in the hyperparameters that carry the field along.
 
 The field's standard coordinates and the noise's residual are held fixed. Were the pilot's Gaussian exact,
-they would be independent of ``theta``, and the move would sample its marginal posterior.
+they would be independent of ``theta``, and the moves would sample its marginal posterior.
 """
 
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from mbym_jax.sampling.conditional import Approximation
-from mbym_jax.sampling.proposal import Proposal
-from mbym_jax.sampling.target import Pilot, Position, Target
+from mbym_jax.sampling.frame import Frame, Framer, Standard
+from mbym_jax.sampling.kernel import AnyArray
+from mbym_jax.sampling.proposal import GAMMA_SHAPE, Proposal
 
 # A few moves are short, so that a chain can leave a place that the proposal underrates.
 LOCAL_SHARE, LOCAL_STRIDE = 0.1, 0.4
 
 
-class Jumper(NamedTuple):
-    """What the jumps of one chain work with. ``conditional`` is scratch space, so chains cannot share it."""
+def jump_noise(rng: np.random.Generator, shape: tuple[int, ...], hyperparameters: int) -> np.ndarray:
+    """The random numbers of jumps: a share of the stride, a uniform, then a normal and a gamma for each coordinate."""
+    reach, each = np.where(rng.random((*shape, 1)) < LOCAL_SHARE, LOCAL_STRIDE, 1.0), (*shape, hyperparameters)
+    return np.concatenate([reach, rng.random(reach.shape), rng.normal(size=each), rng.gamma(GAMMA_SHAPE, size=each)], -1)
 
-    target: Target
-    pilot: Pilot
-    proposal: Proposal
-    conditional: Approximation
 
-    def log_weight(self, position: Position, filler: np.ndarray) -> float:
-        """The log density of ``(theta, z, residual)``, once ``conditional`` stands at ``position.theta``."""
-        log_density = float(self.target.evaluate(position, self.pilot)[0])
-        return log_density - np.square(filler).sum() / 2 + self.conditional.log_jacobian
+class Place(NamedTuple):
+    """Where the jumps stand.
 
-    def _stand_at(self, theta: np.ndarray) -> bool:
-        """A ``theta`` whose precision fails to factorise is neither entered nor left, which keeps the balance."""
-        try:
-            self.conditional.update(self.target.field_gaussian(theta, self.pilot))
-        except np.linalg.LinAlgError:
-            return False
-        return True
+    Attributes
+    ----------
+    standard, log_proposal, anchor
+        As ``Proposal.locate`` gives them.
+    log_density
+        As ``Framer.evaluate`` gives it.
+    """
 
-    def jump(self, position: Position, count: int, stride: float, rng: np.random.Generator) -> tuple[Position, float]:
-        """Make ``count`` moves. Returns the last position and the mean acceptance probability."""
-        model = self.target.model
-        position = Position(np.asarray(position.theta), np.asarray(position.field), position.residual)
-        if not self._stand_at(position.theta):
-            return position, 0.0
-        filler = rng.standard_normal((model.field.groups.count, model.shape[0]))
-        standard = self.conditional.whiten(position.field - self.conditional.mean, filler)
-        weight = self.log_weight(position, filler)
+    fixed: Array
+    hyper: Array
+    standard: Array
+    log_proposal: Array
+    anchor: Array
+    log_density: Array
 
-        acceptance = 0.0
-        for _ in range(count):
-            reach = stride * (LOCAL_STRIDE if rng.random() < LOCAL_SHARE else 1.0)
-            theta, log_ratio = self.proposal.move(position.theta, reach, rng)
-            if not np.isfinite(log_ratio) or not self._stand_at(theta):
-                continue
-            offset, filler = self.conditional.colour(standard)
-            proposed = Position(theta, self.conditional.mean + offset, position.residual)
-            proposed_weight = self.log_weight(proposed, filler)
-            log_ratio += proposed_weight - weight
-            probability = np.exp(min(log_ratio, 0.0)) if np.isfinite(log_ratio) else 0.0
-            acceptance += probability / count
-            if rng.random() < probability:
-                position, weight = proposed, proposed_weight
-        return position, acceptance
+
+class Landing(NamedTuple):
+    """The end of a run of jumps, with its frame, and the total of their acceptance probabilities."""
+
+    place: Place
+    frame: Frame
+    field: Array
+    effect: Array
+    acceptance: AnyArray
+
+
+def jump(
+    framer: Framer, proposal: Proposal, start: Landing, point: Standard, count: Array, stride: Array, noise: Array
+) -> Landing:
+    """Make ``count`` moves from ``start.place``, holding the field and the residual of ``point``.
+
+    Each move overwrites the frame. If the last is refused, one more goes to where the chain stands, to rebuild it.
+    """
+
+    def move(carried: tuple[Array, Array, Landing]) -> tuple[Array, Array, Landing]:
+        made, _, (old, *_, acceptance) = carried
+        # Proposals that are out of range are refused here, at no cost.
+        hypers = proposal.move(old.standard, stride * noise[:, :1], *jnp.split(noise[:, 2:], 2, axis=1))
+        turns = np.arange(len(noise))
+        made = jnp.where((turns >= made) & jnp.isfinite(hypers).all(axis=1), turns, len(noise)).min()
+        rebuilding, turn = made >= count, jnp.minimum(made, len(noise) - 1)
+        hyper = jnp.where(rebuilding, old.hyper, hypers[turn])
+        standard, log_proposal, anchor = proposal.locate(hyper)
+        fixed = jnp.where(rebuilding, old.fixed, old.fixed + (anchor - old.anchor))
+        frame = framer.build(jnp.concatenate([anchor, hyper]))
+        log_density, (field, effect) = framer.evaluate(frame, point._replace(fixed=fixed))
+
+        # A place whose precision fails to factorise is neither entered nor left, which keeps the balance.
+        log_ratio = log_density - old.log_density + old.log_proposal - log_proposal
+        possible = ~rebuilding & jnp.isfinite(log_ratio)
+        probability = jnp.where(possible, jnp.exp(jnp.minimum(log_ratio, 0.0)), 0.0)
+        taken = rebuilding | (noise[turn, 1] < probability)
+        new = Place(fixed, hyper, standard, log_proposal, anchor, log_density)
+        place = jax.tree.map(lambda one, other: jnp.where(taken, one, other), new, old)
+        return made + 1, taken, Landing(place, frame, field, effect, acceptance + probability)
+
+    def unfinished(carried: tuple[Array, Array, Landing]) -> Array:
+        return (carried[0] < count) | ~carried[1]
+
+    return jax.lax.while_loop(unfinished, move, (jnp.zeros((), int), jnp.array(False), start))[2]

@@ -4,10 +4,12 @@ import zlib
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
+import jax
 import numpy as np
 
 from mbym_jax.models.observations import Observations
 from mbym_jax.sampling.coordinates import Coordinates
+from mbym_jax.sampling.devices import Placement
 
 # An array on the host or on the device. Compiled functions take either.
 AnyArray: TypeAlias = Any
@@ -33,6 +35,11 @@ class Draws(NamedTuple):
     statistics: dict[str, np.ndarray]
 
 
+def joined(pieces: Sequence[Draws]) -> Draws:
+    """Consecutive stretches of one chain as one."""
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *pieces)
+
+
 def stream(seed: int, purpose: str, *counters: int) -> np.random.Generator:
     """The random numbers for one step. They depend on no earlier step, so a run can stop and resume anywhere."""
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(zlib.crc32(purpose.encode()), *counters)))
@@ -42,6 +49,7 @@ class Kernel(Protocol):
     """Each method is a pure function of its arguments, and returns trees of NumPy arrays."""
 
     coordinates: Coordinates
+    placement: Placement
     state_types: tuple[type, ...]
 
     def start(self, observations: Observations, settings: Settings) -> tuple[Any, list[Any]]:
@@ -69,9 +77,12 @@ class Kernel(Protocol):
         observations: Observations,
         settings: Settings,
         tuning: Any,
-        state: Any,
-        chain: int,
+        states: Sequence[Any],
+        chains: Sequence[int],
         iterations: range,
-        tick: Callable[[], None],
-    ) -> tuple[Any, Draws]:
-        """Run one chain through ``iterations``, which lie within warm-up or after it. ``tick`` follows each."""
+        tick: Callable[[int], None],
+    ) -> tuple[list[Any], list[Draws]]:
+        """Run one of the placement's groups of chains through ``iterations``, which lie within warm-up or after it.
+
+        ``tick`` is told of finished iterations.
+        """

@@ -1,11 +1,10 @@
 """The level of a field that has no sum-to-zero constraint.
 
 Such a level competes with the intercepts. The data fix their sum, and the prior alone splits it, ever more
-loosely as ``alpha`` nears 1. No fixed metric suits that, so the split gets a Gibbs step of its own, and NUTS
-shifts the level with its conditional mean.
+loosely as ``alpha`` nears 1. No fixed metric suits that, so the split gets a Gibbs step of its own, and the other
+moves shift the level with its conditional mean.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -45,6 +44,7 @@ class Levels:
         self._theta_steps = np.zeros((unseen.shape[1], size))
         self._theta_steps[:, usable] = unseen[:-outcomes].T
         self._effect_steps = unseen[-outcomes:]
+        self.other_directions = linalg.null_space(self._theta_steps[:, : len(terms)])
 
     def _precision(self, form: Form) -> Array:
         """The prior precision ``(outcome, outcome)`` of a constant added to each column of ``F``."""
@@ -57,8 +57,8 @@ class Levels:
         precision = self._precision(form) + (loading * weight) @ loading.T
         return cho_solve((jnp.linalg.cholesky(precision), True), loading @ pull)
 
-    def resplit(self, key: Array, theta: Array, field: Array, form: Form) -> tuple[Array, Array]:
-        """Draw the split afresh. The linear predictor, and so the noise's residual, stay as they are."""
+    def resplit(self, normal: Array, theta: Array, field: Array, form: Form) -> tuple[Array, Array]:
+        """Draw the split afresh from ``normal``. The linear predictor and the noise's residual stay as they are."""
         if not len(self._theta_steps):
             return theta, field
         field_steps = unmix(form.field_loading, jnp.asarray(self._effect_steps))
@@ -67,6 +67,6 @@ class Levels:
         slope -= self._theta_steps @ (self._prior_precision * (theta - self._prior_mean))
         precision = field_steps.T @ self._precision(form) @ field_steps
         root = jnp.linalg.cholesky(precision + (self._theta_steps * self._prior_precision) @ self._theta_steps.T)
-        standard = solve_triangular(root, slope, lower=True) + jax.random.normal(key, slope.shape)
+        standard = solve_triangular(root, slope, lower=True) + normal
         step = jnp.nan_to_num(solve_triangular(root.T, standard), posinf=0.0, neginf=0.0)
         return theta + step @ self._theta_steps, field - (field_steps @ step)[:, None]

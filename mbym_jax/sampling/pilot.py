@@ -1,15 +1,16 @@
 """Find the bulk of the posterior with a Laplace approximation, so that warm-up can be short."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from mbym_jax.models.observations import Observations
-from mbym_jax.sampling.conditional import Approximation
 from mbym_jax.sampling.regression import Regression, inverse_root
+from mbym_jax.sampling.sweep import Probe, Sweeper
 from mbym_jax.sampling.target import Pilot, Position, Target
+from mbym_jax.sampling.tuning import constant_guess
 
 # Hyperparameters are logs and logits, so a flat direction is given no more than this standard deviation.
 WIDEST = 1.5
@@ -18,40 +19,44 @@ WIDEST = 1.5
 class Search:
     """Laplace's method for one model. Nothing here needs to be accurate for the draws to be exact."""
 
-    def __init__(self, target: Target) -> None:
-        self._target = target
+    def __init__(self, target: Target, sweeper: Sweeper) -> None:
+        self._target, self._sweeper = target, sweeper
         self._regression = Regression(target.model, target.coordinates)
-        self.beta = jax.jit(lambda theta: target.coordinates.decode(theta)[0]["beta"])
+        self.beta = jax.jit(lambda theta: target.coordinates.decode_fixed(theta)[0])
 
-    def run(self, observations: Observations, conditional: Approximation) -> tuple[np.ndarray, ...]:
-        """The modes of the fixed effects, the effect and ``theta``, and a root of the covariance of ``theta``."""
+    def run(self, observations: Observations) -> tuple[np.ndarray, ...]:
+        """The modes of the fixed effects, the effect, the field and ``theta``, and a root of ``theta``'s covariance."""
         theta, beta_root = self._regression.fit(observations)
         root = 0.1 * np.eye(len(theta))
         root[: len(beta_root), : len(beta_root)] = beta_root
-        effect = np.zeros(self._target.model.shape)
+        effect = field = np.zeros(self._target.model.shape)
         for _ in range(3):
-            pilot, effect = self._newton(theta, effect, observations, conditional)
-            cost = _Laplace(self._target, pilot, conditional)
+            cost, effect, field = self._newton(theta, effect, field, observations)
             before = cost(theta)
             theta, root = _descend(cost, theta, root)
             if before - cost(theta) < 1:
                 break
-        pilot, effect = self._newton(theta, effect, observations, conditional)
-        root = _spread(_Laplace(self._target, pilot, conditional), theta, root, self._target)
-        return np.asarray(self.beta(theta)), effect, theta, root
+        cost, effect, field = self._newton(theta, effect, field, observations)
+        return np.asarray(self.beta(theta)), effect, field, theta, _spread(cost, theta, root, self._target)
 
     def _newton(
-        self, theta: np.ndarray, effect: np.ndarray, observations: Observations, conditional: Approximation
-    ) -> tuple[Pilot, np.ndarray]:
+        self, theta: np.ndarray, effect: np.ndarray, field: np.ndarray, observations: Observations
+    ) -> tuple["_Laplace", np.ndarray, np.ndarray]:
         """Move the expansion point to the effect's mode given ``theta``."""
         target, beta = self._target, self.beta(theta)
+
+        def laplace() -> _Laplace:
+            return _Laplace(target, self._sweeper, target.expand(observations, beta, effect), field)
+
         for _ in range(30):
-            pilot = target.expand(observations, beta, effect)
-            step = _Laplace(target, pilot, conditional).at_mode(theta)[1] - effect
+            mode = laplace().at_mode(theta)
+            if not np.isfinite(mode.frame.constant):
+                raise FloatingPointError("the field's precision cannot be factorised")
+            step, field = np.asarray(mode.effect) - effect, np.asarray(mode.position.field)
             effect = effect + np.clip(step, -_reach(effect), _reach(effect))
             if not abs(step).max() > 0.02:
                 break
-        return target.expand(observations, beta, effect), effect
+        return laplace(), effect, field
 
 
 def _reach(effect: np.ndarray) -> np.ndarray:
@@ -62,20 +67,16 @@ def _reach(effect: np.ndarray) -> np.ndarray:
 class _Laplace:
     """Minus the approximate log marginal posterior of ``theta``."""
 
-    def __init__(self, target: Target, pilot: Pilot, conditional: Approximation) -> None:
-        self._target, self._pilot, self._conditional = target, pilot, conditional
-        self._residual = jnp.zeros(target.model.shape) if target.has_noise else None
+    def __init__(self, target: Target, sweeper: Sweeper, pilot: Pilot, field: np.ndarray) -> None:
+        self._probe = partial(sweeper.probe, pilot, sweeper.plain_chart(constant_guess(target, field)))
+        zeros = jax.device_put(np.zeros(target.model.shape))
+        self._centre = zeros, zeros if target.has_noise else None
 
-    def at_mode(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
-        self._conditional.update(self._target.field_gaussian(theta, self._pilot))
-        value, effect = self._target.evaluate(Position(theta, self._conditional.mean, self._residual), self._pilot)
-        return -float(value) - self._conditional.log_jacobian, np.asarray(effect)
+    def at_mode(self, theta: np.ndarray) -> Probe:
+        return self._probe(Position(theta, *self._centre))
 
     def __call__(self, theta: np.ndarray) -> float:
-        try:
-            value = self.at_mode(theta)[0]
-        except np.linalg.LinAlgError:
-            return np.inf
+        value = -float(self.at_mode(theta).log_density)
         return value if np.isfinite(value) else np.inf
 
 

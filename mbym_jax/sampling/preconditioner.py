@@ -6,6 +6,7 @@ trajectories. With ``D = L L'`` the area-by-area blocks of ``Q`` and ``J = I - D
 sum, and it is all plain JAX.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -15,9 +16,8 @@ from scipy import linalg
 
 from mbym_jax.distributions.field import Field
 from mbym_jax.graph.product import self_adjoint
-from mbym_jax.sampling.conditional import RIDGE, Approximation
+from mbym_jax.sampling.frame import RIDGE
 from mbym_jax.sampling.kernel import AnyArray
-from mbym_jax.sampling.target import FieldGaussian
 
 MAX_DEGREE = 4
 
@@ -75,10 +75,13 @@ def _areas_last(blocks: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(np.moveaxis(blocks, 0, -1))
 
 
-def build_preconditioner(field: Field, gaussian: FieldGaussian, conditional: Approximation) -> Preconditioner:
-    """Fit ``T`` to ``gaussian``, at which ``conditional`` must stand."""
-    dependence, outcomes = np.asarray(gaussian.dependence), len(gaussian.linear)
-    blocks = np.moveaxis(np.asarray(gaussian.blocks), -1, 0)
+def build_preconditioner(
+    field: Field, dependence: np.ndarray, data_blocks: np.ndarray, solve: Callable[[np.ndarray], np.ndarray]
+) -> Preconditioner:
+    """Fit ``T`` to the precision with a ``Frame``'s ``dependence`` and ``blocks``, which ``solve`` nearly inverts."""
+    outcomes = len(dependence)
+    prior = dependence * field.product.diagonal[:, None, None]
+    blocks = np.moveaxis(data_blocks, -1, 0) + prior + (np.eye(outcomes) - dependence) * field.baseline[:, None, None]
     blocks = blocks + RIDGE * (field.product.diagonal.mean() or 1.0) * np.eye(outcomes)
     root, inverse = _areas_last(np.linalg.cholesky(blocks)), _areas_last(np.linalg.inv(blocks))
     coupling = -np.einsum("ijn,jk->ikn", inverse, dependence)
@@ -90,12 +93,12 @@ def build_preconditioner(field: Field, gaussian: FieldGaussian, conditional: App
         return times(coupling, (field.structure @ x.T).T - field.product.diagonal * x)
 
     # The extreme eigenvalues of D^-1 Q, by power iteration. They only steer the choice of polynomial.
-    rough = smooth = np.cos(np.arange(gaussian.linear.size) ** 2.0).reshape(outcomes, -1)
+    rough = smooth = np.cos(np.arange(outcomes * field.n) ** 2.0).reshape(outcomes, -1)
     for _ in range(20):
         rough = rough / linalg.norm(rough)
         rough = rough - jacobi(rough)
     for _ in range(4):
-        smooth = conditional.solve(times(_areas_last(blocks), smooth / (linalg.norm(smooth) or 1.0)))[0]
+        smooth = solve(times(_areas_last(blocks), smooth / (linalg.norm(smooth) or 1.0)))
     coefficients = _inverse_root_polynomial(1 / max(linalg.norm(smooth), 1.0), max(1.15 * linalg.norm(rough), 2.0))
 
     def smoother(x: np.ndarray) -> np.ndarray:

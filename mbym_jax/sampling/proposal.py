@@ -1,71 +1,94 @@
-"""The jump's proposal: a Student t for the hyperparameters, on whatever scale suits each of them."""
+"""The jump's proposal: Student t's for the hyperparameters, on whatever scale suits each of them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from scipy import linalg, special
+from jax import Array
+from scipy import linalg
 
-DEGREES_OF_FREEDOM = 12
-# Each unconstrained coordinate x is taken as (exp(power x) - 1) / power, or as logistic(x) for the power NaN.
-# Those include the natural scales of standard deviations, precisions and proportions.
+from mbym_jax.sampling.kernel import AnyArray
+
+DEGREES_OF_FREEDOM = 6
+GAMMA_SHAPE = (DEGREES_OF_FREEDOM + 1) / 2
+# The t's scale in standard deviations of the draws. Its own standard deviation is then 1.13 of them.
+WIDTH = 0.92
+# Each unconstrained coordinate x is taken as it is (the power 0), as logistic(x) (NaN), or as about exp(power x).
+# Those include the natural scales of standard deviations, precisions and proportions. Past a knee the exponential
+# turns into a line, since a stretched tail would outreach the t's, and chains would stick there.
 POWERS = np.array([0.0, np.nan, 1.0, 0.5, -0.5, -1.0])
+KNEE = 0.7
 
 
-def _forward(x: np.ndarray, power: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _forward(x: AnyArray, power: AnyArray, knee: AnyArray, xp: Any = jnp) -> tuple[AnyArray, AnyArray]:
     """The transformed value and the log of its slope."""
-    logistic, bent = np.isnan(power), power * x
-    value = np.where(logistic, special.expit(x), np.where(power == 0, x, np.expm1(bent) / power))
-    return value, np.where(logistic, 2 * special.log_expit(x) - x, bent)
+    logistic, plain = xp.isnan(power), power == 0
+    bent = xp.where(logistic, x, power * x - knee)
+    softplus = xp.logaddexp(0.0, bent)
+    value = xp.where(logistic, xp.exp(bent - softplus), xp.where(plain, x, softplus / power))
+    return value, xp.where(plain, 0.0, bent - xp.where(logistic, 2, 1) * softplus)
 
 
-def _inverse(y: np.ndarray, power: np.ndarray) -> np.ndarray:
+def _inverse(y: Array, power: Array, knee: Array) -> Array:
     """NaN where ``y`` is out of range."""
-    return np.where(np.isnan(power), special.logit(y), np.where(power == 0, y, np.log1p(power * y) / power))
+    logistic = jnp.isnan(power)
+    bent = jnp.log(jnp.where(logistic, y / (1 - y), jnp.expm1(power * y)))
+    return jnp.where(logistic, bent, jnp.where(power == 0, y, (bent + knee) / power))
+
+
+def regular_root(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A triangular root of the covariance of ``draws`` ``(draw, coordinate)``, and its inverse."""
+    centred = draws - draws.mean(axis=0)
+    covariance = centred.T @ centred / (len(draws) - 1)
+    root = np.linalg.cholesky(covariance + 1e-6 * np.diag(np.diag(covariance)))
+    return root, linalg.solve_triangular(root, np.eye(len(root)), lower=True)
 
 
 class Proposal(NamedTuple):
-    """A Student t with this ``centre`` and the scale ``root root'``, after each coordinate's transform.
+    """``centre + root t`` after each coordinate's transform, for a vector ``t`` of independent Student t's.
 
     Attributes
     ----------
-    drag : (fixed effect, hyperparameter)
-        The fixed effects follow the standardised hyperparameters along this regression. The Jacobian is 1.
+    fixed_centre, drag : (fixed effect,), (fixed effect, hyperparameter)
+        The regression of the fixed effects on the standardised hyperparameters, which jumps follow.
     """
 
-    power: np.ndarray
-    centre: np.ndarray
-    root: np.ndarray
-    inverse_root: np.ndarray
-    drag: np.ndarray
+    power: AnyArray
+    knee: AnyArray
+    centre: AnyArray
+    root: AnyArray
+    inverse_root: AnyArray
+    fixed_centre: AnyArray
+    drag: AnyArray
 
     @classmethod
     @np.errstate(all="ignore")
-    def fit(cls, fixed: np.ndarray, hyper: np.ndarray) -> "Proposal":
-        """Fit to draws ``(draw, coordinate)``, taking each hyperparameter on the scale where it is most normal."""
-        values, slopes = _forward(hyper[..., None], POWERS)
-        fitness = slopes.mean(axis=0) - np.log(values.std(axis=0))
+    def fit(cls, fixed: np.ndarray, hyper: np.ndarray) -> tuple["Proposal", np.ndarray]:
+        """Fit to draws ``(draw, coordinate)``. Also returns what the regression leaves of the fixed effects."""
+        knees = np.nan_to_num(hyper.mean(axis=0)[:, None] * POWERS + KNEE)
+        values, slopes = _forward(hyper[..., None], POWERS, knees, np)
+        fitness = slopes.mean(axis=0) - np.log(values.std(axis=0))  # highest where the draws are most normal
         best = np.argmax(np.where(np.isfinite(fitness), fitness, -np.inf), axis=1)
-        chosen = values[:, np.arange(hyper.shape[1]), best]
-        centre, covariance = chosen.mean(axis=0), np.atleast_2d(np.cov(chosen.T))
-        root = np.linalg.cholesky(covariance + 1e-6 * np.diag(np.diag(covariance)))
-        inverse = linalg.solve_triangular(root, np.eye(len(root)), lower=True)
-        drag = fixed.T @ ((chosen - centre) @ inverse.T) / len(hyper)
-        return cls(POWERS[best], centre, root, inverse, drag)
+        chosen, knee = values[:, np.arange(len(best)), best], knees[np.arange(len(best)), best]
+        root, inverse = regular_root(chosen)
+        standard, centred = (chosen - chosen.mean(axis=0)) @ inverse.T, fixed - fixed.mean(axis=0)
+        drag = centred.T @ standard / len(hyper)
+        proposal = cls(POWERS[best], knee, chosen.mean(axis=0), root * WIDTH, inverse / WIDTH, fixed.mean(axis=0), drag * WIDTH)
+        return proposal, centred - standard @ drag.T
 
-    @np.errstate(all="ignore")
-    def move(self, theta: np.ndarray, stride: float, rng: np.random.Generator) -> tuple[np.ndarray, float]:
-        """A new ``theta``, and ``log q(theta | new) - log q(new | theta)``, which is NaN if it is out of range.
+    def locate(self, hyper: Array) -> tuple[Array, Array, Array]:
+        """The standardised hyperparameters, the proposal's log density, and the fixed effects that go with them."""
+        value, slope = _forward(hyper, self.power, self.knee)
+        standard = self.inverse_root @ (value - self.centre)
+        tails = GAMMA_SHAPE * jnp.log(DEGREES_OF_FREEDOM + standard**2)
+        return standard, (slope - tails).sum(), self.fixed_centre + self.drag @ standard
+
+    def move(self, standard: Array, stride: Array, normal: Array, gamma: Array) -> Array:
+        """New hyperparameters, or NaN if they are out of range. ``gamma`` has the shape ``GAMMA_SHAPE``.
 
         The move is a Crank-Nicolson step that is reversible for the t. It is nearly an independent draw at
         ``stride = 1``, and a local one below that.
         """
-        fixed, hyper = theta[: len(self.drag)], theta[len(self.drag) :]
-        shape = (DEGREES_OF_FREEDOM + len(hyper)) / 2
-        value, slope = _forward(hyper, self.power)
-        old = self.inverse_root @ (value - self.centre)
-        spread = np.sqrt((DEGREES_OF_FREEDOM + old @ old) / 2 / rng.gamma(shape))
-        new = np.sqrt(1 - stride**2) * old + stride * spread * rng.standard_normal(len(old))
-        proposed = _inverse(self.centre + self.root @ new, self.power)
-        tails = np.log((DEGREES_OF_FREEDOM + new @ new) / (DEGREES_OF_FREEDOM + old @ old))
-        log_ratio = shape * tails + slope.sum() - _forward(proposed, self.power)[1].sum()
-        return np.concatenate([fixed + self.drag @ (new - old), proposed]), log_ratio
+        spread = jnp.sqrt((DEGREES_OF_FREEDOM + standard**2) / 2 / gamma)
+        new = jnp.sqrt(1 - stride**2) * standard + stride * spread * normal
+        return _inverse(self.centre + new @ self.root.T, self.power, self.knee)

@@ -14,7 +14,7 @@ from mbym_jax.models.observations import Observations
 from mbym_jax.sampling.coordinates import Coordinates
 from mbym_jax.sampling.kernel import AnyArray
 from mbym_jax.sampling.levels import Levels
-from mbym_jax.sampling.whitening import colour_noise, integrate_noise
+from mbym_jax.sampling.whitening import colour_noise
 
 
 class Position(NamedTuple):
@@ -47,26 +47,30 @@ class Pilot(NamedTuple):
     quadratic: Quadratic | None
 
 
-class FieldGaussian(NamedTuple):
-    """``F`` given ``theta`` under the pilot: precision ``P (x) (S - diag S) + blocks``, and a linear term."""
-
-    dependence: AnyArray
-    blocks: AnyArray
-    linear: AnyArray
-
-
 class Target:
-    """Compiled functions of one model. The data are arguments, so other responses reuse the compilation."""
+    """Compiled functions of one model. The data are arguments, so other responses reuse the compilation.
+
+    Attributes
+    ----------
+    fixed_directions : (fixed effect, direction)
+        An orthonormal basis of the moves in the fixed effects that ``levels`` does not make.
+    """
 
     def __init__(self, model: Model) -> None:
         self.model = model
         self.coordinates = Coordinates(model)
-        form = jax.eval_shape(lambda theta: model.form(self.coordinates.decode(theta)[0]), self.coordinates.start)
+
+        def outline(theta: Array) -> tuple[Form, Array]:
+            values = self.coordinates.decode(theta)[0]
+            form = model.form(values)
+            return form, self._own_features(values, form)
+
+        form, features = jax.eval_shape(outline, self.coordinates.start)
         self.has_noise = form.noise_loading is not None
         self.levels = None if model.field.groups.count else Levels(model, self.coordinates.size)
-        self.evaluate = jax.jit(self.log_density)
+        self.feature_count = len(features) + model.shape[0] * bool(self.levels)
+        self.fixed_directions = self.levels.other_directions if self.levels else np.eye(self.coordinates.fixed)
         self.expand = jax.jit(self._expand)
-        self.field_gaussian = jax.jit(self._field_gaussian)
 
     def log_density(self, position: Position, pilot: Pilot) -> tuple[Array, Array]:
         """The log posterior, Jacobians included, and the effect ``Z``."""
@@ -87,14 +91,22 @@ class Target:
 
     def features(self, values: Values, form: Form, pilot: Pilot) -> Array:
         """The quantities that the field's conditional mean is nearly linear in. Any ``levels`` come last."""
-        upper = np.triu_indices(self.model.shape[0])
+        features = self._own_features(values, form)
+        if not self.levels:
+            return features
+        weight, pull, lever = (part.sum(axis=-1) for part in self.current_quadratic(values, pilot))
+        return jnp.concatenate([features, self.levels.conditional_mean(form, weight, pull - values["beta"] @ lever)])
+
+    def _own_features(self, values: Values, form: Form) -> Array:
         matrices = [form.field_loading, form.noise_loading, None if form.alpha is None else form.dependence]
-        entries = [matrix[upper] for matrix in matrices if matrix is not None]
+        rows = [row[at:] for matrix in matrices if matrix is not None for at, row in enumerate(matrix)]
         extra = [jnp.log(value) for value in self.model.extra_values(values).values()]
-        if self.levels:
-            weight, pull, lever = (part.sum(axis=-1) for part in self._current_quadratic(values, pilot))
-            extra.append(self.levels.conditional_mean(form, weight, pull - values["beta"] @ lever))
-        return jnp.concatenate([values["beta"], *entries, *extra])
+        return jnp.concatenate([values["beta"], *rows, *extra])
+
+    def level_slope(self, form: Form, quadratic: Quadratic) -> Array | None:
+        """The derivative ``(term, outcome)`` of the last features by the fixed effects, if there are ``levels``."""
+        weight, _, lever = (part.sum(axis=-1) for part in quadratic)
+        return -self.levels.conditional_mean(form, weight, lever.T).T if self.levels else None
 
     def _expand(self, observations: Observations, beta: Array, effect: Array) -> Pilot:
         """The pilot whose expansion point is ``X beta + effect``."""
@@ -113,24 +125,12 @@ class Target:
         totals = (sum(terms[1:], terms[0]) for terms in zip(*parts, strict=True))
         return Quadratic(*(total.reshape(*total.shape[:-1], outcomes, areas) for total in totals))
 
-    def _current_quadratic(self, values: Values, pilot: Pilot) -> Quadratic:
+    def current_quadratic(self, values: Values, pilot: Pilot) -> Quadratic:
+        """The stand-in at these values of the family's parameters."""
         return pilot.quadratic or self._quadratic(self.model.extra_values(values), pilot)
 
     def _weight_and_pull(self, values: Values, pilot: Pilot) -> tuple[Array, Array]:
         """The stand-in's curvature, and its slope at ``Z = 0``."""
-        quadratic = self._current_quadratic(values, pilot)
+        quadratic = self.current_quadratic(values, pilot)
         return quadratic.weight, quadratic.pull - jnp.tensordot(values["beta"], quadratic.lever, 1)
 
-    def _field_gaussian(self, theta: Array, pilot: Pilot) -> FieldGaussian:
-        values, _ = self.coordinates.decode(theta)
-        form, field = self.model.form(values), self.model.field
-        weight, pull = self._weight_and_pull(values, pilot)
-        identity = jnp.eye(len(weight))
-        curvature = identity[..., None] * weight
-        if form.noise_loading is not None:
-            curvature, pull = integrate_noise(form.noise_loading, weight, pull)
-        to_field = form.field_loading.T
-        data = mix(to_field, mix(to_field, curvature).swapaxes(0, 1))
-        prior = form.dependence[..., None] * field.product.diagonal
-        prior += (identity - form.dependence)[..., None] * field.baseline
-        return FieldGaussian(form.dependence, prior + data, mix(to_field, pull))

@@ -18,6 +18,7 @@ from numpyro.infer.util import potential_energy
 from mbym_jax.models.model import Model
 from mbym_jax.models.observations import Observations
 from mbym_jax.sampling.coordinates import HANDLERS, Coordinates
+from mbym_jax.sampling.devices import Placement, Stepper
 from mbym_jax.sampling.kernel import STATISTICS, Draws, Settings, stream
 from mbym_jax.sampling.regression import Regression
 
@@ -27,8 +28,8 @@ class TextbookKernel:
 
     state_types: tuple[type, ...] = ()
 
-    def __init__(self, model: Model, max_tree_depth: int) -> None:
-        self._model, self._max_tree_depth = model, max_tree_depth
+    def __init__(self, model: Model, max_tree_depth: int, placement: Placement) -> None:
+        self._model, self._max_tree_depth, self.placement = model, max_tree_depth, placement
         self.coordinates = Coordinates(model)
         self._regression = Regression(model, self.coordinates)
         self._compiled: dict[tuple[int, float], tuple[Any, Any]] = {}
@@ -125,7 +126,8 @@ class TextbookKernel:
             return pack(state), self.coordinates.join(state.z), effect, jnp.array(row)
 
         key = settings.warmup, settings.target_accept
-        return self._compiled.setdefault(key, (jax.jit(lambda *given: pack(first_state(*given))), jax.jit(step)))
+        start = jax.jit(lambda *given: pack(first_state(*given)))
+        return self._compiled.setdefault(key, (start, Stepper(step, self.placement)))
 
     def start(self, observations: Observations, settings: Settings) -> tuple[None, list[Any]]:
         rng = stream(settings.seed, "start")
@@ -143,18 +145,22 @@ class TextbookKernel:
         observations: Observations,
         settings: Settings,
         tuning: None,
-        state: Any,
-        chain: int,
+        states: Sequence[Any],
+        chains: Sequence[int],
         iterations: range,
-        tick: Callable[[], None],
-    ) -> tuple[Any, Draws]:
-        step, records, state = self._functions(settings)[1], [], jax.device_put(state)
+        tick: Callable[[int], None],
+    ) -> tuple[list[Any], list[Draws]]:
+        step, records = self._functions(settings)[1].bound(observations, len(chains)), []
         for _ in iterations:
-            state, *record = step(state, observations)
-            records.append([np.asarray(part) for part in record])
-            tick()
-        theta, effects, table = (np.array(column) for column in zip(*records, strict=True))
-        return jax.device_get(state), Draws(theta, effects, dict(zip(STATISTICS, table.T, strict=True)))
+            results = step(states)
+            states = [state for state, *_ in results]
+            records.append([record for _, *record in results])
+            tick(1)
+        draws = []
+        for own in zip(*records, strict=True):
+            theta, effects, table = (np.array(column) for column in zip(*own, strict=True))
+            draws.append(Draws(theta.astype(float), effects, dict(zip(STATISTICS, table.T, strict=True))))
+        return list(states), draws
 
 
 def _is_key(leaf: Any) -> bool:

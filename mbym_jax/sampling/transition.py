@@ -14,10 +14,8 @@ fresh standard normal values, and do not reach ``F``.
 import math
 from typing import Any, NamedTuple
 
-import blackjax
 import jax
 import jax.numpy as jnp
-from blackjax.mcmc import metrics
 from jax import Array
 
 from mbym_jax.sampling.kernel import AnyArray
@@ -65,13 +63,15 @@ def local_position(target: Target, origin: Position, geometry: Geometry, pilot: 
     return at
 
 
-def _with_time_limit(position: Array, step_size: Array) -> metrics.Metric:
+def _with_time_limit(position: Array, step_size: Array) -> Any:
     """The unit metric, under which a trajectory also counts as turned once it has run for ``LONGEST`` in time.
 
     When every direction has much the same period, a tree can double from just under half a period to just
     under a whole one. The U-turn test then misses, and goes on missing. The last coordinate is the clock: no
     force acts on it, so its summed momentum counts the steps, whichever of them the tree grew from.
     """
+    from blackjax.mcmc import metrics
+
     unit = metrics.default_metric(jnp.ones_like(position))
 
     def turned(left: Array, right: Array, total: Array, *positions: Any, **named: Any) -> Array:
@@ -91,10 +91,9 @@ def transition(
     pilot: Pilot,
 ) -> tuple[Position, Array, Array]:
     """The next position, the effect in single precision, and ``STATISTICS``."""
-    level_key, filler_key, key = jax.random.split(jax.random.wrap_key_data(key, impl="threefry2x32"), 3)
-    if target.levels:
-        form = target.model.form(target.coordinates.decode(origin.theta)[0])
-        origin = Position(*target.levels.resplit(level_key, origin.theta, origin.field, form), origin.residual)
+    import blackjax  # here, because it is slow to load and most fits do without it
+
+    filler_key, key = jax.random.split(jax.random.wrap_key_data(key, impl="threefry2x32"))
     filler = jax.random.normal(filler_key, (target.model.shape[0], target.model.field.groups.count))
     at = local_position(target, origin, geometry, pilot, filler)
 

@@ -1,8 +1,7 @@
-"""The default sampler: jumps in the hyperparameters, then NUTS on everything."""
+"""The default sampler: jumps in the hyperparameters, and between them a Hamiltonian move or NUTS."""
 
-import threading
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,22 +9,25 @@ import numpy as np
 
 from mbym_jax.models.model import Model
 from mbym_jax.models.observations import Observations
-from mbym_jax.sampling.conditional import Approximation, Conditional, Decoupled, draw_field
-from mbym_jax.sampling.jump import Jumper
-from mbym_jax.sampling.kernel import STATISTICS, Draws, Settings, stream
+from mbym_jax.sampling.devices import Placement, Stepper
+from mbym_jax.sampling.frame import Guess
+from mbym_jax.sampling.geometry import Surveyor
+from mbym_jax.sampling.hamiltonian import FixedScale
+from mbym_jax.sampling.kernel import STATISTICS, Draws, Settings, joined, stream
 from mbym_jax.sampling.pilot import Search
 from mbym_jax.sampling.preconditioner import Preconditioner
 from mbym_jax.sampling.proposal import Proposal
+from mbym_jax.sampling.sweep import ChainState, Chart, Noise, Sweeper
 from mbym_jax.sampling.target import Pilot, Position, Target
 from mbym_jax.sampling.transition import Geometry, transition
-from mbym_jax.sampling.tuning import Progress, Tuner, choose_jumps, fit_proposal
+from mbym_jax.sampling.tuning import Progress, choose_jumps, constant_guess, draw_standard, fit_guess, fit_proposal
 
 # The shares of warm-up after which the tuning is refreshed. The rest settles the step size.
-REFRESH_AT = (0.1, 0.3, 0.75)
-WARMUP_JUMPS = 2
-JUMP_ACCEPTANCE = 0.25
-# In outcomes squared times areas.
-DECOUPLE_FROM = 4000
+REFRESH_AT = (0.1, 0.3, 0.85)
+WARMUP_JUMPS = 4
+# Jumps alone must move the hyperparameters if NUTS does not. They fail with more than this many, and warm-up
+# turns to NUTS if a jump renews less than this share of a hyperparameter's variance.
+MOST_HYPERPARAMETERS, LEAST_PROGRESS = 24, 0.02
 
 
 class Tuning(NamedTuple):
@@ -36,87 +38,81 @@ class Tuning(NamedTuple):
     beta, effect
         The pilot's expansion point.
     thetas : (draw, theta)
-        The draws that the geometry and the proposal were fitted to, newest first.
-    decoupled
-        Whether jumps factorise the outcomes apart.
+        The draws that the chart and the geometry were fitted to, newest first.
+    geometry
+        None unless NUTS runs.
     """
 
     beta: np.ndarray
     effect: np.ndarray
     thetas: np.ndarray
-    geometry: Geometry
-    proposal: Proposal | None
-    jumps: np.ndarray
-    decoupled: np.ndarray
-
-
-class ChainState(NamedTuple):
-    """One chain's position, its step size, and the stride of its jumps."""
-
-    position: Position
-    step_size: np.ndarray
-    stride: np.ndarray
+    chart: Chart
+    geometry: Geometry | None
 
 
 class TunedKernel:
-    """Works from the form ``Z = F A + V B`` and a family's log likelihood, and knows no model by name."""
+    """Works from the form ``Z = F A + V B`` and a family's log likelihood, and knows no model by name.
 
-    state_types: tuple[type, ...] = (Tuning, ChainState, Position, Geometry, Preconditioner, Proposal)
+    Parameters
+    ----------
+    nuts
+        Run NUTS between jumps, even where the Hamiltonian move would do.
+    """
 
-    def __init__(self, model: Model, max_tree_depth: int) -> None:
-        self.target = Target(model)
+    state_types: tuple[type, ...] = (
+        *(Tuning, ChainState, Position, Chart, Guess, Proposal, FixedScale, Geometry, Preconditioner),
+    )
+
+    def __init__(self, model: Model, max_tree_depth: int, placement: Placement, nuts: bool = False) -> None:
+        self.target, self.placement, self._max_tree_depth = Target(model), placement, max_tree_depth
         self.coordinates = self.target.coordinates
-        self._search, self._tuner = Search(self.target), Tuner(self.target)
-        self._transition = jax.jit(partial(transition, self.target, max_tree_depth))
-        self._scratch = threading.local()
+        self._nuts = nuts or placement != Placement() or len(self.coordinates.hyper) > MOST_HYPERPARAMETERS
+        self._sweeper = Sweeper(self.target, 2**max_tree_depth - 1)
+        self._search, self._surveyor = Search(self.target, self._sweeper), Surveyor(self.target, self._sweeper)
 
-    def _conditional(self, observations: Observations, decoupled: bool) -> Approximation:
-        """This thread's factorisation."""
-        kind = Decoupled if decoupled else Conditional
-        if not hasattr(self._scratch, kind.__name__):
-            theta = self.coordinates.start + np.cos(np.arange(1, self.coordinates.size + 1) ** 2) / 10
-            pilot = self.target.expand(observations, self._search.beta(theta), np.zeros(self.target.model.shape))
-            typical = jax.device_get(self.target.field_gaussian(theta, pilot))
-            setattr(self._scratch, kind.__name__, kind(self.target.model.field, typical))
-        return getattr(self._scratch, kind.__name__)
-
-    def _decouples_well(
-        self, conditional: Decoupled, thetas: np.ndarray, pilot: Pilot, rng: np.random.Generator
-    ) -> bool:
-        standard, mismatches = rng.standard_normal(conditional.mean.size), []
-        for theta in thetas[:16]:
-            conditional.update(self.target.field_gaussian(theta, pilot))
-            mismatches.append(conditional.mismatch(standard))
-        return bool(np.std(mismatches) < 1.5)
+    @cached_property
+    def stepper(self) -> Stepper:
+        """NUTS, on the device."""
+        step = partial(transition, self.target, self._max_tree_depth)
+        return Stepper(lambda own, shared: step(*own, *shared), self.placement)
 
     def describe(self, tuning: Tuning) -> dict[str, Any]:
-        degree = int(tuning.geometry.preconditioner.degree)
-        return {"tuning": {"jumps": int(tuning.jumps), "decoupled": bool(tuning.decoupled), "degree": degree}}
+        return {"tuning": {"jumps": int(tuning.chart.jumps), "move": "hmc" if tuning.geometry is None else "nuts"}}
 
     def refresh_points(self, warmup: int) -> list[int]:
         return sorted({int(share * warmup) for share in REFRESH_AT if share * warmup >= 8})
 
+    def _fitted(
+        self, pilot: Pilot, thetas: np.ndarray, guess: Guess, jumps: int, nuts: bool, settings: Settings, at: int
+    ) -> tuple[Chart, Geometry | None]:
+        rng = stream(settings.seed, "tuning", at)
+        guess, draws = fit_guess(self._sweeper, self.target, thetas, pilot, guess, rng)
+        choices = map(np.array, (jumps, not nuts, settings.target_accept))
+        chart = Chart(guess, *fit_proposal(self.target, thetas), *choices)
+        return chart, self._surveyor.geometry(thetas, draws, pilot, guess) if nuts else None
+
+    def _first_step_size(self, nuts: bool) -> np.ndarray:
+        return np.array(np.prod(self.target.model.shape) ** -0.25 if nuts else 0.5)
+
     def start(self, observations: Observations, settings: Settings) -> tuple[Tuning, list[ChainState]]:
-        target, (outcomes, areas) = self.target, self.target.model.shape
-        conditional = self._conditional(observations, outcomes > 1 and outcomes**2 * areas >= DECOUPLE_FROM)
-        rng = stream(settings.seed, "start")
-        beta, effect, mode, root = self._search.run(observations, conditional)
+        target, rng = self.target, stream(settings.seed, "start")
+        beta, effect, field, mode, root = self._search.run(observations)
         pilot = target.expand(observations, beta, effect)
         laplace = mode + rng.standard_normal((40 + 6 * len(mode), len(mode))) @ root.T
-        decoupled = isinstance(conditional, Decoupled) and self._decouples_well(conditional, laplace, pilot, rng)
-        proposal = fit_proposal(target, laplace)
-        geometry = self._tuner.geometry(laplace, pilot, conditional, rng)
-        jumps = np.array(WARMUP_JUMPS * (proposal is not None) if settings.jumps is None else settings.jumps)
-        step_size = np.array(effect.size**-0.25)
+        movable = bool(len(self.coordinates.hyper))
+        jumps = movable * (WARMUP_JUMPS if settings.jumps is None else settings.jumps)
+        nuts = self._nuts or (movable and not jumps)
+        chart, geometry = self._fitted(pilot, laplace, constant_guess(target, field), jumps, nuts, settings, 0)
 
-        states = []
+        states, plain = [], self._sweeper.plain_chart(chart.guess)
         for _ in range(settings.chains):
             # Starts are wider than the posterior, as R-hat assumes.
-            theta = mode + root @ rng.uniform(-2, 2, len(mode))
-            conditional.update(target.field_gaussian(theta, pilot))
-            residual = rng.standard_normal(target.model.shape) if target.has_noise else None
-            states.append(ChainState(Position(theta, draw_field(conditional, rng), residual), step_size, np.array(1.0)))
-        return Tuning(beta, effect, laplace, geometry, proposal, jumps, np.array(decoupled)), states
+            standard = draw_standard(target, mode + root @ rng.uniform(-2, 2, len(mode)), rng)
+            probe = self._sweeper.probe(pilot, plain, standard)
+            if not np.isfinite(probe.log_density):
+                probe = self._sweeper.probe(pilot, plain, standard._replace(theta=mode))
+            states.append(ChainState(jax.device_get(probe.position), self._first_step_size(nuts), np.array(1.0)))
+        return Tuning(beta, effect, laplace, chart, geometry), states
 
     def refresh(
         self,
@@ -127,7 +123,6 @@ class TunedKernel:
         history: Sequence[Draws],
         iteration: int,
     ) -> tuple[Tuning, list[ChainState]]:
-        target, conditional = self.target, self._conditional(observations, bool(tuning.decoupled))
         first, last = (self.refresh_points(settings.warmup)[at] == iteration for at in (0, -1))
         kept = slice(iteration // 2 if first else 0, None)
         drawn = np.concatenate([draws.theta[kept] for draws in history])
@@ -135,25 +130,26 @@ class TunedKernel:
         thetas = np.concatenate([drawn, tuning.thetas[: max(len(tuning.thetas) - len(drawn) // 4, 4 + drawn.shape[1])]])
         beta = np.asarray(self._search.beta(drawn.mean(axis=0)))
         effect = np.mean([draws.effect[kept].mean(axis=0, dtype=float) for draws in history], axis=0)
-        pilot = target.expand(observations, beta, effect)
-        rng = stream(settings.seed, "refresh", iteration)
-        geometry = self._tuner.geometry(thetas, pilot, conditional, rng)
-        proposal = fit_proposal(target, thetas)
+        pilot = self.target.expand(observations, beta, effect)
 
-        jumps = tuning.jumps
-        if last and settings.jumps is None and jumps:
-            cells, degree = effect.size * (2 + target.has_noise) // 3, int(geometry.preconditioner.degree)
-            jumps = np.array(choose_jumps(self._progress(history, int(jumps)), cells, degree, conditional.cost))
-        return Tuning(beta, effect, thetas, geometry, proposal, jumps, tuning.decoupled), list(states)
+        jumps, nuts, states = int(tuning.chart.jumps), tuning.geometry is not None, list(states)
+        if last and jumps and settings.jumps is None:
+            progress = self._progress(history, jumps)
+            if not nuts and progress.by_jumps.min() < LEAST_PROGRESS * jumps:
+                nuts, states = True, [state._replace(step_size=self._first_step_size(True)) for state in states]
+            else:
+                jumps = choose_jumps(progress, effect.size, self._sweeper.operations, nuts)
+        fitted = self._fitted(pilot, thetas, tuning.chart.guess, jumps, nuts, settings, iteration)
+        return Tuning(beta, effect, thetas, *fitted), states
 
     def _progress(self, history: Sequence[Draws], jumps: int) -> Progress:
         hyper = self.coordinates.hyper
-        after_nuts = np.stack([draws.theta[:, hyper] for draws in history])
-        after_jumps = np.stack([draws.statistics["theta_after_jumps"][:, hyper] for draws in history])
-        variance = 2 * after_nuts.var(axis=(0, 1)) + 1e-300
+        ends = np.stack([draws.theta[:, hyper] for draws in history])
+        after_jumps = np.stack([draws.statistics.get("theta_after_jumps", draws.theta)[:, hyper] for draws in history])
+        variance = 2 * ends.var(axis=(0, 1)) + 1e-300
         return Progress(
-            np.square(after_nuts - after_jumps).mean(axis=(0, 1)) / variance,
-            np.square(after_jumps[:, 1:] - after_nuts[:, :-1]).mean(axis=(0, 1)) / variance,
+            np.square(ends - after_jumps).mean(axis=(0, 1)) / variance,
+            np.square(after_jumps[:, 1:] - ends[:, :-1]).mean(axis=(0, 1)) / variance,
             jumps,
             float(np.mean([draws.statistics["n_steps"] for draws in history])),
         )
@@ -163,43 +159,67 @@ class TunedKernel:
         observations: Observations,
         settings: Settings,
         tuning: Tuning,
-        state: ChainState,
-        chain: int,
+        states: Sequence[ChainState],
+        chains: Sequence[int],
         iterations: range,
-        tick: Callable[[], None],
-    ) -> tuple[ChainState, Draws]:
-        pilot: Pilot = self.target.expand(observations, tuning.beta, tuning.effect)
-        geometry = jax.device_put(tuning.geometry)
-        jumper = None
-        if tuning.jumps and tuning.proposal is not None:
-            conditional = self._conditional(observations, bool(tuning.decoupled))
-            jumper = Jumper(self.target, pilot, tuning.proposal, conditional)
-        adapting = iterations.start < settings.warmup
-        refreshed = max(point for point in (0, *self.refresh_points(settings.warmup)) if point <= iterations.start)
-        position, step_size, stride = state.position, float(state.step_size), float(state.stride)
+        tick: Callable[[int], None],
+    ) -> tuple[list[ChainState], list[Draws]]:
+        pilot, chart = self.target.expand(observations, tuning.beta, tuning.effect), jax.device_put(tuning.chart)
+        if tuning.geometry is not None:
+            return self._with_nuts(pilot, chart, tuning.geometry, settings, list(states), chains, iterations, tick)
+        (state,), (chain,), frame, pieces, block = states, chains, None, [], self._sweeper.block
+        for first in range(iterations.start - iterations.start % block, iterations.stop, block):
+            span = range(max(iterations.start - first, 0), min(iterations.stop - first, block))
+            noise = self._noise(settings, chain, first)
+            state, frame, (theta, effect, table) = self._sweeper.run(pilot, chart, state, frame, noise, span)
+            pieces.append(Draws(theta, effect, dict(zip((*STATISTICS, "jump_acceptance_rate"), table.T, strict=True))))
+            tick(len(span))
+        return [jax.device_get(state)], [joined(pieces)]
 
-        records: list[tuple[Any, ...]] = []
+    def _noise(self, settings: Settings, chain: int, first: int) -> Noise:
+        """For the block that begins at the iteration ``first``."""
+        noise = self._sweeper.noise(stream(settings.seed, "chain", chain, first))
+        if first >= settings.warmup:
+            return noise
+        iterations, points = first + np.arange(self._sweeper.block), np.array([0, *self.refresh_points(settings.warmup)])
+        since = iterations - points[np.searchsorted(points, iterations, "right") - 1]
+        gains = np.column_stack([(since + 1) ** -0.6, np.full(len(since), 0.1)])
+        return noise._replace(gains=gains * (iterations < settings.warmup)[:, None])
+
+    def _with_nuts(
+        self,
+        pilot: Pilot,
+        chart: Chart,
+        geometry: Geometry,
+        settings: Settings,
+        states: list[ChainState],
+        chains: Sequence[int],
+        iterations: range,
+        tick: Callable[[int], None],
+    ) -> tuple[list[ChainState], list[Draws]]:
+        """Each iteration jumps on the host, and then makes one transition on the device."""
+        step, noises, pieces = self.stepper.bound((geometry, pilot), len(chains)), [], []
         for iteration in iterations:
-            rng, acceptance = stream(settings.seed, "chain", chain, iteration), np.nan
-            if jumper:
-                position, acceptance = jumper.jump(position, int(tuning.jumps), stride, rng)
-                if adapting:
-                    stride = float(np.clip(stride * np.exp(0.1 * (acceptance - JUMP_ACCEPTANCE)), 0.02, 1))
-            after_jumps = position.theta
-            key = rng.integers(2**32, size=2, dtype=np.uint32)
-            position, effect, row = self._transition(key, position, np.float64(step_size), geometry, pilot)
-            row = np.asarray(row)
-            if adapting:
-                # The whitening makes the first guess good, and dual averaging's wide swings would cost long trees.
-                miss = np.nan_to_num(row[STATISTICS.index("acceptance_rate")]) - settings.target_accept
-                step_size *= np.exp(miss * (iteration - refreshed + 1) ** -0.6)
-            records.append((position.theta, effect, row, acceptance, after_jumps))
-            tick()
-
-        theta, effects, table, acceptances, moved = (np.array(column) for column in zip(*records, strict=True))
-        statistics = dict(zip(STATISTICS, table.T, strict=True)) | {"jump_acceptance_rate": acceptances}
-        if adapting:
-            statistics["theta_after_jumps"] = moved
-        return jax.device_get(ChainState(position, np.array(step_size), np.array(stride))), Draws(
-            theta, effects, statistics
-        )
+            row = iteration % self._sweeper.block
+            if not noises or not row:
+                noises = [self._noise(settings, chain, iteration - row) for chain in chains]
+            jumped = [
+                self._sweeper.run(pilot, chart, state, None, noise, range(row, row + 1))
+                for state, noise in zip(states, noises, strict=True)
+            ]
+            keys = [stream(settings.seed, "nuts", at, iteration).integers(2**32, size=2, dtype=np.uint32) for at in chains]
+            results = step([(key, own.position, own.step_size) for key, (own, *_) in zip(keys, jumped, strict=True)])
+            states, draws = [], []
+            for (state, _, record), (position, effect, table), noise in zip(jumped, results, noises, strict=True):
+                position, table = jax.tree.map(lambda part: part.astype(float), (position, table))
+                statistics = dict(zip(STATISTICS, table[:, None], strict=True))
+                miss = np.nan_to_num(statistics["acceptance_rate"][0]) - settings.target_accept
+                step_size = np.asarray(np.asarray(state.step_size) * np.exp(noise.gains[row, 0] * miss))
+                states.append(ChainState(position, step_size, np.asarray(state.stride)))
+                statistics["jump_acceptance_rate"] = record.statistics[:, -1]
+                if iteration < settings.warmup:
+                    statistics["theta_after_jumps"] = record.theta
+                draws.append(Draws(position.theta[None], effect[None], statistics))
+            pieces.append(draws)
+            tick(1)
+        return states, [joined(own) for own in zip(*pieces, strict=True)]

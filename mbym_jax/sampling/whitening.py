@@ -80,13 +80,3 @@ def colour_noise(loading: Array, weight: Array, pull: Array, residual: Array) ->
     centre = factor.solve(jnp.unstack(mix(loading.T, pull)))
     noise = factor.solve_transposed([mean + own for mean, own in zip(centre, jnp.unstack(residual), strict=True)])
     return jnp.stack(noise), factor.log_jacobian()
-
-
-def integrate_noise(loading: Array, weight: Array, pull: Array) -> tuple[Array, Array]:
-    """The curvature ``(outcome, outcome, area)`` and slope that ``F A`` sees once ``V`` is integrated out."""
-    factor = noise_factor(loading, weight)
-    curvature, slope = jnp.eye(len(weight))[..., None] * weight, pull
-    centre = factor.solve(jnp.unstack(mix(loading.T, pull)))
-    for absorbed, mean in zip(factor.solve(loading[:, :, None] * weight), centre, strict=True):
-        curvature, slope = curvature - absorbed[:, None] * absorbed, slope - absorbed * mean
-    return curvature, slope

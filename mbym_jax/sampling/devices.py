@@ -1,0 +1,97 @@
+"""Where NUTS runs: the device, the layout of the chains, and the precision."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from mbym_jax.errors import InputError, check_choice
+
+DEVICES = ("cpu", "gpu", "tpu")
+CHAIN_METHODS = ("parallel", "vectorized", "sharded")
+PRECISIONS = ("float64", "float32")
+
+
+@contextmanager
+def on_host() -> Iterator[None]:
+    """Double precision on the CPU, as everything but NUTS runs. The settings belong to the calling thread."""
+    with jax.enable_x64(True), jax.default_device(jax.devices("cpu")[0]):
+        yield
+
+
+def devices_of(kind: str) -> list[Any]:
+    """All devices of this kind. There is at least one."""
+    try:
+        return jax.devices(kind)
+    except RuntimeError as error:
+        install = 'Install the extra, as in pip install ".[cuda]"' if kind == "gpu" else 'Install "jax[tpu]"'
+        raise InputError(
+            f'device = "{kind}", but JAX finds no {kind.upper()} here. {install}, and check the driver. '
+            'Or set device = "cpu".'
+        ) from error
+
+
+class Placement(NamedTuple):
+    """The keys ``device``, ``chain_method`` and ``precision``."""
+
+    device: str = "cpu"
+    chain_method: str = "parallel"
+    precision: str = "float64"
+
+    @classmethod
+    def checked(cls, device: str, chain_method: str | None, precision: str) -> "Placement":
+        """With the layout that suits the device, if none is given. The device need not be on this machine."""
+        chain_method = chain_method or ("parallel" if device == "cpu" else "sharded")
+        check_choice("device", device, DEVICES)
+        check_choice("chain_method", chain_method, CHAIN_METHODS)
+        check_choice("precision", precision, PRECISIONS)
+        if device == "tpu" and precision == "float64":
+            raise InputError('a TPU has no double precision. Set precision = "float32".')
+        return cls(device, chain_method, precision)
+
+    def groups(self, chains: int) -> list[list[int]]:
+        """The chains that advance together."""
+        return [[chain] for chain in range(chains)] if self.chain_method == "parallel" else [list(range(chains))]
+
+
+class Stepper:
+    """Runs ``step(own, shared)`` for a group of chains. Arguments and results are trees of NumPy arrays."""
+
+    def __init__(self, step: Callable[[Any, Any], Any], placement: Placement) -> None:
+        self._step, self._placement = step, placement
+        self._devices = devices_of(placement.device)
+        self._programs: dict[int, tuple[Any, Any, Any]] = {}
+
+    def program(self, chains: int) -> tuple[Any, Any, Any]:
+        """The compiled function, and the homes of its two arguments."""
+        if chains not in self._programs:
+            layout, first = self._placement.chain_method, self._devices[0]
+            step = self._step if layout == "parallel" else jax.vmap(self._step, (0, None))
+            homes = first, first
+            count = max(count for count in range(1, len(self._devices) + 1) if chains % count == 0)
+            if layout == "sharded" and count > 1:
+                # Each device grows its own trees, and waits for no other until the transition ends.
+                mesh, specs = Mesh(self._devices[:count], ("chain",)), (PartitionSpec("chain"), PartitionSpec())
+                step = jax.shard_map(step, mesh=mesh, in_specs=specs, out_specs=specs[0], check_vma=False)
+                homes = NamedSharding(mesh, specs[0]), NamedSharding(mesh, specs[1])
+            self._programs.setdefault(chains, (jax.jit(step), *homes))
+        return self._programs[chains]
+
+    def bound(self, shared: Any, chains: int) -> Callable[[Sequence[Any]], list[Any]]:
+        """The function from each chain's argument to its result. ``shared`` goes to the devices once."""
+        program, own_home, shared_home = self.program(chains)
+        double = self._placement.precision == "float64"
+        with jax.enable_x64(double):
+            shared = jax.device_put(jax.device_get(shared), shared_home)
+
+        def step(owns: Sequence[Any]) -> list[Any]:
+            parallel = self._placement.chain_method == "parallel"
+            own = jax.tree.map(lambda *parts: np.asarray(parts[0]) if parallel else np.stack(parts), *owns)
+            with jax.enable_x64(double):
+                results = jax.tree.map(np.asarray, program(jax.device_put(own, own_home), shared))
+            return [results] if parallel else [jax.tree.map(lambda part, at=at: part[at], results) for at in range(chains)]
+
+        return step

@@ -1,0 +1,91 @@
+"""Make a Numba function the target of an XLA custom call.
+
+XLA's foreign function interface is a C ABI, set out in jaxlib's ``include/xla/ffi/api/c_api.h``. A handler gets an
+``XLA_FFI_CallFrame``, which is read here as 64-bit words. XLA asks each handler for the version that it was written
+against, and refuses one that it no longer supports.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import jax
+import numba
+from numba import types
+from numba.extending import intrinsic
+
+API_MAJOR, API_MINOR = 0, 3
+# Word offsets in the call frame, in an XLA_FFI_Buffer, and in the request for a handler's metadata.
+EXTENSION, ARGUMENTS, RESULTS = 1, 9, 14
+DATA, DIMENSIONS = 3, 5
+KIND, METADATA, VERSION = 1, 3, 3
+METADATA_REQUEST = 1
+# Sums may be reordered, but NaN and infinity keep their meaning.
+OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}}
+
+
+def _pointer_to(kind: Any) -> Any:
+    pointer = types.CPointer(kind)
+
+    def cast(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.inttoptr(values[0], context.get_value_type(pointer))
+
+    return intrinsic(lambda typing, address: (pointer(types.int64), cast))
+
+
+_words, _ints = _pointer_to(types.int64), _pointer_to(types.int32)
+helper = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)
+
+
+def _buffer_reader(side: int, kind: Any, field: int) -> Any:
+    """A function of the frame and a buffer's position, which gives the pointer in that buffer's ``field``."""
+    pointer = types.CPointer(kind)
+
+    def read(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        words, (frame, position) = values[0].type, values
+        for offset in (context.get_constant(types.int64, side), position):
+            frame = builder.inttoptr(builder.load(builder.gep(frame, [offset])), words)
+        address = builder.load(builder.gep(frame, [context.get_constant(types.int64, field)]))
+        return builder.inttoptr(address, context.get_value_type(pointer))
+
+    return intrinsic(lambda typing, frame, position: (pointer(frame, types.int64), read))
+
+
+floats = _buffer_reader(ARGUMENTS, types.float64, DATA)
+ints = _buffer_reader(ARGUMENTS, types.int32, DATA)
+shape = _buffer_reader(ARGUMENTS, types.int64, DIMENSIONS)
+result = _buffer_reader(RESULTS, types.float64, DATA)
+
+
+@helper
+def only_asks_version(frame: Any) -> bool:
+    """Answer XLA's request for metadata, if this call is one."""
+    extension = frame[EXTENSION]
+    if extension == 0 or _ints(extension)[2 * KIND] != METADATA_REQUEST:
+        return False
+    metadata = _words(extension)[METADATA]
+    _words(metadata)[1], _words(metadata)[2] = 24, 0  # the version's own size, and no extension
+    _ints(metadata)[2 * VERSION], _ints(metadata)[2 * VERSION + 1] = API_MAJOR, API_MINOR
+    _ints(metadata)[2 * VERSION + 2] = 0  # no traits
+    return True
+
+
+@cache
+def _registered(loop: Callable[[Any], int]) -> tuple[str, Any]:
+    """The target's name, and the compiled code, which the cache keeps alive."""
+    signature = types.int64(types.CPointer(types.int64))
+    try:
+        compiled = numba.cfunc(signature, cache=True, **OPTIONS)(loop)
+    except (RuntimeError, OSError):  # there is nowhere to keep compiled code
+        compiled = numba.cfunc(signature, **OPTIONS)(loop)
+    name = f"mbym_jax_{loop.__name__}"
+    jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(compiled.ctypes), platform="cpu")
+    return name, compiled
+
+
+def call(loop: Callable[[Any], int], shapes: list[tuple[int, ...]], *arguments: Any) -> Any:
+    """Run ``loop`` on float64 and int32 arrays, for float64 results of these ``shapes``. It checks no bounds."""
+    if any(argument.dtype.name not in ("float64", "int32") for argument in map(jax.typeof, arguments)):
+        raise TypeError(f"{loop.__name__} needs JAX in double precision")
+    results = [jax.ShapeDtypeStruct(dimensions, "float64") for dimensions in shapes]
+    return jax.ffi.ffi_call(_registered(loop)[0], results)(*arguments)

@@ -1,0 +1,196 @@
+"""Whole iterations as one compiled program for the CPU: a Hamiltonian move, then jumps.
+
+Compiling takes longer than sampling a small map, so the same program also serves the pilot and the tuning.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mbym_jax.sampling.frame import Frame, Framer, Guess, Standard
+from mbym_jax.sampling.hamiltonian import QUARTER_TURN, FixedScale, rotate, trajectory_shape
+from mbym_jax.sampling.jump import Landing, Place, jump, jump_noise
+from mbym_jax.sampling.kernel import STATISTICS, AnyArray
+from mbym_jax.sampling.native.factor import Pattern
+from mbym_jax.sampling.proposal import Proposal
+from mbym_jax.sampling.target import Pilot, Position, Target
+
+JUMP_ACCEPTANCE = 0.25
+MOST_JUMPS = 16
+# One call covers about this many values of the effect.
+BLOCK_VALUES = 100_000
+
+
+class Chart(NamedTuple):
+    """What warm-up fits for the moves. ``rotates`` is False if NUTS takes the Hamiltonian move's place."""
+
+    guess: Guess
+    proposal: Proposal
+    scale: FixedScale
+    jumps: AnyArray
+    rotates: AnyArray
+    target_accept: AnyArray
+
+
+class ChainState(NamedTuple):
+    """One chain's position, its step size, and the stride of its jumps."""
+
+    position: Position
+    step_size: AnyArray
+    stride: AnyArray
+
+
+class Noise(NamedTuple):
+    """The random numbers of a block of iterations, and ``gains``: the rates at which step size and stride adapt."""
+
+    momentum: Standard
+    filler: AnyArray
+    levels: AnyArray
+    uniform: AnyArray
+    jumps: AnyArray
+    gains: AnyArray
+
+
+class Record(NamedTuple):
+    """A block's draws. ``statistics`` holds ``STATISTICS`` and then the jumps' acceptance rate."""
+
+    theta: AnyArray
+    effect: AnyArray
+    statistics: AnyArray
+
+
+class Probe(NamedTuple):
+    """A point, and the log density of its standard coordinates."""
+
+    position: Position
+    frame: Frame
+    effect: Array
+    log_density: Array
+
+
+class Sweeper:
+    """The compiled program of one model. The data are arguments, so other responses reuse it."""
+
+    def __init__(self, target: Target, most_steps: int) -> None:
+        self._target, self._most_steps = target, most_steps
+        field, (outcomes, areas) = target.model.field, target.model.shape
+        pattern = Pattern.of(field.structure, field.groups)
+        self.operations, self.pattern = outcomes * pattern.operations, jax.device_put(pattern)
+        self.block = int(np.clip(BLOCK_VALUES // (outcomes * areas), 1, 50))
+        self._run = jax.jit(self._sweep)
+        self._silence = jax.device_put(jax.tree.map(np.zeros_like, self.noise(np.random.default_rng(0))))
+        self._blank: Frame | None = None
+
+    def noise(self, rng: np.random.Generator) -> Noise:
+        """For one block, with no adaptation."""
+        target, (outcomes, areas) = self._target, self._target.model.shape
+
+        def normal(*shape: int) -> np.ndarray:
+            return rng.standard_normal((self.block, *shape))
+
+        residual = normal(outcomes, areas) if target.has_noise else None
+        return Noise(
+            Standard(normal(target.fixed_directions.shape[1]), normal(outcomes, areas), residual),
+            normal(outcomes, target.model.field.groups.count),
+            normal(target.coordinates.fixed - target.fixed_directions.shape[1]),
+            rng.random((self.block, 4)),
+            jump_noise(rng, (self.block, MOST_JUMPS), len(target.coordinates.hyper)),
+            np.zeros((self.block, 2)),
+        )
+
+    def plain_chart(self, guess: Guess) -> Chart:
+        """A chart for ``probe``, before there are draws to fit one to."""
+        coordinates, directions = self._target.coordinates, self._target.fixed_directions
+        fixed, hyper = coordinates.fixed, len(coordinates.hyper)
+        zeros, identity = np.zeros(hyper), np.eye(hyper)
+        proposal = Proposal(zeros, zeros, zeros, identity, identity, np.zeros(fixed), np.zeros((fixed, hyper)))
+        scale = FixedScale(directions, directions.T)
+        return jax.device_put(Chart(guess, proposal, scale, np.array(0), np.array(False), np.array(0.0)))
+
+    def probe(self, pilot: Pilot, chart: Chart, at: Position, anchored: bool = False) -> Probe:
+        """The point whose standard coordinates are ``at``.
+
+        Parameters
+        ----------
+        anchored
+            Give the frame that the moves use, whose mean belongs to the proposal's fixed effects and not to ``at``'s.
+        """
+        if self._blank is None:
+            shapes = jax.eval_shape(partial(self._build, self.pattern, pilot, chart.guess), at.theta)
+            self._blank = jax.device_put(jax.tree.map(lambda shape: np.zeros(shape.shape), shapes))
+        if not anchored:
+            own = np.asarray(at.theta)[: self._target.coordinates.fixed]
+            chart = chart._replace(proposal=chart.proposal._replace(fixed_centre=own))
+        state = ChainState(at, np.ones(()), np.ones(()))
+        state, end, _ = self._run(self.pattern, pilot, chart, state, self._blank, self._silence, np.array([-1, 0]))
+        return Probe(state.position, end.frame, end.effect, end.place.log_density)
+
+    def run(
+        self, pilot: Pilot, chart: Chart, state: ChainState, frame: Frame | None, noise: Noise, span: range
+    ) -> tuple[ChainState, Frame, Record]:
+        """The iterations ``span`` of a block. ``frame`` is the one that the last call returned, if ``state`` is too."""
+        if frame is None:
+            frame = self.probe(pilot, chart, state.position, anchored=True).frame
+        limits = np.array([span.start, span.stop])
+        state, end, record = self._run(self.pattern, pilot, chart, state, frame, noise, limits)
+        return state, end.frame, Record(*(np.asarray(part)[span.start : span.stop] for part in record))
+
+    def _build(self, pattern: Pattern, pilot: Pilot, guess: Guess, theta: Array) -> Frame:
+        return Framer(self._target, pattern, pilot, guess).build(theta)
+
+    def _sweep(
+        self, pattern: Pattern, pilot: Pilot, chart: Chart, state: ChainState, frame: Frame, noise: Noise, span: Array
+    ) -> tuple[ChainState, Landing, Record]:
+        """The iteration -1 is a probe: it takes the position as standard coordinates, and makes no move."""
+        target, framer = self._target, Framer(self._target, pattern, pilot, chart.guess)
+        count = target.coordinates.fixed
+
+        def iterate(index: Array, carried: tuple[ChainState, Landing, Record]) -> tuple[ChainState, Landing, Record]:
+            (position, step_size, stride), last, record = carried
+            row, hyper = jnp.maximum(index, 0), position.theta[count:]
+            own = jax.tree.map(lambda part: jax.lax.dynamic_index_in_dim(part, row, 0, keepdims=False), noise)
+            located = chart.proposal.locate(hyper)
+
+            def latent_move() -> tuple[Standard, Array, Array]:
+                start = position
+                if target.levels:
+                    start = Position(*target.levels.resplit(own.levels, *position[:2], last.frame.form), position[2])
+                steps, size = trajectory_shape(step_size, own.uniform, self._most_steps)
+                point = framer.standardise(last.frame, start, own.filler)
+                given = (point, own.momentum, (steps * chart.rotates, size), own.uniform[3])
+                point, value, statistics = rotate(framer, last.frame, chart.scale, located[2], *given)
+                return point, value, jnp.array(statistics)
+
+            def stand() -> tuple[Standard, Any, Any]:
+                return Standard(position.theta[:count], *position[1:]), 0.0, np.zeros(len(STATISTICS))
+
+            point, value, statistics = jax.lax.cond(index < 0, stand, latent_move)
+            jumps = jnp.where(index < 0, 0, chart.jumps)
+            start = last._replace(place=Place(point.fixed, hyper, *located, value), acceptance=jnp.zeros(()))
+            end = jump(framer, chart.proposal, start, point, jumps, stride, own.jumps)
+            # Where the frame fails, so does the map, and the chain keeps its field.
+            field = jnp.where(jnp.isfinite(end.frame.constant), end.field, position.field)
+            position = Position(jnp.concatenate(end.place[:2]), field, point.residual)
+
+            # The whitening makes the first guess good, and dual averaging's wide swings would cost long trajectories.
+            acceptance = end.acceptance / jumps
+            miss = (statistics[STATISTICS.index("acceptance_rate")] - chart.target_accept) * chart.rotates
+            step_size = jnp.minimum(step_size * jnp.exp(own.gains[0] * miss), 2 * QUARTER_TURN)
+            miss = jnp.where(jumps > 0, acceptance - JUMP_ACCEPTANCE, 0.0)
+            stride = jnp.clip(stride * jnp.exp(own.gains[1] * miss), 0.02, 1)
+            new = Record(position.theta, end.effect.astype(jnp.float32), jnp.append(statistics, acceptance))
+            record = jax.tree.map(lambda rows, one: jax.lax.dynamic_update_index_in_dim(rows, one, row, 0), record, new)
+            return ChainState(position, step_size, stride), end, record
+
+        theta, field = state.position[:2]
+        place = Place(theta[:count], theta[count:], theta[count:], jnp.zeros(()), theta[:count], jnp.zeros(()))
+        record = Record(
+            jnp.zeros((self.block, len(theta))),
+            jnp.zeros((self.block, *field.shape), jnp.float32),
+            jnp.zeros((self.block, len(STATISTICS) + 1)),
+        )
+        return jax.lax.fori_loop(*span, iterate, (state, Landing(place, frame, field, field, jnp.zeros(())), record))
