@@ -59,8 +59,11 @@ def sample(study: Study, lengths: Lengths, seed: int) -> Samples:
 
     depth, steps = 5, float(fit["n_leapfrog__"].mean())
     count = max(1_000_000 // study.counts.size, 20)
-    stopwatch = {"num_warmup": 0, "num_samples": count, "num_thin": count, "stepsize": 1e-4, "max_depth": depth}
+    # So high a target makes the steps tiny, and every tree then grows to its full depth.
+    stopwatch = {"num_warmup": 15, "delta": 0.99999, "num_samples": count, "num_thin": count, "max_depth": depth}
     timed = built.sample(num_chains=lengths.chains, init=starts, **stopwatch)
+    if (timed["n_leapfrog__"] != 2**depth - 1).any():
+        raise RuntimeError("the run that times a step did not take the steps that it should")
     seconds = _logged(timed, b"Sampling") / (count * (2**depth - 1)) * steps * lengths.draws
 
     def by_chain(name: str) -> np.ndarray:

@@ -27,7 +27,7 @@ REFRESH_AT = (0.1, 0.3, 0.85)
 WARMUP_JUMPS = 4
 # Jumps alone must move the hyperparameters if NUTS does not. They fail with more than this many, and warm-up
 # turns to NUTS if a jump renews less than this share of a hyperparameter's variance.
-MOST_HYPERPARAMETERS, LEAST_PROGRESS = 24, 0.02
+MOST_HYPERPARAMETERS, LEAST_PROGRESS = 24, 0.005
 
 
 class Tuning(NamedTuple):
@@ -133,12 +133,12 @@ class TunedKernel:
         pilot = self.target.expand(observations, beta, effect)
 
         jumps, nuts, states = int(tuning.chart.jumps), tuning.geometry is not None, list(states)
-        if last and jumps and settings.jumps is None:
+        if jumps and settings.jumps is None and not first:
             progress = self._progress(history, jumps)
-            if not nuts and progress.by_jumps.min() < LEAST_PROGRESS * jumps:
-                nuts, states = True, [state._replace(step_size=self._first_step_size(True)) for state in states]
-            else:
+            if last:
                 jumps = choose_jumps(progress, effect.size, self._sweeper.operations, nuts)
+            elif not nuts and progress.by_jumps.min() < LEAST_PROGRESS * jumps:
+                nuts, states = True, [state._replace(step_size=self._first_step_size(True)) for state in states]
         fitted = self._fitted(pilot, thetas, tuning.chart.guess, jumps, nuts, settings, iteration)
         return Tuning(beta, effect, thetas, *fitted), states
 

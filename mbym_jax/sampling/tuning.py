@@ -73,8 +73,11 @@ def _regress(features: np.ndarray, means: np.ndarray) -> np.ndarray:
 def fit_proposal(target: Target, thetas: np.ndarray) -> tuple[Proposal, FixedScale]:
     """The jump's proposal, and the scale on which the Hamiltonian move takes the fixed effects."""
     proposal, left = Proposal.fit(*np.split(thetas, [target.coordinates.fixed], axis=1))
-    root, inverse = regular_root(left @ target.fixed_directions)
-    return proposal, FixedScale(target.fixed_directions @ root, inverse @ target.fixed_directions.T)
+    directions = target.fixed_directions
+    root, inverse = regular_root(left @ directions)
+    # The split between intercepts and levels has heavy tails, so its regression would be mostly noise.
+    proposal = proposal._replace(drag=directions @ directions.T @ proposal.drag)
+    return proposal, FixedScale(directions @ root, inverse @ directions.T)
 
 
 class Progress(NamedTuple):

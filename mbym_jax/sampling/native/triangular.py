@@ -32,30 +32,30 @@ def factorise(frame: Any) -> int:
             for u in range(first_update[j], first_update[j + 1]):
                 k, stop, length = updates[3 * u] + 0, updates[3 * u + 1], updates[3 * u + 2]
                 top = start[k + 1] - length
-                if stop - k < 4:
-                    for column in range(k, stop):
-                        a = base + start[column + 1] - length
-                        fa = lower[a] * pivot[column]
+                if stop - k >= 8 and length >= 16:
+                    for i in range(length):
+                        dense[i] = 0.0
+                    while k + 4 <= stop:
+                        a, b = base + start[k + 1] - length, base + start[k + 2] - length
+                        c, d = base + start[k + 3] - length, base + start[k + 4] - length
+                        fa, fb = lower[a] * pivot[k], lower[b] * pivot[k + 1]
+                        fc, fd = lower[c] * pivot[k + 2], lower[d] * pivot[k + 3]
                         for i in range(length):
-                            work[rows[top + i]] -= fa * lower[a + i]
-                    continue
-                for i in range(length):
-                    dense[i] = 0.0
-                while k + 4 <= stop:
+                            dense[i] += fa * lower[a + i] + fb * lower[b + i] + fc * lower[c + i] + fd * lower[d + i]
+                        k += 4
+                    for i in range(length):
+                        work[rows[top + i]] -= dense[i]
+                while k + 2 <= stop:
                     a, b = base + start[k + 1] - length, base + start[k + 2] - length
-                    c, d = base + start[k + 3] - length, base + start[k + 4] - length
                     fa, fb = lower[a] * pivot[k], lower[b] * pivot[k + 1]
-                    fc, fd = lower[c] * pivot[k + 2], lower[d] * pivot[k + 3]
                     for i in range(length):
-                        dense[i] += fa * lower[a + i] + fb * lower[b + i] + fc * lower[c + i] + fd * lower[d + i]
-                    k += 4
-                for column in range(k, stop):
-                    a = base + start[column + 1] - length
-                    fa = lower[a] * pivot[column]
+                        work[rows[top + i]] -= fa * lower[a + i] + fb * lower[b + i]
+                    k += 2
+                if k < stop:
+                    a = base + start[k + 1] - length
+                    fa = lower[a] * pivot[k]
                     for i in range(length):
-                        dense[i] += fa * lower[a + i]
-                for i in range(length):
-                    work[rows[top + i]] -= dense[i]
+                        work[rows[top + i]] -= fa * lower[a + i]
             pivot[j] = work[j]
             reciprocal, solved = 1 / work[j], normal[own + j]
             for t in range(start[j], start[j + 1]):
