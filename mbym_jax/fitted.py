@@ -5,13 +5,13 @@ import warnings
 from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from matplotlib.figure import Figure
 
+from mbym_jax import report
 from mbym_jax.config import KEYS
 from mbym_jax.data.dataset import Dataset
 from mbym_jax.errors import InputError, check_choice
@@ -19,13 +19,13 @@ from mbym_jax.files import drafting, refuse_to_replace, write_atomically
 from mbym_jax.models.model import Model
 from mbym_jax.models.simulation import draw_hyperprior
 from mbym_jax.problem import Problem, assemble
-from mbym_jax.report import maps, plots
-from mbym_jax.report.fit_page import fit_page, overview
-from mbym_jax.report.pages import render
 from mbym_jax.results import checks
 from mbym_jax.results.layout import labelled, scalars
 from mbym_jax.results.result import Result
 from mbym_jax.results.storage import fit_destination, read_fit, write_fit
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Fit(Result):
@@ -102,33 +102,34 @@ class Fit(Result):
         """Moran's I of each outcome's Pearson residuals, with the 95% range and the p-value from replicated data."""
         return checks.residual_autocorrelation(self)
 
-    def plot_map(self, kind: str = "risk") -> Figure:
+    def plot_map(self, kind: str = "risk") -> "Figure":
         """Maps of "risk" (beside the raw ratio), "exceedance", "uncertainty", or the effect's two "parts"."""
+        maps = report.maps
         drawers = {"risk": maps.risk_map, "exceedance": maps.exceedance_map, "uncertainty": maps.uncertainty_map}
         check_choice("kind", kind, (*drawers, "parts"))
         atlas = maps.Atlas(self.graph)
         return maps.parts_map(self._parts, atlas) if kind == "parts" else drawers[kind](self, atlas)
 
-    def plot_priors(self) -> Figure:
+    def plot_priors(self) -> "Figure":
         """Prior against posterior, for each hyperparameter."""
-        return plots.prior_and_posterior(self, self._hyperprior)
+        return report.plots.prior_and_posterior(self, self._hyperprior)
 
-    def plot_correlation(self) -> Figure:
+    def plot_correlation(self) -> "Figure":
         """The correlation between outcomes."""
-        return plots.correlations(self)
+        return report.plots.correlations(self)
 
-    def plot_predictive(self) -> Figure:
+    def plot_predictive(self) -> "Figure":
         """Posterior predictive checks."""
-        return plots.predictive_checks(self)
+        return report.plots.predictive_checks(self)
 
-    def plot_chains(self, kind: str = "trace") -> Figure:
+    def plot_chains(self, kind: str = "trace") -> "Figure":
         """ArviZ's "trace" or "rank" plot of the fixed effects and hyperparameters."""
-        return plots.chains(self, kind)
+        return report.plots.chains(self, kind)
 
     def report(self, path: str | Path) -> None:
         """Write one HTML page that opens offline."""
         parts = self._parts if self.graph.geometry is not None and self._model.latent.has_parts else None
-        write_atomically(Path(path), fit_page(self, self._hyperprior, parts))
+        write_atomically(Path(path), report.fit_page.fit_page(self, self._hyperprior, parts))
 
     def to_geopackage(self, path: str | Path, overwrite: bool = False) -> None:
         """Write ``areas()`` with its polygons for QGIS, one layer for each outcome."""
@@ -145,7 +146,7 @@ class Fit(Result):
                 layer.to_file(draft, layer=name, driver="GPKG", index=False)
 
     def _repr_html_(self) -> str:
-        return render("notebook.html", **overview(self))
+        return report.pages.render("notebook.html", **report.fit_page.overview(self))
 
     def __repr__(self) -> str:
         model, (chains, draws) = self.run["config"]["model"], self._sample_shape

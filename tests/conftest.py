@@ -15,6 +15,8 @@ from mbym_jax.cli import main
 
 from samples import CONFIGS
 
+jax.config.update("jax_num_cpu_devices", 2)  # for sharded chains
+
 
 @pytest.fixture
 def x64():

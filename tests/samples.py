@@ -23,6 +23,17 @@ for one, other, weight in [(1, 2, 1), (2, 4, 1), (1, 4, 2), (4, 7, 1), (7, 8, 0.
     ADJACENCY[one, other] = ADJACENCY[other, one] = weight
 GRAPH = mb.Graph.from_adjacency(ADJACENCY)
 
+# The means of configs/sids_mbym.toml with their Monte Carlo errors, from Stan 2.39: two chains of 120,000 iterations.
+STAN_SIDS = {
+    "beta[Intercept]": (-0.47835, 0.00077716),
+    "beta[NWPROP]": (1.4062, 0.0022318),
+    "phi[74]": (0.49284, 0.0021266),
+    "phi[79]": (0.57169, 0.0017274),
+    "covariance[74, 74]": (0.11361, 0.00037395),
+    "covariance[79, 74]": (0.050232, 0.00027535),
+    "covariance[79, 79]": (0.14286, 0.00039674),
+}
+
 
 def jit(function):
     """For code that runs once on tiny arrays, where optimising it would take most of the test's time."""

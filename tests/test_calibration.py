@@ -5,7 +5,8 @@ import pytest
 
 import mbym_jax as mb
 from mbym_jax.calibration.uniformity import band, cumulative_counts, p_value
-from mbym_jax.sampling import target, whitening
+from mbym_jax.sampling import frame
+from mbym_jax.sampling.native.blocks import inverse_cholesky
 
 import calibration
 from samples import CONFIGS, mbym
@@ -25,7 +26,7 @@ def test_bunched_ranks_fail():
     assert p_value(np.random.default_rng(0).binomial(19, 0.5, 100), 20) < 1e-6
 
 
-@pytest.mark.parametrize("case", ["suppressed", "pmcar"])
+@pytest.mark.parametrize("case", ["suppressed", "pmcar", "whitened_nuts"])
 def test_the_tuned_sampler_is_calibrated(case):
     result = mb.calibrate(**calibration.arguments(case), simulations=40, progress=False)
     assert result.p_value > 0.001, result
@@ -33,7 +34,7 @@ def test_the_tuned_sampler_is_calibrated(case):
 
 
 def test_calibration_fails_a_sampler_that_drops_the_whitenings_jacobian(monkeypatch):
-    monkeypatch.setattr(target, "colour_noise", lambda *given: (whitening.colour_noise(*given)[0], 0.0))
+    monkeypatch.setattr(frame, "inverse_cholesky", lambda matrices: (inverse_cholesky(matrices)[0], 0.0))
     result = mb.calibrate(
         **calibration.arguments("bym2") | {"sigma": "halfnormal(0.6)"}, simulations=30, progress=False
     )

@@ -8,18 +8,7 @@ import mbym_jax as mb
 from mbym_jax.results.diagnostics import ess_of_mean
 
 import dense
-from samples import ADJACENCY, GRAPH, counts, standard_errors_from
-
-# Means and their Monte Carlo errors from Stan 2.39, two chains of 120,000 iterations.
-STAN_SIDS = {
-    "beta[Intercept]": (-0.47835, 0.00077716),
-    "beta[NWPROP]": (1.4062, 0.0022318),
-    "phi[74]": (0.49284, 0.0021266),
-    "phi[79]": (0.57169, 0.0017274),
-    "covariance[74, 74]": (0.11361, 0.00037395),
-    "covariance[79, 74]": (0.050232, 0.00027535),
-    "covariance[79, 79]": (0.14286, 0.00039674),
-}
+from samples import ADJACENCY, GRAPH, STAN_SIDS, counts, standard_errors_from
 
 
 @pytest.mark.portability
@@ -76,7 +65,8 @@ def test_on_nyc_the_fit_has_the_exact_total_and_r_inla_is_too_high(reference_fit
 
 
 @pytest.mark.filterwarnings("ignore::mbym_jax.ConvergenceWarning")
-def test_a_linear_gaussian_model_matches_its_closed_form():
+@pytest.mark.parametrize("method", ["auto", "whitened_nuts"])
+def test_a_linear_gaussian_model_matches_its_closed_form(method):
     """All hyperparameters are fixed. Alpha is near 1, so the intercept and the field's level are confounded."""
     table = counts().assign(z=np.cos(np.arange(26.0)))
     table.loc[3, "x"] = np.nan
@@ -88,7 +78,7 @@ def test_a_linear_gaussian_model_matches_its_closed_form():
         "intercept": "normal(1, 2)",
         "fixed": "normal(0, 1)",
     }
-    model = {"family": "gaussian", "latent": "mmodel", "area": "area", "outcome": "cause"}
+    model = {"family": "gaussian", "latent": "mmodel", "area": "area", "outcome": "cause", "method": method}
     fit = mb.fit("x ~ 1 + z", table, GRAPH, **model, **priors, chains=2, warmup=100, draws=1500, progress=False)
 
     effect = dense.mixed(

@@ -30,9 +30,9 @@ formula = "SID74 ~ 1 + NWPROP74"
 preset = "inla"
 [sampler]
 chains = 2
-warmup = 40
+warmup = 120
 jumps = 1
-draws = 260
+draws = 1060
 """
 # Sends this process a signal at one moment of the run.
 BREAKER = """
@@ -82,10 +82,10 @@ def assert_same_draws(fit, folder):
 def test_kills_in_warm_up_in_sampling_and_while_writing(tmp_path, unbroken, caplog):
     command, kept = lay_out(tmp_path), []
     for moment, number, status in [
-        ("20", signal.SIGKILL, -9),
+        ("50", signal.SIGKILL, -9),
         ("a piece", signal.SIGKILL, -9),
-        ("100", signal.SIGINT, 130),
-        ("295", signal.SIGKILL, -9),
+        ("200", signal.SIGINT, 130),
+        ("1150", signal.SIGKILL, -9),
         ("the results", signal.SIGKILL, -9),
     ]:
         done = subprocess.run(
@@ -111,7 +111,7 @@ def test_a_full_disk_then_a_change_of_mind_then_a_resume(tmp_path, unbroken, cap
     command, save = lay_out(tmp_path), checkpoint.save_tree
 
     def filling_up(path, tree):
-        if path.name == "chain1-40-290.npz":
+        if path.name == "chain1-120-1120.npz":
             raise OSError(28, "No space left on device", str(path))
         save(path, tree)
 
@@ -132,9 +132,9 @@ def test_a_full_disk_then_a_change_of_mind_then_a_resume(tmp_path, unbroken, cap
 
 
 def test_an_extended_fit_is_the_longer_run(tmp_path, unbroken, capsys):
-    assert mbym(*lay_out(tmp_path, CONFIG.replace("260", "20"))) == 1
+    assert mbym(*lay_out(tmp_path, CONFIG.replace("1060", "20"))) == 1
     assert "Extend the fit to draws =" in capsys.readouterr().out
-    assert mbym(*lay_out(tmp_path, CONFIG.replace("260", "20")), "--extend") == 2
+    assert mbym(*lay_out(tmp_path, CONFIG.replace("1060", "20")), "--extend") == 2
     assert mbym(*lay_out(tmp_path, CONFIG.replace("jumps = 1", "jumps = 2")), "--extend") == 2
     assert "this has changed: jumps" in capsys.readouterr().err
     assert mbym(*lay_out(tmp_path), "--extend") in (0, 1)
@@ -143,11 +143,11 @@ def test_an_extended_fit_is_the_longer_run(tmp_path, unbroken, capsys):
 
 def test_target_ess_samples_until_it_is_met_or_capped(unbroken, caplog):
     short = mb.load(unbroken)
-    assert short.summary()["ess_bulk"].min() < 450
-    longer = mb.extend(short, target_ess=450, progress=False)
-    assert longer.summary()[["ess_bulk", "ess_tail"]].min(axis=None) >= 450
-    np.testing.assert_array_equal(longer.idata["posterior"]["phi"][:, :260], short.idata["posterior"]["phi"])
+    assert short.summary()["ess_bulk"].min() < 2000
+    longer = mb.extend(short, target_ess=2000, progress=False)
+    assert longer.summary()[["ess_bulk", "ess_tail"]].min(axis=None) >= 2000
+    np.testing.assert_array_equal(longer.idata["posterior"]["phi"][:, :1060], short.idata["posterior"]["phi"])
     with pytest.warns(mb.ConvergenceWarning, match="ESS is below"):
-        capped = mb.extend(short, target_ess=10**6, max_draws=270, progress=False)
-    assert capped.run["config"]["sampler"]["draws"] == 270
-    assert "max_draws = 270 was reached" in caplog.text
+        capped = mb.extend(short, target_ess=10**6, max_draws=1070, progress=False)
+    assert capped.run["config"]["sampler"]["draws"] == 1070
+    assert "max_draws = 1070 was reached" in caplog.text

@@ -8,7 +8,10 @@ from numpyro.infer.util import potential_energy
 import mbym_jax as mb
 from mbym_jax.distributions.support import GroupZeroSumTransform, Layout
 from mbym_jax.models.observations import observations_of
+from mbym_jax.sampling.frame import FixedScale, Framer
+from mbym_jax.sampling.native.factor import Pattern
 from mbym_jax.sampling.target import Position, Target
+from mbym_jax.sampling.tuning import constant_guess
 
 import dense
 from samples import ADJACENCY, counts, jit, problem
@@ -79,3 +82,42 @@ def test_target_is_the_numpyro_density_plus_its_jacobian(settings):
     ours, numpyros, jacobian = both(theta, free_field, residual, *expansion)
     assert np.isfinite(ours)
     assert ours == pytest.approx(numpyros + np.linalg.slogdet(jacobian)[1], abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    "name", ["bym-unscaled", "no-edges", "generic2", "leroux", "mbym-3", "imcar", "mmodel", "iid", "negative-binomial"]
+)
+def test_a_frames_density_is_the_target_plus_the_jacobian_of_its_map(name):
+    _, dataset, model = problem(**MODELS[name])
+    target, rng, groups = Target(model), np.random.default_rng(0), model.field.groups
+    expansion = rng.normal(size=len(dataset.terms)) / 5, rng.normal(size=model.shape) / 5
+    pilot = target.expand(observations_of(dataset, model.family), *expansion)
+    basis = dense.Gaussian(np.eye(13), groups.indicator.toarray()).basis
+    guess = constant_guess(target, rng.normal(size=model.shape) @ basis @ basis.T)
+    guess = guess._replace(shift=guess.shift + rng.normal(size=guess.shift.shape) @ basis @ basis.T / 9 * groups.count)
+    others, levels, fixed = target.other_directions, target.level_directions, target.coordinates.fixed
+    scale = FixedScale(others + levels.sum(axis=1, keepdims=True), others.T)
+    framer = Framer(target, Pattern.of(model.field.structure, groups), pilot, guess._replace(steps=1), scale)
+
+    @jit
+    def both(theta, field, residual, filler):
+        frame = framer.build(theta.at[:fixed].add(0.3))
+        point = framer.standardise(frame, Position(theta, field, residual), filler)
+        ours, (beta, rebuilt, effect) = framer.evaluate(frame, point)
+        ours -= jax.numpy.linalg.slogdet(frame.scale.axes)[1]
+        expected, expected_effect = target.log_density(Position(theta, field, residual), pilot)
+        return ours - expected, point.field, (beta - theta[:fixed], rebuilt - field, effect - expected_effect)
+
+    gaps, (outcomes, areas) = [], model.shape
+    for theta in target.coordinates.start + 0.4 * rng.normal(size=(3, target.coordinates.size)):
+        residual, x = rng.normal(size=model.shape) if target.has_noise else None, rng.normal(size=model.shape)
+
+        def at(x, theta=theta, residual=residual):
+            return both(theta, x[:, groups.count :] @ basis.T, residual, x[:, : groups.count])
+
+        gap, standard, errors = at(x)
+        assert max(abs(error).max() for error in errors) < 1e-9
+        steps = np.eye(x.size).reshape(-1, outcomes, areas)
+        inverse_jacobian = [(at(x + step)[1] - standard).ravel() for step in steps]
+        gaps.append(gap + np.square(x[:, : groups.count]).sum() / 2 + np.linalg.slogdet(inverse_jacobian)[1])
+    np.testing.assert_allclose(gaps, -outcomes * np.log(groups.sizes).sum() / 2, atol=1e-8)

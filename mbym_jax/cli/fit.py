@@ -6,10 +6,11 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from mbym_jax import api, running
+from mbym_jax import running
 from mbym_jax.cli.process import configure_jax
 from mbym_jax.config import read_config
 from mbym_jax.errors import InputError, first_few, naming, notice
+from mbym_jax.fitted import Fit
 from mbym_jax.problem import Problem, check_memory, prepare
 from mbym_jax.results.storage import fit_destination, read_run
 
@@ -57,7 +58,7 @@ def run(arguments: Namespace) -> int:
 
     for problem, destination, reading_time in jobs:
         print(f"Fitting {destination.name}", file=sys.stderr)
-        earlier = api.load(destination.folder) if arguments.extend else None
+        earlier = Fit._read(destination.folder) if arguments.extend else None
         fit = running.run(problem, time.perf_counter() - reading_time, destination, not arguments.quiet, earlier)
         print(fit, *fit.run["prior_notes"], f"Results are in {destination.name}.", sep="\n")
         converged &= fit.converged

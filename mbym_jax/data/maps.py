@@ -5,9 +5,6 @@ from pathlib import Path
 from typing import Any
 from zipfile import ZipFile
 
-import geopandas
-import pyogrio
-
 from mbym_jax.data.text import existing_file, format_of
 from mbym_jax.errors import InputError, first_few, nearest, reading
 
@@ -16,6 +13,8 @@ MAP_FORMATS = (".gpkg", ".shp", ".zip", ".geojson", ".json", ".fgb")
 
 def read_map(path: str | Path, layer: str | None = None) -> Any:
     """One layer of a GeoPackage, Shapefile (perhaps zipped), GeoJSON or GeoParquet file."""
+    import geopandas
+
     path = existing_file(path)
     with reading(path, "a map"), warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # GDAL's remarks on files that it reads well
@@ -34,6 +33,8 @@ def read_map(path: str | Path, layer: str | None = None) -> Any:
 
 def _layers(path: Path) -> dict[str, str]:
     """Each layer's name, with the source that holds it."""
+    import pyogrio
+
     sources = [str(path.resolve())]
     if format_of(path) == ".zip":
         with ZipFile(path) as archive:

@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import openpyxl
 import pandas as pd
 
 from mbym_jax.data.maps import MAP_FORMATS, read_map
@@ -117,6 +116,8 @@ def _under_header(rows: list[Row], source: str, key: str | None) -> Table:
 
 
 def _read_workbook(path: Path, key: str | None, sheet: str | None) -> Table:
+    import openpyxl
+
     with reading(path, "an Excel workbook"), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # openpyxl warns about styles and extensions that it drops
         values, formulas = (openpyxl.load_workbook(path, data_only=flag) for flag in (True, False))

@@ -5,7 +5,6 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from typing import Any, TypeVar
 
-import geopandas
 import jax
 import numpy as np
 import pandas as pd
@@ -21,6 +20,7 @@ from mbym_jax.results.criteria import Criteria, criteria_of
 from mbym_jax.results.diagnostics import summarise
 from mbym_jax.results.layout import SAMPLE, for_arviz, scalars
 from mbym_jax.sampling.chains import usable_cores
+from mbym_jax.sampling.devices import on_host
 
 # Work on draws goes through blocks of about this many values.
 BLOCK_VALUES = 1_000_000
@@ -93,6 +93,8 @@ class Result:
         table = (self._areas if diagnostics else self._areas[AREA_COLUMNS]).copy()
         if self.graph.geometry is None:
             return table
+        import geopandas
+
         shapes = self.graph.geometry.iloc[np.arange(len(table)) % self.graph.n].reset_index(drop=True)
         return geopandas.GeoDataFrame(table, geometry=shapes)
 
@@ -190,7 +192,7 @@ class Result:
             width = int((data.upper - data.lower)[alike].max()) + 1
             for rows in self._blocks(alike, width):
                 eta = self._row_predictor(rows).reshape(len(rows), -1)
-                with jax.enable_x64(True):
+                with on_host():
                     given = rows_of(data, family, rows, width), np.column_stack([eta, eta.mean(axis=1)]), extra
                     values = np.asarray(evaluate(*given))
                 yield rows, values[:, :-1], values[:, -1]

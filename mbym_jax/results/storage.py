@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import geopandas
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -14,6 +13,7 @@ from scipy import sparse
 
 from mbym_jax.data.dataset import Dataset
 from mbym_jax.data.graph_files.matrices import read_npz, write_npz
+from mbym_jax.data.maps import read_map
 from mbym_jax.data.spreadsheet import csv_text
 from mbym_jax.errors import InputError, first_few, reading
 from mbym_jax.files import write_atomically
@@ -63,9 +63,10 @@ def write_fit(result: Result, frontier: Any, structure: sparse.sparray | None, f
     _storable(data.table).to_parquet(folder / "table.parquet")
     (folder / "graph.npz").write_bytes(write_npz(data.graph))
     if data.graph.geometry is not None:
-        geopandas.GeoDataFrame({"area": data.graph.ids}, geometry=data.graph.geometry).to_parquet(
-            folder / "map.parquet"
-        )
+        import geopandas
+
+        shapes = geopandas.GeoDataFrame({"area": data.graph.ids}, geometry=data.graph.geometry)
+        shapes.to_parquet(folder / "map.parquet")
     if structure is not None:
         sparse.save_npz(folder / "C.npz", structure)
     if isinstance(frontier, bytes):
@@ -119,7 +120,7 @@ def read_fit(folder: Path) -> Stored:
             groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
         graph = read_npz(folder / "graph.npz")
         if (folder / "map.parquet").exists():
-            graph = Graph(graph.adjacency, graph.ids, geopandas.read_parquet(folder / "map.parquet").geometry)
+            graph = Graph(graph.adjacency, graph.ids, read_map(folder / "map.parquet").geometry)
         with np.load(folder / "rows.npz", allow_pickle=False) as rows:
             dataset = Dataset(
                 graph=graph,

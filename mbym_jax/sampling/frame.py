@@ -31,6 +31,16 @@ class Guess(NamedTuple):
     steps: AnyArray
 
 
+class FixedScale(NamedTuple):
+    """The fixed effects vary along the columns of ``axes``, and ``to_axes`` gives their coordinates there.
+
+    What is left lies along the target's ``level_directions``, whose scale each frame has.
+    """
+
+    axes: AnyArray
+    to_axes: AnyArray
+
+
 class Root(NamedTuple):
     """A root of ``Q^-1``, nearly. It factorises ``p`` maps of ``n`` areas, which is ``p^2`` times less work than ``Q``.
 
@@ -46,7 +56,8 @@ class Root(NamedTuple):
 
 
 class Frame(NamedTuple):
-    """All that depends on the hyperparameters alone. ``mean`` belongs to the fixed effects ``beta``.
+    """All that depends on the hyperparameters alone. ``mean`` belongs to the fixed effects ``beta``, which are
+    ``anchor`` in ``theta``.
 
     Attributes
     ----------
@@ -58,6 +69,8 @@ class Frame(NamedTuple):
         ``Q`` less the field's prior precision.
     level_slope : (term, outcome)
         How the level of an unconstrained field follows the fixed effects.
+    scale
+        Of all the fixed effects.
     constant
         The log prior of the hyperparameters, the normalisers and the log Jacobians.
     """
@@ -69,6 +82,8 @@ class Frame(NamedTuple):
     whitener: Array | None
     blocks: Array
     root: Root
+    anchor: Array
+    scale: FixedScale
     beta: Array
     features: Array
     mean: Array
@@ -77,7 +92,7 @@ class Frame(NamedTuple):
 
 
 class Standard(NamedTuple):
-    """A point in a frame: the fixed effects' part of ``theta``, ``z`` and the noise's residual."""
+    """A point in a frame: the standard coordinates of the fixed effects, the field and the noise."""
 
     fixed: Array
     field: Array
@@ -91,6 +106,7 @@ class Framer(NamedTuple):
     pattern: sparse.Pattern
     pilot: Pilot
     guess: Guess
+    scale: FixedScale
 
     def build(self, theta: Array) -> Frame:
         """The frame at ``theta``. Its ``constant`` is NaN if the precision cannot be factorised."""
@@ -114,11 +130,35 @@ class Framer(NamedTuple):
 
         features = target.features(values, form, self.pilot)
         mean = self.guess.centre + times(features[None], self.guess.shift)[0]
-        level_slope = target.level_slope(form, quadratic)
-        own = quadratic if self.pilot.quadratic is None else None
-        parts = (own, whitener, blocks, root, values["beta"], features, mean, level_slope, constant + log_jacobian)
-        frame = Frame(form, form.dependence, model.extra_values(values), *parts)
+        scale, log_scale = self._whole_scale(form, weight)
+        frame = Frame(
+            form=form,
+            dependence=form.dependence,
+            extra=model.extra_values(values),
+            quadratic=quadratic if self.pilot.quadratic is None else None,
+            whitener=whitener,
+            blocks=blocks,
+            root=root,
+            anchor=theta[: target.coordinates.fixed],
+            scale=scale,
+            beta=values["beta"],
+            features=features,
+            mean=mean,
+            level_slope=target.level_slope(form, quadratic),
+            constant=constant + log_jacobian + log_scale,
+        )
         return frame._replace(mean=self._refined(frame, times(form.field_loading, pull)))
+
+    def _whole_scale(self, form: Form, weight: Array) -> tuple[FixedScale, AnyArray]:
+        """``scale`` with axes for the levels' directions too, and the log Jacobian that those bring."""
+        levels, directions, (axes, to_axes) = self.target.levels, self.target.level_directions, self.scale
+        if not levels or not directions.size:
+            return self.scale, 0.0
+        precision = levels.marginal_precision(form, weight.sum(axis=-1))
+        inverse, log_det = inverse_cholesky(precision[..., None])
+        to_levels = inverse[..., 0] @ precision @ (directions.T - directions.T @ axes @ to_axes)
+        whole = FixedScale(jnp.hstack([axes, directions @ inverse[..., 0].T]), jnp.vstack([to_axes, to_levels]))
+        return whole, log_det
 
     def _root(self, dependence: Array, blocks: Array) -> tuple[Root, Array]:
         field, outcomes = self.target.model.field, len(blocks)
@@ -184,12 +224,13 @@ class Framer(NamedTuple):
         fixed, root = position.theta[: self.target.coordinates.fixed], frame.root
         offset = position.field - self._mean(frame, self.target.coordinates.decode_fixed(fixed)[0])
         standard = sparse.whiten(self.pattern, root.factor, times(root.unmixing, offset), filler)
-        return Standard(fixed, times(root.rotation, standard), position.residual)
+        return Standard(frame.scale.to_axes @ (fixed - frame.anchor), times(root.rotation, standard), position.residual)
 
-    def evaluate(self, frame: Frame, point: Standard) -> tuple[Array, tuple[Array, Array]]:
-        """The log density of the hyperparameters and ``point``, with the field and the effect there."""
+    def evaluate(self, frame: Frame, point: Standard) -> tuple[Array, tuple[Array, Array, Array]]:
+        """The log density of the hyperparameters and ``point``, with the fixed effects, the field and the effect."""
         form, root = frame.form, frame.root
-        beta, log_prior = self.target.coordinates.decode_fixed(point.fixed)
+        fixed = frame.anchor + frame.scale.axes @ point.fixed
+        beta, log_prior = self.target.coordinates.decode_fixed(fixed)
         standard = times(root.rotation, point.field, True)
         offset, filler = sparse.colour(self.pattern, root.factor, standard, self._no_filler())
         field = self._mean(frame, beta) + times(root.mixing, offset)
@@ -202,7 +243,7 @@ class Framer(NamedTuple):
             effect += times(form.noise_loading, noise, True)
             energy += _half_form(noise, noise)
         log_likelihood = self.target.model.log_likelihood({"beta": beta, **frame.extra}, effect, self.pilot.observations)
-        return frame.constant + log_prior - energy + log_likelihood, (field, effect)
+        return frame.constant + log_prior - energy + log_likelihood, (fixed, field, effect)
 
 
 @jax.custom_vjp

@@ -37,7 +37,7 @@ class Surveyor:
         return jax.grad(log_density)(position.theta)
 
     def _solved(self, pattern: Pattern, pilot: Pilot, guess: Guess, frame: Frame, vector: Array) -> Array:
-        return Framer(self._target, pattern, pilot, guess).solve(frame, vector)
+        return Framer(self._target, pattern, pilot, guess, frame.scale).solve(frame, vector)
 
     def geometry(self, thetas: np.ndarray, draws: Sequence[Position], pilot: Pilot, guess: Guess) -> Geometry:
         """For a posterior of which ``thetas`` ``(draw, theta)`` are a sample. ``draws`` are whole positions."""

@@ -6,26 +6,17 @@ So a few steps carry the chain a quarter turn, which is an independent draw, on 
 """
 
 import math
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from mbym_jax.sampling.frame import Frame, Framer, Standard
-from mbym_jax.sampling.kernel import AnyArray
 from mbym_jax.sampling.native.blocks import inner
 
 QUARTER_TURN = math.pi / 2
 # The rise in energy at which NUTS, too, calls a trajectory divergent.
 DIVERGENCE = 1000.0
-
-
-class FixedScale(NamedTuple):
-    """The fixed effects move along the columns of ``axes``, and ``to_axes`` gives their coordinates there."""
-
-    axes: AnyArray
-    to_axes: AnyArray
 
 
 def trajectory_shape(step_size: Array, uniform: Array, most_steps: int) -> tuple[Array, Array]:
@@ -37,28 +28,17 @@ def trajectory_shape(step_size: Array, uniform: Array, most_steps: int) -> tuple
 
 
 def rotate(
-    framer: Framer,
-    frame: Frame,
-    scale: FixedScale,
-    anchor: Array,
-    start: Standard,
-    momentum: Standard,
-    shape: tuple[Array, Array],
-    uniform: Array,
+    framer: Framer, frame: Frame, start: Standard, momentum: Standard, shape: tuple[Array, Array], uniform: Array
 ) -> tuple[Standard, Array, list[Array]]:
     """The next point, its log density, and ``STATISTICS``. With no steps it gives the log density of ``start``."""
     steps, size = shape
-    origin = start._replace(fixed=scale.to_axes @ (start.fixed - anchor))
-
-    def point_at(x: Standard) -> Standard:
-        return x._replace(fixed=start.fixed + scale.axes @ (x.fixed - origin.fixed))
 
     def step(index: Array, carried: tuple) -> tuple:
         x, p, _, first = carried
         angle = jnp.where(index == 0, 0.0, size)
         cos, sin = jnp.cos(angle), jnp.sin(angle)
         x, p = jax.tree.map(lambda x, p: cos * x + sin * p, x, p), jax.tree.map(lambda x, p: cos * p - sin * x, x, p)
-        value, slope = jax.value_and_grad(lambda x: framer.evaluate(frame, point_at(x))[0])(x)
+        value, slope = jax.value_and_grad(lambda x: framer.evaluate(frame, x)[0])(x)
         kick = size * jnp.where((index == 0) | (index == steps), 0.5, 1.0)
         p = jax.tree.map(lambda x, p, slope: p + kick * (slope + x), x, p, slope)
         return x, p, value, jnp.where(index == 0, value, first)
@@ -66,12 +46,12 @@ def rotate(
     def kinetic(p: Standard) -> Array:
         return sum(inner(part, part) for part in jax.tree.leaves(p)) / 2  # type: ignore[return-value]
 
-    x, p, last, first = jax.lax.fori_loop(0, steps + 1, step, (origin, momentum, 0.0, 0.0))
+    x, p, last, first = jax.lax.fori_loop(0, steps + 1, step, (start, momentum, 0.0, 0.0))
     before, after = kinetic(momentum) - first, kinetic(p) - last
     rise = jnp.where(jnp.isfinite(after - before), after - before, jnp.inf)
     probability = jnp.exp(-jnp.maximum(rise, 0.0))
     taken = (uniform < probability) & (steps > 0)
     point, value, energy = jax.tree.map(
-        lambda new, old: jnp.where(taken, new, old), (point_at(x), last, after), (start, first, before)
+        lambda new, old: jnp.where(taken, new, old), (x, last, after), (start, first, before)
     )
     return point, value, [rise > DIVERGENCE, probability, steps, energy, size]

@@ -1,7 +1,7 @@
 """Metropolis moves in the hyperparameters that carry the field along.
 
-The field's standard coordinates and the noise's residual are held fixed. Were the pilot's Gaussian exact,
-they would be independent of ``theta``, and the moves would sample its marginal posterior.
+The standard coordinates of everything else are held fixed. Were the pilot's Gaussian exact, they would be
+independent of the hyperparameters, and the moves would sample their marginal posterior.
 """
 
 from typing import NamedTuple
@@ -30,17 +30,15 @@ class Place(NamedTuple):
 
     Attributes
     ----------
-    standard, log_proposal, anchor
+    standard, log_proposal
         As ``Proposal.locate`` gives them.
     log_density
         As ``Framer.evaluate`` gives it.
     """
 
-    fixed: Array
     hyper: Array
     standard: Array
     log_proposal: Array
-    anchor: Array
     log_density: Array
 
 
@@ -49,6 +47,7 @@ class Landing(NamedTuple):
 
     place: Place
     frame: Frame
+    fixed: Array
     field: Array
     effect: Array
     acceptance: AnyArray
@@ -57,7 +56,7 @@ class Landing(NamedTuple):
 def jump(
     framer: Framer, proposal: Proposal, start: Landing, point: Standard, count: Array, stride: Array, noise: Array
 ) -> Landing:
-    """Make ``count`` moves from ``start.place``, holding the field and the residual of ``point``.
+    """Make ``count`` moves from ``start.place``, holding ``point``.
 
     Each move overwrites the frame. If the last is refused, one more goes to where the chain stands, to rebuild it.
     """
@@ -71,18 +70,17 @@ def jump(
         rebuilding, turn = made >= count, jnp.minimum(made, len(noise) - 1)
         hyper = jnp.where(rebuilding, old.hyper, hypers[turn])
         standard, log_proposal, anchor = proposal.locate(hyper)
-        fixed = jnp.where(rebuilding, old.fixed, old.fixed + (anchor - old.anchor))
         frame = framer.build(jnp.concatenate([anchor, hyper]))
-        log_density, (field, effect) = framer.evaluate(frame, point._replace(fixed=fixed))
+        log_density, latent = framer.evaluate(frame, point)
 
         # A place whose precision fails to factorise is neither entered nor left, which keeps the balance.
         log_ratio = log_density - old.log_density + old.log_proposal - log_proposal
         possible = ~rebuilding & jnp.isfinite(log_ratio)
         probability = jnp.where(possible, jnp.exp(jnp.minimum(log_ratio, 0.0)), 0.0)
         taken = rebuilding | (noise[turn, 1] < probability)
-        new = Place(fixed, hyper, standard, log_proposal, anchor, log_density)
+        new = Place(hyper, standard, log_proposal, log_density)
         place = jax.tree.map(lambda one, other: jnp.where(taken, one, other), new, old)
-        return made + 1, taken, Landing(place, frame, field, effect, acceptance + probability)
+        return made + 1, taken, Landing(place, frame, *latent, acceptance + probability)
 
     def unfinished(carried: tuple[Array, Array, Landing]) -> Array:
         return (carried[0] < count) | ~carried[1]

@@ -1,8 +1,8 @@
 """The level of a field that has no sum-to-zero constraint.
 
 Such a level competes with the intercepts. The data fix their sum, and the prior alone splits it, ever more
-loosely as ``alpha`` nears 1. No fixed metric suits that, so the split gets a Gibbs step of its own, and the other
-moves shift the level with its conditional mean.
+loosely as ``alpha`` nears 1. No fixed metric suits that, so the split gets a Gibbs step of its own. The other
+moves shift the level with its conditional mean, and frames scale the intercepts by their spread.
 """
 
 import jax.numpy as jnp
@@ -18,7 +18,13 @@ from mbym_jax.models.priors import is_flat, support_bounds
 
 
 class Levels:
-    """Moves that raise intercepts and lower the field by the same amount, which the likelihood cannot see."""
+    """Moves that raise intercepts and lower the field by the same amount, which the likelihood cannot see.
+
+    Attributes
+    ----------
+    directions : (fixed effect, move)
+        The moves' orthonormal steps in ``theta``.
+    """
 
     def __init__(self, model: Model, size: int) -> None:
         field = model.field
@@ -41,10 +47,11 @@ class Levels:
         outcomes = model.shape[0]
         joint = np.column_stack([model.design[:, chosen] / units, -np.eye(outcomes)[model.row_outcome]])
         unseen = linalg.null_space(np.linalg.qr(joint, mode="r"), rcond=1e-12)
+        orthonormal, triangle = np.linalg.qr(unseen[:-outcomes])
         self._theta_steps = np.zeros((unseen.shape[1], size))
-        self._theta_steps[:, usable] = unseen[:-outcomes].T
-        self._effect_steps = unseen[-outcomes:]
-        self.other_directions = linalg.null_space(self._theta_steps[:, : len(terms)])
+        self._theta_steps[:, usable] = orthonormal.T
+        self._effect_steps = unseen[-outcomes:] @ np.linalg.inv(triangle)
+        self.directions = self._theta_steps[:, : len(terms)].T
 
     def _precision(self, form: Form) -> Array:
         """The prior precision ``(outcome, outcome)`` of a constant added to each column of ``F``."""
@@ -56,6 +63,13 @@ class Levels:
         loading = form.field_loading
         precision = self._precision(form) + (loading * weight) @ loading.T
         return cho_solve((jnp.linalg.cholesky(precision), True), loading @ pull)
+
+    def marginal_precision(self, form: Form, weight: Array) -> Array:
+        """Of the intercepts along ``directions``, were the field constant. ``weight`` holds map totals."""
+        field_steps, prior = unmix(form.field_loading, jnp.asarray(self._effect_steps)), self._precision(form)
+        data = (form.field_loading * weight) @ form.field_loading.T
+        in_series = prior @ cho_solve((jnp.linalg.cholesky(prior + data), True), data)
+        return field_steps.T @ in_series @ field_steps + (self._theta_steps * self._prior_precision) @ self._theta_steps.T
 
     def resplit(self, normal: Array, theta: Array, field: Array, form: Form) -> tuple[Array, Array]:
         """Draw the split afresh from ``normal``. The linear predictor and the noise's residual stay as they are."""

@@ -3,7 +3,6 @@
 Compiling takes longer than sampling a small map, so the same program also serves the pilot and the tuning.
 """
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mbym_jax.sampling.frame import Frame, Framer, Guess, Standard
-from mbym_jax.sampling.hamiltonian import QUARTER_TURN, FixedScale, rotate, trajectory_shape
+from mbym_jax.sampling.frame import FixedScale, Frame, Framer, Guess, Standard
+from mbym_jax.sampling.hamiltonian import QUARTER_TURN, rotate, trajectory_shape
 from mbym_jax.sampling.jump import Landing, Place, jump, jump_noise
 from mbym_jax.sampling.kernel import STATISTICS, AnyArray
 from mbym_jax.sampling.native.factor import Pattern
@@ -94,9 +93,9 @@ class Sweeper:
 
         residual = normal(outcomes, areas) if target.has_noise else None
         return Noise(
-            Standard(normal(target.fixed_directions.shape[1]), normal(outcomes, areas), residual),
+            Standard(normal(target.coordinates.fixed), normal(outcomes, areas), residual),
             normal(outcomes, target.model.field.groups.count),
-            normal(target.coordinates.fixed - target.fixed_directions.shape[1]),
+            normal(target.level_directions.shape[1]),
             rng.random((self.block, 4)),
             jump_noise(rng, (self.block, MOST_JUMPS), len(target.coordinates.hyper)),
             np.zeros((self.block, 2)),
@@ -104,7 +103,7 @@ class Sweeper:
 
     def plain_chart(self, guess: Guess) -> Chart:
         """A chart for ``probe``, before there are draws to fit one to."""
-        coordinates, directions = self._target.coordinates, self._target.fixed_directions
+        coordinates, directions = self._target.coordinates, self._target.other_directions
         fixed, hyper = coordinates.fixed, len(coordinates.hyper)
         zeros, identity = np.zeros(hyper), np.eye(hyper)
         proposal = Proposal(zeros, zeros, zeros, identity, identity, np.zeros(fixed), np.zeros((fixed, hyper)))
@@ -112,7 +111,7 @@ class Sweeper:
         return jax.device_put(Chart(guess, proposal, scale, np.array(0), np.array(False), np.array(0.0)))
 
     def probe(self, pilot: Pilot, chart: Chart, at: Position, anchored: bool = False) -> Probe:
-        """The point whose standard coordinates are ``at``.
+        """The point at ``at.theta``, whose field and noise have the standard coordinates in ``at``.
 
         Parameters
         ----------
@@ -120,7 +119,7 @@ class Sweeper:
             Give the frame that the moves use, whose mean belongs to the proposal's fixed effects and not to ``at``'s.
         """
         if self._blank is None:
-            shapes = jax.eval_shape(partial(self._build, self.pattern, pilot, chart.guess), at.theta)
+            shapes = jax.eval_shape(Framer(self._target, self.pattern, pilot, chart.guess, chart.scale).build, at.theta)
             self._blank = jax.device_put(jax.tree.map(lambda shape: np.zeros(shape.shape), shapes))
         if not anchored:
             own = np.asarray(at.theta)[: self._target.coordinates.fixed]
@@ -139,21 +138,17 @@ class Sweeper:
         state, end, record = self._run(self.pattern, pilot, chart, state, frame, noise, limits)
         return state, end.frame, Record(*(np.asarray(part)[span.start : span.stop] for part in record))
 
-    def _build(self, pattern: Pattern, pilot: Pilot, guess: Guess, theta: Array) -> Frame:
-        return Framer(self._target, pattern, pilot, guess).build(theta)
-
     def _sweep(
         self, pattern: Pattern, pilot: Pilot, chart: Chart, state: ChainState, frame: Frame, noise: Noise, span: Array
     ) -> tuple[ChainState, Landing, Record]:
         """The iteration -1 is a probe: it takes the position as standard coordinates, and makes no move."""
-        target, framer = self._target, Framer(self._target, pattern, pilot, chart.guess)
+        target, framer = self._target, Framer(self._target, pattern, pilot, chart.guess, chart.scale)
         count = target.coordinates.fixed
 
         def iterate(index: Array, carried: tuple[ChainState, Landing, Record]) -> tuple[ChainState, Landing, Record]:
             (position, step_size, stride), last, record = carried
             row, hyper = jnp.maximum(index, 0), position.theta[count:]
             own = jax.tree.map(lambda part: jax.lax.dynamic_index_in_dim(part, row, 0, keepdims=False), noise)
-            located = chart.proposal.locate(hyper)
 
             def latent_move() -> tuple[Standard, Array, Array]:
                 start = position
@@ -162,19 +157,21 @@ class Sweeper:
                 steps, size = trajectory_shape(step_size, own.uniform, self._most_steps)
                 point = framer.standardise(last.frame, start, own.filler)
                 given = (point, own.momentum, (steps * chart.rotates, size), own.uniform[3])
-                point, value, statistics = rotate(framer, last.frame, chart.scale, located[2], *given)
+                point, value, statistics = rotate(framer, last.frame, *given)
                 return point, value, jnp.array(statistics)
 
             def stand() -> tuple[Standard, Any, Any]:
-                return Standard(position.theta[:count], *position[1:]), 0.0, np.zeros(len(STATISTICS))
+                return Standard(np.zeros(count), *position[1:]), 0.0, np.zeros(len(STATISTICS))
 
             point, value, statistics = jax.lax.cond(index < 0, stand, latent_move)
             jumps = jnp.where(index < 0, 0, chart.jumps)
-            start = last._replace(place=Place(point.fixed, hyper, *located, value), acceptance=jnp.zeros(()))
+            place = Place(hyper, *chart.proposal.locate(hyper)[:2], value)
+            start = last._replace(place=place, acceptance=jnp.zeros(()))
             end = jump(framer, chart.proposal, start, point, jumps, stride, own.jumps)
-            # Where the frame fails, so does the map, and the chain keeps its field.
-            field = jnp.where(jnp.isfinite(end.frame.constant), end.field, position.field)
-            position = Position(jnp.concatenate(end.place[:2]), field, point.residual)
+            # Where the frame fails, so does its map, and the chain stays as it was.
+            landed = Position(jnp.concatenate([end.fixed, end.place.hyper]), end.field, point.residual)
+            sound = jnp.isfinite(end.frame.constant)
+            position = jax.tree.map(lambda new, old: jnp.where(sound, new, old), landed, position)
 
             # The whitening makes the first guess good, and dual averaging's wide swings would cost long trajectories.
             acceptance = end.acceptance / jumps
@@ -187,10 +184,11 @@ class Sweeper:
             return ChainState(position, step_size, stride), end, record
 
         theta, field = state.position[:2]
-        place = Place(theta[:count], theta[count:], theta[count:], jnp.zeros(()), theta[:count], jnp.zeros(()))
+        zero = jnp.zeros(())
+        start = Landing(Place(theta[count:], theta[count:], zero, zero), frame, theta[:count], field, field, zero)
         record = Record(
             jnp.zeros((self.block, len(theta))),
             jnp.zeros((self.block, *field.shape), jnp.float32),
             jnp.zeros((self.block, len(STATISTICS) + 1)),
         )
-        return jax.lax.fori_loop(*span, iterate, (state, Landing(place, frame, field, field, jnp.zeros(())), record))
+        return jax.lax.fori_loop(*span, iterate, (state, start, record))

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import linalg
 
 from mbym_jax.distributions.form import Form, field_log_prob, mix, noise_log_prob
 from mbym_jax.models.hyperparameters import Values
@@ -52,8 +53,8 @@ class Target:
 
     Attributes
     ----------
-    fixed_directions : (fixed effect, direction)
-        An orthonormal basis of the moves in the fixed effects that ``levels`` does not make.
+    level_directions, other_directions : (fixed effect, direction)
+        Orthonormal bases of the changes in the fixed effects that ``levels`` can make up for, and of the rest.
     """
 
     def __init__(self, model: Model) -> None:
@@ -69,7 +70,8 @@ class Target:
         self.has_noise = form.noise_loading is not None
         self.levels = None if model.field.groups.count else Levels(model, self.coordinates.size)
         self.feature_count = len(features) + model.shape[0] * bool(self.levels)
-        self.fixed_directions = self.levels.other_directions if self.levels else np.eye(self.coordinates.fixed)
+        self.level_directions = self.levels.directions if self.levels else np.zeros((self.coordinates.fixed, 0))
+        self.other_directions = linalg.null_space(self.level_directions.T)
         self.expand = jax.jit(self._expand)
 
     def log_density(self, position: Position, pilot: Pilot) -> tuple[Array, Array]:

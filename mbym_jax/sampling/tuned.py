@@ -10,9 +10,8 @@ import numpy as np
 from mbym_jax.models.model import Model
 from mbym_jax.models.observations import Observations
 from mbym_jax.sampling.devices import Placement, Stepper
-from mbym_jax.sampling.frame import Guess
+from mbym_jax.sampling.frame import FixedScale, Guess
 from mbym_jax.sampling.geometry import Surveyor
-from mbym_jax.sampling.hamiltonian import FixedScale
 from mbym_jax.sampling.kernel import STATISTICS, Draws, Settings, joined, stream
 from mbym_jax.sampling.pilot import Search
 from mbym_jax.sampling.preconditioner import Preconditioner

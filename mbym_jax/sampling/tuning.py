@@ -5,8 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from mbym_jax.sampling.frame import Guess
-from mbym_jax.sampling.hamiltonian import FixedScale
+from mbym_jax.sampling.frame import FixedScale, Guess
 from mbym_jax.sampling.proposal import Proposal, regular_root
 from mbym_jax.sampling.sweep import MOST_JUMPS, Probe, Sweeper
 from mbym_jax.sampling.target import Pilot, Position, Target
@@ -71,13 +70,13 @@ def _regress(features: np.ndarray, means: np.ndarray) -> np.ndarray:
 
 
 def fit_proposal(target: Target, thetas: np.ndarray) -> tuple[Proposal, FixedScale]:
-    """The jump's proposal, and the scale on which the Hamiltonian move takes the fixed effects."""
+    """The jump's proposal, and the scale of what it leaves of the fixed effects."""
     proposal, left = Proposal.fit(*np.split(thetas, [target.coordinates.fixed], axis=1))
-    directions = target.fixed_directions
-    root, inverse = regular_root(left @ directions)
-    # The split between intercepts and levels has heavy tails, so its regression would be mostly noise.
-    proposal = proposal._replace(drag=directions @ directions.T @ proposal.drag)
-    return proposal, FixedScale(directions @ root, inverse @ directions.T)
+    directions = target.other_directions
+    to_axes = regular_root(left @ directions)[1] @ directions.T
+    axes = np.linalg.lstsq(left @ to_axes.T, left)[0].T
+    # The split between intercepts and levels has heavy tails, so its own regression would be mostly noise.
+    return proposal._replace(drag=axes @ to_axes @ proposal.drag), FixedScale(axes, to_axes)
 
 
 class Progress(NamedTuple):

@@ -1,0 +1,139 @@
+"""Exactness of the jump and of the Hamiltonian move, on a graph with islands and several components.
+
+With a Gaussian likelihood the posterior is known by quadrature, so chains can start from exact draws. An exact
+move leaves those exact. The pilot is made wrong on purpose: the moves must not rely on it.
+"""
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+from mbym_jax.models.observations import observations_of
+from mbym_jax.sampling.native.factor import Pattern
+from mbym_jax.sampling.proposal import GAMMA_SHAPE, Proposal
+from mbym_jax.sampling.sweep import ChainState, Sweeper
+from mbym_jax.sampling.target import Position, Target
+from mbym_jax.sampling.tuning import constant_guess
+
+import dense
+from samples import ADJACENCY, counts, jit, problem
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+NOISE, CHAINS = 0.3, 400
+
+
+@pytest.fixture(scope="module")
+def posterior():
+    """Two correlated ICARs. One sd and the correlation are free, and a grid over them gives exact draws."""
+    settings = {"family": "gaussian", "expected": None, "noise": NOISE, "sigma": ["halfnormal(1)", 0.5]}
+    with jax.enable_x64(True):
+        _, dataset, model = problem(counts(), formula="x ~ 0", latent="imcar", **settings)
+        target = Target(model)
+        observations = observations_of(dataset, model.family)
+        pilot = target.expand(observations, np.zeros(0), np.zeros(model.shape))
+        quadratic = jax.device_get(target.current_quadratic({"noise": np.full(2, NOISE)}, pilot))
+    tilt = np.cos(np.arange(26)).reshape(2, -1)
+    wrong = quadratic._replace(weight=quadratic.weight * (1.1 + tilt / 5), pull=1.1 * quadratic.pull + tilt)
+    pilot = pilot._replace(quadratic=wrong)
+
+    rng, y = np.random.default_rng(0), dataset.lower
+    spatial = dense.Gaussian(*dense.icar(ADJACENCY)).covariance
+    grid = np.stack(np.meshgrid(np.linspace(-2, 1.5, 90), np.linspace(-2.5, 2.5, 90)), axis=-1).reshape(-1, 2)
+
+    def root(theta):
+        sigma, rho = np.exp(theta[0]), np.tanh(theta[1])
+        return np.array([[sigma, 0], [0.5 * rho, 0.5 * np.sqrt(1 - rho**2)]])
+
+    def log_marginal(theta):
+        covariance = np.kron(root(theta) @ root(theta).T, spatial) + NOISE**2 * np.eye(26)
+        prior = theta[0] - np.exp(2 * theta[0]) / 2 + np.log1p(-(np.tanh(theta[1]) ** 2))
+        return prior - np.linalg.slogdet(covariance)[1] / 2 - y @ np.linalg.solve(covariance, y) / 2
+
+    weights = np.exp([log_marginal(theta) for theta in grid])
+    thetas = grid[rng.choice(len(grid), CHAINS, p=weights / weights.sum())]
+    starts = []
+    for theta in thetas:
+        prior = np.kron(root(theta) @ root(theta).T, spatial)
+        gain = prior @ np.linalg.inv(prior + NOISE**2 * np.eye(26))
+        effect = rng.multivariate_normal(gain @ y, prior - gain @ prior, method="eigh", check_valid="ignore")
+        field = np.linalg.solve(root(theta), effect.reshape(2, -1))
+        basis = dense.Gaussian(*dense.icar(ADJACENCY)).basis
+        starts.append(Position(theta, field @ basis @ basis.T, None))
+    return target, pilot, starts
+
+
+def drift(posterior, jumps, rotates):
+    """The largest change in a mean, in standard errors, and the mean of the last record's acceptance rates."""
+    target, pilot, starts = posterior
+    sweeper, rng = Sweeper(target, 100), np.random.default_rng(1)
+    thetas = np.array([start.theta for start in starts])
+    chart = sweeper.plain_chart(constant_guess(target, np.zeros((2, 13)))._replace(steps=np.array(1)))._replace(
+        proposal=Proposal.fit(thetas[:, :0], 1.2 * thetas + 0.05)[0], jumps=np.array(jumps), rotates=np.array(rotates)
+    )
+
+    def statistics(position):
+        theta, field = map(np.asarray, position[:2])
+        return [*theta, *theta**2, *np.square(field).sum(axis=1), *field[:, 1], *field[:, 0]]
+
+    states = [ChainState(start, np.array(1.0), np.array(1.0)) for start in starts]
+    ends = [sweeper.run(pilot, chart, state, None, sweeper.noise(rng), range(3)) for state in states]
+    changes = np.array([statistics(end.position) for end, *_ in ends]) - [statistics(start) for start in starts]
+    changes = changes[:, changes.any(axis=0)]
+    for end, *_ in ends:
+        np.testing.assert_allclose(end.position.field @ dense.icar(ADJACENCY)[1].T, 0, atol=1e-9)
+    acceptance = np.mean([record.statistics[-1, -1 if jumps else 1] for *_, record in ends])
+    return abs(changes.mean(axis=0) / stats.sem(changes)).max(), acceptance
+
+
+@pytest.mark.parametrize(("jumps", "rotates"), [(2, False), (0, True), (2, True)], ids=["jump", "rotation", "both"])
+def test_moves_keep_exact_draws_exact(posterior, jumps, rotates):
+    error, acceptance = drift(posterior, jumps, rotates)
+    assert 0.2 < acceptance < 0.99
+    assert error < 4
+
+
+@pytest.mark.parametrize("dropped", ["determinant", "constraints"])
+def test_that_check_fails_when_a_jacobian_term_is_dropped(posterior, dropped, monkeypatch):
+    factorise = Pattern.factorise
+
+    def broken(*given):
+        factor, log_jacobian = factorise(*given)
+        determinant = jax.numpy.log(factor.scale).sum()
+        return factor, log_jacobian - determinant if dropped == "determinant" else determinant
+
+    monkeypatch.setattr(Pattern, "factorise", broken)
+    assert drift(posterior, 2, False)[0] > 6
+
+
+def test_the_proposal_keeps_a_known_law():
+    """Gamma and beta margins take the power and logistic scales, and a dependent fixed effect takes the drag."""
+    rng = np.random.default_rng(0)
+
+    def exact(count):
+        hyper = np.column_stack([np.log(rng.gamma(3, size=count)), stats.logistic.ppf(rng.beta(6, 1.5, count))])
+        return np.column_stack([rng.normal(hyper[:, 0], 0.5), hyper])
+
+    def log_density(x):
+        return -2 * (x[0] - x[1]) ** 2 + 3 * x[1] - np.exp(x[1]) + 6 * x[2] - 7.5 * np.logaddexp(0, x[2])
+
+    training, starts = exact(300), exact(4000)
+    proposal, ends = Proposal.fit(training[:, :1], training[:, 1:])[0], starts.copy()
+    assert (proposal.power != 0).any()
+
+    def propose(x, stride, normal, gamma):
+        standard, log_proposal, anchor = proposal.locate(x[1:])
+        hyper = proposal.move(standard, stride, normal, gamma)
+        _, new_log_proposal, new_anchor = proposal.locate(hyper)
+        return jax.numpy.concatenate([x[:1] + new_anchor - anchor, hyper]), log_proposal - new_log_proposal
+
+    for stride in (1.0, 0.5):
+        noise = rng.normal(size=(4000, 2)), rng.gamma(GAMMA_SHAPE, size=(4000, 2))
+        new, log_ratio = jit(jax.vmap(propose, (0, None, 0, 0)))(ends, stride, *noise)
+        with np.errstate(invalid="ignore"):
+            taken = np.log(rng.random(4000)) < log_ratio + log_density(new.T) - log_density(ends.T)
+        ends[taken] = new[taken]
+    changes = np.column_stack([ends - starts, ends**2 - starts**2])
+    assert (changes != 0).mean() > 0.7
+    assert abs(changes.mean(axis=0) / stats.sem(changes)).max() < 4

@@ -1,0 +1,73 @@
+"""The compiled loops against dense algebra."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import linalg, sparse
+
+from mbym_jax.graph.product import Groups
+from mbym_jax.sampling.native import blocks, factor
+
+from samples import GRAPH, lattice
+
+pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.portability]
+
+MAPS = {
+    "islands": (GRAPH.laplacian, np.where(GRAPH.is_island, -1, GRAPH.component)),
+    "one constraint": (GRAPH.laplacian, np.zeros(GRAPH.n, int)),
+    "no links": (sparse.eye_array(4), np.full(4, -1)),
+    "lattice": (lattice(24, 25).laplacian, np.zeros(600, int)),
+    "one wide supernode": (sparse.csr_array(45 * np.eye(45) - 1), np.full(45, -1)),
+}
+
+
+@pytest.mark.parametrize(("structure", "labels"), MAPS.values(), ids=MAPS)
+def test_the_factor_gives_the_constrained_gaussian_with_its_jacobian(structure, labels):
+    rng, groups, structure = np.random.default_rng(0), Groups(labels), sparse.csr_array(structure)
+    pattern, size, strength = factor.Pattern.of(structure, groups), len(labels), np.array([1.0, -0.4])
+    diagonal = structure.diagonal() + rng.uniform(0.01, 3, (2, size))
+    root, log_jacobian = pattern.factorise(strength, diagonal)
+    zeros = np.zeros((2, groups.count))
+    colour = jax.jit(lambda x: factor.colour(pattern, root, x, zeros))
+    fields, fillers = map(np.array, zip(*(colour(np.stack([axis, axis])) for axis in np.eye(size)), strict=True))
+
+    basis, links = linalg.null_space(groups.indicator.toarray()), structure.toarray() * (1 - np.eye(size))
+    for lane in range(2):
+        precision = strength[lane] * links + np.diag(diagonal[lane])
+        covariance = basis @ np.linalg.inv(basis.T @ precision @ basis) @ basis.T
+        np.testing.assert_allclose(fields[:, lane].T @ fields[:, lane], covariance, atol=1e-10)
+        log_jacobian -= np.linalg.slogdet(np.hstack([fields[:, lane] @ basis, fillers[:, lane]]))[1]
+    assert log_jacobian == pytest.approx(-np.log(groups.sizes).sum(), abs=1e-8)
+
+    x, filler = rng.normal(size=(2, size)), rng.normal(size=zeros.shape)
+    np.testing.assert_allclose(factor.whiten(pattern, root, *colour(x)), x, atol=1e-10)
+    transposed = np.einsum("ila,la->li", fields, x) + np.einsum("ilg,lg->li", fillers, filler)
+    np.testing.assert_allclose(jax.vjp(colour, x)[1]([x, filler])[0], transposed, atol=1e-10)
+    np.testing.assert_allclose(pattern.product(x), x @ structure, atol=1e-12)
+
+
+@pytest.mark.parametrize("shift", [-0.5, np.nan, np.inf])
+def test_a_matrix_that_cannot_be_factorised_has_no_finite_jacobian(shift):
+    pattern = factor.Pattern.of(sparse.csr_array(GRAPH.laplacian), Groups(np.zeros(GRAPH.n, int)))
+    assert not np.isfinite(pattern.factorise(np.ones(1), GRAPH.laplacian.diagonal()[None] + shift)[1])
+    assert not np.isfinite(blocks.inverse_cholesky(np.full((1, 1, 3), shift))[1])
+
+
+@pytest.mark.parametrize("size", [1, 5])
+def test_small_matrices_area_by_area(size):
+    rng = np.random.default_rng(0)
+    tall, right = rng.normal(size=(size + 2, size, 700)), rng.normal(size=(size, 3, 700))
+    np.testing.assert_allclose(blocks.times(tall, right), np.einsum("ika,kja->ija", tall, right), atol=1e-12)
+    np.testing.assert_allclose(blocks.times(tall[..., 0], right[:, 0]), tall[..., 0] @ right[:, 0], atol=1e-12)
+    np.testing.assert_allclose(blocks.inner(tall, right[:, 0]), np.tensordot(tall, right[:, 0]), atol=1e-10)
+
+    gram = 1e4 * np.einsum("kia,kja->aij", tall, tall)
+    np.testing.assert_allclose(1e4 * blocks.times(tall, tall, True), np.moveaxis(gram, 0, -1), atol=1e-8)
+    inverse, log_det = blocks.inverse_cholesky(np.moveaxis(gram, 0, -1))
+    np.testing.assert_allclose(np.moveaxis(inverse, -1, 0), np.linalg.inv(np.linalg.cholesky(gram)), atol=1e-10)
+    assert log_det == pytest.approx(-np.linalg.slogdet(gram)[1].sum() / 2, abs=1e-7)
+
+
+def test_single_precision_never_reaches_a_loop():
+    with jax.enable_x64(False), pytest.raises(TypeError, match="double precision"):
+        blocks.inner(np.ones((2, 3)), np.ones(3))
