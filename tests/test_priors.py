@@ -4,11 +4,13 @@ import pandas as pd
 import pytest
 from numpyro import distributions as dist
 from numpyro import handlers
+from numpyro import handlers
 from scipy import integrate, special, stats
 
 import mbym_jax as mb
 from mbym_jax.distributions import PCPhi
 from mbym_jax.models.priors import PRECISION, SCALE, parse_prior
+from mbym_jax.models.covariance import FreeLoadings
 from mbym_jax.sampling.coordinates import Coordinates
 
 import dense
@@ -272,3 +274,16 @@ def test_senseless_models_are_refused(settings, message):
 def test_flat_directions_that_data_pin_are_accepted(scale, per_component):
     model = problem(latent="bym", scale=scale, per_component=per_component).model
     assert model.field.flat == {(1, 1): 0, (1, 0): 2, (0, 1): 3, (0, 0): 5}[scale, per_component]
+
+
+def test_free_loadings_have_independent_normal_entries_but_for_the_signs_of_their_rows():
+    loadings = FreeLoadings("normal(0, 2)", 3, 1.0)
+    keys = jax.random.split(jax.random.key(0), 20_000)
+    drawn = np.asarray(jax.jit(jax.vmap(lambda key: handlers.seed(loadings.sample, key)()["loadings"]))(keys))
+    direct = np.random.default_rng(0).normal(0, 2, drawn.shape)
+
+    def invariants(matrices):
+        outer = np.einsum("dij,dik->dijk", matrices, matrices).reshape(len(matrices), 3, -1)
+        return np.column_stack([*outer.swapaxes(0, 1), outer[:, 0] * outer[:, 1], outer[:, 1] * outer[:, 2]])
+
+    assert stats.ks_2samp(invariants(drawn), invariants(direct)).pvalue.min() > 1e-4 / 45

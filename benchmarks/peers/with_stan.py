@@ -11,6 +11,7 @@ from functools import reduce
 from pathlib import Path
 from string import Template
 
+import httpstan.cache
 import numpy as np
 import stan
 import stan.fit
@@ -47,7 +48,11 @@ def sample(study: Study, lengths: Lengths, seed: int) -> Samples:
         "fixed_sd": FIXED_SD,
         "sizes": study.sizes,
     }
+    began = time.time()
     built = stan.build(program(len(study.sizes)), data, random_seed=seed)
+    building, record = time.time() - began, httpstan.cache.model_directory(built.model_name) / "seconds"
+    if not record.exists():
+        record.write_text(str(building))
     starts = [study.start(rng) for _ in range(lengths.chains)]
     starts = [
         {name: (value.T if name == "noise" else value).tolist() for name, value in start.items() if value.size}
@@ -72,7 +77,7 @@ def sample(study: Study, lengths: Lengths, seed: int) -> Samples:
 
     draws = {name: by_chain(name) for name in starts[0]}
     draws["noise"] = draws["noise"].mT
-    warm = began + _logged(fit, b"Warm-up")
+    warm = began + _logged(fit, b"Warm-up") + float(record.read_text()) - building
     return Samples(joined_field(study, draws), warm, seconds, steps, int(fit["divergent__"].sum()))
 
 

@@ -41,6 +41,28 @@ def _fixed_factor(key: str, matrix: Any, size: int) -> np.ndarray:
     raise InputError(f"{key} = {matrix} should be a symmetric, positive definite {size} by {size} matrix.")
 
 
+def _bartlett(size: int, df: float, scale: float, start: float) -> Array:
+    """Lower triangular ``N``, such that ``N N'`` is ``Wishart(df, scale I)``."""
+    chi = PowerGamma((df - np.arange(size)) / 2, 0.5 / scale, 2.0).to_event(1)
+    factor = jnp.diag(numpyro.sample("bartlett_diagonal", chi, infer={"start": np.full(size, start)}))
+    if size == 1:
+        return factor
+    below = np.tril_indices(size, -1)
+    normal = dist.Normal(0.0, np.sqrt(scale)).expand((len(below[0]),)).to_event(1)
+    return factor.at[below].set(numpyro.sample("bartlett_below", normal))
+
+
+def _rotation(size: int) -> Array:
+    """A uniformly distributed orthogonal matrix, but for the signs of its rows: reflections along normal vectors."""
+    rotation = jnp.eye(size)
+    for at in range(size - 1):
+        normal = dist.Normal().expand((size - at,)).to_event(1)
+        vector = numpyro.sample(f"rotation_{at}", normal, infer={"start": np.linspace(1, 0.5, size - at)})
+        mirror = jnp.pad(vector.at[0].add(jnp.linalg.norm(vector)), (at, 0))
+        rotation -= 2 * jnp.outer(mirror, mirror @ rotation) / (mirror @ mirror)
+    return rotation
+
+
 class Covariance:
     """``Sigma``, with the prior that ``covariance`` names, or fixed at a matrix.
 
@@ -97,20 +119,9 @@ class Covariance:
     def _check_wishart(self, df: float, scale: float = 1.0) -> None:
         require(df > self._size - 1 and scale > 0, f"df must be above {self._size - 1}, and scale above 0.")
 
-    def _bartlett(self, df: float, scale: float, start: float) -> Array:
-        """Lower triangular ``N``, such that ``N N'`` is ``Wishart(df, scale I)``."""
-        size = self._size
-        chi = PowerGamma((df - np.arange(size)) / 2, 0.5 / scale, 2.0).to_event(1)
-        factor = jnp.diag(numpyro.sample("bartlett_diagonal", chi, infer={"start": np.full(size, start)}))
-        if size == 1:
-            return factor
-        below = np.tril_indices(size, -1)
-        normal = dist.Normal(0.0, np.sqrt(scale)).expand((len(below[0]),)).to_event(1)
-        return factor.at[below].set(numpyro.sample("bartlett_below", normal))
-
     def _wishart(self, df: float, scale: float = 1.0) -> Sampler:
         self._check_wishart(df, scale)
-        return lambda: self._bartlett(df, scale, self._start)
+        return lambda: _bartlett(self._size, df, scale, self._start)
 
     def _wishart_precision(self, df: float, scale: float = 1.0) -> Sampler:
         self._check_wishart(df, scale)
@@ -118,7 +129,7 @@ class Covariance:
         # Reversing the outcomes leaves the Wishart as it is and makes its factor upper triangular,
         # so the inverse transpose is the Cholesky factor of the covariance.
         def sample() -> Array:
-            upper = self._bartlett(df, scale, 1 / self._start)[::-1, ::-1]
+            upper = _bartlett(self._size, df, scale, 1 / self._start)[::-1, ::-1]
             return solve_triangular(upper, jnp.eye(self._size)).T
 
         return sample
@@ -165,10 +176,15 @@ _MATRIX_SUPPORTS = (
 
 
 class FreeLoadings:
-    """Any ``p x p`` matrix ``M``, with independent priors on its entries. Only ``M'M`` is reported."""
+    """Any ``p x p`` matrix ``M``, with independent priors on its entries. Only ``M'M`` is reported.
+
+    The data say little about a rotation of ``M``, so the posterior of its entries is a ring. If they all have one
+    normal prior about 0, ``M`` is a uniform rotation of a Wishart's factor, and those two are sampled in its place.
+    The signs of its rows do not reach the effect.
+    """
 
     def __init__(self, given: Any, size: int, start: float) -> None:
-        self._size = size
+        self._size, self._start = size, start
         if np.ndim(given) == 2:
             given = [entry for row in given for entry in row]
         labels = [f"M[{row},{column}]" for row in range(1, size + 1) for column in range(1, size + 1)]
@@ -181,6 +197,10 @@ class FreeLoadings:
         self.improper: list[str] = []
 
     def sample(self) -> Values:
+        priors: list[Any] = self._entries.priors
+        if all(type(own) is dist.Normal and own.loc == 0 and own.scale == priors[0].scale for own in priors):
+            factor = _bartlett(self._size, self._size, float(priors[0].scale) ** 2, self._start)
+            return {"loadings": _rotation(self._size) @ factor.T}
         return {"loadings": self._entries.sample()["free_loadings"].reshape(self._size, self._size)}
 
     def report(self, values: Values) -> Report:

@@ -58,6 +58,12 @@ def ess_of_mean(draws: np.ndarray) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
+def bulk_ess(draws: np.ndarray) -> np.ndarray:
+    """The effective sample size of each quantity's ranks."""
+    return _ess(_normal_scores(_halves(draws)))
+
+
+@np.errstate(all="ignore")
 def summarise(draws: np.ndarray) -> pd.DataFrame:
     """Each quantity's mean, sd and quantiles, with its diagnostics. Those are NaN for a constant."""
     flat = draws.reshape(len(draws), -1)

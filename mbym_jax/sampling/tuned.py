@@ -22,11 +22,11 @@ from mbym_jax.sampling.transition import Geometry, transition
 from mbym_jax.sampling.tuning import Progress, choose_jumps, constant_guess, draw_standard, fit_guess, fit_proposal
 
 # The shares of warm-up after which the tuning is refreshed. The rest settles the step size.
-REFRESH_AT = (0.1, 0.3, 0.85)
+REFRESH_AT = (0.1, 0.3, 0.55, 0.85)
 WARMUP_JUMPS = 4
 # Jumps alone must move the hyperparameters if NUTS does not. They fail with more than this many, and warm-up
 # turns to NUTS if a jump renews less than this share of a hyperparameter's variance.
-MOST_HYPERPARAMETERS, LEAST_PROGRESS = 24, 0.005
+MOST_HYPERPARAMETERS, LEAST_PROGRESS = 24, 0.015
 
 
 class Tuning(NamedTuple):
