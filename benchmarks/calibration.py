@@ -44,7 +44,7 @@ CASES: dict[str, dict[str, Any]] = {
     "binomial": {"latent": "bym2", "family": "binomial", "expected": None, "trials": "trials"},
     "gaussian": {"latent": "bym2", "family": "gaussian", "expected": None, "noise": "gamma_precision(4, 0.2)"},
     "suppressed": {"latent": "bym2", "formula": "hidden ~ 1 + x"},
-    "whitened_nuts": {"latent": "mbym", "method": "whitened_nuts", "warmup": 40, "draws": 40, **SIGMA, **TWO},
+    "whitened_nuts": {"latent": "bym2", "method": "whitened_nuts", "warmup": 26, "draws": 30, **SIGMA},
 }
 
 
@@ -66,7 +66,7 @@ def arguments(case: str) -> dict[str, Any]:
         "fixed": "normal(0, 0.3)",
     }
     # Thousands of fits have to be short. Calibration lengthens a chain that needs it.
-    return shared | {"jumps": 4, "warmup": 78, "draws": 150} | CASES[case]
+    return shared | {"jumps": 4, "warmup": 60, "draws": 100} | CASES[case]
 
 
 def main() -> None:

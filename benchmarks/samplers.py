@@ -21,9 +21,8 @@ from typing import Any
 
 import numpy as np
 
-from peers.study import Lengths, Study, reported
-
 import references
+from peers.study import Lengths, Study, reported
 
 FITS = {"sids": "sids_mbym_sparse", "valencia": "valencia_mbym_sparse", "nyc": "nyc_bym2", "spain": "spain"}
 MODEL = {"latent": "mbym", "preset": "bigdm"}
@@ -103,7 +102,9 @@ def run_ours(name: str, seed: int, device: str, scratch: Path) -> dict[str, Any]
     given["file"] = given.pop("graph")
 
     def command(**length: int) -> tuple[float, mb.Fit]:
-        lines = (f"{SECTION_OF[key]}.{key} = {json.dumps(value, default=str)}\n" for key, value in (given | length).items())
+        lines = (
+            f"{SECTION_OF[key]}.{key} = {json.dumps(value, default=str)}\n" for key, value in (given | length).items()
+        )
         (scratch / "fit.toml").write_text("".join(lines))
         began, mbym = time.time(), Path(sys.executable).with_name("mbym")
         subprocess.run([mbym, "fit", "fit.toml", "--out", "fit", "--overwrite", "--quiet"], cwd=scratch, check=False)
@@ -152,11 +153,18 @@ def print_rows(name: str, runs: dict[str, list[dict[str, Any]]]) -> None:
     best = max(median(peer, "ess", "seconds") for peer in runs if peer in PEERS)
     for sampler, own in runs.items():
         rates = [run["ess"] / run["seconds"] for run in own]
-        means, errors = (np.array([[run[key] for run in side] for side in (own, runs["cpu"][: len(own)])]) for key in ("means", "errors"))
+        means, errors = (
+            np.array([[run[key] for run in side] for side in (own, runs["cpu"][: len(own)])])
+            for key in ("means", "errors")
+        )
         gap = abs(np.diff(means.mean(axis=1), axis=0)) * len(own) / np.sqrt((errors**2).sum(axis=(0, 1)))
         cells = [name, sampler, len(own), f"{median(sampler, 'ess'):.0f}", f"{np.median(rates):.3g}"]
         cells += [f"{min(rates):.3g} to {max(rates):.3g}", f"{np.median(rates) / best:.2g}"]
-        cells += [f"{median(sampler, 'areas_ess', 'seconds'):.3g}", f"{median(sampler, 'cold'):.0f}", f"{median(sampler, 'memory'):.1f}"]
+        cells += [
+            f"{median(sampler, 'areas_ess', 'seconds'):.3g}",
+            f"{median(sampler, 'cold'):.0f}",
+            f"{median(sampler, 'memory'):.1f}",
+        ]
         print("|", " | ".join(map(str, [*cells, f"{gap.max():.1f}"])), "|", flush=True)
 
 

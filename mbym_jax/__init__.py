@@ -8,7 +8,7 @@ from mbym_jax.errors import ConvergenceWarning, InputError
 
 if TYPE_CHECKING:
     from mbym_jax import distributions
-    from mbym_jax.api import calibrate, compare, extend, fit, load, prior_predictive, validate
+    from mbym_jax.api import calibrate, compare, extend, fit, fit_many, load, prior_predictive, simulate, validate
     from mbym_jax.data.graph_files import read_graph
     from mbym_jax.data.sids import load_sids
     from mbym_jax.fitted import Fit
@@ -20,7 +20,8 @@ _HOMES = {
     "Graph": "graph",
     "load_sids": "data.sids",
     "read_graph": "data.graph_files",
-    **dict.fromkeys(("calibrate", "compare", "extend", "fit", "load", "prior_predictive", "validate"), "api"),
+    **dict.fromkeys(("calibrate", "compare", "extend", "fit", "fit_many", "load"), "api"),
+    **dict.fromkeys(("prior_predictive", "simulate", "validate"), "api"),
 }
 
 __all__ = [
@@ -34,10 +35,12 @@ __all__ = [
     "distributions",
     "extend",
     "fit",
+    "fit_many",
     "load",
     "load_sids",
     "prior_predictive",
     "read_graph",
+    "simulate",
     "validate",
 ]
 

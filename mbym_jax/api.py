@@ -3,16 +3,19 @@
 import time
 import warnings
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from mbym_jax import simulated
+from mbym_jax.batch import Batch, Job, check_names, run_batch, write_summary
 from mbym_jax.calibration import study
 from mbym_jax.calibration.verdict import Calibration
-from mbym_jax.config import Config, complete
-from mbym_jax.errors import ConvergenceWarning, InputError, notice
+from mbym_jax.config import Config, complete, read_config
+from mbym_jax.errors import ConvergenceWarning, InputError, first_few, notice
 from mbym_jax.fitted import Fit
 from mbym_jax.inla.agreement import Thresholds
 from mbym_jax.inla.comparison import read_inla
@@ -25,6 +28,9 @@ from mbym_jax.results.layout import for_arviz, labelled
 from mbym_jax.results.storage import fit_destination
 from mbym_jax.running import check_extension, run
 from mbym_jax.sampling.devices import on_host
+from mbym_jax.workers import Workers
+
+_LIMITS = Thresholds()
 
 
 def _config(formula: str, table: Any, graph: Any, settings: Mapping[str, Any]) -> Config:
@@ -87,6 +93,56 @@ def fit(
     return _checked(run(prepare(_config(formula, table, graph, settings)), began, destination, progress))
 
 
+def fit_many(
+    fits: Mapping[str, Any] | Sequence[str | Path],
+    *,
+    out: str | Path | None = None,
+    overwrite: bool = False,
+    client: Any = None,
+    workers: int | None = None,
+    progress: bool = True,
+) -> Batch:
+    """Make many fits. One that fails does not stop the others, and a fit's draws do not depend on where it ran.
+
+    Returns a mapping from names to the fits that were made. Its ``summary()`` and ``failed`` say how each went.
+
+    Parameters
+    ----------
+    fits
+        Config files, or a mapping from names to a config file or to a dict of ``fit``'s arguments.
+    out
+        Each fit goes to a folder of its name in this one, and those that are there already are skipped.
+    client
+        A ``dask.distributed.Client`` to run them on. Its workers need not see any file.
+    workers
+        Or a number of processes on this machine. A script that sets it needs ``if __name__ == "__main__":``.
+        By default fits run in turn, each with its chains on all cores.
+    """
+    if isinstance(fits, Mapping):
+        named = [(str(name), given) for name, given in fits.items()]
+    elif isinstance(fits, str | Path) or not all(isinstance(path, str | Path) for path in fits):
+        raise InputError("fits must be a list of config files, or a dict from names to configs or to fit's arguments.")
+    else:
+        named = [(Path(path).stem, path) for path in fits]
+    folder = None if out is None else Path(out)
+    check_names([name for name, _ in named], folder)
+    jobs = {name: Job(name, partial(_config_of, given), folder and folder / name) for name, given in named}
+    batch = run_batch(jobs, Workers.checked(client, workers), overwrite, False, progress)
+    if folder is not None:
+        write_summary(batch, folder)
+    if unconverged := list(batch.summary().query("status == 'not converged'").index):
+        warnings.warn(f"{first_few(unconverged)} did not converge. See summary().", ConvergenceWarning, stacklevel=2)
+    return batch
+
+
+def _config_of(given: Any) -> Config:
+    if isinstance(given, str | Path):
+        return read_config(given)
+    if not isinstance(given, Mapping):
+        raise InputError(f"a fit is a config file or a dict of fit's arguments, not {type(given).__name__}.")
+    return complete({"file" if key == "graph" else key: value for key, value in given.items()})
+
+
 def load(folder: str | Path) -> Fit:
     """The fit that ``mbym fit`` or ``Fit.save`` wrote to ``folder``, with its data and its graph."""
     return Fit._read(Path(folder))
@@ -120,10 +176,10 @@ def validate(
     *,
     layout: str | None = None,
     name: str | None = None,
-    agree_mean: float = 0.1,
-    agree_sd: float = 1.1,
-    close_mean: float = 0.5,
-    close_sd: float = 1.5,
+    agree_mean: float = _LIMITS.agree_mean,
+    agree_sd: float = _LIMITS.agree_sd,
+    close_mean: float = _LIMITS.close_mean,
+    close_sd: float = _LIMITS.close_sd,
 ) -> Validation:
     """Say where an R-INLA fit of the same model and data is right, and where it is not.
 
@@ -186,14 +242,36 @@ def _observed_rows(own: Fit) -> pd.DataFrame:
 
 
 def calibrate(
-    formula: str, table: Any, graph: Any = None, *, simulations: int = 200, progress: bool = True, **settings: Any
+    formula: str,
+    table: Any,
+    graph: Any = None,
+    *,
+    simulations: int = 200,
+    client: Any = None,
+    workers: int | None = None,
+    progress: bool = True,
+    **settings: Any,
 ) -> Calibration:
-    """Check the sampler by simulation-based calibration. The other arguments are those of ``fit``.
+    """Check the sampler by simulation-based calibration. The other arguments are those of ``fit`` and ``fit_many``.
 
     Each simulation draws parameters and responses from the prior, which must be proper, and runs one chain.
     """
     problem = prepare(_config(formula, table, graph, settings), check_posterior=False)
-    return study.calibrate(problem, simulations, progress)
+    return study.calibrate(problem, simulations, progress, Workers.checked(client, workers))
+
+
+def simulate(
+    formula: str, table: Any, graph: Any = None, *, simulations: int = 1, **settings: Any
+) -> list[simulated.Simulated]:
+    """Data sets from a model, on the table's areas, covariates and expected counts, each with its truth.
+
+    The arguments are those of ``fit``. State every fixed effect and hyperparameter under the key of its prior, as
+    in ``intercept=0, sigma=0.5, phi=0.8``. One that is given a prior is drawn afresh for each data set.
+
+    The table needs no response, unless ``population`` is to be standardised. The expected counts that come of that
+    are then added to each table, as ``standardised_expected``.
+    """
+    return simulated.simulate(_config(formula, table, graph, settings), simulations)
 
 
 def prior_predictive(formula: str, table: Any, graph: Any = None, **settings: Any) -> Any:

@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from scipy import sparse
 
 from mbym_jax.config import SECTIONS, Config
 from mbym_jax.data.dataset import Dataset, build_dataset
+from mbym_jax.data.formula import response_name
 from mbym_jax.data.graph_files import POLYGON_FORMATS, read_graph
 from mbym_jax.data.graph_files.matrices import read_structure_matrix
 from mbym_jax.data.ids import join, with_geometry
@@ -26,7 +28,7 @@ from mbym_jax.models.families import FAMILIES
 from mbym_jax.models.model import Model
 from mbym_jax.models.propriety import check_proper
 from mbym_jax.sampling import METHODS, default_warmup
-from mbym_jax.sampling.devices import Placement, on_host
+from mbym_jax.sampling.devices import Placement, devices_of, on_host
 
 
 class Problem(NamedTuple):
@@ -55,8 +57,8 @@ class Problem(NamedTuple):
         return digest.hexdigest()
 
 
-def prepare(config: Config, check_posterior: bool = True) -> Problem:
-    """Read and check everything that ``config`` names."""
+def prepare(config: Config, check_posterior: bool = True, needs_response: bool = True) -> Problem:
+    """Read and check everything that ``config`` names. A response that is not needed may be absent, and is then 0."""
     check_choice("family", config["family"], FAMILIES)
     check_choice("method", config["method"], METHODS)
     config = dict(config)
@@ -70,7 +72,7 @@ def prepare(config: Config, check_posterior: bool = True) -> Problem:
     if isinstance(structure, str | Path):
         with naming(config["C"]):
             structure = generic_field(read_structure_matrix(structure), False).structure
-    dataset = _read_dataset(config, structure)
+    dataset = _read_dataset(config, structure, needs_response or config["population"] is not None)
     config["warmup"] = config["warmup"] or default_warmup(config["method"], math.prod(dataset.shape))
     config["latent"] = config["latent"] or ("bym2" if len(dataset.outcomes) == 1 else "mbym")
     problem = assemble(config, dataset, structure)
@@ -89,7 +91,7 @@ def assemble(config: Config, dataset: Dataset, structure: Any) -> Problem:
     return Problem(config | dict.fromkeys(priors) | model.priors | filled, dataset, model)
 
 
-def _read_dataset(config: Config, structure: Any) -> Dataset:
+def _read_dataset(config: Config, structure: Any, needs_response: bool) -> Dataset:
     reading = {key: config[key] for key in ("sheet", "decimal", "encoding")}
     table = read_table(config["table"], config["area"], **reading)
     if not len(table):
@@ -99,6 +101,8 @@ def _read_dataset(config: Config, structure: Any) -> Dataset:
     if config["wide"] is not None:
         config["outcome"] = config["outcome"] or "outcome"
         table = table.stack(config["wide"], config["outcome"])
+    if not needs_response and (name := response_name(config["formula"])) not in table.frame.columns:
+        table = replace(table, frame=table.frame.assign(**{name: 0}))
 
     source = config["file"]
     if source is None and structure is not None:
@@ -161,8 +165,9 @@ def draw_cap(config: Config) -> int:
     )
 
 
-def check_memory(problem: Problem) -> None:
-    """Refuse a run whose draws would not fit in memory, before it starts."""
+def check_machine(problem: Problem) -> None:
+    """Refuse a run whose device is not here, or whose draws would not fit in memory, before it starts."""
+    devices_of(problem.config["device"])
     config, cells = problem.config, int(np.prod(problem.dataset.shape))
     draws = draw_cap(config)
     # Draws are single precision, and are held twice while they are put together.

@@ -6,37 +6,45 @@ import platform
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from threadpoolctl import threadpool_limits
 
 from mbym_jax._version import __version__
 from mbym_jax.config import record
 from mbym_jax.errors import InputError, notice, reading
 from mbym_jax.fitted import Fit
 from mbym_jax.models.observations import observations_of
-from mbym_jax.problem import Problem, check_memory, draw_cap
+from mbym_jax.problem import Problem, check_machine, draw_cap
 from mbym_jax.results.folder import Destination
-from mbym_jax.results.layout import Reporter, groups_of
+from mbym_jax.results.layout import groups_of
 from mbym_jax.results.storage import FORMAT_VERSION
-from mbym_jax.sampling import kernel_of
+from mbym_jax.reuse import sampler_of
 from mbym_jax.sampling.chains import Chains, Frontier, usable_cores
 from mbym_jax.sampling.checkpoint import load_tree
-from mbym_jax.sampling.devices import Placement, devices_of, on_host
-from mbym_jax.sampling.kernel import Kernel, Settings
+from mbym_jax.sampling.devices import devices_of, on_host
+from mbym_jax.sampling.kernel import Settings
 
 LIBRARIES = ("jax", "jaxlib", "numpyro", "blackjax", "numba", "qdldl", "numpy", "scipy", "arviz")
 # These say where the data came from, or how long to go on. The fingerprint covers the data themselves.
 _NOT_IDENTITY = ("table", "file", "geometry", "C", "draws", "target_ess", "max_draws")
 
 
+@cache
 def versions() -> dict[str, str]:
     """Of this package, Python and the libraries that decide the draws."""
     found = {name: metadata.version(name) for name in LIBRARIES}
     return {"mbym_jax": __version__, "python": platform.python_version(), **found}
+
+
+def deciding_versions() -> dict[str, str]:
+    """The ``versions`` that the draws depend on."""
+    return {name: version for name, version in versions().items() if name not in ("arviz", "python")}
 
 
 def _identity(recorded: dict[str, dict[str, Any]], fingerprint: str) -> dict[str, Any]:
@@ -47,7 +55,7 @@ def _identity(recorded: dict[str, dict[str, Any]], fingerprint: str) -> dict[str
 
 def run_identity(problem: Problem) -> dict[str, Any]:
     """``_identity``, with the software, since stored pieces are valid for the code that made them alone."""
-    software = {f"the version of {name}": version for name, version in versions().items() if name != "arviz"}
+    software = {f"the version of {name}": version for name, version in deciding_versions().items()}
     return _identity(record(problem.config), problem.fingerprint()) | software
 
 
@@ -72,13 +80,6 @@ def settings_of(problem: Problem) -> Settings:
     return Settings(*(problem.config[key] for key in Settings._fields))
 
 
-def sampler_of(problem: Problem) -> Kernel:
-    """The kernel that the config names, for its model."""
-    config = problem.config
-    placement = Placement(*(config[key] for key in Placement._fields))
-    return kernel_of(config["method"], problem.model, config["max_tree_depth"], placement)
-
-
 def run(problem: Problem, began: float, out: Destination | None, progress: bool, earlier: Fit | None = None) -> Fit:
     """Sample, or go on from ``earlier``. With ``out``, pieces go to disk as they finish, and the fit at the end.
 
@@ -87,9 +88,9 @@ def run(problem: Problem, began: float, out: Destination | None, progress: bool,
     began
         The ``time.perf_counter`` at which reading the input started.
     """
-    check_memory(problem)
-    devices_of(problem.config["device"])
-    with _pieces(problem, out) as folder, on_host():
+    check_machine(problem)
+    # Chains have the cores, and BLAS would round differently with another number of threads.
+    with _pieces(problem, out) as folder, on_host(), threadpool_limits(1):
         fit = _sample(problem, began, folder, progress, earlier)
         if out is not None:
             out.publish(fit._write)
@@ -108,10 +109,9 @@ def _pieces(problem: Problem, out: Destination | None) -> Iterator[Path | None]:
 
 def _sample(problem: Problem, began: float, folder: Path | None, progress: bool, fit: Fit | None) -> Fit:
     config, dataset, model = problem
-    kernel = sampler_of(problem)
+    kernel, reporter = sampler_of(problem)
     observations = observations_of(dataset, model.family)
     chains = Chains(kernel, observations, settings_of(problem), math.prod(dataset.shape), folder, progress)
-    reporter = Reporter(model, kernel.coordinates)
     before = fit.run["seconds"] if fit else {}
     setup = time.perf_counter() - began
 
@@ -132,7 +132,7 @@ def _sample(problem: Problem, began: float, folder: Path | None, progress: bool,
             "format_version": FORMAT_VERSION,
             "config": record(config | length),
             "fingerprint": problem.fingerprint(),
-            "versions": versions(),
+            "versions": dict(versions()),
             "device": devices_of(config["device"])[0].device_kind,
             "cores": usable_cores(),
             **kernel.describe(frontier.tuning),

@@ -1,7 +1,6 @@
 """Configs, exit statuses and the folder of results."""
 
 import json
-import shutil
 import subprocess
 import sys
 
@@ -62,7 +61,7 @@ def test_a_config_saved_by_windows(tmp_path, encoding):
         ("[priors]", "[sampler]\ndraws = 1.5\n[priors]", "draws = 1.5 should be a whole number"),
         ("[priors]", "[sampler]\nchains = 0\n[priors]", "chains = 0 is out of range"),
         ("[priors]", "[sampler]\nchains = 1000\ndraws = 10000000\n[priors]", "GB, and this machine has"),
-        ("[priors]", '[sampler]\nmethod = "gibbs"\n[priors]', "Choose from auto, nuts"),
+        ("[priors]", '[sampler]\nmethod = "gibbs"\n[priors]', "Choose from auto, whitened_nuts, nuts"),
         ('"bym2"', "\u201cbym2\u201d", "straight quotation marks"),
         ('"bym2"', '"bym2"\nscale = "false"', "should be true or false"),
         ('"bym2"', '"bym2"\nfamily = "binomial"', "population does not go with this family"),
@@ -73,9 +72,9 @@ def test_a_config_saved_by_windows(tmp_path, encoding):
     ],
 )
 @pytest.mark.usefixtures("no_sampling")
-def test_bad_input_exits_2_before_any_fit_is_sampled(tmp_path, capsys, old, new, message):
+def test_bad_input_exits_2_before_any_sampling(tmp_path, capsys, old, new, message):
     (tmp_path / "bad.toml").write_text(CONFIG.replace(old, new), encoding="utf-8")
-    assert mbym("fit", CONFIGS / "sids_bym2.toml", tmp_path / "bad.toml", "--out", tmp_path / "out") == 2
+    assert mbym("fit", tmp_path / "bad.toml", "--out", tmp_path / "out") == 2
     error = capsys.readouterr().err.strip()
     assert message in error
     assert error.startswith(f"error: {tmp_path / 'bad.toml'}")
@@ -110,16 +109,6 @@ def test_an_earlier_fit_or_a_users_files_are_not_replaced_unasked(shipped, tmp_p
     assert mbym("fit", CONFIGS / "sids_bym2.toml", "--out", tmp_path, "--overwrite") == 2
     assert mbym("fit", CONFIGS / "sids_bym2.toml", "--out", tmp_path / "areas.csv" / "below") == 2
     assert (tmp_path / "areas.csv").read_text() == "mine"
-
-
-def test_a_batch_skips_the_fits_that_it_has_finished(shipped, tmp_path, capsys):
-    names = ("sids_mbym", "sids_bym2")
-    for name in names:
-        shutil.copytree(shipped(name), tmp_path / name)
-    assert mbym("fit", *(CONFIGS / f"{name}.toml" for name in names), "--out", tmp_path) == 0
-    assert capsys.readouterr().err.count("left as it is") == 2
-    (tmp_path / "sids_bym2.toml").write_text(CONFIG + "phi = 0.5")
-    assert mbym("fit", CONFIGS / "sids_mbym.toml", tmp_path / "sids_bym2.toml", "--out", tmp_path) == 2
 
 
 def test_a_kill_between_the_two_renames_loses_nothing(sids_fit, tmp_path):

@@ -8,7 +8,7 @@ import mbym_jax as mb
 from mbym_jax.results.diagnostics import ess_of_mean
 
 import dense
-from samples import ADJACENCY, GRAPH, STAN_SIDS, counts, standard_errors_from
+from samples import ADJACENCY, GRAPH, STAN_SIDS, counts, lattice, standard_errors_from
 
 
 @pytest.mark.portability
@@ -99,3 +99,19 @@ def test_a_linear_gaussian_model_matches_its_closed_form(method):
         assert abs(moment.mean(axis=(1, 2)) / moment.std(axis=(1, 2)) * np.sqrt(ess_of_mean(moment))).max() < 4.5
     assert fit.summary().loc["beta[Intercept]", "ess_bulk"] > 1000
     assert fit.summary().loc["noise[a]", ["mean", "sd"]].tolist() == [pytest.approx(0.4), 0]
+
+
+@pytest.mark.parametrize("latent", ["icar", "imcar", "mbym"])
+def test_fixed_effects_mix_on_a_small_map_with_large_counts(latent):
+    """The data pin every risk, so the field has to undo any change in a slope, at whatever scale it has.
+
+    And under the BYM, the intercepts' spread vanishes as phi nears 1.
+    """
+    graph, rng = lattice(4, 4), np.random.default_rng(0)
+    table = counts(1 if latent == "icar" else 2, graph)
+    table["E"] *= 100
+    table["y"] = rng.poisson(table["E"] * np.exp(0.3 * rng.normal(size=len(table))))
+    columns = {"area": "area", "outcome": "cause", "expected": "E"}
+    fit = mb.fit("y ~ 0 + cause + x", table, graph, **columns, latent=latent, progress=False)
+    assert fit.converged
+    assert fit.idata["sample_stats"]["n_steps"].mean() < 10

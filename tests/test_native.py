@@ -43,7 +43,13 @@ def test_the_factor_gives_the_constrained_gaussian_with_its_jacobian(structure, 
     np.testing.assert_allclose(factor.whiten(pattern, root, *colour(x)), x, atol=1e-10)
     transposed = np.einsum("ila,la->li", fields, x) + np.einsum("ilg,lg->li", fillers, filler)
     np.testing.assert_allclose(jax.vjp(colour, x)[1]([x, filler])[0], transposed, atol=1e-10)
-    np.testing.assert_allclose(pattern.product(x), x @ structure, atol=1e-12)
+    back = jax.vjp(lambda field: factor.pull_back(pattern, root, field, zeros), x)[1]
+    np.testing.assert_allclose(back(x)[0], colour(x)[0], atol=1e-10)
+    np.testing.assert_allclose(
+        jax.grad(lambda x: (x * factor.product(factor.Structure.of(structure), x)).sum())(x),
+        2 * x @ structure,
+        atol=1e-10,
+    )
 
 
 @pytest.mark.parametrize("shift", [-0.5, np.nan, np.inf])

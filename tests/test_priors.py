@@ -4,13 +4,12 @@ import pandas as pd
 import pytest
 from numpyro import distributions as dist
 from numpyro import handlers
-from numpyro import handlers
 from scipy import integrate, special, stats
 
 import mbym_jax as mb
 from mbym_jax.distributions import PCPhi
-from mbym_jax.models.priors import PRECISION, SCALE, parse_prior
 from mbym_jax.models.covariance import FreeLoadings
+from mbym_jax.models.priors import PRECISION, SCALE, parse_prior
 from mbym_jax.sampling.coordinates import Coordinates
 
 import dense

@@ -9,7 +9,7 @@ import mbym_jax as mb
 from mbym_jax.distributions.support import GroupZeroSumTransform, Layout
 from mbym_jax.models.observations import observations_of
 from mbym_jax.sampling.frame import FixedScale, Framer
-from mbym_jax.sampling.native.factor import Pattern
+from mbym_jax.sampling.sweep import Sweeper
 from mbym_jax.sampling.target import Position, Target
 from mbym_jax.sampling.tuning import constant_guess
 
@@ -85,9 +85,11 @@ def test_target_is_the_numpyro_density_plus_its_jacobian(settings):
 
 
 @pytest.mark.parametrize(
-    "name", ["bym-unscaled", "no-edges", "generic2", "leroux", "mbym-3", "imcar", "mmodel", "iid", "negative-binomial"]
+    ("name", "coupled"),
+    [(name, False) for name in ("bym-unscaled", "no-edges", "generic2", "leroux", "mbym-3", "iid", "negative-binomial")]
+    + [("mmodel", False), ("mmodel", True), ("imcar", True), ("mbym-3", True)],
 )
-def test_a_frames_density_is_the_target_plus_the_jacobian_of_its_map(name):
+def test_a_frames_density_is_the_target_plus_the_jacobian_of_its_map(name, coupled):
     _, dataset, model = problem(**MODELS[name])
     target, rng, groups = Target(model), np.random.default_rng(0), model.field.groups
     expansion = rng.normal(size=len(dataset.terms)) / 5, rng.normal(size=model.shape) / 5
@@ -95,9 +97,9 @@ def test_a_frames_density_is_the_target_plus_the_jacobian_of_its_map(name):
     basis = dense.Gaussian(np.eye(13), groups.indicator.toarray()).basis
     guess = constant_guess(target, rng.normal(size=model.shape) @ basis @ basis.T)
     guess = guess._replace(shift=guess.shift + rng.normal(size=guess.shift.shape) @ basis @ basis.T / 9 * groups.count)
-    others, levels, fixed = target.other_directions, target.level_directions, target.coordinates.fixed
-    scale = FixedScale(others + levels.sum(axis=1, keepdims=True), others.T)
-    framer = Framer(target, Pattern.of(model.field.structure, groups), pilot, guess._replace(steps=1), scale)
+    others, levels, fixed = target.intercepts.others, target.intercepts.directions, target.coordinates.fixed
+    scale = FixedScale(others + levels.sum(axis=1, keepdims=True), others.T, 1.3)
+    framer = Framer(target, Sweeper(target, 1, coupled).algebra, pilot, guess._replace(steps=1), scale)
 
     @jit
     def both(theta, field, residual, filler):

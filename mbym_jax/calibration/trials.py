@@ -12,8 +12,9 @@ from mbym_jax.models.observations import observations_of
 from mbym_jax.models.simulation import draw_prior, draw_prior_responses
 from mbym_jax.problem import Problem
 from mbym_jax.results.diagnostics import ess_of_mean
-from mbym_jax.results.layout import Reporter, labelled, scalars
-from mbym_jax.running import sampler_of, settings_of
+from mbym_jax.results.layout import labelled, scalars
+from mbym_jax.reuse import sampler_of
+from mbym_jax.running import settings_of
 from mbym_jax.sampling.chains import Chains
 from mbym_jax.sampling.kernel import joined, stream
 
@@ -33,8 +34,7 @@ class Trials:
         self._responses = draw_prior_responses(model, dataset, self._prior, rng)
         self._seeds = rng.integers(2**31, size=simulations)
         self._ranges = _suppressed_ranges(dataset)
-        self._kernel = sampler_of(problem)
-        self._reporter = Reporter(model, self._kernel.coordinates)
+        self._kernel, self._reporter = sampler_of(problem)
         self._log_likelihood = jax.jit(jax.vmap(model.log_likelihood, (0, 0, None)))
         truths = {name: (self._prior.dims[name], values[None]) for name, values in self._prior.parameters.items()}
         self._free = [name for name, values in scalars(labelled(dataset, truths)) if np.ptp(values) > 1e-12]

@@ -11,7 +11,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="mbym",
         description="Exact Bayesian disease mapping with BYM-type models.",
-        epilog="Exit status: 0 done; 1 done and written, but the result failed its check; 2 bad input.",
+        epilog="Exit status: 0 done; 1 done and written, but the result failed its check; 2 bad input or failure.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"mbym {__version__}")
@@ -19,6 +19,11 @@ def build_parser() -> argparse.ArgumentParser:
 
     def command(name: str, purpose: str) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+
+    def where(own: argparse.ArgumentParser, workers: str) -> None:
+        place = own.add_mutually_exclusive_group()
+        place.add_argument("--workers", type=int, metavar="N", help=f"processes on this machine (default: {workers})")
+        place.add_argument("--scheduler", metavar="ADDRESS", help="run on the Dask cluster with this scheduler")
 
     fit = command("fit", "sample the posterior and write the results")
     fit.add_argument("configs", nargs="+", type=Path, metavar="CONFIG", help="a TOML file")
@@ -28,6 +33,7 @@ def build_parser() -> argparse.ArgumentParser:
     earlier.add_argument(
         "--extend", action="store_true", help="continue a finished fit to the config's draws or target_ess"
     )
+    where(fit, "as many fits as the cores can run with all their chains")
     fit.add_argument("--quiet", action="store_true", help="show no progress bars")
 
     validate = command("validate", "compare a finished fit with R-INLA's")
@@ -66,7 +72,7 @@ def build_parser() -> argparse.ArgumentParser:
     calibrate.add_argument("config", type=Path, metavar="CONFIG", help="a TOML file with proper priors")
     calibrate.add_argument("--out", required=True, type=Path, metavar="DIR", help="where the ranks and the plot go")
     calibrate.add_argument("--simulations", type=int, default=200, metavar="N", help="default: 200")
-    calibrate.add_argument("--workers", type=int, metavar="N", help="processes (default: one for each core)")
+    where(calibrate, "one for each core")
     calibrate.add_argument("--overwrite", action="store_true", help="replace an earlier calibration")
     calibrate.add_argument("--quiet", action="store_true", help="show no progress bar")
     return parser

@@ -12,6 +12,7 @@ from mbym_jax.problem import prepare
 from mbym_jax.results.folder import Destination
 from mbym_jax.running import run_identity, versions
 from mbym_jax.sampling.chains import usable_cores
+from mbym_jax.workers import Workers, connection
 
 
 def run(arguments: Namespace) -> int:
@@ -22,11 +23,13 @@ def run(arguments: Namespace) -> int:
     out.check()
     with naming(arguments.config):
         problem = prepare(config, check_posterior=False)
-    with out.claimed():
+    with connection(arguments.scheduler) as client, out.claimed():
+        workers = Workers.checked(client, arguments.workers, configure_jax)
+        if client is None and arguments.workers is None:
+            workers = workers._replace(count=min(usable_cores(), max(simulations // 20, 1)))
         folder = out.pieces(run_identity(problem) | {"simulations": simulations, "draws": config["draws"]})
-        workers = min(arguments.workers or usable_cores(), max(simulations // 10, 1))
         with naming(arguments.config):
-            result = calibrate(problem, simulations, not arguments.quiet, folder, workers, configure_jax)
+            result = calibrate(problem, simulations, not arguments.quiet, workers, folder)
         out.publish(partial(result._write, {"config": record(problem.config), "versions": versions()}))
     print(result, f"Results are in {out.name}.", sep="\n")
     return 0 if result.passed else 1

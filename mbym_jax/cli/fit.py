@@ -1,65 +1,35 @@
 """``mbym fit``."""
 
-import sys
-import time
 from argparse import Namespace
-from pathlib import Path
-from typing import Any
+from functools import partial
 
-from mbym_jax import running
+from mbym_jax.batch import TABLE, Job, carry_out, check_names, plan, run_batch, write_summary
 from mbym_jax.cli.process import configure_jax
 from mbym_jax.config import read_config
-from mbym_jax.errors import InputError, first_few, naming, notice
-from mbym_jax.fitted import Fit
-from mbym_jax.problem import Problem, check_memory, prepare
-from mbym_jax.results.storage import fit_destination, read_run
-
-
-def _folders(configs: list[Path], out: Path) -> list[Path]:
-    if len(configs) == 1:
-        return [out]
-    names = [config.stem for config in configs]
-    if twins := [str(path) for path in configs if [name.lower() for name in names].count(path.stem.lower()) > 1]:
-        raise InputError(f"{first_few(twins)} would share a folder in {out}. Give the configs different names.")
-    return [out / name for name in names]
-
-
-def _finished(problem: Problem, folder: Path) -> dict[str, Any] | None:
-    """The record of the fit in ``folder``, if it is the one that ``problem`` asks for."""
-    try:
-        recorded = read_run(folder)
-    except InputError:
-        return None
-    sampler, config = recorded["config"]["sampler"], problem.config
-    long_enough = sampler["draws"] >= config["draws"] and sampler.get("target_ess") == config["target_ess"]
-    return recorded if long_enough and not running.changed_since(problem, recorded) else None
+from mbym_jax.workers import Workers, connection
 
 
 def run(arguments: Namespace) -> int:
-    """Check every config, and only then sample each in turn."""
+    """The status is 2 if any fit could not be made, and otherwise 1 if any has not converged."""
     configure_jax()
-    jobs, converged = [], True
-    for path, folder in zip(arguments.configs, _folders(arguments.configs, arguments.out), strict=True):
-        began, config = time.perf_counter(), read_config(path)
-        with naming(path):
-            problem = prepare(config)
-            check_memory(problem)
-        # A batch that was broken off goes on with the fits that are left.
-        if len(arguments.configs) > 1 and not arguments.overwrite and (recorded := _finished(problem, folder)):
-            notice(f"{folder} already holds the fit of {path}, so it is left as it is.")
-            converged &= recorded["convergence"]["converged"]
-            continue
-        destination = fit_destination(folder, arguments.overwrite or arguments.extend)
-        destination.check()
-        if arguments.extend:
-            with naming(path):
-                running.check_extension(problem, read_run(folder))
-        jobs.append((problem, destination, time.perf_counter() - began))
+    paths, out, progress = arguments.configs, arguments.out, not arguments.quiet
+    several = len(paths) > 1
+    jobs = {
+        path.stem: Job(str(path), partial(read_config, path), out / path.stem if several else out) for path in paths
+    }
+    if not several and arguments.scheduler is None:
+        fit = carry_out(plan(jobs[paths[0].stem], arguments.overwrite, arguments.extend), progress)
+        print(fit, *fit.run["prior_notes"], f"Results are in {out}.", sep="\n")
+        return 0 if fit.converged else 1
 
-    for problem, destination, reading_time in jobs:
-        print(f"Fitting {destination.name}", file=sys.stderr)
-        earlier = Fit._read(destination.folder) if arguments.extend else None
-        fit = running.run(problem, time.perf_counter() - reading_time, destination, not arguments.quiet, earlier)
-        print(fit, *fit.run["prior_notes"], f"Results are in {destination.name}.", sep="\n")
-        converged &= fit.converged
-    return 0 if converged else 1
+    check_names([path.stem for path in paths], out if several else None)
+    with connection(arguments.scheduler) as client:
+        workers = Workers.checked(client, arguments.workers, configure_jax)
+        fill_cores = client is None and arguments.workers is None
+        batch = run_batch(jobs, workers, arguments.overwrite, arguments.extend, progress, fill_cores)
+    print(batch)
+    if several:
+        write_summary(batch, out)
+    if batch:
+        print(f"Results are in {out}" + f", and this table in {TABLE} there" * several + ".")
+    return 2 if batch.failed else int((batch.summary()["status"] != "converged").any())

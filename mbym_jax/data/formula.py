@@ -6,6 +6,7 @@ them, and every expression is checked against a short list first.
 
 import ast
 import re
+import unicodedata
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -35,6 +36,12 @@ class Design:
     response: str
     terms: tuple[str, ...]
     matrix: np.ndarray
+
+
+def response_name(formula: str) -> str:
+    """The column before the "~". ``build_design`` checks that there is one."""
+    token = _TOKEN.match(formula.strip())
+    return unicodedata.normalize("NFC", token[1] or token[2] or "") if token else ""
 
 
 def build_design(formula: str, table: Table, categories: dict[str, Any]) -> Design:

@@ -1,5 +1,6 @@
 """The neighbourhood graph of a map."""
 
+import hashlib
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -162,6 +163,13 @@ class Graph:
     def scale_factors(self) -> np.ndarray:
         """For each component, the geometric mean of its marginal variances."""
         return np.exp(np.bincount(self.component, np.log(self.marginal_variances)) / self.component_sizes)
+
+    @cached_property
+    def digest(self) -> str:
+        """The same for graphs with the same ids, neighbours and weights."""
+        links = self.adjacency.sorted_indices()
+        arrays = (np.asarray(part, float).tobytes() for part in (links.indptr, links.indices, links.data))
+        return hashlib.sha256(b"".join([repr(self.ids).encode(), *arrays])).hexdigest()
 
     def __repr__(self) -> str:
         return (

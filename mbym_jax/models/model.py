@@ -1,5 +1,6 @@
 """A latent structure, a family and priors, put together."""
 
+import threading
 from collections.abc import Mapping
 from typing import Any
 
@@ -22,6 +23,8 @@ from mbym_jax.models.priors import REAL, parse_prior
 
 # The default prior sd of the change in eta for one sd of a covariate.
 WIDE = 10.0
+# NumPyro keeps one stack of handlers for all threads. Hold this lock while running a model's statements.
+HANDLERS = threading.RLock()
 
 
 class Model:
@@ -31,6 +34,8 @@ class Model:
     ----------
     design, row_outcome
         The covariates and the outcome of each row that enters the likelihood.
+    spread
+        The rough size of the linear predictor, and of its variation.
     priors
         The prior of every parameter, with the preset and the defaults filled in.
     """
@@ -47,7 +52,7 @@ class Model:
         self.shape = dataset.shape
         self.design, self.row_outcome = dataset.design[dataset.informative], dataset.outcome[dataset.informative]
         self.family = FAMILIES[family]
-        size, spread = self.family.spread(dataset.lower[dataset.informative])
+        size, spread = self.spread = self.family.spread(dataset.lower[dataset.informative])
         book = PriorBook(preset, priors)
         self.beta = _fixed_effects(dataset, book, size)
         self.latent = build_latent(latent, dataset, options, book, start=0.3 * spread)

@@ -10,7 +10,7 @@ from numpyro import handlers
 from mbym_jax.data.dataset import Dataset
 from mbym_jax.errors import InputError
 from mbym_jax.models.families import Family
-from mbym_jax.models.model import Model
+from mbym_jax.models.model import HANDLERS, Model
 
 
 class PriorDraws(NamedTuple):
@@ -43,7 +43,8 @@ def draw_prior(model: Model, count: int, rng: np.random.Generator) -> PriorDraws
         return {name: entry[1] for name, entry in report.items()}, effect
 
     keys = jax.random.split(jax.random.key(int(rng.integers(2**31))), count)
-    parameters, effect = jax.device_get(jax.jit(jax.vmap(one))(keys))
+    with HANDLERS:
+        parameters, effect = jax.device_get(jax.jit(jax.vmap(one))(keys))
     return PriorDraws(dims, {name: parameters[name] for name in dims}, effect)
 
 
@@ -61,7 +62,7 @@ def draw_hyperprior(model: Model, count: int) -> dict[str, tuple[tuple[str, ...]
         dims.update({name: entry[0] for name, entry in report.items()})
         return {name: entry[1] for name, entry in report.items()}
 
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), HANDLERS:
         drawn = jax.device_get(jax.jit(jax.vmap(one))(jax.random.split(jax.random.key(0), count)))
     return {name: (dims[name], drawn[name][None]) for name in dims}
 

@@ -79,23 +79,27 @@ class Destination:
             if finished or not (any(self.work.glob("pieces/*.npz")) or (self.work / "old").exists()):
                 shutil.rmtree(self.work, ignore_errors=True)
 
-    def pieces(self, identity: Mapping[str, Any]) -> Path:
-        """The folder for the pieces of the run that ``identity`` describes. An unfinished other run is refused."""
-        folder, record = self.work / "pieces", self.work / "identity.json"
-        wanted = json.loads(json.dumps(identity))
-        if folder.exists() and record.exists() and any(folder.glob("*.npz")):
-            found = json.loads(record.read_text(encoding="utf-8"))
-            changed = [key for key in {**found, **wanted} if found.get(key) != wanted.get(key)]
-            if not changed:
-                notice(f"Resuming the unfinished run in {self.work}.")
-                return folder
+    def holds_pieces_of(self, identity: Mapping[str, Any]) -> bool:
+        """Whether the run that ``identity`` describes is unfinished here. An unfinished other run is refused."""
+        record = self.work / "identity.json"
+        if not (record.exists() and any(self.work.glob("pieces/*.npz"))):
+            return False
+        found, wanted = json.loads(record.read_text(encoding="utf-8")), json.loads(json.dumps(identity))
+        if changed := [key for key in {**found, **wanted} if found.get(key) != wanted.get(key)]:
             raise InputError(
                 f"{self.work} holds an unfinished run, and since then this has changed: {', '.join(changed)}. "
                 "Change it back to resume, or delete that folder to start again."
             )
-        write_atomically(record, json.dumps(wanted))
-        folder.mkdir(exist_ok=True)
-        return folder
+        return True
+
+    def pieces(self, identity: Mapping[str, Any]) -> Path:
+        """The folder for the pieces of the run that ``identity`` describes."""
+        if self.holds_pieces_of(identity):
+            notice(f"Resuming the unfinished run in {self.work}.")
+        else:
+            write_atomically(self.work / "identity.json", json.dumps(identity))
+            (self.work / "pieces").mkdir(exist_ok=True)
+        return self.work / "pieces"
 
     def publish(self, write: Callable[[Path], None]) -> None:
         """Have ``write`` fill a new folder, and then put that in place."""

@@ -74,9 +74,13 @@ def write_fit(result: Result, frontier: Any, structure: sparse.sparray | None, f
     elif frontier is not None:
         save_tree(folder / "sampler.npz", frontier)
 
+    write_atomically(folder / "run.json", json_text(result.run | {"convergence": verdict_of(result)}))
+
+
+def verdict_of(result: Result) -> dict[str, Any]:
+    """The checks, as ``run.json`` holds them."""
     checks = result.convergence
-    verdict = {"converged": checks.converged, **checks.figures, "problems": checks.problems}
-    write_atomically(folder / "run.json", json_text(result.run | {"convergence": verdict}))
+    return {"converged": checks.converged, **checks.figures, "problems": checks.problems}
 
 
 def json_text(contents: Mapping[str, Any]) -> str:

@@ -12,7 +12,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
 
 from mbym_jax.models.observations import Observations
@@ -89,8 +88,6 @@ class Chains:
     def _phase(self, name: str, length: int) -> Iterator[list[Any]]:
         began = time.perf_counter()
         with ExitStack() as stack:
-            if self._settings.chains > 1 or self._progress:
-                stack.enter_context(threadpool_limits(1))
             # A terminal or a notebook gets a bar for each chain. A log file gets one line now and then.
             chains, live = self._settings.chains, os.isatty(2) or "JPY_PARENT_PID" in os.environ
             bar = partial(tqdm, leave=not live, disable=not self._progress)

@@ -56,14 +56,20 @@ class Checkpoints:
     def __init__(self, folder: Path | None, types: Iterable[type]) -> None:
         self._folder, self._types = folder, tuple(types)
 
+    def stored(self, name: str) -> Any:
+        """The piece, or None if it is absent or damaged. It comes out the same when it is made again."""
+        try:
+            return self._folder and load_tree(self._folder / f"{name}.npz", self._types)
+        except (FileNotFoundError, zipfile.BadZipFile, EOFError, KeyError, ValueError):
+            return None
+
+    def keep(self, name: str, piece: Piece) -> Piece:
+        """Store ``piece``, and return it."""
+        if self._folder is not None:
+            save_tree(self._folder / f"{name}.npz", piece)
+        return piece
+
     def once(self, name: str, compute: Callable[[], Piece]) -> Piece:
         """The stored piece, or else the result of ``compute``, which is then stored."""
-        if self._folder is None:
-            return compute()
-        path = self._folder / f"{name}.npz"
-        try:
-            return load_tree(path, self._types)
-        except (FileNotFoundError, zipfile.BadZipFile, EOFError, KeyError, ValueError):
-            piece = compute()  # a damaged piece comes out the same the second time
-        save_tree(path, piece)
-        return piece
+        piece = self.stored(name)
+        return self.keep(name, compute()) if piece is None else piece

@@ -1,6 +1,5 @@
 """Fixed effects and hyperparameters as one unconstrained vector, ``theta``."""
 
-import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -12,10 +11,7 @@ from numpyro import handlers
 from numpyro.distributions.transforms import biject_to
 
 from mbym_jax.models.hyperparameters import Values
-from mbym_jax.models.model import Model
-
-# NumPyro keeps one stack of handlers for all threads.
-HANDLERS = threading.RLock()
+from mbym_jax.models.model import HANDLERS, Model
 
 
 class Coordinates:

@@ -92,6 +92,8 @@ class Stepper:
             own = jax.tree.map(lambda *parts: np.asarray(parts[0]) if parallel else np.stack(parts), *owns)
             with jax.enable_x64(double):
                 results = jax.tree.map(np.asarray, program(jax.device_put(own, own_home), shared))
-            return [results] if parallel else [jax.tree.map(lambda part, at=at: part[at], results) for at in range(chains)]
+            return (
+                [results] if parallel else [jax.tree.map(lambda part, at=at: part[at], results) for at in range(chains)]
+            )
 
         return step

@@ -7,8 +7,7 @@ import numpy as np
 from jax import Array
 from scipy import linalg
 
-from mbym_jax.sampling.frame import Frame, Framer, Guess
-from mbym_jax.sampling.native.factor import Pattern
+from mbym_jax.sampling.frame import Algebra, Frame, Framer, Guess
 from mbym_jax.sampling.preconditioner import build_preconditioner
 from mbym_jax.sampling.sweep import Sweeper
 from mbym_jax.sampling.target import Pilot, Position, Target
@@ -18,8 +17,8 @@ from mbym_jax.sampling.transition import Geometry
 class Surveyor:
     """Builds a ``Geometry``."""
 
-    def __init__(self, target: Target, sweeper: Sweeper) -> None:
-        self._target, self._sweeper = target, sweeper
+    def __init__(self, target: Target) -> None:
+        self._target = target
         self._slope, self._solve = jax.jit(self._shifted_slope), jax.jit(self._solved)
 
     def _shifted_slope(self, position: Position, shift: Array, pilot: Pilot) -> Array:
@@ -36,12 +35,14 @@ class Surveyor:
 
         return jax.grad(log_density)(position.theta)
 
-    def _solved(self, pattern: Pattern, pilot: Pilot, guess: Guess, frame: Frame, vector: Array) -> Array:
-        return Framer(self._target, pattern, pilot, guess, frame.scale).solve(frame, vector)
+    def _solved(self, algebra: Algebra, pilot: Pilot, guess: Guess, frame: Frame, vector: Array) -> Array:
+        return Framer(self._target, algebra, pilot, guess, frame.scale).solve(frame, vector)
 
-    def geometry(self, thetas: np.ndarray, draws: Sequence[Position], pilot: Pilot, guess: Guess) -> Geometry:
+    def geometry(
+        self, sweeper: Sweeper, thetas: np.ndarray, draws: Sequence[Position], pilot: Pilot, guess: Guess
+    ) -> Geometry:
         """For a posterior of which ``thetas`` ``(draw, theta)`` are a sample. ``draws`` are whole positions."""
-        sweeper, field = self._sweeper, self._target.model.field
+        field = self._target.model.field
         shift = guess.shift.reshape(len(guess.shift), guess.centre.size)
         slopes = np.array([self._slope(position, shift, pilot) for position in draws])
         slopes = slopes[np.isfinite(slopes).all(axis=1)]
@@ -52,7 +53,7 @@ class Surveyor:
         dependence, blocks = (np.mean([getattr(own, name) for own in frames], 0) for name in ("dependence", "blocks"))
 
         def solve(vector: np.ndarray) -> np.ndarray:
-            return np.asarray(self._solve(sweeper.pattern, pilot, chart.guess, frames[0], vector))
+            return np.asarray(self._solve(sweeper.algebra, pilot, chart.guess, frames[0], vector))
 
         preconditioner = build_preconditioner(field, dependence, blocks, solve)
         return Geometry(_theta_root(thetas, slopes, guess.centre.size), shift, preconditioner)

@@ -22,7 +22,9 @@ LOCAL_SHARE, LOCAL_STRIDE = 0.1, 0.4
 def jump_noise(rng: np.random.Generator, shape: tuple[int, ...], hyperparameters: int) -> np.ndarray:
     """The random numbers of jumps: a share of the stride, a uniform, then a normal and a gamma for each coordinate."""
     reach, each = np.where(rng.random((*shape, 1)) < LOCAL_SHARE, LOCAL_STRIDE, 1.0), (*shape, hyperparameters)
-    return np.concatenate([reach, rng.random(reach.shape), rng.normal(size=each), rng.gamma(GAMMA_SHAPE, size=each)], -1)
+    return np.concatenate(
+        [reach, rng.random(reach.shape), rng.normal(size=each), rng.gamma(GAMMA_SHAPE, size=each)], -1
+    )
 
 
 class Place(NamedTuple):

@@ -19,34 +19,34 @@ WIDEST = 1.5
 class Search:
     """Laplace's method for one model. Nothing here needs to be accurate for the draws to be exact."""
 
-    def __init__(self, target: Target, sweeper: Sweeper) -> None:
-        self._target, self._sweeper = target, sweeper
+    def __init__(self, target: Target) -> None:
+        self._target = target
         self._regression = Regression(target.model, target.coordinates)
         self.beta = jax.jit(lambda theta: target.coordinates.decode_fixed(theta)[0])
 
-    def run(self, observations: Observations) -> tuple[np.ndarray, ...]:
+    def run(self, sweeper: Sweeper, observations: Observations) -> tuple[np.ndarray, ...]:
         """The modes of the fixed effects, the effect, the field and ``theta``, and a root of ``theta``'s covariance."""
         theta, beta_root = self._regression.fit(observations)
         root = 0.1 * np.eye(len(theta))
         root[: len(beta_root), : len(beta_root)] = beta_root
         effect = field = np.zeros(self._target.model.shape)
         for _ in range(3):
-            cost, effect, field = self._newton(theta, effect, field, observations)
+            cost, effect, field = self._newton(sweeper, theta, effect, field, observations)
             before = cost(theta)
             theta, root = _descend(cost, theta, root)
             if before - cost(theta) < 1:
                 break
-        cost, effect, field = self._newton(theta, effect, field, observations)
+        cost, effect, field = self._newton(sweeper, theta, effect, field, observations)
         return np.asarray(self.beta(theta)), effect, field, theta, _spread(cost, theta, root, self._target)
 
     def _newton(
-        self, theta: np.ndarray, effect: np.ndarray, field: np.ndarray, observations: Observations
+        self, sweeper: Sweeper, theta: np.ndarray, effect: np.ndarray, field: np.ndarray, observations: Observations
     ) -> tuple["_Laplace", np.ndarray, np.ndarray]:
         """Move the expansion point to the effect's mode given ``theta``."""
         target, beta = self._target, self.beta(theta)
 
         def laplace() -> _Laplace:
-            return _Laplace(target, self._sweeper, target.expand(observations, beta, effect), field)
+            return _Laplace(sweeper, target.expand(observations, beta, effect), field)
 
         for _ in range(30):
             mode = laplace().at_mode(theta)
@@ -67,7 +67,8 @@ def _reach(effect: np.ndarray) -> np.ndarray:
 class _Laplace:
     """Minus the approximate log marginal posterior of ``theta``."""
 
-    def __init__(self, target: Target, sweeper: Sweeper, pilot: Pilot, field: np.ndarray) -> None:
+    def __init__(self, sweeper: Sweeper, pilot: Pilot, field: np.ndarray) -> None:
+        target = sweeper.target
         self._probe = partial(sweeper.probe, pilot, sweeper.plain_chart(constant_guess(target, field)))
         zeros = jax.device_put(np.zeros(target.model.shape))
         self._centre = zeros, zeros if target.has_noise else None

@@ -16,7 +16,7 @@ from scipy import linalg
 
 from mbym_jax.distributions.field import Field
 from mbym_jax.graph.product import self_adjoint
-from mbym_jax.sampling.frame import RIDGE
+from mbym_jax.sampling.frame import prior_blocks
 from mbym_jax.sampling.kernel import AnyArray
 
 MAX_DEGREE = 4
@@ -80,9 +80,7 @@ def build_preconditioner(
 ) -> Preconditioner:
     """Fit ``T`` to the precision with a ``Frame``'s ``dependence`` and ``blocks``, which ``solve`` nearly inverts."""
     outcomes = len(dependence)
-    prior = dependence * field.product.diagonal[:, None, None]
-    blocks = np.moveaxis(data_blocks, -1, 0) + prior + (np.eye(outcomes) - dependence) * field.baseline[:, None, None]
-    blocks = blocks + RIDGE * (field.product.diagonal.mean() or 1.0) * np.eye(outcomes)
+    blocks = np.moveaxis(data_blocks + prior_blocks(field, dependence), -1, 0)
     root, inverse = _areas_last(np.linalg.cholesky(blocks)), _areas_last(np.linalg.inv(blocks))
     coupling = -np.einsum("ijn,jk->ikn", inverse, dependence)
 

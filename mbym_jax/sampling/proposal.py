@@ -73,8 +73,16 @@ class Proposal(NamedTuple):
         root, inverse = regular_root(chosen)
         standard, centred = (chosen - chosen.mean(axis=0)) @ inverse.T, fixed - fixed.mean(axis=0)
         drag = centred.T @ standard / len(hyper)
-        proposal = cls(POWERS[best], knee, chosen.mean(axis=0), root * WIDTH, inverse / WIDTH, fixed.mean(axis=0), drag * WIDTH)
+        proposal = cls(
+            POWERS[best], knee, chosen.mean(axis=0), root * WIDTH, inverse / WIDTH, fixed.mean(axis=0), drag * WIDTH
+        )
         return proposal, centred - standard @ drag.T
+
+    @np.errstate(all="ignore")
+    def anchors(self, hyper: np.ndarray) -> np.ndarray:
+        """The fixed effects that go with each row of ``hyper``."""
+        standard = (_forward(hyper, self.power, self.knee, np)[0] - self.centre) @ self.inverse_root.T
+        return self.fixed_centre + standard @ self.drag.T
 
     def locate(self, hyper: Array) -> tuple[Array, Array, Array]:
         """The standardised hyperparameters, the proposal's log density, and the fixed effects that go with them."""

@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mbym_jax.sampling.frame import FixedScale, Frame, Framer, Guess, Standard
+from mbym_jax.sampling.frame import Algebra, FixedScale, Frame, Framer, Guess, Standard
 from mbym_jax.sampling.hamiltonian import QUARTER_TURN, rotate, trajectory_shape
 from mbym_jax.sampling.jump import Landing, Place, jump, jump_noise
 from mbym_jax.sampling.kernel import STATISTICS, AnyArray
-from mbym_jax.sampling.native.factor import Pattern
+from mbym_jax.sampling.native.factor import Structure
 from mbym_jax.sampling.proposal import Proposal
+from mbym_jax.sampling.roots import Coupled, Decoupled
 from mbym_jax.sampling.target import Pilot, Position, Target
 
 JUMP_ACCEPTANCE = 0.25
@@ -74,11 +75,11 @@ class Probe(NamedTuple):
 class Sweeper:
     """The compiled program of one model. The data are arguments, so other responses reuse it."""
 
-    def __init__(self, target: Target, most_steps: int) -> None:
-        self._target, self._most_steps = target, most_steps
+    def __init__(self, target: Target, most_steps: int, coupled: bool = False) -> None:
+        self.target, self._most_steps = target, most_steps
         field, (outcomes, areas) = target.model.field, target.model.shape
-        pattern = Pattern.of(field.structure, field.groups)
-        self.operations, self.pattern = outcomes * pattern.operations, jax.device_put(pattern)
+        roots = (Coupled if coupled else Decoupled).of(field, outcomes)
+        self.operations, self.algebra = roots.operations, jax.device_put(Algebra(Structure.of(field.structure), roots))
         self.block = int(np.clip(BLOCK_VALUES // (outcomes * areas), 1, 50))
         self._run = jax.jit(self._sweep)
         self._silence = jax.device_put(jax.tree.map(np.zeros_like, self.noise(np.random.default_rng(0))))
@@ -86,7 +87,7 @@ class Sweeper:
 
     def noise(self, rng: np.random.Generator) -> Noise:
         """For one block, with no adaptation."""
-        target, (outcomes, areas) = self._target, self._target.model.shape
+        target, (outcomes, areas) = self.target, self.target.model.shape
 
         def normal(*shape: int) -> np.ndarray:
             return rng.standard_normal((self.block, *shape))
@@ -95,7 +96,7 @@ class Sweeper:
         return Noise(
             Standard(normal(target.coordinates.fixed), normal(outcomes, areas), residual),
             normal(outcomes, target.model.field.groups.count),
-            normal(target.level_directions.shape[1]),
+            normal(target.intercepts.directions.shape[1]),
             rng.random((self.block, 4)),
             jump_noise(rng, (self.block, MOST_JUMPS), len(target.coordinates.hyper)),
             np.zeros((self.block, 2)),
@@ -103,11 +104,11 @@ class Sweeper:
 
     def plain_chart(self, guess: Guess) -> Chart:
         """A chart for ``probe``, before there are draws to fit one to."""
-        coordinates, directions = self._target.coordinates, self._target.other_directions
+        coordinates, directions = self.target.coordinates, self.target.intercepts.others
         fixed, hyper = coordinates.fixed, len(coordinates.hyper)
         zeros, identity = np.zeros(hyper), np.eye(hyper)
         proposal = Proposal(zeros, zeros, zeros, identity, identity, np.zeros(fixed), np.zeros((fixed, hyper)))
-        scale = FixedScale(directions, directions.T)
+        scale = FixedScale(directions, directions.T, np.ones(()))
         return jax.device_put(Chart(guess, proposal, scale, np.array(0), np.array(False), np.array(0.0)))
 
     def probe(self, pilot: Pilot, chart: Chart, at: Position, anchored: bool = False) -> Probe:
@@ -119,13 +120,13 @@ class Sweeper:
             Give the frame that the moves use, whose mean belongs to the proposal's fixed effects and not to ``at``'s.
         """
         if self._blank is None:
-            shapes = jax.eval_shape(Framer(self._target, self.pattern, pilot, chart.guess, chart.scale).build, at.theta)
+            shapes = jax.eval_shape(Framer(self.target, self.algebra, pilot, chart.guess, chart.scale).build, at.theta)
             self._blank = jax.device_put(jax.tree.map(lambda shape: np.zeros(shape.shape), shapes))
         if not anchored:
-            own = np.asarray(at.theta)[: self._target.coordinates.fixed]
+            own = np.asarray(at.theta)[: self.target.coordinates.fixed]
             chart = chart._replace(proposal=chart.proposal._replace(fixed_centre=own))
         state = ChainState(at, np.ones(()), np.ones(()))
-        state, end, _ = self._run(self.pattern, pilot, chart, state, self._blank, self._silence, np.array([-1, 0]))
+        state, end, _ = self._run(self.algebra, pilot, chart, state, self._blank, self._silence, np.array([-1, 0]))
         return Probe(state.position, end.frame, end.effect, end.place.log_density)
 
     def run(
@@ -135,14 +136,14 @@ class Sweeper:
         if frame is None:
             frame = self.probe(pilot, chart, state.position, anchored=True).frame
         limits = np.array([span.start, span.stop])
-        state, end, record = self._run(self.pattern, pilot, chart, state, frame, noise, limits)
+        state, end, record = self._run(self.algebra, pilot, chart, state, frame, noise, limits)
         return state, end.frame, Record(*(np.asarray(part)[span.start : span.stop] for part in record))
 
     def _sweep(
-        self, pattern: Pattern, pilot: Pilot, chart: Chart, state: ChainState, frame: Frame, noise: Noise, span: Array
+        self, algebra: Algebra, pilot: Pilot, chart: Chart, state: ChainState, frame: Frame, noise: Noise, span: Array
     ) -> tuple[ChainState, Landing, Record]:
         """The iteration -1 is a probe: it takes the position as standard coordinates, and makes no move."""
-        target, framer = self._target, Framer(self._target, pattern, pilot, chart.guess, chart.scale)
+        target, framer = self.target, Framer(self.target, algebra, pilot, chart.guess, chart.scale)
         count = target.coordinates.fixed
 
         def iterate(index: Array, carried: tuple[ChainState, Landing, Record]) -> tuple[ChainState, Landing, Record]:

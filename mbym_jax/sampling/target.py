@@ -4,15 +4,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from scipy import linalg
 
 from mbym_jax.distributions.form import Form, field_log_prob, mix, noise_log_prob
 from mbym_jax.models.hyperparameters import Values
 from mbym_jax.models.model import Model
 from mbym_jax.models.observations import Observations
 from mbym_jax.sampling.coordinates import Coordinates
+from mbym_jax.sampling.intercepts import Intercepts
 from mbym_jax.sampling.kernel import AnyArray
 from mbym_jax.sampling.levels import Levels
 from mbym_jax.sampling.whitening import colour_noise
@@ -49,13 +48,7 @@ class Pilot(NamedTuple):
 
 
 class Target:
-    """Compiled functions of one model. The data are arguments, so other responses reuse the compilation.
-
-    Attributes
-    ----------
-    level_directions, other_directions : (fixed effect, direction)
-        Orthonormal bases of the changes in the fixed effects that ``levels`` can make up for, and of the rest.
-    """
+    """Compiled functions of one model. The data are arguments, so other responses reuse the compilation."""
 
     def __init__(self, model: Model) -> None:
         self.model = model
@@ -68,10 +61,9 @@ class Target:
 
         form, features = jax.eval_shape(outline, self.coordinates.start)
         self.has_noise = form.noise_loading is not None
-        self.levels = None if model.field.groups.count else Levels(model, self.coordinates.size)
+        self.intercepts = Intercepts.of(model)
+        self.levels = None if model.field.groups.count else Levels(model.field, self.intercepts)
         self.feature_count = len(features) + model.shape[0] * bool(self.levels)
-        self.level_directions = self.levels.directions if self.levels else np.zeros((self.coordinates.fixed, 0))
-        self.other_directions = linalg.null_space(self.level_directions.T)
         self.expand = jax.jit(self._expand)
 
     def log_density(self, position: Position, pilot: Pilot) -> tuple[Array, Array]:
@@ -135,4 +127,3 @@ class Target:
         """The stand-in's curvature, and its slope at ``Z = 0``."""
         quadratic = self.current_quadratic(values, pilot)
         return quadratic.weight, quadratic.pull - jnp.tensordot(values["beta"], quadratic.lever, 1)
-

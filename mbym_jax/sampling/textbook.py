@@ -15,9 +15,9 @@ from numpyro.distributions.transforms import biject_to
 from numpyro.infer.hmc import hmc
 from numpyro.infer.util import potential_energy
 
-from mbym_jax.models.model import Model
+from mbym_jax.models.model import HANDLERS, Model
 from mbym_jax.models.observations import Observations
-from mbym_jax.sampling.coordinates import HANDLERS, Coordinates
+from mbym_jax.sampling.coordinates import Coordinates
 from mbym_jax.sampling.devices import Placement, Stepper
 from mbym_jax.sampling.kernel import STATISTICS, Draws, Settings, stream
 from mbym_jax.sampling.regression import Regression

@@ -5,13 +5,18 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from mbym_jax.sampling.frame import FixedScale, Guess
+from mbym_jax.sampling.frame import FixedScale, Guess, prior_blocks
 from mbym_jax.sampling.proposal import Proposal, regular_root
-from mbym_jax.sampling.sweep import MOST_JUMPS, Probe, Sweeper
+from mbym_jax.sampling.roots import links_left_out
+from mbym_jax.sampling.sweep import MOST_JUMPS, Sweeper
 from mbym_jax.sampling.target import Pilot, Position, Target
 
-# Steps of conjugate gradients for the field's mean: without a regression to start from, and with one.
-COLD_STEPS, WARM_STEPS = 4, 1
+MOST_LEFT_OUT, MOST_OPERATIONS = 0.12, 1e8
+
+
+def _steps(target: Target) -> np.ndarray:
+    """Of conjugate gradients, for a mean that has no regression to start from. With one outcome the first is exact."""
+    return np.array(1 if target.model.shape[0] == 1 else 3)
 
 
 def constant_guess(target: Target, field: np.ndarray) -> Guess:
@@ -21,7 +26,7 @@ def constant_guess(target: Target, field: np.ndarray) -> Guess:
     if target.levels:
         shift[-outcomes:] = np.eye(outcomes)[..., None]
         field = field - field.mean(axis=1, keepdims=True)
-    return Guess(field, shift, np.array(COLD_STEPS))
+    return Guess(field, shift, _steps(target))
 
 
 def draw_standard(target: Target, theta: np.ndarray, rng: np.random.Generator) -> Position:
@@ -30,28 +35,64 @@ def draw_standard(target: Target, theta: np.ndarray, rng: np.random.Generator) -
     return Position(theta, rng.standard_normal(shape), rng.standard_normal(shape) if target.has_noise else None)
 
 
-def fit_guess(
-    sweeper: Sweeper, target: Target, thetas: np.ndarray, pilot: Pilot, guess: Guess, rng: np.random.Generator
-) -> tuple[Guess, list[Position]]:
-    """Regress the field's conditional mean on the features. Also returns a draw at each ``theta`` that was used."""
-    chart = sweeper.plain_chart(guess._replace(steps=np.array(COLD_STEPS)))
-    rows = []
-    for theta in thetas[rng.permutation(len(thetas))[: 10 + 2 * thetas.shape[1]]]:
-        probe: Probe = sweeper.probe(pilot, chart, draw_standard(target, theta, rng))
-        if np.isfinite(probe.log_density):
-            rows.append(jax.device_get((probe.frame.features, probe.frame.mean.ravel(), probe.position)))
+def should_couple(sweeper: Sweeper, pilot: Pilot, thetas: np.ndarray, field: np.ndarray) -> bool:
+    """Whether a decoupled ``sweeper`` leaves out too much at these ``thetas``, and the whole precision is affordable.
+
+    That happens where counts are large, and the outcomes' counts are far from proportional over the map.
+    """
+    target, outcomes = sweeper.target, len(field)
+    if outcomes == 1 or outcomes**2 * sweeper.operations > MOST_OPERATIONS:
+        return False
+    chart, zeros = sweeper.plain_chart(constant_guess(target, field)), np.zeros(field.shape)
+    left_out = []
+    for theta in thetas[:8]:
+        frame = jax.device_get(
+            sweeper.probe(pilot, chart, Position(theta, zeros, zeros if target.has_noise else None)).frame
+        )
+        if np.isfinite(frame.constant):
+            # Noise would hide the links, but the posterior may reach to where there is none.
+            loadings = np.vstack([own for own in frame.form[:2] if own is not None])
+            loading, weight = np.linalg.qr(loadings, mode="r"), np.asarray((frame.quadratic or pilot.quadratic)[0])
+            blocks = np.einsum("ik,jk,kn->ijn", loading, loading, weight, optimize=True)
+            left_out.append(
+                links_left_out(frame.dependence, blocks, prior_blocks(target.model.field, frame.dependence))
+            )
+    return not left_out or bool(np.median(left_out) > MOST_LEFT_OUT)
+
+
+class Survey(NamedTuple):
+    """Frames at some draws of ``theta``, each with a draw of the latent variables under the pilot."""
+
+    positions: list[Position]
+    features: np.ndarray
+    means: np.ndarray
+    to_axes: np.ndarray
+
+
+def survey(sweeper: Sweeper, thetas: np.ndarray, pilot: Pilot, guess: Guess, rng: np.random.Generator) -> Survey:
+    """Visit enough of ``thetas`` for a regression."""
+    chart, rows = sweeper.plain_chart(guess._replace(steps=_steps(sweeper.target))), []
+    for theta in thetas[rng.permutation(len(thetas))[: 12 + 2 * thetas.shape[1]]]:
+        position, frame, _, log_density = sweeper.probe(pilot, chart, draw_standard(sweeper.target, theta, rng))
+        if np.isfinite(log_density):
+            rows.append(jax.tree.map(np.asarray, (position, frame.features, frame.mean, frame.scale.to_axes)))
     if not rows:
         raise FloatingPointError("the posterior cannot be evaluated near its mode")
-    features, means = (np.array([row[at] for row in rows]) for at in (0, 1))
+    positions, *arrays = zip(*rows, strict=True)
+    return Survey(list(positions), *map(np.array, arrays))
 
+
+def fit_guess(target: Target, visited: Survey) -> Guess:
+    """Regress the field's conditional mean on the features."""
+    features, means = visited.features, visited.means.reshape(len(visited.means), -1)
     # The levels' slope is known. Estimated, it would be too rough for their heavy tails.
-    shift = constant_guess(target, guess.centre).shift.reshape(features.shape[1], means.shape[1])
+    shift = constant_guess(target, visited.means[0]).shift.reshape(features.shape[1], means.shape[1])
     others = len(shift) - target.model.shape[0] * bool(target.levels)
     shift[:others] = _regress(features[:, :others], means - features @ shift)
     centre = means.mean(axis=0) - features.mean(axis=0) @ shift
     shape = target.model.shape
     centre, shift = (_constrained(target, part) for part in (centre.reshape(shape), shift.reshape(len(shift), *shape)))
-    return Guess(centre, shift, np.array(WARM_STEPS)), [row[2] for row in rows]
+    return Guess(centre, shift, np.array(0))
 
 
 def _constrained(target: Target, fields: np.ndarray) -> np.ndarray:
@@ -69,14 +110,20 @@ def _regress(features: np.ndarray, means: np.ndarray) -> np.ndarray:
     return np.linalg.solve(gram, standard.T @ (means - means.mean(axis=0))) / scale[:, None]
 
 
-def fit_proposal(target: Target, thetas: np.ndarray) -> tuple[Proposal, FixedScale]:
+def fit_proposal(target: Target, thetas: np.ndarray, visited: Survey) -> tuple[Proposal, FixedScale]:
     """The jump's proposal, and the scale of what it leaves of the fixed effects."""
-    proposal, left = Proposal.fit(*np.split(thetas, [target.coordinates.fixed], axis=1))
-    directions = target.other_directions
-    to_axes = regular_root(left @ directions)[1] @ directions.T
+    count, others = target.coordinates.fixed, target.intercepts.others
+    proposal, left = Proposal.fit(thetas[:, :count], thetas[:, count:])
+    to_axes = regular_root(left @ others)[1] @ others.T
     axes = np.linalg.lstsq(left @ to_axes.T, left)[0].T
-    # The split between intercepts and levels has heavy tails, so its own regression would be mostly noise.
-    return proposal._replace(drag=axes @ to_axes @ proposal.drag), FixedScale(axes, to_axes)
+    if target.levels:  # the intercepts have heavy tails, so their own regression would be mostly noise
+        proposal = proposal._replace(drag=axes @ to_axes @ proposal.drag)
+
+    theta = np.array([position.theta for position in visited.positions])
+    left = (theta[:, :count] - proposal.anchors(theta[:, count:])) @ (np.eye(count) - axes @ to_axes).T
+    standard = np.einsum("dij,dj->di", visited.to_axes[:, others.shape[1] :], left)
+    stretch = np.sqrt(np.square(standard).sum() / max(standard.size, 1))
+    return proposal, FixedScale(axes, to_axes, np.clip(stretch, 1, 10))
 
 
 class Progress(NamedTuple):

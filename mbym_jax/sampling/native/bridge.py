@@ -5,12 +5,13 @@ XLA's foreign function interface is a C ABI, set out in jaxlib's ``include/xla/f
 against, and refuses one that it no longer supports.
 """
 
+import threading
 from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import jax
 import numba
+from cachetools import cached
 from numba import types
 from numba.extending import intrinsic
 
@@ -70,7 +71,7 @@ def only_asks_version(frame: Any) -> bool:
     return True
 
 
-@cache
+@cached({}, condition=threading.Condition())
 def _registered(loop: Callable[[Any], int]) -> tuple[str, Any]:
     """The target's name, and the compiled code, which the cache keeps alive."""
     signature = types.int64(types.CPointer(types.int64))

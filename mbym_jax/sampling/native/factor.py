@@ -14,6 +14,18 @@ from mbym_jax.sampling.native import triangular
 from mbym_jax.sampling.native.bridge import call
 
 
+class Structure(NamedTuple):
+    """A symmetric matrix ``S`` in compressed rows."""
+
+    start: AnyArray
+    columns: AnyArray
+    values: AnyArray
+
+    @classmethod
+    def of(cls, matrix: sparse.csr_array) -> "Structure":
+        return cls(matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data.astype(float))
+
+
 class Pattern(NamedTuple):
     """What all factors of ``strength (S - diag S) + diag(d)`` share.
 
@@ -26,8 +38,6 @@ class Pattern(NamedTuple):
     first_update, updates
         For each column, the runs of earlier columns that change it. A run lies in one supernode, and is given as its
         first column, its end, and how many entries at the foot of each column take part.
-    structure
-        ``S`` in compressed rows.
     """
 
     order: AnyArray
@@ -37,7 +47,6 @@ class Pattern(NamedTuple):
     first_update: AnyArray
     updates: AnyArray
     links: AnyArray
-    structure: tuple[AnyArray, AnyArray, AnyArray]
 
     @classmethod
     def of(cls, structure: sparse.csr_array, groups: Groups) -> "Pattern":
@@ -58,18 +67,13 @@ class Pattern(NamedTuple):
         first = column[opens]
         updates = np.column_stack([first, first + np.diff(opens, append=len(row)), start[first + 1] - by_row[opens]])
         first_update = np.searchsorted(row[opens], np.arange(size + 1))
-        indices = (order, start, rows, groups.labels[order], first_update, updates, structure.indptr, structure.indices)
-        *own, indptr, neighbours = (np.asarray(array, np.int32) for array in indices)
-        return cls(*own, np.asarray(links, float), (indptr, neighbours, structure.data.astype(float)))  # type: ignore[arg-type, call-arg]
+        indices = (order, start, rows, groups.labels[order], first_update, updates)
+        return cls._make([*(np.asarray(array, np.int32) for array in indices), np.asarray(links, float)])
 
     @property
     def operations(self) -> float:
         """The multiplications in one lane's factorisation."""
         return float(np.square(np.diff(self.start), dtype=float).sum() / 2)
-
-    def product(self, x: Array) -> Array:
-        """``S x`` for ``x`` ``(lane, area)``. It has no gradient."""
-        return call(triangular.sparse_product, [x.shape], *self.structure, jax.lax.stop_gradient(x))[0]
 
     def factorise(self, strength: Array, diagonal: Array) -> tuple["Factor", Array]:
         """Factors for ``strength`` ``(lane,)`` and ``diagonal`` ``(lane, area)``, and the log Jacobian of ``colour``.
@@ -78,7 +82,7 @@ class Pattern(NamedTuple):
         """
         lanes, size = diagonal.shape
         shapes = [(lanes, len(self.rows)), diagonal.shape, diagonal.shape, (), *[(size,)] * 3]
-        lower, scale, normal, log_jacobian, *_ = call(triangular.factorise, shapes, *self[:7], strength, diagonal)
+        lower, scale, normal, log_jacobian, *_ = call(triangular.factorise, shapes, *self, strength, diagonal)
         return Factor(lower, scale, normal), log_jacobian
 
 
@@ -98,6 +102,12 @@ class Factor(NamedTuple):
     normal: Array
 
 
+@jax.custom_vjp
+def product(structure: Structure, x: Array) -> Array:
+    """``S x`` for ``x`` ``(lane, area)``."""
+    return call(triangular.sparse_product, [x.shape], *structure, x)[0]
+
+
 def _substitute(pattern: Pattern, factor: Factor, x: Array, filler: Array, mode: int) -> list[Array]:
     shapes = [x.shape, filler.shape, x.shape[1:]]
     return call(triangular.substitute, shapes, *pattern[:4], *factor, x, filler, np.int32(mode))[:2]
@@ -113,8 +123,9 @@ def colour(pattern: Pattern, factor: Factor, standard: Array, zeros: Array) -> l
     return _substitute(pattern, factor, standard, zeros, triangular.BACKWARD)
 
 
+@jax.custom_vjp
 def pull_back(pattern: Pattern, factor: Factor, field: Array, filler: Array) -> Array:
-    """The transpose of ``colour``."""
+    """The transpose of ``colour``. Only ``field`` gets a gradient."""
     return _substitute(pattern, factor, field, filler, triangular.FORWARD)[0]
 
 
@@ -127,3 +138,8 @@ colour.defvjp(
     lambda pattern, factor, standard, zeros: (colour(pattern, factor, standard, zeros), (pattern, factor)),
     lambda saved, cotangents: (None, None, pull_back(*saved, *cotangents), None),
 )
+pull_back.defvjp(
+    lambda pattern, factor, field, filler: (pull_back(pattern, factor, field, filler), (pattern, factor, 0 * filler)),
+    lambda saved, cotangent: (None, None, colour(*saved[:2], cotangent, saved[2])[0], None),
+)
+product.defvjp(lambda matrix, x: (product(matrix, x), matrix), lambda matrix, slope: (None, product(matrix, slope)))

@@ -1,0 +1,116 @@
+"""Synthetic planar maps of any size, and many outcomes on Valencia's map.
+
+    python benchmarks/scaling.py gradient 10000 100000
+    python benchmarks/scaling.py fit 10000 [--chains N] [--warmup N] [--draws N]
+    MBYM_DATA=... python benchmarks/scaling.py fit valencia --outcomes 10
+
+A map is the Delaunay triangulation of random points. Counts come from the multivariate BYM, with a median of 5
+expected. The fit has the default priors, so its set-up includes the scaling and the PC prior. Run it with nothing
+else running.
+"""
+
+import argparse
+import logging
+import resource
+import timeit
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy import sparse, spatial
+
+import mbym_jax as mb
+from mbym_jax.config import complete
+from mbym_jax.models.observations import observations_of
+from mbym_jax.problem import prepare
+from mbym_jax.sampling.frame import Framer, Standard
+from mbym_jax.sampling.sweep import Sweeper
+from mbym_jax.sampling.target import Position, Target
+from mbym_jax.sampling.tuning import constant_guess
+
+import references
+
+COLUMNS = {"formula": "y ~ 0 + cause", "area": "area", "outcome": "cause", "expected": "expected"}
+
+
+def planar_adjacency(areas: int) -> sparse.sparray:
+    corners = spatial.Delaunay(np.random.default_rng(0).random((areas, 2))).simplices
+    sides = sparse.coo_array((np.ones(corners.size), (corners.ravel(), np.roll(corners, 1, 1).ravel())), (areas, areas))
+    return (sides + sides.T).sign()
+
+
+def data(size: str, outcomes: int) -> dict[str, Any]:
+    """The table, and a graph that has yet to be scaled."""
+    if size == "valencia":
+        adjacency = mb.read_graph(references.arguments("valencia_imcar")["graph"]).adjacency
+    else:
+        adjacency = planar_adjacency(int(size))
+    graph, causes = mb.Graph.from_adjacency(adjacency), [f"c{at + 1}" for at in range(outcomes)]
+    table = pd.DataFrame({"area": np.tile(graph.ids, outcomes), "cause": np.repeat(causes, graph.n)})
+    population = np.exp(np.random.default_rng(1).normal(np.log(5), 1, graph.n))
+    table["expected"] = np.outer(np.linspace(1.5, 0.5, outcomes), population).ravel()
+    truth = {"fixed": 0.0, "sigma": 0.4, "correlation": 0.5, "phi": 0.7}
+    (simulated,) = mb.simulate(table=table, graph=graph, **COLUMNS, **truth)
+    return {"table": simulated.table, "graph": mb.Graph.from_adjacency(adjacency)}
+
+
+def gradient(size: str, outcomes: int) -> None:
+    given = data(size, outcomes)
+    _, dataset, model = prepare(complete(COLUMNS | {"table": given["table"], "file": given["graph"]}))
+    target, zeros = Target(model), jax.numpy.zeros(model.shape)
+    pilot, theta = (
+        target.expand(observations_of(dataset, model.family), np.zeros(outcomes), zeros),
+        target.coordinates.start,
+    )
+    sweeper = Sweeper(target, 1)
+    chart = sweeper.plain_chart(constant_guess(target, np.zeros(model.shape))._replace(steps=np.array(0)))
+    shared = sweeper.algebra, pilot, chart.guess, chart.scale
+
+    def milliseconds(function: Any, *arguments: Any) -> str:
+        compiled = jax.jit(function)
+        return (
+            f"{1000 * min(timeit.repeat(lambda: jax.block_until_ready(compiled(*arguments)), number=1, repeat=12)):.3g}"
+        )
+
+    def build(theta: Any, shared: Any) -> Any:
+        return Framer(target, *shared).build(theta)
+
+    def in_frame(point: Standard, frame: Any, shared: Any) -> Any:
+        return Framer(target, *shared).evaluate(frame, point)[0]
+
+    cells = [
+        milliseconds(jax.grad(target.log_density, has_aux=True), Position(theta, zeros, zeros), pilot),
+        milliseconds(
+            jax.grad(in_frame), Standard(np.zeros(outcomes), zeros, zeros), jax.jit(build)(theta, shared), shared
+        ),
+        milliseconds(build, theta, shared),
+    ]
+    print(f"| {size} |", " | ".join(cells), "|", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("task", choices=["gradient", "fit"])
+    parser.add_argument("sizes", nargs="+")
+    parser.add_argument("--outcomes", type=int, default=3)
+    for key in ("chains", "warmup", "draws", "jumps", "target_ess"):
+        parser.add_argument(f"--{key}", type=int)
+    parser.add_argument("--out")
+    settings = vars(parser.parse_args())
+    task, sizes, outcomes = (settings.pop(key) for key in ("task", "sizes", "outcomes"))
+    logging.getLogger("mbym_jax").disabled = True
+    if task == "gradient":
+        print("| Areas | Gradient for NUTS, ms | Gradient in a frame, ms | Building a frame, ms |\n" + "|---" * 4 + "|")
+    for size in sizes:
+        if task == "gradient":
+            with jax.enable_x64(True):
+                gradient(size, outcomes)
+            continue
+        fit = mb.fit(**data(size, outcomes), **COLUMNS, **settings)
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+        print(fit, fit.run["tuning"], fit.run["seconds"], f"Peak memory: {peak:.1f} GB", sep="\n")
+
+
+if __name__ == "__main__":
+    main()

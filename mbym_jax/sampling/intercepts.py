@@ -1,0 +1,63 @@
+"""The changes in the fixed effects that raise whole outcomes, as intercepts do.
+
+Their posterior spread varies most with the hyperparameters. It vanishes with the noise under a sum-to-zero
+constraint, and grows without bound as ``alpha`` nears 1 without one. So frames scale these directions themselves.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpyro.distributions import Normal
+from scipy import linalg
+
+from mbym_jax.models.model import Model
+from mbym_jax.models.priors import is_flat, support_bounds
+
+
+class Intercepts(NamedTuple):
+    """Only coefficients with a normal or flat prior take part.
+
+    Attributes
+    ----------
+    directions : (fixed effect, direction)
+        Orthonormal steps in ``theta``.
+    rises : (outcome, direction)
+        What each step adds to the linear predictor.
+    prior_mean, prior_precision : (fixed effect,)
+    """
+
+    directions: np.ndarray
+    rises: np.ndarray
+    prior_mean: np.ndarray
+    prior_precision: np.ndarray
+
+    @classmethod
+    def of(cls, model: Model) -> "Intercepts":
+        terms, priors = model.beta.sampled, model.beta.priors
+        usable = [
+            at
+            for at, term in enumerate(terms)
+            if type(priors[term]) is Normal or (is_flat(priors[term]) and support_bounds(priors[term])[0] == -np.inf)
+        ]
+        chosen = [terms[at] for at in usable]
+        units, (mean, precision) = model.beta.units[chosen], np.zeros((2, len(terms)))
+        for at, term, unit in zip(usable, chosen, units, strict=True):
+            if isinstance(prior := priors[term], Normal):
+                mean[at], precision[at] = prior.loc * unit, (prior.scale * unit) ** -2.0
+
+        outcomes = model.shape[0]
+        joint = np.column_stack([model.design[:, chosen] / units, -np.eye(outcomes)[model.row_outcome]])
+        unseen = linalg.null_space(np.linalg.qr(joint, mode="r"), rcond=1e-12)
+        directions = np.zeros((len(terms), unseen.shape[1]))
+        directions[usable], triangle = np.linalg.qr(unseen[:-outcomes])
+        return cls(directions, unseen[-outcomes:] @ np.linalg.inv(triangle), mean, precision)
+
+    @property
+    def others(self) -> np.ndarray:
+        """An orthonormal basis of the remaining changes in the fixed effects."""
+        return linalg.null_space(self.directions.T)
+
+    @property
+    def prior_curvature(self) -> np.ndarray:
+        """The prior's precision along ``directions``."""
+        return (self.directions.T * self.prior_precision) @ self.directions

@@ -1,0 +1,84 @@
+"""Data sets drawn from a model at stated parameters, with the truth beside them."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mbym_jax.config import SECTIONS, Config
+from mbym_jax.errors import InputError, first_few
+from mbym_jax.models.simulation import PriorDraws, draw_prior, draw_prior_responses
+from mbym_jax.problem import Problem, prepare
+from mbym_jax.results.layout import labelled, scalars
+from mbym_jax.sampling.devices import on_host
+from mbym_jax.sampling.kernel import stream
+
+
+class Simulated(NamedTuple):
+    """One data set and its truth.
+
+    Attributes
+    ----------
+    table
+        The long table, with simulated responses.
+    parameters
+        The fixed effects and hyperparameters, named as in ``Fit.summary``.
+    areas
+        ``area``, ``outcome``, ``effect`` and ``risk``, in the rows of ``Fit.areas``. For families without expected
+        counts, ``risk`` is the inverse link.
+    """
+
+    table: pd.DataFrame
+    parameters: pd.Series
+    areas: pd.DataFrame
+
+
+def simulate(config: Config, count: int) -> list[Simulated]:
+    """More simulations leave the earlier ones as they were."""
+    if isinstance(count, bool) or not isinstance(count, int) or count < 1:
+        raise InputError(f"simulations = {count} should be a whole number, at least 1.")
+    problem = prepare(config, check_posterior=False, needs_response=False)
+    _check_stated(config, problem)
+    with on_host():
+        drawn = draw_prior(problem.model, count, stream(config["seed"], "simulate"))
+    variables = {name: (drawn.dims[name], values[None]) for name, values in drawn.parameters.items()}
+    truths = pd.DataFrame({name: values[0] for name, values in scalars(labelled(problem.dataset, variables))})
+    return [_one(problem, drawn, at, truths.iloc[at].rename("truth").rename_axis("parameter")) for at in range(count)]
+
+
+def _check_stated(config: Config, problem: Problem) -> None:
+    """A default prior would make the truth random without the user's knowing."""
+    stated = {key for key in SECTIONS["priors"] if config[key] is not None}
+    if "sigma" in stated:
+        stated |= {"sigma_u", "sigma_v"}
+    if "correlation" in stated or len(problem.dataset.outcomes) == 1:
+        stated.add("covariance")
+    missing = [key for key in problem.model.priors if key not in stated]
+    if isinstance(config["fixed"], Mapping):
+        missing += [term for term in problem.model.priors.get("fixed", ()) if term not in config["fixed"]]
+    if missing:
+        either = " For covariance, sigma and correlation will do." * ("covariance" in missing)
+        raise InputError(f"simulate needs a value, or a prior to draw one from, for {first_few(missing, 10)}.{either}")
+
+
+def _one(problem: Problem, drawn: PriorDraws, at: int, parameters: pd.Series) -> Simulated:
+    config, data, model = problem
+    own = PriorDraws(drawn.dims, {name: values[[at]] for name, values in drawn.parameters.items()}, drawn.effect[[at]])
+    responses = pd.Series(draw_prior_responses(model, data, own, stream(config["seed"], "responses", at))[0])
+    if model.family.exposure != "none":
+        if responses.max() > 2**53:
+            raise InputError("the simulated counts are absurdly large. Check the fixed effects and their covariates.")
+        responses = responses.astype("Int64")
+    table = data.table.assign(**{data.response_name: responses})
+    if config["population"] is not None:
+        table["standardised_expected"] = data.exposure
+
+    (design, cells, shares), effect = data.prediction, own.effect.ravel()
+    areas = {
+        "area": np.tile(np.array(data.graph.ids, dtype=object), len(data.outcomes)),
+        "outcome": np.repeat(np.array(data.outcomes, dtype=object), data.graph.n),
+        "effect": effect,
+        "risk": shares @ model.family.mean(design @ own.parameters["beta"][0] + effect[cells]),
+    }
+    return Simulated(table, parameters, pd.DataFrame(areas))
