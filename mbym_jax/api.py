@@ -61,7 +61,7 @@ def fit(
     progress: bool = True,
     **settings: Any,
 ) -> Fit:
-    """Sample the posterior of ``response ~ family(X beta + Z)`` on a map, in double precision.
+    """Sample the posterior of ``response ~ family(X beta + Z)`` on a map.
 
     Bad input raises ``InputError`` before any sampling. Chains that fail their checks give a
     ``ConvergenceWarning`` that says what to do.
@@ -87,7 +87,7 @@ def fit(
         - graph: ``order``, ``id``, ``geometry``
         - model: ``family``, ``latent`` and its options, such as ``mixing``
         - priors: ``preset``, ``intercept``, ``fixed``, ``sigma``, ``phi``, ``alpha``, ``covariance``
-        - sampler: ``method``, ``chains``, ``warmup``, ``draws``, ``seed``, ``target_ess``
+        - sampler: ``method``, ``chains``, ``warmup``, ``draws``, ``seed``, ``target_ess``, ``device``
     """
     began, destination = time.perf_counter(), _destination(out, overwrite)
     return _checked(run(prepare(_config(formula, table, graph, settings)), began, destination, progress))

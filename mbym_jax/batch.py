@@ -208,7 +208,7 @@ def run_batch(
             batch._failed(name, error)
     if fill_cores and plans:
         chains = max(own.problem.config["chains"] for own in plans.values())
-        workers = workers._replace(count=max(min(usable_cores() // chains, len(plans)), 1))
+        workers = workers._replace(processes=max(min(usable_cores() // chains, len(plans)), 1))
 
     def task(own: Plan) -> Callable[[], Any]:
         if workers.here:

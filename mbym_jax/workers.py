@@ -47,10 +47,10 @@ class Parcel(NamedTuple):
 
 
 class Workers(NamedTuple):
-    """A Dask ``client``, or else a ``count`` of processes on this machine, each of which first calls ``prepare``."""
+    """A Dask ``client``, or else a number of ``processes`` on this machine, each of which first calls ``prepare``."""
 
     client: Any = None
-    count: int = 1
+    processes: int = 1
     prepare: Callable[[], None] | None = None
 
     @classmethod
@@ -67,7 +67,7 @@ class Workers(NamedTuple):
     @property
     def here(self) -> bool:
         """Whether tasks run in the calling process."""
-        return self.client is None and self.count == 1
+        return self.client is None and self.processes == 1
 
     def completed(self, tasks: Mapping[Name, Callable[[], Any]]) -> Iterator[tuple[Name, Callable[[], Any]]]:
         """Each task as it ends, with the function that returns its result or raises its error."""
@@ -77,7 +77,7 @@ class Workers(NamedTuple):
             yield from self._on_cluster(tasks)
         else:
             # JAX cannot be forked.
-            context, count = multiprocessing.get_context("spawn"), min(self.count, len(tasks))
+            context, count = multiprocessing.get_context("spawn"), min(self.processes, len(tasks))
             pool = futures.ProcessPoolExecutor(count, context, _start_process, (self.prepare,))
             try:
                 names = {pool.submit(task): name for name, task in tasks.items()}

@@ -43,9 +43,8 @@ def test_calibration_fails_a_sampler_that_drops_the_whitenings_jacobian(monkeypa
 
 
 def test_the_command_writes_ranks_a_picture_and_a_verdict(tmp_path):
-    status = mbym(
-        "calibrate", CONFIGS / "sids_calibrate.toml", "--out", tmp_path / "sbc", "--simulations", 20, "--quiet"
-    )
+    options = "--simulations", 20, "--workers", 2, "--quiet"
+    status = mbym("calibrate", CONFIGS / "sids_calibrate.toml", "--out", tmp_path / "sbc", *options)
     verdict = json.loads((tmp_path / "sbc" / "calibration.json").read_text())
     assert status == (not verdict["passed"])
     assert verdict["simulations"] == 20

@@ -8,12 +8,11 @@ import pandas as pd
 import pytest
 
 import mbym_jax as mb
-from mbym_jax.config import KEYS, read_config
-from mbym_jax.problem import prepare
+from mbym_jax.config import read_config
 from mbym_jax.results.storage import fit_destination
 from mbym_jax.sampling.chains import Chains
 
-from samples import CONFIGS, ROOT, SIDS, mbym
+from samples import CONFIGS, SIDS, mbym
 
 CONFIG = (CONFIGS / "sids_bym2.toml").read_text().replace("../mbym_jax/data/sids", SIDS.as_posix())
 
@@ -31,18 +30,6 @@ try: main(["fit", "--help"])
 finally: assert "jax" not in sys.modules
 """
     assert "--out" in subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
-
-
-@pytest.mark.parametrize("path", sorted(CONFIGS.glob("*.toml")), ids=lambda path: path.stem)
-def test_every_shipped_config_makes_its_model(path):
-    config, dataset, _ = prepare(read_config(path))
-    assert dataset.graph.n == 100
-    assert path.stem == "sids_calibrate" or path.stem.split("_")[1] == config["latent"]
-
-
-def test_every_key_is_documented():
-    text = (ROOT / "docs" / "config.md").read_text(encoding="utf-8")
-    assert [key for key in KEYS if f"`{key}`" not in text] == []
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])

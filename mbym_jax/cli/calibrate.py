@@ -26,7 +26,7 @@ def run(arguments: Namespace) -> int:
     with connection(arguments.scheduler) as client, out.claimed():
         workers = Workers.checked(client, arguments.workers, configure_jax)
         if client is None and arguments.workers is None:
-            workers = workers._replace(count=min(usable_cores(), max(simulations // 20, 1)))
+            workers = workers._replace(processes=min(usable_cores(), max(simulations // 20, 1)))
         folder = out.pieces(run_identity(problem) | {"simulations": simulations, "draws": config["draws"]})
         with naming(arguments.config):
             result = calibrate(problem, simulations, not arguments.quiet, workers, folder)

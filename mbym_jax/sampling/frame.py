@@ -87,11 +87,11 @@ class Frame(NamedTuple):
 
 
 class Standard(NamedTuple):
-    """A point in a frame: the standard coordinates of the fixed effects, the field and the noise."""
+    """A point in a frame: the standard coordinates of the fixed effects, the field and any noise."""
 
-    fixed: Array
-    field: Array
-    residual: Array | None
+    fixed: AnyArray
+    field: AnyArray
+    residual: AnyArray
 
 
 class Algebra(NamedTuple):

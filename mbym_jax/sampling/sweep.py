@@ -192,4 +192,4 @@ class Sweeper:
             jnp.zeros((self.block, *field.shape), jnp.float32),
             jnp.zeros((self.block, len(STATISTICS) + 1)),
         )
-        return jax.lax.fori_loop(*span, iterate, (state, start, record))
+        return jax.lax.fori_loop(span[0], span[1], iterate, (state, start, record))

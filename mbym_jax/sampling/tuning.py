@@ -1,6 +1,6 @@
 """Fit the moves to a set of draws of ``theta``."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -51,8 +51,9 @@ def should_couple(sweeper: Sweeper, pilot: Pilot, thetas: np.ndarray, field: np.
         )
         if np.isfinite(frame.constant):
             # Noise would hide the links, but the posterior may reach to where there is none.
+            quadratic: Any = frame.quadratic or pilot.quadratic
             loadings = np.vstack([own for own in frame.form[:2] if own is not None])
-            loading, weight = np.linalg.qr(loadings, mode="r"), np.asarray((frame.quadratic or pilot.quadratic)[0])
+            loading, weight = np.linalg.qr(loadings, mode="r"), np.asarray(quadratic.weight)
             blocks = np.einsum("ik,jk,kn->ijn", loading, loading, weight, optimize=True)
             left_out.append(
                 links_left_out(frame.dependence, blocks, prior_blocks(target.model.field, frame.dependence))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mbym_jax.sampling.kernel import AnyArray
 from mbym_jax.sampling.native.bridge import call, floats, ints, only_asks_version, result, shape
 
 
@@ -89,7 +90,7 @@ def _inverse_cholesky(frame: Any) -> int:
     return 0
 
 
-def inverse_cholesky(matrices: Array) -> tuple[Array, Array]:
+def inverse_cholesky(matrices: AnyArray) -> tuple[Array, Array]:
     """The inverse of each matrix's lower Cholesky factor, and the total of their log determinants, or NaN."""
     scratch = matrices.shape[2:]
     inverse, log_det, _, _ = call(_inverse_cholesky, [matrices.shape, (), scratch, scratch], matrices)
@@ -109,7 +110,7 @@ def _inner_products(frame: Any) -> int:
     return 0
 
 
-def inner(rows: Array, vector: Array) -> Array:
+def inner(rows: AnyArray, vector: AnyArray) -> Array:
     """The sum of ``rows * vector`` over the axes of ``vector``. It has no gradient."""
     outer = rows.shape[: rows.ndim - vector.ndim]
     rows, vector = map(jax.lax.stop_gradient, (rows, vector))

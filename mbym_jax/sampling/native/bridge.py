@@ -22,7 +22,7 @@ DATA, DIMENSIONS = 3, 5
 KIND, METADATA, VERSION = 1, 3, 3
 METADATA_REQUEST = 1
 # Sums may be reordered, but NaN and infinity keep their meaning.
-OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}}
+OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}}
 
 
 def _pointer_to(kind: Any) -> Any:

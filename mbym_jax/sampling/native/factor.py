@@ -75,7 +75,7 @@ class Pattern(NamedTuple):
         """The multiplications in one lane's factorisation."""
         return float(np.square(np.diff(self.start), dtype=float).sum() / 2)
 
-    def factorise(self, strength: Array, diagonal: Array) -> tuple["Factor", Array]:
+    def factorise(self, strength: AnyArray, diagonal: Array) -> tuple["Factor", Array]:
         """Factors for ``strength`` ``(lane,)`` and ``diagonal`` ``(lane, area)``, and the log Jacobian of ``colour``.
 
         The Jacobian leaves out a constant. It is NaN if a matrix is not positive definite.
@@ -129,7 +129,7 @@ def pull_back(pattern: Pattern, factor: Factor, field: Array, filler: Array) -> 
     return _substitute(pattern, factor, field, filler, triangular.FORWARD)[0]
 
 
-def whiten(pattern: Pattern, factor: Factor, field: Array, filler: Array) -> Array:
+def whiten(pattern: Pattern, factor: Factor, field: Array, filler: AnyArray) -> Array:
     """The inverse of ``colour``."""
     return _substitute(pattern, factor, field, filler, triangular.MULTIPLY)[0]
 
