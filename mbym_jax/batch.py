@@ -20,7 +20,7 @@ from mbym_jax.fitted import Fit
 from mbym_jax.problem import Problem, check_machine, prepare
 from mbym_jax.results.folder import Destination
 from mbym_jax.results.storage import fit_destination, read_run, verdict_of
-from mbym_jax.sampling.chains import usable_cores
+from mbym_jax.sampling.devices import usable_cores
 from mbym_jax.workers import Parcel, Workers
 
 TABLE = "fits.csv"

@@ -25,9 +25,9 @@ from mbym_jax.results.folder import Destination
 from mbym_jax.results.layout import groups_of
 from mbym_jax.results.storage import FORMAT_VERSION
 from mbym_jax.reuse import sampler_of
-from mbym_jax.sampling.chains import Chains, Frontier, usable_cores
+from mbym_jax.sampling.chains import Chains, Frontier
 from mbym_jax.sampling.checkpoint import load_tree
-from mbym_jax.sampling.devices import devices_of, on_host
+from mbym_jax.sampling.devices import devices_of, on_host, usable_cores
 from mbym_jax.sampling.kernel import Settings
 
 LIBRARIES = ("jax", "jaxlib", "numpyro", "blackjax", "numba", "qdldl", "numpy", "scipy", "arviz")

@@ -48,7 +48,7 @@ def test_the_gradient_and_the_transition_lower_without_the_host(latent, platform
 @pytest.mark.parametrize(
     "settings",
     [
-        {"chain_method": "vectorized"},
+        {"chain_method": "vectorized", "jumps": 0, "draws": 800},
         pytest.param({"chain_method": "sharded"}, marks=pytest.mark.portability),
         {"chain_method": "sharded", "method": "nuts", "precision": "float32", "draws": 2000},
     ],

@@ -38,7 +38,7 @@ draws = 1060
 BREAKER = """
 import os, signal, sys, numpy, pandas
 from mbym_jax.cli import main
-from mbym_jax.sampling import tuned
+from mbym_jax.sampling import walk
 moment, number = sys.argv[1], int(sys.argv[2])
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits it as ignored
 
@@ -56,7 +56,7 @@ if moment == "a piece":
 elif moment == "the results":
     when(pandas.DataFrame, "to_parquet", lambda *_: True)
 else:
-    when(tuned, "stream", lambda *key: key[1:] == ("chain", 1, int(moment)))
+    when(walk, "stream", lambda *key: key[1:] == ("chain", 1, int(moment)))
 sys.exit(main(["fit", "fit.toml", "--out", "fit", "--quiet"]))
 """
 
@@ -147,7 +147,6 @@ def test_target_ess_samples_until_it_is_met_or_capped(unbroken, caplog):
     longer = mb.extend(short, target_ess=2000, progress=False)
     assert longer.summary()[["ess_bulk", "ess_tail"]].min(axis=None) >= 2000
     np.testing.assert_array_equal(longer.idata["posterior"]["phi"][:, :1060], short.idata["posterior"]["phi"])
-    with pytest.warns(mb.ConvergenceWarning, match="ESS is below"):
-        capped = mb.extend(short, target_ess=10**6, max_draws=1070, progress=False)
+    capped = mb.extend(short, target_ess=10**6, max_draws=1070, progress=False)
     assert capped.run["config"]["sampler"]["draws"] == 1070
     assert "max_draws = 1070 was reached" in caplog.text

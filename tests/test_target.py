@@ -123,3 +123,18 @@ def test_a_frames_density_is_the_target_plus_the_jacobian_of_its_map(name, coupl
         inverse_jacobian = [(at(x + step)[1] - standard).ravel() for step in steps]
         gaps.append(gap + np.square(x[:, : groups.count]).sum() / 2 + np.linalg.slogdet(inverse_jacobian)[1])
     np.testing.assert_allclose(gaps, -outcomes * np.log(groups.sizes).sum() / 2, atol=1e-8)
+
+
+@pytest.mark.filterwarnings("error:Explicitly requested dtype")
+@pytest.mark.parametrize("name", ["bym2", "generic2", "car", "imcar", "mmodel", "mbym-factor", "negative-binomial"])
+def test_one_model_serves_both_precisions_at_once(name):
+    priors = {"bym2": {"preset": "inla"}, "mmodel": {"covariance": np.eye(2) + 1}}.get(name, {})
+    _, dataset, model = problem(**MODELS[name] | priors)
+    target, zeros, programs = Target(model), np.zeros(model.shape), []
+    pilot = target.expand(observations_of(dataset, model.family), np.zeros(2), zeros)
+    given = jax.device_get((Position(target.coordinates.start, zeros, zeros if target.has_noise else None), pilot))
+    for double in (True, False, True):
+        with jax.enable_x64(double):
+            gradient = jax.grad(lambda position, pilot: target.log_density(position, pilot)[0])
+            programs.append(jax.make_jaxpr(gradient)(*jax.tree.map(np.copy, given)))
+        assert ("f32" if double else "f64") not in str(programs[-1])

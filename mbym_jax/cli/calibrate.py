@@ -11,7 +11,7 @@ from mbym_jax.errors import naming
 from mbym_jax.problem import prepare
 from mbym_jax.results.folder import Destination
 from mbym_jax.running import run_identity, versions
-from mbym_jax.sampling.chains import usable_cores
+from mbym_jax.sampling.devices import usable_cores
 from mbym_jax.workers import Workers, connection
 
 

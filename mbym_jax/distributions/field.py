@@ -14,6 +14,7 @@ from scipy import linalg, sparse
 from mbym_jax.errors import InputError, check_choice
 from mbym_jax.graph import Graph
 from mbym_jax.graph.cholesky import SparseCholesky
+from mbym_jax.graph.constants import HoldsConstants
 from mbym_jax.graph.graph import asymmetric_pair, square_matrix
 from mbym_jax.graph.null_space import null_space
 from mbym_jax.graph.pencil import Chebyshev, Pencil
@@ -22,7 +23,7 @@ from mbym_jax.graph.product import Groups, SymmetricProduct
 Built = TypeVar("Built")
 
 
-class Field:
+class Field(HoldsConstants):
     """A Gaussian field with the precision ``alpha S + (1 - alpha) diag(d)``, summing to zero on each group.
 
     It lives on the host and is static under ``jit``. Its density is taken on the constrained subspace.

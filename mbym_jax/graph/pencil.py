@@ -8,6 +8,7 @@ from jax import Array
 from scipy import fft, sparse
 
 from mbym_jax.graph.cholesky import SparseCholesky
+from mbym_jax.graph.constants import HoldsConstants
 
 
 class Pencil:
@@ -43,7 +44,7 @@ class Pencil:
         return self._factor.log_det + np.log(pivots).sum(), quadratic
 
 
-class Chebyshev:
+class Chebyshev(HoldsConstants):
     """A function tabulated on the host and evaluated in JAX, continued in straight lines beyond its range.
 
     Log-determinants are analytic in a strip of half-width pi around the logit axis, so the series converges
@@ -52,7 +53,7 @@ class Chebyshev:
 
     def __init__(self, coefficients: np.ndarray, low: float, high: float) -> None:
         self._series = np.polynomial.Chebyshev(coefficients, domain=[low, high])
-        self._low, self._high = low, high
+        self._coefficients, self._low, self._high = self._series.coef, low, high
         self._end_slopes = self._series.deriv()(np.array([low, high]))
 
     @classmethod
@@ -78,5 +79,5 @@ class Chebyshev:
         margin = half * 8 * jnp.finfo(jnp.result_type(x, float)).eps
         inside = jnp.clip(x, self._low + margin, self._high - margin)
         angle = jnp.arccos((inside - self._low) / half - 1)
-        value = jnp.cos(angle[..., None] * np.arange(len(self._series.coef))) @ self._series.coef
+        value = jnp.cos(angle[..., None] * np.arange(len(self._coefficients))) @ self._coefficients
         return value + (x - inside) * jnp.where(x < inside, self._end_slopes[0], self._end_slopes[1])

@@ -8,6 +8,8 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
+from mbym_jax.graph.constants import HoldsConstants
+
 # Up to this many groups, a product with their indicators is faster than a scatter.
 FEW_GROUPS = 8
 # A scattered entry costs about as much as this many gathered ones.
@@ -21,7 +23,7 @@ def self_adjoint(operator: Callable[[Array], Array]) -> Callable[[Array], Array]
     return wrapped
 
 
-class SymmetricProduct:
+class SymmetricProduct(HoldsConstants):
     """Products with a sparse symmetric matrix ``S``.
 
     Neighbours sit in a padded table, so a product is a few gathers. The rare rows too long for the table
@@ -55,7 +57,7 @@ class SymmetricProduct:
         else:
             terms = (_take(x, at) * weight for at, weight in zip(self._neighbours, self._weights, strict=True))
             total = sum(terms, jnp.zeros_like(x))
-        rows, columns, values = self._overflow
+        rows, columns, values = (part[...] for part in self._overflow)
         if len(rows):
             total = total.at[..., rows].add(
                 _take(x, columns) * values, indices_are_sorted=True, mode="promise_in_bounds"
@@ -86,7 +88,7 @@ def _take(x: Array, positions: np.ndarray) -> Array:
     return x.at[..., positions].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-class Groups:
+class Groups(HoldsConstants):
     """Disjoint groups of areas. An area with the label -1 is in none."""
 
     def __init__(self, labels: np.ndarray) -> None:

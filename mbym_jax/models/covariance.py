@@ -88,7 +88,7 @@ class Covariance:
             self._sample = self._from_distribution(given)
         else:
             factor = _fixed_factor("covariance", given, self._size)
-            self._sample = lambda: jnp.asarray(factor)
+            self._sample = lambda: jnp.asarray(factor.copy())
 
     def sample(self) -> Values:
         return {"scale_tril": self._sample()}
@@ -114,7 +114,7 @@ class Covariance:
         matrix = np.where(np.eye(self._size), 1.0, given) if is_number(given) else given
         factor = _fixed_factor("correlation", matrix, self._size)
         require(np.allclose((factor**2).sum(axis=1), 1), "a fixed correlation needs 1 on its diagonal.")
-        return self._with_sigma(lambda: jnp.asarray(factor))
+        return self._with_sigma(lambda: jnp.asarray(factor.copy()))
 
     def _check_wishart(self, df: float, scale: float = 1.0) -> None:
         require(df > self._size - 1 and scale > 0, f"df must be above {self._size - 1}, and scale above 0.")

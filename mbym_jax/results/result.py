@@ -19,8 +19,7 @@ from mbym_jax.results.convergence import Convergence, check_convergence
 from mbym_jax.results.criteria import Criteria, criteria_of
 from mbym_jax.results.diagnostics import summarise
 from mbym_jax.results.layout import SAMPLE, for_arviz, scalars
-from mbym_jax.sampling.chains import usable_cores
-from mbym_jax.sampling.devices import on_host
+from mbym_jax.sampling.devices import on_host, usable_cores
 
 # Work on draws goes through blocks of about this many values.
 BLOCK_VALUES = 1_000_000

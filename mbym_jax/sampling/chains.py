@@ -16,7 +16,7 @@ from tqdm.auto import tqdm
 
 from mbym_jax.models.observations import Observations
 from mbym_jax.sampling.checkpoint import Checkpoints
-from mbym_jax.sampling.devices import on_host
+from mbym_jax.sampling.devices import on_host, usable_cores
 from mbym_jax.sampling.kernel import Draws, Kernel, Settings, joined
 
 # A piece holds about this many values of the effect, which is a few seconds of work on a map of any size.
@@ -33,11 +33,6 @@ class Frontier(NamedTuple):
 
 class _StoppedError(Exception):
     """Another chain failed, or the user interrupted."""
-
-
-def usable_cores() -> int:
-    """The cores that this process may run on."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Chains:

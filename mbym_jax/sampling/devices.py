@@ -1,5 +1,6 @@
 """Where NUTS runs: the device, the layout of the chains, and the precision."""
 
+import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -20,6 +21,11 @@ def on_host() -> Iterator[None]:
     """Double precision on the CPU, as everything but NUTS runs. The settings belong to the calling thread."""
     with jax.enable_x64(True), jax.default_device(jax.devices("cpu")[0]):
         yield
+
+
+def usable_cores() -> int:
+    """The cores that this process may run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def devices_of(kind: str) -> list[Any]:
@@ -84,12 +90,17 @@ class Stepper:
         """The function from each chain's argument to its result. ``shared`` goes to the devices once."""
         program, own_home, shared_home = self.program(chains)
         double = self._placement.precision == "float64"
+
+        def cast(part: np.ndarray) -> np.ndarray:
+            narrow = {"f": np.float32, "i": np.int32}.get(part.dtype.kind, part.dtype)
+            return part if double else part.astype(narrow)
+
         with jax.enable_x64(double):
-            shared = jax.device_put(jax.device_get(shared), shared_home)
+            shared = jax.device_put(jax.tree.map(lambda part: cast(np.asarray(part)), shared), shared_home)
 
         def step(owns: Sequence[Any]) -> list[Any]:
             parallel = self._placement.chain_method == "parallel"
-            own = jax.tree.map(lambda *parts: np.asarray(parts[0]) if parallel else np.stack(parts), *owns)
+            own = jax.tree.map(lambda *parts: cast(np.asarray(parts[0] if parallel else parts)), *owns)
             with jax.enable_x64(double):
                 results = jax.tree.map(np.asarray, program(jax.device_put(own, own_home), shared))
             return (

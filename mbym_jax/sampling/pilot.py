@@ -1,6 +1,5 @@
 """Find the bulk of the posterior with a Laplace approximation, so that warm-up can be short."""
 
-from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -70,6 +69,7 @@ class _Laplace:
     def __init__(self, sweeper: Sweeper, pilot: Pilot, field: np.ndarray) -> None:
         target = sweeper.target
         self._probe = partial(sweeper.probe, pilot, sweeper.plain_chart(constant_guess(target, field)))
+        self._each = sweeper.each
         zeros = jax.device_put(np.zeros(target.model.shape))
         self._centre = zeros, zeros if target.has_noise else None
 
@@ -80,8 +80,12 @@ class _Laplace:
         value = -float(self.at_mode(theta).log_density)
         return value if np.isfinite(value) else np.inf
 
+    def along(self, theta: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """The cost at ``theta`` plus each row of ``steps``."""
+        return np.array(self._each(self, theta + steps))
 
-def _descend(cost: Callable[[np.ndarray], float], theta: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+
+def _descend(cost: _Laplace, theta: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """BFGS from the inverse curvature ``root root'``, until the gain left is a fraction of a unit of log density.
 
     SciPy's line search takes a gradient at every trial point, and each costs a factorisation per coordinate.
@@ -89,8 +93,8 @@ def _descend(cost: Callable[[np.ndarray], float], theta: np.ndarray, root: np.nd
     value, step_length = cost(theta), 1e-3
 
     def slope_at(x: np.ndarray, value: float) -> np.ndarray:
-        changes = [cost(theta + root @ (x + step)) - value for step in step_length * np.eye(len(x))]
-        return np.nan_to_num(np.array(changes) / step_length, posinf=0.0, neginf=0.0)
+        changes = cost.along(theta + root @ x, step_length * root.T) - value
+        return np.nan_to_num(changes / step_length, posinf=0.0, neginf=0.0)
 
     x, inverse = np.zeros(len(theta)), np.eye(len(theta))
     slope, small_gains = slope_at(x, value), 0
@@ -121,26 +125,26 @@ def _descend(cost: Callable[[np.ndarray], float], theta: np.ndarray, root: np.nd
     return theta + root @ x, root @ (vectors * np.sqrt(np.clip(values, 1e-6, 1e4)))
 
 
-def _spread(cost: Callable[[np.ndarray], float], mode: np.ndarray, root: np.ndarray, target: Target) -> np.ndarray:
+def _spread(cost: _Laplace, mode: np.ndarray, root: np.ndarray, target: Target) -> np.ndarray:
     """A root of the covariance, from second differences along ``root``, narrowed where the density drops away."""
     size, lowest = len(mode), cost(mode)
     if not size:
         return root
     root = _narrowed(cost, mode, root, lowest) / 2
-    up, down = (np.array([cost(mode + sign * axis) for axis in root.T]) - lowest for sign in (1, -1))
+    up, down = (cost.along(mode, sign * root.T) - lowest for sign in (1, -1))
     curvature = np.diag(up + down)
-    for i, j in zip(*np.triu_indices(size, 1), strict=True):
-        curvature[i, j] = curvature[j, i] = cost(mode + root[:, i] + root[:, j]) - lowest - up[i] - up[j]
+    i, j = np.triu_indices(size, 1)
+    curvature[i, j] = curvature[j, i] = cost.along(mode, root.T[i] + root.T[j]) - lowest - up[i] - up[j]
     values, vectors = np.linalg.eigh(np.nan_to_num(curvature, posinf=0.0, neginf=0.0))
     hyper = root[target.coordinates.hyper] / WIDEST
     return _narrowed(cost, mode, root @ inverse_root((vectors * abs(values)) @ vectors.T + hyper.T @ hyper), lowest)
 
 
-def _narrowed(cost: Callable[[np.ndarray], float], mode: np.ndarray, root: np.ndarray, lowest: float) -> np.ndarray:
+def _narrowed(cost: _Laplace, mode: np.ndarray, root: np.ndarray, lowest: float) -> np.ndarray:
     root = root.copy()
     for axis in root.T:
         for _ in range(20):
-            if cost(mode + axis) + cost(mode - axis) - 2 * lowest < 3:
+            if cost.along(mode, np.array([axis, -axis])).sum() - 2 * lowest < 3:
                 break
             axis /= 1.5
     return root

@@ -3,6 +3,8 @@
 Compiling takes longer than sampling a small map, so the same program also serves the pilot and the tuning.
 """
 
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mbym_jax.sampling.devices import on_host, usable_cores
 from mbym_jax.sampling.frame import Algebra, FixedScale, Frame, Framer, Guess, Standard
 from mbym_jax.sampling.hamiltonian import QUARTER_TURN, rotate, trajectory_shape
 from mbym_jax.sampling.jump import Landing, Place, jump, jump_noise
@@ -128,6 +131,13 @@ class Sweeper:
         state = ChainState(at, np.ones(()), np.ones(()))
         state, end, _ = self._run(self.algebra, pilot, chart, state, self._blank, self._silence, np.array([-1, 0]))
         return Probe(state.position, end.frame, end.effect, end.place.log_density)
+
+    def each(self, work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+        """``work``, which makes probes, for every item. On a large map they share the cores."""
+        if self.block > 10:
+            return list(map(work, items))
+        with ThreadPoolExecutor(min(usable_cores(), 8)) as pool:
+            return list(pool.map(on_host()(work), items))
 
     def run(
         self, pilot: Pilot, chart: Chart, state: ChainState, frame: Frame | None, noise: Noise, span: range

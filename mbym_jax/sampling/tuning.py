@@ -72,11 +72,15 @@ class Survey(NamedTuple):
 
 def survey(sweeper: Sweeper, thetas: np.ndarray, pilot: Pilot, guess: Guess, rng: np.random.Generator) -> Survey:
     """Visit enough of ``thetas`` for a regression."""
-    chart, rows = sweeper.plain_chart(guess._replace(steps=_steps(sweeper.target))), []
-    for theta in thetas[rng.permutation(len(thetas))[: 12 + 2 * thetas.shape[1]]]:
-        position, frame, _, log_density = sweeper.probe(pilot, chart, draw_standard(sweeper.target, theta, rng))
-        if np.isfinite(log_density):
-            rows.append(jax.tree.map(np.asarray, (position, frame.features, frame.mean, frame.scale.to_axes)))
+    chart = sweeper.plain_chart(guess._replace(steps=_steps(sweeper.target)))
+
+    def visit(standard: Position) -> Any:
+        position, frame, _, log_density = sweeper.probe(pilot, chart, standard)
+        row = position, frame.features, frame.mean, frame.scale.to_axes
+        return np.isfinite(log_density) and jax.tree.map(np.asarray, row)
+
+    chosen = thetas[rng.permutation(len(thetas))[: 12 + 2 * thetas.shape[1]]]
+    rows = list(filter(None, sweeper.each(visit, [draw_standard(sweeper.target, theta, rng) for theta in chosen])))
     if not rows:
         raise FloatingPointError("the posterior cannot be evaluated near its mode")
     positions, *arrays = zip(*rows, strict=True)

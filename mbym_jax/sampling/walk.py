@@ -40,6 +40,13 @@ class Walk(NamedTuple):
             self.tick(len(span))
         return jax.device_get(state), joined(pieces)
 
+    def _jumped(self, state: ChainState, noise: Noise, row: int) -> tuple[ChainState, np.ndarray]:
+        """The state after one iteration's work on the host, and the jumps' acceptance rate."""
+        if not self.chart.jumps and not self.sweeper.target.levels:
+            return state, np.full(1, np.nan)
+        state, _, record = self.sweeper.run(self.pilot, self.chart, state, None, noise, range(row, row + 1))
+        return state, record.statistics[:, -1]
+
     def with_nuts(
         self,
         step: Callable[[list[Any]], list[Any]],
@@ -54,24 +61,21 @@ class Walk(NamedTuple):
             row = iteration % self.sweeper.block
             if not noises or not row:
                 noises = [self._noise(chain, iteration - row) for chain in chains]
-            jumped = [
-                self.sweeper.run(self.pilot, self.chart, state, None, noise, range(row, row + 1))
-                for state, noise in zip(states, noises, strict=True)
-            ]
+            jumped = [self._jumped(state, noise, row) for state, noise in zip(states, noises, strict=True)]
             keys = [
                 stream(settings.seed, "nuts", at, iteration).integers(2**32, size=2, dtype=np.uint32) for at in chains
             ]
-            results = step([(key, own.position, own.step_size) for key, (own, *_) in zip(keys, jumped, strict=True)])
+            results = step([(key, own.position, own.step_size) for key, (own, _) in zip(keys, jumped, strict=True)])
             states, draws = [], []
-            for (state, _, record), (position, effect, table) in zip(jumped, results, strict=True):
+            for (state, acceptance), (position, effect, table) in zip(jumped, results, strict=True):
                 position, table = jax.tree.map(lambda part: part.astype(float), (position, table))
                 statistics = dict(zip(STATISTICS, table[:, None], strict=True))
                 miss = np.nan_to_num(statistics["acceptance_rate"][0]) - settings.target_accept
                 step_size = np.asarray(np.asarray(state.step_size) * np.exp(noises[0].gains[row, 0] * miss))
                 states.append(ChainState(position, step_size, np.asarray(state.stride)))
-                statistics["jump_acceptance_rate"] = record.statistics[:, -1]
+                statistics["jump_acceptance_rate"] = acceptance
                 if iteration < settings.warmup:
-                    statistics["theta_after_jumps"] = record.theta
+                    statistics["theta_after_jumps"] = np.asarray(state.position.theta)[None]
                 draws.append(Draws(position.theta[None], effect[None], statistics))
             pieces.append(draws)
             self.tick(1)

@@ -13,7 +13,7 @@ import jax
 import numba
 from cachetools import cached
 from numba import types
-from numba.extending import intrinsic
+from numba.extending import intrinsic, register_jitable
 
 API_MAJOR, API_MINOR = 0, 3
 # Word offsets in the call frame, in an XLA_FFI_Buffer, and in the request for a handler's metadata.
@@ -35,7 +35,6 @@ def _pointer_to(kind: Any) -> Any:
 
 
 _words, _ints = _pointer_to(types.int64), _pointer_to(types.int32)
-helper = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)
 
 
 def _buffer_reader(side: int, kind: Any, field: int) -> Any:
@@ -58,7 +57,7 @@ shape = _buffer_reader(ARGUMENTS, types.int64, DIMENSIONS)
 result = _buffer_reader(RESULTS, types.float64, DATA)
 
 
-@helper
+@register_jitable
 def only_asks_version(frame: Any) -> bool:
     """Answer XLA's request for metadata, if this call is one."""
     extension = frame[EXTENSION]
