@@ -32,7 +32,7 @@ CHAINS, ENOUGH = 2, 400
 DRAWS = {"sids": 5000, "valencia": 1000, "nyc": 1000, "spain": 500}
 PEER_DRAWS = {"sids": 5000, "valencia": 2500, "nyc": 2500, "spain": 1000}
 STAN_THIN = {"sids": 1, "valencia": 3, "nyc": 3, "spain": 10}
-# nutpie's default, and on Spain the shortest with which the others do not diverge. Their own default is 1,000.
+# nutpie's default. The others have their own default of 1,000, except on Spain.
 SHORT_WARMUP = 400
 
 
@@ -74,7 +74,9 @@ def run_peer(peer: str, name: str, seed: int, folder: Path, began: float) -> dic
     """A peer's cold time is that of its start-up and warm-up, and of as much sampling as an ESS of 400 takes."""
     study = Study(**np.load(folder / f"{name}.npz"))
     warmup = SHORT_WARMUP if peer == "nutpie" or name == "spain" else 1000
-    lengths = Lengths(CHAINS, warmup, PEER_DRAWS[name], STAN_THIN[name] if peer == "stan" else 1)
+    # Their draws take longest. A short run overstates a slow chain's ESS, so this does not count against them.
+    draws = PEER_DRAWS[name] // (2 if name == "spain" and peer != "nutpie" else 1)
+    lengths = Lengths(CHAINS, warmup, draws, STAN_THIN[name] if peer == "stan" else 1)
     samples = importlib.import_module(f"peers.with_{peer}").sample(study, lengths, seed)
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 

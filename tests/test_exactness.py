@@ -115,3 +115,13 @@ def test_fixed_effects_mix_on_a_small_map_with_large_counts(latent):
     fit = mb.fit("y ~ 0 + cause + x", table, graph, **columns, latent=latent, progress=False)
     assert fit.converged
     assert fit.idata["sample_stats"]["n_steps"].mean() < 10
+
+
+@pytest.mark.filterwarnings("ignore::mbym_jax.ConvergenceWarning")
+@pytest.mark.parametrize("settings", [{"phi": [0.0, 1.0]}, {"latent": "car", "fixed": "halfnormal(1)"}], ids=str)
+def test_models_at_the_edge_agree_with_numpyros_nuts(settings):
+    """A loading that is singular, and a constrained slope with no intercept to take the field's level."""
+    given = {"area": "area", "outcome": "cause", "expected": "E", "chains": 2, "progress": False} | settings
+    tuned = mb.fit("y ~ 0 + x", counts(), GRAPH, **given)
+    second = mb.fit("y ~ 0 + x", counts(), GRAPH, **given, method="nuts", target_accept=0.95).summary().query("sd > 0")
+    assert abs(standard_errors_from(tuned, second[["mean", "mcse_mean"]].T.to_dict("list"))).max() < 4

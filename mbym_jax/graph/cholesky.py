@@ -25,7 +25,6 @@ class SparseCholesky:
         except (RuntimeError, ValueError) as error:
             raise np.linalg.LinAlgError("the matrix is not positive definite") from error
         self.lower, self.pivots, self.order = self._solver.factors()
-        self._lower_transposed = self.lower.T
         self._check_pivots()
 
     def refactor(self, values: np.ndarray) -> None:
@@ -33,7 +32,6 @@ class SparseCholesky:
         self.upper.data[:] = values
         self._solver.update(self.upper, upper=True)
         self.lower, self.pivots, _ = self._solver.factors()
-        self._lower_transposed.data = self.lower.data
         self._check_pivots()
 
     def _check_pivots(self) -> None:
@@ -56,11 +54,6 @@ class SparseCholesky:
         result = np.empty_like(scaled)
         result[self.order] = scaled + self.lower @ scaled
         return result
-
-    def transposed_times(self, vector: np.ndarray) -> np.ndarray:
-        """``F' x``."""
-        permuted = vector[self.order]
-        return np.sqrt(self.pivots) * (permuted + self._lower_transposed @ permuted)
 
     def inverse_diagonal(self) -> np.ndarray:
         """The diagonal of ``Q^-1``, by Takahashi's selected inversion.

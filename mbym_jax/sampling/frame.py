@@ -49,8 +49,7 @@ class FixedScale(NamedTuple):
 
 
 class Frame(NamedTuple):
-    """All that depends on the hyperparameters alone. ``mean`` belongs to the fixed effects ``beta``, which are
-    ``anchor`` in ``theta``.
+    """All that depends on the hyperparameters alone.
 
     Attributes
     ----------
@@ -61,6 +60,8 @@ class Frame(NamedTuple):
     gain, blocks : (outcome, outcome, area)
         With the noise integrated out: what takes the stand-in's slope from the effect to the field, and ``Q`` less
         the field's prior precision.
+    anchor, beta, mean
+        The fixed effects at which it was built, in ``theta`` and as values, and the guess at the field there.
     level_slope : (term, outcome)
         How the level of an unconstrained field follows the fixed effects.
     scale
@@ -127,6 +128,7 @@ class Framer(NamedTuple):
         identity, whitener = np.eye(len(weight))[..., None], None
         constant += field_normaliser(model.field, form)
 
+        # The share of the data's curvature that the noise leaves.
         damping = jnp.broadcast_to(identity, (len(weight), *weight.shape))
         if form.noise_loading is not None:
             loading = jnp.broadcast_to(form.noise_loading[..., None], damping.shape)
