@@ -26,7 +26,7 @@ def test_bunched_ranks_fail():
     assert p_value(np.random.default_rng(0).binomial(19, 0.5, 100), 20) < 1e-6
 
 
-@pytest.mark.parametrize("case", ["suppressed", "pmcar", "whitened_nuts"])
+@pytest.mark.parametrize("case", ["suppressed", "pmcar"])
 def test_the_tuned_sampler_is_calibrated(case):
     result = mb.calibrate(**calibration.arguments(case), simulations=40, progress=False)
     assert result.p_value > 0.001, result

@@ -56,7 +56,7 @@ def test_a_seed_fixes_the_data_and_more_simulations_keep_the_first():
 def test_every_model_and_family_simulates_data_that_it_can_fit(case):
     given = calibration.arguments(case)
     priors = prepare(complete({"file": given.pop("graph"), **given})).model.priors
-    (drawn,) = mb.simulate(graph=calibration.GRAPH, **priors | given)
+    (drawn,) = mb.simulate(graph=calibration.GRAPH, **given | {"sigma": None} | priors)
     prepare(complete(given | {"file": calibration.GRAPH, "table": drawn.table}))
     assert np.isfinite([*drawn.parameters, *drawn.areas["risk"]]).all()
 
