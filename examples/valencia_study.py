@@ -15,7 +15,7 @@ import mbym_jax as mb
 MODELS = {
     "IMCAR": {"latent": "imcar", "scale": False, "preset": "inlamsm"},
     "PMCAR": {"latent": "pmcar", "preset": "inlamsm"},
-    "M-model": {"latent": "mmodel", "loadings": "free", "preset": "inlamsm", "target_accept": 0.99},
+    "M-model": {"latent": "mmodel", "loadings": "free", "preset": "inlamsm", "target_accept": 0.99, "target_ess": 800},
     "multivariate BYM": {"latent": "mbym", "preset": "bigdm"},
 }
 CAUSES = {cause: {"OBS": f"Obs.{cause}", "EXP": f"Exp.{cause}"} for cause in ("Cirrhosis", "Lung", "Oral")}

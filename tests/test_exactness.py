@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from numpyro import distributions as dist
 
 import mbym_jax as mb
 from mbym_jax.results.diagnostics import ess_of_mean
@@ -118,7 +119,9 @@ def test_fixed_effects_mix_on_a_small_map_with_large_counts(latent):
 
 
 @pytest.mark.filterwarnings("ignore::mbym_jax.ConvergenceWarning")
-@pytest.mark.parametrize("settings", [{"phi": [0.0, 1.0]}, {"latent": "car", "fixed": "halfnormal(1)"}], ids=str)
+@pytest.mark.parametrize(
+    "settings", [{"phi": [0.0, 1.0]}, {"latent": "car", "fixed": dist.HalfNormal(1.0)}], ids=["phi", "slope"]
+)
 def test_models_at_the_edge_agree_with_numpyros_nuts(settings):
     """A loading that is singular, and a constrained slope with no intercept to take the field's level."""
     given = {"area": "area", "outcome": "cause", "expected": "E", "chains": 2, "progress": False} | settings

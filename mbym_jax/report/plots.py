@@ -151,6 +151,8 @@ def chains(fit: Result, kind: str = "trace") -> Figure:
     with rc_context({"axes.prop_cycle": cycler(color=CHAIN_COLOURS)}):
         if not arviz.__version__.startswith("0."):
             layout = {"col_wrap": 3, "figure_kwargs": {"figsize": (11, 2.2 * rows), "layout": "constrained"}}
+            if kind == "rank":  # unthinned, its test takes the repeats of refused moves for chains that disagree
+                layout["thin"] = True
             figure = getattr(arviz, f"plot_{kind}")(data, backend="matplotlib", **layout).viz["figure"].item()
         elif kind == "trace":
             chain_colours = {"color": list(CHAIN_COLOURS)}
