@@ -5,7 +5,7 @@
     MBYM_DATA=... python benchmarks/scaling.py fit valencia --outcomes 10
 
 A map is the Delaunay triangulation of random points. Counts come from the multivariate BYM, with a median of 5
-expected. The fit has the default priors, so its set-up includes the scaling and the PC prior. Run it with nothing
+expected. The fit has the PC prior for phi, so its set-up includes that and the scaling. Run it with nothing
 else running.
 """
 
@@ -22,6 +22,7 @@ from scipy import sparse, spatial
 
 import mbym_jax as mb
 from mbym_jax.config import complete
+from mbym_jax.models import latents
 from mbym_jax.models.observations import observations_of
 from mbym_jax.problem import prepare
 from mbym_jax.sampling.frame import Framer, Standard
@@ -52,6 +53,7 @@ def data(size: str, outcomes: int) -> dict[str, Any]:
     table["expected"] = np.outer(np.linspace(1.5, 0.5, outcomes), population).ravel()
     truth = {"fixed": 0.0, "sigma": 0.4, "correlation": 0.5, "phi": 0.7}
     (simulated,) = mb.simulate(table=table, graph=graph, **COLUMNS, **truth)
+    latents._first_like.cache_clear()  # or the fit would reuse the simulation's set-up
     return {"table": simulated.table, "graph": mb.Graph.from_adjacency(adjacency)}
 
 
@@ -107,7 +109,7 @@ def main() -> None:
             with jax.enable_x64(True):
                 gradient(size, outcomes)
             continue
-        fit = mb.fit(**data(size, outcomes), **COLUMNS, **settings)
+        fit = mb.fit(**data(size, outcomes), **COLUMNS, phi="pc(0.5, 0.5)", **settings)
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
         print(fit, fit.run["tuning"], fit.run["seconds"], f"Peak memory: {peak:.1f} GB", sep="\n")
 
