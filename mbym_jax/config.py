@@ -191,3 +191,13 @@ def record(config: Config) -> dict[str, dict[str, Any]]:
         section: {name: plain(config[name], section == "priors") for name in keys if config[name] is not None}
         for section, keys in SECTIONS.items()
     }
+
+
+def flattened(recorded: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
+    """A ``record`` without its sections."""
+    return {key: value for keys in recorded.values() for key, value in keys.items()}
+
+
+def has_object_prior(recorded: Mapping[str, Mapping[str, Any]]) -> bool:
+    """Whether a ``record`` holds a prior by its type alone."""
+    return "'<" in repr(recorded["priors"])

@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from mbym_jax import report
-from mbym_jax.config import KEYS
+from mbym_jax.config import KEYS, flattened, has_object_prior
 from mbym_jax.data.dataset import Dataset
 from mbym_jax.errors import InputError, check_choice
 from mbym_jax.files import drafting, refuse_to_replace, write_atomically
@@ -59,10 +59,9 @@ class Fit(Result):
     def _problem(self) -> Problem:
         """The model, built again from the recorded config."""
         recorded = self.run["config"]
-        if "'<" in repr(recorded["priors"]):
+        if has_object_prior(recorded):
             raise InputError("this fit has a prior that was a NumPyro object, which its files cannot hold.")
-        config = dict.fromkeys(KEYS) | {key: value for keys in recorded.values() for key, value in keys.items()}
-        return assemble(config, self._dataset, self._structure)
+        return assemble(dict.fromkeys(KEYS) | flattened(recorded), self._dataset, self._structure)
 
     def save(self, folder: str | Path, overwrite: bool = False) -> None:
         """Write the fit to a folder, all at once or not at all. An earlier fit there stays unless ``overwrite``."""

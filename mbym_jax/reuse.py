@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from cachetools import LRUCache
 
-from mbym_jax.config import record
+from mbym_jax.config import has_object_prior, record
 from mbym_jax.problem import Problem
 from mbym_jax.results.layout import Reporter
 from mbym_jax.sampling import kernel_of
@@ -30,7 +30,7 @@ def _model_key(problem: Problem) -> str | None:
     """A digest of all that a sampler closes over, or None if a prior is an object, whose contents cannot be told."""
     config, dataset, model = problem
     recorded = record(config)
-    if '"<' in json.dumps(recorded["priors"]):
+    if has_object_prior(recorded):
         return None
     settings = [
         {key: value for key, value in recorded["model"].items() if key not in ("formula", "C")},

@@ -16,7 +16,7 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from mbym_jax._version import __version__
-from mbym_jax.config import record
+from mbym_jax.config import flattened, record
 from mbym_jax.errors import InputError, notice, reading
 from mbym_jax.fitted import Fit
 from mbym_jax.models.observations import observations_of
@@ -49,7 +49,7 @@ def deciding_versions() -> dict[str, str]:
 
 def _identity(recorded: dict[str, dict[str, Any]], fingerprint: str) -> dict[str, Any]:
     """What two runs must share for one to be the continuation of the other."""
-    settings = {key: value for keys in recorded.values() for key, value in keys.items() if key not in _NOT_IDENTITY}
+    settings = {key: value for key, value in flattened(recorded).items() if key not in _NOT_IDENTITY}
     return settings | {"the data, graph or priors": fingerprint}
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from mbym_jax.config import SECTIONS, Config
@@ -75,10 +74,5 @@ def _one(problem: Problem, drawn: PriorDraws, at: int, parameters: pd.Series) ->
         table["standardised_expected"] = data.exposure
 
     (design, cells, shares), effect = data.prediction, own.effect.ravel()
-    areas = {
-        "area": np.tile(np.array(data.graph.ids, dtype=object), len(data.outcomes)),
-        "outcome": np.repeat(np.array(data.outcomes, dtype=object), data.graph.n),
-        "effect": effect,
-        "risk": shares @ model.family.mean(design @ own.parameters["beta"][0] + effect[cells]),
-    }
-    return Simulated(table, parameters, pd.DataFrame(areas))
+    risk = shares @ model.family.mean(design @ own.parameters["beta"][0] + effect[cells])
+    return Simulated(table, parameters, pd.DataFrame(data.cell_labels() | {"effect": effect, "risk": risk}))

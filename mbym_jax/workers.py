@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from threadpoolctl import threadpool_limits
 
-from mbym_jax.config import KEYS, Config, record
+from mbym_jax.config import KEYS, Config, flattened, record
 from mbym_jax.data.dataset import Dataset
 from mbym_jax.errors import InputError, logger, notice
 from mbym_jax.problem import Problem, assemble
@@ -30,7 +30,7 @@ class Parcel(NamedTuple):
     @classmethod
     def of(cls, problem: Problem) -> "Parcel":
         """The tables and maps that the config holds are in the dataset, so they travel once."""
-        recorded = {key: value for keys in record(problem.config).values() for key, value in keys.items()}
+        recorded = flattened(record(problem.config))
         sources = {key: recorded.get(key) for key, own in KEYS.items() if own.kind is Path}
         return cls(problem.config | sources, problem.dataset, problem.structure, deciding_versions())
 

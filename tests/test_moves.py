@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 from mbym_jax.models.observations import observations_of
-from mbym_jax.sampling.native.factor import Pattern
+from mbym_jax.sampling.native import factor
 from mbym_jax.sampling.proposal import GAMMA_SHAPE, Proposal
 from mbym_jax.sampling.sweep import ChainState, Sweeper
 from mbym_jax.sampling.target import Position, Target
@@ -96,14 +96,14 @@ def test_moves_keep_exact_draws_exact(posterior, jumps, rotates, coupled):
 
 @pytest.mark.parametrize("dropped", ["determinant", "constraints"])
 def test_that_check_fails_when_a_jacobian_term_is_dropped(posterior, dropped, monkeypatch):
-    factorise = Pattern.factorise
+    factorise = factor.factorise
 
     def broken(*given):
-        factor, log_jacobian = factorise(*given)
-        determinant = jax.numpy.log(factor.scale).sum()
-        return factor, log_jacobian - determinant if dropped == "determinant" else determinant
+        root, log_jacobian = factorise(*given)
+        determinant = jax.numpy.log(root.scale).sum()
+        return root, log_jacobian - determinant if dropped == "determinant" else determinant
 
-    monkeypatch.setattr(Pattern, "factorise", broken)
+    monkeypatch.setattr(factor, "factorise", broken)
     assert drift(posterior, 2, False)[0] > 6
 
 

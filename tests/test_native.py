@@ -7,6 +7,7 @@ from scipy import linalg, sparse
 
 from mbym_jax.graph.product import Groups
 from mbym_jax.sampling.native import blocks, factor
+from mbym_jax.sampling.native.pattern import Pattern
 
 from samples import GRAPH, lattice
 
@@ -21,25 +22,26 @@ MAPS = {
 }
 
 
+@pytest.mark.parametrize("lanes", [1, 2, 3, 5])
 @pytest.mark.parametrize(("structure", "labels"), MAPS.values(), ids=MAPS)
-def test_the_factor_gives_the_constrained_gaussian_with_its_jacobian(structure, labels):
+def test_the_factor_gives_the_constrained_gaussian_with_its_jacobian(structure, labels, lanes):
     rng, groups, structure = np.random.default_rng(0), Groups(labels), sparse.csr_array(structure)
-    pattern, size, strength = factor.Pattern.of(structure, groups), len(labels), np.array([1.0, -0.4])
-    diagonal = structure.diagonal() + rng.uniform(0.01, 3, (2, size))
-    root, log_jacobian = pattern.factorise(strength, diagonal)
-    zeros = np.zeros((2, groups.count))
+    pattern, size, strength = Pattern.of(structure, groups), len(labels), np.linspace(1, -0.4, lanes)
+    diagonal = structure.diagonal() + rng.uniform(0.01, 3, (lanes, size))
+    zeros = np.zeros((lanes, groups.count))
+    root, log_jacobian = factor.factorise(pattern, strength, diagonal, zeros)
     colour = jax.jit(lambda x: factor.colour(pattern, root, x, zeros))
-    fields, fillers = map(np.array, zip(*(colour(np.stack([axis, axis])) for axis in np.eye(size)), strict=True))
+    fields, fillers = map(np.array, zip(*(colour(np.stack([axis] * lanes)) for axis in np.eye(size)), strict=True))
 
     basis, links = linalg.null_space(groups.indicator.toarray()), structure.toarray() * (1 - np.eye(size))
-    for lane in range(2):
+    for lane in range(lanes):
         precision = strength[lane] * links + np.diag(diagonal[lane])
         covariance = basis @ np.linalg.inv(basis.T @ precision @ basis) @ basis.T
         np.testing.assert_allclose(fields[:, lane].T @ fields[:, lane], covariance, atol=1e-10)
         log_jacobian -= np.linalg.slogdet(np.hstack([fields[:, lane] @ basis, fillers[:, lane]]))[1]
-    assert log_jacobian == pytest.approx(-np.log(groups.sizes).sum(), abs=1e-8)
+    assert log_jacobian == pytest.approx(-lanes / 2 * np.log(groups.sizes).sum(), abs=1e-8)
 
-    x, filler = rng.normal(size=(2, size)), rng.normal(size=zeros.shape)
+    x, filler = rng.normal(size=(lanes, size)), rng.normal(size=zeros.shape)
     np.testing.assert_allclose(factor.whiten(pattern, root, *colour(x)), x, atol=1e-10)
     transposed = np.einsum("ila,la->li", fields, x) + np.einsum("ilg,lg->li", fillers, filler)
     np.testing.assert_allclose(jax.vjp(colour, x)[1]([x, filler])[0], transposed, atol=1e-10)
@@ -54,8 +56,10 @@ def test_the_factor_gives_the_constrained_gaussian_with_its_jacobian(structure, 
 
 @pytest.mark.parametrize("shift", [-0.5, np.nan, np.inf])
 def test_a_matrix_that_cannot_be_factorised_has_no_finite_jacobian(shift):
-    pattern = factor.Pattern.of(sparse.csr_array(GRAPH.laplacian), Groups(np.zeros(GRAPH.n, int)))
-    assert not np.isfinite(pattern.factorise(np.ones(1), GRAPH.laplacian.diagonal()[None] + shift)[1])
+    pattern = Pattern.of(sparse.csr_array(GRAPH.laplacian), Groups(np.zeros(GRAPH.n, int)))
+    for shifts in ([shift], [1, shift, 1]):
+        diagonal, zeros = GRAPH.laplacian.diagonal() + np.array(shifts)[:, None], np.zeros((len(shifts), 1))
+        assert not np.isfinite(factor.factorise(pattern, np.ones(len(shifts)), diagonal, zeros)[1])
     assert not np.isfinite(blocks.inverse_cholesky(np.full((1, 1, 3), shift))[1])
 
 

@@ -38,7 +38,8 @@ def model(study: Study) -> None:
     numpyro.factor("icar", -0.5 * (study.edge_scale * gaps**2).sum())
     noise = numpyro.sample("noise", dist.Normal().expand(study.counts.shape))
     effect = (jnp.sqrt(phi) * root) @ field + (jnp.sqrt(1 - phi) * root) @ noise
-    eta = study.log_expected + (study.basis @ gamma).reshape(study.counts.shape) + effect
+    # XLA is faster with a stored transpose.
+    eta = study.log_expected + (gamma @ np.ascontiguousarray(study.basis.T)).reshape(study.counts.shape) + effect
     numpyro.factor("counts", (study.counts * eta - jnp.exp(eta)).sum())
 
 

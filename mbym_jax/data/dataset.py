@@ -69,6 +69,13 @@ class Dataset:
         """Whether each row enters the likelihood."""
         return ~np.isnan(self.lower) & (self.exposure > 0)
 
+    def cell_labels(self) -> dict[str, np.ndarray]:
+        """The columns ``area`` and ``outcome`` of a table with a row for each cell."""
+        return {
+            "area": np.tile(np.array(self.graph.ids, dtype=object), len(self.outcomes)),
+            "outcome": np.repeat(np.array(self.outcomes, dtype=object), self.graph.n),
+        }
+
     def cell_totals(self, values: np.ndarray) -> np.ndarray:
         """Sums of ``values`` over each cell's rows. NaN if the cell has no row, or any value is NaN."""
         cells = self.graph.n * len(self.outcomes)

@@ -109,8 +109,7 @@ class Result:
         observed, exposure = data.cell_totals(data.response), data.cell_totals(data.exposure)
         measured = self._family.exposure == "none"
         table = pd.concat(self._in_blocks(describe, np.arange(outcomes * areas)), ignore_index=True).assign(
-            area=np.tile(np.array(data.graph.ids, dtype=object), outcomes),
-            outcome=np.repeat(np.array(data.outcomes, dtype=object), areas),
+            **data.cell_labels(),
             observed=observed / exposure if measured else observed,
             expected=reference if measured else exposure * reference,
         )

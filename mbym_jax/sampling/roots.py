@@ -13,14 +13,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy import linalg, sparse
+from scipy import sparse
 
 from mbym_jax.distributions.field import Field
 from mbym_jax.graph.product import Groups
 from mbym_jax.sampling.kernel import AnyArray
 from mbym_jax.sampling.native import factor
 from mbym_jax.sampling.native.blocks import inner, inverse_cholesky, times
-from mbym_jax.sampling.native.factor import Factor, Pattern
+from mbym_jax.sampling.native.factor import Factor
+from mbym_jax.sampling.native.pattern import Pattern
 
 
 class DecoupledRoot(NamedTuple):
@@ -42,8 +43,8 @@ class Decoupled(NamedTuple):
     no_filler: AnyArray
 
     @classmethod
-    def of(cls, law: Field, outcomes: int) -> "Decoupled":
-        return cls(Pattern.of(law.structure, law.groups), np.zeros((outcomes, law.groups.count)))
+    def of(cls, law: Field, outcomes: int, excess: np.ndarray | None = None) -> "Decoupled":
+        return cls(Pattern.of(law.structure, law.groups, excess), np.zeros((outcomes, law.groups.count)))
 
     @property
     def operations(self) -> float:
@@ -52,7 +53,7 @@ class Decoupled(NamedTuple):
     def build(self, dependence: Array, blocks: Array) -> tuple[DecoupledRoot, Array]:
         outcomes, _, areas = blocks.shape
         if outcomes == 1:
-            own, log_jacobian = self.pattern.factorise(dependence[0], blocks[0])
+            own, log_jacobian = factor.factorise(self.pattern, dependence[0], blocks[0], self.no_filler)
             return DecoupledRoot(own, *[jnp.ones((1, 1))] * 3), log_jacobian
         average = inner(blocks, 1 / sum(blocks[at, at] for at in range(outcomes))) / areas
         inverse, log_det = inverse_cholesky(average[..., None])
@@ -60,7 +61,8 @@ class Decoupled(NamedTuple):
         rotation, strengths = jax.lax.linalg.eigh(inverse @ dependence @ inverse.T, symmetrize_input=False)
         mixing = inverse.T @ rotation
         pairs = (mixing[:, None] * mixing).reshape(-1, outcomes)
-        own, log_jacobian = self.pattern.factorise(strengths, times(pairs, blocks.reshape(-1, areas), True))
+        diagonal = times(pairs, blocks.reshape(-1, areas), True)
+        own, log_jacobian = factor.factorise(self.pattern, strengths, diagonal, self.no_filler)
         log_jacobian += (areas - self.no_filler.shape[1]) * log_det
         return DecoupledRoot(own, mixing, mixing.T @ average, rotation), log_jacobian
 
@@ -74,16 +76,6 @@ class Decoupled(NamedTuple):
 
     def whiten(self, root: DecoupledRoot, offset: Array, filler: Array) -> Array:
         return times(root.rotation, factor.whiten(self.pattern, root.factor, times(root.unmixing, offset), filler))
-
-
-def links_left_out(dependence: np.ndarray, data_blocks: np.ndarray, prior_blocks: np.ndarray) -> float:
-    """The typical correlation that ``Decoupled`` ignores, for a mode so smooth that the prior holds it little."""
-    blocks = data_blocks + prior_blocks
-    mixing = linalg.eigh(dependence, blocks @ (1 / blocks.trace()))[1]
-    mixed = np.einsum("ia,ijn,jb->abn", mixing, data_blocks + prior_blocks / 5, mixing, optimize=True)
-    sd = np.sqrt(mixed.diagonal().T)
-    correlations = (mixed / sd / sd[:, None])[np.triu_indices(len(sd), 1)]
-    return float(np.sqrt(np.square(correlations).sum(axis=0).mean() * 2 / len(sd)))
 
 
 class CoupledRoot(NamedTuple):
@@ -132,7 +124,7 @@ class Coupled:
         entries = jnp.concatenate([dependence.ravel(), blocks.ravel()])
         links = self.pattern.links * entries.at[self.source].get(mode="promise_in_bounds", wrap_negative_indices=False)
         diagonal = jnp.concatenate([blocks[at, at] for at in range(len(blocks))])
-        own, log_jacobian = self.pattern._replace(links=links).factorise(np.ones(1), diagonal[None])
+        own, log_jacobian = factor.factorise(self.pattern._replace(links=links), np.ones(1), diagonal[None], _NONE)
         if not self.groups.count:
             return CoupledRoot(own, jnp.zeros((len(blocks), 0))), log_jacobian
         # Groups are not linked, so one solve for each outcome serves the constraints of all groups.

@@ -76,12 +76,18 @@ class Probe(NamedTuple):
 
 
 class Sweeper:
-    """The compiled program of one model. The data are arguments, so other responses reuse it."""
+    """The compiled program of one model. The data are arguments, so other responses reuse it.
 
-    def __init__(self, target: Target, most_steps: int, coupled: bool = False) -> None:
+    Parameters
+    ----------
+    coupled, excess
+        How frames factorise: all outcomes together, or apart with a factor that is thinned as in ``Pattern.of``.
+    """
+
+    def __init__(self, target: Target, most_steps: int, coupled: bool = False, excess: np.ndarray | None = None) -> None:
         self.target, self._most_steps = target, most_steps
         field, (outcomes, areas) = target.model.field, target.model.shape
-        roots = (Coupled if coupled else Decoupled).of(field, outcomes)
+        roots = Coupled.of(field, outcomes) if coupled else Decoupled.of(field, outcomes, excess)
         self.operations, self.algebra = roots.operations, jax.device_put(Algebra(Structure.of(field.structure), roots))
         self.block = int(np.clip(BLOCK_VALUES // (outcomes * areas), 1, 50))
         self._run = jax.jit(self._sweep)

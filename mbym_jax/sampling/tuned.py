@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from cachetools import cached
+from cachetools import LRUCache, cached
 
 from mbym_jax.models.model import Model
 from mbym_jax.models.observations import Observations
 from mbym_jax.sampling.devices import Placement, Stepper
+from mbym_jax.sampling.factoring import excess_to_thin_for, should_couple, typical_frames
 from mbym_jax.sampling.frame import FixedScale, Guess
 from mbym_jax.sampling.geometry import Surveyor
 from mbym_jax.sampling.kernel import Draws, Settings, stream
@@ -28,7 +29,6 @@ from mbym_jax.sampling.tuning import (
     draw_standard,
     fit_guess,
     fit_proposal,
-    should_couple,
     survey,
 )
 from mbym_jax.sampling.walk import Walk
@@ -54,6 +54,8 @@ class Tuning(NamedTuple):
         Whether frames factorise all outcomes together.
     geometry
         None unless NUTS runs.
+    excess
+        What the frames' factor is thinned for, or None if it is whole.
     """
 
     beta: np.ndarray
@@ -62,6 +64,11 @@ class Tuning(NamedTuple):
     coupled: np.ndarray
     chart: Chart
     geometry: Geometry | None
+    excess: np.ndarray | None = None
+
+
+def _factoring_key(coupled: Any, excess: np.ndarray | None = None) -> tuple[bool, bytes | None]:
+    return bool(coupled), None if excess is None else excess.tobytes()
 
 
 class TunedKernel:
@@ -83,7 +90,7 @@ class TunedKernel:
         self._nuts = nuts or placement != Placement() or len(self.coordinates.hyper) > MOST_HYPERPARAMETERS
         self._search, self._surveyor = Search(self.target), Surveyor(self.target)
         build = partial(Sweeper, self.target, 2**max_tree_depth - 1)
-        self._sweeper = cached({}, key=bool, condition=threading.Condition())(lambda coupled: build(bool(coupled)))
+        self._sweeper = cached(LRUCache(4), key=_factoring_key, condition=threading.Condition())(build)
 
     @cached_property
     def stepper(self) -> Stepper:
@@ -93,7 +100,8 @@ class TunedKernel:
 
     def describe(self, tuning: Tuning) -> dict[str, Any]:
         move = "hmc" if tuning.geometry is None else "nuts"
-        return {"tuning": {"jumps": int(tuning.chart.jumps), "move": move, "coupled": bool(tuning.coupled)}}
+        factoring = {"coupled": bool(tuning.coupled), "thinned": tuning.excess is not None}
+        return {"tuning": {"jumps": int(tuning.chart.jumps), "move": move, **factoring}}
 
     def refresh_points(self, warmup: int) -> list[int]:
         return sorted({int(share * warmup) for share in REFRESH_AT if share * warmup >= 8})
@@ -125,8 +133,11 @@ class TunedKernel:
             beta, effect, field, mode, root = self._search.run(sweeper, observations)
             pilot = target.expand(observations, beta, effect)
             laplace = mode + rng.standard_normal((40 + 6 * len(mode), len(mode))) @ root.T
-            if coupled or not should_couple(sweeper, pilot, laplace, field):
+            frames = [] if coupled else typical_frames(sweeper, pilot, laplace, field)
+            if coupled or not should_couple(sweeper, pilot, frames):
                 break
+        excess = excess_to_thin_for(sweeper, frames)
+        sweeper = self._sweeper(coupled, excess)
         movable = bool(len(self.coordinates.hyper))
         jumps = movable * (WARMUP_JUMPS if settings.jumps is None else settings.jumps)
         nuts = self._nuts or (movable and not jumps)
@@ -140,7 +151,7 @@ class TunedKernel:
             if not np.isfinite(probe.log_density):
                 probe = sweeper.probe(pilot, plain, standard._replace(theta=mode))
             states.append(ChainState(jax.device_get(probe.position), self._first_step_size(nuts), np.array(1.0)))
-        return Tuning(beta, effect, laplace, np.array(coupled), chart, geometry), states
+        return Tuning(beta, effect, laplace, np.array(coupled), chart, geometry, excess), states
 
     def refresh(
         self,
@@ -160,7 +171,7 @@ class TunedKernel:
         effect = np.mean([draws.effect[kept].mean(axis=0, dtype=float) for draws in history], axis=0)
         pilot = self.target.expand(observations, beta, effect)
 
-        sweeper = self._sweeper(tuning.coupled)
+        sweeper = self._sweeper(tuning.coupled, tuning.excess)
         jumps, nuts, states = int(tuning.chart.jumps), tuning.geometry is not None, list(states)
         if jumps and settings.jumps is None and not first:
             progress = self._progress(history, jumps)
@@ -169,7 +180,7 @@ class TunedKernel:
             elif not nuts and progress.by_jumps.min() < LEAST_PROGRESS * jumps:
                 nuts, states = True, [state._replace(step_size=self._first_step_size(True)) for state in states]
         fitted = self._fitted(sweeper, pilot, thetas, tuning.chart.guess, jumps, nuts, settings, iteration)
-        return Tuning(beta, effect, thetas, tuning.coupled, *fitted), states
+        return Tuning(beta, effect, thetas, tuning.coupled, *fitted, tuning.excess), states
 
     def _progress(self, history: Sequence[Draws], jumps: int) -> Progress:
         hyper = self.coordinates.hyper
@@ -195,7 +206,7 @@ class TunedKernel:
     ) -> tuple[list[ChainState], list[Draws]]:
         pilot = self.target.expand(observations, tuning.beta, tuning.effect)
         walk = Walk(
-            self._sweeper(tuning.coupled),
+            self._sweeper(tuning.coupled, tuning.excess),
             pilot,
             jax.device_put(tuning.chart),
             settings,

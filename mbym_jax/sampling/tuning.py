@@ -5,13 +5,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from mbym_jax.sampling.frame import FixedScale, Guess, prior_blocks
+from mbym_jax.sampling.frame import FixedScale, Guess
 from mbym_jax.sampling.proposal import Proposal, regular_root
-from mbym_jax.sampling.roots import links_left_out
 from mbym_jax.sampling.sweep import MOST_JUMPS, Sweeper
 from mbym_jax.sampling.target import Pilot, Position, Target
-
-MOST_LEFT_OUT, MOST_OPERATIONS = 0.12, 1e8
 
 
 def _steps(target: Target) -> np.ndarray:
@@ -33,32 +30,6 @@ def draw_standard(target: Target, theta: np.ndarray, rng: np.random.Generator) -
     """Standard coordinates from which ``Sweeper.probe`` draws the latent variables under the pilot."""
     shape = target.model.shape
     return Position(theta, rng.standard_normal(shape), rng.standard_normal(shape) if target.has_noise else None)
-
-
-def should_couple(sweeper: Sweeper, pilot: Pilot, thetas: np.ndarray, field: np.ndarray) -> bool:
-    """Whether a decoupled ``sweeper`` leaves out too much at these ``thetas``, and the whole precision is affordable.
-
-    That happens where counts are large, and the outcomes' counts are far from proportional over the map.
-    """
-    target, outcomes = sweeper.target, len(field)
-    if outcomes == 1 or outcomes**2 * sweeper.operations > MOST_OPERATIONS:
-        return False
-    chart, zeros = sweeper.plain_chart(constant_guess(target, field)), np.zeros(field.shape)
-    left_out = []
-    for theta in thetas[:8]:
-        frame = jax.device_get(
-            sweeper.probe(pilot, chart, Position(theta, zeros, zeros if target.has_noise else None)).frame
-        )
-        if np.isfinite(frame.constant):
-            # Noise would hide the links, but the posterior may reach to where there is none.
-            quadratic: Any = frame.quadratic or pilot.quadratic
-            loadings = np.vstack([own for own in frame.form[:2] if own is not None])
-            loading, weight = np.linalg.qr(loadings, mode="r"), np.asarray(quadratic.weight)
-            blocks = np.einsum("ik,jk,kn->ijn", loading, loading, weight, optimize=True)
-            left_out.append(
-                links_left_out(frame.dependence, blocks, prior_blocks(target.model.field, frame.dependence))
-            )
-    return not left_out or bool(np.median(left_out) > MOST_LEFT_OUT)
 
 
 class Survey(NamedTuple):

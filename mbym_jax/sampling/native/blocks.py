@@ -12,6 +12,9 @@ from jax import Array
 from mbym_jax.sampling.kernel import AnyArray
 from mbym_jax.sampling.native.bridge import call, floats, ints, only_asks_version, result, shape
 
+# So many areas at a time stay in the fastest cache.
+STRETCH = 512
+
 
 def _block_product(frame: Any) -> int:
     if only_asks_version(frame):
@@ -20,20 +23,22 @@ def _block_product(frame: Any) -> int:
     rows, inner, columns, n, row_step, inner_step, varies = (
         sizes[0], sizes[1], sizes[2], sizes[3], sizes[4], sizes[5], sizes[6],
     )  # fmt: skip
-    for i in range(rows):
-        for j in range(columns):
-            to = (i * columns + j) * n
-            for a in range(n):
-                out[to + a] = 0.0
-            for k in range(inner):
-                at, source = i * row_step + k * inner_step, (k * columns + j) * n
-                if varies:
-                    for a in range(n):
-                        out[to + a] += left[at * n + a] * right[source + a]
-                elif left[at] != 0:
-                    constant = left[at]
-                    for a in range(n):
-                        out[to + a] += constant * right[source + a]
+    for first in range(0, n, STRETCH):
+        count = min(STRETCH, n - first)
+        for i in range(rows):
+            for j in range(columns):
+                to = (i * columns + j) * n + first
+                for a in range(count):
+                    out[to + a] = 0.0
+                for k in range(inner):
+                    at, source = i * row_step + k * inner_step, (k * columns + j) * n + first
+                    if varies:
+                        for a in range(count):
+                            out[to + a] += left[at * n + first + a] * right[source + a]
+                    elif left[at] != 0:
+                        constant = left[at]
+                        for a in range(count):
+                            out[to + a] += constant * right[source + a]
     return 0
 
 

@@ -21,6 +21,7 @@ EXTENSION, ARGUMENTS, RESULTS = 1, 9, 14
 DATA, DIMENSIONS = 3, 5
 KIND, METADATA, VERSION = 1, 3, 3
 METADATA_REQUEST = 1
+BATCH = 4
 # Sums may be reordered, but NaN and infinity keep their meaning.
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}}
 
@@ -57,6 +58,22 @@ shape = _buffer_reader(ARGUMENTS, types.int64, DIMENSIONS)
 result = _buffer_reader(RESULTS, types.float64, DATA)
 
 
+@intrinsic
+def batch(typing: Any, indices: Any, first: Any) -> Any:
+    """``indices[first : first + BATCH]``, all read before the stores that they lead to.
+
+    Where speculative store bypass is off, as on many virtual machines, a load waits for the address of every earlier
+    store. A loop that scatters then takes a load's whole latency for each entry, unless it reads ahead.
+    """
+    kind = types.UniTuple(indices.dtype, BATCH)
+
+    def read(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        cells = (builder.gep(values[0], [builder.add(values[1], values[1].type(at))]) for at in range(BATCH))
+        return context.make_tuple(builder, kind, [builder.load(cell) for cell in cells])
+
+    return kind(indices, types.intp), read
+
+
 @register_jitable
 def only_asks_version(frame: Any) -> bool:
     """Answer XLA's request for metadata, if this call is one."""
@@ -71,21 +88,26 @@ def only_asks_version(frame: Any) -> bool:
 
 
 @cached({}, condition=threading.Condition())
-def _registered(loop: Callable[[Any], int]) -> tuple[str, Any]:
+def _registered(source: Callable[..., Any], lanes: int | None) -> tuple[str, Any]:
     """The target's name, and the compiled code, which the cache keeps alive."""
+    loop = source if lanes is None else source(lanes)
+    # Numba names its files by this, and processes that compile for different lanes must not share one.
+    loop.__qualname__ = name = f"mbym_jax_{source.__name__}{lanes or ''}"
     signature = types.int64(types.CPointer(types.int64))
     try:
         compiled = numba.cfunc(signature, cache=True, **OPTIONS)(loop)
     except (RuntimeError, OSError):  # there is nowhere to keep compiled code
         compiled = numba.cfunc(signature, **OPTIONS)(loop)
-    name = f"mbym_jax_{loop.__name__}"
     jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(compiled.ctypes), platform="cpu")
     return name, compiled
 
 
-def call(loop: Callable[[Any], int], shapes: list[tuple[int, ...]], *arguments: Any) -> Any:
-    """Run ``loop`` on float64 and int32 arrays, for float64 results of these ``shapes``. It checks no bounds."""
+def call(loop: Callable[..., Any], shapes: list[tuple[int, ...]], *arguments: Any, lanes: int | None = None) -> Any:
+    """Run ``loop`` on float64 and int32 arrays, for float64 results of these ``shapes``. It checks no bounds.
+
+    With ``lanes``, ``loop`` is the function that makes the loop for so many.
+    """
     if any(argument.dtype.name not in ("float64", "int32") for argument in map(jax.typeof, arguments)):
         raise TypeError(f"{loop.__name__} needs JAX in double precision")
     results = [jax.ShapeDtypeStruct(dimensions, "float64") for dimensions in shapes]
-    return jax.ffi.ffi_call(_registered(loop)[0], results)(*arguments)
+    return jax.ffi.ffi_call(_registered(loop, lanes)[0], results)(*arguments)

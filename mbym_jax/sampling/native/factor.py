@@ -7,87 +7,30 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
-from mbym_jax.graph.cholesky import SparseCholesky
-from mbym_jax.graph.product import Groups
 from mbym_jax.sampling.kernel import AnyArray
 from mbym_jax.sampling.native import triangular
 from mbym_jax.sampling.native.bridge import call
+from mbym_jax.sampling.native.lanes import width_of
+from mbym_jax.sampling.native.pattern import Pattern, in_batches
 
 
 class Structure(NamedTuple):
-    """A symmetric matrix ``S`` in compressed rows."""
+    """A symmetric matrix ``S``: its diagonal, and the row, column and value of each entry below that."""
 
-    start: AnyArray
-    columns: AnyArray
+    diagonal: AnyArray
+    ends: AnyArray
     values: AnyArray
 
     @classmethod
     def of(cls, matrix: sparse.csr_array) -> "Structure":
-        return cls(matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data.astype(float))
-
-
-class Pattern(NamedTuple):
-    """What all factors of ``strength (S - diag S) + diag(d)`` share.
-
-    Attributes
-    ----------
-    order, group
-        The area that is eliminated at each step, and its group or -1.
-    start, rows, links
-        The compressed columns of ``L`` below its diagonal, and the entry of ``S`` in each place.
-    first_update, updates
-        For each column, the runs of earlier columns that change it. A run lies in one supernode, and is given as its
-        first column, its end, and how many entries at the foot of each column take part.
-    """
-
-    order: AnyArray
-    start: AnyArray
-    rows: AnyArray
-    group: AnyArray
-    first_update: AnyArray
-    updates: AnyArray
-    links: AnyArray
-
-    @classmethod
-    def of(cls, structure: sparse.csr_array, groups: Groups) -> "Pattern":
-        """No entry of ``structure`` may link a group with an area outside it. qdldl finds the order and the fill."""
-        size = structure.shape[0]
-        symbolic = SparseCholesky(abs(structure) + sparse.diags_array(abs(structure).sum(axis=1) + 1))
-        order, start, rows = symbolic.order, symbolic.lower.indptr, symbolic.lower.indices
-        counts = np.diff(start)
-        columns = np.repeat(np.arange(size, dtype=np.int32), counts)
-        links = structure[order[rows], order[columns]] if len(rows) else np.zeros(0)
-
-        parent = np.where(counts > 0, np.append(rows, 0)[start[:-1]], -1)
-        continues = (parent[:-1] == np.arange(1, size)) & (counts[:-1] == counts[1:] + 1)
-        supernode = np.cumsum(np.append(True, ~continues))
-        by_row = np.argsort(rows, kind="stable")
-        row, column = rows[by_row], columns[by_row]
-        opens = np.flatnonzero((np.diff(row, prepend=-1) != 0) | (np.diff(supernode[column], prepend=-1) != 0))
-        first = column[opens]
-        updates = np.column_stack([first, first + np.diff(opens, append=len(row)), start[first + 1] - by_row[opens]])
-        first_update = np.searchsorted(row[opens], np.arange(size + 1))
-        indices = (order, start, rows, groups.labels[order], first_update, updates)
-        return cls._make([*(np.asarray(array, np.int32) for array in indices), np.asarray(links, float)])
-
-    @property
-    def operations(self) -> float:
-        """The multiplications in one lane's factorisation."""
-        return float(np.square(np.diff(self.start), dtype=float).sum() / 2)
-
-    def factorise(self, strength: AnyArray, diagonal: Array) -> tuple["Factor", Array]:
-        """Factors for ``strength`` ``(lane,)`` and ``diagonal`` ``(lane, area)``, and the log Jacobian of ``colour``.
-
-        The Jacobian leaves out a constant. It is NaN if a matrix is not positive definite.
-        """
-        lanes, size = diagonal.shape
-        shapes = [(lanes, len(self.rows)), diagonal.shape, diagonal.shape, (), *[(size,)] * 3]
-        lower, scale, normal, log_jacobian, *_ = call(triangular.factorise, shapes, *self, strength, diagonal)
-        return Factor(lower, scale, normal), log_jacobian
+        below = sparse.tril(matrix, -1, format="coo")
+        visits = np.argsort(below.row + below.col, kind="stable")  # so that one entry seldom waits for the last
+        ends, values = in_batches(np.array([below.row, below.col], np.int32)[:, visits]), in_batches(below.data[visits])
+        return cls(matrix.diagonal().astype(float), ends, values.astype(float))
 
 
 class Factor(NamedTuple):
-    """``Q = F F'`` with ``F = L D^(1/2)``, for each lane.
+    """``Q = F F'`` with ``F = L D^(1/2)``, for each lane. The arrays are packed, with the lanes last.
 
     Attributes
     ----------
@@ -102,15 +45,29 @@ class Factor(NamedTuple):
     normal: Array
 
 
+def factorise(pattern: Pattern, strength: AnyArray, diagonal: Array, zeros: AnyArray) -> tuple[Factor, Array]:
+    """Factors for ``strength`` ``(lane,)`` and ``diagonal`` ``(lane, area)``, and the log Jacobian of ``colour``.
+
+    ``zeros`` is ``(lane, group)``. The Jacobian leaves out a constant. It is NaN if a matrix is not positive definite.
+    """
+    lanes, size = diagonal.shape
+    # Pairs that only fill a batch go to a last place in the scratch.
+    by_entry, by_area, scratch = ((count, width_of(lanes)) for count in (pattern.ends.shape[1], size, size + 1))
+    shapes = [by_entry, by_area, by_area, (lanes,), by_entry, scratch, scratch]
+    *factor, log_jacobians = call(triangular.factorise, shapes, *pattern, strength, diagonal, zeros, lanes=lanes)[:4]
+    return Factor(*factor), log_jacobians.sum()
+
+
 @jax.custom_vjp
 def product(structure: Structure, x: Array) -> Array:
     """``S x`` for ``x`` ``(lane, area)``."""
-    return call(triangular.sparse_product, [x.shape], *structure, x)[0]
+    scratch = (x.shape[1], width_of(len(x)))
+    return call(triangular.sparse_product, [x.shape, scratch, scratch], *structure, x, lanes=len(x))[0]
 
 
 def _substitute(pattern: Pattern, factor: Factor, x: Array, filler: Array, mode: int) -> list[Array]:
-    shapes = [x.shape, filler.shape, x.shape[1:]]
-    return call(triangular.substitute, shapes, *pattern[:4], *factor, x, filler, np.int32(mode))[:2]
+    shapes = [x.shape, filler.shape, factor.scale.shape, (filler.shape[1] + 1, width_of(len(x)))]
+    return call(triangular.substitute, shapes, *pattern[:4], *factor, x, filler, np.int32(mode), lanes=len(x))[:2]
 
 
 @jax.custom_vjp

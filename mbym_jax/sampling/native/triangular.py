@@ -1,150 +1,168 @@
 """The loops of ``factor.py``: sparse ``L D L'``, its triangular solves, and the product with a sparse matrix.
 
-Each works on several *lanes*, which are matrices with one pattern. See ``Pattern`` for the index arrays.
+Each function here makes the loop for a number of *lanes*, which are matrices with one pattern. See ``Pattern`` for
+the index arrays. Most columns are so short that a loop over one would cost less than its mispredicted end, so the
+loops run over flat lists where they can.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
-from mbym_jax.sampling.native.bridge import floats, ints, only_asks_version, result, shape
+from mbym_jax.sampling.native.bridge import BATCH, batch, floats, ints, only_asks_version, result, shape
+from mbym_jax.sampling.native.lanes import gather, packed, scatter
 
 FORWARD, BACKWARD, MULTIPLY = 0, 1, 2
+Loop = Callable[[Any], int]
 
 
-def factorise(frame: Any) -> int:
-    """Left-looking, a column at a time. The columns of a supernode are summed densely, and scattered once."""
-    if only_asks_version(frame):
-        return 0
-    order, start, rows, group = ints(frame, 0), ints(frame, 1), ints(frame, 2), ints(frame, 3)
-    first_update, updates, links = ints(frame, 4), ints(frame, 5), floats(frame, 6)
-    strength, diagonal, lanes, n = floats(frame, 7), floats(frame, 8), shape(frame, 8)[0], shape(frame, 8)[1]
-    lower, scale, normal, log_jacobian = result(frame, 0), result(frame, 1), result(frame, 2), result(frame, 3)
-    work, dense, pivot = result(frame, 4), result(frame, 5), result(frame, 6)
-    total, product = 0.0, 1.0
-    for lane in range(lanes):
-        base, own = lane * start[n], lane * n
+def factorise(lanes: int) -> Loop:
+    """Left-looking, a column at a time. ``root`` is ``L D^(1/2)`` by columns, and ``lower`` is ``L`` for solves."""
+
+    def loop(frame: Any) -> int:
+        if only_asks_version(frame):
+            return 0
+        order, group, start, rows = ints(frame, 0), ints(frame, 2), ints(frame, 4), ints(frame, 5)
+        slots, first_pair, pairs, listed = ints(frame, 6), ints(frame, 7), ints(frame, 8), shape(frame, 8)[1]
+        first_run, runs, links = ints(frame, 9), ints(frame, 10), floats(frame, 11)
+        strength, diagonal, n = gather(floats(frame, 12), 1, 0, lanes), floats(frame, 13), shape(frame, 0)[0]
+        lower, scale = packed(result(frame, 0), lanes), packed(result(frame, 1), lanes)
+        normal, root = packed(result(frame, 2), lanes), packed(result(frame, 4), lanes)
+        work, dense = packed(result(frame, 5), lanes), packed(result(frame, 6), lanes)
+        for t in range(start[n], shape(frame, 3)[1]):
+            lower[t] = 0.0
         for j in range(n):
-            normal[own + j] = 1.0 if group[j] >= 0 else 0.0
+            normal[j] = 1.0 if group[j] >= 0 else 0.0
         for j in range(n):
-            work[j] = diagonal[own + order[j]]
+            work[j] = gather(diagonal, n, order[j], lanes)
             for t in range(start[j], start[j + 1]):
-                work[rows[t]] = strength[lane] * links[t]
-            for u in range(first_update[j], first_update[j + 1]):
-                k, stop, length = updates[3 * u] + 0, updates[3 * u + 1], updates[3 * u + 2]
+                work[rows[t]] = strength * links[t]
+            for u in range(first_pair[j], first_pair[j + 1], BATCH):
+                targets = batch(pairs, u)
+                for i in range(BATCH):
+                    work[targets[i]] -= root[pairs[listed + u + i]] * root[pairs[2 * listed + u + i]]
+            for u in range(first_run[j], first_run[j + 1]):
+                k, stop, length = runs[3 * u] + 0, runs[3 * u + 1], runs[3 * u + 2]
                 top = start[k + 1] - length
-                if stop - k >= 8 and length >= 16:
+                if stop - k >= 4:  # a supernode's columns are summed densely, and scattered once
                     for i in range(length):
                         dense[i] = 0.0
                     while k + 4 <= stop:
-                        a, b = base + start[k + 1] - length, base + start[k + 2] - length
-                        c, d = base + start[k + 3] - length, base + start[k + 4] - length
-                        fa, fb = lower[a] * pivot[k], lower[b] * pivot[k + 1]
-                        fc, fd = lower[c] * pivot[k + 2], lower[d] * pivot[k + 3]
+                        a, b, c = start[k + 1] - length, start[k + 2] - length, start[k + 3] - length
+                        d, k = start[k + 4] - length, k + 4
+                        fa, fb, fc, fd = root[a], root[b], root[c], root[d]
                         for i in range(length):
-                            dense[i] += fa * lower[a + i] + fb * lower[b + i] + fc * lower[c + i] + fd * lower[d + i]
-                        k += 4
+                            dense[i] += fa * root[a + i] + fb * root[b + i] + fc * root[c + i] + fd * root[d + i]
                     for i in range(length):
                         work[rows[top + i]] -= dense[i]
-                while k + 2 <= stop:
-                    a, b = base + start[k + 1] - length, base + start[k + 2] - length
-                    fa, fb = lower[a] * pivot[k], lower[b] * pivot[k + 1]
+                for column in range(k, stop):
+                    a = start[column + 1] - length
+                    fa = root[a]
                     for i in range(length):
-                        work[rows[top + i]] -= fa * lower[a + i] + fb * lower[b + i]
-                    k += 2
-                if k < stop:
-                    a = base + start[k + 1] - length
-                    fa = lower[a] * pivot[k]
-                    for i in range(length):
-                        work[rows[top + i]] -= fa * lower[a + i]
-            pivot[j] = work[j]
-            reciprocal, solved = 1 / work[j], normal[own + j]
+                        work[rows[top + i]] -= fa * root[a + i]
+            scale[j] = own = 1.0 / math.sqrt(work[j])
+            normal[j] = solved = normal[j] * own
             for t in range(start[j], start[j + 1]):
-                lower[base + t] = entry = work[rows[t]] * reciprocal
-                normal[own + rows[t]] -= entry * solved
-            scale[own + j] = math.sqrt(reciprocal)
+                root[t] = entry = work[rows[t]] * own
+                lower[slots[t]] = entry * own
+                normal[rows[t]] -= entry * solved
 
-        for j in range(n):
-            dense[j] = 0.0
-        for j in range(n):
-            normal[own + j] *= scale[own + j]
-            if group[j] >= 0:
-                dense[group[j]] += normal[own + j] * normal[own + j]
-        for j in range(n):
-            product *= scale[own + j]
-            if dense[j] != 0:
-                dense[j] = 1 / math.sqrt(dense[j])
-                product *= dense[j]
-            if not 1e-100 < product < 1e100:  # one logarithm serves many areas
-                total, product = total + math.log(product), 1.0
-        for j in range(n):
-            if group[j] >= 0:
-                normal[own + j] *= dense[group[j]]
-    log_jacobian[0] = total + math.log(product)
-    return 0
-
-
-def substitute(frame: Any) -> int:
-    """``Factor.colour``, its transpose, or its inverse."""
-    if only_asks_version(frame):
-        return 0
-    order, start, rows, group = ints(frame, 0), ints(frame, 1), ints(frame, 2), ints(frame, 3)
-    lower, scale, normal = floats(frame, 4), floats(frame, 5), floats(frame, 6)
-    given, filler, mode = floats(frame, 7), floats(frame, 8), ints(frame, 9)[0]
-    lanes, n, groups = shape(frame, 7)[0], shape(frame, 7)[1], shape(frame, 8)[1]
-    out, along, work = result(frame, 0), result(frame, 1), result(frame, 2)
-    for lane in range(lanes):
-        base, own, sums = lane * start[n], lane * n, lane * groups
-        for j in range(n):
-            work[j] = given[own + (j if mode == BACKWARD else order[j])]
-        if mode == FORWARD:
-            for j in range(n):
-                solved = work[j]
-                for t in range(start[j], start[j + 1]):
-                    work[rows[t]] -= lower[base + t] * solved
-                work[j] = solved * scale[own + j]
-        elif mode == MULTIPLY:
-            for j in range(n):
-                total = work[j]
-                for t in range(start[j], start[j + 1]):
-                    total += lower[base + t] * work[rows[t]]
-                work[j] = total / scale[own + j]
-
+        groups, total, product = shape(frame, 14)[1], 0.0, 1.0
         for g in range(groups):
-            along[sums + g] = 0.0
-        current, total = -1, 0.0
-        for j in range(n + 1):  # a group's areas mostly come together, so its sum can stay in a register
-            if j == n or group[j] != current:
-                if current >= 0:
-                    along[sums + current] += total
-                current, total = group[j] if j < n else -1, 0.0
-            if j < n:
-                total += normal[own + j] * work[j]
+            dense[g] = 0.0
         for j in range(n):
             if group[j] >= 0:
-                work[j] += normal[own + j] * (filler[sums + group[j]] - along[sums + group[j]])
+                dense[group[j]] += normal[j] * normal[j]
+            product *= scale[j]
+            if j % 8 == 0:  # one logarithm serves several areas
+                total, product = total + math.log(product), 1.0
+        for g in range(groups):
+            dense[g] = 1.0 / math.sqrt(dense[g])
+            total += math.log(dense[g])
+        for j in range(n):
+            if group[j] >= 0:
+                normal[j] *= dense[group[j]]
+        scatter(result(frame, 3), 1, 0, total + math.log(product))
+        return 0
+
+    return loop
+
+
+def substitute(lanes: int) -> Loop:
+    """``colour``, its transpose, or its inverse."""
+
+    def loop(frame: Any) -> int:
+        if only_asks_version(frame):
+            return 0
+        order, place, group, ends = ints(frame, 0), ints(frame, 1), ints(frame, 2), ints(frame, 3)
+        lower, scale = packed(floats(frame, 4), lanes), packed(floats(frame, 5), lanes)
+        normal, given, filler = packed(floats(frame, 6), lanes), floats(frame, 7), floats(frame, 8)
+        mode, entries, n, groups = ints(frame, 9)[0], shape(frame, 3)[1], shape(frame, 0)[0], shape(frame, 8)[1]
+        out, work, along = result(frame, 0), packed(result(frame, 2), lanes), packed(result(frame, 3), lanes)
+        for j in range(n):
+            work[j] = gather(given, n, j if mode == BACKWARD else order[j], lanes)
+        if mode == FORWARD:
+            for t in range(0, entries, BATCH):
+                rows = batch(ends, t)
+                for i in range(BATCH):
+                    work[rows[i]] -= lower[t + i] * work[ends[entries + t + i]]
+        elif mode == MULTIPLY:
+            for t in range(entries):
+                work[ends[entries + t]] += lower[t] * work[ends[t]]
+
+        # The first entry of ``along`` serves the areas in no group, where ``normal`` is zero.
+        for g in range(groups + 1):
+            along[g] = 0.0
+        current, total = -1, 0.0
+        for j in range(n):  # a group's areas mostly come together, so its sum can stay in a register
+            if mode != BACKWARD:
+                work[j] = work[j] * scale[j] if mode == FORWARD else work[j] / scale[j]
+            if group[j] != current:
+                along[current + 1] += total
+                current, total = group[j], 0.0
+            total += normal[j] * work[j]
+        along[current + 1] += total
+        for g in range(groups):
+            scatter(result(frame, 1), groups, g, along[g + 1])
+            along[g + 1] = gather(filler, groups, g, lanes) - along[g + 1]
 
         if mode == BACKWARD:
-            for j in range(n - 1, -1, -1):
-                total = work[j] * scale[own + j]
-                for t in range(start[j], start[j + 1]):
-                    total -= lower[base + t] * work[rows[t]]
-                work[j] = out[own + order[j]] = total
+            for j in range(n):
+                work[j] = (work[j] + normal[j] * along[group[j] + 1]) * scale[j]
+            for t in range(entries - BATCH, -1, -BATCH):
+                columns = batch(ends, entries + t)
+                for i in range(BATCH - 1, -1, -1):
+                    work[columns[i]] -= lower[t + i] * work[ends[t + i]]
+            for j in range(n):
+                scatter(out, n, j, work[place[j]])
         else:
             for j in range(n):
-                out[own + j] = work[j]
-    return 0
-
-
-def sparse_product(frame: Any) -> int:
-    """A matrix in compressed rows, times each lane."""
-    if only_asks_version(frame):
+                scatter(out, n, j, work[j] + normal[j] * along[group[j] + 1])
         return 0
-    start, columns, values, given = ints(frame, 0), ints(frame, 1), floats(frame, 2), floats(frame, 3)
-    lanes, n, out = shape(frame, 3)[0], shape(frame, 3)[1], result(frame, 0)
-    for lane in range(lanes):
-        for i in range(n):
-            total = 0.0
-            for t in range(start[i], start[i + 1]):
-                total += values[t] * given[lane * n + columns[t]]
-            out[lane * n + i] = total
-    return 0
+
+    return loop
+
+
+def sparse_product(lanes: int) -> Loop:
+    """A symmetric matrix, given as its diagonal and the entries below that, times each lane."""
+
+    def loop(frame: Any) -> int:
+        if only_asks_version(frame):
+            return 0
+        diagonal, ends, values, given = floats(frame, 0), ints(frame, 1), floats(frame, 2), floats(frame, 3)
+        n, entries, out = shape(frame, 0)[0], shape(frame, 1)[1], result(frame, 0)
+        x, y = packed(result(frame, 1), lanes), packed(result(frame, 2), lanes)
+        for j in range(n):
+            x[j] = own = gather(given, n, j, lanes)
+            y[j] = own * diagonal[j]
+        for t in range(0, entries, BATCH):
+            rows, columns = batch(ends, t), batch(ends, entries + t)
+            for i in range(BATCH):
+                row, column = rows[i], columns[i]
+                y[row] += x[column] * values[t + i]
+                y[column] += x[row] * values[t + i]
+        for j in range(n):
+            scatter(out, n, j, y[j])
+        return 0
+
+    return loop
