@@ -25,13 +25,15 @@ from mbym_jax.config import complete
 from mbym_jax.models import latents
 from mbym_jax.models.observations import observations_of
 from mbym_jax.problem import prepare
+from mbym_jax.sampling.factoring import excess_to_thin_for, typical_frames
 from mbym_jax.sampling.frame import Framer, Standard
-from mbym_jax.sampling.sweep import Sweeper
+from mbym_jax.sampling.sweep import ONE_THREAD, Sweeper
 from mbym_jax.sampling.target import Position, Target
 from mbym_jax.sampling.tuning import constant_guess
 
 import references
 
+STEPS = 20
 COLUMNS = {"formula": "y ~ 0 + cause", "area": "area", "outcome": "cause", "expected": "expected"}
 
 
@@ -65,28 +67,35 @@ def gradient(size: str, outcomes: int) -> None:
         target.expand(observations_of(dataset, model.family), np.zeros(outcomes), zeros),
         target.coordinates.start,
     )
-    sweeper = Sweeper(target, 1)
+    whole = Sweeper(target, 1)
+    sweeper = Sweeper(target, 1, excess=excess_to_thin_for(whole, typical_frames(whole, pilot, theta[None], zeros)))
     chart = sweeper.plain_chart(constant_guess(target, np.zeros(model.shape))._replace(steps=np.array(0)))
     shared = sweeper.algebra, pilot, chart.guess, chart.scale
 
-    def milliseconds(function: Any, *arguments: Any) -> str:
-        compiled = jax.jit(function)
-        return (
-            f"{1000 * min(timeit.repeat(lambda: jax.block_until_ready(compiled(*arguments)), number=1, repeat=12)):.3g}"
-        )
+    def milliseconds(step: Any, start: Any, *given: Any) -> str:
+        """Of a step inside a compiled loop, as the samplers take it."""
 
-    def build(theta: Any, shared: Any) -> Any:
-        return Framer(target, *shared).build(theta)
+        def loop(start: Any, given: Any) -> Any:
+            return jax.lax.fori_loop(0, STEPS, lambda _, x: step(x, *given), start)
+
+        compiled = jax.jit(loop, compiler_options=ONE_THREAD)
+        seconds = timeit.repeat(lambda: jax.block_until_ready(compiled(start, given)), number=1, repeat=5)
+        return f"{1000 * min(seconds) / STEPS:.3g}"
+
+    def climb(log_density: Any) -> Any:
+        return lambda x, *given: jax.tree.map(lambda x, slope: x + 1e-9 * slope, x, jax.grad(log_density)(x, *given))
+
+    def build(frame: Any, theta: Any, shared: Any) -> Any:
+        return Framer(target, *shared).build(theta + 1e-15 * frame.constant)
 
     def in_frame(point: Standard, frame: Any, shared: Any) -> Any:
         return Framer(target, *shared).evaluate(frame, point)[0]
 
+    frame = jax.jit(lambda shared: Framer(target, *shared).build(theta))(shared)
     cells = [
-        milliseconds(jax.grad(target.log_density, has_aux=True), Position(theta, zeros, zeros), pilot),
-        milliseconds(
-            jax.grad(in_frame), Standard(np.zeros(outcomes), zeros, zeros), jax.jit(build)(theta, shared), shared
-        ),
-        milliseconds(build, theta, shared),
+        milliseconds(climb(lambda *given: target.log_density(*given)[0]), Position(theta, zeros, zeros), pilot),
+        milliseconds(climb(in_frame), Standard(np.zeros(outcomes), zeros, zeros), frame, shared),
+        milliseconds(build, frame, theta, shared),
     ]
     print(f"| {size} |", " | ".join(cells), "|", flush=True)
 

@@ -17,7 +17,7 @@ from tqdm.auto import tqdm
 from mbym_jax.models.observations import Observations
 from mbym_jax.sampling.checkpoint import Checkpoints
 from mbym_jax.sampling.devices import on_host, usable_cores
-from mbym_jax.sampling.kernel import Draws, Kernel, Settings, joined
+from mbym_jax.sampling.kernel import Draws, Kernel, Settings, placed
 
 # A piece holds about this many values of the effect, which is a few seconds of work on a map of any size.
 PIECE_VALUES = 3_000_000
@@ -118,7 +118,7 @@ class Chains:
     def _run_group(
         self, frontier: Frontier, group: list[int], stop: int, bars: list[Any], keep: bool
     ) -> tuple[list[Any], list[Draws]]:
-        done = int(frontier.iteration)
+        done = begin = int(frontier.iteration)
 
         def tick(iterations: int) -> None:
             nonlocal done
@@ -128,13 +128,15 @@ class Chains:
             for bar in bars:
                 bar.update(iterations)
 
-        states, pieces = [frontier.states[at] for at in group], []
+        states = [frontier.states[at] for at in group]
+        kept: dict[int, Draws] = {}
         with on_host():
-            for first in range(int(frontier.iteration), stop, self._piece_length):
+            for first in range(begin, stop, self._piece_length):
                 span = range(first, min(first + self._piece_length, stop))
                 given = (self._observations, self._settings, frontier.tuning, states, group, span, tick)
                 name = f"chain{group[0]}-{first}-{span.stop}"
                 states, draws = self._pieces.once(name, partial(self._kernel.advance, *given))
                 tick(span.stop - done)  # a piece that was stored has not ticked
-                pieces += [draws] * keep
-        return states, [joined(own) for own in zip(*pieces, strict=True)]
+                for at, piece in enumerate(draws if keep else ()):
+                    kept[at] = placed(kept.get(at), stop - begin, first - begin, piece)
+        return states, list(kept.values())

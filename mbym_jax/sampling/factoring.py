@@ -13,8 +13,8 @@ from mbym_jax.sampling.target import Pilot, Position
 from mbym_jax.sampling.tuning import constant_guess
 
 MOST_LEFT_OUT, MOST_OPERATIONS = 0.12, 1e8
-# A thinned factor needs a second compilation, which one with fewer multiplications than this would not repay.
-WORTH_THINNING = 1e6
+# A thinned factor needs a second compilation, which one with fewer multiplications to a lane would not repay.
+WORTH_THINNING = 2e6
 
 
 def typical_frames(sweeper: Sweeper, pilot: Pilot, thetas: np.ndarray, field: np.ndarray) -> list[Frame]:

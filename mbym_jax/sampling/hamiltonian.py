@@ -2,7 +2,7 @@
 
 In a frame's standard coordinates the posterior is nearly a standard normal, whose dynamics are a rotation. The
 integrator makes that rotation exactly, and takes steps only for what is left over (split HMC, Shahbaba et al. 2014).
-So a few steps carry the chain a quarter turn, which is an independent draw, on a map of any size.
+So a few steps carry the chain to a fresh draw, on a map of any size.
 """
 
 import math
@@ -14,14 +14,16 @@ from jax import Array
 from mbym_jax.sampling.frame import Frame, Framer, Standard
 from mbym_jax.sampling.native.blocks import inner
 
-QUARTER_TURN = math.pi / 2
+# A quarter turn would give an independent draw. A little more makes up for the moves that are refused: it sets
+# successive draws against each other (correlation -0.3), and costs their squares little (0.1).
+TURN = 0.6 * math.pi
 # The rise in energy at which NUTS, too, calls a trajectory divergent.
 DIVERGENCE = 1000.0
 
 
 def trajectory_shape(step_size: Array, uniform: Array, most_steps: int) -> tuple[Array, Array]:
     """The number of steps and their size. Both vary, and now and then the steps are small enough for a stiff tail."""
-    length = QUARTER_TURN * (0.85 + 0.3 * uniform[0])
+    length = TURN * (0.85 + 0.3 * uniform[0])
     size = step_size * (0.7 + 0.6 * uniform[1]) * jnp.where(uniform[2] < 0.05, 0.3, 1.0)
     steps = jnp.clip(jnp.ceil(length / size), 1, most_steps)
     return steps.astype(int), jnp.minimum(length / steps, size)

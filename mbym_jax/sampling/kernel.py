@@ -40,6 +40,14 @@ def joined(pieces: Sequence[Draws]) -> Draws:
     return jax.tree.map(lambda *parts: np.concatenate(parts), *pieces)
 
 
+def placed(whole: Draws | None, length: int, first: int, piece: Draws) -> Draws:
+    """``whole``, or new room for ``length`` draws, with ``piece`` copied in at ``first``."""
+    if whole is None:
+        whole = jax.tree.map(lambda part: np.empty((length, *part.shape[1:]), part.dtype), piece)
+    jax.tree.map(lambda rows, part: np.copyto(rows[first : first + len(part)], part), whole, piece)
+    return whole
+
+
 def stream(seed: int, purpose: str, *counters: int) -> np.random.Generator:
     """The random numbers for one step. They depend on no earlier step, so a run can stop and resume anywhere."""
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(zlib.crc32(purpose.encode()), *counters)))

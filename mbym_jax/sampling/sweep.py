@@ -14,7 +14,7 @@ from jax import Array
 
 from mbym_jax.sampling.devices import on_host, usable_cores
 from mbym_jax.sampling.frame import Algebra, FixedScale, Frame, Framer, Guess, Standard
-from mbym_jax.sampling.hamiltonian import QUARTER_TURN, rotate, trajectory_shape
+from mbym_jax.sampling.hamiltonian import TURN, rotate, trajectory_shape
 from mbym_jax.sampling.jump import Landing, Place, jump, jump_noise
 from mbym_jax.sampling.kernel import STATISTICS, AnyArray
 from mbym_jax.sampling.native.factor import Structure
@@ -24,8 +24,10 @@ from mbym_jax.sampling.target import Pilot, Position, Target
 
 JUMP_ACCEPTANCE = 0.25
 MOST_JUMPS = 16
-# One call covers about this many values of the effect.
+# One call covers about this many values of the effect, and enough iterations to repay its fresh memory.
 BLOCK_VALUES = 100_000
+# Each chain has a core, so an operation that XLA split over threads would wait for a busy one.
+ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 
 class Chart(NamedTuple):
@@ -84,13 +86,15 @@ class Sweeper:
         How frames factorise: all outcomes together, or apart with a factor that is thinned as in ``Pattern.of``.
     """
 
-    def __init__(self, target: Target, most_steps: int, coupled: bool = False, excess: np.ndarray | None = None) -> None:
+    def __init__(
+        self, target: Target, most_steps: int, coupled: bool = False, excess: np.ndarray | None = None
+    ) -> None:
         self.target, self._most_steps = target, most_steps
         field, (outcomes, areas) = target.model.field, target.model.shape
         roots = Coupled.of(field, outcomes) if coupled else Decoupled.of(field, outcomes, excess)
         self.operations, self.algebra = roots.operations, jax.device_put(Algebra(Structure.of(field.structure), roots))
-        self.block = int(np.clip(BLOCK_VALUES // (outcomes * areas), 1, 50))
-        self._run = jax.jit(self._sweep)
+        self.block = int(np.clip(BLOCK_VALUES // (outcomes * areas), 5, 50))
+        self._run = jax.jit(self._sweep, compiler_options=ONE_THREAD)
         self._silence = jax.device_put(jax.tree.map(np.zeros_like, self.noise(np.random.default_rng(0))))
         self._blank: Frame | None = None
 
@@ -193,7 +197,7 @@ class Sweeper:
             # The whitening makes the first guess good, and dual averaging's wide swings would cost long trajectories.
             acceptance = end.acceptance / jumps
             miss = (statistics[STATISTICS.index("acceptance_rate")] - chart.target_accept) * chart.rotates
-            step_size = jnp.minimum(step_size * jnp.exp(own.gains[0] * miss), 2 * QUARTER_TURN)
+            step_size = jnp.minimum(step_size * jnp.exp(own.gains[0] * miss), 2 * TURN)
             miss = jnp.where(jumps > 0, acceptance - JUMP_ACCEPTANCE, 0.0)
             stride = jnp.clip(stride * jnp.exp(own.gains[1] * miss), 0.02, 1)
             new = Record(position.theta, end.effect.astype(jnp.float32), jnp.append(statistics, acceptance))

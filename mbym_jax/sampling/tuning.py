@@ -116,7 +116,7 @@ def choose_jumps(progress: Progress, cells: int, operations: float, nuts: bool) 
 
     The costs are in microseconds of one core, though only their ratio matters.
     """
-    gradient_cost, jump_cost = 15 + 0.1 * cells, 30 + 0.22 * cells + 0.001 * operations
+    gradient_cost, jump_cost = 15 + 0.08 * cells, 30 + 0.13 * cells + 0.001 * operations
     other_cost = 1000 + 2 * progress.gradients * gradient_cost if nuts else (progress.gradients + 2) * gradient_cost
     # Never none: NUTS alone can take long steps in a hyperparameter that the field still holds back.
     counts = np.arange(1, MOST_JUMPS + 1)

@@ -75,7 +75,9 @@ def _define_function(function: Any) -> None:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         vector = values[0].type
         name = f"llvm.{function.__name__}.v{vector.count}f64"
-        return builder.call(cgutils.get_or_insert_function(builder.module, ir.FunctionType(vector, [vector]), name), values)
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, ir.FunctionType(vector, [vector]), name), values
+        )
 
     type_callable(function)(lambda context: lambda x: x if isinstance(x, _Number) else None)
     lower_builtin(function, _Number)(lower)
@@ -113,7 +115,9 @@ def _set(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 def packed(typing: Any, floats: Any, lanes: Any) -> Any:
     """``floats`` ``(item, width)`` as an array of numbers. ``lanes`` is a constant."""
     kind = floats if lanes.literal_value == 1 else _Packed(lanes.literal_value)
-    return kind(floats, lanes), lambda context, builder, _, values: builder.bitcast(values[0], context.get_value_type(kind))
+    return kind(floats, lanes), lambda context, builder, _, values: builder.bitcast(
+        values[0], context.get_value_type(kind)
+    )
 
 
 def _cells(builder: Any, lanes: int, floats: Any, length: Any, at: Any) -> list[Any]:

@@ -10,10 +10,10 @@ from mbym_jax.graph.product import Groups
 from mbym_jax.sampling.kernel import AnyArray
 from mbym_jax.sampling.native.bridge import BATCH
 
-# A column with up to this many entries has its products listed one by one. Thinning drops most, so it allows twice that.
+# A column with up to this many entries has its products listed one by one, or twice as many in a thinned factor.
 SHORT_COLUMN = 32
 # An entry of a thinned factor is left out if it changes the precision by less than this share, in any direction.
-NEGLIGIBLE = 0.002
+NEGLIGIBLE = 0.1
 
 
 def in_batches(entries: np.ndarray) -> np.ndarray:
