@@ -29,6 +29,7 @@ from mbym_jax.sampling.tuning import (
     draw_standard,
     fit_guess,
     fit_proposal,
+    pooled,
     survey,
 )
 from mbym_jax.sampling.walk import Walk
@@ -165,8 +166,7 @@ class TunedKernel:
         first, last = (self.refresh_points(settings.warmup)[at] == iteration for at in (0, -1))
         kept = slice(iteration // 2 if first else 0, None)
         drawn = np.concatenate([draws.theta[kept] for draws in history])
-        # Earlier draws stay in, but the oldest, which are the pilot's, give way as warm-up's own grow in number.
-        thetas = np.concatenate([drawn, tuning.thetas[: max(len(tuning.thetas) - len(drawn) // 4, 4 + drawn.shape[1])]])
+        thetas = pooled(drawn, tuning.thetas)
         beta = np.asarray(self._search.beta(drawn.mean(axis=0)))
         effect = np.mean([draws.effect[kept].mean(axis=0, dtype=float) for draws in history], axis=0)
         pilot = self.target.expand(observations, beta, effect)

@@ -32,6 +32,19 @@ def draw_standard(target: Target, theta: np.ndarray, rng: np.random.Generator) -
     return Position(theta, rng.standard_normal(shape), rng.standard_normal(shape) if target.has_noise else None)
 
 
+def pooled(drawn: np.ndarray, earlier: np.ndarray) -> np.ndarray:
+    """New draws of ``theta``, then earlier ones. The oldest, which are the pilot's, give way as the new grow in number.
+
+    Laplace's method has a bias that does not shrink with the map, so on a large one its intercepts are many standard
+    deviations out. The earlier draws are moved up to within the error of the new ones' mean, and keep their shape.
+    """
+    count, size = drawn.shape
+    gap = drawn.mean(axis=0) - earlier.mean(axis=0)
+    distance, allowed = np.linalg.norm(regular_root(earlier)[1] @ gap), np.sqrt(max(20 * size / count, 1))
+    kept = earlier[: max(len(earlier) - count // 4, 4 + size)]
+    return np.concatenate([drawn, kept + gap * (1 - allowed / max(distance, allowed))])
+
+
 class Survey(NamedTuple):
     """Frames at some draws of ``theta``, each with a draw of the latent variables under the pilot."""
 
