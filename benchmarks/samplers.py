@@ -28,9 +28,9 @@ FITS = {"sids": "sids_mbym_sparse", "valencia": "valencia_mbym_sparse", "nyc": "
 MODEL = {"latent": "mbym", "preset": "bigdm"}
 PEERS = ("numpyro", "nutpie", "stan")
 CHAINS, ENOUGH = 2, 400
-# Peers mix slowly, so they need more draws for their ESS to be known. Stan's are thinned, as writing them is slow.
-DRAWS = {"sids": 5000, "valencia": 1000, "nyc": 1000, "spain": 500}
-PEER_DRAWS = {"sids": 5000, "valencia": 2500, "nyc": 2500, "spain": 1000}
+# The least ESS of many areas comes out too low in a short run, so all have one length. Stan's draws are thinned, as
+# writing them is slow.
+DRAWS = {"sids": 5000, "valencia": 2500, "nyc": 2500, "spain": 1000}
 STAN_THIN = {"sids": 1, "valencia": 3, "nyc": 3, "spain": 10}
 # nutpie's default. The others have their own default of 1,000, except on Spain.
 SHORT_WARMUP = 400
@@ -75,7 +75,7 @@ def run_peer(peer: str, name: str, seed: int, folder: Path, began: float) -> dic
     study = Study(**np.load(folder / f"{name}.npz"))
     warmup = SHORT_WARMUP if peer == "nutpie" or name == "spain" else 1000
     # Their draws take longest. A short run overstates a slow chain's ESS, so this does not count against them.
-    draws = PEER_DRAWS[name] // (2 if name == "spain" and peer != "nutpie" else 1)
+    draws = DRAWS[name] // (2 if name == "spain" and peer != "nutpie" else 1)
     lengths = Lengths(CHAINS, warmup, draws, STAN_THIN[name] if peer == "stan" else 1)
     samples = importlib.import_module(f"peers.with_{peer}").sample(study, lengths, seed)
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
@@ -112,10 +112,10 @@ def run_ours(name: str, seed: int, device: str, scratch: Path) -> dict[str, Any]
         subprocess.run([mbym, "fit", "fit.toml", "--out", "fit", "--overwrite", "--quiet"], cwd=scratch, check=False)
         return time.time() - began, mb.load(scratch / "fit")
 
-    cold, fit = command(draws=min(DRAWS[name], 1000), target_ess=ENOUGH)
+    cold, fit = command(target_ess=ENOUGH)
     converged, again = fit.converged, None
     if name == "sids":  # where compiling is most of the time
-        again = command(draws=min(DRAWS[name], 1000), target_ess=ENOUGH)[0]
+        again = command(target_ess=ENOUGH)[0]
     memory = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 2**20
     if DRAWS[name] > 1000:
         fit = command(draws=DRAWS[name])[1]

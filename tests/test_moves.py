@@ -64,10 +64,10 @@ def posterior():
     return target, pilot, starts
 
 
-def drift(posterior, jumps, rotates, coupled=False):
+def drift(posterior, jumps, rotates, **factoring):
     """The largest change in a mean, in standard errors, and the mean of the last record's acceptance rates."""
     target, pilot, starts = posterior
-    sweeper, rng = Sweeper(target, 100, coupled), np.random.default_rng(1)
+    sweeper, rng = Sweeper(target, 100, **factoring), np.random.default_rng(1)
     thetas = np.array([start.theta for start in starts])
     chart = sweeper.plain_chart(constant_guess(target, np.zeros((2, 13)))._replace(steps=np.array(0)))._replace(
         proposal=Proposal.fit(thetas[:, :0], 1.2 * thetas + 0.05)[0], jumps=np.array(jumps), rotates=np.array(rotates)
@@ -87,9 +87,13 @@ def drift(posterior, jumps, rotates, coupled=False):
     return abs(changes.mean(axis=0) / stats.sem(changes)).max(), acceptance
 
 
-@pytest.mark.parametrize(("jumps", "rotates", "coupled"), [(2, False, False), (0, True, False), (2, True, True)])
-def test_moves_keep_exact_draws_exact(posterior, jumps, rotates, coupled):
-    error, acceptance = drift(posterior, jumps, rotates, coupled)
+@pytest.mark.parametrize(
+    ("jumps", "rotates", "factoring"),
+    [(2, False, {}), (0, True, {}), (2, True, {"coupled": True}), (2, True, {"excess": np.full(13, 8.0)})],
+    ids=["jumps", "rotations", "coupled", "thinned"],
+)
+def test_moves_keep_exact_draws_exact(posterior, jumps, rotates, factoring):
+    error, acceptance = drift(posterior, jumps, rotates, **factoring)
     assert 0.2 < acceptance < 0.99
     assert error < 4
 

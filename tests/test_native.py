@@ -54,6 +54,35 @@ def test_the_factor_gives_the_constrained_gaussian_with_its_jacobian(structure, 
     )
 
 
+@pytest.mark.parametrize("name", ["islands", "lattice", "one wide supernode"])
+def test_a_thinned_factor_is_near_the_whole_one_and_its_jacobian_is_exact(name):
+    """The last lane is far from what the factor was thinned for. That may cost accuracy, and nothing else."""
+    structure, labels = MAPS[name]
+    rng, groups, structure, size = np.random.default_rng(0), Groups(labels), sparse.csr_array(structure), len(labels)
+    if name == "one wide supernode":  # weaken some links, to leave long columns that differ
+        links = np.triu(np.where(rng.random((size, size)) < 0.1, 1e-4, 5.0), 1)
+        links[:, -3:] *= 1e-4
+        structure = sparse.csr_array(np.diag((links + links.T).sum(axis=1)) - links - links.T)
+    excess = rng.uniform(0.5, 1.5, size) * (8 if name == "islands" else 1)
+    pattern, zeros = Pattern.of(structure, groups, excess), np.zeros((3, groups.count))
+    assert len(pattern.rows) < len(Pattern.of(structure, groups).rows)
+    diagonal = structure.diagonal() + np.outer([1, 10, 1e-6], excess)
+    root, log_jacobian = factor.factorise(pattern, np.ones(3), diagonal, zeros)
+    colour = jax.jit(lambda x: factor.colour(pattern, root, x, zeros))
+    fields, fillers = map(np.array, zip(*(colour(np.stack([axis] * 3)) for axis in np.eye(size)), strict=True))
+
+    basis = linalg.null_space(groups.indicator.toarray())
+    np.testing.assert_allclose(fields @ groups.indicator.toarray().T, 0, atol=1e-8)
+    maps = [np.hstack([fields[:, lane] @ basis, fillers[:, lane]]) for lane in range(3)]
+    assert log_jacobian - np.linalg.slogdet(maps)[1].sum() == pytest.approx(-1.5 * np.log(groups.sizes).sum(), abs=1e-7)
+    x = rng.normal(size=(3, size))
+    np.testing.assert_allclose(factor.whiten(pattern, root, *colour(x)), x, atol=1e-8)
+    for lane in range(2):
+        precision = structure.toarray() + np.diag(diagonal[lane] - structure.diagonal())
+        variances = np.linalg.eigvalsh(fields[:, lane] @ precision @ fields[:, lane].T)[groups.count :]
+        assert 2 / 3 < variances.min() <= variances.max() < 3 / 2
+
+
 @pytest.mark.parametrize("shift", [-0.5, np.nan, np.inf])
 def test_a_matrix_that_cannot_be_factorised_has_no_finite_jacobian(shift):
     pattern = Pattern.of(sparse.csr_array(GRAPH.laplacian), Groups(np.zeros(GRAPH.n, int)))

@@ -12,7 +12,7 @@ from mbym_jax.sampling.native.bridge import BATCH
 
 # A column with up to this many entries has its products listed one by one, or twice as many in a thinned factor.
 SHORT_COLUMN = 32
-# An entry of a thinned factor is left out if it changes the precision by less than this share, in any direction.
+# An entry of a thinned factor is left out if that changes the precision by less than this share, in any direction.
 NEGLIGIBLE = 0.1
 
 
