@@ -7,6 +7,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from mbym_jax.sampling.frame import Frame, prior_blocks
+from mbym_jax.sampling.kernel import AnyArray
 from mbym_jax.sampling.native.pattern import Pattern
 from mbym_jax.sampling.sweep import Sweeper
 from mbym_jax.sampling.target import Pilot, Position
@@ -46,7 +47,7 @@ def should_couple(sweeper: Sweeper, pilot: Pilot, frames: list[Frame]) -> bool:
     return not left_out or bool(np.median(left_out) > MOST_LEFT_OUT)
 
 
-def _links_left_out(dependence: np.ndarray, data_blocks: np.ndarray, prior_blocks: np.ndarray) -> float:
+def _links_left_out(dependence: AnyArray, data_blocks: np.ndarray, prior_blocks: np.ndarray) -> float:
     """The typical correlation that ``Decoupled`` ignores, for a mode so smooth that the prior holds it little."""
     blocks = data_blocks + prior_blocks
     mixing = linalg.eigh(dependence, blocks @ (1 / blocks.trace()))[1]
