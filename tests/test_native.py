@@ -22,7 +22,7 @@ MAPS = {
 }
 
 
-@pytest.mark.parametrize("lanes", [1, 2, 3, 5])
+@pytest.mark.parametrize("lanes", [1, 2, 3, 10])
 @pytest.mark.parametrize(("structure", "labels"), MAPS.values(), ids=MAPS)
 def test_the_factor_gives_the_constrained_gaussian_with_its_jacobian(structure, labels, lanes):
     rng, groups, structure = np.random.default_rng(0), Groups(labels), sparse.csr_array(structure)

@@ -100,14 +100,20 @@ def _type_set(context: Any) -> Any:
     return lambda array, at, value: types.none(array, types.intp, array.number) if isinstance(array, _Packed) else None
 
 
+def _address(builder: Any, array: Any, at: Any) -> Any:
+    """Counted in floats, since LLVM would round the step between vectors up to a power of two."""
+    floats = builder.bitcast(array, _DOUBLE.as_pointer())
+    return builder.bitcast(builder.gep(floats, [builder.mul(at, at.type(array.type.pointee.count))]), array.type)
+
+
 @lower_builtin(operator.getitem, _Packed, types.intp)
 def _get(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    return builder.load(builder.gep(values[0], values[1:]), align=8)
+    return builder.load(_address(builder, *values), align=8)
 
 
 @lower_builtin(operator.setitem, _Packed, types.intp, _Number)
 def _set(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    builder.store(values[2], builder.gep(values[0], values[1:2]), align=8)
+    builder.store(values[2], _address(builder, *values[:2]), align=8)
     return context.get_dummy_value()
 
 
