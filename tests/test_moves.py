@@ -14,7 +14,7 @@ from mbym_jax.sampling.native import factor
 from mbym_jax.sampling.proposal import GAMMA_SHAPE, Proposal
 from mbym_jax.sampling.sweep import ChainState, Sweeper
 from mbym_jax.sampling.target import Position, Target
-from mbym_jax.sampling.tuning import constant_guess
+from mbym_jax.sampling.tuning import constant_guess, draw_standard
 
 import dense
 from samples import ADJACENCY, counts, jit, problem
@@ -69,8 +69,9 @@ def drift(posterior, jumps, rotates, **factoring):
     target, pilot, starts = posterior
     sweeper, rng = Sweeper(target, 100, **factoring), np.random.default_rng(1)
     thetas = np.array([start.theta for start in starts])
+    proposal = Proposal.fit(thetas[:, :0], 1.2 * thetas + 0.05)[0]
     chart = sweeper.plain_chart(constant_guess(target, np.zeros((2, 13)))._replace(steps=np.array(0)))._replace(
-        proposal=Proposal.fit(thetas[:, :0], 1.2 * thetas + 0.05)[0], jumps=np.array(jumps), rotates=np.array(rotates)
+        proposal=proposal, spare=proposal.spare(thetas - 0.2), jumps=np.array(jumps), rotates=np.array(rotates)
     )
 
     def statistics(position):
@@ -109,6 +110,28 @@ def test_that_check_fails_when_a_jacobian_term_is_dropped(posterior, dropped, mo
 
     monkeypatch.setattr(factor, "factorise", broken)
     assert drift(posterior, 2, False)[0] > 6
+
+
+def test_chains_leave_the_pc_priors_tail_sooner_with_the_spare_proposal():
+    _, dataset, model = problem(counts(1), latent="bym2", phi="pc(0.5, 0.5)")
+    target, rng = Target(model), np.random.default_rng(0)
+    sweeper, zeros = Sweeper(target, 100), np.zeros(model.shape)
+    pilot = target.expand(observations_of(dataset, model.family), np.zeros(2), zeros)
+    phi = stats.truncnorm.rvs(-3, 2, 0.6, 0.2, size=500, random_state=rng)
+    hyper = np.column_stack([rng.normal(-1, 0.3, 500), stats.logistic.ppf(phi)])
+    proposal = Proposal.fit(rng.normal(0, 0.1, (500, 2)), hyper)[0]
+    assert np.isnan(proposal.power[1])
+    chart = sweeper.plain_chart(constant_guess(target, zeros))._replace(proposal=proposal)
+
+    def share_that_leaves(spare):
+        moving, ends = chart._replace(spare=spare, jumps=np.array(2), rotates=np.array(True)), []
+        for _ in range(100):
+            start = sweeper.probe(pilot, chart, draw_standard(target, np.array([0, 0, -1, 13.0]), rng)).position
+            state = ChainState(start, np.array(0.5), np.array(1.0))
+            ends.append(sweeper.run(pilot, moving, state, None, sweeper.noise(rng), range(15))[2].theta[:, 3].min())
+        return np.mean(np.array(ends) < 7)
+
+    assert share_that_leaves(proposal.spare(hyper)) > 3 * share_that_leaves(proposal)
 
 
 def test_the_proposal_keeps_a_known_law():

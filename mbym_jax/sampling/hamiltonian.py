@@ -17,6 +17,8 @@ from mbym_jax.sampling.native.blocks import inner
 # A quarter turn would give an independent draw. A little more makes up for the moves that are refused: it sets
 # successive draws against each other (correlation -0.3), and costs their squares little (0.1).
 TURN = 0.6 * math.pi
+# The fixed effects keep to a quarter turn. Their scale is rougher, and near a half turn only their signs would change.
+FIXED_PACE = 0.5 * math.pi / TURN
 # The rise in energy at which NUTS, too, calls a trajectory divergent.
 DIVERGENCE = 1000.0
 
@@ -34,15 +36,18 @@ def rotate(
 ) -> tuple[Standard, Array, list[Array]]:
     """The next point, its log density, and ``STATISTICS``. With no steps it gives the log density of ``start``."""
     steps, size = shape
+    sizes = Standard(size * FIXED_PACE, size, None if start.residual is None else size)  # type: ignore[arg-type]
 
     def step(index: Array, carried: tuple) -> tuple:
         x, p, _, first = carried
-        angle = jnp.where(index == 0, 0.0, size)
-        cos, sin = jnp.cos(angle), jnp.sin(angle)
-        x, p = jax.tree.map(lambda x, p: cos * x + sin * p, x, p), jax.tree.map(lambda x, p: cos * p - sin * x, x, p)
+        cos, sin = (jax.tree.map(lambda size, f=f: f(size * (index > 0)), sizes) for f in (jnp.cos, jnp.sin))
+        x, p = (
+            jax.tree.map(lambda x, p, cos, sin: cos * x + sin * p, x, p, cos, sin),
+            jax.tree.map(lambda x, p, cos, sin: cos * p - sin * x, x, p, cos, sin),
+        )
         value, slope = jax.value_and_grad(lambda x: framer.evaluate(frame, x)[0])(x)
-        kick = size * jnp.where((index == 0) | (index == steps), 0.5, 1.0)
-        p = jax.tree.map(lambda x, p, slope: p + kick * (slope + x), x, p, slope)
+        share = jnp.where((index == 0) | (index == steps), 0.5, 1.0)
+        p = jax.tree.map(lambda x, p, slope, size: p + share * size * (slope + x), x, p, slope, sizes)
         return x, p, value, jnp.where(index == 0, value, first)
 
     def kinetic(p: Standard) -> Array:

@@ -17,14 +17,14 @@ from mbym_jax.sampling.proposal import GAMMA_SHAPE, Proposal
 
 # A few moves are short, so that a chain can leave a place that the proposal underrates.
 LOCAL_SHARE, LOCAL_STRIDE = 0.1, 0.4
+SPARE_SHARE = 0.2
 
 
 def jump_noise(rng: np.random.Generator, shape: tuple[int, ...], hyperparameters: int) -> np.ndarray:
-    """The random numbers of jumps: a share of the stride, a uniform, then a normal and a gamma for each coordinate."""
-    reach, each = np.where(rng.random((*shape, 1)) < LOCAL_SHARE, LOCAL_STRIDE, 1.0), (*shape, hyperparameters)
-    return np.concatenate(
-        [reach, rng.random(reach.shape), rng.normal(size=each), rng.gamma(GAMMA_SHAPE, size=each)], -1
-    )
+    """For each jump: a share of the stride, its proposal, a uniform, then a normal and a gamma for each coordinate."""
+    (kind, uniform), each = rng.random((2, *shape, 1)), (*shape, hyperparameters)
+    reach, spare = np.where(kind < LOCAL_SHARE, LOCAL_STRIDE, 1.0), kind > 1 - SPARE_SHARE
+    return np.concatenate([reach, spare, uniform, rng.normal(size=each), rng.gamma(GAMMA_SHAPE, size=each)], -1)
 
 
 class Place(NamedTuple):
@@ -33,7 +33,7 @@ class Place(NamedTuple):
     Attributes
     ----------
     standard, log_proposal
-        As ``Proposal.locate`` gives them.
+        As ``Proposal.locate`` gives them, for the proposal and the spare.
     log_density
         As ``Framer.evaluate`` gives it.
     """
@@ -42,6 +42,12 @@ class Place(NamedTuple):
     standard: Array
     log_proposal: Array
     log_density: Array
+
+
+def locate(pair: Proposal, hyper: Array) -> tuple[Array, Array, Array]:
+    """``Proposal.locate`` for a stacked ``pair``. The fixed effects follow the first, whichever makes the move."""
+    standard, log_proposal, anchors = jax.vmap(Proposal.locate, (0, None))(pair, hyper)
+    return standard, log_proposal, anchors[0]
 
 
 class Landing(NamedTuple):
@@ -56,9 +62,9 @@ class Landing(NamedTuple):
 
 
 def jump(
-    framer: Framer, proposal: Proposal, start: Landing, point: Standard, count: Array, stride: Array, noise: Array
+    framer: Framer, pair: Proposal, start: Landing, point: Standard, count: Array, stride: Array, noise: Array
 ) -> Landing:
-    """Make ``count`` moves from ``start.place``, holding ``point``.
+    """Make ``count`` moves from ``start.place``, holding ``point``. Each uses one of the ``pair`` of proposals.
 
     Each move overwrites the frame. If the last is refused, one more goes to where the chain stands, to rebuild it.
     """
@@ -66,20 +72,23 @@ def jump(
     def move(carried: tuple[Array, Array, Landing]) -> tuple[Array, Array, Landing]:
         made, _, (old, *_, acceptance) = carried
         # Proposals that are out of range are refused here, at no cost.
-        hypers = proposal.move(old.standard, stride * noise[:, :1], *jnp.split(noise[:, 2:], 2, axis=1))
+        given = stride * noise[:, :1], *jnp.split(noise[:, 3:], 2, axis=1)
+        usual, spare = jax.vmap(lambda own, standard: own.move(standard, *given))(pair, old.standard)
+        hypers = jnp.where(noise[:, 1:2] > 0, spare, usual)
         turns = np.arange(len(noise))
         made = jnp.where((turns >= made) & jnp.isfinite(hypers).all(axis=1), turns, len(noise)).min()
         rebuilding, turn = made >= count, jnp.minimum(made, len(noise) - 1)
         hyper = jnp.where(rebuilding, old.hyper, hypers[turn])
-        standard, log_proposal, anchor = proposal.locate(hyper)
+        standard, log_proposal, anchor = locate(pair, hyper)
         frame = framer.build(jnp.concatenate([anchor, hyper]))
         log_density, latent = framer.evaluate(frame, point)
 
         # A place whose precision fails to factorise is neither entered nor left, which keeps the balance.
-        log_ratio = log_density - old.log_density + old.log_proposal - log_proposal
+        correction = old.log_proposal - log_proposal
+        log_ratio = log_density - old.log_density + jnp.where(noise[turn, 1] > 0, correction[1], correction[0])
         possible = ~rebuilding & jnp.isfinite(log_ratio)
         probability = jnp.where(possible, jnp.exp(jnp.minimum(log_ratio, 0.0)), 0.0)
-        taken = rebuilding | (noise[turn, 1] < probability)
+        taken = rebuilding | (noise[turn, 2] < probability)
         new = Place(hyper, standard, log_proposal, log_density)
         place = jax.tree.map(lambda one, other: jnp.where(taken, one, other), new, old)
         return made + 1, taken, Landing(place, frame, *latent, acceptance + probability)

@@ -78,6 +78,17 @@ class Proposal(NamedTuple):
         )
         return proposal, centred - standard @ drag.T
 
+    def spare(self, hyper: np.ndarray) -> "Proposal":
+        """A wider one for the same draws, with no transforms.
+
+        A transform suits the bulk, but gives the tail at most an exponential's weight. The PC prior's is heavier as
+        phi nears 1, and chains would stick there. A t in the coordinate itself outreaches any such tail.
+        """
+        root, inverse = regular_root(hyper)
+        width = 1 + max(len(root), 1) ** -0.5  # which costs about as many refusals in any dimension
+        plain = np.zeros_like(self.power)
+        return self._replace(power=plain, centre=hyper.mean(axis=0), root=root * width, inverse_root=inverse / width)
+
     @np.errstate(all="ignore")
     def anchors(self, hyper: np.ndarray) -> np.ndarray:
         """The fixed effects that go with each row of ``hyper``."""

@@ -15,7 +15,7 @@ from jax import Array
 from mbym_jax.sampling.devices import on_host, usable_cores
 from mbym_jax.sampling.frame import Algebra, FixedScale, Frame, Framer, Guess, Standard
 from mbym_jax.sampling.hamiltonian import TURN, rotate, trajectory_shape
-from mbym_jax.sampling.jump import Landing, Place, jump, jump_noise
+from mbym_jax.sampling.jump import Landing, Place, jump, jump_noise, locate
 from mbym_jax.sampling.kernel import STATISTICS, AnyArray
 from mbym_jax.sampling.native.factor import Structure
 from mbym_jax.sampling.proposal import Proposal
@@ -31,7 +31,15 @@ ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 
 class Chart(NamedTuple):
-    """What warm-up fits for the moves. ``rotates`` is False if NUTS takes the Hamiltonian move's place."""
+    """What warm-up fits for the moves.
+
+    Attributes
+    ----------
+    rotates
+        False if NUTS takes the Hamiltonian move's place.
+    spare
+        The proposal of a few jumps. If None, they use ``proposal`` too.
+    """
 
     guess: Guess
     proposal: Proposal
@@ -39,6 +47,7 @@ class Chart(NamedTuple):
     jumps: AnyArray
     rotates: AnyArray
     target_accept: AnyArray
+    spare: Proposal | None = None
 
 
 class ChainState(NamedTuple):
@@ -122,7 +131,7 @@ class Sweeper:
         zeros, identity = np.zeros(hyper), np.eye(hyper)
         proposal = Proposal(zeros, zeros, zeros, identity, identity, np.zeros(fixed), np.zeros((fixed, hyper)))
         scale = FixedScale(directions, directions.T, np.ones(()))
-        return jax.device_put(Chart(guess, proposal, scale, np.array(0), np.array(False), np.array(0.0)))
+        return jax.device_put(Chart(guess, proposal, scale, np.array(0), np.array(False), np.array(0.0), proposal))
 
     def probe(self, pilot: Pilot, chart: Chart, at: Position, anchored: bool = False) -> Probe:
         """The point at ``at.theta``, whose field and noise have the standard coordinates in ``at``.
@@ -165,6 +174,7 @@ class Sweeper:
         """The iteration -1 is a probe: it takes the position as standard coordinates, and makes no move."""
         target, framer = self.target, Framer(self.target, algebra, pilot, chart.guess, chart.scale)
         count = target.coordinates.fixed
+        pair = jax.tree.map(lambda *parts: jnp.stack(parts), chart.proposal, chart.spare or chart.proposal)
 
         def iterate(index: Array, carried: tuple[ChainState, Landing, Record]) -> tuple[ChainState, Landing, Record]:
             (position, step_size, stride), last, record = carried
@@ -186,9 +196,9 @@ class Sweeper:
 
             point, value, statistics = jax.lax.cond(index < 0, stand, latent_move)
             jumps = jnp.where(index < 0, 0, chart.jumps)
-            place = Place(hyper, *chart.proposal.locate(hyper)[:2], value)
+            place = Place(hyper, *locate(pair, hyper)[:2], value)
             start = last._replace(place=place, acceptance=jnp.zeros(()))
-            end = jump(framer, chart.proposal, start, point, jumps, stride, own.jumps)
+            end = jump(framer, pair, start, point, jumps, stride, own.jumps)
             # Where the frame fails, so does its map, and the chain stays as it was.
             landed = Position(jnp.concatenate([end.fixed, end.place.hyper]), end.field, point.residual)
             sound = jnp.isfinite(end.frame.constant)
@@ -206,7 +216,7 @@ class Sweeper:
 
         theta, field = state.position[:2]
         zero = jnp.zeros(())
-        start = Landing(Place(theta[count:], theta[count:], zero, zero), frame, theta[:count], field, field, zero)
+        start = Landing(Place(theta[count:], pair.centre, jnp.zeros(2), zero), frame, theta[:count], field, field, zero)
         record = Record(
             jnp.zeros((self.block, len(theta))),
             jnp.zeros((self.block, *field.shape), jnp.float32),

@@ -120,8 +120,10 @@ class TunedKernel:
     ) -> tuple[Chart, Geometry | None]:
         visited = survey(sweeper, thetas, pilot, guess, stream(settings.seed, "tuning", at))
         guess = fit_guess(self.target, visited)
-        choices = map(np.array, (jumps, not nuts, settings.target_accept))
-        chart = Chart(guess, *fit_proposal(self.target, thetas, visited), *choices)
+        proposal, scale = fit_proposal(self.target, thetas, visited)
+        spare = proposal.spare(thetas[:, self.coordinates.fixed :])
+        choices = np.array(jumps), np.array(not nuts), np.array(settings.target_accept)
+        chart = Chart(guess, proposal, scale, *choices, spare)
         return chart, self._surveyor.geometry(sweeper, thetas, visited.positions, pilot, guess) if nuts else None
 
     def _first_step_size(self, nuts: bool) -> np.ndarray:
