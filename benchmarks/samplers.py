@@ -141,6 +141,8 @@ def measured(sampler: str, name: str, seed: int, folder: Path) -> dict[str, Any]
             environment |= caches | {"PYTENSOR_FLAGS": f"base_compiledir={scratch}", "OPENBLAS_NUM_THREADS": "1"}
             if sampler == "stan":  # it compiles for minutes, so that is done once, and counted every time
                 environment["XDG_CACHE_HOME"] = str(folder / "stan-cache")
+            if (sampler, name) == ("numpyro", "spain"):  # XLA queues tasks for a free thread, and they fill the memory
+                environment["PJRT_NPROC"] = str(2 * CHAINS)
             one = ["--one", sampler, str(seed), str(time.time())]
             subprocess.run([sys.executable, __file__, folder, name, *one], env=environment, stdout=log, stderr=log)
         if not path.exists():
