@@ -131,7 +131,7 @@ def test_chains_leave_the_pc_priors_tail_sooner_with_the_spare_proposal():
             ends.append(sweeper.run(pilot, moving, state, None, sweeper.noise(rng), range(15))[2].theta[:, 3].min())
         return np.mean(np.array(ends) < 7)
 
-    assert share_that_leaves(proposal.spare(hyper)) > 3 * share_that_leaves(proposal)
+    assert share_that_leaves(proposal.spare(hyper)) > 3 * share_that_leaves(None)
 
 
 def test_the_proposal_keeps_a_known_law():
