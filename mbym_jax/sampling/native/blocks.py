@@ -12,8 +12,8 @@ from jax import Array
 from mbym_jax.sampling.kernel import AnyArray
 from mbym_jax.sampling.native.bridge import call, floats, ints, only_asks_version, result, shape
 
-# So many areas at a time stay in the fastest cache.
-STRETCH = 512
+# So many areas at a time stay in a core's own cache, and are a long enough run for the processor to read ahead.
+STRETCH = 4096
 
 
 def _block_product(frame: Any) -> int:

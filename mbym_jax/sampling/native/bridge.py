@@ -12,7 +12,9 @@ from typing import Any
 import jax
 import numba
 from cachetools import cached
+from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, register_jitable
 
 API_MAJOR, API_MINOR = 0, 3
@@ -72,6 +74,22 @@ def batch(typing: Any, indices: Any, first: Any) -> Any:
         return context.make_tuple(builder, kind, [builder.load(cell) for cell in cells])
 
     return kind(indices, types.intp), read
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, at: Any) -> Any:
+    """Ask for ``array[at]`` to be brought into the cache. It is only a hint, so ``at`` may be out of bounds."""
+
+    def ask(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        flag = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, flag, flag, flag])
+        cell = builder.bitcast(builder.gep(values[0], [values[1]]), cgutils.voidptr_t)
+        for_reading, in_every_cache, as_data = flag(0), flag(3), flag(1)
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(hint, [cell, for_reading, in_every_cache, as_data])
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp), ask
 
 
 @register_jitable

@@ -9,10 +9,12 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from mbym_jax.sampling.native.bridge import BATCH, batch, floats, ints, only_asks_version, result, shape
+from mbym_jax.sampling.native.bridge import BATCH, batch, floats, ints, only_asks_version, prefetch, result, shape
 from mbym_jax.sampling.native.lanes import gather, packed, scatter
 
 FORWARD, BACKWARD, MULTIPLY = 0, 1, 2
+# A large map's factor does not stay in the cache, so solves ask for it this many entries early.
+AHEAD = 384
 Loop = Callable[[Any], int]
 
 
@@ -103,6 +105,10 @@ def substitute(lanes: int) -> Loop:
             work[j] = gather(given, n, j if mode == BACKWARD else order[j], lanes)
         if mode == FORWARD:
             for t in range(0, entries, BATCH):
+                prefetch(lower, t + AHEAD)
+                prefetch(lower, t + AHEAD + BATCH // 2)
+                prefetch(ends, t + 2 * AHEAD)
+                prefetch(ends, entries + t + 2 * AHEAD)
                 rows = batch(ends, t)
                 for i in range(BATCH):
                     work[rows[i]] -= lower[t + i] * work[ends[entries + t + i]]
@@ -130,6 +136,10 @@ def substitute(lanes: int) -> Loop:
             for j in range(n):
                 work[j] = (work[j] + normal[j] * along[group[j] + 1]) * scale[j]
             for t in range(entries - BATCH, -1, -BATCH):
+                prefetch(lower, t - AHEAD)
+                prefetch(lower, t - AHEAD + BATCH // 2)
+                prefetch(ends, t - 2 * AHEAD)
+                prefetch(ends, entries + t - 2 * AHEAD)
                 columns = batch(ends, entries + t)
                 for i in range(BATCH - 1, -1, -1):
                     work[columns[i]] -= lower[t + i] * work[ends[t + i]]
