@@ -32,8 +32,8 @@ CHAINS, ENOUGH = 2, 400
 # writing them is slow.
 DRAWS = {"sids": 5000, "valencia": 2500, "nyc": 2500, "spain": 1000}
 STAN_THIN = {"sids": 1, "valencia": 3, "nyc": 3, "spain": 10}
-# nutpie's default. The others have their own default of 1,000, except on Spain.
-SHORT_WARMUP = 400
+# Each peer's own default.
+WARMUP = {"numpyro": 1000, "nutpie": 400, "stan": 1000}
 
 
 def study_of(name: str) -> Study:
@@ -73,10 +73,7 @@ def parameter_figures(parameters: dict[str, np.ndarray]) -> dict[str, Any]:
 def run_peer(peer: str, name: str, seed: int, folder: Path, began: float) -> dict[str, Any]:
     """A peer's cold time is that of its start-up and warm-up, and of as much sampling as an ESS of 400 takes."""
     study = Study(**np.load(folder / f"{name}.npz"))
-    warmup = SHORT_WARMUP if peer == "nutpie" or name == "spain" else 1000
-    # Their draws take longest. A short run overstates a slow chain's ESS, so this does not count against them.
-    draws = DRAWS[name] // (2 if name == "spain" and peer != "nutpie" else 1)
-    lengths = Lengths(CHAINS, warmup, draws, STAN_THIN[name] if peer == "stan" else 1)
+    lengths = Lengths(CHAINS, WARMUP[peer], DRAWS[name], STAN_THIN[name] if peer == "stan" else 1)
     samples = importlib.import_module(f"peers.with_{peer}").sample(study, lengths, seed)
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
@@ -141,8 +138,6 @@ def measured(sampler: str, name: str, seed: int, folder: Path) -> dict[str, Any]
             environment |= caches | {"PYTENSOR_FLAGS": f"base_compiledir={scratch}", "OPENBLAS_NUM_THREADS": "1"}
             if sampler == "stan":  # it compiles for minutes, so that is done once, and counted every time
                 environment["XDG_CACHE_HOME"] = str(folder / "stan-cache")
-            if (sampler, name) == ("numpyro", "spain"):  # XLA queues tasks for a free thread, and they fill the memory
-                environment["PJRT_NPROC"] = str(2 * CHAINS)
             one = ["--one", sampler, str(seed), str(time.time())]
             subprocess.run([sys.executable, __file__, folder, name, *one], env=environment, stdout=log, stderr=log)
         if not path.exists():
@@ -200,9 +195,10 @@ def main() -> None:
         samplers = [*dict.fromkeys(("cpu", options.device)), *options.peers]
         runs = {own: [measured(own, name, 1, folder)] for own in samplers}
         rates = {own: first["ess"] / first["seconds"] for own, (first,) in runs.items() if own in PEERS}
-        for own in samplers:
-            if own not in rates or rates[own] >= options.within * max(rates.values()):
-                runs[own] += [measured(own, name, seed, folder) for seed in range(2, options.seeds + 1)]
+        repeated = [own for own in samplers if own not in rates or rates[own] >= options.within * max(rates.values())]
+        for seed in range(2, options.seeds + 1):  # in turns, as a machine's speed drifts
+            for own in repeated:
+                runs[own].append(measured(own, name, seed, folder))
         print_rows(name, runs)
 
 

@@ -16,6 +16,9 @@ from numpyro.infer.util import potential_energy
 from peers.study import FIXED_SD, Lengths, Samples, Study, joined_field
 
 STRETCH = 50
+# Each chain has a core. XLA's defaults split work over threads, which makes a step up to twice as slow, and on a large
+# map the tasks that wait for a thread fill the memory.
+ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner", "xla_cpu_experimental_ynn_fusion_type": ""}
 
 
 def model(study: Study) -> None:
@@ -67,7 +70,7 @@ def sample(study: Study, lengths: Lengths, seed: int) -> Samples:
         return state, values | {"steps": state.num_steps, "diverging": state.diverging}
 
     states = [first(study.start(rng), rng.integers(2**31)) for _ in range(lengths.chains)]
-    stretch = jax.jit(lambda state: jax.lax.scan(one, state, length=STRETCH)).lower(states[0]).compile()
+    stretch = jax.jit(lambda state: jax.lax.scan(one, state, length=STRETCH)).lower(states[0]).compile(ONE_THREAD)
 
     def run(chain: int, iterations: int, keep: bool) -> list[dict[str, np.ndarray]]:
         pieces = []
