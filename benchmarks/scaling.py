@@ -92,9 +92,10 @@ def gradient(size: str, outcomes: int) -> None:
         return Framer(target, *shared).evaluate(frame, point)[0]
 
     frame = jax.jit(lambda shared: Framer(target, *shared).build(theta))(shared)
+    tabulated = jax.jit(lambda frame, shared: Framer(target, *shared).tabulated(frame))(frame, shared)
     cells = [
         milliseconds(climb(lambda *given: target.log_density(*given)[0]), Position(theta, zeros, zeros), pilot),
-        milliseconds(climb(in_frame), Standard(np.zeros(outcomes), zeros, zeros), frame, shared),
+        milliseconds(climb(in_frame), Standard(np.zeros(outcomes), zeros, zeros), tabulated, shared),
         milliseconds(build, frame, theta, shared),
     ]
     print(f"| {size} |", " | ".join(cells), "|", flush=True)

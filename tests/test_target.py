@@ -8,7 +8,7 @@ from numpyro.infer.util import potential_energy
 import mbym_jax as mb
 from mbym_jax.distributions.support import GroupZeroSumTransform, Layout
 from mbym_jax.models.observations import observations_of
-from mbym_jax.sampling.frame import FixedScale, Framer
+from mbym_jax.sampling.frame import FixedScale, Framer, Standard
 from mbym_jax.sampling.sweep import Sweeper
 from mbym_jax.sampling.target import Position, Target
 from mbym_jax.sampling.tuning import constant_guess
@@ -84,22 +84,30 @@ def test_target_is_the_numpyro_density_plus_its_jacobian(settings):
     assert ours == pytest.approx(numpyros + np.linalg.slogdet(jacobian)[1], abs=1e-8)
 
 
+def rough_framer(settings, coupled, rng):
+    """A framer whose pilot and guess are arbitrary, and a basis of the fields that meet the constraints."""
+    _, dataset, model = problem(**settings)
+    target, groups = Target(model), model.field.groups
+    expansion = rng.normal(size=len(dataset.terms)) / 5, rng.normal(size=model.shape) / 5
+    pilot = target.expand(observations_of(dataset, model.family), *expansion)
+    basis = dense.Gaussian(np.eye(13), groups.indicator.toarray()).basis
+    guess = constant_guess(target, rng.normal(size=model.shape) @ basis @ basis.T)
+    guess = guess._replace(shift=guess.shift + rng.normal(size=guess.shift.shape) @ basis @ basis.T / 9 * groups.count)
+    others, levels = target.intercepts.others, target.intercepts.directions
+    scale = FixedScale(others + levels.sum(axis=1, keepdims=True), others.T, 1.3)
+    return Framer(target, Sweeper(target, 1, coupled).algebra, pilot, guess._replace(steps=1), scale), basis
+
+
 @pytest.mark.parametrize(
     ("name", "coupled"),
     [(name, False) for name in ("bym-unscaled", "no-edges", "generic2", "leroux", "mbym-3", "iid", "negative-binomial")]
     + [("mmodel", False), ("mmodel", True), ("imcar", True), ("mbym-3", True)],
 )
 def test_a_frames_density_is_the_target_plus_the_jacobian_of_its_map(name, coupled):
-    _, dataset, model = problem(**MODELS[name])
-    target, rng, groups = Target(model), np.random.default_rng(0), model.field.groups
-    expansion = rng.normal(size=len(dataset.terms)) / 5, rng.normal(size=model.shape) / 5
-    pilot = target.expand(observations_of(dataset, model.family), *expansion)
-    basis = dense.Gaussian(np.eye(13), groups.indicator.toarray()).basis
-    guess = constant_guess(target, rng.normal(size=model.shape) @ basis @ basis.T)
-    guess = guess._replace(shift=guess.shift + rng.normal(size=guess.shift.shape) @ basis @ basis.T / 9 * groups.count)
-    others, levels, fixed = target.intercepts.others, target.intercepts.directions, target.coordinates.fixed
-    scale = FixedScale(others + levels.sum(axis=1, keepdims=True), others.T, 1.3)
-    framer = Framer(target, Sweeper(target, 1, coupled).algebra, pilot, guess._replace(steps=1), scale)
+    rng = np.random.default_rng(0)
+    framer, basis = rough_framer(MODELS[name], coupled, rng)
+    target, pilot, model = framer.target, framer.pilot, framer.target.model
+    groups, fixed = model.field.groups, target.coordinates.fixed
 
     @jit
     def both(theta, field, residual, filler):
@@ -123,6 +131,29 @@ def test_a_frames_density_is_the_target_plus_the_jacobian_of_its_map(name, coupl
         inverse_jacobian = [(at(x + step)[1] - standard).ravel() for step in steps]
         gaps.append(gap + np.square(x[:, : groups.count]).sum() / 2 + np.linalg.slogdet(inverse_jacobian)[1])
     np.testing.assert_allclose(gaps, -outcomes * np.log(groups.sizes).sum() / 2, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("name", "coupled"), [("bym2", False), ("mmodel", False), ("negative-binomial", False), ("imcar", True)]
+)
+def test_tabulating_a_frame_changes_neither_its_map_nor_its_density(name, coupled):
+    """Trajectories use the tabulated frame and jumps the plain one, at the same standard coordinates."""
+    rng = np.random.default_rng(0)
+    framer = rough_framer(MODELS[name], coupled, rng)[0]
+    target, shape = framer.target, framer.target.model.shape
+    residual = rng.normal(size=shape) if target.has_noise else None
+    point = Standard(rng.normal(size=target.coordinates.fixed) / 3, rng.normal(size=shape), residual)
+
+    @jit
+    def both(theta, point):
+        plain = framer.build(theta)
+        frames = plain, framer.tabulated(plain)
+        assert frames[1].step is not None
+        return [jax.value_and_grad(framer.evaluate, 1, has_aux=True)(frame, point) for frame in frames]
+
+    plain, tabulated = both(target.coordinates.start + 0.4 * rng.normal(size=target.coordinates.size), point)
+    for expected, found in zip(jax.tree.leaves(plain), jax.tree.leaves(tabulated), strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-10, atol=1e-10, equal_nan=False)
 
 
 @pytest.mark.filterwarnings("error:Explicitly requested dtype")

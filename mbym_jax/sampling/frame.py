@@ -23,6 +23,8 @@ from mbym_jax.sampling.target import Pilot, Position, Quadratic, Target
 
 # Keeps the precision definite on components without data. The moves are exact whatever the precision is.
 RIDGE = 1e-8
+# With more terms than this, a short trajectory would not repay a solve for each.
+MOST_TABULATED = 6
 
 
 class Guess(NamedTuple):
@@ -68,6 +70,8 @@ class Frame(NamedTuple):
         Of all the fixed effects.
     constant
         The log prior of the hyperparameters, the normalisers and the log Jacobians.
+    step
+        If tabulated, the plain step from ``mean``, and its slope by each of ``beta``.
     """
 
     form: Form
@@ -85,6 +89,7 @@ class Frame(NamedTuple):
     mean: Array
     level_slope: Array | None
     constant: Array
+    step: tuple[Array, Array] | None = None
 
 
 class Standard(NamedTuple):
@@ -210,12 +215,29 @@ class Framer(NamedTuple):
         unexplained = self._slope(frame, frame.mean, *self._pull(frame, frame.beta))
         return jax.lax.fori_loop(0, self.guess.steps, improve, (frame.mean, unexplained, frame.mean, jnp.inf))[0]
 
+    def tabulated(self, frame: Frame) -> Frame:
+        """The same frame, for a whole trajectory. The plain step is linear in ``beta``, and costs half a gradient."""
+        if len(frame.beta) > MOST_TABULATED:
+            return frame
+        weight, pull = self._pull(frame, frame.beta)
+        lever = (frame.quadratic or self.pilot.quadratic).lever  # type: ignore[union-attr]
+        shift = self.guess.shift[: len(frame.beta)]
+        if frame.level_slope is not None:
+            shift = shift + frame.level_slope[..., None]
+        steps = jax.lax.map(
+            lambda own: self.algebra.roots.pull_back(frame.root, self._slope(frame, own[0], weight, own[1])),
+            (jnp.concatenate([frame.mean[None], shift]), jnp.concatenate([pull[None], -lever])),
+        )
+        return frame._replace(step=(steps[0], steps[1:]))
+
     def _mean(self, frame: Frame, beta: Array, weight: Array, pull: Array) -> tuple[Array, Array]:
         """The guess at these fixed effects, and one step from it, in standard coordinates."""
         change = beta - frame.beta
         mean = frame.mean + _combination(change, self.guess.shift[: len(beta)])
         if frame.level_slope is not None:
             mean += (change @ frame.level_slope)[:, None]
+        if frame.step is not None:
+            return mean, frame.step[0] + _combination(change, frame.step[1])
         return mean, self.algebra.roots.pull_back(frame.root, self._slope(frame, mean, weight, pull))
 
     def standardise(self, frame: Frame, position: Position, filler: Array) -> Standard:

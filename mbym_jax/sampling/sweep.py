@@ -186,9 +186,10 @@ class Sweeper:
                 if target.levels:
                     start = Position(*target.levels.resplit(own.levels, *position[:2], last.frame.form), position[2])
                 steps, size = trajectory_shape(step_size, own.uniform, self._most_steps)
-                point = framer.standardise(last.frame, start, own.filler)
+                tabulated = framer.tabulated(last.frame)
+                point = framer.standardise(tabulated, start, own.filler)
                 given = (point, own.momentum, (steps * chart.rotates, size), own.uniform[3])
-                point, value, statistics = rotate(framer, last.frame, *given)
+                point, value, statistics = rotate(framer, tabulated, *given)
                 return point, value, jnp.array(statistics)
 
             def stand() -> tuple[Standard, Any, Any]:
