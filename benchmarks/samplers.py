@@ -172,7 +172,7 @@ def main() -> None:
     parser.add_argument("folder", type=lambda text: Path(text).resolve())
     parser.add_argument("data", nargs="*", default=list(FITS))
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--within", type=float, default=0, help="repeat only peers with this share of the best speed")
+    parser.add_argument("--once", nargs="+", choices=PEERS, default=(), help="peers to run for the first seed alone")
     parser.add_argument("--peers", nargs="+", choices=PEERS, default=PEERS)
     parser.add_argument("--device", choices=["cpu", "gpu"], default="cpu")
     parser.add_argument("--one", nargs=3, help=argparse.SUPPRESS)
@@ -193,12 +193,11 @@ def main() -> None:
     for name in options.data:
         np.savez(folder / f"{name}.npz", **study_of(name)._asdict())
         samplers = [*dict.fromkeys(("cpu", options.device)), *options.peers]
-        runs = {own: [measured(own, name, 1, folder)] for own in samplers}
-        rates = {own: first["ess"] / first["seconds"] for own, (first,) in runs.items() if own in PEERS}
-        repeated = [own for own in samplers if own not in rates or rates[own] >= options.within * max(rates.values())]
-        for seed in range(2, options.seeds + 1):  # in turns, as a machine's speed drifts
-            for own in repeated:
-                runs[own].append(measured(own, name, seed, folder))
+        runs: dict[str, list[dict[str, Any]]] = {own: [] for own in samplers}
+        for seed in range(1, options.seeds + 1):  # in turns, as a machine's speed drifts
+            for own in samplers:
+                if seed == 1 or own not in options.once:
+                    runs[own].append(measured(own, name, seed, folder))
         print_rows(name, runs)
 
 
