@@ -163,6 +163,17 @@ def test_morans_i(sids_fit):
     np.testing.assert_allclose(table["high"] - table["low"], 2 * 1.96 * np.sqrt(2 / 490), rtol=0.2)
 
 
+def possible_r_hats(draws):
+    """Folding ties the two middle draws, and the processor's rounding of ``exp`` may put either first."""
+    lower, upper = np.sort(draws, axis=None)[draws.size // 2 - 1 :][:2]
+    folded = np.maximum(draws - upper, lower - draws)
+    bulk, *tails = (
+        float(arviz.rhat(own, method="z_scale"))
+        for own in (draws, *(folded + tilt * draws for tilt in (-1e-12, 0, 1e-12)))
+    )
+    return np.maximum(bulk, tails)
+
+
 @pytest.mark.portability
 def test_a_fit_stored_in_format_1_opens_whole(tmp_path):
     """The folder was written once and must never be regenerated."""
@@ -175,7 +186,11 @@ def test_a_fit_stored_in_format_1_opens_whole(tmp_path):
     pd.testing.assert_frame_equal(fit.summary(), pd.read_csv(STORED / "summary.csv", index_col=0))
     stored_areas, stored_likelihood = fit._areas, fit._groups.pop("log_likelihood")["response"]
     del fit._areas
-    pd.testing.assert_frame_equal(fit._areas, stored_areas, check_dtype=False)
+    tables = fit._areas, stored_areas
+    pd.testing.assert_frame_equal(*(table.drop(columns="r_hat") for table in tables), check_dtype=False)
+    possible = np.array([possible_r_hats(draws) for draws in fit._risk(np.arange(16))])
+    for table in tables:
+        np.testing.assert_allclose(abs(possible - table[["r_hat"]].to_numpy()).min(axis=1), 0, atol=1e-10)
     np.testing.assert_allclose(fit.log_likelihood(), stored_likelihood)
     assert np.isfinite(stored_areas["mean"]).all()
     assert stored_areas["observed"].isna().sum() == 3
