@@ -35,6 +35,8 @@ SECTIONS: dict[str, dict[str, Key]] = {
         "trials": TEXT,
         "strata": Key(list),
         "suppressed": Key(dict),
+        "missing": Key(list),
+        "totals": TEXT,
         "wide": Key(dict),
         "sheet": TEXT,
         "decimal": TEXT,
@@ -49,6 +51,7 @@ SECTIONS: dict[str, dict[str, Key]] = {
         "contiguity": Key(str, "queen"),
         "snap": Key(float, 0.0, 0),
         "link_islands": Key(bool, False),
+        "weights": FLAG,
     },
     "model": {
         "formula": TEXT,
@@ -91,7 +94,7 @@ _KINDS = {
     bool: "true or false",
     int: "a whole number",
     float: "a number",
-    list: "a list of column names",
+    list: "a list of texts in quotes",
     dict: "a table of keys and values",
 }
 

@@ -151,7 +151,6 @@ def build_dataset(
         if not dataset.informative[codes == at].any():
             raise InputError(f'{table.source}: no row of "{name}" has both a response and a positive exposure.')
     check_rank(design, dataset.informative)
-    _describe_coverage(dataset, table.source, bool(strata))
     return dataset
 
 
@@ -176,21 +175,3 @@ def _check_outcomes(names: list[str], table: Table, column: str) -> None:
         raise InputError(
             f'{table.source}: the outcomes {first_few(twins)} in "{column}" look alike. Spell them one way.'
         )
-
-
-def _describe_coverage(dataset: Dataset, source: str, stratified: bool) -> None:
-    outcomes, areas = dataset.shape
-    rows = np.bincount(dataset.cell, minlength=outcomes * areas)
-    used = len(np.unique(dataset.area))
-    if used < areas / 2:
-        notice(f"{source} uses only {used} of the graph's {areas} areas. Check that the area column is the right one.")
-    if (rows == 0).any():
-        absent = dict.fromkeys(dataset.graph.ids[cell % areas] for cell in np.flatnonzero(rows == 0))
-        notice(f"{source} lacks a row for area {first_few(absent)}. Such areas are predicted, at the mean covariates.")
-    if rows.max() > 1 and not stratified:
-        notice(
-            f"{source} has up to {rows.max()} rows for one area and outcome. They share that area's effect. "
-            "If they are different diseases or periods, set outcome."
-        )
-    if missing := int(np.isnan(dataset.lower).sum()):
-        notice(f"{source} has {missing} missing response(s), which are predicted.")
