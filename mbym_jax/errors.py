@@ -35,6 +35,11 @@ def first_few(items: Iterable[object], limit: int = 5) -> str:
     return ", ".join(quoted[:limit]) + rest
 
 
+def counted(count: int, noun: str, plural: str | None = None) -> str:
+    """``1 row``, and ``2 rows``."""
+    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
+
+
 def check_choice(key: str, value: object, choices: Collection[str]) -> None:
     """Refuse a ``value`` that is not among ``choices``."""
     if not isinstance(value, str) or value not in choices:
