@@ -1,18 +1,17 @@
 """Values from R's ``.rds`` and ``.RData`` files. They are parsed as data, and nothing in them is run.
 
-``rdata``'s own converter stops at the functions and environments of a fitted model, so this module walks
-the parsed tree and converts only what is asked for.
+Only what is asked for is converted, so the functions and environments of a fitted model do no harm.
 """
 
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from rdata.parser import CharFlags, RObject, RObjectType, parse_data
+from rdata.parser import RObjectType
 
+from mbym_jax.data.r_stream import NA_INTEGER, Node, parse
 from mbym_jax.data.text import read_bytes
 from mbym_jax.errors import InputError, first_few, nearest, reading
 
@@ -23,11 +22,9 @@ _ATOMIC = (RObjectType.LGL, RObjectType.INT, RObjectType.REAL)
 class RValue:
     """One R object, converted on demand. Anything absent is R's ``NULL``, which is false."""
 
-    def __init__(self, node: RObject | None = None) -> None:
-        while node is not None and node.info.type == RObjectType.REF:
-            node = node.referenced_object
+    def __init__(self, node: Node | None = None) -> None:
         self._node = node
-        self.type = RObjectType.NILVALUE if node is None else node.info.type
+        self.type = RObjectType.NILVALUE if node is None else node.type
 
     def __bool__(self) -> bool:
         return self.type not in (RObjectType.NILVALUE, RObjectType.NIL)
@@ -57,27 +54,47 @@ class RValue:
         """``x[[name]]``."""
         return next((value for key, value in self.items() if key == name), RValue())
 
+    def variable(self, name: str) -> "RValue":
+        """``get(name, x, inherits = FALSE)`` in an environment, which cannot be listed: it may hold secrets.
+
+        An argument that was never evaluated is ``NULL``.
+        """
+        if self._node is None or self.type != RObjectType.ENV:
+            return RValue()
+        _, frame, table = map(RValue, self._node.value)
+        found = next(filter(None, (chain[name] for chain in (frame, *(own for _, own in table.items())))), RValue())
+        return RValue(found._node.value[0]) if found._node and found.type == RObjectType.PROM else found
+
+    def scopes(self) -> list["RValue"]:
+        """The environments that a function, an environment or its unevaluated arguments lead to."""
+        if self._node is None or self.type not in (RObjectType.CLO, RObjectType.ENV):
+            return []
+        if self.type == RObjectType.CLO:
+            found = [self._node.tag]
+        else:
+            held = (value._node for _, value in RValue(self._node.value[1]).items())
+            found = [self._node.value[0], *(node.tag for node in held if node and node.type == RObjectType.PROM)]
+        return [RValue(node) for node in dict.fromkeys(found) if node and node.type == RObjectType.ENV]
+
     def strings(self) -> list[str]:
         """A character vector or a symbol. ``NA`` becomes "", and other types give no strings."""
         if self._node is None:
             return []
-        if self.type == RObjectType.SYM:
-            return RValue(self._node.value).strings()
         if self.type == RObjectType.STR:
-            return [text for item in self._node.value for text in RValue(item).strings()]
-        if self.type == RObjectType.CHAR:
-            raw = self._node.value or b""
-            try:
-                return [raw.decode("latin-1" if self._node.info.gp & CharFlags.LATIN1 else "utf-8")]
-            except UnicodeDecodeError:
-                return [raw.decode("latin-1")]
-        return []
+            return [item.value for item in self._node.value]
+        return [self._node.value] if self.type in (RObjectType.SYM, RObjectType.CHAR) else []
 
     def numbers(self) -> np.ndarray:
         """A numeric or logical vector or matrix, with NaN for ``NA``. Other types give no numbers."""
         if self._node is None or self.type not in _ATOMIC:
             return np.zeros(0)
-        values = np.ma.filled(np.ma.asarray(self._node.value).astype(float), np.nan)
+        values = self._node.value
+        if self.type != RObjectType.REAL:
+            values = np.where(values == NA_INTEGER, np.nan, values)
+        elif "integer64" in self.classes:  # data.table reads long ids so: the bits of a whole number, in a double
+            values = np.where(values.view("i8") == -(2**63), np.nan, values.view("i8"))
+        else:
+            values = np.where(np.isnan(values), np.nan, values)  # R's NA is a signalling NaN, which NumPy warns of
         shape = self.attribute("dim").numbers().astype(int)
         return values.reshape(shape, order="F") if len(shape) else values
 
@@ -94,12 +111,12 @@ class RValue:
 def read_r_objects(path: str | Path) -> dict[str, RValue]:
     """The objects of a file from ``save``, by name, or the one from ``saveRDS`` under the name ""."""
     raw = read_bytes(path)
-    with reading(path, "an R file from saveRDS() or save()"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # rdata remarks on suffixes, which say nothing about the contents
+    with reading(path, "an R file from saveRDS() or save()"):
         if raw.startswith(b"\x28\xb5\x2f\xfd"):
             raise InputError(f'{path} is compressed with zstd. Save it again with compress = "gzip".')
-        root = RValue(parse_data(raw).object)
-        return dict(root.items()) if root.type == RObjectType.LIST else {"": root}
+        node, workspace = parse(raw)
+        root = RValue(node)
+        return dict(root.items()) if workspace or root.type == RObjectType.LIST else {"": root}
 
 
 def read_r_object(path: str | Path, r_class: str, name: str | None = None) -> RValue:
