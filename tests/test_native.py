@@ -1,12 +1,16 @@
 """The compiled loops against dense algebra."""
 
+import importlib
+import shutil
+import sys
+
 import jax
 import numpy as np
 import pytest
 from scipy import linalg, sparse
 
 from mbym_jax.graph.product import Groups
-from mbym_jax.sampling.native import blocks, factor
+from mbym_jax.sampling.native import blocks, bridge, factor
 from mbym_jax.sampling.native.pattern import Pattern
 
 from samples import GRAPH, lattice
@@ -110,3 +114,26 @@ def test_small_matrices_area_by_area(size):
 def test_single_precision_never_reaches_a_loop():
     with jax.enable_x64(False), pytest.raises(TypeError, match="double precision"):
         blocks.inner(np.ones((2, 3)), np.ones(3))
+
+
+@pytest.mark.parametrize("edited", ["bridge", "lanes"])
+def test_stored_machine_code_is_reused_until_a_file_that_it_draws_on_changes(edited, tmp_path, monkeypatch):
+    folder = tmp_path / "copied"
+    folder.mkdir()
+    shutil.copy(bridge.__file__, folder)
+    (folder / "__init__.py").touch()
+    (folder / "loops.py").write_text(f"from copied.{edited} import MARK\ndef loop(call):\n    return MARK\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+
+    def as_in_a_new_process():
+        importlib.invalidate_caches()
+        code = importlib.import_module("copied.bridge").compiled(importlib.import_module("copied.loops").loop, "marked")
+        for name in [name for name in sys.modules if name.startswith("copied")]:
+            del sys.modules[name]
+        return code.ctypes(None), code.cache_hits
+
+    for mark in (1, 2):
+        with (folder / f"{edited}.py").open("a") as file:
+            file.write(f"MARK = {mark}\n")
+        assert [as_in_a_new_process(), as_in_a_new_process()] == [(mark, 0), (mark, 1)]

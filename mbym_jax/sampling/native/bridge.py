@@ -5,8 +5,10 @@ XLA's foreign function interface is a C ABI, set out in jaxlib's ``include/xla/f
 against, and refuses one that it no longer supports.
 """
 
+import hashlib
 import threading
 from collections.abc import Callable
+from importlib import resources
 from typing import Any
 
 import jax
@@ -105,19 +107,37 @@ def only_asks_version(frame: Any) -> bool:
     return True
 
 
-@cached({}, condition=threading.Condition())
-def _registered(source: Callable[..., Any], lanes: int | None) -> tuple[str, Any]:
-    """The target's name, and the compiled code, which the cache keeps alive."""
-    loop = source if lanes is None else source(lanes)
-    # Numba names its files by this, and processes that compile for different lanes must not share one.
-    loop.__qualname__ = name = f"mbym_jax_{source.__name__}{lanes or ''}"
+def _digest_of_sources() -> str:
+    """Of this folder, which holds every loop, and all the code and constants that a loop takes in."""
+    digest = hashlib.sha256()
+    for file in sorted(resources.files(__package__).iterdir(), key=lambda file: file.name):
+        if file.name.endswith(".py"):
+            digest.update(file.read_bytes())
+    return digest.hexdigest()[:12]
+
+
+# Taken on import, so that it is of the code that runs, whatever then happens to the files.
+_SOURCES = _digest_of_sources()
+
+
+def compiled(loop: Callable[[Any], int], name: str) -> Any:
+    """``loop`` as machine code, which is kept on disk for other processes. No two loops may share a ``name``."""
+    # Numba names its files by this, and itself notices changes to the loop's own file alone.
+    loop.__qualname__ = f"{name}_{_SOURCES}"
     signature = types.int64(types.CPointer(types.int64))
     try:
-        compiled = numba.cfunc(signature, cache=True, **OPTIONS)(loop)
+        return numba.cfunc(signature, cache=True, **OPTIONS)(loop)
     except (RuntimeError, OSError):  # there is nowhere to keep compiled code
-        compiled = numba.cfunc(signature, **OPTIONS)(loop)
-    jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(compiled.ctypes), platform="cpu")
-    return name, compiled
+        return numba.cfunc(signature, **OPTIONS)(loop)
+
+
+@cached({}, condition=threading.Condition())
+def _registered(source: Callable[..., Any], lanes: int | None) -> tuple[str, Any]:
+    """The target's name, and the machine code, which the cache keeps alive."""
+    name = f"mbym_jax_{source.__name__}{lanes or ''}"
+    code = compiled(source if lanes is None else source(lanes), name)
+    jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(code.ctypes), platform="cpu")
+    return name, code
 
 
 def call(loop: Callable[..., Any], shapes: list[tuple[int, ...]], *arguments: Any, lanes: int | None = None) -> Any:
