@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from mbym_jax.data.formula import build_design, check_rank
+from mbym_jax.data.formula import build_design, check_rank, read_pair
 from mbym_jax.data.response import read_counts, read_exposure, read_measurements, read_trials, standardise
 from mbym_jax.data.table import Table, look_alikes
 from mbym_jax.errors import InputError, first_few, notice
@@ -114,7 +114,6 @@ def build_dataset(
     suppressed: Mapping[str, Sequence[int]] | None = None,
 ) -> Dataset:
     """Check every cell that the model reads. ``area`` holds each row's position in the graph."""
-    _check_exposure_keys(kind, expected=expected, population=population, trials=trials)
     if strata and population is None:
         raise InputError("strata standardises a population, so it needs population in place of expected.")
     if suppressed and kind == "none":
@@ -127,6 +126,7 @@ def build_dataset(
         _check_outcomes(list(names), table, outcome)
         categories[outcome] = pd.Categorical.from_codes(codes, list(names))
     design = build_design(formula, table, categories)
+    _check_exposure_keys(kind, design.failures is not None, expected=expected, population=population, trials=trials)
     outcomes = (design.response,) if outcome is None else tuple(names)
 
     if kind == "none":
@@ -134,15 +134,18 @@ def build_dataset(
     else:
         response = read_counts(table, design.response, suppressed)
     exposure = np.ones(len(table))
-    if trials is not None:
+    if design.failures is not None:
+        exposure = read_pair(table, design.response, response, design.failures, trials, suppressed)
+    elif trials is not None:
         exposure = read_trials(table, trials, response, design.response)
-        np.minimum(response.upper, exposure, out=response.upper)
     elif expected is not None:
         exposure = read_exposure(table, expected, response)
     elif population is not None:
         exposure = standardise(table, population, response, [codes, *(table.labels(name) for name in strata or ())])
     elif kind == "expected":
         notice('Neither expected nor population is set, so every expected count is 1 and a "risk" is a mean count.')
+    if kind == "trials":
+        np.minimum(response.upper, exposure, out=response.upper)
 
     dataset = Dataset(
         graph, design.response, outcomes, design.terms, area, codes, design.matrix, *response, exposure, table.frame
@@ -154,7 +157,12 @@ def build_dataset(
     return dataset
 
 
-def _check_exposure_keys(kind: Exposure, **given: str | None) -> None:
+def _check_exposure_keys(kind: Exposure, has_pair: bool, **given: str | None) -> None:
+    if has_pair and kind != "trials":
+        raise InputError(
+            'cbind() in the formula gives cases and non-cases, so it needs family = "binomial". For another family, '
+            'put one column before the "~". For several outcomes, set outcome or wide.'
+        )
     allowed = {"expected": ("expected", "population"), "trials": ("trials",), "none": ()}[kind]
     keys = [key for key, column in given.items() if column is not None]
     if wrong := [key for key in keys if key not in allowed]:
@@ -162,8 +170,8 @@ def _check_exposure_keys(kind: Exposure, **given: str | None) -> None:
         raise InputError(f"{wrong[0]} does not go with this family, which takes {takes}.")
     if len(keys) > 1:
         raise InputError("Set expected or population, not both.")
-    if kind == "trials" and not keys:
-        raise InputError("The binomial family needs trials, the column of numbers at risk.")
+    if kind == "trials" and not keys and not has_pair:
+        raise InputError("The binomial family needs trials, the column of numbers at risk, or cbind(y, n - y) ~ ...")
 
 
 def _check_outcomes(names: list[str], table: Table, column: str) -> None:
