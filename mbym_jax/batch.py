@@ -118,11 +118,13 @@ def check_names(names: list[str], out: Path | None) -> None:
 
 def plan(job: Job, overwrite: bool, extend: bool) -> Plan:
     """Check a job that is to run on this machine."""
-    return _with_folder(job, _read(job, here=True), overwrite, extend)
+    return _with_folder(job, _read(job, True, extend), overwrite, extend)
 
 
-def _read(job: Job, here: bool) -> Plan:
+def _read(job: Job, here: bool, extend: bool) -> Plan:
     began, config = time.perf_counter(), job.config()
+    if extend and job.folder is not None and (job.folder / "run.json").is_file():
+        config = running.with_earlier_defaults(config, read_run(job.folder))
     with naming(job.source):
         problem = prepare(config)
         if here:
@@ -198,7 +200,7 @@ def run_batch(
     batch, plans = Batch(jobs), {}
     for name, job in jobs.items():
         try:
-            own = _read(job, here=workers.client is None)
+            own = _read(job, workers.client is None, extend)
             if job.folder is not None and not overwrite and _is_finished(own.problem, job.folder):
                 notice(f"{job.folder} already holds the fit of {job.source}, so it is left as it is.")
                 batch._made(name, job.folder, skipped=True)

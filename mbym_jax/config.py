@@ -64,7 +64,10 @@ SECTIONS: dict[str, dict[str, Key]] = {
         "scale": FLAG,
         "per_component": FLAG,
         "sum_to_zero": FLAG,
+        "determinant": TEXT,
         "C": FILE,
+        "constraint": TEXT,
+        "rankdef": Key(int, None, 0),
     },
     "priors": {
         "preset": TEXT,

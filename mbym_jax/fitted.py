@@ -77,7 +77,8 @@ class Fit(Result):
         """The model without its priors, which a loaded fit can always rebuild."""
         if "_problem" in vars(self):
             return self._problem.model
-        return assemble(dict.fromkeys(KEYS) | self.run["config"]["model"], self._dataset, self._structure).model
+        options = self.run["config"]["model"] | {"rankdef": None}  # it reweights a prior
+        return assemble(dict.fromkeys(KEYS) | options, self._dataset, self._structure).model
 
     @cached_property
     def _hyperprior(self) -> dict[str, np.ndarray]:
@@ -153,4 +154,5 @@ class Fit(Result):
             f"{model['formula']}, {model['family']}, {model['latent']}: {self.graph.n} areas, "
             f"{len(self._dataset.outcomes)} outcome(s), {chains} chains of {draws} draws\n\n"
             f"{self._summary.to_string(float_format='{:.4g}'.format)}\n\n{self.convergence}"
+            + "".join(f"\n{line}" for line in self._cautions)
         )

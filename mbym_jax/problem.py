@@ -21,6 +21,7 @@ from mbym_jax.data.table_files import read_table
 from mbym_jax.distributions.field import generic_field
 from mbym_jax.errors import InputError, check_choice, naming
 from mbym_jax.models.families import FAMILIES
+from mbym_jax.models.latents import LATENTS
 from mbym_jax.models.model import Model
 from mbym_jax.models.propriety import check_proper
 from mbym_jax.sampling import METHODS, default_warmup
@@ -71,6 +72,8 @@ def prepare(config: Config, check_posterior: bool = True, needs_response: bool =
     dataset = _read_dataset(config, structure, needs_response or config["population"] is not None)
     config["warmup"] = config["warmup"] or default_warmup(config["method"], math.prod(dataset.shape))
     config["latent"] = config["latent"] or ("bym2" if len(dataset.outcomes) == 1 else "mbym")
+    check_choice("latent", config["latent"], LATENTS)
+    config |= LATENTS[config["latent"]].preset_options(config)
     problem = assemble(config, dataset, structure)
     if check_posterior:
         check_proper(problem.model, dataset)

@@ -16,13 +16,15 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from mbym_jax._version import __version__
-from mbym_jax.config import flattened, record
+from mbym_jax.config import Config, flattened, has_object_prior, record
 from mbym_jax.errors import InputError, notice, reading
 from mbym_jax.fitted import Fit
 from mbym_jax.models.observations import observations_of
+from mbym_jax.models.separation import groups_without_cases
 from mbym_jax.problem import Problem, check_machine, draw_cap
 from mbym_jax.results.folder import Destination
 from mbym_jax.results.layout import groups_of
+from mbym_jax.results.sensitivity import decided_by_priors
 from mbym_jax.results.storage import FORMAT_VERSION
 from mbym_jax.reuse import sampler_of
 from mbym_jax.sampling.chains import Chains, Frontier
@@ -64,6 +66,17 @@ def changed_since(problem: Problem, recorded: Mapping[str, Any]) -> list[str]:
     old = _identity(recorded["config"], recorded["fingerprint"])
     new = _identity(record(problem.config), problem.fingerprint())
     return [key for key in old | new if old.get(key) != new.get(key)]
+
+
+def with_earlier_defaults(config: Config, recorded: Mapping[str, Any]) -> Config:
+    """``config``, with the priors of fixed effects that it leaves open set to those of the fit with this ``run.json``.
+
+    A fit goes on under the priors that it began with, and defaults may have changed since.
+    """
+    priors = recorded["config"]["priors"]
+    if config["preset"] is not None or has_object_prior(recorded["config"]):
+        return config
+    return config | {key: priors[key] for key in ("intercept", "fixed") if config[key] is None and key in priors}
 
 
 def check_extension(problem: Problem, recorded: Mapping[str, Any]) -> None:
@@ -141,10 +154,23 @@ def _sample(problem: Problem, began: float, folder: Path | None, progress: bool,
         fit = Fit(dataset, groups, details, frontier, problem)
     if fit is None:
         raise AssertionError("a new run takes at least one round of draws")
+    fit.run["cautions"] = _cautions(fit, problem)
     _ = fit.convergence  # the checks count toward the total
     seconds = {"setup": setup, **chains.seconds, "total": time.perf_counter() - began}
     fit.run["seconds"] = {name: round(value + before.get(name, 0), 3) for name, value in seconds.items()}
     return fit
+
+
+def _cautions(fit: Fit, problem: Problem) -> list[str]:
+    """Where the priors, and not the data, decide the fixed effects."""
+    _, dataset, model = problem
+    decided = []
+    if model.beta.sampled:
+        beta = fit._posterior["beta"].values.reshape(-1, len(dataset.terms))
+        decided = decided_by_priors(model.beta, dataset.terms, beta)
+    for sentence in decided:
+        notice(sentence)
+    return groups_without_cases(dataset, model.family) + decided
 
 
 def _draws_to_add(problem: Problem, fit: Fit | None) -> int:
@@ -155,13 +181,15 @@ def _draws_to_add(problem: Problem, fit: Fit | None) -> int:
     if config["target_ess"] is None:
         return 0
     lowest = min((value for name, value in fit.convergence.figures.items() if "_ess_" in name and value > 0), default=0)
-    if lowest >= config["target_ess"]:
+    enough, mixed = lowest >= config["target_ess"], fit.convergence.chains_agree
+    if enough and mixed:
         return 0
     if have >= draw_cap(config):
-        notice(f"max_draws = {draw_cap(config)} was reached with an ESS of {lowest:.0f}, short of target_ess.")
+        short = "while R-hat still fails" if enough else f"with an ESS of {lowest:.0f}, short of target_ess"
+        notice(f"max_draws = {draw_cap(config)} was reached {short}.")
         return 0
     # A short run's ESS is rough, so no round more than triples the draws.
-    wanted = math.ceil(have * min(1.15 * config["target_ess"] / max(lowest, 1), 3))
+    wanted = math.ceil(have * (1.5 if enough else min(1.15 * config["target_ess"] / max(lowest, 1), 3)))
     return min(wanted, draw_cap(config)) - have
 
 

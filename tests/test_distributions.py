@@ -1,5 +1,7 @@
 """One table of cases drives the tests of every distribution against a dense Gaussian."""
 
+import copy
+import pickle
 import subprocess
 import sys
 
@@ -240,6 +242,10 @@ def test_a_value_off_the_constraint_has_no_density():
         (lambda: md.ICAR(GRAPH, -1.0), "sigma"),
         (lambda: md.BYM2(GRAPH, 1.0, 1.5), "phi"),
         (lambda: md.ProperCAR(GRAPH, 1.0, 1.0), "alpha"),
+        (lambda: md.Leroux(GRAPH, 1.0, 1.0), "alpha below 1.*ICAR"),
+        (lambda: md.Leroux(GRAPH, 1.0, np.array([0.5, 1.0]), sum_to_zero=True), "alpha below 1"),
+        (lambda: md.PMCAR(GRAPH, SIGMA, 1.0), "alpha below 1"),
+        (lambda: md.MModel(GRAPH, SIGMA, np.ones(3), "leroux"), "alpha below 1"),
         (lambda: md.MModel(GRAPH, SIGMA, -SHARES, "leroux"), "below 0"),
         (lambda: md.MultivariateBYM(GRAPH, SIGMA, SHARES[:2]), "number of outcomes"),
         (lambda: md.MultivariateBYM(GRAPH, -SIGMA, SHARES), "positive definite"),
@@ -276,3 +282,30 @@ import mbym_jax.api
 assert all(jax.config.values[name] == value for name, value in before.items())
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: md.BYM2(GRAPH, 0.7, 0.4),
+        lambda: md.Generic2(DEFINITE, 1.0, 2.0, sum_to_zero=True),
+        lambda: md.PMCAR(GRAPH, SIGMA, 0.6),
+        lambda: md.PCPhi(GRAPH),
+    ],
+    ids=["bym2", "generic2", "pmcar", "pc"],
+)
+def test_a_distribution_that_has_been_used_can_be_pickled_and_copied(build):
+    def use(distribution):
+        return jit(lambda key: (drawn := distribution.sample(key), distribution.log_prob(drawn)))(jax.random.key(0))
+
+    original = build()
+    event, density = use(original)
+    twin_event, twin_density = use(copy.deepcopy(pickle.loads(pickle.dumps(copy.deepcopy(original)))))
+    np.testing.assert_allclose(twin_event, event, atol=1e-12)
+    assert twin_density == pytest.approx(density)
+
+
+def test_a_traced_alpha_of_one_gives_nan_and_no_crash():
+    drawn = jit(lambda alpha: md.Leroux(GRAPH, 1.0, alpha).sample(jax.random.key(0)))(np.array([1.0, 0.5, 0.0]))
+    assert np.isnan(drawn[0]).all()
+    assert np.isfinite(drawn[1:]).all()

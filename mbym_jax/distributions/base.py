@@ -4,6 +4,7 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import validate_sample
@@ -35,6 +36,12 @@ class SpatialEffect(Distribution):
             batch_dims = max(value.ndim - self.arg_constraints[name].event_dim, 0)
             batch_shapes.append(value.shape[:batch_dims])
             outcomes[name] = value.shape[batch_dims:]
+        alpha = getattr(self, "alpha", 0.0)
+        if validate_args is not False and not isinstance(alpha, jax.core.Tracer) and (np.asarray(alpha) == 1).any():
+            raise InputError(
+                f"{type(self).__name__} needs alpha below 1. At 1 the field is intrinsic: use ICAR or IMCAR, with "
+                "scale=False."
+            )
         sizes = {size for shape in outcomes.values() for size in shape}
         if len(sizes) > 1:
             shapes = ", ".join(f"{name} has shape {shape}" for name, shape in outcomes.items() if shape)

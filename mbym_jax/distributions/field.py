@@ -62,6 +62,9 @@ class Field(HoldsConstants):
         """A factor to draw from, and the direction along which draws are moved onto the constraints."""
         raise NotImplementedError
 
+    def _allows(self, alpha: float) -> bool:
+        return True
+
     def draw(self, noise: Array, alpha: Array | None) -> Array:
         """Exact draws from standard normal ``noise`` ``(..., area)``. The solve runs on the host."""
         if self.flat:
@@ -83,9 +86,10 @@ class Field(HoldsConstants):
         return jax.lax.bitcast_convert_type(drawn, noise.dtype)
 
     def _transform(self, noise: np.ndarray, alpha: np.ndarray) -> np.ndarray:
-        rows, drawn = noise.reshape(-1, self.n), np.empty((alpha.size, self.n))
+        rows, drawn = noise.reshape(-1, self.n), np.full((alpha.size, self.n), np.nan)
         indicator = self.groups.indicator
-        for value in np.unique(alpha):
+        # A traced alpha cannot be checked beforehand. Out of its range it gives NaN, as JAX's own functions do.
+        for value in filter(self._allows, np.unique(alpha)):
             factor, direction = self._sampler(value)
             weight = indicator @ direction
             for row in np.flatnonzero(alpha == value):
@@ -203,6 +207,9 @@ class AutoregressiveField(Field):
     def log_det(self, alpha: Any) -> Array:
         # The floor serves the Leroux model at alpha = 0, where the logit is infinite and the curve is level.
         return self._log_det(jnp.log(jnp.maximum(alpha - self.lowest, 1e-13)) - jnp.log1p(-alpha))
+
+    def _allows(self, alpha: float) -> bool:
+        return self.lowest < alpha < 1 or alpha == 0
 
     def _sampler(self, alpha: float) -> tuple[SparseCholesky, np.ndarray]:
         factor = SparseCholesky(alpha * self.structure + sparse.diags_array((1 - alpha) * self.baseline))

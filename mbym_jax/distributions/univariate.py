@@ -175,7 +175,8 @@ class ProperCAR(_Autoregressive):
 class Leroux(_Autoregressive):
     """The precision ``(alpha (D - W) + (1 - alpha) I) / sigma^2``. Events are ``(n,)``.
 
-    ``sum_to_zero`` conditions on a zero sum over the whole map.
+    ``sum_to_zero`` conditions on a zero sum over the whole map. ``alpha`` is below 1: that limit is
+    ``ICAR(scale=False)``.
     """
 
     structure = "leroux"

@@ -27,6 +27,10 @@ class SparseCholesky:
         self.lower, self.pivots, self.order = self._solver.factors()
         self._check_pivots()
 
+    def __reduce__(self) -> tuple[type, tuple[sparse.csc_matrix]]:
+        # qdldl's solver cannot be pickled or copied, so it is built again.
+        return type(self), (self.upper,)
+
     def refactor(self, values: np.ndarray) -> None:
         """Factorise the matrix with the same pattern and these ``upper.data``."""
         self.upper.data[:] = values

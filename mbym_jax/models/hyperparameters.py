@@ -1,6 +1,6 @@
 """Groups of parameters: how they are sampled, and how they are reported."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol
 
 import jax.numpy as jnp
@@ -120,3 +120,19 @@ class Vector:
         if len(self.priors) == 1 and self.dim != "term":
             return {self.name: ((), value[0])}
         return {self.name: ((self.dim,), value)}
+
+
+class Reweighted:
+    """A ``Vector`` whose prior is multiplied by ``exp(log_weight(value))``, so that it has no exact draws."""
+
+    def __init__(self, vector: Vector, log_weight: Callable[[Array], Array]) -> None:
+        self._vector, self._log_weight = vector, log_weight
+        self.improper = [vector.name] * bool(vector.sampled)
+
+    def sample(self) -> Values:
+        values = self._vector.sample()
+        numpyro.factor(f"{self._vector.name}_weight", self._log_weight(values[self._vector.name]).sum())
+        return values
+
+    def report(self, values: Values) -> Report:
+        return self._vector.report(values)

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 import numpyro
 from jax import Array
 
@@ -15,14 +14,12 @@ from mbym_jax.distributions.field import Field
 from mbym_jax.distributions.form import Form
 from mbym_jax.errors import notice
 from mbym_jax.models.families import FAMILIES
-from mbym_jax.models.hyperparameters import Parameters, Report, Values, Vector, one_for_each
+from mbym_jax.models.fixed_effects import FixedEffects
+from mbym_jax.models.hyperparameters import Parameters, Report, Reweighted, Values
 from mbym_jax.models.latents import build_latent
 from mbym_jax.models.observations import Observations
 from mbym_jax.models.prior_book import PriorBook
-from mbym_jax.models.priors import REAL, parse_prior
 
-# The default prior sd of the change in eta for one sd of a covariate.
-WIDE = 10.0
 # NumPyro keeps one stack of handlers for all threads. Hold this lock while running a model's statements.
 HANDLERS = threading.RLock()
 
@@ -54,12 +51,18 @@ class Model:
         self.family = FAMILIES[family]
         size, spread = self.spread = self.family.spread(dataset.lower[dataset.informative])
         book = PriorBook(preset, priors)
-        self.beta = _fixed_effects(dataset, book, size)
+        self.beta = FixedEffects(dataset, book, size)
         self.latent = build_latent(latent, dataset, options, book, start=0.3 * spread)
         self.extra = self.family.parameters(book, dataset.outcomes, spread)
         book.refuse_unused()
         self.priors = book.used
         self._groups: list[Parameters] = [self.beta, *self.latent.parameters, *self.extra]
+        if preset == "bigdm" and len(dataset.graph.component_sizes) > 1:
+            notice(
+                "bigDM links each island and component to the nearest area before it fits, and this graph has "
+                f"{len(dataset.graph.component_sizes)} components. To repeat its fit, use the graph that its "
+                "connect_subgraphs() returns."
+            )
         if spread > 3 and not (preset or set(book.given) - {"intercept", "fixed", "noise"}):
             notice(
                 f"The response has sd {spread:.3g}, and the default priors expect an effect with sd below 1. "
@@ -74,7 +77,13 @@ class Model:
     @property
     def improper(self) -> list[str]:
         """The parts of the model whose prior cannot be drawn from."""
-        return [name for group in self._groups for name in group.improper] + ["effect"] * bool(self.field.flat)
+        effect = ["effect"] * bool(self.field.flat or self.latent.corrected)
+        return [name for group in self._groups for name in group.improper] + effect
+
+    @property
+    def flat_scales(self) -> list[str]:
+        """The hyperparameters that have a flat prior."""
+        return [name for group in self._groups[1:] if not isinstance(group, Reweighted) for name in group.improper]
 
     def parameters(self) -> Values:
         """The NumPyro statements for fixed effects and hyperparameters."""
@@ -110,12 +119,14 @@ class Model:
         return {group.name: values[group.name] for group in self.extra}
 
     def log_likelihood(self, values: Values, effect: Array, observations: Observations) -> Array:
-        """The total log likelihood, for an effect ``(outcome, area)``."""
+        """The total log likelihood, for an effect ``(outcome, area)``, with the latent's ``log_correction``."""
         extra = self.extra_values(values)
         totals = [
             rows.log_likelihood(self.family, rows.predictor(values["beta"], effect), extra).sum()
             for rows in observations
         ]
+        if (correction := self.latent.log_correction(values, effect)) is not None:
+            totals.append(correction)
         return sum(totals[1:], totals[0])
 
     def __call__(self, observations: Observations | None = None) -> tuple[Values, Array]:
@@ -128,26 +139,3 @@ class Model:
         if observations is not None:
             numpyro.factor("likelihood", self.log_likelihood(values, effect, observations))
         return values, effect
-
-
-def _fixed_effects(dataset: Dataset, book: PriorBook, size: float) -> Vector:
-    design = dataset.design[dataset.informative]
-    mean, sd = design.mean(axis=0), design.std(axis=0)
-    varies = sd > 1e-9 * abs(mean)
-    units = np.where(varies, sd, abs(mean))
-    # The intercept is the predictor where all covariates are 0, which may be far from the data.
-    reach = np.sqrt(1 + np.square(mean / units)[varies].sum())
-    wide = WIDE * size * np.where(varies, 1, reach) / units
-    defaults = {term: f"normal(0, {value:.4g})" for term, value in zip(dataset.terms, wide, strict=True)}
-
-    priors = {}
-    if "Intercept" in defaults:
-        priors["Intercept"] = parse_prior("intercept", book.take("intercept", defaults.pop("Intercept")), REAL)
-    if defaults:
-        given = book.take("fixed", defaults)
-        if isinstance(given, Mapping):
-            rest = book.preset_value("fixed")
-            given = book.used["fixed"] = {term: rest or own for term, own in defaults.items()} | dict(given)
-        specs = one_for_each("fixed", given, list(defaults))
-        priors |= {term: parse_prior("fixed", spec, REAL) for term, spec in zip(defaults, specs, strict=True)}
-    return Vector("beta", priors, REAL, dataset.terms, dim="term", units=units / size)

@@ -59,6 +59,10 @@ def _beta(a: float, b: float) -> dist.Distribution:
     return dist.Beta(*_positive(a, b))
 
 
+def _logit_normal(mean: float, sd: float) -> dist.Distribution:
+    return dist.TransformedDistribution(dist.Normal(mean, *_positive(sd)), transforms.SigmoidTransform())
+
+
 def _gamma(shape: float, rate: float) -> dist.Distribution:
     return dist.Gamma(*_positive(shape, rate))
 
@@ -96,12 +100,12 @@ def proportion(graph: Graph, closed: bool = True) -> Kind:
         notice("The graph has no edges, so phi has no effect and no PC prior. It is uniform. Check the graph.")
         return dist.Uniform()
 
-    return Kind(0, 1, {"pc": pc, "uniform": _uniform(0), "beta": _beta}, closed)
+    return Kind(0, 1, {"pc": pc, "uniform": _uniform(0), "beta": _beta, "logit_normal": _logit_normal}, closed)
 
 
 def dependence(lowest: float) -> Kind:
     """The kind of ``alpha``."""
-    return Kind(lowest, 1, {"uniform": _uniform(lowest), "beta": _beta})
+    return Kind(lowest, 1, {"uniform": _uniform(lowest), "beta": _beta, "logit_normal": _logit_normal})
 
 
 def call_by_name(key: str, text: str, builders: Builders) -> Any:
@@ -162,7 +166,7 @@ def support_bounds(prior: dist.Distribution) -> tuple[float, float]:
     return float(getattr(support, "lower_bound", -math.inf)), float(getattr(support, "upper_bound", math.inf))
 
 
-def is_flat(prior: Prior) -> bool:
+def is_flat(prior: object) -> bool:
     """Whether the prior is improper."""
     return isinstance(prior, dist.ImproperUniform)
 

@@ -4,39 +4,45 @@ import numpy as np
 from scipy import optimize, sparse
 
 from mbym_jax.data.dataset import Dataset
-from mbym_jax.errors import InputError, first_few
+from mbym_jax.errors import InputError, first_few, notice
 from mbym_jax.models.model import Model
 from mbym_jax.models.priors import is_flat
+from mbym_jax.models.separation import groups_without_cases
 
 
 def check_proper(model: Model, dataset: Dataset) -> None:
     """The data must hold, on both sides, every direction in which the prior is flat."""
-    rows = dataset.informative
+    rows, empty = dataset.informative, groups_without_cases(dataset, model.family)
     down, up = model.family.open_ends(dataset.lower[rows], dataset.upper[rows], dataset.exposure[rows])
     flat_terms = np.array([is_flat(prior) for prior in model.beta.priors], dtype=bool)
-    design = dataset.design[rows][:, flat_terms]
+    # In an orthonormal basis, columns that are merely alike, as powers of a year are, do not pass for collinear.
+    design, triangle = np.linalg.qr(dataset.design[rows][:, flat_terms])
     directions = sparse.kron(sparse.eye_array(dataset.shape[0]), model.field.flat_directions, format="csr")
     moves = sparse.csr_array(
-        sparse.hstack([sparse.csr_array(design / abs(design).max(axis=0)), directions[dataset.cell[rows]]])
+        sparse.hstack([sparse.csr_array(design * np.sqrt(len(design))), directions[dataset.cell[rows]]])
     )
     escape = _escape(moves, down, up) if moves.shape[1] else None
     if escape is not None:
         involved = abs(escape) > 1e-6 * abs(escape).max()
-        terms = np.asarray(dataset.terms, dtype=object)[flat_terms][involved[: design.shape[1]]]
+        steps = np.linalg.solve(triangle, (escape * involved)[: design.shape[1]]) * np.linalg.norm(triangle, axis=0)
+        terms = np.asarray(dataset.terms, dtype=object)[flat_terms][abs(steps) > 1e-6 * abs(steps).max(initial=0)]
         cells = np.flatnonzero(directions @ (escape * involved)[design.shape[1] :])
-        raise InputError(_explain(terms, [dataset.graph.ids[at] for at in np.unique(cells % dataset.graph.n)]))
+        cause = _explain(terms, [dataset.graph.ids[at] for at in np.unique(cells % dataset.graph.n)])
+        raise InputError(" ".join([cause, *empty]))
 
     # Under a flat prior on a scale, the marginal likelihood falls as that scale to the power of the number of
     # contrasts that the data hold. It takes two to make the posterior proper.
-    scales = [name for name in model.improper if name not in ("beta", "effect", "covariance")]
+    scales = [name for name in model.flat_scales if name != "covariance"]
     held = dataset.cell[rows][~down & ~up]
     for at, outcome in enumerate(dataset.outcomes):
         areas = len(np.unique(held[held // dataset.graph.n == at]))
         if scales and areas - flat_terms.sum() - model.field.flat - model.field.groups.count < 1 + len(scales):
             raise InputError(
                 f'the posterior may be improper: {scales[0]} has a flat prior, and only {areas} area(s) of "{outcome}" '
-                f'carry information on it. Give it a proper prior, such as "pc(1, 0.01)".'
+                f'carry information on it. Give it a proper prior, such as "pc(1, 0.01)". ' + " ".join(empty)
             )
+    for sentence in empty:
+        notice(sentence)
 
 
 def _escape(moves: sparse.csr_array, down: np.ndarray, up: np.ndarray) -> np.ndarray | None:

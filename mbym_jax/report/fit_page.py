@@ -45,6 +45,7 @@ def overview(fit: Result) -> dict[str, Any]:
             key: json.dumps(value) for key, value in model.items() if key not in ("formula", "family", "latent")
         },
         "convergence": fit.convergence,
+        "cautions": fit._cautions,
         "summary": fit._summary,
         "meanings": {name: MEANINGS[str(name)] for name in fit._posterior if name in MEANINGS},
         "by_factor": "factor" in fit._posterior.dims,

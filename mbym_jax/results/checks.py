@@ -53,7 +53,8 @@ def effect_parts(fit: Result, model: Model) -> pd.DataFrame:
             entries[on_diagonal] = field.product.diagonal + strength
             factor.refactor(entries)
             free, response = factor.solve(axis @ gain @ effect), factor.solve(field.groups.member * 1.0)
-            mean = free - response * (indicator @ free / (indicator @ response) @ indicator)
+            excess = indicator @ free - axis @ model.latent.field_sums(effect, loading)
+            mean = free - response * (excess / (indicator @ response) @ indicator)
             spatial += np.outer(axis @ loading, mean) / len(chain)
     parts = {"spatial": spatial.ravel(), "unstructured": (effects.mean(axis=0) - spatial).ravel()}
     return fit._areas[["area", "outcome"]].assign(**parts)

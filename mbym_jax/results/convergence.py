@@ -1,7 +1,7 @@
 """Whether the chains can be trusted, and what to do if not."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -41,6 +41,12 @@ class Convergence:
         """Whether every check passed."""
         return not self.problems
 
+    @property
+    def chains_agree(self) -> bool:
+        """Whether R-hat passed, for the parameters and for the areas."""
+        figures = self.figures
+        return not (figures["parameters_r_hat"] > PARAMETER_LIMITS.r_hat or figures["areas_r_hat"] > AREA_LIMITS.r_hat)
+
     def __str__(self) -> str:
         figures = self.figures
         lines = [
@@ -54,23 +60,36 @@ class Convergence:
 
 
 def check_convergence(
-    parameters: pd.DataFrame, areas: pd.DataFrame, divergences: int, sampler: Mapping[str, Any], draws: int
+    parameters: pd.DataFrame,
+    areas: pd.DataFrame,
+    divergences: int,
+    sampler: Mapping[str, Any],
+    draws: int,
+    causes: Callable[[], list[str]] = list,
 ) -> Convergence:
-    """Judge two tables of diagnostics, indexed by name. ``sampler`` holds the settings that were used."""
+    """Judge two tables of diagnostics, indexed by name. ``sampler`` holds the settings that were used.
+
+    ``causes`` gives what is known to be amiss in the data. It leads the problems, if there are any.
+    """
     problems, figures = [], {"divergences": float(divergences)}
     free = parameters[parameters["sd"] != 0]
     for group, table, limits in (("parameters", free, PARAMETER_LIMITS), ("areas", areas, AREA_LIMITS)):
         figures |= {f"{group}_r_hat": float(table["r_hat"].max())}
         figures |= {f"{group}_{name}": float(table[name].min()) for name in ("ess_bulk", "ess_tail")}
         problems += _faults(table, limits, sampler, draws)
-    if divergences > MAX_DIVERGENT_SHARE * draws * sampler["chains"]:
+    diverged = divergences > MAX_DIVERGENT_SHARE * draws * sampler["chains"]
+    known = causes() if problems or diverged else []
+    if diverged:
         higher = 0.95 if sampler["target_accept"] < 0.94 else round(1 - (1 - sampler["target_accept"]) / 5, 4)
-        problems.append(
-            f"{divergences} of {draws * sampler['chains']} transitions diverged, so part of the posterior may be "
-            f"missed. Set target_accept = {higher}. If they remain, the data say little about a hyperparameter: "
+        remedy = (
+            f"Set target_accept = {higher}. If they remain, the data say little about a hyperparameter: "
             "give it a tighter prior."
         )
-    return Convergence(tuple(problems), figures)
+        problems.append(
+            f"{divergences} of {draws * sampler['chains']} transitions diverged, so part of the posterior may be "
+            f"missed. {'See first to the counts named above.' if known else remedy}"
+        )
+    return Convergence((*known, *problems), figures)
 
 
 def _faults(table: pd.DataFrame, limits: Limits, sampler: Mapping[str, Any], draws: int) -> list[str]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import jax
@@ -14,6 +14,7 @@ from mbym_jax.data.dataset import Dataset
 from mbym_jax.graph import Graph
 from mbym_jax.models.families import FAMILIES
 from mbym_jax.models.observations import blocks_of_rows, rows_of
+from mbym_jax.models.separation import groups_without_cases
 from mbym_jax.models.simulation import draw_responses
 from mbym_jax.results.convergence import Convergence, check_convergence
 from mbym_jax.results.criteria import Criteria, criteria_of
@@ -130,12 +131,18 @@ class Result:
         areas = self._areas.set_index("the risk of area " + self._areas["area"] + " for " + self._areas["outcome"])
         divergences = int(self._groups["sample_stats"]["diverging"].sum())
         sampler = self.run["config"]["sampler"]
-        return check_convergence(self._summary, areas, divergences, sampler, self._sample_shape[1])
+        causes = partial(groups_without_cases, self._dataset, self._family)
+        return check_convergence(self._summary, areas, divergences, sampler, self._sample_shape[1], causes)
 
     @property
     def converged(self) -> bool:
         """Whether every check of ``convergence`` passed."""
         return self.convergence.converged
+
+    @property
+    def _cautions(self) -> list[str]:
+        """Where the priors, and not the data, decide a result, beyond what ``convergence`` says."""
+        return [line for line in self.run.get("cautions", ()) if line not in self.convergence.problems]
 
     def _area_names(self) -> np.ndarray | None:
         """Each area's name, if the config has ``area_name``."""

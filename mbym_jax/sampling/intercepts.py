@@ -7,11 +7,9 @@ constraint, and grows without bound as ``alpha`` nears 1 without one. So frames 
 from typing import NamedTuple
 
 import numpy as np
-from numpyro.distributions import Normal
 from scipy import linalg
 
 from mbym_jax.models.model import Model
-from mbym_jax.models.priors import is_flat, support_bounds
 
 
 class Intercepts(NamedTuple):
@@ -33,22 +31,11 @@ class Intercepts(NamedTuple):
 
     @classmethod
     def of(cls, model: Model) -> "Intercepts":
-        terms, priors = model.beta.sampled, model.beta.priors
-        usable = [
-            at
-            for at, term in enumerate(terms)
-            if type(priors[term]) is Normal or (is_flat(priors[term]) and support_bounds(priors[term])[0] == -np.inf)
-        ]
-        chosen = [terms[at] for at in usable]
-        units, (mean, precision) = model.beta.units[chosen], np.zeros((2, len(terms)))
-        for at, term, unit in zip(usable, chosen, units, strict=True):
-            if isinstance(prior := priors[term], Normal):
-                mean[at], precision[at] = prior.loc * unit, (prior.scale * unit) ** -2.0
-
+        usable, (mean, precision) = model.beta.gaussian, model.beta.gaussian_prior()
         outcomes = model.shape[0]
-        joint = np.column_stack([model.design[:, chosen] / units, -np.eye(outcomes)[model.row_outcome]])
+        joint = np.column_stack([model.beta.columns(model.design)[:, usable], -np.eye(outcomes)[model.row_outcome]])
         unseen = linalg.null_space(np.linalg.qr(joint, mode="r"), rcond=1e-12)
-        directions = np.zeros((len(terms), unseen.shape[1]))
+        directions = np.zeros((len(mean), unseen.shape[1]))
         directions[usable], triangle = np.linalg.qr(unseen[:-outcomes])
         return cls(directions, unseen[-outcomes:] @ np.linalg.inv(triangle), mean, precision)
 

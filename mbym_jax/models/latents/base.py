@@ -3,6 +3,9 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
+import numpy as np
+from jax import Array
+
 from mbym_jax.distributions.base import SpatialEffect
 from mbym_jax.distributions.field import Field, intrinsic_field
 from mbym_jax.errors import InputError
@@ -32,8 +35,11 @@ class Latent:
     defaults: ClassVar[Mapping[str, Any]] = {}
     # Whether the effect is the sum of a spatial and an unstructured part.
     has_parts: ClassVar[bool] = False
+    multivariate: ClassVar[bool] = False
     field: Field
     parameters: list[Parameters]
+    # Whether it has a ``log_correction``, and so no exact draws.
+    corrected = False
 
     def __init__(
         self, graph: Graph, outcomes: Sequence[str], options: Mapping[str, Any], book: PriorBook, start: float
@@ -41,14 +47,20 @@ class Latent:
         self.graph, self.outcomes, self.book, self.start = graph, outcomes, book, start
         self.options = {**self.defaults, **options}
         size = len(outcomes)
-        # bigDM's Wishart(p + 2, I), whose version for one outcome is a chi-square on the variance.
+        # bigDM's CAR_INLA is flat on each sd. Its M-models have Wishart(p + 2, I), which for one sd is chi(3).
+        scales = dict.fromkeys(("sigma", "sigma_u", "sigma_v"), "chi(3)" if self.multivariate else "flat")
         uniform = {"phi": "uniform", "alpha": "uniform"}
-        book.add_presets({"bigdm": {"covariance": f"wishart({size + 2})", "sigma": "chi(3)", **uniform}})
+        book.add_presets({"bigdm": {"covariance": f"wishart({size + 2})", **scales, **uniform}})
         book.add_presets(self.presets(size))
         self.build()
 
     def presets(self, outcomes: int) -> Mapping[str, Mapping[str, Any]]:
         """The hyperpriors that other packages give this structure."""
+        return {}
+
+    @classmethod
+    def preset_options(cls, settings: Mapping[str, Any]) -> Mapping[str, Any]:
+        """The options that it takes to repeat the prior of the ``preset`` among ``settings``."""
         return {}
 
     def build(self) -> None:
@@ -61,6 +73,14 @@ class Latent:
     def report(self, values: Values) -> Report:
         """The hyperparameters on the scales that users read."""
         return {name: entry for group in self.parameters for name, entry in group.report(values).items()}
+
+    def log_correction(self, values: Values, effect: Array) -> Array | None:
+        """``log p(Z) - log q(Z)``, if the effect ``(outcome, area)`` has a law ``p`` other than ``distribution``."""
+        return None
+
+    def field_sums(self, effect: np.ndarray, field_loading: np.ndarray) -> np.ndarray:
+        """What the constraints make each column of ``F`` sum to ``(outcome,)``, given the effect."""
+        return np.zeros(len(effect))
 
     def scaled_field(self) -> Field:
         """The ICAR of the models with a ``phi``, which is a share of variance only if ``u`` has variance 1."""

@@ -11,7 +11,7 @@ from mbym_jax.models.priors import proportion
 
 
 class Mbym(Latent):
-    has_parts = True
+    has_parts = multivariate = True
     title = "the multivariate BYM, a mixture of scaled intrinsic CARs and independent effects, correlated over outcomes"
     defaults: ClassVar = {"mixing": "outcome", **INTRINSIC_OPTIONS}
 

@@ -22,6 +22,7 @@ def _scale_tril(values: Values) -> Array:
 
 
 class Imcar(Latent):
+    multivariate = True
     title = "the intrinsic multivariate CAR"
     defaults: ClassVar = {"correlated": True, **INTRINSIC_OPTIONS}
 
@@ -38,6 +39,7 @@ class Imcar(Latent):
 
 
 class Pmcar(Latent):
+    multivariate = True
     title = "the proper multivariate CAR"
     defaults: ClassVar = {"correlated": True, "sum_to_zero": False}
 

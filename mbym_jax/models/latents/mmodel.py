@@ -15,6 +15,7 @@ from mbym_jax.models.priors import dependence
 
 
 class Mmodel(Latent):
+    multivariate = True
     title = "the M-model, proper CAR factors mixed over outcomes"
     defaults: ClassVar = {"loadings": "eigen", "structure": "car", "sum_to_zero": False}
 
