@@ -49,10 +49,13 @@ def build_design(formula: str, table: Table, categories: dict[str, Any]) -> Desi
     values = {at: evaluator.evaluate(variables[at].node) for at in used}
     columns = {at: _columns(values[at], variables[at], evaluator) for at in used}
     beside_constant, alone = _count([[at for at in term if at in columns] for term in terms], columns)
-    for at in sorted(alone):
+    for at, (rest, is_inside) in alone.items():
+        name = variables[at].name
         if getattr(values[at], "kind", "") == "logical" and not columns[at].spans_intercept:
-            name = variables[at].name
-            notice(f"{name} is one column of 0 and 1, where R would also give FALSE a column, as factor({name}) does.")
+            notice(f"{name} is one column of 0 and 1, where R may also give FALSE a column, as factor({name}) does.")
+        elif is_inside and isinstance(values[at], Vector) and columns[at].spans_intercept:
+            others = ":".join(variables[other].name for other in rest)
+            notice(f"{others}:{name} keeps the first level of {name}, which R drops. Add {others}, and the two agree.")
 
     names, matrix = _matrix(variables, terms, {at: (columns[at], at in beside_constant) for at in used}, len(table))
     if twice := [name for name in dict.fromkeys(names) if names.count(name) > 1]:
@@ -80,14 +83,23 @@ def _columns(value: Vector | Columns | None, variable: Variable, evaluator: Eval
     return Columns(1, False, lambda _: value.numbers())
 
 
-def _count(terms: list[list[int]], columns: dict[int, Columns]) -> tuple[set[int], set[int]]:
-    """Refuse too many columns. Give the variables whose constant some earlier term holds, and those where none does.
+def _count(terms: list[list[int]], columns: dict[int, Columns]) -> tuple[set[int], dict[int, tuple[list[int], bool]]]:
+    """Refuse too many columns.
 
     A term spans a block of columns for each choice of the factors to leave out, and a block is made only once.
+
+    Returns
+    -------
+    beside_constant
+        The variables whose constant an earlier term holds somewhere.
+    alone
+        Each variable whose term is not spanned without it, the rest of that term, and whether the rest is part of an
+        earlier term, which R takes to be enough.
     """
     blocks: set[frozenset[int]] = set()
-    beside_constant, alone = set(), set()
-    for term in terms:
+    beside_constant: set[int] = set()
+    alone: dict[int, tuple[list[int], bool]] = {}
+    for position, term in enumerate(terms):
         factors = [at for at in term if columns[at].spans_intercept]
         size = math.prod(columns[at].width + columns[at].spans_intercept for at in term)
         if size > MAX_TERMS:
@@ -97,7 +109,11 @@ def _count(terms: list[list[int]], columns: dict[int, Columns]) -> tuple[set[int
         choices = (itertools.combinations(factors, count) for count in range(len(factors) + 1))
         new = {frozenset(term).difference(left_out) for left_out in itertools.chain(*choices)} - blocks
         beside_constant |= {at for block in new for at in block if block - {at} in blocks}
-        alone |= {at for at in term if frozenset(term) - {at} not in blocks}
+        for at in term:
+            if (rest := frozenset(term) - {at}) not in blocks:
+                is_inside = bool(rest) and at in factors and any(map(rest.issubset, terms[:position]))
+                if is_inside or at not in alone:
+                    alone[at] = sorted(rest), is_inside
         blocks |= new
     widths = {at: own.width + (own.regains and at in beside_constant) for at, own in columns.items()}
     if (total := sum(math.prod(widths[at] for at in block) for block in blocks)) > MAX_TERMS:
