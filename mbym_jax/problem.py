@@ -2,7 +2,6 @@
 
 import hashlib
 import math
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,12 +11,10 @@ import psutil
 from scipy import sparse
 
 from mbym_jax.config import SECTIONS, Config
-from mbym_jax.data.areas import read_areas
-from mbym_jax.data.coverage import describe_coverage
+from mbym_jax.data.coverage import describe_coverage, describe_factors
 from mbym_jax.data.dataset import Dataset, build_dataset
-from mbym_jax.data.formula import response_name
 from mbym_jax.data.graph_files.matrices import read_structure_matrix
-from mbym_jax.data.table_files import read_table
+from mbym_jax.data.loading import joined_rows, long_table
 from mbym_jax.distributions.field import generic_field
 from mbym_jax.errors import InputError, check_choice, naming
 from mbym_jax.models.families import FAMILIES
@@ -91,22 +88,12 @@ def assemble(config: Config, dataset: Dataset, structure: Any) -> Problem:
 
 
 def _read_dataset(config: Config, structure: Any, needs_response: bool) -> Dataset:
-    reading = {key: config[key] for key in ("sheet", "decimal", "encoding")}
-    table = read_table(config["table"], config["area"], **reading)
-    if not len(table):
-        raise InputError(f"{table.source} has no rows.")
-    if config["area_name"] is not None:
-        table.column(config["area_name"])
-    if config["wide"] is not None:
-        config["outcome"] = config["outcome"] or "outcome"
-        table = table.stack(config["wide"], config["outcome"])
-    if not needs_response and (name := response_name(config["formula"])) not in table.frame.columns:
-        table = replace(table, frame=table.frame.assign(**{name: 0}))
-
-    graph, areas = read_areas(table, config, structure)
+    kind = FAMILIES[config["family"]].exposure
+    table, graph, areas = joined_rows(long_table(config, needs_response), config, structure, kind != "none")
     columns = {key: config[key] for key in ("outcome", "expected", "population", "trials", "strata", "suppressed")}
-    dataset = build_dataset(config["formula"], table, graph, areas, FAMILIES[config["family"]].exposure, **columns)
+    dataset = build_dataset(config["formula"], table, graph, areas, kind, **columns)
     describe_coverage(dataset, table.source, bool(config["strata"]))
+    describe_factors(dataset, table, config["outcome"])
     return dataset
 
 

@@ -131,7 +131,7 @@ FAULTS = [
     (",7,", ",-7,", 'row 4, column "y": "-7" is negative'),
     (",7,", ",7.5,", 'row 4, column "y": "7.5" is not a whole number'),
     (",7,", ",Inf,", 'row 4, column "y": "Inf" is infinite'),
-    (",7,", ",*,", r'row 4, column "y".*suppressed = \{ "\*" = \[1, 4\] \}'),
+    (",7,", ",*,", r'row 4, column "y".*suppressed = \{ "\*" = \[lowest, highest\] \}'),
     (",7,", ",0-5000,", "spans more than 1000"),
     (",7,6,", ",7,0,", 'row 4, column "E": "0" allows no cases'),
     (",7,6,", ",7,,", 'row 4, column "E": the empty cell is missing'),
@@ -144,7 +144,7 @@ FAULTS = [
     ("\n2,", "\n,", 'row 4, column "area": the empty cell needs a value'),
     ("Soria", '"Soria', "row 3: a quotation mark is not closed"),
     ("name,y", "y,y", 'has 2 columns named "y"'),
-    (",E,", ",e,", 'no column "E" .nearest: "e".'),
+    (",E,", ",Ex,", 'no column "E" .nearest: "Ex".'),
     (CLEAN[CLEAN.index("\n") :], "\n", "has no rows"),
 ]
 

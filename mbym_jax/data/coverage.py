@@ -1,9 +1,13 @@
-"""Tell the user how the table's rows cover the map."""
+"""Tell the user how the table's rows cover the map, and which columns were taken as names."""
+
+import re
 
 import numpy as np
+import pandas as pd
 
 from mbym_jax.data.dataset import Dataset
-from mbym_jax.errors import first_few, notice
+from mbym_jax.data.table import Table
+from mbym_jax.errors import counted, first_few, notice
 
 
 def describe_coverage(dataset: Dataset, source: str, stratified: bool) -> None:
@@ -22,4 +26,26 @@ def describe_coverage(dataset: Dataset, source: str, stratified: bool) -> None:
             "If they are different diseases or periods, set outcome."
         )
     if missing := int(np.isnan(dataset.lower).sum()):
-        notice(f"{source} has {missing} missing response(s), which are predicted.")
+        notice(
+            f"{source} has {counted(missing, 'missing response')}, which {'are' if missing > 1 else 'is'} predicted."
+        )
+
+
+def describe_factors(dataset: Dataset, table: Table, outcome: str | None) -> None:
+    """Give notice of factors whose levels look like numbers, such as ``<0.5`` or ``3 visits``."""
+    names = dict.fromkeys(name for term in dataset.terms for name in re.findall(r"(?:^|:)([^:\[]+)\[", term))
+    for name in names:
+        own = table.find(name)
+        if own is None or (outcome is not None and own == table.find(outcome)):
+            continue
+        levels = list(dict.fromkeys(table.texts(own)))
+        numeric = [level for level in levels if re.fullmatch(r"[^\w]*\d[\d.,]*(\D*|\s*[±(].*)", level)]
+        if isinstance(table.column(own).dtype, pd.CategoricalDtype):
+            # Whole numbers are the usual levels of a factor that was made on purpose.
+            numeric = numeric if any(re.search(r"\d[.,]\d|[%$€£]", level) for level in numeric) else []
+        if len(numeric) >= max(3, len(levels) / 2):
+            notice(
+                f'{table.source}: "{own}" is taken as a factor with {len(levels)} levels, although '
+                f"{first_few(numeric, 3)} look like numbers. For a slope, make every cell a plain number. "
+                f"If a factor is meant, write C({name})."
+            )

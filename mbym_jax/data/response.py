@@ -12,6 +12,13 @@ from mbym_jax.errors import InputError, notice
 from mbym_jax.graph.graph import as_label
 
 MAX_RANGE = 1000
+_MEANINGS = (
+    (r"[-\u2013\u2014]", "often means zero, as in TabNet, and sometimes a hidden or unknown count"),
+    (r":( ?[a-z]+)?", "often means not available, as at Eurostat"),
+    (r"\.+|\u2026|\[x\]|n\.?[ad]\.?|missing|not available", "often means not available"),
+    (r"suppressed", "means a hidden count, which in CDC WONDER's deaths is one under 10"),
+    (r"\*+|[xcs]|\[c\]|\([ds]\)|np", "often means a hidden count, with limits that differ between publishers"),
+)
 
 
 class Response(NamedTuple):
@@ -27,32 +34,54 @@ def read_measurements(table: Table, column: str) -> Response:
     return Response(values, values.copy())
 
 
-def read_counts(table: Table, column: str, suppressed: Mapping[str, Sequence[int]] | None) -> Response:
-    """A column of counts, in which ``<5``, ``1-9`` and the markers of ``suppressed`` stand for ranges."""
+def count_ranges(
+    table: Table, column: str, suppressed: Mapping[str, Sequence[int]] | None
+) -> tuple[Response, np.ndarray]:
+    """The range of each count, unchecked, and which cells hold other text."""
     declared = _declared_ranges(suppressed or {})
+    if both := [marker for marker in declared if table.is_marker(marker)]:
+        raise InputError(f'"{both[0]}" is in both missing and suppressed. Keep it in one.')
     lower, unread = table.parse(column)
     upper = lower.copy()
-    texts = table.texts(column)
+    texts = table.written(column)
     for text in dict.fromkeys([*texts[unread], *declared]):
         if bounds := declared.get(text) or _written_range(text):
             rows = texts == text
             lower[rows], upper[rows], unread[rows] = *bounds, False
             if text not in declared and bounds[0] == 0 and text[0] in "<\u2264" and (texts == "0").any():
-                notice(
-                    f'{table.source}: "{text}" was read as 0 to {bounds[1]}, but the column also shows zeros. If '
+                message = (
+                    f'"{text}" was read as 0 to {bounds[1]}, but the column also shows zeros. If '
                     f'zeros are never suppressed, set suppressed = {{ "{text}" = [1, {bounds[1]}] }}.'
                 )
-    marker = texts[np.argmax(unread)]
-    table.refuse(
-        unread,
-        column,
-        f'is not a count. If it marks a suppressed one, declare its range: suppressed = {{ "{marker}" = [1, 4] }}.',
-    )
+                table.tell(text, column, message)
+    return Response(lower, upper), unread
+
+
+def read_counts(table: Table, column: str, suppressed: Mapping[str, Sequence[int]] | None) -> Response:
+    """A column of counts, in which ``<5``, ``1-9`` and the markers of ``suppressed`` stand for ranges."""
+    (lower, upper), unread = count_ranges(table, column, suppressed)
+    texts = table.written(column)
+    declared = np.isin(texts, list(_declared_ranges(suppressed or {})))
+    table.refuse(table.has_unit(column) & ~declared, column, "has a unit, so it is not a count. Give numbers of cases.")
+    if unread.any():
+        table.refuse(unread, column, f"is not a count. {_advice(texts[np.argmax(unread)])}")
+    if (codes := np.isin(lower, (-1, -9, -99, -999, -9999))).any():
+        table.refuse(codes, column, f"is negative, so it is not a count. {_advice(texts[np.argmax(codes)])}")
     table.refuse(np.isinf(upper), column, "is infinite, so it is not a count.")
     table.refuse(lower < 0, column, "is negative, so it is not a count.")
     table.refuse(lower % 1 > 0, column, "is not a whole number, so it is not a count.")
     table.refuse(upper - lower > MAX_RANGE, column, f"spans more than {MAX_RANGE} counts, which is the limit.")
     return Response(lower, upper)
+
+
+def _advice(marker: str) -> str:
+    """How to declare a marker. Only its publisher knows what it stands for."""
+    usual = next((f"It {meaning}. " for pattern, meaning in _MEANINGS if re.fullmatch(pattern, marker.lower())), "")
+    return (
+        f"{usual}If it is a marker, look up its meaning in the source's notes, and declare it: "
+        f'suppressed = {{ "{marker}" = [0, 0] }} for a zero, suppressed = {{ "{marker}" = [lowest, highest] }} '
+        f'for a hidden count, or missing = ["{marker}"] for an unknown one.'
+    )
 
 
 def _written_range(text: str) -> tuple[int, int] | None:
@@ -78,6 +107,7 @@ def _declared_ranges(suppressed: Mapping[str, Sequence[int]]) -> dict[str, tuple
 def read_exposure(table: Table, column: str, response: Response) -> np.ndarray:
     """Expected counts, populations or trials. They may be missing only where the response is."""
     values = table.numbers(column)
+    table.refuse(table.has_unit(column), column, "has a unit, and a plain number of people or cases is needed.")
     table.refuse(np.isnan(values) & ~np.isnan(response.lower), column, "is missing, but the row has a count.")
     table.refuse(values < 0, column, "is negative.")
     table.refuse((values == 0) & (response.lower > 0), column, "allows no cases, but the row's count is positive.")

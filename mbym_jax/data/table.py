@@ -10,35 +10,12 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from mbym_jax.errors import InputError, first_few, nearest
+from mbym_jax.data.number_columns import NumberColumn, read_numbers, shown_marks
+from mbym_jax.data.numerals import readings
+from mbym_jax.errors import InputError, counted, first_few, nearest, notice
 from mbym_jax.graph.graph import as_label
 
 MISSING = frozenset({"", "NA", "N/A", "#N/A", "NAN", "NULL", "<NA>"})
-_GROUPING = re.compile(r"(?<=\d)[ \u00a0\u202f\u2009'\u2019](?=\d{3}(?!\d))")
-
-
-def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
-    whole = rf"(\d+|[1-9]\d{{0,2}}(\{thousands}\d{{3}})+)"
-    return re.compile(rf"[+-]?({whole}(\{decimal}\d*)?|\{decimal}\d+)([eE][+-]?\d+)?", re.ASCII)
-
-
-_NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
-
-
-def _readings(text: str) -> dict[str, float]:
-    """The value of ``text`` under each decimal mark that makes it a number."""
-    text = _GROUPING.sub("", text).replace("\u2212", "-")
-    if text.lower().lstrip("+-") in ("inf", "infinity"):
-        return dict.fromkeys(".,", float(text))
-    return {
-        mark: float(text.replace(other, "").replace(mark, "."))
-        for mark, other in (".,", ",.")
-        if _NUMBER[mark].fullmatch(text)
-    }
-
-
-def _marks_shown(readings: list[dict[str, float]]) -> set[str]:
-    return {mark for reading in readings if len(reading) == 1 for mark in reading}
 
 
 def look_alikes(names: Sequence[str]) -> list[str]:
@@ -62,6 +39,10 @@ class Table:
         The mark to assume when no cell shows it, or None where both are common.
     origins
         For a column stacked from a wide table, each row's original column.
+    missing
+        The user's own markers of a missing value. They do not apply to ``key``, the column of ids.
+    told
+        What has had its notice, since a column is read more than once.
     """
 
     frame: pd.DataFrame
@@ -70,6 +51,9 @@ class Table:
     decimal: str | None = None
     usual_decimal: str | None = "."
     origins: Mapping[str, np.ndarray] = field(default_factory=dict)
+    missing: tuple[str, ...] = ()
+    key: str | None = None
+    told: set[tuple[str, str]] = field(default_factory=set, repr=False, compare=False)
 
     @classmethod
     def from_frame(cls, frame: pd.DataFrame, source: str = "the table") -> "Table":
@@ -85,6 +69,7 @@ class Table:
 
     def place(self, row: int, column: str | None = None) -> str:
         """``cases.csv, row 41, column "SID"``."""
+        column = column and (self.find(column) or column)
         if column and column in self.origins:
             column = self.origins[column][row]
         return f"{self.source}, row {self.lines[row]}" + (f', column "{column}"' if column else "")
@@ -95,26 +80,69 @@ class Table:
         if len(rows):
             cell = self.column(column).iloc[rows[0]]
             shown = "the empty cell" if pd.isna(cell) is True or cell == "" else f'"{as_label(cell)}"'
-            others = f" {len(rows) - 1} more row(s) have this fault." if len(rows) > 1 else ""
+            others = f" The same goes for {counted(len(rows) - 1, 'more row')}." if len(rows) > 1 else ""
             raise InputError(f"{self.place(rows[0], column)}: {shown} {problem}{others}")
+
+    def tell(self, topic: str, column: str, message: str) -> None:
+        """Give a notice about a column, once."""
+        if (topic, column) not in self.told:
+            self.told.add((topic, column))
+            notice(f"{self.source}: {message}")
+
+    def find(self, name: str) -> str | None:
+        """The table's own spelling of a column's name, which may be in another letter case."""
+        name = unicodedata.normalize("NFC", str(name))
+        if name in self.frame.columns:
+            return name
+        found = list(dict.fromkeys(own for own in self.frame.columns if str(own).casefold() == name.casefold()))
+        if len(found) > 1:
+            raise InputError(
+                f'{self.source} has no column "{name}", and {first_few(found)} differ from it only in case. '
+                "Write the one that you mean."
+            )
+        return found[0] if found else None
 
     def column(self, name: str) -> pd.Series:
         """The one column of this name."""
-        name = unicodedata.normalize("NFC", str(name))
-        count = list(self.frame.columns).count(name)
-        if count == 0:
+        own = self.find(name)
+        if own is None:
             raise InputError(
                 f'{self.source} has no column "{name}"{nearest(name, self.frame.columns)}. '
                 f"Its columns are {first_few(self.frame.columns, 12)}."
             )
-        if count > 1:
-            raise InputError(f'{self.source} has {count} columns named "{name}". Rename all but one.')
-        return self.frame[name]
+        if (count := list(self.frame.columns).count(own)) > 1:
+            raise InputError(f'{self.source} has {count} columns named "{own}". Rename all but one.')
+        if own != unicodedata.normalize("NFC", str(name)):
+            self.tell("case", name, f'column "{own}" is taken for "{name}".')
+        return self.frame[own]
 
-    def texts(self, name: str) -> np.ndarray:
+    def is_marker(self, text: str) -> bool:
+        """Whether the user declared ``text`` missing. ``-999`` also stands for ``-999.0``."""
+        texts, numbers = self._markers
+        return text.casefold() in texts or bool(numbers and numbers & set(self._marker_values(text)))
+
+    @cached_property
+    def _markers(self) -> tuple[set[str], set[float]]:
+        numbers = {value for marker in self.missing for value in self._marker_values(marker)}
+        return {marker.casefold() for marker in self.missing}, numbers
+
+    def _marker_values(self, text: str) -> list[float]:
+        values = readings(text)
+        # 9.999 may be a true value, so a cell that reads two ways is a marker only as it is written.
+        return list(values.values()) if len(set(values.values())) == 1 else []
+
+    def written(self, name: str) -> np.ndarray:
         """A column as trimmed text, with "" for empty cells."""
         codes, values = pd.factorize(self.column(name))
         return np.array([*map(as_label, values), ""], dtype=object)[codes]
+
+    def texts(self, name: str) -> np.ndarray:
+        """A column as trimmed text, with "" for empty cells and for those that are declared missing."""
+        texts = self.written(name)
+        if self.missing and (self.key is None or self.find(name) != self.find(self.key)):
+            codes, values = pd.factorize(texts)
+            texts[np.array([self.is_marker(text) for text in values], dtype=bool)[codes]] = ""
+        return texts
 
     def labels(self, name: str) -> np.ndarray:
         """A column of ids or names, none of them empty. "NA" is a name like any other."""
@@ -124,57 +152,58 @@ class Table:
 
     def parse(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """A column's numbers (NaN where there is none), and which cells hold other text."""
-        column = self.column(name)
-        if pd.api.types.is_numeric_dtype(column.dtype):
-            return column.to_numpy(dtype=float, na_value=np.nan), np.zeros(len(self), dtype=bool)
-        codes, cells = pd.factorize(column.astype(object))
-        readings = [
-            dict.fromkeys(".,", float(cell)) if isinstance(cell, int | float | np.number) else _readings(as_label(cell))
-            for cell in cells
-        ]
-        mark = self._decimal_mark(name, readings, codes)
-        values = np.array([*(reading.get(mark, np.nan) for reading in readings), np.nan])[codes]
-        missing = np.array([*(as_label(cell).upper() in MISSING for cell in cells), True])[codes]
-        return values, np.isnan(values) & ~missing
+        column = self._number_column(name)
+        return column.values.copy(), column.other_text.copy()
+
+    def has_unit(self, name: str) -> np.ndarray:
+        """Which cells are numbers with a unit, such as ``12%``."""
+        return self._number_column(name).has_unit
 
     def numbers(self, name: str) -> np.ndarray:
         """A column of finite numbers, with NaN for missing ones."""
         values, other_text = self.parse(name)
-        self.refuse(other_text, name, "is not a number.")
+        if other_text.any():
+            marker = self.texts(name)[np.argmax(other_text)]
+            advice = f' If it marks a missing value, set missing = ["{marker}"].' * (not re.search(r"\d", marker))
+            self.refuse(other_text, name, f"is not a number.{advice}")
         self.refuse(np.isinf(values), name, "is infinite.")
+        negative = np.unique(values[values < 0])
+        if len(negative) == 1 and re.fullmatch(r"-(9{2,}(\.9+)?|([268])\3{5,})", code := as_label(negative[0])):
+            message = f'{code} is the only negative value in "{name}". If it means missing, set missing = [{code}].'
+            self.tell("code", name, message)
         return values
 
-    def _decimal_mark(self, name: str, readings: list[dict[str, float]], codes: np.ndarray) -> str:
-        if self.decimal:
-            return self.decimal
-        shown = _marks_shown(readings)
-        if len(shown) == 2:
-            commas = np.array([*(set(reading) == {","} for reading in readings), False])[codes]
-            self.refuse(commas, name, "has a decimal comma, and other cells of its column have a point.")
-        shown = shown or self._marks_in_table
-        if len(shown) == 1:
-            return next(iter(shown))
-        twofold = np.array([*(len(set(reading.values())) > 1 for reading in readings), False])[codes]
-        if self.usual_decimal and not shown:
-            twofold &= np.array(["," in text for text in self.texts(name)], dtype=bool)
-        self.refuse(
-            twofold,
-            name,
-            'may hold decimals or thousands. Set decimal = "." or decimal = "," to say which mark is the decimal.',
-        )
-        return "."
+    def is_missing(self, text: str) -> bool:
+        """Whether ``text`` is a usual or a declared marker of a missing value."""
+        return text.upper() in MISSING or self.is_marker(text)
 
     @cached_property
-    def _marks_in_table(self) -> set[str]:
+    def _parsed(self) -> dict[str, NumberColumn]:
+        return {}
+
+    def _number_column(self, name: str) -> NumberColumn:
+        if name not in self._parsed:
+            self._parsed[name] = read_numbers(self, name)
+        return self._parsed[name]
+
+    @cached_property
+    def marks(self) -> set[str]:
         """The decimal marks that the table's columns of numbers show."""
-        marks: set[str] = set()
-        for _, column in self.frame.items():
-            if not pd.api.types.is_numeric_dtype(column.dtype):
-                cells = {cell.strip() for cell in column.head(5000) if isinstance(cell, str)}
-                readings = [_readings(cell) for cell in cells if cell.upper() not in MISSING]
-                if all(readings):
-                    marks |= _marks_shown(readings)
-        return marks
+        return shown_marks(self)
+
+    def without(self, rows: np.ndarray) -> "Table":
+        """The table less the ``rows`` of a mask. The others keep their numbers."""
+        if not rows.any():
+            return self
+        origins = {name: columns[~rows] for name, columns in self.origins.items()}
+        return replace(self, frame=self.frame[~rows].reset_index(drop=True), lines=self.lines[~rows], origins=origins)
+
+    def spelled(self, name: str) -> "Table":
+        """The table with the column that ``name`` finds called exactly that."""
+        own = str(self.column(name).name)
+        origins = {name if column == own else column: rows for column, rows in self.origins.items()}
+        origins.setdefault(name, np.full(len(self), own))
+        return self if own == name else replace(self, frame=self.frame.rename(columns={own: name}), origins=origins)
 
     def stack(self, wide: Mapping[str, Mapping[str, str]], outcome: str) -> "Table":
         """The long form of a wide table: each outcome's rows in turn, named in the column ``outcome``."""
@@ -197,5 +226,5 @@ class Table:
             self,
             frame=pd.concat(parts, ignore_index=True).infer_objects(),
             lines=np.tile(self.lines, len(wide)),
-            origins={name: np.repeat([c[name] for c in wide.values()], len(self)) for name in names},
+            origins={name: np.repeat([self.column(c[name]).name for c in wide.values()], len(self)) for name in names},
         )

@@ -6,6 +6,7 @@ import unicodedata
 import zlib
 from pathlib import Path
 
+from mbym_jax.data.signatures import check_signature
 from mbym_jax.errors import InputError, nearest, notice
 
 MAX_BYTES = 2**31
@@ -60,8 +61,12 @@ def read_bytes(path: str | Path) -> bytes:
 
 def decode(raw: bytes, source: str | Path, encoding: str | None = None) -> str:
     """Text with ``\\n`` line ends and composed accents."""
+    check_signature(raw, source)
+    not_text = InputError(f"{source} is not a text file. Check its format and its suffix.")
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), encoding)
     if encoding is None and raw[:200].count(0) > len(raw[:200]) // 4:
+        if b"\0\0\0" in raw[:200]:
+            raise not_text
         encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
     try:
         try:
@@ -75,13 +80,15 @@ def decode(raw: bytes, source: str | Path, encoding: str | None = None) -> str:
                 "If names look wrong, save it as UTF-8."
             )
     except UnicodeDecodeError as error:
+        if 0 in raw and not (encoding or "").lower().startswith(("utf-16", "utf-32")):
+            raise not_text from None
         raise InputError(
             f"{source} is not {encoding or 'UTF-8 or Windows-1252'} text (byte {error.start}). Save it as UTF-8."
         ) from None
     except LookupError:
         raise InputError(f'encoding = "{encoding}" is not known. Try "utf-8", "cp1252" or "cp1250".') from None
     if "\0" in text:
-        raise InputError(f"{source} is not a text file. Check its format and its suffix.")
+        raise not_text
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return unicodedata.normalize("NFC", text.replace("\ufeff", "").rstrip("\x1a"))
 

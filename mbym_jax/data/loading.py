@@ -1,0 +1,94 @@
+"""From the settings of ``[data]`` to the rows that are fitted, joined to their graph."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mbym_jax.data.areas import read_areas
+from mbym_jax.data.formula import response_name
+from mbym_jax.data.ids import locate
+from mbym_jax.data.table import Table
+from mbym_jax.data.table_files import read_table
+from mbym_jax.data.totals import TotalSearch, leave_out
+from mbym_jax.errors import InputError, check_choice
+from mbym_jax.graph import Graph
+from mbym_jax.graph.graph import as_label
+
+
+def long_table(config: dict[str, Any], needs_response: bool) -> Table:
+    """The long table, with its response under the formula's name. ``config`` gets the names that results need."""
+    reading = {key: config[key] for key in ("sheet", "decimal", "encoding")}
+    table = read_table(config["table"], config["area"], **reading)
+    if not len(table):
+        raise InputError(f"{table.source} has no rows.")
+    markers = config["missing"] or ()
+    if not all(isinstance(marker, str | Real) and not isinstance(marker, bool) for marker in markers):
+        raise InputError(f'missing = {markers!r} should be a list of texts or numbers, as in [":", -999].')
+    table = replace(table, missing=tuple(map(as_label, markers)), key=config["area"])
+    if config["wide"] is not None:
+        config["outcome"] = config["outcome"] or "outcome"
+        table = table.stack(config["wide"], config["outcome"])
+    name = response_name(config["formula"])
+    if name not in table.frame.columns:
+        if not needs_response and not _is_spare(table, name, config):
+            table = replace(table, frame=table.frame.assign(**{name: 0}))
+        elif name and table.find(name):
+            table = table.spelled(name)
+    if config["area_name"] is not None:
+        config["area_name"] = table.column(config["area_name"]).name
+    return table
+
+
+def _spellings(name: str, text: str) -> set[str]:
+    return set(re.findall(rf"(?<![\w.]){re.escape(name)}(?![\w.])", text, re.IGNORECASE))
+
+
+def _is_spare(table: Table, name: str, config: Mapping[str, Any]) -> bool:
+    """Whether simulated responses may replace the column ``name`` in another case. A coordinate "Y" is no "y"."""
+    alike = [own for own in table.frame.columns if own.casefold() == name.casefold()]
+    keys = ("area", "area_name", "outcome", "expected", "population", "trials", "strata")
+    used = " ".join([config["formula"].partition("~")[2], *(str(config[key] or "") for key in keys)])
+    return len(alike) == 1 and not _spellings(name, used) and not (table.parse(alike[0])[0] % 1 > 0).any()
+
+
+def joined_rows(
+    table: Table, config: Mapping[str, Any], structure: Any, counts: bool
+) -> tuple[Table, Graph, np.ndarray]:
+    """The table without its totals, the graph, and each row's position in it."""
+    if config["totals"] is not None:
+        check_choice("totals", config["totals"], ("keep", "drop"))
+    response = response_name(config["formula"])
+    if config["totals"] == "keep" or response not in table.frame.columns:
+        return _outcome_as_names(table, config), *read_areas(table, config, structure)
+
+    search = TotalSearch(table, config, response, counts)
+    of_areas = search.of_areas(config["order"] == "rows")
+    off_map = np.logical_or.reduce([np.zeros(len(table), dtype=bool), *(totals.rows for totals in of_areas)])
+    graph, areas = read_areas(table.without(off_map), config, structure)
+    if off_map.any():
+        ids = table.texts(config["area"])
+        real = off_map & (ids != "") & (locate(ids, graph.ids) >= 0)
+        if real.any():
+            off_map &= ~real
+            of_areas = [totals._replace(rows=totals.rows & off_map) for totals in of_areas]
+            of_areas += search.on_the_map(real, ~off_map)
+            graph, areas = read_areas(table.without(off_map), config, structure)
+    found = [totals for totals in of_areas if totals.rows.any()] + search.within_areas(~off_map)
+    dropped = leave_out(table, found, config["totals"] == "drop")
+    return _outcome_as_names(table.without(dropped), config), graph, areas[~dropped[~off_map]]
+
+
+def _outcome_as_names(table: Table, config: Mapping[str, Any]) -> Table:
+    """Numbered outcomes must stay a factor when the formula writes their column in another case."""
+    outcome = config["outcome"]
+    if outcome is None or _spellings(outcome, config["formula"]) <= {outcome}:
+        return table
+    codes, names = pd.factorize(table.labels(outcome))
+    return replace(
+        table, frame=table.frame.assign(**{str(table.find(outcome)): pd.Categorical.from_codes(codes, names)})
+    )

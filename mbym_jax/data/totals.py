@@ -1,0 +1,251 @@
+"""Find the rows that add up others, which would count each case twice."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mbym_jax.data.response import count_ranges
+from mbym_jax.data.table import Table
+from mbym_jax.data.total_labels import marks_total, marks_total_area, plainly_total
+from mbym_jax.data.total_sums import CERTAIN, LIKELY, Amounts, Sums, amounts_of, compare
+from mbym_jax.errors import counted, first_few, notice
+from mbym_jax.graph.graph import as_label
+
+
+class Totals(NamedTuple):
+    """A mask of rows, what marks them, and whether they are totals beyond doubt."""
+
+    rows: np.ndarray
+    marks: str
+    certain: bool
+
+
+class _Column(NamedTuple):
+    name: str
+    codes: np.ndarray
+    levels: list[str]
+
+    def rows(self, levels: list[str]) -> np.ndarray:
+        chosen = set(levels)
+        return np.array([level in chosen for level in self.levels], dtype=bool)[self.codes]
+
+    def marks(self, levels: list[str]) -> str:
+        return f'{first_few(levels, 3) if any(levels) else "nothing"} in "{self.name}"'
+
+
+def _column(table: Table, name: str, cells: pd.Series) -> _Column:
+    codes, values = pd.factorize(cells)
+    texts = ["" if table.is_missing(text) else text for text in map(as_label, values)]
+    merged, levels = pd.factorize(np.array([*texts, ""], dtype=object))
+    return _Column(name, merged[codes], list(levels))
+
+
+def _crossed(*codes: np.ndarray) -> np.ndarray:
+    group = codes[0]
+    for more in codes[1:]:
+        group = pd.factorize(group * (more.max() + 1) + more)[0]
+    return group
+
+
+class TotalSearch:
+    """A table's response and exposure, and the columns that may tell its rows apart."""
+
+    def __init__(self, table: Table, config: Mapping[str, Any], response: str, counts: bool) -> None:
+        exposure = config["expected"] or config["population"] or config["trials"]
+        ranges = count_ranges(table, response, config["suppressed"])[0] if counts else [table.parse(response)[0]] * 2
+        self.amounts = amounts_of(*ranges, table.parse(exposure)[0] if exposure else np.full(len(table), np.nan))
+        self.counts = counts
+        codes, ids = pd.factorize(table.texts(config["area"]))
+        self.area = _Column(config["area"], codes, list(ids))
+        skipped = {table.find(name) for name in (config["area"], response, exposure) if name}
+        self.columns = []
+        for name, cells in table.frame.items():
+            if name not in skipped:
+                with suppress(TypeError):  # cells that are lists label nothing
+                    if cells.nunique() <= max(len(table) // 2, 12):
+                        self.columns.append(_column(table, str(name), cells))
+        outcome = config["outcome"] and table.find(config["outcome"])
+        self.outcome = next((column for column in self.columns if column.name == outcome), None)
+        # Where totals of two kinds overlap, the strata that the model needs are the ones to keep.
+        used = {table.find(name) for name in config["strata"] or ()}
+        self.columns.sort(key=lambda column: (column is self.outcome, column.name not in used))
+
+    def of_areas(self, by_position: bool) -> list[Totals]:
+        """Rows whose id stands for several areas. Those on the map are areas after all, which the caller checks."""
+        area, found = self.area, []
+        named = [label for label in area.levels if marks_total_area(label)]
+        labelled, blank = area.rows(named), area.rows([""])
+        rest = ~labelled & ~blank
+        if not rest.any():
+            return []
+        if labelled.any() and (not by_position or self._overall(labelled, rest).covers.all()):
+            found.append(Totals(labelled, area.marks(named), True))
+        if blank.any():
+            marked = np.zeros(len(blank), dtype=bool)
+            for column in self.columns:
+                own = np.setdiff1d(column.codes[blank], column.codes[rest])
+                marked |= column.rows([column.levels[at] for at in own if plainly_total(column.levels[at])])
+                # Subtotals within areas bear the same mark.
+                marked |= column.rows([level for level in column.levels if level.casefold() == "total"])
+            covering = [self._overall(blank, rest, times) for times in (1, 2, 3)]
+            adds_up = any(sums.equal.all() and sums.weight() > LIKELY for sums in covering)
+            parts = rest & ~marked if (rest & ~marked).any() else rest
+            if adds_up or (marked[blank].all() and self._overall(blank, parts).covers.all()):
+                found.append(Totals(blank, area.marks([""]), True))
+        largest = area.levels[np.bincount(area.codes[rest], self.amounts.lower[rest]).argmax()]
+        rows = area.rows([largest]) & rest
+        sums = self._overall(rows, rest & ~rows)
+        exposed = sums.exposed.all() or (np.isnan(self.amounts.exposure).any() and not by_position)
+        if sums.weight() > LIKELY and exposed and len(np.unique(area.codes[rest])) > 3:
+            found.append(Totals(rows, area.marks([largest]), True))
+        return found
+
+    def on_the_map(self, real: np.ndarray, left: np.ndarray) -> list[Totals]:
+        """A warning for areas of the map whose rows, the mask ``real``, add up all the others that are ``left``."""
+        sums = self._overall(real, left & ~real)
+        exposed = sums.exposed.all() or np.isnan(self.amounts.exposure).all()
+        ids = [self.area.levels[at] for at in np.unique(self.area.codes[real])]
+        return [Totals(real, self.area.marks(ids), False)] if exposed and sums.weight() > LIKELY else []
+
+    def _overall(self, total: np.ndarray, part: np.ndarray, times: int = 1) -> Sums:
+        amounts = Amounts(*(np.where(part, times * values, values) for values in self.amounts))
+        return compare(amounts, np.zeros(len(total), dtype=int), total, part)
+
+    def within_areas(self, left: np.ndarray) -> list[Totals]:
+        """Rows that add up others of their area, among those of the mask ``left``."""
+        if np.bincount(self.area.codes[left]).max() < 2:
+            return []
+        found: dict[str, Totals] = {}
+        # Totals of totals show once the others are gone.
+        while certain := next((totals for totals in self._candidates(left) if totals.certain), None):
+            earlier = found.get(certain.marks, certain)
+            found[certain.marks] = certain._replace(rows=certain.rows | earlier.rows)
+            left = left & ~certain.rows
+        suspects = []
+        while likely := next((totals for totals in self._candidates(left) if totals.marks not in found), None):
+            suspects.append(likely._replace(certain=False))
+            left = left & ~likely.rows
+        return [*found.values(), *suspects]
+
+    def _candidates(self, left: np.ndarray) -> Iterator[Totals]:
+        varied = [column for column in self.columns if np.ptp(column.codes[left]) > 0]
+        for column in varied:
+            labels = [column.levels[at] for at in np.unique(column.codes[left]) if marks_total(column.levels[at])]
+            for levels in [[label] for label in labels if len(labels) < 6] + [labels] * (len(labels) > 1):
+                yield from self._labelled(column, levels, varied, left)
+        for column in varied:
+            shares = np.bincount(column.codes[left], self.amounts.lower[left], minlength=len(column.levels))
+            largest = [column.levels[shares.argmax()]] if 4 * shares.max() >= shares.sum() > 0 else []
+            for level in dict.fromkeys(["", *largest]):
+                yield from self._unlabelled(column, level, varied, left)
+        yield from self._unmarked(left)
+
+    def _compared(self, column: _Column, total: np.ndarray, varied: list[_Column], left: np.ndarray) -> Iterator[Sums]:
+        """Totals against their parts within whatever else the two share, such as a year, and then within areas."""
+        part = left & ~total
+        coarse = self._cells() if column is not self.outcome else self.area.codes
+        whole = compare(self.amounts, coarse, total, part)
+        if not whole.rows.any():
+            return
+        shared = []
+        for other in varied:
+            pair = _crossed(coarse, other.codes)
+            ours, theirs = (
+                np.bincount(pair[rows & (whole.group >= 0)], minlength=len(left)) > 0 for rows in (total, part)
+            )
+            if other is not column and not ((ours & ~theirs).any() and (theirs & ~ours).any()):
+                shared.append(other.codes)
+        if shared and (fine := compare(self.amounts, _crossed(coarse, *shared), total, part)).rows.any():
+            yield fine
+        yield whole
+
+    def _cells(self) -> np.ndarray:
+        return self.area.codes if self.outcome is None else _crossed(self.area.codes, self.outcome.codes)
+
+    def _labelled(
+        self, column: _Column, levels: list[str], varied: list[_Column], left: np.ndarray
+    ) -> Iterator[Totals]:
+        total, plain = column.rows(levels) & left, any(map(plainly_total, levels))
+        for sums in self._compared(column, total, varied, left):
+            every, several = np.ones(len(sums.equal), dtype=bool), sums.parts.mean() >= 1.5
+            exposed = several and sums.mostly(sums.exposed, every)
+            adds_up = sums.mostly(sums.equal) and sums.evidence[sums.equal].sum() > (LIKELY if plain else CERTAIN)
+            # Publishers round counts, and leave out the few cases of unknown age or sex.
+            nearly = several and sums.mostly(sums.close) and sums.evidence[sums.close].sum() > CERTAIN
+            if column is self.outcome:
+                certain, rows = adds_up and several, total
+            else:
+                certain, rows = (
+                    adds_up or (plain and (nearly or (exposed and sums.mostly(sums.covers, every)))),
+                    sums.rows,
+                )
+            larger = sums.mostly(sums.covers, every) or not self.counts
+            if (
+                certain
+                or (plain and (larger or column is not self.outcome))
+                or (several and self.counts and larger and nearly)
+            ):
+                yield Totals(rows, column.marks(levels), certain)
+
+    def _unlabelled(self, column: _Column, level: str, varied: list[_Column], left: np.ndarray) -> Iterator[Totals]:
+        total = column.rows([level]) & left
+        if not 0 < 2 * total.sum() < left.sum():
+            return
+        for sums in self._compared(column, total, varied, left):
+            if sums.parts.mean() < 1.5:
+                continue
+            rows, every = total if column is self.outcome else sums.rows, np.ones(len(sums.equal), dtype=bool)
+            exposed = sums.mostly(sums.exposed, every)
+            if sums.mostly(sums.equal) and sums.weight() > (LIKELY if exposed or not level else CERTAIN / 2):
+                sure = sums.weight() > (LIKELY if exposed and not level else CERTAIN)
+                yield Totals(rows, column.marks([level]), sure)
+            elif not level and sums.mostly(sums.covers, every) and (exposed or sums.mostly(sums.close)):
+                yield Totals(rows, column.marks([level]), False)
+
+    def _unmarked(self, left: np.ndarray) -> Iterator[Totals]:
+        """The largest row of each area and outcome, where it is the sum of the others."""
+        cells, rows = self._cells(), np.flatnonzero(left)
+        rows = rows[np.lexsort((self.amounts.lower[rows], np.nan_to_num(self.amounts.exposure[rows]), cells[rows]))]
+        if not (compare(self.amounts, cells, total := self._last(rows, cells), left & ~total).exposed).any():
+            rows = rows[np.lexsort((self.amounts.lower[rows], cells[rows]))]
+            total = self._last(rows, cells)
+        sums = compare(self.amounts, cells, total, left & ~total)
+        several = sums.parts > 1
+        telling = several & ((sums.evidence > 0) | ~sums.equal)
+        # Where the exposures add up by design, as those of a period of twice the length do, the counts seldom will.
+        for among, least in ((several & sums.exposed, LIKELY), (several, CERTAIN / 2)):
+            if sums.mostly(sums.equal, among & telling) and sums.weight(among) > least:
+                everywhere = among[several].mean() >= 0.9 and sums.weight(among) > CERTAIN
+                yield Totals(sums.rows & (among & sums.equal)[sums.group], "no label", bool(everywhere))
+                return
+
+    @staticmethod
+    def _last(rows: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        last = np.zeros(len(cells), dtype=bool)
+        last[rows[np.append(np.diff(cells[rows]) != 0, True)]] = True
+        return last
+
+
+def leave_out(table: Table, found: list[Totals], suspects_too: bool) -> np.ndarray:
+    """Tell the user of each kind of total, and give the mask of the rows to leave out."""
+    dropped = np.zeros(len(table), dtype=bool)
+    for rows, marks, certain in found:
+        lines = list(dict.fromkeys(table.lines[rows]))
+        places = ", ".join(map(str, lines[:4])) + ", ..." * (len(lines) > 4)
+        one = rows.sum() == 1
+        named = f"{table.source}: {counted(int(rows.sum()), 'row')} with {marks} (row{'s' * (len(lines) > 1)} {places})"
+        what, them = ("a total of other rows", "it") if one else ("totals of other rows", "them")
+        verb = "is" if one else "are"
+        if certain or suspects_too:
+            dropped |= rows
+            reason = f"{verb if certain else 'may be'} {what}, and {verb} left out"
+            notice(f'{named} {reason}. To fit {them} as data, set totals = "keep".')
+        else:
+            notice(
+                f"{named} may be {what}, but {verb} fitted as data, so cases may be counted twice. "
+                f'Set totals = "drop" to leave {them} out, or totals = "keep" if that is meant.'
+            )
+    return dropped
