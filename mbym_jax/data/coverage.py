@@ -43,7 +43,8 @@ def describe_factors(dataset: Dataset, table: Table, outcome: str | None) -> Non
         if isinstance(table.column(own).dtype, pd.CategoricalDtype):
             # Whole numbers are the usual levels of a factor that was made on purpose.
             numeric = numeric if any(re.search(r"\d[.,]\d|[%$€£]", level) for level in numeric) else []
-        if len(numeric) >= max(3, len(levels) / 2):
+        decimals = any(re.fullmatch(r"-?\d+[.,]\d+", level) for level in numeric)
+        if len(numeric) >= max(2 if decimals else 3, len(levels) / 2):
             notice(
                 f'{table.source}: "{own}" is taken as a factor with {len(levels)} levels, although '
                 f"{first_few(numeric, 3)} look like numbers. For a slope, make every cell a plain number. "

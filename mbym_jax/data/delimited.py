@@ -12,7 +12,7 @@ import numpy as np
 
 from mbym_jax.data.layout import NOTE, RULE, Row, has_key, has_row_names, under_header
 from mbym_jax.data.numerals import readings
-from mbym_jax.data.table import Table
+from mbym_jax.data.table import MISSING, Table
 from mbym_jax.data.text import read_text
 from mbym_jax.errors import InputError
 
@@ -110,6 +110,7 @@ def _spaced_rows(lines: list[str], start: int) -> list[Row]:
             continue
         fits = len(words) - width in (0, 1)
         sentence = len(words) > 2 and not any(map(readings, words[:-1])) and not re.search(r"\d", words[0] + words[-1])
+        sentence &= words[-1].upper() not in MISSING
         note = NOTE.match(line.strip()) and not (fits and readings(words[-1]) and readings(words[-2]))
         if at > start and (RULE.fullmatch(line) or line.lstrip().startswith("[ ") or note or (sentence and not fits)):
             prose[at] = [line.strip()]

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -67,20 +68,29 @@ def joined_rows(
         return _outcome_as_names(table, config), *read_areas(table, config, structure)
 
     search = TotalSearch(table, config, response, counts)
-    of_areas = search.of_areas(config["order"] == "rows")
-    off_map = np.logical_or.reduce([np.zeros(len(table), dtype=bool), *(totals.rows for totals in of_areas)])
-    graph, areas = read_areas(table.without(off_map), config, structure)
-    if off_map.any():
-        ids = table.texts(config["area"])
-        real = off_map & (ids != "") & (locate(ids, graph.ids) >= 0)
-        if real.any():
-            off_map &= ~real
-            of_areas = [totals._replace(rows=totals.rows & off_map) for totals in of_areas]
-            of_areas += search.on_the_map(real, ~off_map)
-            graph, areas = read_areas(table.without(off_map), config, structure)
-    found = [totals for totals in of_areas if totals.rows.any()] + search.within_areas(~off_map)
+    of_areas = search.of_areas()
+    marked = np.logical_or.reduce([np.zeros(len(table), dtype=bool), *(totals.rows for totals in of_areas)])
+    off_map, graph, areas = _join(table, marked, config, structure)
+    found = [totals._replace(rows=totals.rows & off_map) for totals in of_areas if (totals.rows & off_map).any()]
+    found += search.on_the_map(marked & ~off_map, ~off_map) + search.within_areas(~off_map)
     dropped = leave_out(table, found, config["totals"] == "drop")
     return _outcome_as_names(table.without(dropped), config), graph, areas[~dropped[~off_map]]
+
+
+def _join(
+    table: Table, marked: np.ndarray, config: Mapping[str, Any], structure: Any
+) -> tuple[np.ndarray, Graph, np.ndarray]:
+    """Those of the ``marked`` rows that are no area of the map, the graph, and the other rows' positions in it."""
+    if marked.any() and config["order"] == "rows":
+        with suppress(InputError):  # by position, only the number of areas tells whether one is too many
+            return np.zeros_like(marked), *read_areas(table, config, structure)
+    graph, areas = read_areas(table.without(marked), config, structure)
+    if marked.any() and config["order"] != "rows":
+        ids = table.texts(config["area"])
+        if (real := marked & (ids != "") & (locate(ids, graph.ids) >= 0)).any():
+            marked = marked & ~real
+            graph, areas = read_areas(table.without(marked), config, structure)
+    return marked, graph, areas
 
 
 def _outcome_as_names(table: Table, config: Mapping[str, Any]) -> Table:

@@ -86,7 +86,7 @@ def recognise(raw: bytes) -> Format | None:
 def check_signature(raw: bytes, source: str | Path, suffix: str | None = None) -> None:
     """Refuse a known format, unless it is the one that is read under ``suffix``."""
     known = recognise(raw)
-    if known is None or suffix in map(str.lower, known.suffixes):
+    if known is None or suffix in [own.lower() for own in known.suffixes]:
         return
     if not known.suffixes:
         raise InputError(f"{source} is {known.name}, which is not read. {known.mend}")

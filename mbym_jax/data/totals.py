@@ -55,8 +55,10 @@ class TotalSearch:
 
     def __init__(self, table: Table, config: Mapping[str, Any], response: str, counts: bool) -> None:
         exposure = config["expected"] or config["population"] or config["trials"]
-        ranges = count_ranges(table, response, config["suppressed"])[0] if counts else [table.parse(response)[0]] * 2
-        self.amounts = amounts_of(*ranges, table.parse(exposure)[0] if exposure else np.full(len(table), np.nan))
+        lower, upper = (
+            count_ranges(table, response, config["suppressed"])[0] if counts else [table.parse(response)[0]] * 2
+        )
+        self.amounts = amounts_of(lower, upper, table.parse(exposure)[0] if exposure else np.full(len(table), np.nan))
         self.counts = counts
         codes, ids = pd.factorize(table.texts(config["area"]))
         self.area = _Column(config["area"], codes, list(ids))
@@ -73,7 +75,7 @@ class TotalSearch:
         used = {table.find(name) for name in config["strata"] or ()}
         self.columns.sort(key=lambda column: (column is self.outcome, column.name not in used))
 
-    def of_areas(self, by_position: bool) -> list[Totals]:
+    def of_areas(self) -> list[Totals]:
         """Rows whose id stands for several areas. Those on the map are areas after all, which the caller checks."""
         area, found = self.area, []
         named = [label for label in area.levels if marks_total_area(label)]
@@ -81,7 +83,7 @@ class TotalSearch:
         rest = ~labelled & ~blank
         if not rest.any():
             return []
-        if labelled.any() and (not by_position or self._overall(labelled, rest).covers.all()):
+        if labelled.any():
             found.append(Totals(labelled, area.marks(named), True))
         if blank.any():
             marked = np.zeros(len(blank), dtype=bool)
@@ -98,13 +100,15 @@ class TotalSearch:
         largest = area.levels[np.bincount(area.codes[rest], self.amounts.lower[rest]).argmax()]
         rows = area.rows([largest]) & rest
         sums = self._overall(rows, rest & ~rows)
-        exposed = sums.exposed.all() or (np.isnan(self.amounts.exposure).any() and not by_position)
+        exposed = sums.exposed.all() or np.isnan(self.amounts.exposure).any()
         if sums.weight() > LIKELY and exposed and len(np.unique(area.codes[rest])) > 3:
             found.append(Totals(rows, area.marks([largest]), True))
         return found
 
     def on_the_map(self, real: np.ndarray, left: np.ndarray) -> list[Totals]:
         """A warning for areas of the map whose rows, the mask ``real``, add up all the others that are ``left``."""
+        if not real.any():
+            return []
         sums = self._overall(real, left & ~real)
         exposed = sums.exposed.all() or np.isnan(self.amounts.exposure).all()
         ids = [self.area.levels[at] for at in np.unique(self.area.codes[real])]
