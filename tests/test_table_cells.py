@@ -123,6 +123,13 @@ def test_columns_are_found_in_another_case(tmp_path, caplog):
     assert read(tmp_path / "cases.csv", "Y ~ 1", expected="exp", wide=wide).lower.sum() == 20 + 30
 
 
+def test_full_width_digits_a_closing_minus_and_bare_brackets():
+    table = Table.from_frame(pd.DataFrame({"x": ["\uff11\uff12\uff0e\uff15", "1.5-"], "z": ["2.5", "(1.5)"]}))
+    assert list(table.numbers("x")) == [12.5, -1.5]
+    with pytest.raises(mb.InputError, match="negative or a doubtful"):
+        table.numbers("z")
+
+
 def test_the_exact_name_wins_and_two_others_are_ambiguous():
     table = Table.from_frame(pd.DataFrame({"Pop": [1], "POP": [2]}))
     assert table.numbers("POP") == 2

@@ -52,6 +52,11 @@ SPACED = {
     "ruled": BARE.replace("E\n", "E\n---- --- ---\n") + "(4 rows)\n",
     "tibble": "# A tibble: 4 x 3\n  area y E\n  <chr> <dbl> <dbl>\n"
     + "".join(f"{at} {line}\n" for at, line in enumerate(BARE.splitlines()[1:], 1)),
+    "tabs and spaces": "".join(line.replace(" ", "\t", 1) for line in BARE.splitlines(keepends=True)),
+    "a sentence with a date": BARE + "These rows were taken from a register on 3 May 2021\n",
+    "markdown": "```\n|area|y|E|\n|:---|--:|--:|\n"
+    + "".join(f"|{x.replace(' ', '|')}|\n" for x in BARE.splitlines()[1:])
+    + "```\n",
     "left": "".join(f"{a:8}{b:25}{c:6}{d}\n" for a, b, c, d in (line.split(",") for line in CSV.splitlines())),
 }
 
@@ -72,6 +77,7 @@ def test_tables_cut_by_spaces(tmp_path, text):
         ("Deaths by area\n" + CSV.replace("area", "code"), 'Its columns are "code", "name"'),
         (BARE + "# i 96 more rows\n", "not the whole table"),
         (BARE + " [ reached 'max' / getOption(\"max.print\") -- omitted 9 rows ]\n", "not the whole table"),
+        ("area,y,E\n1,3,2,5\n2,3,3,5\n3,2,4,1\n", "row 2: there are 4 cells"),
         (CSV + "11,Lugo\n", "row 6: there are 2 cells"),
         (CSV + "11,Lugo,4\nSource: a register\n", "row 6: there are 3 cells"),
         (CSV + "11\n\nSource: a register\n", "row 6: there is 1 cell"),
@@ -94,6 +100,8 @@ NOTES = {
     "Destatis": "__________\n© Statistisches Bundesamt, 2024\nStand: 01.02.2024\n",
     "years in a note": "Source: a register, 2019, 2020\n",
     "a sentence": "Counts under five were rounded by the office.\n",
+    "a date": "Last updated,,2021,\n",
+    "an address": "https://example.org/deaths\n",
     "a footnote": "* provisional,,,\n",
 }
 
@@ -104,13 +112,27 @@ def test_notes_under_a_table_are_passed_over_with_a_notice(tmp_path, notes, capl
     assert "the table ends at row 5" in caplog.text
 
 
+def test_names_of_two_words_are_not_taken_for_row_names(tmp_path):
+    table = read_table(saved(tmp_path, "id   name     y\nW01  Shire 1  3\nW02  Shire 2  4\n"), "id")
+    assert table.frame.to_numpy().tolist() == [["W01", "Shire 1", "3"], ["W02", "Shire 2", "4"]]
+
+
 def test_a_last_row_without_numbers_is_data(tmp_path):
-    for last in ("Isles of Scilly,,", "Isles of Scilly,NA,NA", "Kent,Suppressed,Suppressed"):
+    for last in ("Isles of Scilly,,", "\nEast Sussex,,", "Isles of Scilly,NA,NA", "Kent,Suppressed,Suppressed"):
         path = saved(tmp_path, f"area,y,E\nKent,1,2\nEssex,3,4\n{last}\n\nSource: a register\n")
         assert len(read_table(path, "area")) == 3
 
 
-@pytest.mark.parametrize("units", [",,persons,expected deaths", "code,text,(n),per year", "-,-,count,[cases]"])
+@pytest.mark.parametrize(
+    "units",
+    [
+        ",,persons,expected deaths",
+        "code,text,(n),per year",
+        "-,-,count,[cases]",
+        ",,-,-",
+        "Geography,Name,Deaths observed,Deaths expected",
+    ],
+)
 def test_a_row_of_units_is_passed_over(tmp_path, units, caplog):
     assert_clean(saved(tmp_path, CSV.replace("E\n", f"E\n{units}\n")))
     assert "row 2" in caplog.text

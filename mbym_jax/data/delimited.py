@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mbym_jax.data.layout import NOTE, RULE, Row, has_key, has_row_names, under_header
+from mbym_jax.data.layout import NOTE, RULE, SHORTENED, Row, has_key, has_row_names, under_header
 from mbym_jax.data.numerals import readings
 from mbym_jax.data.table import MISSING, Table
 from mbym_jax.data.text import read_text
@@ -31,7 +31,8 @@ def read_delimited(path: Path, key: str | None, encoding: str | None) -> Table:
     delimiter = declared[1] if declared else max(DELIMITERS, key=fitness.__getitem__)
     if not declared and not fitness[delimiter][0] and (start := _spaced_header(top, key, delimiter)) is not None:
         return under_header(_spaced_rows(text.split("\n"), start), str(path), key)
-    table = under_header(_separated_rows(text, delimiter, path), str(path), key)
+    split_numbers = delimiter == "," and not re.search(r'"|\d\.\d', text)
+    table = under_header(_separated_rows(text, delimiter, path), str(path), key, split_numbers)
     return replace(table, usual_decimal=None if delimiter == ";" else ".")
 
 
@@ -79,10 +80,11 @@ def _spaced_header(top: list[str], key: str | None, delimiter: str) -> int | Non
         header, wide = _words(line.removeprefix("#")), re.split(r"\s{2,}", line.strip())
         below = [other for place, other in lines.items() if place > at and not _TYPES.fullmatch(other)][:10]
         below = [other for other in below if not NOTE.match(other)]
-        if len(header) < 2 or not below or len(_cells(line, delimiter)) > 1 or any(map(readings, header[:1])):
+        keyed = max(has_key(header, key), has_key(wide, key))
+        cut = len(_cells(line, delimiter)) > 1 and not (keyed and (delimiter == "\t" or '" "' in line))
+        if len(header) < 2 or not below or cut or readings(header[0]):
             continue
         fitting = sum(len(_words(other)) - len(header) in (0, 1) for other in below) / len(below)
-        keyed = max(has_key(header, key), has_key(wide, key))
         # A title is followed by a header, and a header by numbers.
         numbers = any(re.search(r"\d", word) for word in _words(below[0]))
         separated = all(len(_cells(other, delimiter)) > 1 for other in below) and not fitting
@@ -109,17 +111,29 @@ def _spaced_rows(lines: list[str], start: int) -> list[Row]:
         if not words or _TYPES.fullmatch(line):
             continue
         fits = len(words) - width in (0, 1)
-        sentence = len(words) > 2 and not any(map(readings, words[:-1])) and not re.search(r"\d", words[0] + words[-1])
-        sentence &= words[-1].upper() not in MISSING
         note = NOTE.match(line.strip()) and not (fits and readings(words[-1]) and readings(words[-2]))
-        if at > start and (RULE.fullmatch(line) or line.lstrip().startswith("[ ") or note or (sentence and not fits)):
+        if at > start and (
+            RULE.fullmatch(line) or SHORTENED.match(line.strip()) or note or (not fits and _is_sentence(line))
+        ):
             prose[at] = [line.strip()]
         else:
             rows[at] = words
     body = list(rows.values())[1:]
-    if any(len(words) != width for words in body) and not has_row_names(body, width):
+    # Names of two words also make each row one longer than the header, and then the alignment tells.
+    if any(len(words) != width for words in body) and (
+        any("  " in lines[at] for at in rows) or not has_row_names(body, width)
+    ):
         rows = dict(zip(rows, _aligned([lines[at] for at in rows]) or rows.values(), strict=True))
     return sorted((at + 1, cells) for at, cells in (rows | prose).items())
+
+
+def _is_sentence(line: str) -> bool:
+    """Whether a line is mostly words, and neither starts nor ends as a row of data would."""
+    words = line.split()
+    if len(words) < 3 or re.search(r'\S {2}|"|\t', line.strip()) or re.search(r"\d", words[0]):
+        return False
+    numbers = [bool(readings(word)) or word.upper() in MISSING for word in words]
+    return 3 * sum(numbers) <= len(words) and not all(numbers[-2:]) and (len(words) > 5 or not any(numbers))
 
 
 def _aligned(lines: list[str]) -> list[list[str]] | None:

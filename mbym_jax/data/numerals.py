@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 _GROUPING = re.compile(r"(?<=\d)[ \u00a0\u202f\u2009'\u2019](?=\d{3}(?!\d))")
+_ASCII = {0x2212: ord("-")} | {code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1A)}  # full-width digits and signs
 _PLAIN = re.compile(r"-?\d+(\.\d{4,})?", re.ASCII)
 
 
@@ -38,7 +39,8 @@ def readings(text: str) -> dict[str, float]:
     """The value of ``text`` under each decimal mark that makes it a number."""
     if plain := _PLAIN.fullmatch(text):
         return dict.fromkeys("." if plain[1] else ".,", float(text))
-    text = _GROUPING.sub("", text).replace("\u2212", "-")
+    text = _GROUPING.sub("", text).translate(_ASCII)
+    text = re.sub(r"^([\d.,]+[.,]\d+)-$", r"-\1", text)  # as SAP and ledgers write a negative number
     if re.fullmatch(r"[+-]?inf(inity)?", text.lower()):
         return dict.fromkeys(".,", float(text))
     return {
@@ -73,7 +75,7 @@ def numeral(text: str) -> Numeral:
         return Numeral(values)
     if len(text) > 80:
         return Numeral({})
-    text = " ".join(_GROUPING.sub("", text).split()).replace("\u2212", "-")
+    text = " ".join(_GROUPING.sub("", text).split()).translate(_ASCII)
     footnote = ""
     marked = _MARK.fullmatch(text)
     if marked and re.search(r"\d", marked[1]) and not re.search(r"[a-z][²³]$", text):

@@ -164,7 +164,11 @@ class Table:
         values, other_text = self.parse(name)
         if other_text.any():
             marker = self.texts(name)[np.argmax(other_text)]
-            advice = f' If it marks a missing value, set missing = ["{marker}"].' * (not re.search(r"\d", marker))
+            advice = ""
+            if marker.startswith("(") and readings(marker.strip("()")):
+                advice = " Brackets can mark a negative or a doubtful value. Write a minus sign, or remove them."
+            elif marker.startswith("#") or not re.search(r"\d", marker):
+                advice = f' If it marks a missing value, set missing = ["{marker}"].'
             self.refuse(other_text, name, f"is not a number.{advice}")
         self.refuse(np.isinf(values), name, "is infinite.")
         negative = np.unique(values[values < 0])
