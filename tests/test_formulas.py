@@ -373,3 +373,14 @@ def test_uncentred_covariates_are_not_collinear(right):
 def test_collinear_terms_are_named(right, named):
     with pytest.raises(mb.InputError, match=re.escape(f"the terms {named} are collinear")):
         ranked(right, FAR)
+
+
+def test_columns_are_found_in_another_letter_case():
+    frame = PAIRS.assign(Cause=[7, 3, 7, 3], x=[1, 2, 4, 8], t=0, share=["12.5%", "3%", "40%", "7.25%"])
+    data = dataset(
+        "cbind(Y, N - y) ~ 0 + CAUSE + scale(X, T, F) + x - X", frame.assign(y=[3, 1, 2, 0]), outcome="cause"
+    )
+    assert (data.response_name, data.outcomes) == ("y", ("7", "3"))
+    assert data.terms == ("CAUSE[7]", "CAUSE[3]", "scale(X, T, F)")
+    np.testing.assert_array_equal(data.exposure, frame["n"])
+    np.testing.assert_array_equal(design("0 + Share", frame).matrix[:, 0], [12.5, 3, 40, 7.25])
