@@ -130,6 +130,13 @@ def test_full_width_digits_a_closing_minus_and_bare_brackets():
         table.numbers("z")
 
 
+def test_which_columns_are_decorated():
+    table = Table.from_frame(
+        pd.DataFrame({"a": ["5 km", "300 m"], "b": ["1", "1*"], "c": ["1", "2.5"], "d": ["x", "y"]})
+    )
+    assert [table.is_decorated(name) for name in "abcd"] == [True, True, False, False]
+
+
 def test_the_exact_name_wins_and_two_others_are_ambiguous():
     table = Table.from_frame(pd.DataFrame({"Pop": [1], "POP": [2]}))
     assert table.numbers("POP") == 2

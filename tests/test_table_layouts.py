@@ -52,7 +52,7 @@ SPACED = {
     "ruled": BARE.replace("E\n", "E\n---- --- ---\n") + "(4 rows)\n",
     "tibble": "# A tibble: 4 x 3\n  area y E\n  <chr> <dbl> <dbl>\n"
     + "".join(f"{at} {line}\n" for at, line in enumerate(BARE.splitlines()[1:], 1)),
-    "tabs and spaces": "".join(line.replace(" ", "\t", 1) for line in BARE.splitlines(keepends=True)),
+    "padded with tabs": BARE.replace(" ", "\t").replace("\n2\t", "\n2\t\t"),
     "a sentence with a date": BARE + "These rows were taken from a register on 3 May 2021\n",
     "markdown": "```\n|area|y|E|\n|:---|--:|--:|\n"
     + "".join(f"|{x.replace(' ', '|')}|\n" for x in BARE.splitlines()[1:])

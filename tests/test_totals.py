@@ -62,6 +62,9 @@ LAYOUTS = {
         ]
     ),
     "no column": with_total(CROSSED, sex=0, age=0, year=0)[["area", "y", "E"]],
+    "two labels": pd.concat([with_total(CROSSED, sex="Persons"), with_total(CROSSED, sex="Total")[len(CROSSED) :]]),
+    "no column, by year": with_total(CROSSED, sex=0, age=0).drop(columns=["sex", "age"]),
+    "an id filled down": with_total(CROSSED, area="A12", sex="Total", age="", year=""),
     "grand total too": with_total(with_total(CROSSED, sex="Total"), area="Total"),
 }
 
@@ -116,6 +119,11 @@ def test_suspects_are_named_and_dropped_on_request(caplog):
     one = pd.concat([SEXES, with_total(SEXES, sex="")[24:25]]).drop(columns="sex")
     assert len(read(one).lower) == 25
     assert "1 row with no label (row 25) may be a total" in caplog.text
+
+
+def test_an_area_of_the_map_that_adds_up_the_others_is_named(caplog):
+    assert len(read(with_total(strata()[:11], area="A12")).lower) == 12
+    assert '1 row with "A12" in "area" (row 12) may be a total' in caplog.text
 
 
 def test_what_only_looks_like_a_total_is_read_in_silence(caplog):

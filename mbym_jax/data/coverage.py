@@ -39,7 +39,7 @@ def describe_factors(dataset: Dataset, table: Table, outcome: str | None) -> Non
         if own is None or (outcome is not None and own == table.find(outcome)):
             continue
         levels = list(dict.fromkeys(table.texts(own)))
-        numeric = [level for level in levels if re.fullmatch(r"[^\w]*\d[\d.,]*(\D*|\s*[±(].*)", level)]
+        numeric = [level for level in levels if re.fullmatch(r"\W*\d[\d.,]*(\D*|\s*[±(].*|/10+)", level)]
         if isinstance(table.column(own).dtype, pd.CategoricalDtype):
             # Whole numbers are the usual levels of a factor that was made on purpose.
             numeric = numeric if any(re.search(r"\d[.,]\d|[%$€£]", level) for level in numeric) else []

@@ -29,6 +29,8 @@ def read_delimited(path: Path, key: str | None, encoding: str | None) -> Table:
     top = text[:100_000].split("\n")[:200]
     fitness = {mark: _fitness([_cells(line, mark) for line in top], key) for mark in DELIMITERS}
     delimiter = declared[1] if declared else max(DELIMITERS, key=fitness.__getitem__)
+    if delimiter == "\t" and _is_padded_with_tabs([line for line in top[:-1] if line]):
+        text = re.sub("\t+", "\t", text)
     if not declared and not fitness[delimiter][0] and (start := _spaced_header(top, key, delimiter)) is not None:
         return under_header(_spaced_rows(text.split("\n"), start), str(path), key)
     split_numbers = delimiter == "," and not re.search(r'"|\d\.\d', text)
@@ -44,6 +46,15 @@ def _fitness(rows: list[list[str]], key: str | None) -> tuple[int, int]:
     """Whether the cut sets the key column apart, and how many rows it gives one width."""
     rows = [cells for cells in rows if len(cells) > 1]
     return max((has_key(cells, key) for cells in rows), default=0), max(Counter(map(len, rows)).values(), default=0)
+
+
+def _is_padded_with_tabs(lines: list[str]) -> bool:
+    """Whether rows differ in their tabs but not in their cells, as when tabs line the columns up."""
+    rows = [line.rstrip("\t").split("\t") for line in lines]
+    padded = len(set(map(len, rows))) > 1 and all(cells[0] for cells in rows)
+    return (
+        padded and len({line.count("\t") for line in lines}) > 1 and len({sum(map(bool, cells)) for cells in rows}) == 1
+    )
 
 
 def _separated_rows(text: str, delimiter: str, path: Path) -> list[Row]:

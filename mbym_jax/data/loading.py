@@ -8,15 +8,14 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from mbym_jax.data.areas import read_areas
 from mbym_jax.data.formula import response_name
 from mbym_jax.data.ids import locate
 from mbym_jax.data.table import Table
 from mbym_jax.data.table_files import read_table
-from mbym_jax.data.totals import TotalSearch, leave_out
-from mbym_jax.errors import InputError, check_choice
+from mbym_jax.data.totals import Totals, TotalSearch
+from mbym_jax.errors import InputError, check_choice, counted, notice
 from mbym_jax.graph import Graph
 from mbym_jax.graph.graph import as_label
 
@@ -45,16 +44,13 @@ def long_table(config: dict[str, Any], needs_response: bool) -> Table:
     return table
 
 
-def _spellings(name: str, text: str) -> set[str]:
-    return set(re.findall(rf"(?<![\w.]){re.escape(name)}(?![\w.])", text, re.IGNORECASE))
-
-
 def _is_spare(table: Table, name: str, config: Mapping[str, Any]) -> bool:
     """Whether simulated responses may replace the column ``name`` in another case. A coordinate "Y" is no "y"."""
     alike = [own for own in table.frame.columns if own.casefold() == name.casefold()]
     keys = ("area", "area_name", "outcome", "expected", "population", "trials", "strata")
     used = " ".join([config["formula"].partition("~")[2], *(str(config[key] or "") for key in keys)])
-    return len(alike) == 1 and not _spellings(name, used) and not (table.parse(alike[0])[0] % 1 > 0).any()
+    mentioned = re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", used, re.IGNORECASE)
+    return len(alike) == 1 and not mentioned and not (table.parse(alike[0])[0] % 1 > 0).any()
 
 
 def joined_rows(
@@ -65,7 +61,7 @@ def joined_rows(
         check_choice("totals", config["totals"], ("keep", "drop"))
     response = response_name(config["formula"])
     if config["totals"] == "keep" or response not in table.frame.columns:
-        return _outcome_as_names(table, config), *read_areas(table, config, structure)
+        return table, *read_areas(table, config, structure)
 
     search = TotalSearch(table, config, response, counts)
     of_areas = search.of_areas()
@@ -73,8 +69,8 @@ def joined_rows(
     off_map, graph, areas = _join(table, marked, config, structure)
     found = [totals._replace(rows=totals.rows & off_map) for totals in of_areas if (totals.rows & off_map).any()]
     found += search.on_the_map(marked & ~off_map, ~off_map) + search.within_areas(~off_map)
-    dropped = leave_out(table, found, config["totals"] == "drop")
-    return _outcome_as_names(table.without(dropped), config), graph, areas[~dropped[~off_map]]
+    dropped = _leave_out(table, found, config["totals"] == "drop")
+    return table.without(dropped), graph, areas[~dropped[~off_map]]
 
 
 def _join(
@@ -93,12 +89,23 @@ def _join(
     return marked, graph, areas
 
 
-def _outcome_as_names(table: Table, config: Mapping[str, Any]) -> Table:
-    """Numbered outcomes must stay a factor when the formula writes their column in another case."""
-    outcome = config["outcome"]
-    if outcome is None or _spellings(outcome, config["formula"]) <= {outcome}:
-        return table
-    codes, names = pd.factorize(table.labels(outcome))
-    return replace(
-        table, frame=table.frame.assign(**{str(table.find(outcome)): pd.Categorical.from_codes(codes, names)})
-    )
+def _leave_out(table: Table, found: list[Totals], suspects_too: bool) -> np.ndarray:
+    """Tell the user of each kind of total, and give the mask of the rows to leave out."""
+    dropped = np.zeros(len(table), dtype=bool)
+    for rows, marks, certain in found:
+        lines = list(dict.fromkeys(table.lines[rows]))
+        places = ", ".join(map(str, lines[:4])) + ", ..." * (len(lines) > 4)
+        one = rows.sum() == 1
+        named = f"{table.source}: {counted(int(rows.sum()), 'row')} with {marks} (row{'s' * (len(lines) > 1)} {places})"
+        what, them = ("a total of other rows", "it") if one else ("totals of other rows", "them")
+        verb = "is" if one else "are"
+        if certain or suspects_too:
+            dropped |= rows
+            reason = f"{verb if certain else 'may be'} {what}, and {verb} left out"
+            notice(f'{named} {reason}. To fit {them} as data, set totals = "keep".')
+        else:
+            notice(
+                f"{named} may be {what}, but {verb} fitted as data, so cases may be counted twice. "
+                f'Set totals = "drop" to leave {them} out, or totals = "keep" if that is meant.'
+            )
+    return dropped

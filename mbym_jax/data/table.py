@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mbym_jax.data.number_columns import NumberColumn, read_numbers, shown_marks
-from mbym_jax.data.numerals import readings
+from mbym_jax.data.numerals import numeral, readings
 from mbym_jax.errors import InputError, counted, first_few, nearest, notice
 from mbym_jax.graph.graph import as_label
 
@@ -158,6 +158,10 @@ class Table:
     def has_unit(self, name: str) -> np.ndarray:
         """Which cells are numbers with a unit, such as ``12%``."""
         return self._number_column(name).has_unit
+
+    def is_decorated(self, name: str) -> bool:
+        """Whether some cell is a number with a unit or a footnote mark, which a factor keeps in its level's name."""
+        return any(cell.unit or cell.footnote for cell in map(numeral, set(self.texts(name))))
 
     def numbers(self, name: str) -> np.ndarray:
         """A column of finite numbers, with NaN for missing ones."""

@@ -1,7 +1,15 @@
-"""The words with which tables mark a row that adds up others."""
+"""Columns of labels, and the words with which they mark a row that adds up others."""
 
 import re
 import unicodedata
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mbym_jax.data.table import Table
+from mbym_jax.errors import first_few
+from mbym_jax.graph.graph import as_label
 
 _TOTAL = (
     r"(grand |sub.?|sous.)?tota(l|ls|le|les|li|is|ux|al|lt)|tot|totl|(ins)?gesamt\w*|zusammen|summe|ensemble|ogołem"
@@ -43,3 +51,36 @@ def plainly_total(text: str) -> bool:
 def marks_total_area(text: str) -> bool:
     """Whether an id stands for several areas, as ``Total`` and ``Kent total`` do."""
     return not text.isdigit() and bool(_AREA.fullmatch(_plain(text)))
+
+
+class LabelColumn(NamedTuple):
+    """A column's distinct texts, and each row's position among them."""
+
+    name: str
+    codes: np.ndarray
+    levels: list[str]
+
+    def rows(self, levels: list[str]) -> np.ndarray:
+        """The mask of the rows that have one of ``levels``."""
+        chosen = set(levels)
+        return np.array([level in chosen for level in self.levels], dtype=bool)[self.codes]
+
+    def marks(self, levels: list[str]) -> str:
+        """``levels`` as a message names them."""
+        return f'{first_few(levels, 3) if any(levels) else "nothing"} in "{self.name}"'
+
+
+def label_column(table: Table, name: str, cells: pd.Series) -> LabelColumn:
+    """``cells`` as labels, with "" for every kind of missing value."""
+    codes, values = pd.factorize(cells)
+    texts = ["" if table.is_missing(text) else text for text in map(as_label, values)]
+    merged, levels = pd.factorize(np.array([*texts, ""], dtype=object))
+    return LabelColumn(name, merged[codes], list(levels))
+
+
+def crossed(*codes: np.ndarray) -> np.ndarray:
+    """A code for each combination of ``codes``."""
+    group = codes[0]
+    for more in codes[1:]:
+        group = pd.factorize(group * (more.max() + 1) + more)[0]
+    return group

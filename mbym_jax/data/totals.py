@@ -9,10 +9,9 @@ import pandas as pd
 
 from mbym_jax.data.response import count_ranges
 from mbym_jax.data.table import Table
-from mbym_jax.data.total_labels import marks_total, marks_total_area, plainly_total
+from mbym_jax.data.total_labels import LabelColumn, crossed, label_column, marks_total, marks_total_area, plainly_total
 from mbym_jax.data.total_sums import CERTAIN, LIKELY, Amounts, Sums, amounts_of, compare
-from mbym_jax.errors import counted, first_few, notice
-from mbym_jax.graph.graph import as_label
+from mbym_jax.errors import first_few
 
 
 class Totals(NamedTuple):
@@ -21,33 +20,6 @@ class Totals(NamedTuple):
     rows: np.ndarray
     marks: str
     certain: bool
-
-
-class _Column(NamedTuple):
-    name: str
-    codes: np.ndarray
-    levels: list[str]
-
-    def rows(self, levels: list[str]) -> np.ndarray:
-        chosen = set(levels)
-        return np.array([level in chosen for level in self.levels], dtype=bool)[self.codes]
-
-    def marks(self, levels: list[str]) -> str:
-        return f'{first_few(levels, 3) if any(levels) else "nothing"} in "{self.name}"'
-
-
-def _column(table: Table, name: str, cells: pd.Series) -> _Column:
-    codes, values = pd.factorize(cells)
-    texts = ["" if table.is_missing(text) else text for text in map(as_label, values)]
-    merged, levels = pd.factorize(np.array([*texts, ""], dtype=object))
-    return _Column(name, merged[codes], list(levels))
-
-
-def _crossed(*codes: np.ndarray) -> np.ndarray:
-    group = codes[0]
-    for more in codes[1:]:
-        group = pd.factorize(group * (more.max() + 1) + more)[0]
-    return group
 
 
 class TotalSearch:
@@ -59,16 +31,16 @@ class TotalSearch:
             count_ranges(table, response, config["suppressed"])[0] if counts else [table.parse(response)[0]] * 2
         )
         self.amounts = amounts_of(lower, upper, table.parse(exposure)[0] if exposure else np.full(len(table), np.nan))
-        self.counts = counts
+        self.table, self.counts = table, counts
         codes, ids = pd.factorize(table.texts(config["area"]))
-        self.area = _Column(config["area"], codes, list(ids))
+        self.area = LabelColumn(config["area"], codes, list(ids))
         skipped = {table.find(name) for name in (config["area"], response, exposure) if name}
         self.columns = []
         for name, cells in table.frame.items():
             if name not in skipped:
                 with suppress(TypeError):  # cells that are lists label nothing
                     if cells.nunique() <= max(len(table) // 2, 12):
-                        self.columns.append(_column(table, str(name), cells))
+                        self.columns.append(label_column(table, str(name), cells))
         outcome = config["outcome"] and table.find(config["outcome"])
         self.outcome = next((column for column in self.columns if column.name == outcome), None)
         # Where totals of two kinds overlap, the strata that the model needs are the ones to keep.
@@ -99,20 +71,14 @@ class TotalSearch:
                 found.append(Totals(blank, area.marks([""]), True))
         largest = area.levels[np.bincount(area.codes[rest], self.amounts.lower[rest]).argmax()]
         rows = area.rows([largest]) & rest
-        sums = self._overall(rows, rest & ~rows)
-        exposed = sums.exposed.all() or np.isnan(self.amounts.exposure).any()
-        if sums.weight() > LIKELY and exposed and len(np.unique(area.codes[rest])) > 3:
+        if self._adds_up(rows, rest & ~rows):
             found.append(Totals(rows, area.marks([largest]), True))
         return found
 
     def on_the_map(self, real: np.ndarray, left: np.ndarray) -> list[Totals]:
         """A warning for areas of the map whose rows, the mask ``real``, add up all the others that are ``left``."""
-        if not real.any():
-            return []
-        sums = self._overall(real, left & ~real)
-        exposed = sums.exposed.all() or np.isnan(self.amounts.exposure).all()
         ids = [self.area.levels[at] for at in np.unique(self.area.codes[real])]
-        return [Totals(real, self.area.marks(ids), False)] if exposed and sums.weight() > LIKELY else []
+        return [Totals(real, self.area.marks(ids), False)] if self._adds_up(real, left & ~real) else []
 
     def _overall(self, total: np.ndarray, part: np.ndarray, times: int = 1) -> Sums:
         amounts = Amounts(*(np.where(part, times * values, values) for values in self.amounts))
@@ -140,14 +106,23 @@ class TotalSearch:
             labels = [column.levels[at] for at in np.unique(column.codes[left]) if marks_total(column.levels[at])]
             for levels in [[label] for label in labels if len(labels) < 6] + [labels] * (len(labels) > 1):
                 yield from self._labelled(column, levels, varied, left)
+                if others := [label for label in labels if label not in levels]:
+                    yield from self._labelled(column, levels, varied, left & ~column.rows(others))
         for column in varied:
             shares = np.bincount(column.codes[left], self.amounts.lower[left], minlength=len(column.levels))
             largest = [column.levels[shares.argmax()]] if 4 * shares.max() >= shares.sum() > 0 else []
             for level in dict.fromkeys(["", *largest]):
                 yield from self._unlabelled(column, level, varied, left)
-        yield from self._unmarked(left)
+        yield from self._grand(left)
+        every = [column.codes for column in varied]
+        for more in [[], *([codes] for codes in every[:8]), *[every] * (len(every) > 1)]:
+            cells = crossed(self._cells(), *more)
+            if np.bincount(cells[left]).max() > 2:
+                yield from self._unmarked(cells, left)
 
-    def _compared(self, column: _Column, total: np.ndarray, varied: list[_Column], left: np.ndarray) -> Iterator[Sums]:
+    def _compared(
+        self, column: LabelColumn, total: np.ndarray, varied: list[LabelColumn], left: np.ndarray
+    ) -> Iterator[Sums]:
         """Totals against their parts within whatever else the two share, such as a year, and then within areas."""
         part = left & ~total
         coarse = self._cells() if column is not self.outcome else self.area.codes
@@ -156,21 +131,21 @@ class TotalSearch:
             return
         shared = []
         for other in varied:
-            pair = _crossed(coarse, other.codes)
+            pair = crossed(coarse, other.codes)
             ours, theirs = (
                 np.bincount(pair[rows & (whole.group >= 0)], minlength=len(left)) > 0 for rows in (total, part)
             )
             if other is not column and not ((ours & ~theirs).any() and (theirs & ~ours).any()):
                 shared.append(other.codes)
-        if shared and (fine := compare(self.amounts, _crossed(coarse, *shared), total, part)).rows.any():
+        if shared and (fine := compare(self.amounts, crossed(coarse, *shared), total, part)).rows.any():
             yield fine
         yield whole
 
     def _cells(self) -> np.ndarray:
-        return self.area.codes if self.outcome is None else _crossed(self.area.codes, self.outcome.codes)
+        return self.area.codes if self.outcome is None else crossed(self.area.codes, self.outcome.codes)
 
     def _labelled(
-        self, column: _Column, levels: list[str], varied: list[_Column], left: np.ndarray
+        self, column: LabelColumn, levels: list[str], varied: list[LabelColumn], left: np.ndarray
     ) -> Iterator[Totals]:
         total, plain = column.rows(levels) & left, any(map(plainly_total, levels))
         for sums in self._compared(column, total, varied, left):
@@ -194,7 +169,9 @@ class TotalSearch:
             ):
                 yield Totals(rows, column.marks(levels), certain)
 
-    def _unlabelled(self, column: _Column, level: str, varied: list[_Column], left: np.ndarray) -> Iterator[Totals]:
+    def _unlabelled(
+        self, column: LabelColumn, level: str, varied: list[LabelColumn], left: np.ndarray
+    ) -> Iterator[Totals]:
         total = column.rows([level]) & left
         if not 0 < 2 * total.sum() < left.sum():
             return
@@ -209,9 +186,25 @@ class TotalSearch:
             elif not level and sums.mostly(sums.covers, every) and (exposed or sums.mostly(sums.close)):
                 yield Totals(rows, column.marks([level]), False)
 
-    def _unmarked(self, left: np.ndarray) -> Iterator[Totals]:
-        """The largest row of each area and outcome, where it is the sum of the others."""
-        cells, rows = self._cells(), np.flatnonzero(left)
+    def _grand(self, left: np.ndarray) -> Iterator[Totals]:
+        """A sum of all rows that bears an area's id, as filling a column downwards leaves it."""
+        row = int(np.where(left, self.amounts.lower, -np.inf).argmax())
+        total = np.arange(len(left)) == row
+        cells = self._cells()
+        if (cells[left] == cells[row]).sum() > 1 and self._adds_up(total, left & ~total):
+            texts = [column.astype(str) for _, column in self.table.frame.items()]
+            own = [text[row] for text in texts if plainly_total(str(text[row])) and (text == text[row]).sum() == 1]
+            yield Totals(total, first_few(own) or "the sum of all others", bool(own))
+
+    def _adds_up(self, total: np.ndarray, part: np.ndarray) -> bool:
+        """Whether some rows are the sum of all others, in more than two other areas."""
+        sums = self._overall(total, part)
+        exposed = sums.exposed.all() or np.isnan(self.amounts.exposure).any()
+        return bool(exposed and sums.weight() > LIKELY and len(np.unique(self.area.codes[part])) > 2)
+
+    def _unmarked(self, cells: np.ndarray, left: np.ndarray) -> Iterator[Totals]:
+        """The largest row of each of the groups ``cells``, where it is the sum of the others."""
+        rows = np.flatnonzero(left)
         rows = rows[np.lexsort((self.amounts.lower[rows], np.nan_to_num(self.amounts.exposure[rows]), cells[rows]))]
         if not (compare(self.amounts, cells, total := self._last(rows, cells), left & ~total).exposed).any():
             rows = rows[np.lexsort((self.amounts.lower[rows], cells[rows]))]
@@ -231,25 +224,3 @@ class TotalSearch:
         last = np.zeros(len(cells), dtype=bool)
         last[rows[np.append(np.diff(cells[rows]) != 0, True)]] = True
         return last
-
-
-def leave_out(table: Table, found: list[Totals], suspects_too: bool) -> np.ndarray:
-    """Tell the user of each kind of total, and give the mask of the rows to leave out."""
-    dropped = np.zeros(len(table), dtype=bool)
-    for rows, marks, certain in found:
-        lines = list(dict.fromkeys(table.lines[rows]))
-        places = ", ".join(map(str, lines[:4])) + ", ..." * (len(lines) > 4)
-        one = rows.sum() == 1
-        named = f"{table.source}: {counted(int(rows.sum()), 'row')} with {marks} (row{'s' * (len(lines) > 1)} {places})"
-        what, them = ("a total of other rows", "it") if one else ("totals of other rows", "them")
-        verb = "is" if one else "are"
-        if certain or suspects_too:
-            dropped |= rows
-            reason = f"{verb if certain else 'may be'} {what}, and {verb} left out"
-            notice(f'{named} {reason}. To fit {them} as data, set totals = "keep".')
-        else:
-            notice(
-                f"{named} may be {what}, but {verb} fitted as data, so cases may be counted twice. "
-                f'Set totals = "drop" to leave {them} out, or totals = "keep" if that is meant.'
-            )
-    return dropped
