@@ -6,6 +6,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from mbym_jax.config import SECTIONS, Config
+from mbym_jax.data.formula import failures_name
 from mbym_jax.errors import InputError, first_few
 from mbym_jax.models.simulation import PriorDraws, draw_prior, draw_prior_responses
 from mbym_jax.problem import Problem, prepare
@@ -70,6 +71,9 @@ def _one(problem: Problem, drawn: PriorDraws, at: int, parameters: pd.Series) ->
             raise InputError("the simulated counts are absurdly large. Check the fixed effects and their covariates.")
         responses = responses.astype("Int64")
     table = data.table.assign(**{data.response_name: responses})
+    if name := failures_name(config["formula"]):
+        spelled = name if name in table else next(own for own in table if own.casefold() == name.casefold())
+        table[spelled] = data.exposure - responses
     if config["population"] is not None:
         table["standardised_expected"] = data.exposure
 

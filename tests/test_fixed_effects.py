@@ -99,6 +99,7 @@ def test_slopes_on_a_calendar_year_are_those_of_the_centred_year(tmp_path, capsy
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::mbym_jax.ConvergenceWarning")
 @pytest.mark.parametrize("seed", range(3))
 def test_shifted_and_scaled_covariates_give_the_same_posterior_of_the_risks(seed):
     rng = np.random.default_rng(seed)

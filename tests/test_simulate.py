@@ -87,3 +87,11 @@ def test_the_truth_lines_up_with_a_fit():
 def test_what_cannot_be_simulated_is_refused(settings, message):
     with pytest.raises(mb.InputError, match=message):
         simulate(**settings)
+
+
+def test_simulated_failures_keep_the_trials():
+    table = counts(1).eval("spared = n - y")
+    truth = {"intercept": 0, "latent": "iid", "sigma": 0.1}
+    (drawn,) = mb.simulate("cbind(y, spared) ~ 1", table, GRAPH, area="area", family="binomial", **truth)
+    assert (drawn.table["y"] != table["y"]).any()
+    assert (drawn.table["y"] + drawn.table["spared"]).tolist() == table["n"].tolist()

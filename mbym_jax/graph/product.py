@@ -1,6 +1,7 @@
 """Sparse symmetric products and group sums in JAX. The area axis is last."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -46,9 +47,6 @@ class SymmetricProduct(HoldsConstants):
         self._weights[slot[fits], rows[fits]] = off.data[fits]
         self._overflow = rows[~fits], off.indices[~fits].astype(np.int32), off.data[~fits]
 
-        self.gram = jax.custom_jvp(self._gram)
-        self.gram.defjvp(self._gram_jvp)
-
     def off_diagonal(self, x: Array) -> Array:
         """``(S - diag S) x``."""
         x = jnp.asarray(x)
@@ -68,15 +66,22 @@ class SymmetricProduct(HoldsConstants):
         """``S x``."""
         return self.off_diagonal(x) + x * self.diagonal
 
-    def _gram(self, x: Array) -> Array:
+    def gram(self, x: Array) -> Array:
         """``x S x'`` for ``x`` of shape ``(..., column, area)``."""
-        return inner_products(x, self(x))
+        return _gram(self, x)
 
-    def _gram_jvp(self, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-        # The product is also the gradient, so the reverse pass needs no second one.
-        product = self(primals[0])
-        half = inner_products(tangents[0], product)
-        return inner_products(primals[0], product), half + half.mT
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _gram(matrix: SymmetricProduct, x: Array) -> Array:
+    return inner_products(x, matrix(x))
+
+
+@_gram.defjvp
+def _gram_jvp(matrix: SymmetricProduct, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # The product is also the gradient, so the reverse pass needs no second one.
+    product = matrix(primals[0])
+    half = inner_products(tangents[0], product)
+    return inner_products(primals[0], product), half + half.mT
 
 
 def inner_products(left: Array, right: Array) -> Array:

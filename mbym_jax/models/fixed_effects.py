@@ -101,7 +101,8 @@ class FixedEffects:
         """The prior mean and precision ``(theta,)`` of the ``gaussian`` entries, and 0 for the others."""
         mean, precision = np.zeros((2, len(self.sampled)))
         for at, term in enumerate(self.sampled):
-            if type(prior := self.priors[term]) is dist.Normal:
+            prior: Any = self.priors[term]
+            if type(prior) is dist.Normal:
                 mean[at], precision[at] = prior.loc * self._units[at], (prior.scale * self._units[at]) ** -2.0
             elif isinstance(prior, Wide):
                 precision[at] = WIDE_SD**-2

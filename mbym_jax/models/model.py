@@ -77,7 +77,7 @@ class Model:
     @property
     def improper(self) -> list[str]:
         """The parts of the model whose prior cannot be drawn from."""
-        effect = ["effect"] * bool(self.field.flat or self.latent.corrected)
+        effect = ["effect"] * bool(self.field.flat or self.latent.corrected_by)
         return [name for group in self._groups for name in group.improper] + effect
 
     @property
@@ -115,8 +115,8 @@ class Model:
         return Form(*loadings, None if form.alpha is None else form.alpha[:, 0])  # type: ignore[arg-type, call-arg]
 
     def extra_values(self, values: Mapping[str, Any]) -> Values:
-        """The family's own parameters among ``values``."""
-        return {group.name: values[group.name] for group in self.extra}
+        """The hyperparameters that ``log_likelihood`` reads: the family's own, and the correction's."""
+        return {name: values[name] for name in (*self.family.parameter_names, *self.latent.corrected_by)}
 
     def log_likelihood(self, values: Values, effect: Array, observations: Observations) -> Array:
         """The total log likelihood, for an effect ``(outcome, area)``, with the latent's ``log_correction``."""

@@ -38,8 +38,8 @@ class Latent:
     multivariate: ClassVar[bool] = False
     field: Field
     parameters: list[Parameters]
-    # Whether it has a ``log_correction``, and so no exact draws.
-    corrected = False
+    # The parameters of its ``log_correction``. With one, the effect has no exact draws.
+    corrected_by: tuple[str, ...] = ()
 
     def __init__(
         self, graph: Graph, outcomes: Sequence[str], options: Mapping[str, Any], book: PriorBook, start: float

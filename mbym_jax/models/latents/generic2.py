@@ -42,8 +42,8 @@ class Generic(Latent):
             check_choice("constraint", constraint, ("field", "joint"))
             if not self.options["sum_to_zero"]:
                 raise InputError(f'constraint = "{constraint}" says what sums to zero, so it needs sum_to_zero = true.')
-        self.corrected = constraint == "joint"
-        if self.corrected:
+        if constraint == "joint":
+            self.corrected_by = ("tau_v", "tau_u")
             self._resolvent = Resolvent(self.field.structure)
 
     @classmethod
@@ -84,14 +84,14 @@ class Generic(Latent):
         Without a constraint, ``sum(v)`` given ``z`` is normal with the mean ``m = tau_u w'z`` and the variance
         ``V = w'1``, for ``w = (tau_v C + tau_u I)^-1 1``. This is the log ratio of its densities at those two values.
         """
-        if not self.corrected:
+        if not self.corrected_by:
             return None
         tau_u, total = values["tau_u"], effect.sum(axis=-1)
         along_effect, variance = self._resolvent.products(values["tau_v"], tau_u, effect)
         return -(total * (total + 2 * tau_u * along_effect) / (2 * variance)).sum()
 
     def field_sums(self, effect: np.ndarray, field_loading: np.ndarray) -> np.ndarray:
-        return -effect.sum(axis=-1) / field_loading.diagonal() * self.corrected
+        return -effect.sum(axis=-1) / field_loading.diagonal() * bool(self.corrected_by)
 
     def report(self, values: Values) -> Report:
         report = super().report(values)
