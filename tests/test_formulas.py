@@ -384,3 +384,7 @@ def test_columns_are_found_in_another_letter_case():
     assert data.terms == ("CAUSE[7]", "CAUSE[3]", "scale(X, T, F)")
     np.testing.assert_array_equal(data.exposure, frame["n"])
     np.testing.assert_array_equal(design("0 + Share", frame).matrix[:, 0], [12.5, 3, 40, 7.25])
+
+
+def test_a_factor_of_numbers_with_units_keeps_their_spelling():
+    assert design("C(band)", FRAME.assign(band=np.resize(["10%", "20%"], len(FRAME)))).terms[1] == "C(band)[T.20%]"

@@ -105,7 +105,9 @@ def test_a_total_outcome(caplog):
     table = with_total(causes, cause="All cancers")
     assert read(table, "y ~ 0 + cause", outcome="cause").outcomes == ("lung", "liver", "skin")
     wide = table.pivot(index="area", columns="cause", values="y").reset_index().assign(E=100)
-    assert len(read(wide, wide={name: {"y": name} for name in table["cause"].unique()}).outcomes) == 3
+    assert len(read(wide, wide={name: {"y": name} for name in table["cause"].unique()}).outcomes) == 4
+    assert "may be totals" in caplog.text
+    caplog.clear()
     some = table.query("cause != 'skin'")
     assert len(read(some, outcome="cause").outcomes) == 3
     assert '"All cancers" in "cause" (rows 25, 26, 27, 28, ...) may be totals' in caplog.text

@@ -31,7 +31,7 @@ class TotalSearch:
             count_ranges(table, response, config["suppressed"])[0] if counts else [table.parse(response)[0]] * 2
         )
         self.amounts = amounts_of(lower, upper, table.parse(exposure)[0] if exposure else np.full(len(table), np.nan))
-        self.table, self.counts = table, counts
+        self.table, self.counts, self.outcomes_listed = table, counts, config["wide"] is not None
         codes, ids = pd.factorize(table.texts(config["area"]))
         self.area = LabelColumn(config["area"], codes, list(ids))
         skipped = {table.find(name) for name in (config["area"], response, exposure) if name}
@@ -90,7 +90,7 @@ class TotalSearch:
             return []
         found: dict[str, Totals] = {}
         # Totals of totals show once the others are gone.
-        while certain := next((totals for totals in self._candidates(left) if totals.certain), None):
+        while certain := next(filter(self._is_certain, self._candidates(left)), None):
             earlier = found.get(certain.marks, certain)
             found[certain.marks] = certain._replace(rows=certain.rows | earlier.rows)
             left = left & ~certain.rows
@@ -99,6 +99,14 @@ class TotalSearch:
             suspects.append(likely._replace(certain=False))
             left = left & ~likely.rows
         return [*found.values(), *suspects]
+
+    def _is_certain(self, totals: Totals) -> bool:
+        """An outcome that the user listed by name is meant, whatever it adds up to."""
+        if self.outcome is not None and self.outcomes_listed:
+            codes = self.outcome.codes
+            if np.array_equal(totals.rows, np.isin(codes, codes[totals.rows])):
+                return False
+        return totals.certain
 
     def _candidates(self, left: np.ndarray) -> Iterator[Totals]:
         varied = [column for column in self.columns if np.ptp(column.codes[left]) > 0]

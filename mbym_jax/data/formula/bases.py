@@ -167,7 +167,7 @@ def cr(
     if constraints is not None:
         stated = constraints.choice("constraints", ["center"]) if constraints.is_names else constraints.numbers()
     bound = 0 if stated is None else len(np.atleast_2d(stated))
-    size = df.count("df") if df else np.size(inner) + 2 - is_cyclic - bound
+    size = df.count("df") if df else (0 if inner is None else len(inner)) + 2 - is_cyclic - bound
     if isinstance(stated, np.ndarray) and stated.shape[-1] != size + bound:
         raise InputError(f'constraints must be "center", or rows of {size + bound} numbers.')
     _check_distinct(values[(low <= values) & (values <= high)] if df else values, max(size, 2))

@@ -40,6 +40,8 @@ def _stored(table: Table, name: str, as_factor: bool) -> Any:
     table.refuse(missing, name, "is a missing covariate. Fill it in, or remove the row.")
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.remove_unused_categories().array
+    if as_factor and table.is_decorated(name):
+        return pd.Categorical(texts, sorted(set(texts)))
     _, other_text = table.parse(name)
     levels = sorted(set(texts))
     mostly_numbers = other_text.mean() < 0.5 and len(set(texts[other_text])) < len(levels) / 2

@@ -24,7 +24,7 @@ def check_rank(design: Design, rows: np.ndarray) -> None:
         raise InputError(f"the term {names} is 0 in every row that has a response. Remove it from the formula.")
     matrix = matrix / largest
     matrix /= np.linalg.norm(matrix, axis=0)
-    triangle = np.linalg.qr(matrix, mode="r")
+    triangle = np.asarray(np.linalg.qr(matrix, mode="r"))
     tied = _first_tie(triangle, UNRESOLVED)
     if not len(tied):
         tied = _first_tie(triangle, ROUNDED)
