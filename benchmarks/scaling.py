@@ -25,11 +25,12 @@ from mbym_jax.config import complete
 from mbym_jax.models import latents
 from mbym_jax.models.observations import observations_of
 from mbym_jax.problem import prepare
-from mbym_jax.sampling.factoring import excess_to_thin_for, typical_frames
-from mbym_jax.sampling.frame import Framer, Standard
-from mbym_jax.sampling.sweep import ONE_THREAD, Sweeper
-from mbym_jax.sampling.target import Position, Target
-from mbym_jax.sampling.tuning import constant_guess
+from mbym_jax.sampling.moves.program import ONE_THREAD, Program
+from mbym_jax.sampling.standard.cholesky_frame import SparseFactorisation
+from mbym_jax.sampling.standard.interface import Standard
+from mbym_jax.sampling.target.density import Position, Target
+from mbym_jax.sampling.warmup.adaptation import constant_mean
+from mbym_jax.sampling.warmup.factorisation import thinning_shift, typical_frames
 
 import references
 
@@ -63,14 +64,15 @@ def gradient(size: str, outcomes: int) -> None:
     given = data(size, outcomes)
     _, dataset, model = prepare(complete(COLUMNS | {"table": given["table"], "file": given["graph"]}))
     target, zeros = Target(model), jax.numpy.zeros(model.shape)
-    pilot, theta = (
-        target.expand(observations_of(dataset, model.family), np.zeros(outcomes), zeros),
-        target.coordinates.start,
-    )
-    whole = Sweeper(target, 1)
-    sweeper = Sweeper(target, 1, excess=excess_to_thin_for(whole, typical_frames(whole, pilot, theta[None], zeros)))
-    chart = sweeper.plain_chart(constant_guess(target, np.zeros(model.shape))._replace(steps=np.array(0)))
-    shared = sweeper.algebra, pilot, chart.guess, chart.scale
+    approximation = target.approximate(observations_of(dataset, model.family), np.zeros(outcomes), zeros)
+    theta, whole = target.coordinates.start, Program(target, SparseFactorisation.of(model), most_steps=1)
+    shift = thinning_shift(whole, typical_frames(whole, approximation, theta[None], zeros))
+    untuned = whole.untuned(constant_mean(target, np.zeros(model.shape))._replace(refinements=np.array(0)))
+    factorisation = jax.device_put(SparseFactorisation.of(model, thinning_shift=shift))
+    shared = factorisation, approximation, untuned.mean_regression, untuned.fixed_scale
+
+    def standardiser(factorisation: SparseFactorisation, *fitted: Any) -> Any:
+        return factorisation.standardiser(target, *fitted)
 
     def milliseconds(step: Any, start: Any, *given: Any) -> str:
         """Of a step inside a compiled loop, as the samplers take it."""
@@ -86,15 +88,15 @@ def gradient(size: str, outcomes: int) -> None:
         return lambda x, *given: jax.tree.map(lambda x, slope: x + 1e-9 * slope, x, jax.grad(log_density)(x, *given))
 
     def build(frame: Any, theta: Any, shared: Any) -> Any:
-        return Framer(target, *shared).build(theta + 1e-15 * frame.constant)
+        return standardiser(*shared).frame_at(theta + 1e-15 * frame.log_constant)
 
     def in_frame(point: Standard, frame: Any, shared: Any) -> Any:
-        return Framer(target, *shared).evaluate(frame, point)[0]
+        return standardiser(*shared).evaluate(frame, point)[0]
 
-    frame = jax.jit(lambda shared: Framer(target, *shared).build(theta))(shared)
-    tabulated = jax.jit(lambda frame, shared: Framer(target, *shared).tabulated(frame))(frame, shared)
+    frame = jax.jit(lambda shared: standardiser(*shared).frame_at(theta))(shared)
+    tabulated = jax.jit(lambda frame, shared: standardiser(*shared).for_trajectory(frame))(frame, shared)
     cells = [
-        milliseconds(climb(lambda *given: target.log_density(*given)[0]), Position(theta, zeros, zeros), pilot),
+        milliseconds(climb(lambda *given: target.log_density(*given)[0]), Position(theta, zeros, zeros), approximation),
         milliseconds(climb(in_frame), Standard(np.zeros(outcomes), zeros, zeros), tabulated, shared),
         milliseconds(build, frame, theta, shared),
     ]

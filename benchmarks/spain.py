@@ -21,7 +21,7 @@ import mbym_jax as mb
 from mbym_jax.config import complete
 from mbym_jax.models.observations import observations_of
 from mbym_jax.problem import prepare
-from mbym_jax.sampling.target import Position, Target
+from mbym_jax.sampling.target.density import Position, Target
 
 import references
 
@@ -46,9 +46,9 @@ def sizes() -> None:
         tracemalloc.stop()
 
         target, zeros = Target(model), np.zeros(model.shape)
-        pilot = jax.eval_shape(target.expand, observations_of(dataset, model.family), np.zeros(3), zeros)
+        approximation = jax.eval_shape(target.approximate, observations_of(dataset, model.family), np.zeros(3), zeros)
         position = Position(target.coordinates.start, zeros, zeros if target.has_noise else None)
-        program = jax.jit(jax.grad(target.log_density, has_aux=True)).lower(position, pilot).as_text()
+        program = jax.jit(jax.grad(target.log_density, has_aux=True)).lower(position, approximation).as_text()
         largest = max(math.prod(map(int, shape.split("x"))) for shape in re.findall(r"tensor<([\dx]+)x[fi]", program))
         print(f"{name}: set-up peak {peak / 2**20:.0f} MB, largest array {largest / graph.n:.0f} n", flush=True)
 

@@ -2,11 +2,12 @@ import json
 
 import numpy as np
 import pytest
+from selection import slow_but
 
 import mbym_jax as mb
 from mbym_jax.calibration.uniformity import band, cumulative_counts, p_value
-from mbym_jax.sampling import frame
-from mbym_jax.sampling.native.blocks import inverse_cholesky
+from mbym_jax.linalg.blocks import inverse_cholesky
+from mbym_jax.sampling.standard import field_precision, fixed_effects
 
 import calibration
 from samples import CONFIGS, mbym
@@ -26,15 +27,19 @@ def test_bunched_ranks_fail():
     assert p_value(np.random.default_rng(0).binomial(19, 0.5, 100), 20) < 1e-6
 
 
-@pytest.mark.parametrize("case", ["suppressed", "pmcar"])
-def test_the_tuned_sampler_is_calibrated(case):
-    result = mb.calibrate(**calibration.arguments(case), simulations=40, progress=False)
+@pytest.mark.parametrize(
+    ("case", "simulations"), slow_but([("iid", 20)], [("iid", 20), ("suppressed", 40), ("pmcar", 40)])
+)
+def test_the_tuned_sampler_is_calibrated(case, simulations):
+    result = mb.calibrate(**calibration.arguments(case), simulations=simulations, progress=False)
     assert result.p_value > 0.001, result
     assert not result.errors
 
 
+@pytest.mark.slow
 def test_calibration_fails_a_sampler_that_drops_the_whitenings_jacobian(monkeypatch):
-    monkeypatch.setattr(frame, "inverse_cholesky", lambda matrices: (inverse_cholesky(matrices)[0], 0.0))
+    for module in (field_precision, fixed_effects):
+        monkeypatch.setattr(module, "inverse_cholesky", lambda matrices: (inverse_cholesky(matrices)[0], 0.0))
     result = mb.calibrate(
         **calibration.arguments("bym2") | {"sigma": "halfnormal(0.6)"}, simulations=30, progress=False
     )
@@ -42,6 +47,7 @@ def test_calibration_fails_a_sampler_that_drops_the_whitenings_jacobian(monkeypa
     assert "Ranks are not uniform for" in repr(result)
 
 
+@pytest.mark.slow
 def test_the_command_writes_ranks_a_picture_and_a_verdict(tmp_path):
     options = "--simulations", 20, "--workers", 2, "--quiet"
     status = mbym("calibrate", CONFIGS / "sids_calibrate.toml", "--out", tmp_path / "sbc", *options)

@@ -9,9 +9,9 @@ from mbym_jax.models.observations import observations_of
 from mbym_jax.results.diagnostics import ess_of_mean
 from mbym_jax.sampling import kernel_of
 from mbym_jax.sampling.devices import Placement
-from mbym_jax.sampling.preconditioner import MAX_DEGREE, Preconditioner
-from mbym_jax.sampling.target import Position
-from mbym_jax.sampling.transition import Geometry
+from mbym_jax.sampling.moves.nuts import Metric
+from mbym_jax.sampling.moves.preconditioner import MAX_DEGREE, Preconditioner
+from mbym_jax.sampling.target.density import Position
 
 import references
 from samples import CONFIGS, STAN_SIDS, mbym, problem, standard_errors_from
@@ -20,22 +20,27 @@ pytestmark = pytest.mark.filterwarnings("ignore::mbym_jax.ConvergenceWarning")
 SIDS = {"area": "FIPS", "outcome": "PERIOD", "expected": "EXP", "preset": "bigdm", "progress": False}
 
 
-@pytest.mark.parametrize("latent", ["mbym", "mmodel"])
-@pytest.mark.parametrize(("platform", "precision"), [("cuda", "float64"), ("tpu", "float32")])
+@pytest.mark.parametrize("latent", ["mbym", pytest.param("mmodel", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    ("platform", "precision"), [pytest.param("cuda", "float64", marks=pytest.mark.slow), ("tpu", "float32")]
+)
 def test_the_gradient_and_the_transition_lower_without_the_host(latent, platform, precision):
     _, dataset, model = problem(latent=latent)
     with jax.enable_x64(True):
         kernel = kernel_of("auto", model, 10, Placement("cpu", "vectorized", precision))
         target, field, blocks = kernel.target, np.zeros(model.shape), np.zeros((2, 2, 13))
-        pilot = jax.device_get(target.expand(observations_of(dataset, model.family), np.zeros(2), field))
+        approximation = jax.device_get(target.approximate(observations_of(dataset, model.family), np.zeros(2), field))
     position = Position(target.coordinates.start, field, field if target.has_noise else None)
     sums = np.zeros((2, 2, model.field.groups.count))
     preconditioner = Preconditioner(*[blocks] * 3, np.ones(MAX_DEGREE + 1), np.int32(2), blocks, sums)
-    geometry = Geometry(np.eye(len(position.theta)), np.zeros((target.feature_count, 26)), preconditioner)
+    metric = Metric(np.eye(len(position.theta)), np.zeros((target.feature_count, 26)), preconditioner)
     chains = jax.tree.map(lambda part: np.stack([part] * 4), (np.zeros(2, np.uint32), position, np.ones(())))
 
     gradient = jax.jit(jax.grad(target.log_density, has_aux=True))
-    for program, given in [(gradient, (position, pilot)), (kernel.stepper.program(4)[0], (chains, (geometry, pilot)))]:
+    for program, given in [
+        (gradient, (position, approximation)),
+        (kernel.stepper.program(4).function, (chains, (metric, approximation))),
+    ]:
         with jax.enable_x64(precision == "float64"):
             exported = jax.export.export(program, platforms=[platform])(*jax.device_put(given))
         text = "".join(line for line in exported.mlir_module().splitlines() if not line.startswith("#loc"))
@@ -45,6 +50,7 @@ def test_the_gradient_and_the_transition_lower_without_the_host(latent, platform
         assert ("f64" in text) == (precision == "float64")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [
@@ -64,10 +70,11 @@ def test_chains_that_advance_together_match_stan(settings):
 def test_sharded_chains_take_as_many_devices_as_divide_them():
     with jax.enable_x64(True):
         stepper = kernel_of("auto", problem().model, 10, Placement("cpu", "sharded")).stepper
-    assert len(stepper.program(4)[1].device_set) == 2
-    assert stepper.program(3)[1] == jax.devices()[0]
+    assert len(stepper.program(4).own_home.device_set) == 2
+    assert stepper.program(3).own_home == jax.devices()[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["valencia_mbym_sparse", "nyc_bym2"])
 def test_single_precision_matches_double(name, reference_fit):
     double = reference_fit(name)

@@ -1,25 +1,50 @@
 """What the sampler does only on large maps, brought down to small ones."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
 import mbym_jax as mb
-from mbym_jax.sampling import factoring
-from mbym_jax.sampling.proposal import Proposal
-from mbym_jax.sampling.tuning import pooled
+from mbym_jax.models.observations import observations_of
+from mbym_jax.sampling.moves.proposal import Proposal
+from mbym_jax.sampling.standard.cholesky_frame import SparseFactorisation
+from mbym_jax.sampling.standard.fixed_effects import FixedScale
+from mbym_jax.sampling.target.density import Target
+from mbym_jax.sampling.warmup import factorisation
+from mbym_jax.sampling.warmup.adaptation import constant_mean, pooled
 
-from samples import counts, lattice, standard_errors_from
+from samples import counts, jit, lattice, problem, standard_errors_from
 
 pytestmark = pytest.mark.filterwarnings("ignore::mbym_jax.ConvergenceWarning")
 
 GRAPH = lattice(18, 18)
 GIVEN = {"area": "area", "expected": "E", "chains": 2, "progress": False}
+SECOND_ORDER = {"latent": "generic2", "tau_v": 0.1, "tau_u": 50.0}
+SECOND_ORDER["C"] = (GRAPH.laplacian @ GRAPH.laplacian).toarray() + 0.1 * np.eye(GRAPH.n)
 
 
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize(
+    ("settings", "thinned"), [({"latent": "icar"}, True), (SECOND_ORDER, False)], ids=["icar", "C"]
+)
+def test_only_a_structure_with_a_dominant_diagonal_is_thinned(settings, thinned, monkeypatch):
+    monkeypatch.setattr(factorisation, "WORTH_THINNING", 0)
+    _, dataset, model = problem(counts(1, GRAPH), GRAPH, "y ~ 1", **settings)
+    target, whole, zeros = Target(model), SparseFactorisation.of(model), np.zeros(model.shape)
+    approximation = target.approximate(observations_of(dataset, model.family), np.zeros(1), zeros)
+    scale = FixedScale(np.zeros((1, 0)), np.zeros((0, 1)), 1.0)
+    standardiser = whole.standardiser(target, approximation, constant_mean(target, zeros), scale)
+    frame = jit(standardiser.frame_at)(target.coordinates.start)
+    shift = factorisation.thinning_shift(SimpleNamespace(target=target, operations=whole.operations), [frame])
+    assert (shift is not None) == thinned
+
+
+@pytest.mark.slow
 def test_a_thinned_fit_agrees_with_a_whole_one_and_extends_from_its_files(monkeypatch, tmp_path):
     given = {"formula": "y ~ 1 + x", "table": counts(1, GRAPH), "graph": GRAPH, "latent": "icar", "warmup": 200} | GIVEN
     whole = mb.fit(**given, seed=2)
-    monkeypatch.setattr(factoring, "WORTH_THINNING", 0)
+    monkeypatch.setattr(factorisation, "WORTH_THINNING", 0)
     thinned = mb.fit(**given)
     assert [fit.run["tuning"]["thinned"] for fit in (whole, thinned)] == [False, True]
     assert thinned.converged
@@ -32,25 +57,25 @@ def test_a_thinned_fit_agrees_with_a_whole_one_and_extends_from_its_files(monkey
     np.testing.assert_array_equal(*(fit.idata["posterior"]["effect"] for fit in (extended, thinned)))
 
 
+@pytest.mark.slow
 def test_a_structure_whose_thinned_factor_could_break_down_is_left_whole(monkeypatch):
-    monkeypatch.setattr(factoring, "WORTH_THINNING", 0)
-    second_order = (GRAPH.laplacian @ GRAPH.laplacian).toarray() + 0.1 * np.eye(GRAPH.n)
-    given = {"latent": "generic2", "C": second_order, "tau_v": 0.1, "tau_u": 50.0, "warmup": 10, "draws": 10}
+    monkeypatch.setattr(factorisation, "WORTH_THINNING", 0)
+    given = SECOND_ORDER | {"warmup": 10, "draws": 10}
     assert not mb.fit("y ~ 1", counts(1, GRAPH), GRAPH, **GIVEN, **given).run["tuning"]["thinned"]
 
 
-def test_a_pilot_with_biased_intercepts_does_not_spoil_the_proposal():
+def test_laplaces_biased_intercepts_do_not_spoil_the_proposal():
     """On 100,000 areas Laplace's intercepts are 17 standard deviations out, and its hyperparameters 1 or 2."""
     rng = np.random.default_rng(0)
-    pilot = rng.normal(size=(112, 12)) + np.repeat([17, 1.5], [3, 9])
-    thetas = pooled(rng.normal(size=(120, 12)), pilot)
+    laplace = rng.normal(size=(112, 12)) + np.repeat([17, 1.5], [3, 9])
+    thetas = pooled(rng.normal(size=(120, 12)), laplace)
     proposal, left = Proposal.fit(thetas[:, :3], thetas[:, 3:])
     assert abs(thetas.mean(axis=0)).max() < 0.75
-    assert abs(proposal.drag).max() < 0.4
+    assert abs(proposal.fixed_slopes).max() < 0.4
     assert left.std(axis=0).max() < 1.4
 
 
-def test_a_pilot_that_agrees_with_a_few_draws_stays_where_it_is():
+def test_laplaces_draws_stay_where_they_are_if_a_few_of_the_chains_agree():
     rng = np.random.default_rng(0)
-    pilot, drawn = rng.normal(size=(112, 12)), rng.normal(size=(9, 12)) + 1
-    np.testing.assert_array_equal(pooled(drawn, pilot), np.concatenate([drawn, pilot[:110]]))
+    laplace, drawn = rng.normal(size=(112, 12)), rng.normal(size=(9, 12)) + 1
+    np.testing.assert_array_equal(pooled(drawn, laplace), np.concatenate([drawn, laplace[:110]]))

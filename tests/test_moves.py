@@ -1,20 +1,24 @@
 """Exactness of the jump and of the Hamiltonian move, on a graph with islands and several components.
 
 With a Gaussian likelihood the posterior is known by quadrature, so chains can start from exact draws. An exact
-move leaves those exact. The pilot is made wrong on purpose: the moves must not rely on it.
+move leaves those exact. The Gaussian approximation is made wrong on purpose: the moves must not rely on it.
 """
+
+from collections import namedtuple
 
 import jax
 import numpy as np
 import pytest
 from scipy import stats
 
+from mbym_jax.linalg import constrained_cholesky
 from mbym_jax.models.observations import observations_of
-from mbym_jax.sampling.native import factor
-from mbym_jax.sampling.proposal import GAMMA_SHAPE, Proposal
-from mbym_jax.sampling.sweep import ChainState, Sweeper
-from mbym_jax.sampling.target import Position, Target
-from mbym_jax.sampling.tuning import constant_guess, draw_standard
+from mbym_jax.sampling.moves.iteration import ChainState
+from mbym_jax.sampling.moves.program import Program, StandardPosition
+from mbym_jax.sampling.moves.proposal import GAMMA_SHAPE, Proposal
+from mbym_jax.sampling.standard.cholesky_frame import SparseFactorisation
+from mbym_jax.sampling.target.density import Position, Target
+from mbym_jax.sampling.warmup.adaptation import constant_mean
 
 import dense
 from samples import ADJACENCY, counts, jit, problem
@@ -22,6 +26,7 @@ from samples import ADJACENCY, counts, jit, problem
 pytestmark = pytest.mark.usefixtures("x64")
 
 NOISE, CHAINS = 0.3, 400
+Posterior = namedtuple("Posterior", "target approximation starts")
 
 
 @pytest.fixture(scope="module")
@@ -32,110 +37,138 @@ def posterior():
         _, dataset, model = problem(counts(), formula="x ~ 0", latent="imcar", **settings)
         target = Target(model)
         observations = observations_of(dataset, model.family)
-        pilot = target.expand(observations, np.zeros(0), np.zeros(model.shape))
-        quadratic = jax.device_get(target.current_quadratic({"noise": np.full(2, NOISE)}, pilot))
+        approximation = target.approximate(observations, np.zeros(0), np.zeros(model.shape))
+        quadratic = jax.device_get(approximation.given(model, {"noise": np.full(2, NOISE)}))
     tilt = np.cos(np.arange(26)).reshape(2, -1)
-    wrong = quadratic._replace(weight=quadratic.weight * (1.1 + tilt / 5), pull=1.1 * quadratic.pull + tilt)
-    pilot = pilot._replace(quadratic=wrong)
+    wrong = quadratic._replace(
+        weight=quadratic.weight * (1.1 + tilt / 5), weighted_response=1.1 * quadratic.weighted_response + tilt
+    )
+    approximation = approximation._replace(quadratic=wrong)
 
     rng, y = np.random.default_rng(0), dataset.lower
     spatial = dense.Gaussian(*dense.icar(ADJACENCY)).covariance
     grid = np.stack(np.meshgrid(np.linspace(-2, 1.5, 90), np.linspace(-2.5, 2.5, 90)), axis=-1).reshape(-1, 2)
 
-    def root(theta):
+    def cholesky(theta):
         sigma, rho = np.exp(theta[0]), np.tanh(theta[1])
         return np.array([[sigma, 0], [0.5 * rho, 0.5 * np.sqrt(1 - rho**2)]])
 
     def log_marginal(theta):
-        covariance = np.kron(root(theta) @ root(theta).T, spatial) + NOISE**2 * np.eye(26)
+        covariance = np.kron(cholesky(theta) @ cholesky(theta).T, spatial) + NOISE**2 * np.eye(26)
         prior = theta[0] - np.exp(2 * theta[0]) / 2 + np.log1p(-(np.tanh(theta[1]) ** 2))
         return prior - np.linalg.slogdet(covariance)[1] / 2 - y @ np.linalg.solve(covariance, y) / 2
 
     weights = np.exp([log_marginal(theta) for theta in grid])
     thetas = grid[rng.choice(len(grid), CHAINS, p=weights / weights.sum())]
-    starts = []
+    starts, basis = [], dense.Gaussian(*dense.icar(ADJACENCY)).basis
     for theta in thetas:
-        prior = np.kron(root(theta) @ root(theta).T, spatial)
+        prior = np.kron(cholesky(theta) @ cholesky(theta).T, spatial)
         gain = prior @ np.linalg.inv(prior + NOISE**2 * np.eye(26))
         effect = rng.multivariate_normal(gain @ y, prior - gain @ prior, method="eigh", check_valid="ignore")
-        field = np.linalg.solve(root(theta), effect.reshape(2, -1))
-        basis = dense.Gaussian(*dense.icar(ADJACENCY)).basis
+        field = np.linalg.solve(cholesky(theta), effect.reshape(2, -1))
         starts.append(Position(theta, field @ basis @ basis.T, None))
-    return target, pilot, starts
+    return Posterior(target, approximation, starts)
 
 
-def drift(posterior, jumps, rotates, **factoring):
-    """The largest change in a mean, in standard errors, and the mean of the last record's acceptance rates."""
-    target, pilot, starts = posterior
-    sweeper, rng = Sweeper(target, 100, **factoring), np.random.default_rng(1)
+def program_of(target, **factorisation):
+    with jax.enable_x64(True):
+        return Program(target, SparseFactorisation.of(target.model, **factorisation), most_steps=100)
+
+
+@pytest.fixture(scope="module")
+def decoupled(posterior):
+    return program_of(posterior.target)
+
+
+def drift(posterior, program, jumps, hamiltonian):
+    """The largest change in a mean, in standard errors, and the mean of the last draw's acceptance rates."""
+    (target, approximation, starts), rng = posterior, np.random.default_rng(1)
     thetas = np.array([start.theta for start in starts])
     proposal = Proposal.fit(thetas[:, :0], 1.2 * thetas + 0.05)[0]
-    chart = sweeper.plain_chart(constant_guess(target, np.zeros((2, 13)))._replace(steps=np.array(0)))._replace(
-        proposal=proposal, spare=proposal.spare(thetas - 0.2), jumps=np.array(jumps), rotates=np.array(rotates)
+    parameters = program.untuned(constant_mean(target, np.zeros((2, 13)))._replace(refinements=np.array(0)))._replace(
+        proposal=proposal,
+        defensive_proposal=proposal.defensive(thetas - 0.2),
+        jumps=np.array(jumps),
+        hamiltonian=np.array(hamiltonian),
     )
 
     def statistics(position):
-        theta, field = map(np.asarray, position[:2])
+        theta, field = np.asarray(position.theta), np.asarray(position.field)
         return [*theta, *theta**2, *np.square(field).sum(axis=1), *field[:, 1], *field[:, 0]]
 
     states = [ChainState(start, np.array(1.0), np.array(1.0)) for start in starts]
-    ends = [sweeper.run(pilot, chart, state, None, sweeper.noise(rng), range(3)) for state in states]
+    ends = [program.run(approximation, parameters, state, None, program.inputs(rng), range(3)) for state in states]
     changes = np.array([statistics(end.position) for end, *_ in ends]) - [statistics(start) for start in starts]
     changes = changes[:, changes.any(axis=0)]
-    for end, *_ in ends:
-        np.testing.assert_allclose(end.position.field @ dense.icar(ADJACENCY)[1].T, 0, atol=1e-9)
-    acceptance = np.mean([record.statistics[-1, -1 if jumps else 1] for *_, record in ends])
+    fields = np.array([end.position.field for end, *_ in ends])
+    np.testing.assert_allclose(fields @ dense.icar(ADJACENCY)[1].T, 0, atol=1e-9)
+    acceptance = np.mean(
+        [draws.statistics["jump_acceptance_rate" if jumps else "acceptance_rate"][-1] for *_, draws in ends]
+    )
     return abs(changes.mean(axis=0) / stats.sem(changes)).max(), acceptance
 
 
 @pytest.mark.parametrize(
-    ("jumps", "rotates", "factoring"),
-    [(2, False, {}), (0, True, {}), (2, True, {"coupled": True}), (2, True, {"excess": np.full(13, 8.0)})],
-    ids=["jumps", "rotations", "coupled", "thinned"],
+    ("jumps", "hamiltonian", "factorisation"),
+    [
+        pytest.param(2, False, {}, id="jumps"),
+        pytest.param(0, True, {}, id="rotations"),
+        pytest.param(2, True, {"coupled": True}, id="coupled", marks=pytest.mark.slow),
+        pytest.param(2, True, {"thinning_shift": np.full(13, 8.0)}, id="thinned", marks=pytest.mark.slow),
+    ],
 )
-def test_moves_keep_exact_draws_exact(posterior, jumps, rotates, factoring):
-    error, acceptance = drift(posterior, jumps, rotates, **factoring)
+def test_moves_keep_exact_draws_exact(posterior, decoupled, jumps, hamiltonian, factorisation):
+    program = program_of(posterior.target, **factorisation) if factorisation else decoupled
+    error, acceptance = drift(posterior, program, jumps, hamiltonian)
     assert 0.2 < acceptance < 0.99
     assert error < 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dropped", ["determinant", "constraints"])
 def test_that_check_fails_when_a_jacobian_term_is_dropped(posterior, dropped, monkeypatch):
-    factorise = factor.factorise
+    factorise = constrained_cholesky.factorise
 
     def broken(*given):
-        root, log_jacobian = factorise(*given)
-        determinant = jax.numpy.log(root.scale).sum()
-        return root, log_jacobian - determinant if dropped == "determinant" else determinant
+        factor, log_jacobian = factorise(*given)
+        determinant = jax.numpy.log(factor.scale).sum()
+        return factor, log_jacobian - determinant if dropped == "determinant" else determinant
 
-    monkeypatch.setattr(factor, "factorise", broken)
-    assert drift(posterior, 2, False)[0] > 6
+    monkeypatch.setattr(constrained_cholesky, "factorise", broken)
+    assert drift(posterior, program_of(posterior.target), 2, False)[0] > 6
 
 
-def test_chains_leave_the_pc_priors_tail_sooner_with_the_spare_proposal():
+@pytest.mark.slow
+def test_chains_leave_the_pc_priors_tail_sooner_with_the_defensive_proposal():
     _, dataset, model = problem(counts(1), latent="bym2", phi="pc(0.5, 0.5)")
     target, rng = Target(model), np.random.default_rng(0)
-    sweeper, zeros = Sweeper(target, 100), np.zeros(model.shape)
-    pilot = target.expand(observations_of(dataset, model.family), np.zeros(2), zeros)
+    program, zeros = program_of(target), np.zeros(model.shape)
+    approximation = target.approximate(observations_of(dataset, model.family), np.zeros(2), zeros)
     phi = stats.truncnorm.rvs(-3, 2, 0.6, 0.2, size=500, random_state=rng)
     hyper = np.column_stack([rng.normal(-1, 0.3, 500), stats.logistic.ppf(phi)])
     proposal = Proposal.fit(rng.normal(0, 0.1, (500, 2)), hyper)[0]
-    assert np.isnan(proposal.power[1])
-    chart = sweeper.plain_chart(constant_guess(target, zeros))._replace(proposal=proposal)
+    assert proposal.logistic[1]
+    parameters = program.untuned(constant_mean(target, zeros))._replace(proposal=proposal)
 
-    def share_that_leaves(spare):
-        moving, ends = chart._replace(spare=spare, jumps=np.array(2), rotates=np.array(True)), []
+    def share_that_leaves(defensive):
+        moving, ends = (
+            parameters._replace(defensive_proposal=defensive, jumps=np.array(2), hamiltonian=np.array(True)),
+            [],
+        )
         for _ in range(100):
-            start = sweeper.probe(pilot, chart, draw_standard(target, np.array([0, 0, -1, 13.0]), rng)).position
-            state = ChainState(start, np.array(0.5), np.array(1.0))
-            ends.append(sweeper.run(pilot, moving, state, None, sweeper.noise(rng), range(15))[2].theta[:, 3].min())
+            standard = StandardPosition.of(target, np.array([0, 0, -1, 13.0]), rng.standard_normal)
+            state = ChainState(
+                program.evaluate(approximation, parameters, standard).position, np.array(0.5), np.array(1.0)
+            )
+            *_, draws = program.run(approximation, moving, state, None, program.inputs(rng), range(15))
+            ends.append(draws.theta[:, 3].min())
         return np.mean(np.array(ends) < 7)
 
-    assert share_that_leaves(proposal.spare(hyper)) > 3 * share_that_leaves(None)
+    assert share_that_leaves(proposal.defensive(hyper)) > 3 * share_that_leaves(None)
 
 
 def test_the_proposal_keeps_a_known_law():
-    """Gamma and beta margins take the power and logistic scales, and a dependent fixed effect takes the drag."""
+    """Gamma and beta margins take the power and logistic scales, and a dependent fixed effect follows them."""
     rng = np.random.default_rng(0)
 
     def exact(count):
@@ -149,15 +182,15 @@ def test_the_proposal_keeps_a_known_law():
     proposal, ends = Proposal.fit(training[:, :1], training[:, 1:])[0], starts.copy()
     assert (proposal.power != 0).any()
 
-    def propose(x, stride, normal, gamma):
-        standard, log_proposal, anchor = proposal.locate(x[1:])
-        hyper = proposal.move(standard, stride, normal, gamma)
-        _, new_log_proposal, new_anchor = proposal.locate(hyper)
-        return jax.numpy.concatenate([x[:1] + new_anchor - anchor, hyper]), log_proposal - new_log_proposal
+    def propose(x, step_size, normal, gamma):
+        standard, log_proposal, fixed = proposal.locate(x[1:])
+        hyper = proposal.propose(standard, step_size, normal, gamma)
+        _, new_log_proposal, new_fixed = proposal.locate(hyper)
+        return jax.numpy.concatenate([x[:1] + new_fixed - fixed, hyper]), log_proposal - new_log_proposal
 
-    for stride in (1.0, 0.5):
+    for step_size in (1.0, 0.5):
         noise = rng.normal(size=(4000, 2)), rng.gamma(GAMMA_SHAPE, size=(4000, 2))
-        new, log_ratio = jit(jax.vmap(propose, (0, None, 0, 0)))(ends, stride, *noise)
+        new, log_ratio = jit(jax.vmap(propose, (0, None, 0, 0)))(ends, step_size, *noise)
         with np.errstate(invalid="ignore"):
             taken = np.log(rng.random(4000)) < log_ratio + log_density(new.T) - log_density(ends.T)
         ends[taken] = new[taken]

@@ -3,15 +3,19 @@
 import importlib
 import shutil
 import sys
+from itertools import product
 
 import jax
 import numpy as np
 import pytest
 from scipy import linalg, sparse
+from selection import slow_but
 
 from mbym_jax.graph.product import Groups
-from mbym_jax.sampling.native import blocks, bridge, factor
-from mbym_jax.sampling.native.pattern import Pattern
+from mbym_jax.linalg import blocks, sparse_product
+from mbym_jax.linalg import constrained_cholesky as cholesky
+from mbym_jax.linalg.compiled import bridge
+from mbym_jax.linalg.symbolic import Pattern
 
 from samples import GRAPH, lattice
 
@@ -26,39 +30,46 @@ MAPS = {
 }
 
 
-@pytest.mark.parametrize("lanes", [1, 2, 3, 10])
-@pytest.mark.parametrize(("structure", "labels"), MAPS.values(), ids=MAPS)
-def test_the_factor_gives_the_constrained_gaussian_with_its_jacobian(structure, labels, lanes):
+@pytest.mark.parametrize(
+    ("name", "lanes"),
+    slow_but(
+        [("islands", 1), ("islands", 3), ("no links", 1), ("one wide supernode", 2)], product(MAPS, [1, 2, 3, 10])
+    ),
+)
+def test_the_factor_gives_the_constrained_gaussian_with_its_jacobian(name, lanes):
+    structure, labels = MAPS[name]
     rng, groups, structure = np.random.default_rng(0), Groups(labels), sparse.csr_array(structure)
     pattern, size, strength = Pattern.of(structure, groups), len(labels), np.linspace(1, -0.4, lanes)
     diagonal = structure.diagonal() + rng.uniform(0.01, 3, (lanes, size))
     zeros = np.zeros((lanes, groups.count))
-    root, log_jacobian = factor.factorise(pattern, strength, diagonal, zeros)
-    colour = jax.jit(lambda x: factor.colour(pattern, root, x, zeros))
-    fields, fillers = map(np.array, zip(*(colour(np.stack([axis] * lanes)) for axis in np.eye(size)), strict=True))
+    factor, log_jacobian = cholesky.factorise(pattern, strength, diagonal, zeros)
+    colour = jax.jit(lambda x: cholesky.colour(pattern, factor, x, zeros))
+    fields, auxiliaries = map(np.array, zip(*(colour(np.stack([axis] * lanes)) for axis in np.eye(size)), strict=True))
 
     basis, links = linalg.null_space(groups.indicator.toarray()), structure.toarray() * (1 - np.eye(size))
     for lane in range(lanes):
         precision = strength[lane] * links + np.diag(diagonal[lane])
         covariance = basis @ np.linalg.inv(basis.T @ precision @ basis) @ basis.T
         np.testing.assert_allclose(fields[:, lane].T @ fields[:, lane], covariance, atol=1e-10)
-        log_jacobian -= np.linalg.slogdet(np.hstack([fields[:, lane] @ basis, fillers[:, lane]]))[1]
+        log_jacobian -= np.linalg.slogdet(np.hstack([fields[:, lane] @ basis, auxiliaries[:, lane]]))[1]
     assert log_jacobian == pytest.approx(-lanes / 2 * np.log(groups.sizes).sum(), abs=1e-8)
 
-    x, filler = rng.normal(size=(lanes, size)), rng.normal(size=zeros.shape)
-    np.testing.assert_allclose(factor.whiten(pattern, root, *colour(x)), x, atol=1e-10)
-    transposed = np.einsum("ila,la->li", fields, x) + np.einsum("ilg,lg->li", fillers, filler)
-    np.testing.assert_allclose(jax.vjp(colour, x)[1]([x, filler])[0], transposed, atol=1e-10)
-    back = jax.vjp(lambda field: factor.pull_back(pattern, root, field, zeros), x)[1]
+    x, auxiliary = rng.normal(size=(lanes, size)), rng.normal(size=zeros.shape)
+    np.testing.assert_allclose(cholesky.whiten(pattern, factor, *colour(x)), x, atol=1e-10)
+    transposed = np.einsum("ila,la->li", fields, x) + np.einsum("ilg,lg->li", auxiliaries, auxiliary)
+    np.testing.assert_allclose(jax.vjp(colour, x)[1]((x, auxiliary))[0], transposed, atol=1e-10)
+    back = jax.vjp(lambda field: cholesky.colour_transposed(pattern, factor, field, zeros), x)[1]
     np.testing.assert_allclose(back(x)[0], colour(x)[0], atol=1e-10)
     np.testing.assert_allclose(
-        jax.grad(lambda x: (x * factor.product(factor.Structure.of(structure), x)).sum())(x),
+        jax.grad(lambda x: (x * sparse_product.product(sparse_product.SymmetricMatrix.of(structure), x)).sum())(x),
         2 * x @ structure,
         atol=1e-10,
     )
 
 
-@pytest.mark.parametrize("name", ["islands", "lattice", "one wide supernode"])
+@pytest.mark.parametrize(
+    "name", slow_but(["islands", "one wide supernode"], ["islands", "lattice", "one wide supernode"])
+)
 def test_a_thinned_factor_is_near_the_whole_one_and_its_jacobian_is_exact(name):
     """The last lane is far from what the factor was thinned for. That may cost accuracy, and nothing else."""
     structure, labels = MAPS[name]
@@ -67,20 +78,20 @@ def test_a_thinned_factor_is_near_the_whole_one_and_its_jacobian_is_exact(name):
         links = np.triu(np.where(rng.random((size, size)) < 0.1, 1e-4, 5.0), 1)
         links[:, -3:] *= 1e-4
         structure = sparse.csr_array(np.diag((links + links.T).sum(axis=1)) - links - links.T)
-    excess = rng.uniform(0.5, 1.5, size) * (8 if name == "islands" else 1)
-    pattern, zeros = Pattern.of(structure, groups, excess), np.zeros((3, groups.count))
+    shift = rng.uniform(0.5, 1.5, size) * (8 if name == "islands" else 1)
+    pattern, zeros = Pattern.of(structure, groups, shift), np.zeros((3, groups.count))
     assert len(pattern.rows) < len(Pattern.of(structure, groups).rows)
-    diagonal = structure.diagonal() + np.outer([1, 10, 1e-6], excess)
-    root, log_jacobian = factor.factorise(pattern, np.ones(3), diagonal, zeros)
-    colour = jax.jit(lambda x: factor.colour(pattern, root, x, zeros))
-    fields, fillers = map(np.array, zip(*(colour(np.stack([axis] * 3)) for axis in np.eye(size)), strict=True))
+    diagonal = structure.diagonal() + np.outer([1, 10, 1e-6], shift)
+    factor, log_jacobian = cholesky.factorise(pattern, np.ones(3), diagonal, zeros)
+    colour = jax.jit(lambda x: cholesky.colour(pattern, factor, x, zeros))
+    fields, auxiliaries = map(np.array, zip(*(colour(np.stack([axis] * 3)) for axis in np.eye(size)), strict=True))
 
     basis = linalg.null_space(groups.indicator.toarray())
     np.testing.assert_allclose(fields @ groups.indicator.toarray().T, 0, atol=1e-8)
-    maps = [np.hstack([fields[:, lane] @ basis, fillers[:, lane]]) for lane in range(3)]
+    maps = [np.hstack([fields[:, lane] @ basis, auxiliaries[:, lane]]) for lane in range(3)]
     assert log_jacobian - np.linalg.slogdet(maps)[1].sum() == pytest.approx(-1.5 * np.log(groups.sizes).sum(), abs=1e-7)
     x = rng.normal(size=(3, size))
-    np.testing.assert_allclose(factor.whiten(pattern, root, *colour(x)), x, atol=1e-8)
+    np.testing.assert_allclose(cholesky.whiten(pattern, factor, *colour(x)), x, atol=1e-8)
     for lane in range(2):
         precision = structure.toarray() + np.diag(diagonal[lane] - structure.diagonal())
         variances = np.linalg.eigvalsh(fields[:, lane] @ precision @ fields[:, lane].T)[groups.count :]
@@ -92,7 +103,7 @@ def test_a_matrix_that_cannot_be_factorised_has_no_finite_jacobian(shift):
     pattern = Pattern.of(sparse.csr_array(GRAPH.laplacian), Groups(np.zeros(GRAPH.n, int)))
     for shifts in ([shift], [1, shift, 1]):
         diagonal, zeros = GRAPH.laplacian.diagonal() + np.array(shifts)[:, None], np.zeros((len(shifts), 1))
-        assert not np.isfinite(factor.factorise(pattern, np.ones(len(shifts)), diagonal, zeros)[1])
+        assert not np.isfinite(cholesky.factorise(pattern, np.ones(len(shifts)), diagonal, zeros)[1])
     assert not np.isfinite(blocks.inverse_cholesky(np.full((1, 1, 3), shift))[1])
 
 

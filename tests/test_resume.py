@@ -10,9 +10,14 @@ import pytest
 import xarray as xr
 
 import mbym_jax as mb
-from mbym_jax.sampling import checkpoint, tuned
+from mbym_jax.models.observations import observations_of
+from mbym_jax.sampling import checkpoint, kernel_of, stored_names
+from mbym_jax.sampling.chains import Chains, Frontier
+from mbym_jax.sampling.devices import Placement
+from mbym_jax.sampling.kernel import Settings
+from mbym_jax.sampling.tuned_sampler import TunedKernel
 
-from samples import SIDS, mbym
+from samples import ROOT, SIDS, counts, mbym, problem
 
 pytestmark = pytest.mark.filterwarnings("ignore::mbym_jax.ConvergenceWarning")
 
@@ -38,7 +43,7 @@ draws = 1060
 BREAKER = """
 import os, signal, sys, numpy, pandas
 from mbym_jax.cli import main
-from mbym_jax.sampling import walk
+from mbym_jax.sampling.moves import host_loop
 moment, number = sys.argv[1], int(sys.argv[2])
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits it as ignored
 
@@ -56,7 +61,7 @@ if moment == "a piece":
 elif moment == "the results":
     when(pandas.DataFrame, "to_parquet", lambda *_: True)
 else:
-    when(walk, "stream", lambda *key: key[1:] == ("chain", 1, int(moment)))
+    when(host_loop, "stream", lambda *key: key[1:] == ("chain", 1, int(moment)))
 sys.exit(main(["fit", "fit.toml", "--out", "fit", "--quiet"]))
 """
 
@@ -78,6 +83,7 @@ def assert_same_draws(fit, folder):
         xr.testing.assert_identical(fit._groups[group], mb.load(folder)._groups[group])
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_kills_in_warm_up_in_sampling_and_while_writing(tmp_path, unbroken, caplog):
     command, kept = lay_out(tmp_path), []
@@ -100,7 +106,7 @@ def test_kills_in_warm_up_in_sampling_and_while_writing(tmp_path, unbroken, capl
     with pytest.raises(mb.InputError, match="repeat the command"):
         mb.load(tmp_path / "fit")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(tuned.TunedKernel, "advance", lambda *_: pytest.fail("a finished piece was sampled again"))
+        patch.setattr(TunedKernel, "advance", lambda *_: pytest.fail("a finished piece was sampled again"))
         assert mbym(*command) in (0, 1)
     assert "Resuming" in caplog.text
     assert_same_draws(mb.load(tmp_path / "fit"), unbroken)
@@ -150,3 +156,27 @@ def test_target_ess_samples_until_it_is_met_or_capped(unbroken, caplog):
     capped = mb.extend(short, target_ess=10**6, max_draws=1070, progress=False)
     assert capped.run["config"]["sampler"]["draws"] == 1070
     assert "max_draws = 1070 was reached" in caplog.text
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("layout", [pytest.param("parallel", marks=pytest.mark.slow), "sharded"])
+def test_chains_that_the_first_release_stored_go_on_as_they_would_have(layout):
+    """Each file holds that release's state after warm-up, and its next four draws. Sharded chains use NUTS."""
+    priors = {"intercept": "normal(0, 2)", "fixed": "normal(0, 1)", "sigma": "halfnormal(1)", "phi": "beta(6, 4)"}
+    _, dataset, model = problem(counts(1), latent="bym2", **priors)
+    kernel = kernel_of("auto", model, 10, Placement("cpu", layout))
+    path = ROOT / "tests" / "fixtures" / "sampler_v1" / f"{layout}.npz"
+    stored = checkpoint.load_tree(path, (*kernel.state_types, Frontier))
+    assert stored["frontier"].tuning.moves.proposal.logistic.any()
+    chains = Chains(kernel, observations_of(dataset, model.family), Settings(chains=2, warmup=400, seed=1), 13)
+    _, draws = chains.sample(stored["frontier"], 4)
+    np.testing.assert_allclose([own.theta for own in draws], stored["next"], atol=1e-8)
+
+
+def test_old_names_lead_to_current_ones_and_are_not_in_use_again():
+    kinds = {kind.__name__: set(kind._fields) for kind in TunedKernel.state_types}
+    for present, renamed in [(set(kinds), stored_names.TYPES)] + [
+        (kinds[name], fields) for name, fields in stored_names.FIELDS.items()
+    ]:
+        assert present >= set(renamed.values())
+        assert not present & set(renamed)

@@ -1,4 +1,12 @@
-"""The samplers: pilot, change of variables, moves, warm-up and chains."""
+"""The samplers, each in a file of its own. docs/sampler.md defines the few words that are not the literature's.
+
+The tuned sampler is made of these folders, each of which builds on those before it:
+
+    target/     the posterior density, and the Gaussian approximation of the likelihood
+    standard/   standard coordinates, and the sum-to-zero constraints in them
+    moves/      the Hamiltonian move, the jump and its proposal, NUTS, and the iteration that they make
+    warmup/     the Laplace approximation, and the fitting of the moves to draws
+"""
 
 from mbym_jax.models.model import Model
 from mbym_jax.sampling.devices import Placement
@@ -15,9 +23,9 @@ def default_warmup(method: str, cells: int) -> int:
 def kernel_of(method: str, model: Model, max_tree_depth: int, placement: Placement) -> Kernel:
     """The sampler that ``method`` names. Only its own libraries are loaded."""
     if method == "nuts":
-        from mbym_jax.sampling.textbook import TextbookKernel
+        from mbym_jax.sampling.textbook_sampler import TextbookKernel
 
         return TextbookKernel(model, max_tree_depth, placement)
-    from mbym_jax.sampling.tuned import TunedKernel
+    from mbym_jax.sampling.tuned_sampler import TunedKernel
 
     return TunedKernel(model, max_tree_depth, placement, nuts=method == "whitened_nuts")

@@ -9,6 +9,7 @@ from typing import Any, BinaryIO, TypeVar
 import numpy as np
 
 from mbym_jax.files import drafting
+from mbym_jax.sampling.stored_names import current
 
 Piece = TypeVar("Piece")
 
@@ -42,7 +43,8 @@ def load_tree(path: Path | BinaryIO, types: Iterable[type]) -> Any:
         def build(node: Any) -> Any:
             if isinstance(node, dict):
                 ((name, fields),) = node.items()
-                return known[name](**{key: build(value) for key, value in fields.items()})
+                name, fields = current(name, {key: build(value) for key, value in fields.items()})
+                return known[name](**fields)
             if isinstance(node, list):
                 return [build(item) for item in node]
             return None if node is None else arrays[node]

@@ -61,13 +61,13 @@ class Coordinates:
         return jnp.concatenate([jnp.zeros(0), *(sites[name].ravel() for name in self._layout)])
 
     def decode(self, theta: Array, fixed_prior: bool = True) -> tuple[Values, Array]:
-        """The parameters' values, and the log prior density of ``theta``, or of its hyperparameters alone."""
+        """The values ``x(theta)``, and ``log p(x) + log |dx / dtheta|`` of all, or of the hyperparameters alone."""
         beta, log_prior = self.decode_fixed(theta)
         values, log_hyperprior = self._decoded(self._model.hyperparameters, theta)
         return {"beta": beta, **values}, log_prior + log_hyperprior if fixed_prior else log_hyperprior
 
     def decode_fixed(self, theta: Array) -> tuple[Array, Array]:
-        """The fixed effects and their log prior density. ``theta`` may end after them."""
+        """``beta`` ``(term,)``, and ``log p(beta) + log |dbeta / dtheta|``. ``theta`` may end after them."""
         values, log_prior = self._decoded(self._model.beta.sample, theta)
         return values["beta"], log_prior
 

@@ -63,16 +63,24 @@ class Placement(NamedTuple):
         return [[chain] for chain in range(chains)] if self.chain_method == "parallel" else [list(range(chains))]
 
 
+class Compiled(NamedTuple):
+    """A step for a group of chains, and the devices that hold its two arguments."""
+
+    function: Any
+    own_home: Any
+    shared_home: Any
+
+
 class Stepper:
     """Runs ``step(own, shared)`` for a group of chains. Arguments and results are trees of NumPy arrays."""
 
     def __init__(self, step: Callable[[Any, Any], Any], placement: Placement) -> None:
         self._step, self._placement = step, placement
         self._devices = devices_of(placement.device)
-        self._programs: dict[int, tuple[Any, Any, Any]] = {}
+        self._programs: dict[int, Compiled] = {}
 
-    def program(self, chains: int) -> tuple[Any, Any, Any]:
-        """The compiled function, and the homes of its two arguments."""
+    def program(self, chains: int) -> Compiled:
+        """For a group of so many chains."""
         if chains not in self._programs:
             layout, first = self._placement.chain_method, self._devices[0]
             step = self._step if layout == "parallel" else jax.vmap(self._step, (0, None))
@@ -80,10 +88,10 @@ class Stepper:
             count = max(count for count in range(1, len(self._devices) + 1) if chains % count == 0)
             if layout == "sharded" and count > 1:
                 # Each device grows its own trees, and waits for no other until the transition ends.
-                mesh, specs = Mesh(self._devices[:count], ("chain",)), (PartitionSpec("chain"), PartitionSpec())
-                step = jax.shard_map(step, mesh=mesh, in_specs=specs, out_specs=specs[0], check_vma=False)
-                homes = NamedSharding(mesh, specs[0]), NamedSharding(mesh, specs[1])
-            self._programs.setdefault(chains, (jax.jit(step), *homes))
+                mesh, own, shared = Mesh(self._devices[:count], ("chain",)), PartitionSpec("chain"), PartitionSpec()
+                step = jax.shard_map(step, mesh=mesh, in_specs=(own, shared), out_specs=own, check_vma=False)
+                homes = NamedSharding(mesh, own), NamedSharding(mesh, shared)
+            self._programs.setdefault(chains, Compiled(jax.jit(step), *homes))
         return self._programs[chains]
 
     def bound(self, shared: Any, chains: int) -> Callable[[Sequence[Any]], list[Any]]:

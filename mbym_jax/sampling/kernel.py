@@ -1,20 +1,18 @@
-"""What a sampler has to offer for ``chains.py`` to run it."""
+"""What a sampler has to offer for its chains to be run."""
 
 import zlib
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from mbym_jax.linalg import AnyArray
 from mbym_jax.models.observations import Observations
 from mbym_jax.sampling.coordinates import Coordinates
 from mbym_jax.sampling.devices import Placement
-
-# An array on the host or on the device. Compiled functions take either.
-AnyArray: TypeAlias = Any
-
-STATISTICS = ("diverging", "acceptance_rate", "n_steps", "energy", "step_size")
 
 
 class Settings(NamedTuple):
@@ -35,6 +33,42 @@ class Draws(NamedTuple):
     statistics: dict[str, np.ndarray]
 
 
+class Statistics(NamedTuple):
+    """Of a Hamiltonian move or of NUTS, under their names in ``sample_stats``."""
+
+    diverging: AnyArray
+    acceptance_rate: AnyArray
+    n_steps: AnyArray
+    energy: AnyArray
+    step_size: AnyArray
+
+    def pack(self) -> Array:
+        """As one array ``(statistic,)``, since each array that leaves compiled code has a cost."""
+        return jnp.array(self)
+
+    @classmethod
+    def unpack(cls, packed: AnyArray) -> "Statistics":
+        """The inverse of ``pack``, for ``(statistic,)`` or ``(draw, statistic)``."""
+        return cls._make(packed.T)
+
+
+class Record(NamedTuple):
+    """What compiled code gives of one draw, or of several along a first axis. ``statistics`` are packed."""
+
+    theta: AnyArray
+    effect: AnyArray
+    statistics: AnyArray
+
+    @classmethod
+    def stack(cls, records: Sequence["Record"]) -> "Record":
+        return cls._make(map(np.array, zip(*records, strict=True)))
+
+    def draws(self, **more: np.ndarray) -> Draws:
+        """Of several draws, with ``more`` statistics."""
+        statistics = Statistics.unpack(self.statistics.astype(float))._asdict()
+        return Draws(self.theta.astype(float), self.effect, statistics | more)
+
+
 def joined(pieces: Sequence[Draws]) -> Draws:
     """Consecutive stretches of one chain as one."""
     return jax.tree.map(lambda *parts: np.concatenate(parts), *pieces)
@@ -51,6 +85,16 @@ def placed(whole: Draws | None, length: int, first: int, piece: Draws) -> Draws:
 def stream(seed: int, purpose: str, *counters: int) -> np.random.Generator:
     """The random numbers for one step. They depend on no earlier step, so a run can stop and resume anywhere."""
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(zlib.crc32(purpose.encode()), *counters)))
+
+
+def key_data(rng: np.random.Generator) -> np.ndarray:
+    """A fresh JAX key as a plain array, which can be stored and sent to any device."""
+    return rng.integers(2**32, size=2, dtype=np.uint32)
+
+
+def as_key(data: AnyArray) -> Array:
+    """The key of ``key_data``, whatever generator JAX is set to."""
+    return jax.random.wrap_key_data(data, impl="threefry2x32")
 
 
 class Kernel(Protocol):

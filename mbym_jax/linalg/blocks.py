@@ -1,0 +1,59 @@
+"""Algebra with one small matrix for each area, by compiled loops on the CPU."""
+
+import math
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mbym_jax.linalg import AnyArray
+from mbym_jax.linalg.compiled import block_loops as loops
+from mbym_jax.linalg.compiled.bridge import run
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(2,))
+def times(left: Array, right: Array, transposed: bool = False) -> Array:
+    """``L_i R_i`` in each area, or ``L_i' R_i``. Only ``right`` gets a gradient.
+
+    Parameters
+    ----------
+    left : (row, column, area), or (row, column) for one matrix that serves all areas
+    right : (row, column, area), or (row, area) for vectors
+    """
+    rows, inner = left.shape[:2]
+    row_step, inner_step = (1, inner) if transposed else (inner, 1)
+    rows, inner = (inner, rows) if transposed else (rows, inner)
+    if len(right) != inner or left.shape[2:] not in ((), right.shape[-1:]):
+        raise ValueError(f"shapes {left.shape} and {right.shape} do not match")
+    columns, areas = math.prod(right.shape[1:-1]), right.shape[-1]
+    sizes = np.array(loops.ProductSizes(rows, inner, columns, areas, row_step, inner_step, left.ndim == 3), np.int32)
+    return run(loops.block_product, loops.ProductIn(left, right, sizes), loops.Out((rows, *right.shape[1:]))).value
+
+
+times.defvjp(
+    lambda left, right, transposed: (times(left, right, transposed), left),
+    lambda transposed, left, cotangent: (None, times(left, cotangent, not transposed)),
+)
+
+
+def inverse_cholesky(matrices: AnyArray) -> tuple[Array, Array]:
+    """``L_i^-1`` and ``sum_i log det L_i^-1``, for ``L_i L_i' = M_i`` and ``matrices`` ``(row, column, area)``.
+
+    The sum is NaN if a matrix is not positive definite.
+    """
+    areas = matrices.shape[2:]
+    shapes = loops.CholeskyOut(inverse=matrices.shape, log_det=(), entry_scratch=areas, pivot_scratch=areas)
+    out = run(loops.inverse_cholesky, loops.CholeskyIn(matrices), shapes)
+    return out.inverse, out.log_det
+
+
+def inner(rows: AnyArray, vector: AnyArray) -> Array:
+    """``sum_a rows[..., a] vector[a]``, where ``a`` runs over all axes of ``vector``. It has no gradient."""
+    outer = rows.shape[: rows.ndim - vector.ndim]
+    rows, vector = map(jax.lax.stop_gradient, (rows, vector))
+    if not rows.size:
+        return jnp.zeros(outer)
+    given = loops.InnerIn(rows.reshape(math.prod(outer), vector.size), vector)
+    return run(loops.inner_products, given, loops.Out(outer)).value

@@ -1,0 +1,112 @@
+"""Sparse Cholesky factors under sum-to-zero constraints, inside JAX programs on the CPU.
+
+Each lane has a matrix ``Q = G G'``. The columns of ``C`` indicate groups that ``Q`` does not link, and ``N`` is
+``G^-1 C`` with columns of length 1. Then
+
+    x = G'^-1 (I - N N') z    and    u = N' z
+
+is a square map from ``z`` to an ``x`` with ``C'x = 0`` and one auxiliary ``u`` for each group. Its first part is a
+square root of ``Q^-1`` on that subspace. ``x`` and ``z`` are ``(lane, area)``, and ``u`` is ``(lane, group)``.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from mbym_jax.linalg import AnyArray
+from mbym_jax.linalg.compiled import sparse_loops as loops
+from mbym_jax.linalg.compiled.bridge import run
+from mbym_jax.linalg.compiled.lanes import width_of
+from mbym_jax.linalg.symbolic import Pattern
+
+
+class Factor(NamedTuple):
+    """``G = L D^(1/2)`` for each lane. The arrays are packed, with the lanes last.
+
+    Attributes
+    ----------
+    lower, scale, normal
+        ``L``, ``D^(-1/2)``, and the sum of the columns of ``N``.
+    """
+
+    lower: Array
+    scale: Array
+    normal: Array
+
+
+def _arguments(kind: Any, pattern: Pattern, **others: AnyArray) -> Any:
+    """What a loop takes: those of the pattern's arrays that it names, and the ``others``."""
+    return kind(**{name: array for name, array in pattern._asdict().items() if name in kind._fields}, **others)
+
+
+def factorise(pattern: Pattern, strength: AnyArray, diagonal: Array, zeros: AnyArray) -> tuple[Factor, Array]:
+    """``G G' = strength (S - diag S) + diag(diagonal)``, and ``-log det G - log det(C'Q^-1 C) / 2`` over all lanes.
+
+    That is the log Jacobian of ``colour``, less a constant. It is NaN if a matrix is not positive definite.
+
+    Parameters
+    ----------
+    strength : (lane,)
+    diagonal : (lane, area)
+    zeros : (lane, group)
+    """
+    lanes, size = diagonal.shape
+    # Pairs that only fill a batch go to a last cell of the scratch.
+    by_entry, by_area, scratch = ((count, width_of(lanes)) for count in (pattern.ends.shape[1], size, size + 1))
+    given = _arguments(loops.FactoriseIn, pattern, strength=strength, diagonal=diagonal, sums=zeros)
+    shapes = loops.FactoriseOut(
+        lower=by_entry,
+        scale=by_area,
+        normal=by_area,
+        log_jacobians=(lanes,),
+        cholesky=by_entry,
+        work=scratch,
+        dense=scratch,
+    )
+    out = run(loops.factorise, given, shapes, lanes)
+    return Factor(out.lower, out.scale, out.normal), out.log_jacobians.sum()
+
+
+def _substitute(pattern: Pattern, factor: Factor, x: Array, auxiliary: Array, mode: int) -> Any:
+    lanes, groups = auxiliary.shape
+    given = _arguments(
+        loops.SubstituteIn, pattern, **factor._asdict(), given=x, auxiliary=auxiliary, mode=np.int32(mode)
+    )
+    shapes = loops.SubstituteOut(x.shape, auxiliary.shape, work=factor.scale.shape, along=(groups + 1, width_of(lanes)))
+    return run(loops.substitute, given, shapes, lanes)
+
+
+@jax.custom_vjp
+def colour(pattern: Pattern, factor: Factor, z: Array, zeros: Array) -> tuple[Array, Array]:
+    """``x = G'^-1 (I - N N') z`` and ``u = N' z``. ``zeros`` has the shape of ``u``. Only ``z`` gets a gradient."""
+    out = _substitute(pattern, factor, z, zeros, loops.BACKWARD)
+    return out.value, out.auxiliary
+
+
+@jax.custom_vjp
+def colour_transposed(pattern: Pattern, factor: Factor, x: Array, auxiliary: Array) -> Array:
+    """``(I - N N') G^-1 x + N u``. Only ``x`` gets a gradient."""
+    return _substitute(pattern, factor, x, auxiliary, loops.FORWARD).value
+
+
+def whiten(pattern: Pattern, factor: Factor, x: Array, auxiliary: AnyArray) -> Array:
+    """``z = (I - N N') G' x + N u``, the inverse of ``colour``."""
+    return _substitute(pattern, factor, x, auxiliary, loops.MULTIPLY).value
+
+
+def _transposed_backward(saved: tuple[Pattern, Factor, Array], cotangent: Array) -> tuple[None, None, Array, None]:
+    pattern, factor, zeros = saved
+    x, _ = colour(pattern, factor, cotangent, zeros)
+    return None, None, x, None
+
+
+colour.defvjp(
+    lambda pattern, factor, z, zeros: (colour(pattern, factor, z, zeros), (pattern, factor)),
+    lambda saved, cotangents: (None, None, colour_transposed(*saved, *cotangents), None),
+)
+colour_transposed.defvjp(
+    lambda pattern, factor, x, u: (colour_transposed(pattern, factor, x, u), (pattern, factor, 0 * u)),
+    _transposed_backward,
+)

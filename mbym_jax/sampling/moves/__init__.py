@@ -1,0 +1,1 @@
+"""The Markov moves of the tuned sampler. ``iteration.py`` puts them in order."""

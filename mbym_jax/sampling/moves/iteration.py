@@ -1,0 +1,150 @@
+"""One iteration of the tuned sampler: a Gibbs step for any levels, a Hamiltonian move, and then jumps."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mbym_jax.linalg import AnyArray
+from mbym_jax.sampling.kernel import Record, Statistics
+from mbym_jax.sampling.moves.hamiltonian import INTEGRATION_TIME, Uniforms, hamiltonian_move, jittered_steps
+from mbym_jax.sampling.moves.jump import Jumped, JumpRandoms, jump
+from mbym_jax.sampling.moves.level_gibbs import redraw_levels
+from mbym_jax.sampling.moves.proposal import Proposal
+from mbym_jax.sampling.standard.fixed_effects import FixedScale
+from mbym_jax.sampling.standard.interface import Frame, MeanRegression, Standard, Standardiser
+from mbym_jax.sampling.target.density import Position, Target
+
+JUMP_ACCEPTANCE = 0.25
+
+
+class MoveParameters(NamedTuple):
+    """What warm-up fits for the moves.
+
+    Attributes
+    ----------
+    hamiltonian
+        False if NUTS takes the Hamiltonian move's place.
+    defensive_proposal
+        The proposal of a few jumps. If None, they use ``proposal`` too.
+    """
+
+    mean_regression: MeanRegression
+    proposal: Proposal
+    fixed_scale: FixedScale
+    jumps: AnyArray
+    hamiltonian: AnyArray
+    target_accept: AnyArray
+    defensive_proposal: Proposal | None = None
+
+
+class ChainState(NamedTuple):
+    """One chain's position, and the step sizes of its Hamiltonian move or NUTS, and of its jumps."""
+
+    position: Position
+    step_size: AnyArray
+    jump_step_size: AnyArray
+
+
+class LearningRates(NamedTuple):
+    """Each step size's ``rate``, in ``log size += rate (acceptance - target)``. They are 0 after warm-up."""
+
+    step_size: AnyArray
+    jump_step_size: AnyArray
+
+
+class Inputs(NamedTuple):
+    """The random numbers and the learning rates of iterations. The first axis is ``iteration``."""
+
+    momentum: Standard
+    auxiliary: AnyArray
+    levels: AnyArray
+    uniforms: Uniforms
+    jumps: JumpRandoms
+    learning_rates: LearningRates
+
+    @classmethod
+    def draw(cls, target: Target, rng: np.random.Generator, iterations: int) -> "Inputs":
+        """With no adaptation."""
+        outcomes, areas = target.model.shape
+
+        def normal(*shape: int) -> np.ndarray:
+            return rng.standard_normal((iterations, *shape))
+
+        residual = normal(outcomes, areas) if target.has_noise else None
+        return cls(
+            momentum=Standard(normal(target.coordinates.fixed), normal(outcomes, areas), residual),
+            auxiliary=normal(outcomes, target.model.field.groups.count),
+            levels=normal(target.intercepts.directions.shape[1]),
+            uniforms=Uniforms._make(rng.random((iterations, len(Uniforms._fields))).T.copy()),
+            jumps=JumpRandoms.draw(rng, iterations, len(target.coordinates.hyper)),
+            learning_rates=LearningRates(np.zeros(iterations), np.zeros(iterations)),
+        )
+
+
+class Iteration(NamedTuple):
+    """It lives inside one traced function.
+
+    Attributes
+    ----------
+    proposals
+        The main and the defensive proposal, stacked.
+    evaluating
+        If true, nothing moves. The position's field and residual are then standard coordinates, to be mapped.
+    """
+
+    target: Target
+    standardiser: Standardiser
+    parameters: MoveParameters
+    proposals: Proposal
+    most_steps: int
+    evaluating: Array
+
+    def __call__(self, state: ChainState, last: Jumped, inputs: Inputs) -> tuple[ChainState, Jumped, Record, Array]:
+        """The next state, where its jumps ended, its draw, and the jumps' acceptance rate.
+
+        ``last.frame`` is the frame at ``state``.
+        """
+        position, parameters, fixed = state.position, self.parameters, self.target.coordinates.fixed
+
+        def stay() -> tuple[Standard, Any, Any]:
+            return Standard(np.zeros(fixed), position.field, position.residual), 0.0, np.zeros(len(Statistics._fields))
+
+        move = partial(self._move_latent, state, last.frame, inputs)
+        point, log_density, statistics = jax.lax.cond(self.evaluating, stay, move)
+        jumps = jnp.where(self.evaluating, 0, parameters.jumps)
+        start = last._replace(hyper=position.theta[fixed:], log_density=log_density)
+        end = jump(self.standardiser, self.proposals, start, point, jumps, state.jump_step_size, inputs.jumps)
+        # Where the frame fails, so does its map, and the chain stays as it was.
+        moved = Position(jnp.concatenate([end.latent.fixed, end.hyper]), end.latent.field, point.residual)
+        sound = jnp.isfinite(end.frame.log_constant)
+        position = jax.tree.map(lambda new, old: jnp.where(sound, new, old), moved, position)
+
+        # The first step size is already good, and dual averaging's wide swings would cost long trajectories.
+        rates, jump_acceptance = inputs.learning_rates, end.acceptance / jumps
+        miss = (Statistics.unpack(statistics).acceptance_rate - parameters.target_accept) * parameters.hamiltonian
+        step_size = jnp.minimum(state.step_size * jnp.exp(rates.step_size * miss), 2 * INTEGRATION_TIME)
+        miss = jnp.where(jumps > 0, jump_acceptance - JUMP_ACCEPTANCE, 0.0)
+        jump_step_size = jnp.clip(state.jump_step_size * jnp.exp(rates.jump_step_size * miss), 0.02, 1)
+        record = Record(position.theta, end.latent.effect.astype(jnp.float32), statistics)
+        return ChainState(position, step_size, jump_step_size), end, record, jump_acceptance
+
+    def _move_latent(self, state: ChainState, frame: Frame, inputs: Inputs) -> tuple[Standard, Array, Array]:
+        """``z`` after the Gibbs step and the Hamiltonian move, its log density, and the move's statistics."""
+        standardiser = self.standardiser
+        position = redraw_levels(self.target, frame.form, state.position, inputs.levels)
+        steps, size = jittered_steps(state.step_size, inputs.uniforms, self.most_steps)
+        frame = standardiser.for_trajectory(frame)
+
+        def log_density(point: Standard) -> Array:
+            value, _ = standardiser.evaluate(frame, point)
+            return value
+
+        start, steps = standardiser.to_standard(frame, position, inputs.auxiliary), steps * self.parameters.hamiltonian
+        point, value, statistics = hamiltonian_move(
+            log_density, start, inputs.momentum, steps, size, inputs.uniforms.acceptance
+        )
+        return point, value, statistics.pack()

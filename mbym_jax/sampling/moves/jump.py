@@ -1,0 +1,134 @@
+"""Jumps: Metropolis-Hastings moves in the hyperparameters that carry the field along.
+
+The standard coordinates of everything else are held fixed. Were the Gaussian approximation exact, they would be
+independent of the hyperparameters, and the jumps would sample their marginal posterior.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mbym_jax.linalg import AnyArray
+from mbym_jax.sampling.moves.proposal import GAMMA_SHAPE, Located, Proposal
+from mbym_jax.sampling.standard.interface import Frame, Latent, Standard, Standardiser
+
+MOST_JUMPS = 16
+# A few jumps are short, so that a chain can leave a region that the proposal underrates.
+LOCAL_SHARE, LOCAL_STEP = 0.1, 0.4
+DEFENSIVE_SHARE = 0.2
+# The labels of the axis ``proposal``, along which the two are stacked so that they share their compiled code.
+MAIN, DEFENSIVE = range(2)
+
+
+class JumpRandoms(NamedTuple):
+    """Each jump's random numbers.
+
+    Attributes
+    ----------
+    step_share, defensive, acceptance : (..., jump)
+        The share of the step size that it takes, whether it uses the defensive proposal, and a uniform.
+    normal, gamma : (..., jump, hyperparameter)
+    """
+
+    step_share: AnyArray
+    defensive: AnyArray
+    acceptance: AnyArray
+    normal: AnyArray
+    gamma: AnyArray
+
+    @classmethod
+    def draw(cls, rng: np.random.Generator, iterations: int, hyperparameters: int) -> "JumpRandoms":
+        (kind, acceptance), each = rng.random((2, iterations, MOST_JUMPS)), (iterations, MOST_JUMPS, hyperparameters)
+        step_share, defensive = np.where(kind < LOCAL_SHARE, LOCAL_STEP, 1.0), kind > 1 - DEFENSIVE_SHARE
+        return cls(step_share, defensive, acceptance, rng.normal(size=each), rng.gamma(GAMMA_SHAPE, size=each))
+
+
+def stacked(main: Proposal, defensive: Proposal) -> Proposal:
+    """The two along a first axis ``proposal``."""
+    return jax.tree.map(lambda *parts: jnp.stack(parts), main, defensive)
+
+
+def _locate(proposals: Proposal, hyper: Array) -> Located:
+    return jax.vmap(Proposal.locate, (0, None))(proposals, hyper)
+
+
+class JumpState(NamedTuple):
+    """The hyperparameters, their ``t`` and log density under each proposal, and the target's log density."""
+
+    hyper: Array
+    t: Array
+    log_proposal: Array
+    log_density: Array
+
+
+class Jumped(NamedTuple):
+    """The end of a run of jumps, and the total of their acceptance probabilities."""
+
+    hyper: Array
+    log_density: Array
+    frame: Frame
+    latent: Latent
+    acceptance: AnyArray
+
+
+class _Loop(NamedTuple):
+    """``frame`` and ``latent`` are the last proposal's, so they belong to ``state`` only if it was ``accepted``."""
+
+    made: Array
+    accepted: Array
+    state: JumpState
+    frame: Frame
+    latent: Latent
+    acceptance: AnyArray
+
+
+def jump(
+    standardiser: Standardiser,
+    proposals: Proposal,
+    start: Jumped,
+    point: Standard,
+    count: Array,
+    step_size: Array,
+    randoms: JumpRandoms,
+) -> Jumped:
+    """Make ``count`` jumps from ``h`` to ``h'``, each with probability ``min(1, p(h', z) q(h) / (p(h, z) q(h')))``.
+
+    ``z`` is ``point``, and ``q`` is the density of one of the stacked ``proposals``. Each jump overwrites the frame. If
+    the last is refused, or there is none, one more pass builds the frame where the chain stands. So ``start`` gives
+    only the hyperparameters and their log density, and the shapes of the rest.
+    """
+
+    def attempt(loop: _Loop) -> _Loop:
+        old, turns = loop.state, np.arange(MOST_JUMPS)
+        given = step_size * randoms.step_share[:, None], randoms.normal, randoms.gamma
+        proposed = jax.vmap(lambda own, t: own.propose(t, *given))(proposals, old.t)
+        hypers = jnp.where(randoms.defensive[:, None], proposed[DEFENSIVE], proposed[MAIN])
+        # Proposals that are out of range are refused here, at no cost.
+        made = jnp.where((turns >= loop.made) & jnp.isfinite(hypers).all(axis=1), turns, MOST_JUMPS).min()
+        rebuilding, turn = made >= count, jnp.minimum(made, MOST_JUMPS - 1)
+        hyper = jnp.where(rebuilding, old.hyper, hypers[turn])
+
+        # The fixed effects follow the main proposal, whichever makes the jump.
+        located = _locate(proposals, hyper)
+        frame = standardiser.frame_at(jnp.concatenate([located.fixed[MAIN], hyper]))
+        log_density, latent = standardiser.evaluate(frame, point)
+
+        hastings = old.log_proposal - located.log_density
+        hastings = jnp.where(randoms.defensive[turn], hastings[DEFENSIVE], hastings[MAIN])
+        log_ratio = log_density - old.log_density + hastings
+        # Hyperparameters that have no frame are neither entered nor left, which keeps the balance.
+        possible = ~rebuilding & jnp.isfinite(log_ratio)
+        probability = jnp.where(possible, jnp.exp(jnp.minimum(log_ratio, 0.0)), 0.0)
+        accepted = rebuilding | (randoms.acceptance[turn] < probability)
+        new = JumpState(hyper, located.t, located.log_density, log_density)
+        state = jax.tree.map(lambda one, other: jnp.where(accepted, one, other), new, old)
+        return _Loop(made + 1, accepted, state, frame, latent, loop.acceptance + probability)
+
+    located = _locate(proposals, start.hyper)
+    state = JumpState(start.hyper, located.t, located.log_density, start.log_density)
+    first = _Loop(jnp.zeros((), int), jnp.array(False), state, start.frame, start.latent, jnp.zeros(()))
+    last = jax.lax.while_loop(lambda loop: (loop.made < count) | ~loop.accepted, attempt, first)
+    return Jumped(last.state.hyper, last.state.log_density, last.frame, last.latent, last.acceptance)

@@ -1,0 +1,185 @@
+"""Blocks of iterations as one compiled program for the CPU.
+
+Compiling takes longer than sampling a small map, so warm-up evaluates its frames with the same program.
+"""
+
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mbym_jax.linalg import AnyArray
+from mbym_jax.sampling.devices import on_host, usable_cores
+from mbym_jax.sampling.kernel import Draws, Record, Statistics
+from mbym_jax.sampling.moves.iteration import ChainState, Inputs, Iteration, MoveParameters
+from mbym_jax.sampling.moves.jump import Jumped, stacked
+from mbym_jax.sampling.moves.proposal import Proposal
+from mbym_jax.sampling.standard.fixed_effects import FixedScale
+from mbym_jax.sampling.standard.interface import Factorisation, Frame, Latent, MeanRegression
+from mbym_jax.sampling.target.density import Position, Target
+from mbym_jax.sampling.target.gaussian_approximation import GaussianApproximation
+
+# One call covers about this many values of the effect, and enough iterations to repay its fresh memory.
+BLOCK_VALUES = 100_000
+# Each chain has a core, so an operation that XLA split over threads would wait for a busy one.
+ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+
+
+class StandardPosition(NamedTuple):
+    """``theta`` itself, with standard coordinates ``(outcome, area)`` for the field and any noise."""
+
+    theta: AnyArray
+    field: AnyArray
+    residual: AnyArray | None
+
+    @classmethod
+    def of(cls, target: Target, theta: AnyArray, fill: Callable[[Any], AnyArray] = np.zeros) -> "StandardPosition":
+        """With ``fill(shape)``. Zeros map to the approximation's mode, and standard normals to a draw from it."""
+        return cls(theta, fill(target.model.shape), fill(target.model.shape) if target.has_noise else None)
+
+
+class Evaluation(NamedTuple):
+    """What a ``StandardPosition`` maps to, and the log density of its standard coordinates."""
+
+    position: Position
+    frame: Frame
+    effect: Array
+    log_density: Array
+
+
+class _Task(NamedTuple):
+    """The rows of a block to run, and ``Iteration.evaluating``."""
+
+    start: AnyArray
+    stop: AnyArray
+    evaluating: AnyArray
+
+
+class _Block(NamedTuple):
+    """A chain within a block. ``records`` and ``jump_acceptance`` have a row for each of the block's iterations."""
+
+    state: ChainState
+    jumped: Jumped
+    records: Record
+    jump_acceptance: Array
+
+
+class Program:
+    """The compiled program of one model. The data are arguments, so other responses reuse it.
+
+    Attributes
+    ----------
+    block
+        The iterations in a block.
+    """
+
+    def __init__(self, target: Target, factorisation: Factorisation, most_steps: int) -> None:
+        self.target, self._most_steps = target, most_steps
+        self.operations, self.factorisation = factorisation.operations, jax.device_put(factorisation)
+        self.block = int(np.clip(BLOCK_VALUES // np.prod(target.model.shape), 5, 50))
+        self._compiled = jax.jit(self._iterate, compiler_options=ONE_THREAD)
+        self._no_inputs = jax.device_put(jax.tree.map(np.zeros_like, self.inputs(np.random.default_rng(0))))
+        self._evaluation = jax.device_put(_Task(np.array(0), np.array(1), evaluating=np.array(True)))
+        self._blank_frame: Frame | None = None
+
+    def inputs(self, rng: np.random.Generator) -> Inputs:
+        """For one block, with no adaptation."""
+        return Inputs.draw(self.target, rng, self.block)
+
+    def untuned(self, regression: MeanRegression) -> MoveParameters:
+        """Parameters for ``evaluate``, which needs no proposal or scale from warm-up."""
+        coordinates, others = self.target.coordinates, self.target.intercepts.others
+        proposal = Proposal.unit(coordinates.fixed, len(coordinates.hyper))
+        parameters = MoveParameters(
+            mean_regression=regression,
+            proposal=proposal,
+            fixed_scale=FixedScale(others, others.T, np.ones(())),
+            jumps=np.array(0),
+            hamiltonian=np.array(False),
+            target_accept=np.array(0.0),
+            defensive_proposal=proposal,
+        )
+        return jax.device_put(parameters)
+
+    def evaluate(
+        self, approximation: GaussianApproximation, untuned: MoveParameters, at: StandardPosition
+    ) -> Evaluation:
+        """Build the frame at ``at.theta``, and map ``at`` with it."""
+        proposal = untuned.proposal._replace(fixed_centre=np.asarray(at.theta)[: self.target.coordinates.fixed])
+        return self._evaluate(approximation, untuned._replace(proposal=proposal), Position(**at._asdict()))
+
+    def _evaluate(self, approximation: GaussianApproximation, parameters: MoveParameters, at: Position) -> Evaluation:
+        """In the frame that the moves use, which is centred on the proposal's fixed effects."""
+        if self._blank_frame is None:
+            given = approximation, parameters.mean_regression, parameters.fixed_scale
+            shapes = jax.eval_shape(self.factorisation.standardiser(self.target, *given).frame_at, at.theta)
+            self._blank_frame = jax.device_put(jax.tree.map(lambda shape: np.zeros(shape.shape), shapes))
+        state = ChainState(at, np.ones(()), np.ones(()))
+        end = self._compiled(
+            self.factorisation, approximation, parameters, state, self._blank_frame, self._no_inputs, self._evaluation
+        )
+        return Evaluation(end.state.position, end.jumped.frame, end.jumped.latent.effect, end.jumped.log_density)
+
+    def each(self, work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+        """``work``, which evaluates frames, for every item. On a large map they share the cores."""
+        if self.block > 10:
+            return list(map(work, items))
+        with ThreadPoolExecutor(min(usable_cores(), 8)) as pool:
+            return list(pool.map(on_host()(work), items))
+
+    def run(
+        self,
+        approximation: GaussianApproximation,
+        parameters: MoveParameters,
+        state: ChainState,
+        frame: Frame | None,
+        inputs: Inputs,
+        rows: range,
+    ) -> tuple[ChainState, Frame, Draws]:
+        """The iterations ``rows`` of a block. ``frame`` is the one that the last call returned, if ``state`` is too."""
+        if frame is None:
+            frame = self._evaluate(approximation, parameters, state.position).frame
+        task = _Task(np.array(rows.start), np.array(rows.stop), evaluating=np.array(False))
+        end = self._compiled(self.factorisation, approximation, parameters, state, frame, inputs, task)
+        kept = slice(rows.start, rows.stop)
+        records = Record._make(np.asarray(part)[kept] for part in end.records)
+        return end.state, end.jumped.frame, records.draws(jump_acceptance_rate=np.asarray(end.jump_acceptance)[kept])
+
+    def _iterate(
+        self,
+        factorisation: Factorisation,
+        approximation: GaussianApproximation,
+        parameters: MoveParameters,
+        state: ChainState,
+        frame: Frame,
+        inputs: Inputs,
+        task: _Task,
+    ) -> _Block:
+        target = self.target
+        standardiser = factorisation.standardiser(
+            target, approximation, parameters.mean_regression, parameters.fixed_scale
+        )
+        proposals = stacked(parameters.proposal, parameters.defensive_proposal or parameters.proposal)
+        iteration = Iteration(target, standardiser, parameters, proposals, self._most_steps, task.evaluating)
+
+        def advance(row: Array, block: _Block) -> _Block:
+            def written(rows: Array, one: Array) -> Array:
+                return jax.lax.dynamic_update_index_in_dim(rows, one, row, 0)
+
+            own = jax.tree.map(lambda part: jax.lax.dynamic_index_in_dim(part, row, 0, keepdims=False), inputs)
+            state, jumped, record, acceptance = iteration(block.state, block.jumped, own)
+            records = jax.tree.map(written, block.records, record)
+            return _Block(state, jumped, records, written(block.jump_acceptance, acceptance))
+
+        theta, field, fixed, zero = state.position.theta, state.position.field, target.coordinates.fixed, jnp.zeros(())
+        jumped = Jumped(theta[fixed:], zero, frame, Latent(theta[:fixed], field, field), zero)
+        records = Record(
+            jnp.zeros((self.block, len(theta))),
+            jnp.zeros((self.block, *field.shape), jnp.float32),
+            jnp.zeros((self.block, len(Statistics._fields))),
+        )
+        return jax.lax.fori_loop(task.start, task.stop, advance, _Block(state, jumped, records, jnp.zeros(self.block)))

@@ -1,0 +1,144 @@
+"""The jump's proposal: Student t's for the hyperparameters, on whatever scale suits each of them."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mbym_jax.linalg import AnyArray
+from mbym_jax.linalg.dense import cholesky_and_inverse
+
+DEGREES_OF_FREEDOM = 6
+GAMMA_SHAPE = (DEGREES_OF_FREEDOM + 1) / 2
+# The t's scale in standard deviations of the draws. Its own standard deviation is then 1.13 of them.
+WIDTH = 0.92
+# Each unconstrained coordinate x is taken as it is (the power 0), as logistic(x), or as about exp(power x).
+# Those include the natural scales of standard deviations, precisions and proportions. Past a knee the exponential
+# turns into a line, since a stretched tail would outreach the t's, and chains would stick there.
+POWERS = np.array([0.0, 1.0, 1.0, 0.5, -0.5, -1.0])
+LOGISTIC = np.array([False, True, False, False, False, False])
+KNEE = 0.7
+
+
+def _transform(
+    x: AnyArray, power: AnyArray, logistic: AnyArray, knee: AnyArray, xp: Any = jnp
+) -> tuple[AnyArray, AnyArray]:
+    """``y = x``, ``logistic(x)`` or ``softplus(power x - knee) / power``, and ``log dy / dx``."""
+    plain, bent = power == 0, xp.where(logistic, x, power * x - knee)
+    softplus = xp.logaddexp(0.0, bent)
+    value = xp.where(logistic, xp.exp(bent - softplus), xp.where(plain, x, softplus / power))
+    return value, xp.where(plain, 0.0, bent - xp.where(logistic, 2, 1) * softplus)
+
+
+def _untransform(y: Array, power: Array, logistic: Array, knee: Array) -> Array:
+    """``x = y``, ``logit(y)`` or ``(log(exp(power y) - 1) + knee) / power``. It is NaN where ``y`` is out of range."""
+    bent = jnp.log(jnp.where(logistic, y / (1 - y), jnp.expm1(power * y)))
+    return jnp.where(logistic, bent, jnp.where(power == 0, y, (bent + knee) / power))
+
+
+def covariance_cholesky(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """``L`` and ``L^-1``, where ``L L'`` is the covariance of ``draws`` ``(draw, coordinate)``."""
+    centred = draws - draws.mean(axis=0)
+    return cholesky_and_inverse(centred.T @ centred / (len(draws) - 1))
+
+
+class Located(NamedTuple):
+    """Hyperparameters as a proposal sees them: their ``t``, their log density, and their fixed effects."""
+
+    t: Array
+    log_density: Array
+    fixed: Array
+
+
+class Proposal(NamedTuple):
+    """``transform(hyperparameters) = centre + cholesky t``, for a vector ``t`` of independent Student t's.
+
+    Attributes
+    ----------
+    power, logistic, knee : (hyperparameter,)
+        Each one's transform.
+    fixed_centre, fixed_slopes : (fixed effect,), (fixed effect, hyperparameter)
+        The regression of the fixed effects on ``t``, which jumps follow.
+    """
+
+    power: AnyArray
+    logistic: AnyArray
+    knee: AnyArray
+    centre: AnyArray
+    cholesky: AnyArray
+    inverse_cholesky: AnyArray
+    fixed_centre: AnyArray
+    fixed_slopes: AnyArray
+
+    @classmethod
+    def unit(cls, fixed: int, hyper: int) -> "Proposal":
+        """``hyperparameters = t``, for so many fixed effects and hyperparameters."""
+        zeros, identity = np.zeros(hyper), np.eye(hyper)
+        return cls(zeros, zeros > 0, zeros, zeros, identity, identity, np.zeros(fixed), np.zeros((fixed, hyper)))
+
+    @classmethod
+    @np.errstate(all="ignore")
+    def fit(cls, fixed: np.ndarray, hyper: np.ndarray) -> tuple["Proposal", np.ndarray]:
+        """Choose each transform to maximise ``mean(log dy / dx) - log sd(y)``, as Box and Cox do, and match moments.
+
+        The arguments are draws ``(draw, coordinate)``. Also returns the residuals of the fixed effects' regression.
+        """
+        knees = np.nan_to_num(hyper.mean(axis=0)[:, None] * POWERS + KNEE)
+        values, log_slopes = _transform(hyper[..., None], POWERS, LOGISTIC, knees, np)
+        normality = log_slopes.mean(axis=0) - np.log(values.std(axis=0))
+        best = np.argmax(np.where(np.isfinite(normality), normality, -np.inf), axis=1)
+        chosen = values[:, np.arange(len(best)), best]
+        cholesky, inverse = covariance_cholesky(chosen)
+        standard, centred = (chosen - chosen.mean(axis=0)) @ inverse.T, fixed - fixed.mean(axis=0)
+        slopes = centred.T @ standard / len(hyper)
+        proposal = cls(
+            power=POWERS[best],
+            logistic=LOGISTIC[best],
+            knee=knees[np.arange(len(best)), best],
+            centre=chosen.mean(axis=0),
+            cholesky=cholesky * WIDTH,
+            inverse_cholesky=inverse / WIDTH,
+            fixed_centre=fixed.mean(axis=0),
+            fixed_slopes=slopes * WIDTH,
+        )
+        return proposal, centred - standard @ slopes.T
+
+    def defensive(self, hyper: np.ndarray) -> "Proposal":
+        """One that is ``1 + 1 / sqrt(dimension)`` times as wide as the draws ``hyper``, with no transforms.
+
+        A transform suits the bulk, but gives the tail at most an exponential's weight. The PC prior's is heavier as
+        phi nears 1, and chains would stick there. A t in the coordinate itself outreaches any such tail.
+        """
+        cholesky, inverse = covariance_cholesky(hyper)
+        width = 1 + max(len(cholesky), 1) ** -0.5  # which costs about as many refusals in any dimension
+        return self._replace(
+            power=np.zeros_like(self.power),
+            logistic=np.zeros_like(self.logistic),
+            centre=hyper.mean(axis=0),
+            cholesky=cholesky * width,
+            inverse_cholesky=inverse / width,
+        )
+
+    @np.errstate(all="ignore")
+    def fixed_given(self, hyper: np.ndarray) -> np.ndarray:
+        """``fixed_centre + fixed_slopes t``, on the host, for ``hyper`` ``(draw, hyperparameter)``."""
+        value, _ = _transform(hyper, self.power, self.logistic, self.knee, np)
+        return self.fixed_centre + (value - self.centre) @ self.inverse_cholesky.T @ self.fixed_slopes.T
+
+    def locate(self, hyper: Array) -> Located:
+        """``log q = sum(log dy / dx - (nu + 1) / 2 log(nu + t^2)) + constant``, over ``(hyperparameter,)``."""
+        value, log_slope = _transform(hyper, self.power, self.logistic, self.knee)
+        t = self.inverse_cholesky @ (value - self.centre)
+        tails = GAMMA_SHAPE * jnp.log(DEGREES_OF_FREEDOM + t**2)
+        return Located(t, (log_slope - tails).sum(), self.fixed_centre + self.fixed_slopes @ t)
+
+    def propose(self, t: Array, step_size: Array, normal: Array, gamma: Array) -> Array:
+        """The hyperparameters at ``sqrt(1 - e^2) t + e normal sqrt((nu + t^2) / (2 gamma))``, or NaN if out of range.
+
+        That Crank-Nicolson step is reversible for the t, when ``gamma`` has the shape ``GAMMA_SHAPE``. It is nearly an
+        independent draw at the step size ``e = 1``, and a local one below that. Arrays are ``(..., hyperparameter)``.
+        """
+        spread = jnp.sqrt((DEGREES_OF_FREEDOM + t**2) / 2 / gamma)
+        new = jnp.sqrt(1 - step_size**2) * t + step_size * spread * normal
+        return _untransform(self.centre + new @ self.cholesky.T, self.power, self.logistic, self.knee)

@@ -1,0 +1,57 @@
+"""Choose how many jumps an iteration makes, from how far warm-up's moves went and never from the clock."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mbym_jax.sampling.kernel import Draws
+from mbym_jax.sampling.moves.jump import MOST_JUMPS
+
+
+class Distances(NamedTuple):
+    """``E[(x' - x)^2] / (2 Var[x])`` ``(hyperparameter,)``, which is 1 less the lag-one correlation, for each move.
+
+    Attributes
+    ----------
+    jumps, gradients
+        The mean number of each that an iteration took.
+    """
+
+    by_nuts: np.ndarray
+    by_jumps: np.ndarray
+    jumps: int
+    gradients: float
+
+    @classmethod
+    def of(cls, history: Sequence[Draws], hyper: np.ndarray, jumps: int) -> "Distances":
+        """From each chain's draws. ``hyper`` are the hyperparameters' columns of ``theta``."""
+        ends = np.stack([draws.theta[:, hyper] for draws in history])
+        after_jumps = np.stack([draws.statistics.get("theta_after_jumps", draws.theta)[:, hyper] for draws in history])
+        variance = 2 * ends.var(axis=(0, 1)) + 1e-300
+        return cls(
+            by_nuts=np.square(ends - after_jumps).mean(axis=(0, 1)) / variance,
+            by_jumps=np.square(after_jumps[:, 1:] - ends[:, :-1]).mean(axis=(0, 1)) / variance,
+            jumps=jumps,
+            gradients=float(np.mean([draws.statistics["n_steps"] for draws in history])),
+        )
+
+
+def choose_jumps(distances: Distances, cells: int, operations: float, nuts: bool) -> int:
+    """The count ``k`` that maximises ``(1 - r_k) / (1 + r_k) / cost_k``, the effective draws for the work.
+
+    ``r_k = r_nuts r_jump^k`` is the largest lag-one correlation of a hyperparameter. The costs are a model, in
+    microseconds of one core, though only their ratio matters.
+    """
+    gradient_cost, jump_cost = 15 + 0.08 * cells, 30 + 0.13 * cells + 0.001 * operations
+    other_cost = 1000 + 2 * distances.gradients * gradient_cost if nuts else (distances.gradients + 2) * gradient_cost
+    # Never none: NUTS alone can take long steps in a hyperparameter that the field still holds back.
+    counts = np.arange(1, MOST_JUMPS + 1)
+    left_by_jump = np.clip(1 - distances.by_jumps, 0.05, 1) ** (1 / distances.jumps)
+    correlation = (np.clip(1 - distances.by_nuts, 0, 1) * left_by_jump ** counts[:, None]).max(axis=1)
+    # Slow components make the lag-one correlation flatter the sampler, and other quantities cap the benefit.
+    efficiency = np.minimum((1 - correlation) / (1 + correlation), 0.5)
+    rate = efficiency / (other_cost + jump_cost * (counts + 0.5))
+    # A default run should pass its checks, so a cheap draw does not make up for a poor one.
+    good_enough = efficiency >= min(0.3, 0.85 * efficiency.max())
+    return int(counts[np.argmax(np.where(good_enough, rate, -1))])

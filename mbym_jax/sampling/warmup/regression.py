@@ -1,0 +1,47 @@
+"""A plain regression without the spatial effect, which gives both samplers their first fixed effects."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import optimize
+
+from mbym_jax.linalg.dense import inverse_square_root
+from mbym_jax.models.model import Model
+from mbym_jax.models.observations import Observations
+from mbym_jax.sampling.coordinates import Coordinates
+
+
+class Regression:
+    """Newton's method on the fixed effects, with the hyperparameters at their starting values."""
+
+    def __init__(self, model: Model, coordinates: Coordinates) -> None:
+        self._model, self._coordinates = model, coordinates
+        self._cost = jax.jit(jax.value_and_grad(self._without_effect))
+
+    def _without_effect(self, theta: Array, observations: Observations) -> Array:
+        """``-log p(theta) - log p(y | theta, Z = 0)``."""
+        model = self._model
+        values, log_prior = self._coordinates.decode(theta)
+        return -log_prior - model.log_likelihood(values, jnp.zeros(model.shape), observations)
+
+    def fit(self, observations: Observations) -> tuple[np.ndarray, np.ndarray]:
+        """The starting ``theta`` with the mode of the fixed effects, and ``R`` with ``R R'`` their inverse Hessian."""
+        start, count = self._coordinates.start, self._coordinates.fixed
+
+        def objective(beta: np.ndarray) -> tuple[float, np.ndarray]:
+            value, slope = self._cost(np.concatenate([beta, start[count:]]), observations)
+            return (float(value), np.asarray(slope)[:count]) if np.isfinite(value) else (np.inf, 0 * beta)
+
+        def gradient(beta: np.ndarray) -> np.ndarray:
+            _, slope = objective(beta)
+            return slope
+
+        def hessian(beta: np.ndarray) -> np.ndarray:
+            rows = [gradient(beta + step) - gradient(beta - step) for step in 1e-5 * np.eye(count)]
+            return (np.array(rows) + np.array(rows).T) / 4e-5
+
+        if not count:
+            return start, np.zeros((0, 0))
+        beta = optimize.minimize(objective, start[:count], jac=True, hess=hessian, method="trust-exact").x
+        return np.concatenate([beta, start[count:]]), inverse_square_root(hessian(beta))
