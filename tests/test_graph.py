@@ -127,7 +127,7 @@ def test_all_constructors_agree():
         ),
         (lambda: mb.Graph.from_geodataframe(frame(shapely.box(0, 0, 1, 1), None), "id"), '"b" has no geom'),
         (lambda: mb.Graph.from_geodataframe(frame(shapely.Point(0, 0)), "id"), '"a" is a Point'),
-        (lambda: mb.Graph.from_geodataframe(frame(shapely.box(0, 0, 1, 1)), "ID"), 'nearest: "id"'),
+        (lambda: mb.Graph.from_geodataframe(frame(shapely.box(0, 0, 1, 1)), "IDs"), 'nearest: "id"'),
     ],
 )
 def test_bad_graphs_are_named(build, message):

@@ -62,6 +62,7 @@ def build_parser() -> argparse.ArgumentParser:
     graph.add_argument("--layer", help="which layer of the map, or which R object")
     graph.add_argument("--contiguity", default="queen", help="queen (default) or rook")
     graph.add_argument("--snap", type=float, default=0.0, metavar="DISTANCE", help="borders this close count as shared")
+    graph.add_argument("--no-weights", action="store_true", help="give each listed pair the weight 1")
     graph.add_argument("--link-islands", action="store_true", help="link each island to the nearest area")
     graph.add_argument("--overwrite", action="store_true", help="replace existing files")
 

@@ -9,18 +9,22 @@ import pandas as pd
 
 from mbym_jax.data.graph_files import graph_file_contents, read_graph
 from mbym_jax.data.spreadsheet import csv_text
-from mbym_jax.errors import InputError, first_few
+from mbym_jax.errors import InputError, counted, first_few
 from mbym_jax.files import refuse_to_replace, write_atomically
 from mbym_jax.graph import Graph
-from mbym_jax.graph.islands import link_islands, near_misses
+from mbym_jax.graph.islands import closing_snap, link_islands, near_misses
+from mbym_jax.graph.weights import describe_weights
 
 NUMBERED_FORMATS = (".graph", ".adj", ".bugs", ".mtx")
 
 
-def describe(graph: Graph) -> Iterator[str]:
+def describe(graph: Graph, contiguity: str = "queen") -> Iterator[str]:
     """Lines on size, degrees, components, islands and near misses."""
     degree = np.diff(graph.adjacency.indptr)
-    yield f"{graph.n:,} areas and {graph.n_edges:,} edges{' with weights' * bool((graph.adjacency.data != 1).any())}"
+    weights = describe_weights(graph)
+    yield f"{counted(graph.n, 'area')} and {counted(graph.n_edges, 'edge')}" + (f" with {weights}" if weights else "")
+    if weights:
+        yield "  --no-weights gives each pair the weight 1."
     busiest = graph.ids[degree.argmax()]
     yield f'Neighbours: from {degree.min()} to {degree.max()} (area "{busiest}"), mean {degree.mean():.2f}'
     yield f"Components: {len(graph.component_sizes):,}"
@@ -32,17 +36,17 @@ def describe(graph: Graph) -> Iterator[str]:
         yield f"  and {len(linked) - 20:,} smaller ones"
     yield f"Islands: {len(graph.islands):,}" + (f" ({first_few(graph.islands, 10)})" if graph.islands else "")
     if graph.geometry is not None:
-        misses = near_misses(graph)
+        misses = near_misses(graph, contiguity)
         yield f"Near misses (not neighbours, but all but touching): {len(misses):,}"
         yield from (f'  "{one}" and "{other}" are {gap:.3g} apart' for one, other, gap in misses[:10])
-        if misses and misses[-1][2] > 0:
-            yield f"  A snap of {1.05 * misses[-1][2]:.3g}, in the map's units, would make them all neighbours."
+        if misses:
+            yield f"  A snap of {closing_snap(misses[-1][2]):g}, in the map's units, would make them all neighbours."
 
 
 def run(arguments: Namespace) -> int:
     """Describe the graph, and write the files that were asked for."""
     options = {key: getattr(arguments, key) for key in ("layer", "contiguity", "snap")}
-    graph = read_graph(arguments.file, arguments.id, **options)
+    graph = read_graph(arguments.file, arguments.id, weights=not arguments.no_weights, **options)
     if arguments.link_islands:
         graph = link_islands(graph)
 
@@ -62,7 +66,7 @@ def run(arguments: Namespace) -> int:
     for path in files:
         refuse_to_replace(path, arguments.overwrite)
 
-    print(*describe(graph), sep="\n")
+    print(*describe(graph, arguments.contiguity), sep="\n")
     for path, contents in files.items():
         write_atomically(path, contents)
         print(f"Wrote {path}.")

@@ -5,35 +5,54 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
-from mbym_jax.data.graph_files import POLYGON_FORMATS, read_graph
-from mbym_jax.data.ids import join, with_geometry
-from mbym_jax.data.maps import read_map
+from mbym_jax.data.graph_files import read_source
+from mbym_jax.data.graph_files.r_graphs import holds_graph
+from mbym_jax.data.ids import counts_areas, join
+from mbym_jax.data.map_ids import check_other_columns, map_ids, with_geometry
+from mbym_jax.data.maps import read_polygons
+from mbym_jax.data.r_files import R_FORMATS
 from mbym_jax.data.table import Table
 from mbym_jax.data.text import format_of
 from mbym_jax.distributions.field import generic_field
-from mbym_jax.errors import InputError, first_few, naming, notice
+from mbym_jax.errors import InputError, counted, first_few, naming, notice
 from mbym_jax.graph import Graph
-from mbym_jax.graph.islands import link_islands
+from mbym_jax.graph.islands import closing_snap, link_islands, near_misses
+from mbym_jax.graph.weights import describe_weights
 
 
 def read_areas(table: Table, config: Mapping[str, Any], structure: Any) -> tuple[Graph, np.ndarray]:
     """The graph, and each row's position in it. ``structure`` is generic2's ``C``, which can stand for the graph."""
-    source = config["file"]
+    source, geometry, layer = config["file"], config["geometry"], config["layer"]
+    names = _name(source, "the graph"), _name(geometry, "the geometry")
+    # With a geometry, layer is the geometry's, unless it names a graph in an R file.
+    for_graph = geometry is None or (layer is not None and _is_r(source) and holds_graph(Path(source), layer))
+    frame = None
     if source is None and structure is not None:
         pattern = abs(generic_field(structure, False).structure).sign()
         graph = Graph(pattern - sparse.diags_array(pattern.diagonal()))
     else:
-        graph = _graph_from(source, config)
-    graph, areas = join(table, config["area"], graph, config["order"], _name(source, "the graph"))
-    if config["geometry"] is not None:
-        polygons = _graph_from(config["geometry"], config, polygons=True)
-        graph = with_geometry(graph, polygons, _name(config["geometry"], "the geometry"))
+        graph, frame = _graph_from(source, layer if for_graph else None, table, config)
+    numbered = counts_areas(graph.ids) and (graph.geometry is None or frame is not None)
+    graph, areas = join(table, config["area"], graph, config["order"], names[0])
+    if frame is not None and config["order"] == "rows":
+        check_other_columns(frame, table, config["area"], names[0])
+    if graph.geometry is not None:
+        _mention_near_misses(graph, config["contiguity"], isinstance(source, Graph))
+    if geometry is not None:
+        graph = with_geometry(graph, _polygons(geometry, None if for_graph else layer), table, config, names, numbered)
+    elif numbered and config["order"] == "ids" and isinstance(source, str | Path):
+        _mention_numbering(graph, areas, names[0], table.source)
+    if structure is None and (weights := describe_weights(graph)):
+        offer = "" if config["weights"] else " To give each pair the weight 1, set weights = false."
+        notice(f"The fit uses the graph's {weights}{offer}")
     if config["link_islands"]:
         graph = link_islands(graph)
     if len(graph.component_sizes) > 1:
-        islands = f", of which {len(graph.islands)} are islands ({first_few(graph.islands)})" if graph.islands else ""
+        count = counted(len(graph.islands), "is an island", "are islands")
+        islands = f", of which {count} ({first_few(graph.islands)})" if graph.islands else ""
         notice(f"The graph has {len(graph.component_sizes)} components{islands}.")
     return graph, areas
 
@@ -42,31 +61,72 @@ def _name(source: Any, otherwise: str) -> str:
     return str(source) if isinstance(source, str | Path) else otherwise
 
 
-def _graph_from(source: Any, config: Mapping[str, Any], polygons: bool = False) -> Graph:
-    column = config["id"] or config["area"]
-    # With a separate geometry, the options for neighbours are the graph's.
-    options = {} if polygons else {key: config[key] for key in ("contiguity", "snap")}
-    layer = config["layer"] if polygons or config["geometry"] is None else None
-    if isinstance(source, Graph):
-        graph = source
+def _is_r(source: Any) -> bool:
+    return isinstance(source, str | Path) and format_of(Path(source)) in R_FORMATS
+
+
+def _graph_from(source: Any, layer: str | None, table: Table, config: Mapping[str, Any]) -> tuple[Graph, Any]:
+    """The graph, and also its map if that gave it no ids."""
+    found = source
+    if isinstance(source, str | Path):
+        with naming(source):
+            found = read_source(Path(source), layer, config["weights"])
+    if isinstance(found, Graph):
         if config["snap"] or config["contiguity"] != "queen":
-            raise InputError("snap and contiguity are for polygons. Pass them to Graph.from_geodataframe.")
-    elif isinstance(source, str | Path) and format_of(Path(source)) not in POLYGON_FORMATS:
-        graph = read_graph(source, layer=layer, **options)
-    elif isinstance(source, str | Path) or hasattr(source, "geometry"):
-        with naming(_name(source, "the map")):
-            frame = read_map(source, layer) if isinstance(source, str | Path) else source
-            # A join by position needs no ids, but they are checked if the map has them.
-            if config["order"] == "rows" and not (polygons or config["id"] or column in frame.columns):
-                frame, column = frame.reset_index(drop=True), None
-            graph = Graph.from_geodataframe(frame, column, **options)
-    elif source is None:
+            if found is source:
+                raise InputError("snap and contiguity are for polygons. Pass them to Graph.from_geodataframe.")
+            raise InputError(f"{source}: snap and contiguity are for polygons, and this is a graph file.")
+        if found is source and config["weights"] is not None and not config["weights"]:
+            return Graph(found.adjacency.sign(), found.ids, found.geometry), None
+        return found, None
+    if source is None:
         raise InputError("the graph is missing. In a config file it is the key file, under [graph].")
-    else:
+    frame = _as_map(found, "graph")
+    with naming(_name(source, "the map")):
+        ids = map_ids(frame, table, config)
+        shapes = frame.geometry.set_axis(range(1, len(frame) + 1) if ids is None else ids)
+        graph = Graph.from_geodataframe(shapes, contiguity=config["contiguity"], snap=config["snap"])
+    return graph, frame if ids is None else None
+
+
+def _as_map(source: Any, role: str) -> Any:
+    if not hasattr(source, "geometry"):
         raise InputError(
-            f"the graph must be a Graph, a GeoDataFrame or a file's path, not {type(source).__name__}. "
+            f"the {role} must be a Graph, a GeoDataFrame or a file's path, not {type(source).__name__}. "
             "For a matrix, use Graph.from_adjacency."
         )
-    if polygons and graph.geometry is None:
+    if not hasattr(source.geometry, "crs"):
+        raise InputError("the map has no geometry column. Read it with geopandas.read_file.")
+    return source.to_frame("geometry") if isinstance(source, pd.Series) else source
+
+
+def _polygons(source: Any, layer: str | None) -> Any:
+    found = source
+    if isinstance(source, str | Path):
+        with naming(source):
+            found = read_polygons(Path(source), layer) if _is_r(source) else read_source(Path(source), layer, False)
+    if isinstance(found, Graph) and found.geometry is None:
         raise InputError(f"{_name(source, 'geometry')} holds no polygons.")
-    return graph
+    return found if isinstance(found, Graph) else _as_map(found, "geometry")
+
+
+def _mention_near_misses(graph: Graph, contiguity: str, ready_made: bool) -> None:
+    if misses := near_misses(graph, contiguity):
+        one, other, gap = misses[0]
+        notice(
+            f"{counted(len(misses), 'pair of areas all but touches', 'pairs of areas all but touch')} without being "
+            f'neighbours, such as "{one}" and "{other}" with a gap of {gap:.3g}. To close these near misses, set '
+            f"snap = {closing_snap(misses[-1][2]):g} (in the map's units){' when making the Graph' * ready_made}."
+        )
+
+
+def _mention_numbering(graph: Graph, areas: np.ndarray, name: str, source: str) -> None:
+    """Codes that happen to run from 1 to n match a numbered graph, although its nodes may follow the rows."""
+    listed = pd.unique(areas)
+    if len(listed) == graph.n and (listed != np.arange(graph.n)).any():
+        label = graph.ids[listed[np.argmax(listed != np.arange(graph.n))]]
+        notice(
+            f'{name} only numbers its nodes, and {source} lists its areas in another order. Area "{label}" was taken '
+            f'as node {label}, and so on. If the nodes follow the table\'s rows, set order = "rows". '
+            "With geometry set, the match is checked."
+        )

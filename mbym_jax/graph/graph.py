@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from mbym_jax.errors import InputError, first_few, nearest
+from mbym_jax.errors import InputError, first_few, nearest, notice
 from mbym_jax.graph.polygons import touching_pairs
 from mbym_jax.graph.scaling import pseudo_inverse_diagonal
 
@@ -42,7 +42,7 @@ class Graph:
 
     def __init__(self, adjacency: Any, ids: Iterable[object] | None = None, geometry: Any = None) -> None:
         self.adjacency = square_matrix(adjacency, "the adjacency matrix")
-        self.ids = _checked_ids(range(1, self.n + 1) if ids is None else ids)
+        self.ids = checked_ids(range(1, self.n + 1) if ids is None else ids)
         if len(self.ids) != self.n:
             raise InputError(f"there are {len(self.ids)} ids for the {self.n} areas of the graph.")
         if self.n_edges > MAX_EDGES:
@@ -58,7 +58,7 @@ class Graph:
         A data frame whose index and columns hold the same labels supplies the ids.
         """
         if isinstance(adjacency, pd.DataFrame) and not isinstance(adjacency.index, pd.RangeIndex):
-            labels = _checked_ids(adjacency.index)
+            labels = checked_ids(adjacency.index)
             columns = [as_label(column) for column in adjacency.columns]
             if sorted(columns) == sorted(labels):
                 adjacency = adjacency.set_axis(columns, axis=1)[list(labels)]
@@ -76,12 +76,12 @@ class Graph:
         if any(len(pair) != 2 for pair in pairs):
             raise InputError("each edge must be a pair of ids. For weights, use Graph.from_adjacency.")
         ends = [end for pair in pairs for end in pair]
-        labels = _checked_ids(dict.fromkeys(ends) if ids is None else ids)
+        labels = checked_ids(dict.fromkeys(ends) if ids is None else ids)
         position = pd.Index(labels).get_indexer(ends)
         if (position < 0).any():
             stranger = ends[int(np.argmin(position))]
             raise InputError(f'an edge names "{stranger}", which is not in ids{nearest(stranger, labels)}.')
-        return cls(_binary_adjacency(position.reshape(-1, 2).T, len(labels)), labels)
+        return cls(binary_adjacency(position.reshape(-1, 2).T, len(labels)), labels)
 
     @classmethod
     def from_geodataframe(
@@ -96,18 +96,13 @@ class Graph:
         contiguity
             ``"queen"``: a shared point makes neighbours. ``"rook"``: it takes a stretch of border.
         snap
-            Borders this close, in the map's units, count as shared.
+            Borders this close, in the map's units, count as shared. Gaps at the level of rounding always do.
         """
         if not hasattr(frame, "geometry"):
             raise InputError("the map has no geometry column. Read it with geopandas.read_file.")
-        if id is not None and id not in frame.columns:
-            raise InputError(
-                f'the map has no column "{id}"{nearest(id, frame.columns)}. Set id to one of '
-                f"{first_few(frame.columns.drop(frame.geometry.name), 10)}."
-            )
-        ids = _checked_ids(frame.index if id is None else frame[id])
+        ids = checked_ids(frame.index if id is None else frame[id_column(frame, id)])
         pairs = touching_pairs(frame.geometry.to_numpy(), ids, contiguity, snap)
-        return cls(_binary_adjacency(pairs, len(ids)), ids, frame.geometry.reset_index(drop=True))
+        return cls(binary_adjacency(pairs, len(ids)), ids, frame.geometry.reset_index(drop=True))
 
     @classmethod
     def from_libpysal(cls, weights: Any) -> Self:
@@ -178,6 +173,24 @@ class Graph:
         )
 
 
+def columns_like(frame: Any, name: str) -> list[str]:
+    """The columns called ``name`` in any letter case."""
+    return [column for column in frame.columns if as_label(column).casefold() == as_label(name).casefold()]
+
+
+def id_column(frame: Any, name: str) -> str:
+    """The map's column ``name``, or else the only one that differs from it in letter case."""
+    if name in frame.columns:
+        return name
+    like = columns_like(frame, name)
+    if len(like) == 1:
+        notice(f'The map has no column "{name}", so its "{like[0]}" gives the ids.')
+        return like[0]
+    others = like or list(frame.columns.drop(frame.geometry.name))
+    mend = f"Set id to one of {first_few(others, 10)}" if others else "It has only polygons"
+    raise InputError(f'the map has no column "{name}"{nearest(name, others)}. {mend}.')
+
+
 def square_matrix(matrix: Any, name: str) -> sparse.csr_array:
     """A float copy of a dense or sparse square matrix, with no stored zero."""
     try:
@@ -200,12 +213,14 @@ def asymmetric_pair(matrix: sparse.csr_array) -> tuple[int, int] | None:
     return (int(rows[0]), int(columns[0])) if len(rows) else None
 
 
-def _binary_adjacency(pairs: np.ndarray, size: int) -> sparse.csr_array:
+def binary_adjacency(pairs: np.ndarray, size: int) -> sparse.csr_array:
+    """True in both directions for each of the ``(2, pair)`` positions."""
     directed = sparse.csr_array((np.ones(pairs.shape[1]), (pairs[0], pairs[1])), shape=(size, size))
     return (directed + directed.T) > 0
 
 
-def _checked_ids(ids: Iterable[object]) -> tuple[str, ...]:
+def checked_ids(ids: Iterable[object]) -> tuple[str, ...]:
+    """The ids as text, once none is empty or repeated."""
     labels = tuple("" if pd.isna(value) is True else as_label(value) for value in ids)
     if "" in labels:
         raise InputError(f"area number {labels.index('') + 1} of the map has no id.")
@@ -230,13 +245,18 @@ def _check_weights(adjacency: sparse.csr_array, ids: Sequence[str]) -> None:
     if pair := asymmetric_pair(adjacency):
         one, other = pair
         sums = adjacency.sum(axis=1)
-        standardised = np.allclose(sums[sums > 0], 1) and adjacency[other, one] > 0
+        pattern = adjacency > 0
+        mend = "List every pair of neighbours in both directions (make.sym.nb in spdep)."
+        if lone := asymmetric_pair(pattern.astype(float)):
+            one, other = lone
+        else:
+            standardised = np.allclose(sums[sums > 0], 1, atol=0.03)
+            mend = (
+                f"The {'matrix is row-standardised' if standardised else 'weights must be the same both ways'}. "
+                "To give each pair the weight 1, read the file with weights = false (--no-weights in mbym graph), "
+                'or make the matrix of 0 and 1 (style = "B" in spdep).'
+            )
         raise InputError(
             f'the graph is not symmetric: area "{ids[one]}" gives "{ids[other]}" the weight '
-            f"{adjacency[one, other]:g}, and gets {adjacency[other, one]:g} back. "
-            + (
-                'The matrix is row-standardised: use 0 and 1 (style = "B" in spdep).'
-                if standardised
-                else "List every pair of neighbours in both directions."
-            )
+            f"{adjacency[one, other]:g}, and gets {adjacency[other, one]:g} back. {mend}"
         )

@@ -2,13 +2,34 @@
 
 import re
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from mbym_jax.errors import InputError
+from mbym_jax.errors import InputError, notice
 from mbym_jax.graph import Graph
 from mbym_jax.graph.graph import MAX_AREAS, MAX_EDGES
+
+
+class Links(NamedTuple):
+    """A graph as its file gives it, which need not be symmetric until its weights are dropped."""
+
+    adjacency: sparse.csr_array
+    ids: Any
+
+    def graph(self, weights: bool | None = None) -> Graph:
+        """The checked graph. If ``weights`` is False, each pair has the weight 1."""
+        matrix = sparse.coo_array(self.adjacency, dtype=float, copy=True)
+        diagonal = matrix.row == matrix.col
+        if np.isnan(matrix.diagonal()).all():
+            matrix.data[diagonal] = 0
+        if weights is not None and not weights:
+            matrix.data[matrix.data > 0] = 1
+        if (matrix.diagonal() == 1).all() and (matrix.data >= 0).all():
+            notice("The graph has ones on its diagonal, as inla.graph2matrix writes it. They were dropped.")
+            matrix.data[diagonal] = 0
+        return Graph(matrix, self.ids)
 
 
 def whole_number(word: str, place: str) -> int:
@@ -32,7 +53,7 @@ def from_entries(
     columns: Sequence[int] | np.ndarray,
     weights: Sequence[float] | np.ndarray | None = None,
     ids: Sequence[str] | None = None,
-) -> Graph:
+) -> Links:
     """A graph from directed entries, counted from 0."""
     first, second = np.asarray(rows, dtype=np.int64), np.asarray(columns, dtype=np.int64)
     names = ids or range(1, size + 1)
@@ -47,7 +68,7 @@ def from_entries(
     if ids and any(set(ids) == set(map(str, range(start, start + size))) for start in (0, 1)):
         order = np.argsort([int(label) for label in ids])
         adjacency, ids = adjacency[order][:, order], [ids[at] for at in order]
-    return Graph(adjacency, ids)
+    return Links(adjacency, ids)
 
 
 def neighbours(graph: Graph) -> list[np.ndarray]:

@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from mbym_jax.data.graph_files.common import check_size, from_entries, neighbours, whole_number
-from mbym_jax.errors import InputError
+from mbym_jax.data.graph_files.common import Links, check_size, from_entries, neighbours, whole_number
+from mbym_jax.errors import InputError, counted
 from mbym_jax.graph import Graph
 
 
@@ -14,14 +14,14 @@ def is_binary(raw: bytes) -> bool:
     return raw.startswith(b"\xff\xff\xff\xff")
 
 
-def read_binary(raw: bytes) -> Graph:
+def read_binary(raw: bytes) -> Links:
     """The same numbers as 32-bit integers."""
     if len(raw) % 4:
         raise InputError('this binary graph is cut short. Write it with inla.write.graph(mode = "ascii").')
     return _from_numbers(np.frombuffer(raw, "<i4")[1:].tolist(), lambda at: f"byte {4 * at + 4}")
 
 
-def read(text: str) -> Graph:
+def read(text: str) -> Links:
     """The text form. Line breaks mean nothing, and ``#`` starts a comment."""
     numbers, lines = [], []
     for line, content in enumerate(text.split("\n"), 1):
@@ -31,7 +31,7 @@ def read(text: str) -> Graph:
     return _from_numbers(numbers, lambda at: f"line {lines[at]}")
 
 
-def _from_numbers(numbers: Sequence[int], place: Callable[[int], str]) -> Graph:
+def _from_numbers(numbers: Sequence[int], place: Callable[[int], str]) -> Links:
     if not numbers:
         raise InputError("it holds no graph.")
     size, at = numbers[0], 1
@@ -39,7 +39,7 @@ def _from_numbers(numbers: Sequence[int], place: Callable[[int], str]) -> Graph:
     records: dict[int, Sequence[int]] = {}
     while len(records) < size:
         if at + 2 > len(numbers) or not 0 <= numbers[at + 1] <= len(numbers) - at - 2:
-            raise InputError(f"it claims {size:,} areas, but ends after {len(records):,} whole record(s).")
+            raise InputError(f"it claims {size:,} areas, but ends after {counted(len(records), 'whole record')}.")
         node, count = numbers[at : at + 2]
         if node in records or not 0 <= node <= size:
             problem = "has a second record" if node in records else f"is not one of the {size} areas"

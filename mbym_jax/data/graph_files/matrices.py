@@ -3,6 +3,7 @@
 import csv
 import io
 import zipfile
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -10,25 +11,55 @@ import pandas as pd
 import scipy.io
 from scipy import sparse
 
-from mbym_jax.data.graph_files.common import check_size, from_entries, whole_number
+from mbym_jax.data.graph_files.common import Links, check_size, from_entries, whole_number
+from mbym_jax.data.graph_files.grids import read_cells, split_cells
 from mbym_jax.data.spreadsheet import as_text, from_text
+from mbym_jax.data.table import Table
 from mbym_jax.data.table_files import read_table
 from mbym_jax.data.text import MAX_BYTES, existing_file, format_of, read_text
-from mbym_jax.errors import InputError, naming, reading
+from mbym_jax.errors import InputError, counted, naming, reading
 from mbym_jax.graph import Graph
 
 EDGE_HEADERS = (("from", "to"), ("source", "target"), ("focal", "neighbor"), ("node1", "node2"), ("i", "j"))
 
 
-def read_csv(path: Path) -> Graph:
+def edge_columns(names: Iterable[object]) -> tuple[str, str] | None:
+    """The two names, in lower case, that make a header that of an edge list."""
+    lower = {str(name).lower() for name in names}
+    if lower >= {"h", "i", "j"}:  # a matrix whose ids are letters
+        return None
+    return next((pair for pair in EDGE_HEADERS if set(pair) <= lower), None)
+
+
+def read_csv(path: Path, text: str | None = None) -> Links:
+    """An edge list or an adjacency matrix, whichever the text is."""
+    rows = split_cells(read_text(path) if text is None else text)
+    if any(edge_columns(cells) for cells in rows[:50]):
+        return from_edge_table(read_table(path))
+    return from_cells(rows)
+
+
+def from_cells(rows: list[list[str]]) -> Links:
+    """The adjacency matrix that ``rows`` must be."""
+    links = read_cells(rows)
+    # A short edge list without its header is square too, but has no diagonal of zeros.
+    if links is None or (len(rows) <= 3 and np.nanmax([0, *links.adjacency.diagonal()]) > 1):
+        raise InputError(
+            f"it has {counted(len(rows), 'row')} of up to {counted(max(map(len, rows), default=0), 'cell')}. "
+            "An adjacency matrix must be square, apart from one name for each row and column. "
+            'An edge list needs a header with the columns "from" and "to", and perhaps "weight".'
+        )
+    return links
+
+
+def from_edge_table(table: Table) -> Links:
     """An edge list with the columns ``from``, ``to`` and perhaps ``weight``.
 
     An edge may be listed in one direction or in both. A row with an empty ``to`` names an area without
     giving it a neighbour, which is how an island gets in.
     """
-    table = read_table(path)
     named = {str(name).lower(): name for name in table.frame.columns}
-    pair = next((pair for pair in EDGE_HEADERS if set(pair) <= set(named)), None)
+    pair = edge_columns(named)
     if pair is None:
         raise InputError('an edge list needs a header with the columns "from" and "to", and perhaps "weight".')
     starts = [from_text(text) for text in table.labels(named[pair[0]])]
@@ -77,12 +108,12 @@ def _matrix_market(path: Path) -> sparse.sparray:
         return sparse.coo_array(scipy.io.mmread(io.BytesIO(raw), spmatrix=False))
 
 
-def read_matrix_market(path: Path) -> Graph:
+def read_matrix_market(path: Path) -> Links:
     """A Matrix Market file, as ``Matrix::writeMM`` writes it."""
     return _from_matrix(_matrix_market(path))
 
 
-def _from_matrix(matrix: sparse.sparray) -> Graph:
+def _from_matrix(matrix: sparse.sparray) -> Links:
     if matrix.shape[0] != matrix.shape[1]:
         raise InputError(f"the adjacency matrix must be square, but its shape is {matrix.shape}.")
     entries = sparse.coo_array(matrix)
@@ -110,10 +141,15 @@ def _npz(path: Path) -> tuple[sparse.sparray, np.ndarray | None]:
         return matrix, ids
 
 
-def read_npz(path: Path) -> Graph:
+def npz_links(path: Path) -> Links:
     """A SciPy sparse matrix, with the ids if this package wrote it."""
     matrix, ids = _npz(path)
-    return Graph(_from_matrix(matrix).adjacency, ids)
+    return Links(_from_matrix(matrix).adjacency, ids)
+
+
+def read_npz(path: Path) -> Graph:
+    """The graph that ``write_npz`` wrote."""
+    return Graph(*npz_links(path))
 
 
 def write_npz(graph: Graph) -> bytes:

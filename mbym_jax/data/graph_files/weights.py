@@ -1,37 +1,46 @@
 """GeoDa's GAL and GWT files. Ids are labels, so they keep their leading zeros."""
 
+import re
+from itertools import dropwhile, takewhile
 from pathlib import Path
 
-from mbym_jax.data.graph_files.common import check_size, from_entries, neighbours, whole_number
+from mbym_jax.data.graph_files.common import Links, check_size, from_entries, neighbours, whole_number
 from mbym_jax.data.ids import locate
 from mbym_jax.data.text import read_text
-from mbym_jax.errors import InputError, first_few
+from mbym_jax.errors import InputError, counted, first_few
 from mbym_jax.graph import Graph
 
 Line = tuple[int, list[str]]
 
 
-def _header_and_lines(path: Path) -> tuple[int, list[Line]]:
+def _lines(path: Path) -> list[Line]:
     lines = [(number, words) for number, line in enumerate(read_text(path).split("\n"), 1) if (words := line.split())]
+    lines = list(dropwhile(lambda line: line[1][0].startswith(("#", "%")), lines))
     if not lines:
         raise InputError("it holds no graph.")
-    number, header = lines[0]
-    if len(header) > 1 and header[0] != "0":
-        raise InputError(f'line {number}: the header should be "n" or "0 n layer idvar".')
-    size = whole_number(header[len(header) > 1], f"line {number}")
+    return lines
+
+
+def _size(number: int, header: list[str]) -> int:
+    """The ``n`` of ``n``, ``n layer idvar`` or ``0 n layer idvar``, whose first field is only a placeholder."""
+    numbers = list(takewhile(lambda word: re.fullmatch(r"\d[\d.]*([eE]\+\d+)?", word), header))
+    if not numbers:
+        raise InputError(f'line {number}: the header should be "n" or "0 n layer idvar", where n counts the areas.')
+    size = whole_number(numbers[len(numbers) > 1 and (numbers[0] in ("0", "1") or len(header) > 3)], f"line {number}")
     check_size(size)
-    return size, lines[1:]
+    return size
 
 
-def read_gal(path: Path) -> Graph:
+def read_gal(path: Path) -> Links:
     """For each area, a line ``id count``, and a line of neighbours unless it is an island."""
-    size, lines = _header_and_lines(path)
+    header, *lines = _lines(path)
+    size = _size(*header)
     ids: list[str] = []
     rows, listed = [], []
     remaining = iter(lines)
     for number, words in remaining:
         if len(words) != 2:
-            raise InputError(f'line {number}: this should be "id count", but it has {len(words)} word(s).')
+            raise InputError(f'line {number}: this should be "id count", not ' + counted(len(words), "word") + ".")
         count = whole_number(words[1], f"line {number}")
         others = next(remaining, (0, []))[1] if count else []
         if len(others) != count:
@@ -46,9 +55,15 @@ def read_gal(path: Path) -> Graph:
     return from_entries(size, rows, locate(listed, ids), ids=ids)
 
 
-def read_gwt(path: Path) -> Graph:
+def read_gwt(path: Path, weighted: bool = True) -> Links:
     """Lines of ``from to weight``. Islands show only in the header's ``n``, or as ``id id 0``."""
-    size, lines = _header_and_lines(path)
+    lines = _lines(path)
+    top = lines[0][1]
+    # A first line whose pair comes again the other way round is an edge, and then there is no header.
+    if len(top) == 3 and re.fullmatch(r"[\d.eE+-]+", top[2]) and any(words[:2] == top[1::-1] for _, words in lines):
+        size = len({word for _, words in lines for word in words[:2]})
+    else:
+        size = _size(*lines.pop(0))
     weights = []
     for number, words in lines:
         try:
@@ -56,6 +71,9 @@ def read_gwt(path: Path) -> Graph:
             weights.append(float(weight))
         except ValueError:
             raise InputError(f'line {number}: this should be "from to weight".') from None
+    # Among distances, 0 is a pair with the same centre. In a list of all pairs, or among ones, it is no pair.
+    if not weighted and set(weights) - {0, 1} and len(lines) < size * (size - 1):
+        weights = [weight or float(words[0] != words[1]) for weight, (_, words) in zip(weights, lines, strict=True)]
     ids = list(dict.fromkeys(words[end] for end in (0, 1) for _, words in lines))
     if len(ids) < size:  # islands can be named only if the ids are evidently positions
         first = 0 if "0" in ids else 1
