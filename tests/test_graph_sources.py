@@ -180,6 +180,7 @@ def test_feature_ids(tmp_path):
     assert read(tmp_path, "a.json", geojson([37001000100, "07", -2]), "id").ids == ("37001000100", "07", "-2")
     with pytest.raises(mb.InputError, match='"7" is on the map more than once'):
         read(tmp_path, "a.json", geojson([7, 7, 5]), "id")
+    assert read(tmp_path, "a.json", geojson([9, 4])[:-1] + ",}", "id").ids == ("9", "4")
     both = geojson([1, 2, 3], ID=[3, 1, 2])
     assert read(tmp_path, "a.json", both, "id").ids == ("3", "1", "2")
     assert read(tmp_path, "a.json", both, "feature_id").ids == ("1", "2", "3")

@@ -98,6 +98,7 @@ def _add_feature_ids(frame: Any, raw: bytes, layer: str) -> None:
     """
     if not re.search(rb'"id"\s*:', raw):
         return
+    raw = re.sub(rb",(?=\s*[]}])", b"", raw)  # GDAL allows a comma before a closing bracket
     try:
         # The coordinates are dropped as they come, since they would fill the memory.
         document = json.loads(raw, strict=False, object_hook=lambda own: own | {"coordinates": None})
