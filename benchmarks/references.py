@@ -1,6 +1,7 @@
 """The arguments of ``mb.fit`` that repeat each reference fit.
 
-The folder that MBYM_DATA names holds ``reference/inla/<fit>/`` (R-INLA 24.12.11), ``reference/stan/`` and ``data/``.
+The folder that MBYM_DATA names holds ``reference/stan/``, ``data/``, and fits by R-INLA 24.12.11: ``reference/inla/``
+has ones that were cut down, and ``reference/inla_terms/`` ones as users save them.
 """
 
 import os
@@ -22,6 +23,14 @@ INLA_FITS: dict[str, dict[str, Any]] = {
     "sids74_bym2_binomial": SIDS_1974 | {"family": "binomial", "expected": None, "trials": "BIR"},
     "sids74_bym2_negbin": SIDS_1974 | {"family": "negative_binomial", "size": "gamma(2, 0.1)"},
     "scotland_bym2": {"formula": "Counts ~ 1 + AFF", "area": "NAME", "preset": "inla"},
+    "scotland_leroux": {
+        "formula": "Counts ~ 1 + I(X / 10)",
+        "area": "Region",
+        "expected": "E",
+        "latent": "leroux",
+        "sum_to_zero": True,
+        "preset": "inla",
+    },
     "germany_bym2": {"formula": "Y ~ 1", "area": "area", "preset": "inla"},
     "nyc_bym2": {
         "formula": "count ~ 1 + Pct_PrivVeh + log_income + log_traffic + frag_index",
@@ -65,7 +74,8 @@ def data_folder() -> Path:
 
 def inla_folder(name: str) -> Path:
     """The files of one R-INLA fit."""
-    return data_folder() / "reference" / "inla" / name
+    whole = data_folder() / "reference" / "inla_terms" / name
+    return whole if whole.exists() else data_folder() / "reference" / "inla" / name
 
 
 def arguments(name: str) -> dict[str, Any]:

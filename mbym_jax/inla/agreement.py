@@ -1,6 +1,6 @@
 """How far INLA is from the draws, how well the draws can tell, and what to call it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ from scipy import special
 
 from mbym_jax.errors import InputError
 from mbym_jax.inla.marginals import Marginal
-from mbym_jax.results.diagnostics import ess_of_mean
+from mbym_jax.results.diagnostics import QUANTILES, ess_of_mean
 
 AGREES, CLOSE, DIFFERS, UNDECIDED = "agrees", "close", "differs", "undecided"
 # Monte Carlo noise pushes some quantity of a group beyond its allowance at most this often.
@@ -57,7 +57,7 @@ def measure(draws: np.ndarray, inla: pd.DataFrame, marginals: Sequence[Marginal 
         below = (draws <= cut[:, None, None]) * 1.0
         return np.nan_to_num(below.std(axis=(1, 2)) / np.sqrt(ess_of_mean(below)))
 
-    for name, level in (("q025", 0.025), ("q975", 0.975)):
+    for name, level in QUANTILES.items():
         limit = np.quantile(ordered, level, axis=1)
         reach = error_of_share(limit)
         columns[f"{name}_error"] = (inla[name].to_numpy() - limit) / sd
@@ -83,6 +83,20 @@ def _gaps(table: pd.DataFrame, limits: Thresholds) -> list[tuple[pd.Series, pd.S
     ]
 
 
+def _gaps_in_shape(table: pd.DataFrame, limits: Thresholds) -> Iterator[tuple[pd.Series, pd.Series, float, float]]:
+    """The same for each quantile and for the distribution function, where INLA gives them.
+
+    The thresholds are the gaps between two normal distributions that are at the thresholds in both mean and sd.
+    """
+    means, sds = np.array([limits.agree_mean, limits.close_mean]), np.log([limits.agree_sd, limits.close_sd])
+    for name, level in QUANTILES.items():
+        agree, close = means + max(abs(special.ndtri(level)), 1) * sds
+        yield abs(table[f"{name}_error"]), table[f"{name}_error_mcse"], agree, close
+    x = np.linspace(-5, 5, 1001)[:, None]
+    agree, close = abs(special.ndtr(x) - special.ndtr((x - means) * np.exp(sds))).max(axis=0)
+    yield table["distance"], table["distance_mcse"], agree, close
+
+
 def label(table: pd.DataFrame, limits: Thresholds) -> np.ndarray:
     """Each quantity's verdict. Its allowance for Monte Carlo error grows with the number of quantities."""
     z = special.ndtri(1 - FALSE_ALARM / (4 * len(table)))
@@ -92,6 +106,10 @@ def label(table: pd.DataFrame, limits: Thresholds) -> np.ndarray:
         unsure |= ~(gap + z * error <= close)
         # Chains too short to see a gap of twice the threshold cannot vouch for agreement.
         beyond |= (gap - z * error > agree) | (z * error > 2 * agree)
+    for gap, error, agree, close in _gaps_in_shape(table, limits):
+        differs |= gap - z * error > close
+        unsure |= gap > close
+        beyond |= gap - z * error > agree
     return np.select([differs, unsure, beyond], [DIFFERS, UNDECIDED, CLOSE], AGREES)
 
 

@@ -11,7 +11,8 @@ import pandas as pd
 from mbym_jax.data.table import Table
 from mbym_jax.data.table_files import read_table
 from mbym_jax.errors import InputError, first_few, nearest
-from mbym_jax.inla.saved_fit import SavedFit, density_table, summary_table
+from mbym_jax.inla.names import split
+from mbym_jax.inla.saved_fit import SavedFit, density_table, medians_of, summary_table
 
 SUMMARIES = {
     "summary_fixed": "fixed",
@@ -88,14 +89,17 @@ def _from_frames(frames: Mapping[str, pd.DataFrame], source: str, pattern: str) 
         marginals = {str(name): density_table(own.to_numpy(float), f"{place(key)}: {name}") for name, own in groups}
         setattr(saved, MARGINALS[key], marginals)
 
-    for key in ("summary_random_term", "summary_random"):
-        if key in frames and not saved.effects:
-            # write.csv of the whole list puts the index's name before each column's.
-            prefix = next((str(name)[:-4] for name in frames[key] if str(name).endswith("mean")), "")
-            table = summary_table(frames[key].rename(columns=lambda c, p=prefix: str(c).removeprefix(p)), place(key))
-            saved.effects = {} if table is None else {prefix.rstrip(".") or _index_name(saved): table}
+    for key in ("summary_random", "summary_random_term"):
+        if key in frames:
+            effects = {name: summary_table(own, place(key)) for name, own in _by_term(frames[key], saved).items()}
+            saved.effects |= {name: table for name, table in effects.items() if table is not None}
+    if "summary_hyperpar" in frames:
+        saved.medians = medians_of(frames["summary_hyperpar"])
     if "joint_hyper" in frames and saved.theta is not None:
-        saved.theta_covariance = _covariance_of_design(frames["joint_hyper"], len(saved.theta))
+        joint, names = frames["joint_hyper"], list(saved.theta.index)
+        if saved.theta.index.is_unique and set(names) <= set(joint):
+            joint = joint[names + [name for name in joint if name not in names]]
+        saved.theta_covariance = _covariance_of_design(joint, len(names))
     if "local_waic" in frames.get("pointwise", ()):
         saved.criteria["waic"] = float(pd.to_numeric(frames["pointwise"]["local_waic"], errors="coerce").sum())
     if "criteria" in frames:
@@ -105,11 +109,14 @@ def _from_frames(frames: Mapping[str, pd.DataFrame], source: str, pattern: str) 
     return saved
 
 
-def _index_name(saved: SavedFit) -> str:
-    """Hyperparameters are named "... for index"."""
-    names = [] if saved.theta is None else saved.theta.index
-    found = [match[1] for name in names if (match := re.search(r" for (?!the )(\S+)", name))]
-    return found[0] if found else ""
+def _by_term(frame: pd.DataFrame, saved: SavedFit) -> dict[str, pd.DataFrame]:
+    """A column ``term`` names each row's. ``write.csv`` of the whole list puts the name before each column's."""
+    if "term" in frame:
+        return {str(name): own for name, own in frame.groupby("term", sort=False)}
+    if prefixes := [str(name)[:-4] for name in frame if str(name).endswith(".mean")]:
+        return {own[:-1]: frame.rename(columns=lambda name, p=own: str(name).removeprefix(p)) for own in prefixes}
+    owners = [owner for _, owner in map(split, [] if saved.theta is None else saved.theta.index) if owner]
+    return {next(iter([*saved.effects, *owners]), ""): frame}
 
 
 def _covariance_of_design(joint: pd.DataFrame, size: int) -> np.ndarray | None:

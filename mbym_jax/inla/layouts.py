@@ -1,11 +1,9 @@
 """From INLA's internal ``theta`` to the hyperparameters that people read.
 
-Built-in models name their hyperparameters. Models written in R (``rgeneric``) only number them, and each package
-has its own order and transforms.
+Models written in R (``rgeneric``) only number their hyperparameters, and each package has its own order and transforms.
 """
 
-import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,35 +11,10 @@ import xarray as xr
 from scipy.special import expit
 
 from mbym_jax.errors import InputError, check_choice
+from mbym_jax.inla.names import SD
 
 Values = dict[str, np.ndarray]
 LAYOUTS = ("inlamsm", "bigdm", "note", "none")
-
-
-def _sd(log_precision: np.ndarray) -> np.ndarray:
-    return np.exp(-log_precision / 2)
-
-
-BUILT_IN: tuple[tuple[str, str, Callable[[np.ndarray], np.ndarray]], ...] = (
-    (r"log precision for the gaussian observations", "noise", _sd),
-    (r"log size for the nbinomial observations", "size", np.exp),
-    (r"log precision for .* \(i[id]d component\)", "sigma_v", _sd),
-    (r"log precision for .* \(spatial component\)", "sigma_u", _sd),
-    (r"log precision-cmatrix for ", "tau_v", np.exp),
-    (r"h2-intern for ", "h2", expit),
-    (r"log precision for ", "sigma", _sd),
-    (r"logit phi for ", "phi", expit),
-)
-
-
-def is_numbered(name: str) -> bool:
-    """Whether this is a hyperparameter of a model written in R."""
-    return re.match(r"theta\d+ for ", name.lower()) is not None
-
-
-def built_in(name: str) -> tuple[str, Callable[[np.ndarray], np.ndarray]] | None:
-    """Our name for a built-in hyperparameter, and its transform."""
-    return next(((ours, to) for pattern, ours, to in BUILT_IN if re.match(pattern, name.lower())), None)
 
 
 class Layout(NamedTuple):
@@ -77,7 +50,7 @@ class Layout(NamedTuple):
             found[self.share] = -np.sort(-shares) if self.matrix == "loadings" else shares
         matrix = np.zeros((len(theta), p, p))
         if self.matrix in ("precisions", "correlations"):
-            found["sigma"] = _sd(rest[:, :p])
+            found["sigma"] = SD.value(rest[:, :p])
             if self.matrix == "correlations":
                 matrix[:, rows, columns] = 2 * expit(rest[:, p:]) - 1
                 found["correlation"] = matrix

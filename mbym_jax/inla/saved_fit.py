@@ -1,14 +1,52 @@
 """What is known of an R-INLA fit, whichever way it came."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from mbym_jax.errors import InputError, first_few
 
 SUMMARY_COLUMNS = {"mean": "mean", "sd": "sd", "0.025quant": "q025", "0.5quant": "q50", "0.975quant": "q975"}
+
+
+class Hyper(NamedTuple):
+    """A hyperparameter's prior as R-INLA states it, or the ``theta`` at which it is fixed."""
+
+    name: str
+    prior: str
+    param: np.ndarray
+    fixed_at: float | None
+
+
+@dataclass
+class Term:
+    """An ``f()`` term. Of a term in tables, only the name is known.
+
+    Attributes
+    ----------
+    copies
+        The number of groups times that of replicates.
+    written, options
+        The arguments that the formula names, and the values of some. A value that the file lacks is None.
+    matrix, sums, totals
+        The graph or ``Cmatrix``, and ``A`` and ``e`` of ``extraconstr``.
+    scales
+        The size and scale factor of each component.
+    """
+
+    name: str
+    model: str = ""
+    hyper: list[Hyper] = field(default_factory=list)
+    copies: int = 1
+    written: set[str] | None = None
+    options: dict[str, float | None] = field(default_factory=dict)
+    matrix: sparse.csr_array | None = None
+    sums: sparse.csr_array | None = None
+    totals: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    scales: list[tuple[int, float]] = field(default_factory=list)
 
 
 @dataclass
@@ -19,6 +57,8 @@ class SavedFit:
     ----------
     theta
         The hyperparameters on INLA's internal scale, with ``theta_covariance`` their joint covariance.
+    medians
+        Those of ``summary.hyperpar``, on the scales that users read.
     effects
         The summary of each ``f()`` term, by the name of its index.
     setup
@@ -39,6 +79,8 @@ class SavedFit:
     criteria: dict[str, float] = field(default_factory=dict)
     data: pd.DataFrame | None = None
     setup: dict[str, Any] = field(default_factory=dict)
+    terms: list[Term] = field(default_factory=list)
+    medians: pd.Series | None = None
 
 
 def summary_table(frame: pd.DataFrame, source: str) -> pd.DataFrame | None:
@@ -56,6 +98,12 @@ def summary_table(frame: pd.DataFrame, source: str) -> pd.DataFrame | None:
     for row in np.flatnonzero(~(np.isfinite(table["mean"]) & (table["sd"] >= 0)))[:1]:
         raise InputError(f'{source}: "{table.index[row]}" has no finite mean and sd. R-INLA may have failed.')
     return table.set_axis(table.index.astype(str))
+
+
+def medians_of(frame: pd.DataFrame) -> pd.Series | None:
+    """Of a summary whose means may be infinite."""
+    names = [name for name in frame if str(name).removeprefix("X") == "0.5quant"]
+    return pd.to_numeric(frame[names[0]], errors="coerce") if names and len(frame) else None
 
 
 def density_table(values: np.ndarray, source: str) -> np.ndarray:

@@ -10,9 +10,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from mbym_jax.data.spreadsheet import csv_text
+from mbym_jax.errors import counted
 from mbym_jax.files import write_atomically
-from mbym_jax.inla.agreement import DIFFERS, UNDECIDED, typical_gaps
-from mbym_jax.inla.comparison import FIXED, GROUPS, HYPERPARAMETERS, RISKS, Comparison
+from mbym_jax.inla.agreement import AGREES, CLOSE, DIFFERS, UNDECIDED, typical_gaps
+from mbym_jax.inla.comparison import FIXED, GROUPS, HYPERPARAMETERS, NOT_COMPARED, RISKS, Comparison
 from mbym_jax.report.figures import BLUE, GREY, ORANGE, embedded, panels, styled
 from mbym_jax.report.maps import Atlas, by_outcome, centred_scale
 from mbym_jax.report.pages import render
@@ -20,6 +21,10 @@ from mbym_jax.report.plots import histogram, legend_below
 from mbym_jax.results.storage import json_text
 
 FORMAT_VERSION = 1
+
+
+def _log_ratio(rows: pd.DataFrame) -> pd.Series:
+    return abs(np.log(rows["sd_ratio"].clip(1e-300)))
 
 
 class Validation(Comparison):
@@ -32,7 +37,7 @@ class Validation(Comparison):
             own = self.table[self.table["group"] == group]
             rows[group] = {"verdict": self.verdicts[group], "quantities": len(own)}
             if len(own):
-                mean, sd = own.loc[abs(own["mean_difference"]).idxmax()], own.loc[abs(np.log(own["sd_ratio"])).idxmax()]
+                mean, sd = own.loc[abs(own["mean_difference"]).idxmax()], own.loc[_log_ratio(own).idxmax()]
                 rows[group] |= {
                     "worst_mean": mean["mean_difference"],
                     "worst_mean_at": mean["quantity"],
@@ -42,15 +47,29 @@ class Validation(Comparison):
                 }
         return pd.DataFrame.from_dict(rows, orient="index")
 
+    def _headline(self) -> str:
+        """It claims no more than was compared."""
+
+        def groups(*verdicts: str) -> str:
+            return " and ".join(group for group, own in self.verdicts.items() if own in verdicts)
+
+        if not self.passed:
+            differing = groups(DIFFERS)
+            return f"INLA differs from MCMC in its {differing}." if differing else "The comparison is undecided."
+        left_out = f" The {groups(NOT_COMPARED)} were not compared." * bool(groups(NOT_COMPARED))
+        how = "is close to" if groups(CLOSE) else "agrees with"
+        return f"INLA {how} MCMC in its {groups(AGREES, CLOSE).replace(' and risks and', ', risks and')}.{left_out}"
+
+    def _trusted(self) -> str:
+        return f"Could not be checked against INLA's result: {'; '.join(self.unchecked)}." * bool(self.unchecked)
+
     def _parameter_rows(self) -> pd.DataFrame:
         return self.table[self.table["group"].isin([FIXED, HYPERPARAMETERS])]
 
     def _worst_risks(self, count: int) -> pd.DataFrame:
         own = self.table[self.table["group"] == RISKS]
         limits = self.thresholds
-        size = np.maximum(
-            abs(own["mean_difference"]) / limits.close_mean, abs(np.log(own["sd_ratio"])) / np.log(limits.close_sd)
-        )
+        size = np.maximum(abs(own["mean_difference"]) / limits.close_mean, _log_ratio(own) / np.log(limits.close_sd))
         return own.loc[(size + 1e6 * own["verdict"].isin([DIFFERS, UNDECIDED])).nlargest(count).index]
 
     def __repr__(self) -> str:
@@ -72,14 +91,14 @@ class Validation(Comparison):
             "",
         ]
         lines += [f"{group.capitalize() + ':':<17}{verdict}" for group, verdict in self.verdicts.items()]
-        lines += [""] + [
+        lines += ["", self._headline(), *(f"- {reason}" for reason in self.reasons), ""] + [
             f"{key.upper()}: {row.mcmc:.1f} by MCMC, {row.inla:.1f} by INLA." for key, row in self.criteria.iterrows()
         ]
         lines.append(
-            f"The conclusion changes in {len(self.conclusions)} row(s), where the probability of exceedance "
+            f"The conclusion changes in {counted(len(self.conclusions), 'row')}, where the probability of exceedance "
             f"crosses 0.95 or 0.05. In {int(self.conclusions['beyond_noise'].sum())} that is beyond Monte Carlo error."
         )
-        return "\n".join([*lines, *self.notes, *(f"- {reason}" for reason in self.reasons)])
+        return "\n".join([*lines, *self.notes, self._trusted()]).rstrip()
 
     def save(self, folder: str | Path) -> None:
         """Write validation.csv, validation.json and validation.html, in place of any earlier ones."""
@@ -95,6 +114,8 @@ class Validation(Comparison):
             "verdicts": self.verdicts,
             "thresholds": self.thresholds._asdict(),
             "groups": records(self.overview(), "index"),
+            "obstacles": self.obstacles,
+            "unchecked": self.unchecked,
             "reasons": self.reasons,
             "notes": self.notes,
             "criteria": records(self.criteria, "index"),
@@ -106,14 +127,16 @@ class Validation(Comparison):
         write_atomically(folder / "validation.html", page)
 
     def _page(self) -> str:
-        figures = {"risks": self.plot_risks()}
+        figures = {"risks": self.plot_risks()} if len(self._risk_rows()) else {}
         if self._marginals:
             figures["marginals"] = self.plot_marginals()
-        if self._fit.graph.geometry is not None:
+        if self._fit.graph.geometry is not None and "risks" in figures:
             figures["map"] = self.plot_map()
         return render(
             "validation.html",
             validation=self,
+            headline=self._headline(),
+            trusted=self._trusted(),
             source=Path(self._saved.source).name,
             model=self._fit.run["config"]["model"],
             overview=self.overview(),
