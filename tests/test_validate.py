@@ -4,7 +4,6 @@ import json
 import lzma
 import shutil
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,33 +12,18 @@ import xarray as xr
 from scipy import special, stats
 
 import mbym_jax as mb
-from mbym_jax.api import _config
-from mbym_jax.config import record
 from mbym_jax.data.text import read_bytes
 from mbym_jax.inla.agreement import Thresholds, group_verdict, label, measure
 from mbym_jax.inla.alignment import match_terms
 from mbym_jax.inla.comparison import read_inla
 from mbym_jax.inla.layouts import Layout, choose_layout
 from mbym_jax.inla.marginals import Marginal
-from mbym_jax.problem import prepare
-from mbym_jax.report.validation import Validation
-from mbym_jax.results.layout import Reporter, groups_of
-from mbym_jax.sampling.coordinates import Coordinates
-from mbym_jax.sampling.kernel import Draws
 
 import references
-from samples import ROOT, mbym
+from inla_cases import SHIPPED, against, stand_in, tables
+from samples import mbym
 
-SHIPPED = ROOT / "examples" / "inla_sids"
 HOLDS = {"agrees", "close"}
-
-
-def tables():
-    return {path.stem: pd.read_csv(path) for path in SHIPPED.glob("*.csv")}
-
-
-def against(fit, saved, layout=None):
-    return Validation(fit, saved, layout, Thresholds(), fit._hyperprior)
 
 
 def test_the_command_passes_the_shipped_results(shipped, tmp_path, capsys):
@@ -90,10 +74,38 @@ def test_noise_over_many_areas_is_not_called_bias(mean, sd, length, verdict):
     assert group_verdict(table.assign(verdict=label(table, Thresholds())), Thresholds()) == verdict
 
 
-def test_names_of_terms():
-    ours = ["Intercept", "PERIOD[T.79]", "CAUSE[Lung]:x", "I(x ** 2)", "C(age)[T.2]", "log(a b)", "z"]
-    theirs = ["(Intercept)", "PERIOD79", "x:CAUSELung", "I(x^2)", "factor(age)2", "log(`a b`)", "w"]
-    assert match_terms(ours, theirs) == dict(zip(ours[:6], theirs, strict=False))
+@pytest.mark.parametrize("case", [str, str.lower])
+def test_names_of_terms(case):
+    """R's names are those of its model.matrix."""
+    pairs = {
+        "Intercept": "(Intercept)",
+        "PERIOD[T.79]": "PERIOD79",
+        "CAUSE[Lung]:x": "x:CAUSELung",
+        "I(x ** 2)": "I(x^2)",
+        "I(X2^3)": "I(X2^3)",
+        "C(age)[T.2]": "factor(age)2",
+        "factor(band)[T.2]": "as.factor(band)2",
+        "factor(year)[T.2001.0]": "factor(year, levels = c(2000, 2001))2001",
+        "relevel(g, ref='b')[T.a]": 'relevel(factor(g), ref = "b")a',
+        'relevel(g, ref = "b")[T.c]': 'relevel(g, ref = "b")c',
+        "ns(x, df=3)[1]": "ns(x, df = 3)1",
+        "ns(x, df = 3)[2]": "splines::ns(x, 3)2",
+        "log(x, 10)": "log(x, base = 10)",
+        "log(a b)": "log(`a b`)",
+        "urban[T.True]": "urbanTRUE",
+        "coast": "coastTRUE",
+        "span[T.[0,5]]": "span[0,5]",
+    }
+    pairs = {
+        ours: case(theirs) if "Inter" not in theirs and "TRUE" not in theirs else theirs
+        for ours, theirs in pairs.items()
+    }
+    assert match_terms([*pairs, "z", "log(w)"], [*pairs.values(), "w", "log(z)"]) == pairs
+
+
+def test_names_that_differ_in_case_alone_are_kept_apart():
+    assert match_terms(["x", "X"], ["X", "x"]) == {"x": "x", "X": "X"}
+    assert match_terms(["ab"], ["AB", "Ab"]) == match_terms(["x"], ["x", "x"]) == {}
 
 
 def test_layouts_follow_rs_order_of_entries():
@@ -266,7 +278,7 @@ class TestReferenceFits:
     def test_the_recycled_index_fails_and_is_named(self, sids_fit, file):
         result = mb.validate(sids_fit, references.inla_folder("sids_mbym_sparse_id_recycled") / file)
         assert result.verdicts["risks"] == "differs"
-        assert result.reasons[0].startswith('INLA\'s index "ID" takes only 2 distinct value(s) ("100", "200")')
+        assert result.reasons[0].startswith('INLA\'s index "ID" takes only 2 distinct values ("100", "200")')
         assert any("merely repeat" in reason for reason in result.reasons)
         assert any('covariate "NWPROP" differs' in reason for reason in result.reasons)
 
@@ -294,12 +306,13 @@ class TestReferenceFits:
         assert fit._hyperprior
         fit.run = copy.deepcopy(fit.run)
         fit.run["config"]["priors"] |= {"sigma": "pc(0.5, 0.01)", "phi": "uniform", "fixed": "normal(0, 1)"}
-        saved.setup["terms"][0]["constr"] = False
-        saved.effects["id"] = saved.effects["id"][:198]
+        saved.terms[0].options["constr"] = False
         saved.setup["warnings"] = read_inla(references.inla_folder("valencia_mmodel_normalprior") / "fit.rds").setup[
             "warnings"
         ]
         said = "\n".join(against(fit, saved).reasons)
+        saved.effects["id"] = saved.effects["id"][:198]
+        said += "\n".join(against(fit, saved).reasons)
         for part in (
             "NWPROP has normal(0, 31.623) in INLA and normal(0, 1)",
             "sigma has pc(1, 0.01) in INLA",
@@ -313,25 +326,14 @@ class TestReferenceFits:
     @pytest.mark.parametrize("name", [*references.INLA_FITS, *references.UNSOUND])
     def test_every_reference_fit_is_read_and_lined_up(self, name):
         """Lining up needs names and shapes alone, so noise stands in for the draws."""
-        given, rng = references.arguments(references.UNSOUND.get(name, name)), np.random.default_rng(0)
-        config, dataset, model = prepare(_config(given.pop("formula"), given.pop("table"), given.pop("graph"), given))
-        with jax.enable_x64(True):
-            coordinates = Coordinates(model)
-            noise = Draws(
-                rng.normal(size=(10, coordinates.size)),
-                rng.normal(size=(10, *model.shape)),
-                {"diverging": np.zeros(10)},
-            )
-            fit = mb.Fit(
-                dataset, groups_of(dataset, Reporter(model, coordinates), [noise]), {"config": record(config)}, None
-            )
-        fit._hyperprior = {}
+        fit = stand_in(**references.arguments(references.UNSOUND.get(name, name)))
+        dataset, model = fit._dataset, fit.run["config"]["model"]
         saved = read_inla(references.inla_folder(name) / "fit.rds")
         saved.criteria, saved.predictor_marginals, saved.effect_marginals = {}, [], {}
         result, rows = against(fit, saved), len(dataset.area)
         found = result.table["kind"].value_counts()
         assert (found["fixed effect"], found["predictor"], found["risk"]) == (len(dataset.terms), rows, rows)
-        assert found["hyperparameter"] == len(saved.theta) - (config["loadings"] == "free") * sum(
+        assert found["hyperparameter"] == len(saved.theta) - (model.get("loadings") == "free") * sum(
             range(len(dataset.outcomes))
         )
         if not name.endswith("recycled"):

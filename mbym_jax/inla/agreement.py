@@ -110,6 +110,12 @@ def label(table: pd.DataFrame, limits: Thresholds) -> np.ndarray:
         differs |= gap - z * error > close
         unsure |= gap > close
         beyond |= gap - z * error > agree
+    # Nor may a quantile be far from where INLA's own mean and sd would put it. A hyperparameter is too skewed for
+    # that reckoning, and is held against its marginal instead.
+    near_normal = table["kind"] != "hyperparameter" if "kind" in table else True
+    for name, level in QUANTILES.items():
+        left = table[f"{name}_error"] - table["mean_difference"] - special.ndtri(level) * (table["sd_ratio"] - 1)
+        differs |= near_normal & (abs(left) - z * table[f"{name}_error_mcse"] > limits.close_mean)
     return np.select([differs, unsure, beyond], [DIFFERS, UNDECIDED, CLOSE], AGREES)
 
 

@@ -195,10 +195,13 @@ class Comparison:
     def _contradictions(self) -> Iterator[tuple[str, str]]:
         """Each with the group that it concerns."""
         saved, differing = self._saved, self.table[self.table["verdict"] == DIFFERS]
+        rows = [] if saved.predictor is None else saved.predictor.index
+        by_row = dict(zip(rows, saved.predictor_marginals, strict=False))
+        by_row = by_row if len(saved.predictor_marginals) == len(rows) else {}
         for group, what, table, densities in (
             (FIXED, FIXED, saved.fixed, saved.fixed_marginals),
             (HYPERPARAMETERS, HYPERPARAMETERS, saved.theta, saved.theta_marginals),
-            (RISKS, "linear predictor", saved.predictor, None),
+            (RISKS, "linear predictor", saved.predictor, by_row or None),
             (RISKS, "fitted values", saved.fitted, None),
         ):
             if table is not None:

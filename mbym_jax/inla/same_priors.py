@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
-from scipy import integrate, special
+from scipy import integrate
 
 from mbym_jax.errors import first_few
 from mbym_jax.inla import names
@@ -14,6 +14,7 @@ from mbym_jax.inla.names import BESAG_PROPER, FAMILY_SLOTS, GENERIC1, MODELS, Sl
 from mbym_jax.inla.pairing import is_free, possible_models
 from mbym_jax.inla.saved_fit import Hyper, SavedFit, Term
 from mbym_jax.models import priors as ours
+from mbym_jax.models.fixed_effects import WIDE_SD
 from mbym_jax.models.hyperparameters import one_for_each
 from mbym_jax.results.result import Result
 from mbym_jax.sampling.devices import on_host
@@ -21,8 +22,6 @@ from mbym_jax.sampling.devices import on_host
 # If the ratio of two priors has this coefficient of variation under the posterior, changing one for the other moves
 # no mean by more than this many sds (Cauchy-Schwarz).
 NEGLIGIBLE = 0.03
-# The sd of the default prior "wide", on the predictor.
-WIDE_SD = 10.0
 
 
 def _is_object(prior: Any) -> bool:
@@ -179,7 +178,7 @@ def _in_words(hyper: Hyper, key: str) -> str:
     kind, numbers = hyper.prior.partition(":")[0][:30], list(hyper.param)
     x = np.linspace(-12, 12, 961)
     if kind == "table" and key == "phi" and (density := log_density(hyper, x)) is not None:
-        mass = integrate.cumulative_trapezoid(np.nan_to_num(special.softmax(np.nan_to_num(density, nan=-np.inf))))
+        mass = integrate.cumulative_trapezoid(np.nan_to_num(np.exp(density - np.nanmax(density))))
         return f"a prior with P(phi < 0.5) = {mass[479] / mass[-1]:.3f} (which depends on the graph too)"
     if kind in ("table", "expression"):
         return f"a prior given as {'a table' if kind == 'table' else 'an expression'}"
