@@ -69,7 +69,7 @@ def test_measures_have_their_closed_forms_and_honest_errors():
     ],
 )
 def test_noise_over_many_areas_is_not_called_bias(mean, sd, length, verdict):
-    inla = pd.DataFrame([{"mean": mean, "sd": sd, "q025": np.nan, "q975": np.nan}] * 1000)
+    inla = pd.DataFrame([{"mean": mean, "sd": sd, "q025": np.nan, "q50": np.nan, "q975": np.nan}] * 1000)
     table = measure(np.random.default_rng(0).normal(size=(1000, 4, length)), inla, [])
     assert group_verdict(table.assign(verdict=label(table, Thresholds())), Thresholds()) == verdict
 

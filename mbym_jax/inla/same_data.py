@@ -46,6 +46,11 @@ def _differences(what: str, ours: np.ndarray, theirs: np.ndarray | None, relativ
         )
 
 
+def _other_exposure(dataset: Dataset, theirs: np.ndarray) -> list[Finding]:
+    ours, theirs = (np.where(dataset.informative, own, 0) for own in (dataset.exposure, theirs))
+    return list(_differences(EXPOSURE, ours, theirs, relative=True))
+
+
 def about_data(
     saved: SavedFit, dataset: Dataset, config: Mapping[str, Any], terms: Mapping[str, str], partner: Term | None
 ) -> Iterator[Finding]:
@@ -92,7 +97,7 @@ def _about_likelihood(setup: Mapping[str, Any], dataset: Dataset, family: str) -
         yield mismatch("Another model: INLA's linear predictor has an offset, and the fit's has none.")
     if family != "gaussian":
         exposure = exposure if family == "binomial" else exposure * np.exp(offset)
-        yield from _differences(EXPOSURE, *(np.where(rows, e, 0) for e in (dataset.exposure, exposure)), relative=True)
+        yield from _other_exposure(dataset, exposure)
     for key in ("weights", "scale"):
         if (by_row(key, 1.0)[rows] != 1).any():
             yield mismatch(f"Another likelihood: INLA was given {key} for its rows, and the fit has none.")
@@ -105,12 +110,9 @@ def _exposure_in_table(saved: SavedFit, dataset: Dataset, columns: Mapping[str, 
         yield unchecked(EXPOSURE)
         return
 
-    def against(theirs: np.ndarray) -> list[Finding]:
-        return list(_differences(EXPOSURE, *(np.where(rows, e, 0) for e in (dataset.exposure, theirs)), relative=True))
-
     named = _column(table, columns.get(key))
-    if named is None and any(not against(_numbers(table[name])) for name in table):
+    if named is None and any(not _other_exposure(dataset, _numbers(table[name])) for name in table):
         return
     usual = (_column(table, name) for name in USUAL_COLUMNS[key] if name not in dataset.terms)
     theirs = next((own for own in (named, *usual) if own is not None), None)
-    yield from [unchecked(EXPOSURE)] if theirs is None else against(theirs)
+    yield from [unchecked(EXPOSURE)] if theirs is None else _other_exposure(dataset, theirs)

@@ -73,7 +73,8 @@ def about_fixed_priors(fit: Result, saved: SavedFit, terms: Mapping[str, str]) -
     if wide.any():
         # The wide terms keep their margin of N(0, sd^2 n (X'X)^-1).
         design, size = data.design[data.informative], fit._family.spread(data.lower[data.informative])[0]
-        triangle = np.linalg.qr(np.hstack([design[:, ~wide], design[:, wide]]), mode="r")[-wide.sum() :, -wide.sum() :]
+        triangle = np.asarray(np.linalg.qr(np.hstack([design[:, ~wide], design[:, wide]]), mode="r"))
+        triangle = triangle[-wide.sum() :, -wide.sum() :]
         log_ratio += np.square(beta[:, wide] @ triangle.T / (WIDE_SD * size)).sum(axis=1) / (2 * len(design))
     if unlike:
         listed = "; ".join(text for _, text in sorted(unlike)[:4]) + " and more" * (len(unlike) > 4)
@@ -108,7 +109,7 @@ def about_hyperpriors(fit: Result, saved: SavedFit, partner: Term | None) -> Ite
             continue
         for slot, hyper in zip(slots, partner.hyper, strict=True):
             if name == BESAG_PROPER and slot.ours == "sigma":
-                slot = _shifted(slot, np.logaddexp(0, partner.hyper[1].fixed_at))
+                slot = _shifted(slot, np.logaddexp(0, partner.hyper[1].fixed_at or 0))
             if slot.ours == "h2" and hyper.fixed_at is None:
                 slot = Slot(slot.label, "tau_u", names.LOG)  # R-INLA reports h2, and puts the prior on tau_u
             bound = partner.options.get("constr") or "extraconstr" in (partner.written or ())
