@@ -115,7 +115,8 @@ def label(table: pd.DataFrame, limits: Thresholds) -> np.ndarray:
     near_normal = table["kind"] != "hyperparameter" if "kind" in table else True
     for name, level in QUANTILES.items():
         left = table[f"{name}_error"] - table["mean_difference"] - special.ndtri(level) * (table["sd_ratio"] - 1)
-        differs |= near_normal & (abs(left) - z * table[f"{name}_error_mcse"] > limits.close_mean)
+        gap = np.minimum(abs(left), abs(table[f"{name}_error"]))  # heavy tails move the sd, and not the quantiles
+        differs |= near_normal & (gap - z * table[f"{name}_error_mcse"] > limits.close_mean)
     return np.select([differs, unsure, beyond], [DIFFERS, UNDECIDED, CLOSE], AGREES)
 
 
