@@ -37,11 +37,11 @@ WARMUP = {"numpyro": 1000, "nutpie": 400, "stan": 1000}
 
 
 def study_of(name: str) -> Study:
-    from mbym_jax.config import complete
-    from mbym_jax.problem import prepare
+    from mbym_jax.runs.problem import prepare
+    from mbym_jax.settings import Settings
 
     given = references.arguments(FITS[name]) | MODEL
-    data = prepare(complete({"file": given.pop("graph"), **given})).dataset
+    data = prepare(Settings.from_keywords({"file": given.pop("graph"), **given})).dataset
     graph = data.graph
     position = np.argsort(np.lexsort((graph.component, graph.is_island)))
     rows = np.lexsort((position[data.area], data.outcome))
@@ -95,7 +95,7 @@ def run_peer(peer: str, name: str, seed: int, folder: Path, began: float) -> dic
 def run_ours(name: str, seed: int, device: str, scratch: Path) -> dict[str, Any]:
     """The cold time is that of a whole ``mbym fit`` command, which samples until its own checks pass."""
     import mbym_jax as mb
-    from mbym_jax.config import SECTION_OF
+    from mbym_jax.runs.config_file import SECTION_OF
 
     given = references.arguments(FITS[name]) | MODEL | {"chains": CHAINS, "seed": seed, "device": device}
     given["file"] = given.pop("graph")

@@ -21,16 +21,16 @@ import pandas as pd
 from scipy import sparse, spatial
 
 import mbym_jax as mb
-from mbym_jax.config import complete
-from mbym_jax.models import latents
+from mbym_jax.models import terms as latents
 from mbym_jax.models.observations import observations_of
-from mbym_jax.problem import prepare
+from mbym_jax.runs.problem import prepare
 from mbym_jax.sampling.moves.program import ONE_THREAD, Program
 from mbym_jax.sampling.standard.cholesky_frame import SparseFactorisation
 from mbym_jax.sampling.standard.interface import Standard
 from mbym_jax.sampling.target.density import Position, Target
 from mbym_jax.sampling.warmup.adaptation import constant_mean
 from mbym_jax.sampling.warmup.factorisation import thinning_shift, typical_frames
+from mbym_jax.settings import Settings
 
 import references
 
@@ -62,7 +62,7 @@ def data(size: str, outcomes: int) -> dict[str, Any]:
 
 def gradient(size: str, outcomes: int) -> None:
     given = data(size, outcomes)
-    _, dataset, model = prepare(complete(COLUMNS | {"table": given["table"], "file": given["graph"]}))
+    _, dataset, model = prepare(Settings.from_keywords(COLUMNS | {"table": given["table"], "file": given["graph"]}))
     target, zeros = Target(model), jax.numpy.zeros(model.shape)
     approximation = target.approximate(observations_of(dataset, model.family), np.zeros(outcomes), zeros)
     theta, whole = target.coordinates.start, Program(target, SparseFactorisation.of(model), most_steps=1)

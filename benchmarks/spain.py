@@ -18,10 +18,10 @@ import jax
 import numpy as np
 
 import mbym_jax as mb
-from mbym_jax.config import complete
 from mbym_jax.models.observations import observations_of
-from mbym_jax.problem import prepare
+from mbym_jax.runs.problem import prepare
 from mbym_jax.sampling.target.density import Position, Target
+from mbym_jax.settings import Settings
 
 import references
 
@@ -40,7 +40,7 @@ def sizes() -> None:
     for name, settings in MODELS.items():
         structure = {"C": graph.laplacian, "sum_to_zero": True} if name == "generic2" else {}
         tracemalloc.start()
-        _, dataset, model = prepare(complete(given | settings | structure | {"file": graph}))
+        _, dataset, model = prepare(Settings.from_keywords(given | settings | structure | {"file": graph}))
         model.field.log_det(0.5)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()

@@ -1,8 +1,10 @@
 """Exact Bayesian disease mapping with BYM-type models, on JAX and NumPyro."""
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from mbym_jax._moved import MovedModules
 from mbym_jax._version import __version__
 from mbym_jax.errors import ConvergenceWarning, InputError
 
@@ -11,12 +13,12 @@ if TYPE_CHECKING:
     from mbym_jax.api import calibrate, compare, extend, fit, fit_many, load, prior_predictive, simulate, validate
     from mbym_jax.data.graph_files import read_graph
     from mbym_jax.data.sids import load_sids
-    from mbym_jax.fitted import Fit
     from mbym_jax.graph import Graph
+    from mbym_jax.runs.fit import Fit
 
 # Names load on first use, so that `mbym --help` and the distributions do not wait for the rest.
 _HOMES = {
-    "Fit": "fitted",
+    "Fit": "runs.fit",
     "Graph": "graph",
     "load_sids": "data.sids",
     "read_graph": "data.graph_files",
@@ -43,6 +45,8 @@ __all__ = [
     "simulate",
     "validate",
 ]
+
+sys.meta_path.insert(0, MovedModules())
 
 
 def __getattr__(name: str) -> Any:

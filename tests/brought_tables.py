@@ -4,8 +4,8 @@ from itertools import pairwise
 from pathlib import Path
 
 import mbym_jax as mb
-from mbym_jax.config import read_config
-from mbym_jax.problem import prepare
+from mbym_jax.runs.config_file import read_config
+from mbym_jax.runs.problem import prepare
 
 from samples import problem
 
@@ -15,7 +15,7 @@ GRAPH = mb.Graph.from_edges(list(pairwise(IDS)), ids=IDS)
 
 
 def brought(case, **changes):
-    return prepare(read_config(FIXTURES / "brought" / case / "fit.toml") | changes).dataset
+    return prepare(read_config(FIXTURES / "brought" / case / "fit.toml").updated(**changes)).dataset
 
 
 def read(table, formula="y ~ 1", graph=GRAPH, **more):

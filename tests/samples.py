@@ -10,8 +10,8 @@ import shapely
 
 import mbym_jax as mb
 from mbym_jax.cli import main
-from mbym_jax.config import complete
-from mbym_jax.problem import prepare
+from mbym_jax.runs.problem import prepare
+from mbym_jax.settings import Settings
 
 ROOT = Path(__file__).parents[1]
 CONFIGS = ROOT / "configs"
@@ -64,7 +64,7 @@ def problem(table=None, graph=GRAPH, formula="y ~ 1 + x", **settings):
     """The checked data and the model, without sampling."""
     table = counts() if table is None else table
     columns = {"area": "area", "outcome": "cause", "expected": "E"}
-    return prepare(complete(columns | settings | {"formula": formula, "table": table, "file": graph}))
+    return prepare(Settings.from_keywords(columns | settings | {"formula": formula, "table": table, "file": graph}))
 
 
 def squares(ids):

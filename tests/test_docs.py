@@ -8,7 +8,7 @@ import tomllib
 import pytest
 
 import mbym_jax as mb
-from mbym_jax.config import KEYS, SECTIONS
+from mbym_jax.settings import KEYS, SECTIONS
 
 from samples import CONFIGS, ROOT, mbym
 

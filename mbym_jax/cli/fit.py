@@ -3,10 +3,12 @@
 from argparse import Namespace
 from functools import partial
 
-from mbym_jax.batch import TABLE, Job, carry_out, check_names, plan, run_batch, write_summary
 from mbym_jax.cli.process import configure_jax
-from mbym_jax.config import read_config
-from mbym_jax.workers import Workers, connection
+from mbym_jax.runs.batch import TABLE, check_names, run_batch, write_summary
+from mbym_jax.runs.config_file import read_config
+from mbym_jax.runs.fit import Fit
+from mbym_jax.runs.plans import Job, carry_out, plan
+from mbym_jax.runs.workers import Workers, connection
 
 
 def run(arguments: Namespace) -> int:
@@ -18,7 +20,7 @@ def run(arguments: Namespace) -> int:
         path.stem: Job(str(path), partial(read_config, path), out / path.stem if several else out) for path in paths
     }
     if not several and arguments.scheduler is None:
-        fit = carry_out(plan(jobs[paths[0].stem], arguments.overwrite, arguments.extend), progress)
+        fit = Fit(carry_out(plan(jobs[paths[0].stem], arguments.overwrite, arguments.extend), progress))
         print(fit, *fit.run["prior_notes"], f"Results are in {out}.", sep="\n")
         return 0 if fit.converged else 1
 

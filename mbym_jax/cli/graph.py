@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from mbym_jax.data.files.spreadsheet import csv_text
 from mbym_jax.data.graph_files import graph_file_contents, read_graph
-from mbym_jax.data.spreadsheet import csv_text
 from mbym_jax.errors import InputError, counted, first_few
 from mbym_jax.files import refuse_to_replace, write_atomically
 from mbym_jax.graph import Graph

@@ -4,7 +4,7 @@ from argparse import Namespace
 
 from mbym_jax import api
 from mbym_jax.cli.process import configure_jax
-from mbym_jax.inla.agreement import Thresholds
+from mbym_jax.inla.compare.agreement import Thresholds
 
 
 def run(arguments: Namespace) -> int:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mbym_jax.data.dataset import Dataset
-from mbym_jax.data.table import Table
+from mbym_jax.data.tables.table import Table
 from mbym_jax.errors import counted, first_few, notice
 
 

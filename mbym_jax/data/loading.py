@@ -1,91 +1,109 @@
-"""From the settings of ``[data]`` to the rows that are fitted, joined to their graph."""
+"""The one way from settings to a dataset: read the table, join it to the graph, and check its rows."""
 
 import re
-from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from numbers import Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from mbym_jax.data.areas import read_areas
+from mbym_jax.data.areas.ids import locate
+from mbym_jax.data.areas.joining import read_areas
+from mbym_jax.data.coverage import describe_coverage, describe_factors
+from mbym_jax.data.dataset import Dataset, Exposure
 from mbym_jax.data.formula import response_name
-from mbym_jax.data.ids import locate
-from mbym_jax.data.table import Table
-from mbym_jax.data.table_files import read_table
-from mbym_jax.data.totals import Totals, TotalSearch
-from mbym_jax.errors import InputError, check_choice, counted, notice
+from mbym_jax.data.graph_files.matrices import read_structure_matrix
+from mbym_jax.data.rows import build_dataset
+from mbym_jax.data.tables.table import Table
+from mbym_jax.data.tables.table_files import read_table
+from mbym_jax.data.totals.search import Totals, TotalSearch
+from mbym_jax.distributions.field import generic_field
+from mbym_jax.errors import InputError, counted, naming, notice
 from mbym_jax.graph import Graph
 from mbym_jax.graph.graph import as_label
+from mbym_jax.settings import DataSettings, Settings
 
 
-def long_table(config: dict[str, Any], needs_response: bool) -> Table:
-    """The long table, with its response under the formula's name. ``config`` gets the names that results need."""
-    reading = {key: config[key] for key in ("sheet", "decimal", "encoding")}
-    table = read_table(config["table"], config["area"], **reading)
+def read_dataset(settings: Settings, kind: Exposure, needs_response: bool = True) -> Dataset:
+    """A response that is not needed may be absent, and is then 0. A population needs one all the same."""
+    data, formula, structure = settings.data, settings.model.formula, _read_structure(settings.model.C)
+    table = _long_table(data, formula, needs_response or data.population is not None)
+    table, graph, areas = joined_rows(table, settings, structure, counts=kind != "none")
+    dataset = replace(build_dataset(formula, table, graph, areas, kind, data), structure=structure)
+    describe_coverage(dataset, table.source, bool(data.strata))
+    describe_factors(dataset, table, data.outcome_column)
+    return dataset
+
+
+def _read_structure(source: Any) -> sparse.csr_array | None:
+    """generic2's ``C``, checked and made exactly symmetric."""
+    if not isinstance(source, str | Path):
+        return None if source is None else generic_field(source, False).structure
+    with naming(source):
+        return generic_field(read_structure_matrix(source), False).structure
+
+
+def _long_table(data: DataSettings, formula: str, needs_response: bool) -> Table:
+    """The long table, with its response under the formula's name."""
+    table = read_table(data.table, data.area, sheet=data.sheet, decimal=data.decimal, encoding=data.encoding)
     if not len(table):
         raise InputError(f"{table.source} has no rows.")
-    markers = config["missing"] or ()
+    markers = data.missing or ()
     if not all(isinstance(marker, str | Real) and not isinstance(marker, bool) for marker in markers):
-        raise InputError(f'missing = {markers!r} should be a list of texts or numbers, as in [":", -999].')
-    table = replace(table, missing=tuple(map(as_label, markers)), key=config["area"])
-    if config["wide"] is not None:
-        config["outcome"] = config["outcome"] or "outcome"
-        table = table.stack(config["wide"], config["outcome"])
-    name = response_name(config["formula"])
+        raise InputError(f'missing = {list(markers)!r} should be a list of texts or numbers, as in [":", -999].')
+    table = replace(table, missing=tuple(map(as_label, markers)), key=data.area)
+    if data.wide is not None:
+        table = table.stack(data.wide, str(data.outcome_column))
+    name = response_name(formula)
     if name not in table.frame.columns:
-        if not needs_response and not _is_spare(table, name, config):
+        if not needs_response and not _is_spare(table, name, data, formula):
             table = replace(table, frame=table.frame.assign(**{name: 0}))
         elif name and table.find(name):
             table = table.spelled(name)
-    if config["area_name"] is not None:
-        config["area_name"] = table.column(config["area_name"]).name
+    if data.area_name is not None:
+        table.column(data.area_name)
     return table
 
 
-def _is_spare(table: Table, name: str, config: Mapping[str, Any]) -> bool:
+def _is_spare(table: Table, name: str, data: DataSettings, formula: str) -> bool:
     """Whether simulated responses may replace the column ``name`` in another case. A coordinate "Y" is no "y"."""
     alike = [own for own in table.frame.columns if own.casefold() == name.casefold()]
-    keys = ("area", "area_name", "outcome", "expected", "population", "trials", "strata")
-    used = " ".join([config["formula"].partition("~")[2], *(str(config[key] or "") for key in keys)])
+    columns = (data.area, data.area_name, data.outcome_column, data.expected, data.population, data.trials)
+    used = " ".join([formula.partition("~")[2], *filter(None, columns), *map(str, data.strata or ())])
     mentioned = re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", used, re.IGNORECASE)
     return len(alike) == 1 and not mentioned and not (table.parse(alike[0])[0] % 1 > 0).any()
 
 
-def joined_rows(
-    table: Table, config: Mapping[str, Any], structure: Any, counts: bool
-) -> tuple[Table, Graph, np.ndarray]:
+def joined_rows(table: Table, settings: Settings, structure: Any, counts: bool) -> tuple[Table, Graph, np.ndarray]:
     """The table without its totals, the graph, and each row's position in it."""
-    if config["totals"] is not None:
-        check_choice("totals", config["totals"], ("keep", "drop"))
-    response = response_name(config["formula"])
-    if config["totals"] == "keep" or response not in table.frame.columns:
-        return table, *read_areas(table, config, structure)
+    data, response = settings.data, response_name(settings.model.formula)
+    if data.totals == "keep" or response not in table.frame.columns:
+        return table, *read_areas(table, settings, structure)
 
-    search = TotalSearch(table, config, response, counts)
+    search = TotalSearch(table, data, response, counts)
     of_areas = search.of_areas()
     marked = np.logical_or.reduce([np.zeros(len(table), dtype=bool), *(totals.rows for totals in of_areas)])
-    off_map, graph, areas = _join(table, marked, config, structure)
+    off_map, graph, areas = _join(table, marked, settings, structure)
     found = [totals._replace(rows=totals.rows & off_map) for totals in of_areas if (totals.rows & off_map).any()]
     found += search.on_the_map(marked & ~off_map, ~off_map) + search.within_areas(~off_map)
-    dropped = _leave_out(table, found, config["totals"] == "drop")
+    dropped = _leave_out(table, found, data.totals == "drop")
     return table.without(dropped), graph, areas[~dropped[~off_map]]
 
 
-def _join(
-    table: Table, marked: np.ndarray, config: Mapping[str, Any], structure: Any
-) -> tuple[np.ndarray, Graph, np.ndarray]:
+def _join(table: Table, marked: np.ndarray, settings: Settings, structure: Any) -> tuple[np.ndarray, Graph, np.ndarray]:
     """Those of the ``marked`` rows that are no area of the map, the graph, and the other rows' positions in it."""
-    if marked.any() and config["order"] == "rows":
+    if marked.any() and settings.graph.order == "rows":
         with suppress(InputError):  # by position, only the number of areas tells whether one is too many
-            return np.zeros_like(marked), *read_areas(table, config, structure)
-    graph, areas = read_areas(table.without(marked), config, structure)
-    if marked.any() and config["order"] != "rows":
-        ids = table.texts(config["area"])
+            return np.zeros_like(marked), *read_areas(table, settings, structure)
+    graph, areas = read_areas(table.without(marked), settings, structure)
+    if marked.any() and settings.graph.order != "rows":
+        ids = table.texts(settings.data.area)
         if (real := marked & (ids != "") & (locate(ids, graph.ids) >= 0)).any():
             marked = marked & ~real
-            graph, areas = read_areas(table.without(marked), config, structure)
+            graph, areas = read_areas(table.without(marked), settings, structure)
     return marked, graph, areas
 
 

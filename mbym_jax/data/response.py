@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from mbym_jax.data.table import Table
+from mbym_jax.data.tables.table import Table
 from mbym_jax.errors import InputError, notice
 from mbym_jax.graph.graph import as_label
 

@@ -13,12 +13,12 @@ from scipy import linalg, sparse
 
 from mbym_jax.errors import InputError, check_choice
 from mbym_jax.graph import Graph
-from mbym_jax.graph.cholesky import SparseCholesky
-from mbym_jax.graph.constants import HoldsConstants
 from mbym_jax.graph.graph import asymmetric_pair, square_matrix
-from mbym_jax.graph.null_space import null_space
-from mbym_jax.graph.pencil import Chebyshev, Pencil
-from mbym_jax.graph.product import Groups, SymmetricProduct
+from mbym_jax.linalg.cholesky import SparseCholesky
+from mbym_jax.linalg.constants import HoldsConstants
+from mbym_jax.linalg.null_space import null_space
+from mbym_jax.linalg.pencil import Chebyshev, Pencil
+from mbym_jax.linalg.product import Groups, SymmetricProduct
 
 Built = TypeVar("Built")
 

@@ -14,7 +14,7 @@ from scipy.special import expit, logit
 from mbym_jax.distributions.field import intrinsic_field, once_per_graph
 from mbym_jax.errors import InputError
 from mbym_jax.graph import Graph
-from mbym_jax.graph.pencil import Chebyshev, Pencil
+from mbym_jax.linalg.pencil import Chebyshev, Pencil
 
 # R-INLA tabulates its prior for logit(phi) on this range, and normalises it there.
 LOGIT_RANGE = (-165 / 13, 12.0)

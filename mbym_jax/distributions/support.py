@@ -9,7 +9,7 @@ from jax import Array
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import Transform, biject_to
 
-from mbym_jax.graph.product import FEW_GROUPS, Groups
+from mbym_jax.linalg.product import FEW_GROUPS, Groups
 
 
 @dataclass(frozen=True)

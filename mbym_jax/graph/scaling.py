@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from mbym_jax.graph.cholesky import SparseCholesky
+from mbym_jax.linalg.cholesky import SparseCholesky
 
 
 def pseudo_inverse_diagonal(laplacian: sparse.sparray, component: np.ndarray) -> np.ndarray:

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from mbym_jax.graph.cholesky import SparseCholesky
-from mbym_jax.graph.product import Groups
 from mbym_jax.linalg import AnyArray
+from mbym_jax.linalg.cholesky import SparseCholesky
 from mbym_jax.linalg.compiled.bridge import BATCH
+from mbym_jax.linalg.product import Groups
 
 # A column with up to this many entries has its products listed one by one, or twice as many in a thinned factor.
 SHORT_COLUMN = 32

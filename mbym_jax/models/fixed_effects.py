@@ -10,9 +10,9 @@ from numpyro import distributions as dist
 from scipy import linalg
 
 from mbym_jax.data.dataset import Dataset
-from mbym_jax.models.hyperparameters import Report, Values, Vector, one_for_each
-from mbym_jax.models.prior_book import PriorBook
-from mbym_jax.models.priors import REAL, Kind, Prior, is_flat, parse_prior, support_bounds
+from mbym_jax.models.priors.book import PriorBook
+from mbym_jax.models.priors.named import REAL, Kind, Prior, is_flat, parse_prior, support_bounds
+from mbym_jax.models.priors.parameters import Report, Values, Vector, one_for_each
 
 # The default prior's sd of the linear predictor, along each direction that the formula spans.
 WIDE_SD = 10.0

@@ -15,10 +15,11 @@ from mbym_jax.distributions.form import Form
 from mbym_jax.errors import notice
 from mbym_jax.models.families import FAMILIES
 from mbym_jax.models.fixed_effects import FixedEffects
-from mbym_jax.models.hyperparameters import Parameters, Report, Reweighted, Values
-from mbym_jax.models.latents import build_latent
 from mbym_jax.models.observations import Observations
-from mbym_jax.models.prior_book import PriorBook
+from mbym_jax.models.priors.book import PriorBook
+from mbym_jax.models.priors.parameters import Parameters, Report, Reweighted, Values
+from mbym_jax.models.terms import build_latent
+from mbym_jax.settings import ModelSettings, PriorSettings
 
 # NumPyro keeps one stack of handlers for all threads. Hold this lock while running a model's statements.
 HANDLERS = threading.RLock()
@@ -37,22 +38,14 @@ class Model:
         The prior of every parameter, with the preset and the defaults filled in.
     """
 
-    def __init__(
-        self,
-        dataset: Dataset,
-        family: str,
-        latent: str,
-        options: Mapping[str, Any],
-        preset: str | None,
-        priors: Mapping[str, Any],
-    ) -> None:
+    def __init__(self, dataset: Dataset, settings: ModelSettings, priors: PriorSettings) -> None:
         self.shape = dataset.shape
         self.design, self.row_outcome = dataset.design[dataset.informative], dataset.outcome[dataset.informative]
-        self.family = FAMILIES[family]
+        self.family = FAMILIES[settings.family]
         size, spread = self.spread = self.family.spread(dataset.lower[dataset.informative])
-        book = PriorBook(preset, priors)
+        book, preset = PriorBook(priors), priors.preset
         self.beta = FixedEffects(dataset, book, size)
-        self.latent = build_latent(latent, dataset, options, book, start=0.3 * spread)
+        self.latent = build_latent(settings, dataset, book, start=0.3 * spread)
         self.extra = self.family.parameters(book, dataset.outcomes, spread)
         book.refuse_unused()
         self.priors = book.used

@@ -9,7 +9,7 @@ from jax import Array
 
 from mbym_jax.data.dataset import Dataset
 from mbym_jax.models.families import Family
-from mbym_jax.models.hyperparameters import Values
+from mbym_jax.models.priors.parameters import Values
 
 
 class Rows(NamedTuple):

@@ -6,7 +6,7 @@ from scipy import optimize, sparse
 from mbym_jax.data.dataset import Dataset
 from mbym_jax.errors import InputError, first_few, notice
 from mbym_jax.models.model import Model
-from mbym_jax.models.priors import is_flat
+from mbym_jax.models.priors.named import is_flat
 from mbym_jax.models.separation import groups_without_cases
 
 

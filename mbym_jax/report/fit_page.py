@@ -1,18 +1,18 @@
 """The report of a fit."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mbym_jax.models.latents import LATENTS
+from mbym_jax.models.terms import LATENTS
 from mbym_jax.report import maps, plots
 from mbym_jax.report.figures import embedded
 from mbym_jax.report.pages import render
-from mbym_jax.results.checks import residual_autocorrelation
 from mbym_jax.results.criteria import WHY_UNRELIABLE
+from mbym_jax.results.residuals import residual_autocorrelation
 from mbym_jax.results.result import Result
 
 MEANINGS = {
@@ -34,51 +34,51 @@ MEANINGS = {
 
 def overview(fit: Result) -> dict[str, Any]:
     """What the report and a notebook both show."""
-    model, data = fit.run["config"]["model"], fit._dataset
+    model, data = fit.run["config"]["model"], fit.dataset
     return {
         "run": fit.run,
         "model": model,
         "data": data,
-        "family": fit._family,
+        "family": fit.family,
         "structure": LATENTS[model["latent"]].title,
         "options": {
             key: json.dumps(value) for key, value in model.items() if key not in ("formula", "family", "latent")
         },
         "convergence": fit.convergence,
-        "cautions": fit._cautions,
-        "summary": fit._summary,
-        "meanings": {name: MEANINGS[str(name)] for name in fit._posterior if name in MEANINGS},
-        "by_factor": "factor" in fit._posterior.dims,
+        "cautions": fit.cautions,
+        "summary": fit.summary,
+        "meanings": {name: MEANINGS[str(name)] for name in fit.posterior if name in MEANINGS},
+        "by_factor": "factor" in fit.posterior.dims,
         "missing": int(np.isnan(data.lower).sum()),
         "suppressed": int((data.lower < data.upper).sum()),
     }
 
 
-def fit_page(fit: Result, prior: Mapping[str, np.ndarray], parts: pd.DataFrame | None) -> str:
-    """One page that opens offline."""
+def fit_page(fit: Result, parts: Callable[[], pd.DataFrame]) -> str:
+    """One page that opens offline. ``parts`` gives those of the effect, which take time to work out."""
     figures = {"checks": plots.predictive_checks(fit)}
     free = plots.free_parameters(fit)
     if free:
         figures["ranks"] = plots.chains(fit, "rank")
     if any(not name.startswith("beta[") for name in free):
-        figures["priors"] = plots.prior_and_posterior(fit, prior)
-    if "correlation" in fit._posterior:
+        figures["priors"] = plots.prior_and_posterior(fit)
+    if "correlation" in fit.posterior:
         figures["correlations"] = plots.correlations(fit)
-    if fit.graph.geometry is not None:
-        atlas = maps.Atlas(fit.graph)
+    if fit.dataset.graph.geometry is not None:
+        atlas = maps.Atlas(fit.dataset.graph)
         figures["risk"] = maps.risk_map(fit, atlas)
         figures["exceedance"] = maps.exceedance_map(fit, atlas)
         figures["uncertainty"] = maps.uncertainty_map(fit, atlas)
-        if parts is not None:
-            figures["parts"] = maps.parts_map(parts, atlas)
+        if fit.model.latent.has_parts:
+            figures["parts"] = maps.parts_map(parts(), atlas)
 
-    areas = fit._areas[["area", "outcome", "observed", "expected", "mean", "q025", "q975", "exceedance"]]
-    if (names := fit._area_names()) is not None:
-        areas.insert(1, "name", np.tile(names, len(fit._dataset.outcomes)))
+    areas = fit.areas[["area", "outcome", "observed", "expected", "mean", "q025", "q975", "exceedance"]]
+    if (names := fit.area_names()) is not None:
+        areas.insert(1, "name", np.tile(names, len(fit.dataset.outcomes)))
     rounded = areas.assign(
         **{name: areas[name].map("{:.7g}".format).astype(float) for name in areas.select_dtypes("number")}
     )
-    exceedance = fit._areas.groupby("outcome", sort=False)["exceedance"]
+    exceedance = fit.areas.groupby("outcome", sort=False)["exceedance"]
     return render(
         "fit.html",
         **overview(fit),
@@ -86,6 +86,6 @@ def fit_page(fit: Result, prior: Mapping[str, np.ndarray], parts: pd.DataFrame |
         areas=json.loads(rounded.to_json(orient="split", index=False, double_precision=15)),
         extremes={outcome: (int((own > 0.95).sum()), int((own < 0.05).sum())) for outcome, own in exceedance},
         moran=residual_autocorrelation(fit),
-        criteria=fit.criteria(),
+        criteria=fit.criteria,
         why_unreliable=WHY_UNRELIABLE,
     )

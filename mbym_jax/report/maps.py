@@ -1,6 +1,6 @@
 """Choropleth maps."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from matplotlib.collections import LineCollection, PathCollection
 from matplotlib.figure import Figure
 from matplotlib.path import Path
 
-from mbym_jax.errors import InputError
+from mbym_jax.errors import InputError, check_choice
 from mbym_jax.graph import Graph
 from mbym_jax.graph.islands import near_misses, plane_shapes
 from mbym_jax.report.figures import BLUE, ORANGE, Picture, outcome_title, styled
@@ -127,8 +127,8 @@ def _ratio_scale(label: str, risks: np.ndarray) -> Scale:
 @styled
 def risk_map(fit: Result, atlas: Atlas) -> Figure:
     """The posterior mean beside the raw ratio of observed to expected, on one scale for all outcomes."""
-    table, family = fit._areas, fit._family
-    reference = np.repeat(fit._reference, fit.graph.n)
+    table, family = fit.areas, fit.family
+    reference = np.repeat(fit.reference, fit.dataset.graph.n)
     raw = table["observed"]
     if family.exposure != "none":
         raw = (raw / table["expected"].where(table["expected"] > 0) * reference).clip(lower=1e-12)
@@ -149,16 +149,16 @@ def risk_map(fit: Result, atlas: Atlas) -> Figure:
 def exceedance_map(fit: Result, atlas: Atlas) -> Figure:
     """The probability that each risk is above 1, in five classes."""
     classes = colors.ListedColormap(colormaps[DIVERGING]([0.08, 0.3, 0.5, 0.7, 0.88]))
-    above = "1" if fit._family.reference == 1 else "the overall level"
-    label = f"Probability that the {fit._family.quantity} is above {above}"
+    above = "1" if fit.family.reference == 1 else "the overall level"
+    label = f"Probability that the {fit.family.quantity} is above {above}"
     scale = Scale(label, classes, colors.BoundaryNorm(EXCEEDANCE_BREAKS, 5, clip=True), EXCEEDANCE_BREAKS)
-    return atlas.figure(by_outcome(fit._areas, "exceedance"), scale)
+    return atlas.figure(by_outcome(fit.areas, "exceedance"), scale)
 
 
 @styled
 def uncertainty_map(fit: Result, atlas: Atlas) -> Figure:
     """How wide each 95% interval is: a ratio of its ends for risks, and a difference for means."""
-    table, measured = fit._areas, fit._family.exposure == "none"
+    table, measured = fit.areas, fit.family.exposure == "none"
     width = table["q975"] - table["q025"] if measured else table["q975"] / table["q025"]
     label = "Width of the 95% interval" if measured else "Upper 95% limit divided by the lower"
     scale = Scale(label, SEQUENTIAL, colors.Normalize(width.min(), width.quantile(0.995)))
@@ -176,6 +176,14 @@ def parts_map(parts: pd.DataFrame, atlas: Atlas) -> Figure:
 
 
 @styled
+def map_of(fit: Result, kind: str, parts: Callable[[], pd.DataFrame]) -> Figure:
+    """The maps that ``kind`` names. ``parts`` gives those of the effect."""
+    drawers = {"risk": risk_map, "exceedance": exceedance_map, "uncertainty": uncertainty_map}
+    check_choice("kind", kind, (*drawers, "parts"))
+    atlas = Atlas(fit.dataset.graph)
+    return parts_map(parts(), atlas) if kind == "parts" else drawers[kind](fit, atlas)
+
+
 def graph_map(graph: Graph) -> Figure:
     """The links between neighbours over the map, with islands and near misses marked."""
     atlas = Atlas(graph)

@@ -1,6 +1,5 @@
 """Plots of parameters and of checks."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -14,8 +13,8 @@ from matplotlib.ticker import MaxNLocator, ScalarFormatter
 from mbym_jax.errors import InputError, check_choice
 from mbym_jax.report.figures import BLUE, GREY, ORANGE, Picture, outcome_title, panels, styled
 from mbym_jax.report.maps import DIVERGING
-from mbym_jax.results.checks import replicates
-from mbym_jax.results.layout import SAMPLE, for_arviz, import_arviz, scalars
+from mbym_jax.results.draws import SAMPLE, for_arviz, import_arviz, scalars
+from mbym_jax.results.residuals import replicates
 from mbym_jax.results.result import Result
 
 MAX_PANELS = 24
@@ -24,10 +23,8 @@ CHAIN_COLOURS = (BLUE, "#E69F00", "#009E73", "#CC79A7", "#56B4E9", ORANGE, "#000
 
 def free_parameters(fit: Result) -> dict[str, np.ndarray]:
     """The draws of every parameter that is not fixed. Covariances only repeat the sds and correlations."""
-    free = fit._summary.index[fit._summary["sd"] > 0]
-    return {
-        name: draws for name, draws in scalars(fit._posterior) if name in free and not name.startswith("covariance")
-    }
+    free = fit.summary.index[fit.summary["sd"] > 0]
+    return {name: draws for name, draws in scalars(fit.posterior) if name in free and not name.startswith("covariance")}
 
 
 def histogram(axis: Any, name: str, draws: np.ndarray, other: np.ndarray, label: str) -> np.ndarray:
@@ -57,8 +54,9 @@ def legend_below(figure: Figure) -> None:
 
 
 @styled
-def prior_and_posterior(fit: Result, prior: Mapping[str, np.ndarray]) -> Figure:
+def prior_and_posterior(fit: Result) -> Figure:
     """Each hyperparameter's posterior, under its prior wherever that can be drawn from."""
+    prior = fit.hyperprior
     drawn = [(name, draws) for name, draws in free_parameters(fit).items() if not name.startswith("beta[")]
     if not drawn:
         raise InputError("every hyperparameter is fixed, so there is nothing to draw.")
@@ -79,9 +77,9 @@ def prior_and_posterior(fit: Result, prior: Mapping[str, np.ndarray]) -> Figure:
 @styled
 def correlations(fit: Result) -> Figure:
     """The correlation between each pair of outcomes, with its 95% interval."""
-    if "correlation" not in fit._posterior:
+    if "correlation" not in fit.posterior:
         raise InputError("this model has no correlation between outcomes.")
-    draws, names = fit._posterior["correlation"].values[:, :, 1:, :-1], [*map(outcome_title, fit._dataset.outcomes)]
+    draws, names = fit.posterior["correlation"].values[:, :, 1:, :-1], [*map(outcome_title, fit.dataset.outcomes)]
     mean, (low, high), size = draws.mean(axis=(0, 1)), np.quantile(draws, [0.025, 0.975], axis=(0, 1)), len(names) - 1
     side = min(1.5 * size, 10)
     figure = Picture(figsize=(side + 2.2, side + 0.8), layout="constrained")
@@ -101,7 +99,7 @@ def correlations(fit: Result) -> Figure:
 @styled
 def predictive_checks(fit: Result) -> Figure:
     """For each outcome, the responses against their 95% predictive intervals, and against replicated data."""
-    data, counts = fit._dataset, fit._family.exposure != "none"
+    data, counts = fit.dataset, fit.family.exposure != "none"
     mean, _, new = replicates(fit)
     figure, axes = panels(2 * len(data.outcomes), 5, 3.1, columns=2)
     for at, outcome in enumerate(map(outcome_title, data.outcomes)):
@@ -143,10 +141,10 @@ def chains(fit: Result, kind: str = "trace") -> Figure:
     arviz, draws = import_arviz(), free_parameters(fit)
     if not draws:
         raise InputError("every parameter is fixed, so there is nothing to draw.")
-    worst = fit._summary.loc[list(draws), "ess_bulk"].nsmallest(MAX_PANELS).index
+    worst = fit.summary.loc[list(draws), "ess_bulk"].nsmallest(MAX_PANELS).index
     # A slash would start a new group in a DataTree.
     named = {name.replace("/", "\u2215"): (SAMPLE, values) for name, values in draws.items() if name in worst}
-    coords = {dim: fit._posterior[dim] for dim in SAMPLE}
+    coords = {dim: fit.posterior[dim] for dim in SAMPLE}
     data, rows = for_arviz({"posterior": xr.Dataset(named, coords)}), -(-len(named) // 3)
     with rc_context({"axes.prop_cycle": cycler(color=CHAIN_COLOURS)}):
         if not arviz.__version__.startswith("0."):

@@ -9,11 +9,11 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
-from mbym_jax.data.spreadsheet import csv_text
+from mbym_jax.data.files.spreadsheet import csv_text
 from mbym_jax.errors import counted
 from mbym_jax.files import write_atomically
-from mbym_jax.inla.agreement import AGREES, CLOSE, DIFFERS, UNDECIDED, typical_gaps
-from mbym_jax.inla.comparison import FIXED, GROUPS, HYPERPARAMETERS, NOT_COMPARED, RISKS, Comparison
+from mbym_jax.inla.compare.agreement import AGREES, CLOSE, DIFFERS, UNDECIDED, typical_gaps
+from mbym_jax.inla.compare.comparison import FIXED, GROUPS, HYPERPARAMETERS, NOT_COMPARED, RISKS, Comparison
 from mbym_jax.report.figures import BLUE, GREY, ORANGE, embedded, panels, styled
 from mbym_jax.report.maps import Atlas, by_outcome, centred_scale
 from mbym_jax.report.pages import render
@@ -130,7 +130,7 @@ class Validation(Comparison):
         figures = {"risks": self.plot_risks()} if len(self._risk_rows()) else {}
         if self._marginals:
             figures["marginals"] = self.plot_marginals()
-        if self._fit.graph.geometry is not None and "risks" in figures:
+        if self._fit.dataset.graph.geometry is not None and "risks" in figures:
             figures["map"] = self.plot_map()
         return render(
             "validation.html",
@@ -138,7 +138,7 @@ class Validation(Comparison):
             headline=self._headline(),
             trusted=self._trusted(),
             source=Path(self._saved.source).name,
-            model=self._fit.run["config"]["model"],
+            model=self._fit.settings.model,
             overview=self.overview(),
             parameters=self._parameter_rows(),
             worst=self._worst_risks(10),
@@ -202,8 +202,8 @@ class Validation(Comparison):
     def plot_map(self) -> Figure:
         """Where INLA's risks are above or below those of MCMC."""
         gaps = self._risk_rows().groupby(["area", "outcome"], as_index=False)["mean_difference"].mean()
-        table = self._fit._areas[["area", "outcome"]].merge(gaps, how="left")
+        table = self._fit.areas[["area", "outcome"]].merge(gaps, how="left")
         scale = centred_scale(
             "INLA minus MCMC, in posterior sds", table["mean_difference"].to_numpy(), self.thresholds.close_mean
         )
-        return Atlas(self._fit.graph).figure(by_outcome(table, "mean_difference"), scale)
+        return Atlas(self._fit.dataset.graph).figure(by_outcome(table, "mean_difference"), scale)

@@ -3,9 +3,11 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
+
+from mbym_jax.settings import SamplerSettings
 
 
 class Limits(NamedTuple):
@@ -63,7 +65,7 @@ def check_convergence(
     parameters: pd.DataFrame,
     areas: pd.DataFrame,
     divergences: int,
-    sampler: Mapping[str, Any],
+    sampler: SamplerSettings,
     draws: int,
     causes: Callable[[], list[str]] = list,
 ) -> Convergence:
@@ -77,30 +79,30 @@ def check_convergence(
         figures |= {f"{group}_r_hat": float(table["r_hat"].max())}
         figures |= {f"{group}_{name}": float(table[name].min()) for name in ("ess_bulk", "ess_tail")}
         problems += _faults(table, limits, sampler, draws)
-    diverged = divergences > MAX_DIVERGENT_SHARE * draws * sampler["chains"]
+    diverged = divergences > MAX_DIVERGENT_SHARE * draws * sampler.chains
     known = causes() if problems or diverged else []
     if diverged:
-        higher = 0.95 if sampler["target_accept"] < 0.94 else round(1 - (1 - sampler["target_accept"]) / 5, 4)
+        higher = 0.95 if sampler.target_accept < 0.94 else round(1 - (1 - sampler.target_accept) / 5, 4)
         remedy = (
             f"Set target_accept = {higher}. If they remain, the data say little about a hyperparameter: "
             "give it a tighter prior."
         )
         problems.append(
-            f"{divergences} of {draws * sampler['chains']} transitions diverged, so part of the posterior may be "
+            f"{divergences} of {draws * sampler.chains} transitions diverged, so part of the posterior may be "
             f"missed. {'See first to the counts named above.' if known else remedy}"
         )
     return Convergence((*known, *problems), figures)
 
 
-def _faults(table: pd.DataFrame, limits: Limits, sampler: Mapping[str, Any], draws: int) -> list[str]:
+def _faults(table: pd.DataFrame, limits: Limits, sampler: SamplerSettings, draws: int) -> list[str]:
     ess = table[["ess_bulk", "ess_tail"]].min(axis=1, skipna=False).fillna(0)
     r_hat = table["r_hat"].fillna(math.inf)
-    switch = ', or use method = "auto"' if sampler["method"] == "nuts" else ""
+    switch = ', or use method = "auto"' if sampler.method == "nuts" else ""
     faults = []
     if apart := int((r_hat > limits.r_hat).sum()):
         faults.append(
             f"R-hat is above {limits.r_hat} for {apart} of {len(table)} (worst: {r_hat.idxmax()}, {r_hat.max():.3f}), "
-            f"so the chains disagree. Set warmup = {2 * sampler['warmup']} and draws = {2 * draws}{switch}."
+            f"so the chains disagree. Set warmup = {2 * sampler.warmup_length} and draws = {2 * draws}{switch}."
         )
     if scarce := int((ess < limits.ess).sum()):
         needed = 100 * math.ceil(draws * min(1.5 * limits.ess / max(ess.min(), 1), 50) / 100)

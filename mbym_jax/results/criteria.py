@@ -1,14 +1,14 @@
-"""PSIS-LOO, WAIC and DIC, and the ranking of fits by them."""
+"""PSIS-LOO, WAIC and DIC."""
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
-from mbym_jax.results.layout import import_arviz
+from mbym_jax.results.draws import import_arviz
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Criteria:
         total = self.pointwise.sum()
         return {
             "elpd_loo": total["elpd_loo"],
-            "se": _standard_error(self.pointwise["elpd_loo"]),
+            "se": standard_error(self.pointwise["elpd_loo"]),
             "p_loo": total["lppd"] - total["elpd_loo"],
             "high_k": self.unreliable_rows,
             "waic": -2 * (total["lppd"] - total["p_waic"]),
@@ -67,7 +67,8 @@ WHY_UNRELIABLE = (
 )
 
 
-def _standard_error(pointwise: pd.Series) -> float:
+def standard_error(pointwise: pd.Series) -> float:
+    """``sqrt(n Var(x))``: the standard error of a sum over rows."""
     return float(np.sqrt(len(pointwise) * pointwise.var(ddof=0)))
 
 
@@ -103,16 +104,3 @@ def criteria_of(blocks: Iterable[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> 
         }
         parts.append(pd.DataFrame(columns, pd.Index(rows, name="row")))
     return Criteria(pd.concat(parts).sort_index(), min(1 - 1 / np.log10(samples), 0.7))
-
-
-def rank(criteria: Mapping[str, Criteria], orders: Mapping[str, np.ndarray]) -> pd.DataFrame:
-    """Best first. ``orders`` lines up each fit's pointwise values with those of the others."""
-    table = pd.DataFrame({name: own.totals() for name, own in criteria.items()}).T
-    table = table.sort_values("elpd_loo", ascending=False).astype({"high_k": int}).rename_axis("fit")
-    pointwise = pd.DataFrame(
-        {name: own.pointwise["elpd_loo"].to_numpy()[orders[name]] for name, own in criteria.items()}
-    )
-    gaps = pointwise.sub(pointwise[table.index[0]], axis=0)
-    table.insert(2, "elpd_diff", gaps.sum())
-    table.insert(3, "se_diff", gaps.apply(_standard_error))
-    return table

@@ -10,7 +10,7 @@ from numpyro.distributions import Distribution
 
 from mbym_jax.errors import first_few
 from mbym_jax.models.fixed_effects import FixedEffects
-from mbym_jax.models.priors import is_flat, support_bounds
+from mbym_jax.models.priors.named import is_flat, support_bounds
 
 # A prior is named when it gives this share of a coefficient's precision, or moves its mean by this many sds.
 MAX_SHARE = 1 / 3

@@ -3,8 +3,9 @@
 import json
 import shutil
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,15 +13,14 @@ import xarray as xr
 from scipy import sparse
 
 from mbym_jax.data.dataset import Dataset
+from mbym_jax.data.files.spreadsheet import csv_text
 from mbym_jax.data.graph_files.matrices import read_npz, write_npz
-from mbym_jax.data.maps import read_map
-from mbym_jax.data.spreadsheet import csv_text
+from mbym_jax.data.maps.polygons import read_map
 from mbym_jax.errors import InputError, first_few, reading
 from mbym_jax.files import write_atomically
 from mbym_jax.graph import Graph
 from mbym_jax.results.folder import Destination
 from mbym_jax.results.result import AREA_COLUMNS, Result
-from mbym_jax.sampling.checkpoint import save_tree
 
 FORMAT_VERSION = 1
 REQUIRED = ("run.json", "posterior.nc", "rows.npz", "graph.npz", "table.parquet", "areas.parquet")
@@ -29,33 +29,33 @@ DERIVED = ("report.html", "validation.csv", "validation.json", "validation.html"
 _ROW_ARRAYS = ("area", "outcome", "design", "lower", "upper", "exposure")
 
 
-class Stored(NamedTuple):
-    """What a folder holds."""
-
-    dataset: Dataset
-    groups: dict[str, xr.Dataset]
-    run: dict[str, Any]
-    areas: pd.DataFrame
-    structure: sparse.csr_array | None
-
-
 def fit_destination(folder: str | Path, overwrite: bool) -> Destination:
     """A folder for a fit."""
     return Destination(folder, overwrite, "run.json", REQUIRED + OPTIONAL + DERIVED)
 
 
-def write_fit(result: Result, frontier: Any, structure: sparse.sparray | None, folder: Path) -> None:
-    """Fill an empty folder. ``frontier`` is the sampler's state, or the bytes of its file."""
-    data = result._dataset
-    groups = result._all_groups()
+def save(result: Result, folder: str | Path, overwrite: bool) -> None:
+    """Write a folder, all at once or not at all."""
+    destination = fit_destination(folder, overwrite)
+    destination.check()
+    with destination.claimed():
+        if (destination.work / "pieces").exists():
+            raise InputError(f"{destination.work} holds an unfinished run. Delete it, or choose another folder.")
+        destination.publish(partial(write_result, result))
+
+
+def write_result(result: Result, folder: Path) -> None:
+    """Fill an empty folder."""
+    data = result.dataset
+    groups = result.all_groups()
     # HDF5 can take the process down when a write fails, so a full disk has to be found beforehand.
     needed = int(1.1 * sum(group.nbytes for group in groups.values())) + 2**20
     if shutil.disk_usage(folder).free < needed:
         raise OSError(28, f"No space left on device ({needed / 2**20:,.0f} MB are needed)", str(folder))
     xr.DataTree.from_dict(dict(groups)).to_netcdf(folder / "posterior.nc", engine="h5netcdf")
-    write_atomically(folder / "summary.csv", csv_text(result.summary().reset_index()))
-    write_atomically(folder / "areas.csv", csv_text(result._areas[AREA_COLUMNS]))
-    result._areas.to_parquet(folder / "areas.parquet")
+    write_atomically(folder / "summary.csv", csv_text(result.summary.reset_index()))
+    write_atomically(folder / "areas.csv", csv_text(result.areas[AREA_COLUMNS]))
+    result.areas.to_parquet(folder / "areas.parquet")
 
     names: dict[str, Any] = {"response_name": data.response_name, "outcomes": data.outcomes}
     names["terms"] = np.array(data.terms, dtype=str)
@@ -67,12 +67,10 @@ def write_fit(result: Result, frontier: Any, structure: sparse.sparray | None, f
 
         shapes = geopandas.GeoDataFrame({"area": data.graph.ids}, geometry=data.graph.geometry)
         shapes.to_parquet(folder / "map.parquet")
-    if structure is not None:
-        sparse.save_npz(folder / "C.npz", structure)
-    if isinstance(frontier, bytes):
-        (folder / "sampler.npz").write_bytes(frontier)
-    elif frontier is not None:
-        save_tree(folder / "sampler.npz", frontier)
+    if data.structure is not None:
+        sparse.save_npz(folder / "C.npz", data.structure)
+    if result.sampler_state is not None:
+        (folder / "sampler.npz").write_bytes(result.sampler_state)
 
     write_atomically(folder / "run.json", json_text(result.run | {"convergence": verdict_of(result)}))
 
@@ -116,8 +114,8 @@ def read_run(folder: Path) -> dict[str, Any]:
     return run
 
 
-def read_fit(folder: Path) -> Stored:
-    """The inverse of ``write_fit``."""
+def read_result(folder: Path) -> Result:
+    """The inverse of ``write_result``."""
     run = read_run(folder)
     with reading(folder, "a fit"):
         with xr.open_datatree(folder / "posterior.nc", engine="h5netcdf") as tree:
@@ -125,6 +123,7 @@ def read_fit(folder: Path) -> Stored:
         graph = read_npz(folder / "graph.npz")
         if (folder / "map.parquet").exists():
             graph = Graph(graph.adjacency, graph.ids, read_map(folder / "map.parquet").geometry)
+        structure = sparse.csr_array(sparse.load_npz(folder / "C.npz")) if (folder / "C.npz").exists() else None
         with np.load(folder / "rows.npz", allow_pickle=False) as rows:
             dataset = Dataset(
                 graph=graph,
@@ -132,7 +131,10 @@ def read_fit(folder: Path) -> Stored:
                 outcomes=tuple(rows["outcomes"].tolist()),
                 terms=tuple(rows["terms"].tolist()),
                 table=pd.read_parquet(folder / "table.parquet"),
+                structure=structure,
                 **{name: rows[name] for name in _ROW_ARRAYS},
             )
-        structure = sparse.csr_array(sparse.load_npz(folder / "C.npz")) if (folder / "C.npz").exists() else None
-        return Stored(dataset, groups, run, pd.read_parquet(folder / "areas.parquet"), structure)
+        state = folder / "sampler.npz"
+        result = Result(dataset, groups, run, state.read_bytes() if state.exists() else None)
+        result.areas = pd.read_parquet(folder / "areas.parquet")
+        return result

@@ -11,8 +11,7 @@ The tuned sampler is made of these folders, each of which builds on those before
 from mbym_jax.models.model import Model
 from mbym_jax.sampling.devices import Placement
 from mbym_jax.sampling.kernel import Kernel
-
-METHODS = ("auto", "whitened_nuts", "nuts")
+from mbym_jax.settings import SamplerSettings
 
 
 def default_warmup(method: str, cells: int) -> int:
@@ -20,8 +19,9 @@ def default_warmup(method: str, cells: int) -> int:
     return 1000 if method == "nuts" else min(max(round(1_000_000 // cells, -2), 300), 1000)
 
 
-def kernel_of(method: str, model: Model, max_tree_depth: int, placement: Placement) -> Kernel:
+def kernel_of(model: Model, settings: SamplerSettings) -> Kernel:
     """The sampler that ``method`` names. Only its own libraries are loaded."""
+    method, max_tree_depth, placement = settings.method, settings.max_tree_depth, Placement.of(settings)
     if method == "nuts":
         from mbym_jax.sampling.textbook_sampler import TextbookKernel
 

@@ -10,8 +10,8 @@ from jax import Array
 from numpyro import handlers
 from numpyro.distributions.transforms import biject_to
 
-from mbym_jax.models.hyperparameters import Values
 from mbym_jax.models.model import HANDLERS, Model
+from mbym_jax.models.priors.parameters import Values
 
 
 class Coordinates:

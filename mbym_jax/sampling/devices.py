@@ -9,11 +9,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from mbym_jax.errors import InputError, check_choice
-
-DEVICES = ("cpu", "gpu", "tpu")
-CHAIN_METHODS = ("parallel", "vectorized", "sharded")
-PRECISIONS = ("float64", "float32")
+from mbym_jax.errors import InputError
+from mbym_jax.settings import SamplerSettings
 
 
 @contextmanager
@@ -48,15 +45,10 @@ class Placement(NamedTuple):
     precision: str = "float64"
 
     @classmethod
-    def checked(cls, device: str, chain_method: str | None, precision: str) -> "Placement":
+    def of(cls, settings: SamplerSettings) -> "Placement":
         """With the layout that suits the device, if none is given. The device need not be on this machine."""
-        chain_method = chain_method or ("parallel" if device == "cpu" else "sharded")
-        check_choice("device", device, DEVICES)
-        check_choice("chain_method", chain_method, CHAIN_METHODS)
-        check_choice("precision", precision, PRECISIONS)
-        if device == "tpu" and precision == "float64":
-            raise InputError('a TPU has no double precision. Set precision = "float32".')
-        return cls(device, chain_method, precision)
+        chain_method = settings.chain_method or ("parallel" if settings.device == "cpu" else "sharded")
+        return cls(settings.device, chain_method, settings.precision)
 
     def groups(self, chains: int) -> list[list[int]]:
         """The chains that advance together."""

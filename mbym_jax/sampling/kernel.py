@@ -13,16 +13,7 @@ from mbym_jax.linalg import AnyArray
 from mbym_jax.models.observations import Observations
 from mbym_jax.sampling.coordinates import Coordinates
 from mbym_jax.sampling.devices import Placement
-
-
-class Settings(NamedTuple):
-    """The settings that decide a chain's draws. ``jumps`` is None to let warm-up choose."""
-
-    chains: int
-    warmup: int
-    seed: int
-    target_accept: float = 0.8
-    jumps: int | None = None
+from mbym_jax.settings import SamplerSettings
 
 
 class Draws(NamedTuple):
@@ -104,7 +95,7 @@ class Kernel(Protocol):
     placement: Placement
     state_types: tuple[type, ...]
 
-    def start(self, observations: Observations, settings: Settings) -> tuple[Any, list[Any]]:
+    def start(self, observations: Observations, settings: SamplerSettings) -> tuple[Any, list[Any]]:
         """The tuning that chains share, and each chain's state."""
 
     def describe(self, tuning: Any) -> dict[str, Any]:
@@ -116,7 +107,7 @@ class Kernel(Protocol):
     def refresh(
         self,
         observations: Observations,
-        settings: Settings,
+        settings: SamplerSettings,
         tuning: Any,
         states: Sequence[Any],
         history: Sequence[Draws],
@@ -127,7 +118,7 @@ class Kernel(Protocol):
     def advance(
         self,
         observations: Observations,
-        settings: Settings,
+        settings: SamplerSettings,
         tuning: Any,
         states: Sequence[Any],
         chains: Sequence[int],

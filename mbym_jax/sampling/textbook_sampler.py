@@ -19,8 +19,9 @@ from mbym_jax.models.model import HANDLERS, Model
 from mbym_jax.models.observations import Observations
 from mbym_jax.sampling.coordinates import Coordinates
 from mbym_jax.sampling.devices import Placement, Stepper
-from mbym_jax.sampling.kernel import Draws, Record, Settings, Statistics, as_key, key_data, stream
+from mbym_jax.sampling.kernel import Draws, Record, Statistics, as_key, key_data, stream
 from mbym_jax.sampling.warmup.regression import Regression
+from mbym_jax.settings import SamplerSettings
 
 
 class _Compiled(NamedTuple):
@@ -50,7 +51,7 @@ class TextbookKernel:
     def refresh(
         self,
         observations: Observations,
-        settings: Settings,
+        settings: SamplerSettings,
         tuning: Any,
         states: Sequence[Any],
         history: Sequence[Draws],
@@ -91,7 +92,7 @@ class TextbookKernel:
             handlers.substitute(self._model, substitute_fn=near_zero)()
         return sites
 
-    def _functions(self, settings: Settings) -> _Compiled:
+    def _functions(self, settings: SamplerSettings) -> _Compiled:
         initialise, sample = hmc(potential_fn_gen=self._potential, algo="NUTS")
         sites = self.coordinates.split(self.coordinates.start)
         fixed = tuple(name for name in sites if name.startswith("beta"))
@@ -106,7 +107,7 @@ class TextbookKernel:
             }
             return initialise(
                 self._sites(theta, site_key),
-                settings.warmup,
+                settings.warmup_length,
                 target_accept_prob=settings.target_accept,
                 max_tree_depth=self._max_tree_depth,
                 inverse_mass_matrix={names: block for names, block in metric.items() if names} or None,
@@ -130,11 +131,11 @@ class TextbookKernel:
             effect = self._effect(state.z).astype(jnp.float32)
             return pack(state), Record(self.coordinates.join(state.z), effect, statistics.pack())
 
-        key = settings.warmup, settings.target_accept
+        key = settings.warmup_length, settings.target_accept
         start = jax.jit(lambda *given: pack(first_state(*given)))
         return self._compiled.setdefault(key, _Compiled(start, Stepper(step, self.placement)))
 
-    def start(self, observations: Observations, settings: Settings) -> tuple[None, list[Any]]:
+    def start(self, observations: Observations, settings: SamplerSettings) -> tuple[None, list[Any]]:
         rng = stream(settings.seed, "start")
         centre, factor = self._regression.fit(observations)
         states = []
@@ -148,7 +149,7 @@ class TextbookKernel:
     def advance(
         self,
         observations: Observations,
-        settings: Settings,
+        settings: SamplerSettings,
         tuning: None,
         states: Sequence[Any],
         chains: Sequence[int],

@@ -12,7 +12,7 @@ from cachetools import LRUCache, cached
 from mbym_jax.models.model import Model
 from mbym_jax.models.observations import Observations
 from mbym_jax.sampling.devices import Placement, Stepper
-from mbym_jax.sampling.kernel import Draws, Settings, stream
+from mbym_jax.sampling.kernel import Draws, stream
 from mbym_jax.sampling.moves.host_loop import HostLoop
 from mbym_jax.sampling.moves.iteration import ChainState, MoveParameters
 from mbym_jax.sampling.moves.nuts import Metric, transition
@@ -28,6 +28,7 @@ from mbym_jax.sampling.warmup import adaptation, factorisation, schedule
 from mbym_jax.sampling.warmup.jump_count import Distances, choose_jumps
 from mbym_jax.sampling.warmup.laplace import Laplace
 from mbym_jax.sampling.warmup.nuts_metric import MetricEstimator
+from mbym_jax.settings import SamplerSettings
 
 WARMUP_JUMPS = 4
 # Jumps alone must move the hyperparameters if NUTS does not. They fail with more than this many, and warm-up
@@ -103,7 +104,7 @@ class TunedKernel:
     def refresh_points(self, warmup: int) -> list[int]:
         return schedule.refresh_points(warmup)
 
-    def start(self, observations: Observations, settings: Settings) -> tuple[Tuning, list[ChainState]]:
+    def start(self, observations: Observations, settings: SamplerSettings) -> tuple[Tuning, list[ChainState]]:
         target, rng = self.target, stream(settings.seed, "start")
         for coupled in (False, True):
             program = self._program(coupled)
@@ -134,13 +135,13 @@ class TunedKernel:
     def refresh(
         self,
         observations: Observations,
-        settings: Settings,
+        settings: SamplerSettings,
         tuning: Tuning,
         states: Sequence[ChainState],
         history: Sequence[Draws],
         iteration: int,
     ) -> tuple[Tuning, list[ChainState]]:
-        points = schedule.refresh_points(settings.warmup)
+        points = schedule.refresh_points(settings.warmup_length)
         first, last = iteration == min(points), iteration == max(points)
         kept = slice(iteration // 2 if first else 0, None)
         drawn = np.concatenate([draws.theta[kept] for draws in history])
@@ -169,7 +170,7 @@ class TunedKernel:
         regression: MeanRegression,
         jumps: int,
         nuts: bool,
-        settings: Settings,
+        settings: SamplerSettings,
         iteration: int,
     ) -> tuple[MoveParameters, Metric | None]:
         """The moves, and any metric, for a posterior of which ``thetas`` ``(draw, theta)`` are a sample."""
@@ -194,7 +195,7 @@ class TunedKernel:
     def advance(
         self,
         observations: Observations,
-        settings: Settings,
+        settings: SamplerSettings,
         tuning: Tuning,
         states: Sequence[ChainState],
         chains: Sequence[int],
@@ -203,7 +204,7 @@ class TunedKernel:
     ) -> tuple[list[ChainState], list[Draws]]:
         approximation = self.target.approximate(observations, tuning.beta, tuning.effect)
         program = self._program(tuning.coupled, tuning.thinning_shift)
-        rates = partial(schedule.learning_rates, settings.warmup)
+        rates = partial(schedule.learning_rates, settings.warmup_length)
         loop = HostLoop(program, approximation, jax.device_put(tuning.moves), settings, rates, tick)
         if tuning.metric is None:
             (state,), (chain,) = states, chains

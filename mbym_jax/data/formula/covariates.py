@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mbym_jax.data.formula.values import LOGICAL, Vector, text_numbers
-from mbym_jax.data.table import MISSING, Table, look_alikes
+from mbym_jax.data.tables.table import MISSING, Table, look_alikes
 from mbym_jax.errors import first_few, notice
 from mbym_jax.graph.graph import as_label
 

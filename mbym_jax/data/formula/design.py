@@ -19,7 +19,7 @@ from mbym_jax.data.formula.left_side import left_side
 from mbym_jax.data.formula.syntax import Node, parse, shortened, split
 from mbym_jax.data.formula.terms import Variable, expand, too_many
 from mbym_jax.data.formula.values import MAX_TERMS, Columns, RowError, Vector
-from mbym_jax.data.table import Table
+from mbym_jax.data.tables.table import Table
 from mbym_jax.errors import InputError, first_few, notice
 
 _STAND_IN = re.compile(r"\0(\d+)\0")

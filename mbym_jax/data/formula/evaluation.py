@@ -14,7 +14,7 @@ from mbym_jax.data.formula.bases import numbered
 from mbym_jax.data.formula.functions import MAKE_FACTORS, call, check_function
 from mbym_jax.data.formula.syntax import COMPARISONS, Node, Token, shortened
 from mbym_jax.data.formula.values import FALSE, TRUE, Columns, RowError, Vector, constant
-from mbym_jax.data.table import Table
+from mbym_jax.data.tables.table import Table
 from mbym_jax.errors import InputError
 
 _RESERVED = {"True": TRUE, "False": FALSE}

@@ -8,7 +8,7 @@ from mbym_jax.data.formula.evaluation import Evaluator
 from mbym_jax.data.formula.syntax import Node, parse, split, wrong_shape
 from mbym_jax.data.formula.values import Vector
 from mbym_jax.data.response import Response, read_counts, read_trials
-from mbym_jax.data.table import Table
+from mbym_jax.data.tables.table import Table
 from mbym_jax.errors import InputError
 
 

@@ -5,16 +5,16 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from mbym_jax.data.areas.ids import counts_areas
+from mbym_jax.data.files.r_objects import R_FORMATS
+from mbym_jax.data.files.text import decode, existing_file, format_of, read_bytes
 from mbym_jax.data.graph_files import inla, matrices, neighbour_lists
 from mbym_jax.data.graph_files.common import Links
 from mbym_jax.data.graph_files.grids import workbook_cells
 from mbym_jax.data.graph_files.r_graphs import read_r
 from mbym_jax.data.graph_files.unread import refuse_known_format
 from mbym_jax.data.graph_files.weights import read_gal, read_gwt, write_gal, write_gwt
-from mbym_jax.data.ids import counts_areas
-from mbym_jax.data.maps import POLYGON_FORMATS, read_polygons
-from mbym_jax.data.r_files import R_FORMATS
-from mbym_jax.data.text import decode, existing_file, format_of, read_bytes
+from mbym_jax.data.maps.polygons import POLYGON_FORMATS, read_polygons
 from mbym_jax.errors import InputError, naming
 from mbym_jax.graph import Graph
 

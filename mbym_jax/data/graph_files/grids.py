@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from mbym_jax.data.areas.ids import counts_areas, locate
 from mbym_jax.data.graph_files.common import Links
-from mbym_jax.data.ids import counts_areas, locate
 from mbym_jax.errors import InputError, counted, first_few, notice, reading
 from mbym_jax.graph.graph import as_label
 

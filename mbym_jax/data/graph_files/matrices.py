@@ -11,12 +11,12 @@ import pandas as pd
 import scipy.io
 from scipy import sparse
 
+from mbym_jax.data.files.spreadsheet import as_text, from_text
+from mbym_jax.data.files.text import MAX_BYTES, existing_file, format_of, read_text
 from mbym_jax.data.graph_files.common import Links, check_size, from_entries, whole_number
 from mbym_jax.data.graph_files.grids import read_cells, split_cells
-from mbym_jax.data.spreadsheet import as_text, from_text
-from mbym_jax.data.table import Table
-from mbym_jax.data.table_files import read_table
-from mbym_jax.data.text import MAX_BYTES, existing_file, format_of, read_text
+from mbym_jax.data.tables.table import Table
+from mbym_jax.data.tables.table_files import read_table
 from mbym_jax.errors import InputError, counted, naming, reading
 from mbym_jax.graph import Graph
 

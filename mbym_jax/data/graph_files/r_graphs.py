@@ -5,15 +5,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
+from mbym_jax.data.files.r_matrices import sparse_matrix
+from mbym_jax.data.files.r_objects import RValue, read_r_objects, to_frame
 from mbym_jax.data.graph_files.common import Links, check_size, from_entries
 from mbym_jax.data.graph_files.grids import named_matrix, read_cells
 from mbym_jax.data.graph_files.matrices import edge_columns, from_edge_table
 from mbym_jax.data.graph_files.neighbour_lists import from_winbugs
-from mbym_jax.data.r_files import RValue, read_r_objects, to_frame
-from mbym_jax.data.r_maps import choose, is_map, to_map
-from mbym_jax.data.table import Table
+from mbym_jax.data.maps.r_polygons import choose, is_map, to_map
+from mbym_jax.data.tables.table import Table
 from mbym_jax.errors import InputError, reading
 from mbym_jax.graph.graph import as_label
 
@@ -78,7 +78,7 @@ def _links(value: RValue, path: Path) -> Links | None:
         raise InputError(f"the adjacency matrix must be square, but it is {shape[0]:,} by {shape[1]:,}.")
     check_size(shape[0])
     names = [own.strings() for _, own in (value.attribute("Dimnames") or value.attribute("dimnames")).items()]
-    matrix = _from_slots(value, shape[0]) if value.attribute("Dim") else sparse.csr_array(value.numbers())
+    matrix = sparse_matrix(value)
     return named_matrix(matrix, *(names or [[], []]))
 
 
@@ -100,24 +100,3 @@ def _from_frame(value: RValue, path: Path) -> Links | None:
         return from_edge_table(Table.from_frame(frame, str(path)))
     cells = [["", *frame.columns], *(list(map(as_label, row)) for row in frame.itertuples())]
     return read_cells(cells if value.attribute("row.names").strings() else [row[1:] for row in cells])
-
-
-def _from_slots(value: RValue, size: int) -> sparse.sparray:
-    """An object of the package Matrix. Its class's name tells the entries' type, the symmetry and the storage."""
-    kind = value.classes[0]
-    i, j, p = (value.attribute(slot).numbers().astype(np.int64) for slot in "ijp")
-    entries = value.attribute("x").numbers() if value.attribute("x") else np.ones(max(len(i), len(j)))
-    upper = value.attribute("uplo").strings() == ["U"]
-    if kind[2] in "CR":
-        spread = np.repeat(np.arange(size), np.diff(p))
-        i, j = (i, spread) if kind[2] == "C" else (spread, j)
-    elif kind[2] == "p":
-        j, i = np.tril_indices(size) if upper else np.triu_indices(size)
-    elif kind[2] != "T":
-        j, i = np.divmod(np.flatnonzero(entries), size)
-        entries = entries[entries != 0]
-    matrix = sparse.csr_array((entries, (i, j)), shape=(size, size))
-    if kind[1] == "s":
-        half = sparse.triu(matrix, 1) if upper else sparse.tril(matrix, -1)
-        matrix = half + half.T + sparse.diags_array(matrix.diagonal())
-    return matrix if kind[0] == "d" else matrix.sign()

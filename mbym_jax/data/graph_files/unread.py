@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from mbym_jax.data.text import format_of
+from mbym_jax.data.files.text import format_of
 from mbym_jax.errors import InputError
 
 _MAP = "Save the polygons as a GeoPackage, with QGIS, ogr2ogr or sf::st_write."

@@ -4,9 +4,9 @@ import re
 from itertools import dropwhile, takewhile
 from pathlib import Path
 
+from mbym_jax.data.areas.ids import locate
+from mbym_jax.data.files.text import read_text
 from mbym_jax.data.graph_files.common import Links, check_size, from_entries, neighbours, whole_number
-from mbym_jax.data.ids import locate
-from mbym_jax.data.text import read_text
 from mbym_jax.errors import InputError, counted, first_few
 from mbym_jax.graph import Graph
 

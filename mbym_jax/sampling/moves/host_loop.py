@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from mbym_jax.sampling.kernel import Draws, Record, Settings, Statistics, joined, key_data, stream
+from mbym_jax.sampling.kernel import Draws, Record, Statistics, joined, key_data, stream
 from mbym_jax.sampling.moves.iteration import ChainState, Inputs, LearningRates, MoveParameters
 from mbym_jax.sampling.moves.program import Program
 from mbym_jax.sampling.target.gaussian_approximation import GaussianApproximation
+from mbym_jax.settings import SamplerSettings
 
 
 class HostLoop(NamedTuple):
@@ -18,7 +19,7 @@ class HostLoop(NamedTuple):
     program: Program
     approximation: GaussianApproximation
     parameters: MoveParameters
-    settings: Settings
+    settings: SamplerSettings
     learning_rates: Callable[[np.ndarray], LearningRates]
     tick: Callable[[int], None]
 
@@ -58,7 +59,7 @@ class HostLoop(NamedTuple):
             results = transition([(key, own.position, own.step_size) for key, own in zip(keys, jumped, strict=True)])
             for at, (state, (position, record)) in enumerate(zip(jumped, results, strict=True)):
                 more = {"jump_acceptance_rate": acceptances[at]}
-                if iteration < settings.warmup:
+                if iteration < settings.warmup_length:
                     more["theta_after_jumps"] = np.asarray(state.position.theta)[None]
                 pieces[at].append(Record.stack([record]).draws(**more))
                 acceptance = Statistics.unpack(record.statistics.astype(float)).acceptance_rate

@@ -15,9 +15,9 @@ from jax import Array
 from scipy import linalg
 
 from mbym_jax.distributions.field import Field
-from mbym_jax.graph.product import self_adjoint
 from mbym_jax.linalg import AnyArray
 from mbym_jax.linalg.portable_blocks import block_product
+from mbym_jax.linalg.product import self_adjoint
 from mbym_jax.sampling.standard.field_precision import prior_blocks
 
 MAX_DEGREE = 4

@@ -21,8 +21,8 @@ from jax import Array
 from mbym_jax.distributions.form import Form, field_normaliser
 from mbym_jax.linalg.blocks import inner, times
 from mbym_jax.linalg.sparse_product import SymmetricMatrix, product
-from mbym_jax.models.hyperparameters import Values
 from mbym_jax.models.model import Model
+from mbym_jax.models.priors.parameters import Values
 from mbym_jax.sampling.standard.constrained_field import Coupled, Decoupled
 from mbym_jax.sampling.standard.field_precision import NoiseMarginal, prior_blocks
 from mbym_jax.sampling.standard.fixed_effects import FixedScale

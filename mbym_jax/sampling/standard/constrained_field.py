@@ -20,10 +20,10 @@ from jax import Array
 from scipy import sparse
 
 from mbym_jax.distributions.field import Field
-from mbym_jax.graph.product import Groups
 from mbym_jax.linalg import AnyArray
 from mbym_jax.linalg import constrained_cholesky as cholesky
 from mbym_jax.linalg.blocks import inner, inverse_cholesky, times
+from mbym_jax.linalg.product import Groups
 from mbym_jax.linalg.symbolic import Pattern
 
 # The auxiliary variables of one lane that has no groups.

@@ -10,8 +10,8 @@ from jax import Array
 
 from mbym_jax.distributions.form import Form, field_log_prob, mix, noise_log_prob
 from mbym_jax.linalg import AnyArray
-from mbym_jax.models.hyperparameters import Values
 from mbym_jax.models.model import Model
+from mbym_jax.models.priors.parameters import Values
 from mbym_jax.sampling.coordinates import Coordinates
 from mbym_jax.sampling.target.gaussian_approximation import GaussianApproximation, Quadratic
 from mbym_jax.sampling.target.intercepts import Intercepts

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mbym_jax.models.hyperparameters import Values
 from mbym_jax.models.model import Model
 from mbym_jax.models.observations import Observations
+from mbym_jax.models.priors.parameters import Values
 
 
 class Quadratic(NamedTuple):

@@ -1,0 +1,1 @@
+"""Join the table's areas to the graph, and the graph to its map."""

@@ -1,0 +1,1 @@
+"""Polygons, from map files and from R."""

@@ -1,0 +1,1 @@
+"""Rows that add up others, which would count each case twice."""

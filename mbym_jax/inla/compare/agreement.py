@@ -1,0 +1,135 @@
+"""How far INLA is from the draws, how well the draws can tell, and what to call it."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from mbym_jax.errors import InputError
+from mbym_jax.inla.read.marginals import Marginal
+from mbym_jax.results.diagnostics import QUANTILES, ess_of_mean
+
+AGREES, CLOSE, DIFFERS, UNDECIDED = "agrees", "close", "differs", "undecided"
+# Monte Carlo noise pushes some quantity of a group beyond its allowance at most this often.
+FALSE_ALARM = 0.05
+
+
+class Thresholds(NamedTuple):
+    """Differences of means, in posterior sds, and ratios of sds (either way up) that agree or are close."""
+
+    agree_mean: float = 0.1
+    agree_sd: float = 1.1
+    close_mean: float = 0.5
+    close_sd: float = 1.5
+
+    def check(self) -> None:
+        """Refuse thresholds that are out of order."""
+        if not (0 < self.agree_mean <= self.close_mean < np.inf and 1 < self.agree_sd <= self.close_sd < np.inf):
+            raise InputError(f"{self} needs 0 < agree_mean <= close_mean and 1 < agree_sd <= close_sd.")
+
+
+@np.errstate(all="ignore")
+def measure(draws: np.ndarray, inla: pd.DataFrame, marginals: Sequence[Marginal | None]) -> pd.DataFrame:
+    """Compare ``draws`` ``(quantity, chain, draw)`` with INLA's summary of each. ``*_mcse`` are Monte Carlo errors."""
+    ordered = np.sort(draws.reshape(len(draws), -1), axis=1)
+    count, each = ordered.shape[1], np.arange(len(draws))
+    mean, sd = ordered.mean(axis=1), ordered.std(axis=1, ddof=1)
+    squares = np.square((draws - mean[:, None, None]) / sd[:, None, None])
+    sd_error = squares.std(axis=(1, 2)) / np.sqrt(ess_of_mean(squares)) / 2
+    difference, ratio = (inla["mean"].to_numpy() - mean) / sd, inla["sd"].to_numpy() / sd
+    columns = {
+        "mcmc_mean": mean,
+        "inla_mean": inla["mean"].to_numpy(),
+        "mcmc_sd": sd,
+        "inla_sd": inla["sd"].to_numpy(),
+        "mean_difference": difference,
+        "mean_difference_mcse": np.hypot(ess_of_mean(draws) ** -0.5, difference * sd_error),
+        "sd_ratio": ratio,
+        "sd_ratio_mcse": ratio * sd_error,
+    }
+
+    def quantile(level: np.ndarray) -> np.ndarray:
+        return ordered[each, np.rint(np.clip(np.nan_to_num(level), 0, 1) * (count - 1)).astype(int)]
+
+    def error_of_share(cut: np.ndarray) -> np.ndarray:
+        below = (draws <= cut[:, None, None]) * 1.0
+        return np.nan_to_num(below.std(axis=(1, 2)) / np.sqrt(ess_of_mean(below)))
+
+    for name, level in QUANTILES.items():
+        limit = np.quantile(ordered, level, axis=1)
+        reach = error_of_share(limit)
+        columns[f"{name}_error"] = (inla[name].to_numpy() - limit) / sd
+        columns[f"{name}_error_mcse"] = (quantile(level + reach) - quantile(level - reach)) / 2 / sd
+
+    # Kolmogorov's distance, the largest gap between distribution functions, is the same on every scale.
+    distance, where = np.full((2, len(draws)), np.nan)
+    for at, marginal in enumerate(marginals):
+        if marginal is not None and marginal.exact:
+            gaps = abs(marginal.probability_below(ordered[at]) - (np.arange(count) + 0.5) / count)
+            distance[at], where[at] = gaps.max(), ordered[at, gaps.argmax()]
+    error = np.where(np.isnan(distance), np.nan, error_of_share(where)) if np.isfinite(distance).any() else distance
+    return pd.DataFrame(columns | {"distance": distance, "distance_mcse": error})
+
+
+def _gaps(table: pd.DataFrame, limits: Thresholds) -> list[tuple[pd.Series, pd.Series, float, float]]:
+    """For the mean and for the log sd: the size of the gap, its error, and its two thresholds."""
+    log_ratio = abs(np.log(table["sd_ratio"].clip(1e-300)))
+    sd_error = (table["sd_ratio_mcse"] / table["sd_ratio"]).fillna(0)
+    return [
+        (abs(table["mean_difference"]), table["mean_difference_mcse"], limits.agree_mean, limits.close_mean),
+        (log_ratio, sd_error, np.log(limits.agree_sd), np.log(limits.close_sd)),
+    ]
+
+
+def _gaps_in_shape(table: pd.DataFrame, limits: Thresholds) -> Iterator[tuple[pd.Series, pd.Series, float, float]]:
+    """The same for each quantile and for the distribution function, where INLA gives them.
+
+    The thresholds are the gaps between two normal distributions that are at the thresholds in both mean and sd.
+    """
+    means, sds = np.array([limits.agree_mean, limits.close_mean]), np.log([limits.agree_sd, limits.close_sd])
+    for name, level in QUANTILES.items():
+        agree, close = means + max(abs(special.ndtri(level)), 1) * sds
+        yield abs(table[f"{name}_error"]), table[f"{name}_error_mcse"], agree, close
+    x = np.linspace(-5, 5, 1001)[:, None]
+    agree, close = abs(special.ndtr(x) - special.ndtr((x - means) * np.exp(sds))).max(axis=0)
+    yield table["distance"], table["distance_mcse"], agree, close
+
+
+def label(table: pd.DataFrame, limits: Thresholds) -> np.ndarray:
+    """Each quantity's verdict. Its allowance for Monte Carlo error grows with the number of quantities."""
+    z = special.ndtri(1 - FALSE_ALARM / (4 * len(table)))
+    differs, unsure, beyond = np.zeros((3, len(table)), dtype=bool)
+    for gap, error, agree, close in _gaps(table, limits):
+        differs |= gap - z * error > close
+        unsure |= ~(gap + z * error <= close)
+        # Chains too short to see a gap of twice the threshold cannot vouch for agreement.
+        beyond |= (gap - z * error > agree) | (z * error > 2 * agree)
+    for gap, error, agree, close in _gaps_in_shape(table, limits):
+        differs |= gap - z * error > close
+        unsure |= gap > close
+        beyond |= gap - z * error > agree
+    # Nor may a quantile be far from where INLA's own mean and sd would put it. A hyperparameter is too skewed for
+    # that reckoning, and is held against its marginal instead.
+    near_normal = table["kind"] != "hyperparameter" if "kind" in table else True
+    for name, level in QUANTILES.items():
+        left = table[f"{name}_error"] - table["mean_difference"] - special.ndtri(level) * (table["sd_ratio"] - 1)
+        gap = np.minimum(abs(left), abs(table[f"{name}_error"]))  # heavy tails move the sd, and not the quantiles
+        differs |= near_normal & (gap - z * table[f"{name}_error_mcse"] > limits.close_mean)
+    return np.select([differs, unsure, beyond], [DIFFERS, UNDECIDED, CLOSE], AGREES)
+
+
+def typical_gaps(table: pd.DataFrame, limits: Thresholds) -> list[float]:
+    """The root mean square gap in the mean and in the log sd, with the Monte Carlo noise taken out."""
+    return [float(np.sqrt(max((gap**2 - error**2).mean(), 0))) for gap, error, _, _ in _gaps(table, limits)]
+
+
+def group_verdict(table: pd.DataFrame, limits: Thresholds) -> str:
+    """The worst of the labels. A bias that is shared by many areas counts, though each alone may pass as noise."""
+    for verdict in (DIFFERS, UNDECIDED, CLOSE):
+        if (table["verdict"] == verdict).any():
+            return verdict
+    mean_gap, sd_gap = typical_gaps(table, limits)
+    shared_bias = len(table) > 20 and (mean_gap > limits.agree_mean or sd_gap > np.log(limits.agree_sd))
+    return CLOSE if shared_bias else AGREES

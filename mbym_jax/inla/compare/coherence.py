@@ -1,0 +1,59 @@
+"""Whether INLA's result agrees with itself. Each quantity is compared in one form, and people may read another."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+import pandas as pd
+
+from mbym_jax.errors import first_few
+from mbym_jax.inla.read.marginals import Marginal
+from mbym_jax.inla.read.names import FAMILY_SLOTS, LOGIT, MODELS, number_of, split
+from mbym_jax.inla.read.saved_fit import SavedFit
+
+LEVELS = {"q025": 0.025, "q50": 0.5, "q975": 0.975}
+# In sds, and in the log of the sd. It is loose enough for two half normals to stand in for a skewed marginal.
+SLACK = 0.3
+
+
+def broken_quantiles(table: pd.DataFrame, what: str) -> Iterator[str]:
+    """Quantiles that are out of order, or missing in some rows alone."""
+    given = table[list(LEVELS)].dropna(axis=1, how="all").to_numpy()
+    broken = ~np.isfinite(given).all(axis=1) | (np.diff(given, axis=1) < 0).any(axis=1)
+    if broken.any():
+        yield f"In INLA's {what}, the quantiles of {first_few(table.index[broken], 3)} are missing or out of order."
+
+
+def contradicted(table: pd.DataFrame, densities: Mapping[str, np.ndarray]) -> Iterator[str]:
+    """Rows whose mean, sd and quantiles are not those of their marginal."""
+    at_odds = []
+    for name, row in table.iterrows():
+        marginal = Marginal.of(row, densities.get(str(name)))
+        points = np.interp((np.arange(1000) + 0.5) / 1000, marginal.cdf, marginal.x)
+        own = np.array([points.mean(), *np.interp(list(LEVELS.values()), marginal.cdf, marginal.x)])
+        moved = abs(own - row[["mean", *LEVELS]].to_numpy(float)) > SLACK * row["sd"]
+        if moved.any() or not np.exp(-SLACK) * row["sd"] <= points.std() <= np.exp(SLACK) * row["sd"]:
+            at_odds.append(name)
+    if at_odds:
+        yield f"INLA's result contradicts itself: the summary and the marginal of {first_few(at_odds)} disagree."
+
+
+def about_user_scale(saved: SavedFit) -> Iterator[str]:
+    """The medians of ``summary.hyperpar``, against the internal ones that they are transforms of."""
+    if saved.theta is None or saved.medians is None:
+        return
+    if len(saved.medians) != len(saved.theta):
+        yield "INLA's result contradicts itself: its two summaries of hyperparameters differ in length."
+        return
+    slots = [*FAMILY_SLOTS.values(), *(slot for model in MODELS.values() for slot in model.slots)]
+    scales = {slot.label: LOGIT.theta if slot.scale is LOGIT else np.log for slot in slots}
+    scales.pop("beta_intern")  # a copy's has another scale than generic1's
+    for name, median in saved.medians.items():
+        # The internal names add "log", "logit" or "intern", and nothing else.
+        label, term = split(str(name))
+        for other, row in saved.theta.iterrows():
+            inner, owner = split(str(other))
+            if owner == term and (inner in (f"log {label}", f"logit {label}", f"{label}-intern") or inner == label):
+                with np.errstate(all="ignore"):
+                    theta = median if number_of(inner) or inner not in scales else scales[inner](median)
+                if (inner in scales or number_of(inner)) and not abs(theta - row["q50"]) <= SLACK * row["sd"]:
+                    yield f'INLA\'s result contradicts itself: "{name}" does not follow from "{other}".'

@@ -1,0 +1,195 @@
+"""Hold every quantity of an R-INLA fit against the draws."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+import pandas as pd
+
+from mbym_jax.errors import InputError, check_choice, first_few
+from mbym_jax.inla.compare import coherence
+from mbym_jax.inla.compare.agreement import DIFFERS, UNDECIDED, Thresholds, group_verdict, label, measure
+from mbym_jax.inla.compare.alignment import check_related, effect_positions, match_terms
+from mbym_jax.inla.compare.findings import MISMATCH, REMARK, UNCHECKED, Finding, mismatch, unchecked
+from mbym_jax.inla.compare.layouts import LAYOUTS
+from mbym_jax.inla.compare.pairing import Pair, Paired, is_free, pair_hyperparameters, partner_of, random_terms
+from mbym_jax.inla.compare.risks import Risks
+from mbym_jax.inla.compare.same_data import about_data
+from mbym_jax.inla.compare.same_model import about_family, about_term
+from mbym_jax.inla.compare.same_priors import about_fixed_priors, about_hyperpriors, repeated_priors
+from mbym_jax.inla.read.marginals import Marginal
+from mbym_jax.inla.read.saved_fit import SavedFit, Term
+from mbym_jax.results.result import Result
+
+FIXED, RISKS, HYPERPARAMETERS = GROUPS = ("fixed effects", "risks", "hyperparameters")
+NOT_COMPARED = "not compared"
+
+
+class Comparison:
+    """The result of holding an R-INLA fit against a fit by MCMC.
+
+    Attributes
+    ----------
+    table
+        One row for each quantity. docs/validation.md explains the columns.
+    verdicts
+        For "fixed effects", "risks" and "hyperparameters".
+    obstacles
+        What keeps a group from passing, however close its numbers: a parameter or a term without a partner, or
+        other data, another model or other priors.
+    unchecked
+        What INLA's result does not show, and so is taken on trust.
+    reasons
+        The obstacles, and then whatever else the saved fit shows about why the two may differ.
+    notes
+        How the two were lined up, where that took a decision.
+    conclusions
+        The rows whose ``P(risk > 1)`` is on different sides of 0.95 or 0.05.
+    criteria
+        WAIC and DIC, from each.
+    """
+
+    def __init__(self, fit: Result, saved: SavedFit, layout: str | None, thresholds: Thresholds) -> None:
+        thresholds.check()
+        if layout is not None:
+            check_choice("layout", layout, LAYOUTS)
+        data = fit.dataset
+        check_related(saved, data)
+        self._fit, self._saved, self.thresholds = fit, saved, thresholds
+        # For the pictures: our draws of each fixed effect and hyperparameter, and INLA's marginal.
+        self._marginals: dict[str, tuple[np.ndarray, Marginal]] = {}
+
+        terms = match_terms(data.terms, [] if saved.fixed is None else list(saved.fixed.index))
+        partner = partner_of(saved, data, fit.settings.model.latent)
+        fixed, risks = self._pair_fixed_effects(terms), Risks(fit, saved)
+        hyper = Paired({}, [], [], None) if layout == "none" else pair_hyperparameters(fit, saved, partner, layout)
+        parts = [
+            *self._parameters(FIXED, "fixed effect", fixed.found),
+            *self._parameters(HYPERPARAMETERS, "hyperparameter", hyper.found),
+            *risks.tables(),
+        ]
+        nodes: np.ndarray | Finding = unchecked("the effect")
+        if partner is not None and partner.name in saved.effects and partner.copies == 1:
+            nodes = effect_positions(saved, partner.name, data, terms, risks.offset)
+            parts += [] if isinstance(nodes, Finding) else [risks.effect(partner.name, nodes)]
+        if not parts:
+            raise InputError(f"{saved.source} has nothing that can be lined up with the fit.")
+        table = pd.concat(parts, ignore_index=True)
+        first = ["group", "kind", "quantity", "area", "outcome"]
+        self.table = table.reindex(columns=first + [name for name in table if name not in first])
+        for _, own in self.table.groupby("group"):
+            self.table.loc[own.index, "verdict"] = label(own, thresholds) if fit.convergence.converged else UNDECIDED
+        self.conclusions = risks.conclusions
+        self.notes = hyper.notes + ["INLA's linear predictor holds an offset, which was taken out."] * bool(
+            risks.offset.any()
+        )
+        ours = fit.criteria.totals() if saved.criteria else {}
+        self.criteria = pd.DataFrame({"mcmc": {key: ours[key] for key in saved.criteria}, "inla": saved.criteria})
+
+        findings = list(dict.fromkeys(self._findings(terms, partner, nodes, hyper)))
+        mismatches, self.unchecked, remarks = (
+            [text for kind, text in findings if kind == wanted] for wanted in (MISMATCH, UNCHECKED, REMARK)
+        )
+        own_obstacles = {FIXED: fixed.unmatched, RISKS: [], HYPERPARAMETERS: hyper.unmatched}
+        for group, text in self._contradictions():
+            own_obstacles[group] += [text] * (group != HYPERPARAMETERS or layout != "none")
+        self.obstacles = [*mismatches, *(text for texts in own_obstacles.values() for text in texts)]
+        self.verdicts = {}
+        for group in GROUPS:
+            own = self.table[self.table["group"] == group]
+            verdict = group_verdict(own, thresholds) if len(own) else UNDECIDED if group == RISKS else NOT_COMPARED
+            blocked = own_obstacles[group] or (mismatches and len(own))
+            self.verdicts[group] = UNDECIDED if blocked and verdict != DIFFERS else verdict
+
+        inla = {name: marginal.x for name, (_, _, marginal) in hyper.found.items()}
+        self.reasons = [
+            *self.obstacles,
+            *remarks,
+            *repeated_priors(inla, fit.hyperprior, {name: draws for name, (draws, _) in self._marginals.items()}),
+            *(f"INLA warned: {text}" for text in saved.setup.get("warnings", [])),
+        ]
+        if not fit.convergence.converged:
+            self.reasons.insert(
+                0, "The chains have not converged, so nothing is decided. " + fit.convergence.problems[0]
+            )
+        elif not mismatches and (self.table["verdict"][self.table["group"].isin(GROUPS)] == UNDECIDED).any():
+            self.reasons.append(
+                "Some differences are within Monte Carlo error of a threshold. Extend the fit to decide."
+            )
+
+    @property
+    def passed(self) -> bool:
+        """Whether no verdict is "differs" or "undecided"."""
+        return all(verdict in ("agrees", "close", NOT_COMPARED) for verdict in self.verdicts.values())
+
+    def _parameters(self, group: str, kind: str, found: Mapping[str, Pair]) -> list[pd.DataFrame]:
+        if not found:
+            return []
+        draws, summaries, marginals = zip(*found.values(), strict=True)
+        self._marginals |= dict(zip(found, zip(draws, marginals, strict=True), strict=True))
+        table = measure(np.stack(draws), pd.DataFrame(summaries), marginals)
+        return [table.assign(group=group, kind=kind, quantity=list(found))]
+
+    def _pair_fixed_effects(self, terms: Mapping[str, str]) -> Paired:
+        saved, found, unmatched = self._saved, {}, []
+        for term in self._fit.dataset.terms:
+            draws = self._fit.posterior["beta"].sel(term=term).values
+            if saved.fixed is None or term not in terms:
+                # A coefficient that is fixed at 0 is no part of the model.
+                unmatched += [f"The fit's beta[{term}] has no partner in INLA's result."] * bool(draws.any())
+            elif is_free(draws):
+                summary = saved.fixed.loc[terms[term]]
+                found[f"beta[{term}]"] = draws, summary, Marginal.of(summary, saved.fixed_marginals.get(terms[term]))
+            else:
+                unmatched.append(f"beta[{term}] is fixed in the fit and free in INLA.")
+        theirs = (
+            [] if saved.fixed is None else [name for name in saved.fixed.index.unique() if name not in terms.values()]
+        )
+        return Paired(found, unmatched + [f'INLA\'s "{name}" has no partner in the fit.' for name in theirs], [], None)
+
+    def _findings(
+        self, terms: Mapping[str, str], partner: Term | None, nodes: np.ndarray | Finding, hyper: Paired
+    ) -> Iterator[Finding]:
+        """Whether the two are one posterior, as far as INLA's result shows."""
+        fit, saved = self._fit, self._saved
+        settings, model = fit.settings, fit.settings.model
+        others = [term for term in random_terms(saved) if partner is None or term.name != partner.name]
+        for term in others:
+            shown = f'"{term.name}" ({term.model or "tables do not give its model"})'
+            yield mismatch(f"Another model: INLA's random term {shown} has no partner in the fit.")
+        if partner is None and (others or saved.setup):
+            yield mismatch(f'Another model: the fit\'s effect (latent = "{model.latent}") has no partner in INLA.')
+        yield from about_data(saved, fit.dataset, settings, terms, partner)
+        yield from about_family(saved, model.family)
+        if partner is not None:
+            structure, positions = fit.dataset.structure, None if isinstance(nodes, Finding) else nodes
+            yield from about_term(saved, partner, model, fit.dataset.graph, structure, positions)
+        else:
+            yield from map(unchecked, ("the latent model", "the graph"))
+        if hyper.layout and hyper.layout.package in ("inlamsm", "bigdm") and model.scale:
+            yield mismatch(
+                "Another scaling: INLAMSM and bigDM do not scale their ICAR, and the fit does. Set scale = false."
+            )
+        yield from [nodes] if isinstance(nodes, Finding) else []
+        yield from about_fixed_priors(fit, saved, terms)
+        yield from about_hyperpriors(fit, saved, partner)
+
+    def _contradictions(self) -> Iterator[tuple[str, str]]:
+        """Each with the group that it concerns."""
+        saved, differing = self._saved, self.table[self.table["verdict"] == DIFFERS]
+        rows = [] if saved.predictor is None else saved.predictor.index
+        by_row = dict(zip(rows, saved.predictor_marginals, strict=False))
+        by_row = by_row if len(saved.predictor_marginals) == len(rows) else {}
+        for group, what, table, densities in (
+            (FIXED, FIXED, saved.fixed, saved.fixed_marginals),
+            (HYPERPARAMETERS, HYPERPARAMETERS, saved.theta, saved.theta_marginals),
+            (RISKS, "linear predictor", saved.predictor, by_row or None),
+            (RISKS, "fitted values", saved.fitted, None),
+        ):
+            if table is not None:
+                yield from ((group, text) for text in coherence.broken_quantiles(table, what))
+                if densities is not None:
+                    yield from ((group, text) for text in coherence.contradicted(table, densities))
+        yield from ((HYPERPARAMETERS, text) for text in coherence.about_user_scale(saved))
+        # The effect can trade its level with the intercept, but it cannot be off while they and their sum hold.
+        if set(differing["group"]) == {"effect"}:
+            yield RISKS, f"INLA's effect differs, at {first_few(differing['quantity'], 3)}."

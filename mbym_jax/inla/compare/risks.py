@@ -1,0 +1,110 @@
+"""INLA's linear predictors, fitted values and effect against the draws, row by row."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from mbym_jax.inla.compare.agreement import measure
+from mbym_jax.inla.read.marginals import Marginal
+from mbym_jax.inla.read.saved_fit import SavedFit
+from mbym_jax.results.diagnostics import QUANTILES, ess_of_mean
+from mbym_jax.results.result import Result
+
+CERTAIN = 0.95
+
+
+class Risks:
+    """The parts of a comparison that have a row for each area."""
+
+    def __init__(self, fit: Result, saved: SavedFit) -> None:
+        self._fit, self._saved = fit, saved
+        self.offset = self._offset()
+        self.conclusions = pd.DataFrame(columns=["area", "outcome", "mcmc", "inla", "mcse", "beyond_noise"])
+
+    def _by_area(
+        self,
+        kind: str,
+        items: np.ndarray,
+        cells: np.ndarray,
+        draws: Callable[[np.ndarray], np.ndarray],
+        summary: pd.DataFrame,
+        densities: Sequence[np.ndarray] = (),
+    ) -> pd.DataFrame:
+        """``summary`` and any ``densities`` are indexed by item, and ``cells`` holds each item's cell."""
+
+        def block(chosen: np.ndarray) -> pd.DataFrame:
+            marginals = [Marginal.of(summary.iloc[at], densities[at]) for at in chosen] if densities else []
+            return measure(draws(chosen), summary.iloc[chosen], marginals)
+
+        data = self._fit.dataset
+        area, outcome = (
+            np.array(data.graph.ids)[cells[items] % data.graph.n],
+            np.array(data.outcomes)[cells[items] // data.graph.n],
+        )
+        names = [f"{kind}[{one}, {other}]" for one, other in zip(area, outcome, strict=True)]
+        table = pd.concat(self._fit.in_blocks(block, items), ignore_index=True)
+        return table.assign(
+            group="effect" if kind == "effect" else "risks", kind=kind, quantity=names, area=area, outcome=outcome
+        )
+
+    def _offset(self) -> np.ndarray:
+        """What INLA's linear predictor holds beyond ``X beta + Z``."""
+        fit, saved, data = self._fit, self._saved, self._fit.dataset
+        offset = saved.setup.get("offset", np.zeros(0))
+        if offset.shape != data.area.shape:
+            offset = np.zeros(len(data.area))
+            if saved.predictor is not None and fit.family.exposure == "expected":
+                gap = saved.predictor["mean"].to_numpy() - np.log(fit.areas["q50"].to_numpy()[data.cell])
+                log_expected = np.log(np.where(data.exposure > 0, data.exposure, 1))
+                offset = log_expected if np.median(abs(gap - log_expected)) < 0.2 * np.median(abs(gap)) else offset
+        return np.nan_to_num(offset)
+
+    def tables(self) -> list[pd.DataFrame]:
+        """The linear predictors and the fitted values. This also fills in ``conclusions``."""
+        fit, saved, data = self._fit, self._saved, self._fit.dataset
+        rows, offset, tables = np.arange(len(data.area)), self.offset, []
+        locations = ["mean", *QUANTILES]
+        if saved.predictor is not None:
+            predictor = saved.predictor.assign(**{name: saved.predictor[name] - offset for name in locations})
+            densities = saved.predictor_marginals if len(saved.predictor_marginals) == len(rows) else []
+            densities = [density - [shift, 0] for density, shift in zip(densities, offset, strict=False)]
+            tables.append(self._by_area("predictor", rows, data.cell, fit.row_predictor, predictor, densities))
+            self.conclusions = self._changed_conclusions(predictor, densities)
+        if saved.fitted is not None and (fit.family.exposure == "expected" or not offset.any()):
+            fitted = saved.fitted[[*locations, "sd"]].mul(np.exp(-offset), axis=0)
+            if saved.predictor is not None and fit.family.exposure != "none":
+                # Unless control.predictor names a link, INLA leaves rows without a response on the predictor's scale.
+                unlinked = np.isclose(saved.fitted["mean"], saved.predictor["mean"], atol=1e-3) & np.isnan(data.lower)
+                rows = rows[~unlinked]
+            tables.append(
+                self._by_area("risk", rows, data.cell, lambda at: fit.family.mean(fit.row_predictor(at)), fitted)
+            )
+        return tables
+
+    def _changed_conclusions(self, predictor: pd.DataFrame, densities: Sequence[np.ndarray]) -> pd.DataFrame:
+        fit, data = self._fit, self._fit.dataset
+        cut = fit.family.link(fit.reference)[data.outcome]
+
+        def block(rows: np.ndarray) -> pd.DataFrame:
+            above = (fit.row_predictor(rows) > cut[rows, None, None]) * 1.0
+            with np.errstate(invalid="ignore"):
+                error = np.nan_to_num(above.std(axis=(1, 2)) / np.sqrt(ess_of_mean(above)))
+            marginals = (Marginal.of(predictor.iloc[at], densities[at] if densities else None) for at in rows)
+            theirs = [1 - own.probability_below(cut[at]) for at, own in zip(rows, marginals, strict=True)]
+            return pd.DataFrame({"mcmc": above.mean(axis=(1, 2)), "inla": theirs, "mcse": error})
+
+        table = pd.concat(fit.in_blocks(block, np.arange(len(data.area))), ignore_index=True)
+        table.insert(0, "area", np.array(data.graph.ids)[data.area])
+        table.insert(1, "outcome", np.array(data.outcomes)[data.outcome])
+        ours, theirs = (np.digitize(table[side], [1 - CERTAIN, CERTAIN]) for side in ("mcmc", "inla"))
+        gap = abs(table["mcmc"] - table["inla"])
+        table["beyond_noise"] = gap > 3 * table["mcse"]
+        return table.loc[gap[ours != theirs].sort_values(ascending=False).index].reset_index(drop=True)
+
+    def effect(self, name: str, positions: np.ndarray) -> pd.DataFrame:
+        """``positions`` has each cell's row of INLA's effect."""
+        table, marginals = self._saved.effects[name], self._saved.effect_marginals.get(name, [])
+        densities = [marginals[at] for at in positions] if len(marginals) == len(table) else []
+        cells = np.arange(len(positions))
+        return self._by_area("effect", cells, cells, self._fit.effect, table.iloc[positions], densities)

@@ -1,0 +1,132 @@
+"""An R-INLA fit from its tables: a folder of ``write.csv`` files, or data frames."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from mbym_jax.data.tables.table import Table
+from mbym_jax.data.tables.table_files import read_table
+from mbym_jax.errors import InputError, first_few, nearest
+from mbym_jax.inla.read.names import split
+from mbym_jax.inla.read.saved_fit import SavedFit, density_table, medians_of, summary_table
+
+SUMMARIES = {
+    "summary_fixed": "fixed",
+    "summary_linear_predictor": "predictor",
+    "summary_fitted_values": "fitted",
+    "internal_summary_hyperpar": "theta",
+}
+MARGINALS = {"marginals_fixed": "fixed_marginals", "internal_marginals_hyperpar": "theta_marginals"}
+OTHERS = ("summary_random", "summary_random_term", "summary_hyperpar", "joint_hyper", "criteria", "pointwise", "data")
+KNOWN = (*SUMMARIES, *MARGINALS, *OTHERS)
+
+
+def _key(name: str) -> str:
+    return name.lower().replace(".", "_")
+
+
+def read_folder(folder: Path) -> SavedFit:
+    """Files are named after R-INLA's elements, with dots or underscores."""
+    tables = {}
+    for path in sorted(folder.iterdir()):
+        if path.suffix.lower() == ".csv" and (key := _key(path.stem)) in KNOWN:
+            if key in tables:
+                raise InputError(f"{folder} has two files for {key}. Remove one.")
+            table = read_table(path, "mean" if "summary" in key else None)
+            if len(table):
+                tables[key] = _frame(table, strict=key not in ("data", "pointwise"))
+    return _from_frames(tables, str(folder), "{source}/{key}.csv")
+
+
+def _frame(table: Table, strict: bool) -> pd.DataFrame:
+    columns = {}
+    table = replace(table, frame=table.frame.loc[:, ~table.frame.columns.duplicated()])
+    for name in table.frame.columns:
+        values, other_text = table.parse(name)
+        is_text = not (strict and re.search(r"(mean|sd|quant|^x|^y|aic|dic)$|^Theta| for ", name))
+        columns[name] = table.texts(name) if is_text and other_text.any() else values
+        table.refuse(other_text & (not is_text), name, "is not a number.")
+    return pd.DataFrame(columns)
+
+
+def read_frames(frames: Mapping[str, pd.DataFrame]) -> SavedFit:
+    """Keys are R-INLA's names of its elements."""
+    for name, frame in frames.items():
+        if _key(name) not in KNOWN:
+            raise InputError(f'"{name}" is not one of R-INLA\'s tables{nearest(name, KNOWN)}.')
+        if not isinstance(frame, pd.DataFrame):
+            raise InputError(f"{name} must be a data frame, not {type(frame).__name__}.")
+    return _from_frames({_key(name): frame for name, frame in frames.items()}, "the INLA tables", "{key}")
+
+
+def _named_rows(frame: pd.DataFrame) -> pd.DataFrame:
+    """``write.csv`` puts row names in a column without a name, which pandas calls "Unnamed: 0"."""
+    nameless = [name for name in frame if re.fullmatch(r"|Unnamed: \d+|X", str(name))]
+    return frame.set_index(nameless[0]) if nameless else frame
+
+
+def _from_frames(frames: Mapping[str, pd.DataFrame], source: str, pattern: str) -> SavedFit:
+    if not set(frames) & set(SUMMARIES):
+        raise InputError(f"{source} holds none of R-INLA's tables. It needs {first_few(SUMMARIES)}, as CSV files.")
+    if "summary_hyperpar" in frames and "internal_summary_hyperpar" not in frames:
+        raise InputError(f"{source} has summary_hyperpar, but the comparison needs internal_summary_hyperpar too.")
+    frames = {key: _named_rows(frame) for key, frame in frames.items()}
+    saved = SavedFit(source, data=frames.get("data"))
+
+    def place(key: str) -> str:
+        return pattern.format(source=source, key=key)
+
+    for key in set(SUMMARIES) & set(frames):
+        setattr(saved, SUMMARIES[key], summary_table(frames[key], place(key)))
+    for key in set(MARGINALS) & set(frames):
+        if not {"name", "x", "y"} <= set(frames[key]):
+            raise InputError(f"{place(key)} needs the columns name, x and y.")
+        groups = frames[key].groupby("name", sort=False)[["x", "y"]]
+        marginals = {str(name): density_table(own.to_numpy(float), f"{place(key)}: {name}") for name, own in groups}
+        setattr(saved, MARGINALS[key], marginals)
+
+    for key in ("summary_random", "summary_random_term"):
+        if key in frames:
+            effects = {name: summary_table(own, place(key)) for name, own in _by_term(frames[key], saved).items()}
+            saved.effects |= {name: table for name, table in effects.items() if table is not None}
+    if "summary_hyperpar" in frames:
+        saved.medians = medians_of(frames["summary_hyperpar"])
+    if "joint_hyper" in frames and saved.theta is not None:
+        joint, names = frames["joint_hyper"], list(saved.theta.index)
+        if saved.theta.index.is_unique and set(names) <= set(joint):
+            joint = joint[names + [name for name in joint if name not in names]]
+        saved.theta_covariance = _covariance_of_design(joint, len(names))
+    if "local_waic" in frames.get("pointwise", ()):
+        saved.criteria["waic"] = float(pd.to_numeric(frames["pointwise"]["local_waic"], errors="coerce").sum())
+    if "criteria" in frames:
+        saved.criteria |= {
+            key: float(frames["criteria"][key].iloc[0]) for key in ("waic", "dic") if key in frames["criteria"]
+        }
+    return saved
+
+
+def _by_term(frame: pd.DataFrame, saved: SavedFit) -> dict[str, pd.DataFrame]:
+    """A column ``term`` names each row's. ``write.csv`` of the whole list puts the name before each column's."""
+    if "term" in frame:
+        return {str(name): own for name, own in frame.groupby("term", sort=False)}
+    if prefixes := [str(name)[:-4] for name in frame if str(name).endswith(".mean")]:
+        return {own[:-1]: frame.rename(columns=lambda name, p=own: str(name).removeprefix(p)) for own in prefixes}
+    owners = [owner for _, owner in map(split, [] if saved.theta is None else saved.theta.index) if owner]
+    return {next(iter([*saved.effects, *owners]), ""): frame}
+
+
+def _covariance_of_design(joint: pd.DataFrame, size: int) -> np.ndarray | None:
+    """INLA's integration points lie on a grid or a sphere in the coordinates where its Gaussian is standard.
+
+    So their scatter has the correlations of that Gaussian.
+    """
+    points = joint.iloc[:, :size].to_numpy(float)
+    if joint.shape[1] <= size or len(points) <= 2 * size or not np.isfinite(points).all():
+        return None
+    weighted = [name for name in joint if "weight" in str(name).lower()]
+    weights = np.nan_to_num(joint[weighted[0]].to_numpy(float)).clip(1e-300) if weighted and size <= 2 else None
+    return np.atleast_2d(np.cov(points.T, aweights=weights))

@@ -1,0 +1,127 @@
+"""The ``f()`` terms of a saved fit, from its formula, its log, and what is left of ``inla()``'s own frame.
+
+That frame also holds the user's environment variables, so it is only ever asked for ``gp$random.spec``.
+"""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+
+from mbym_jax.data.files.r_matrices import sparse_matrix
+from mbym_jax.data.files.r_objects import RValue
+from mbym_jax.inla.read.saved_fit import Hyper, Term
+
+OPTIONS = ("constr", "scale.model", "adjust.for.con.comp", "rankdef", "diagonal")
+LOGGED = {
+    "scale.model": r"scale\.model\[(\d)\]",
+    "adjust.for.con.comp": r"adjust\.for\.con\.comp\[(\d)\]",
+    "rankdef": r"rank-deficiency [^\[\n]*\[(\d+)\]",
+    "diagonal": r"\sdiagonal=\[([\d.e+-]+)\]",
+}
+
+
+def text_of(value: RValue) -> str:
+    """A single string or symbol."""
+    return "".join(value.strings())
+
+
+def evaluated(expression: RValue, fit: RValue) -> RValue:
+    """A constant, or the value of a name in the fit's data or calling frame. A call is not run, so it is ``NULL``."""
+    if expression.type.name != "SYM":
+        return RValue() if expression.type.name == "LANG" else expression
+    name, arguments = text_of(expression), fit[".args"]
+    return arguments["data"][name] or arguments[".parent.frame"].variable(name)
+
+
+def matrix_of(value: RValue) -> sparse.csr_array | None:
+    """A plain matrix, one of the Matrix package, or the adjacency of an ``inla.graph``."""
+    if "inla.graph" in value.classes:
+        neighbours = [own.numbers().astype(int) - 1 for _, own in value["nbs"].items()]
+        size, columns = int(value["n"].numbers()[0]), np.concatenate(neighbours)
+        rows = np.repeat(np.arange(len(neighbours)), [len(own) for own in neighbours])
+        return sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(size, size))
+    return sparse_matrix(value) if value.attribute("Dim") or value.numbers().ndim == 2 else None
+
+
+def hyperparameters(owner: RValue) -> list[Hyper]:
+    """Those of one entry of ``all.hyper``."""
+    return [
+        Hyper(
+            text_of(own["name"]),
+            text_of(own["prior"]).strip(),
+            own["param"].numbers(),
+            float(own["initial"].numbers().sum()) if own["fixed"].numbers().any() else None,
+        )
+        for _, own in owner["hyper"].items()
+    ]
+
+
+def _calls(expression: RValue) -> Iterator[list[tuple[str, RValue]]]:
+    parts = list(expression.items())
+    if parts and parts[0][1].strings() == ["f"]:
+        yield parts[1:]
+    else:
+        for _, part in parts[1:]:
+            yield from _calls(part)
+
+
+def _specifications(fit: RValue) -> dict[str, RValue]:
+    """The evaluated arguments of each ``f()``, which the hyperparameters' transforms keep alive by accident."""
+    scopes = [own["to.theta"] for _, term in fit["all.hyper"]["random"].items() for _, own in term["hyper"].items()]
+    for _ in range(4):
+        scopes = [outer for scope in scopes for outer in scope.scopes()]
+        for scope in scopes:
+            if found := scope.variable("gp")["random.spec"]:
+                return {text_of(own["term"]): own for _, own in found.items()}
+    return {}
+
+
+def read_terms(fit: RValue) -> list[Term]:
+    """In the order of ``summary.random``."""
+    calls = {text_of(call[0][1]): call for call in _calls(fit[".args"]["formula"]) if call}
+    priors = {text_of(own["hyperid"]): own for _, own in fit["all.hyper"]["random"].items()}
+    sections = re.split(r"\bsection=\[(.*?)\]", "\n".join(fit["logfile"].strings()))
+    logs, specifications = dict(zip(sections[1::2], sections[2::2], strict=True)), _specifications(fit)
+    models, sizes = fit["model.random"].strings(), [own for _, own in fit["size.random"].items()]
+    terms = []
+    for at, (name, _) in enumerate(fit["summary.random"].items()):
+        term = Term(name, "".join(models[at : at + 1]))
+        # R-INLA mends names with brackets or spaces before it files their priors.
+        term.hyper = hyperparameters(
+            priors.get(name) or (next(iter(priors.values())) if len(priors) == 1 else RValue())
+        )
+        for size in sizes[at : at + 1]:
+            term.copies = int(np.prod([*size["ngroup"].numbers(), *size["nrep"].numbers()]))
+        if name in calls:
+            _add_arguments(term, calls[name], specifications.get(name, RValue()), fit)
+        log = logs.get(name, "")
+        term.options |= {key: float(match[1]) for key, own in LOGGED.items() if (match := re.search(own, log))}
+        term.scales = [(int(n), float(scale)) for n, scale in re.findall(r"size\[(\d+)\] scale\[([\d.e+-]+)\]", log)]
+        terms.append(term)
+    return terms
+
+
+def _add_arguments(term: Term, call: list[tuple[str, RValue]], specification: RValue, fit: RValue) -> None:
+    written = {key: value for key, value in call[1:] if value}
+    term.written = set(written)
+
+    def given(key: str) -> RValue:
+        return evaluated(written.get(key, RValue()), fit)
+
+    for key in set(OPTIONS) & term.written:
+        spelled = {"T": [1.0], "F": [0.0]}.get(text_of(written[key]), [])
+        # On a map in pieces, f() turns constr into an extraconstr.
+        turned = [1.0] * (key == "constr" and "extraconstr" not in written and bool(specification["extraconstr"]))
+        values = [*spelled, *turned, *specification[key].numbers() * 1.0] if not given(key) else given(key).numbers()
+        term.options[key] = float(values[0]) if len(values) else None
+    for key in ("graph", "Cmatrix"):
+        for value in (given(key), specification[key]):
+            if (matrix := matrix_of(value)) is not None:
+                term.matrix = matrix
+    if "extraconstr" in written:
+        call_of = written["extraconstr"]
+        extra = specification["extraconstr"] or given("extraconstr")
+        sums, totals = (extra[key] or evaluated(call_of[key], fit) for key in ("A", "e"))
+        term.sums, term.totals = matrix_of(sums), totals.numbers()

@@ -1,0 +1,1 @@
+"""Priors: by name, by preset, and as groups of parameters."""

@@ -1,0 +1,112 @@
+"""What a latent structure has to say about itself."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+from jax import Array
+
+from mbym_jax.distributions.base import SpatialEffect
+from mbym_jax.distributions.field import Field, intrinsic_field
+from mbym_jax.errors import InputError
+from mbym_jax.graph import Graph
+from mbym_jax.models.priors.book import PriorBook
+from mbym_jax.models.priors.covariance import Covariance
+from mbym_jax.models.priors.named import SCALE, Kind
+from mbym_jax.models.priors.parameters import Parameters, Report, Values, Vector
+from mbym_jax.settings import ModelSettings, PriorSettings
+
+INTRINSIC_OPTIONS = {"scale": True, "per_component": True, "sum_to_zero": True}
+
+
+class Latent:
+    """A structure for the effect ``Z``. A subclass sets ``field`` and ``parameters`` in ``build``.
+
+    A univariate structure gives each outcome an independent copy, with hyperparameters of its own.
+
+    Attributes
+    ----------
+    defaults
+        The options that the structure takes.
+    start
+        A plausible standard deviation of the effect, at which searches begin.
+    """
+
+    title: ClassVar[str]
+    defaults: ClassVar[Mapping[str, Any]] = {}
+    # Whether the effect is the sum of a spatial and an unstructured part.
+    has_parts: ClassVar[bool] = False
+    multivariate: ClassVar[bool] = False
+    field: Field
+    parameters: list[Parameters]
+    # The parameters of its ``log_correction``. With one, the effect has no exact draws.
+    corrected_by: tuple[str, ...] = ()
+
+    def __init__(
+        self, graph: Graph, outcomes: Sequence[str], options: Mapping[str, Any], book: PriorBook, start: float
+    ) -> None:
+        self.graph, self.outcomes, self.book, self.start = graph, outcomes, book, start
+        self.options = {**self.defaults, **options}
+        size = len(outcomes)
+        # bigDM's CAR_INLA is flat on each sd. Its M-models have Wishart(p + 2, I), which for one sd is chi(3).
+        scales = dict.fromkeys(("sigma", "sigma_u", "sigma_v"), "chi(3)" if self.multivariate else "flat")
+        uniform = {"phi": "uniform", "alpha": "uniform"}
+        book.add_presets({"bigdm": {"covariance": f"wishart({size + 2})", **scales, **uniform}})
+        book.add_presets(self.presets(size))
+        self.build()
+
+    def presets(self, outcomes: int) -> Mapping[str, Mapping[str, Any]]:
+        """The hyperpriors that other packages give this structure."""
+        return {}
+
+    @classmethod
+    def preset_options(cls, model: ModelSettings, priors: PriorSettings) -> Mapping[str, Any]:
+        """The options that it takes to repeat the prior of the preset."""
+        return {}
+
+    def build(self) -> None:
+        raise NotImplementedError
+
+    def distribution(self, values: Values) -> SpatialEffect:
+        """The effect's distribution at these hyperparameters."""
+        raise NotImplementedError
+
+    def report(self, values: Values) -> Report:
+        """The hyperparameters on the scales that users read."""
+        return {name: entry for group in self.parameters for name, entry in group.report(values).items()}
+
+    def log_correction(self, values: Values, effect: Array) -> Array | None:
+        """``log p(Z) - log q(Z)``, if the effect ``(outcome, area)`` has a law ``p`` other than ``distribution``."""
+        return None
+
+    def field_sums(self, effect: np.ndarray, field_loading: np.ndarray) -> np.ndarray:
+        """What the constraints make each column of ``F`` sum to ``(outcome,)``, given the effect."""
+        return np.zeros(len(effect))
+
+    def scaled_field(self) -> Field:
+        """The ICAR of the models with a ``phi``, which is a share of variance only if ``u`` has variance 1."""
+        for key in INTRINSIC_OPTIONS:
+            if not self.options[key]:
+                raise InputError(
+                    f"{key} = false does not go with this model: phi is a share of the variance only when the ICAR "
+                    'is scaled and sums to zero on each component. latent = "bym" has that option.'
+                )
+        return intrinsic_field(self.graph, True, True, True)
+
+    def scale(self, name: str = "sigma") -> Vector:
+        """A standard deviation for each outcome."""
+        return Vector(name, self.book.take(name, shorthand="sigma"), SCALE, self.outcomes, start=self.start)
+
+    def covariance(self) -> Covariance:
+        """The covariance between outcomes."""
+        return Covariance(self.book.take, self.outcomes, self.start)
+
+    def share(self, name: str, kind: Kind, by: str | None = "outcome", default: str | None = None) -> Vector:
+        """``phi`` or ``alpha``: one for each outcome or factor, or one for all."""
+        labels = {"outcome": self.outcomes, "factor": factor_labels(len(self.outcomes)), None: ["all outcomes"]}
+        return Vector(name, self.book.take(name, default), kind, labels[by], dim=by or "")
+
+
+def factor_labels(count: int) -> list[str]:
+    """The names of the directions that are not outcomes."""
+    return [str(number) for number in range(1, count + 1)]

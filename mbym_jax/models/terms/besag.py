@@ -1,0 +1,71 @@
+"""Independent areas, the intrinsic CAR, and their sums."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from mbym_jax.distributions import BYM, BYM2, ICAR, IID
+from mbym_jax.distributions.field import independent_field, intrinsic_field
+from mbym_jax.models.priors.named import proportion
+from mbym_jax.models.priors.parameters import Values
+from mbym_jax.models.terms.base import INTRINSIC_OPTIONS, Latent
+
+
+class Iid(Latent):
+    title = "independent effects"
+
+    def presets(self, outcomes: int) -> Mapping[str, Mapping[str, Any]]:
+        return {"inla": {"sigma": "gamma_precision(1, 5e-5)"}}
+
+    def build(self) -> None:
+        self.field = independent_field(self.graph)
+        self.parameters = [self.scale()]
+
+    def distribution(self, values: Values) -> IID:
+        return IID(self.graph, values["sigma"])
+
+
+class Icar(Latent):
+    title = "an intrinsic CAR"
+    defaults = INTRINSIC_OPTIONS
+
+    def presets(self, outcomes: int) -> Mapping[str, Mapping[str, Any]]:
+        return {"inla": {"sigma": "gamma_precision(1, 5e-5)"}, "inlamsm": {"sigma": "flat"}}
+
+    def build(self) -> None:
+        self.field = intrinsic_field(self.graph, *self.options.values())
+        self.parameters = [self.scale()]
+
+    def distribution(self, values: Values) -> ICAR:
+        return ICAR(self.graph, values["sigma"], **self.options)
+
+
+class Bym(Latent):
+    has_parts = True
+    title = "the BYM, an intrinsic CAR plus independent effects"
+    defaults = INTRINSIC_OPTIONS
+
+    def presets(self, outcomes: int) -> Mapping[str, Mapping[str, Any]]:
+        return {"inla": dict.fromkeys(("sigma_u", "sigma_v"), "gamma_precision(1, 5e-4)")}
+
+    def build(self) -> None:
+        self.field = intrinsic_field(self.graph, *self.options.values())
+        self.parameters = [self.scale("sigma_u"), self.scale("sigma_v")]
+
+    def distribution(self, values: Values) -> BYM:
+        return BYM(self.graph, values["sigma_u"], values["sigma_v"], **self.options)
+
+
+class Bym2(Latent):
+    has_parts = True
+    title = "the BYM2, a mixture of a scaled intrinsic CAR and independent effects"
+    defaults = INTRINSIC_OPTIONS
+
+    def presets(self, outcomes: int) -> Mapping[str, Mapping[str, Any]]:
+        return {"inla": {"sigma": "pc(1, 0.01)", "phi": "pc(0.5, 0.5)"}}
+
+    def build(self) -> None:
+        self.field = self.scaled_field()
+        self.parameters = [self.scale(), self.share("phi", proportion(self.graph), default="pc(0.5, 0.5)")]
+
+    def distribution(self, values: Values) -> BYM2:
+        return BYM2(self.graph, values["sigma"], values["phi"])

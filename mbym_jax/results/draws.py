@@ -1,0 +1,109 @@
+"""Draws as labelled arrays, in ArviZ's layout."""
+
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from mbym_jax.data.dataset import Dataset
+from mbym_jax.models.model import Model
+from mbym_jax.models.terms.base import factor_labels
+from mbym_jax.sampling.coordinates import Coordinates
+from mbym_jax.sampling.kernel import Draws
+
+SAMPLE = ("chain", "draw")
+
+
+def labelled(dataset: Dataset, variables: Mapping[str, tuple[Sequence[str], np.ndarray]]) -> xr.Dataset:
+    """Arrays ``(chain, draw, *dims)`` with their coordinates. Empty ones are left out."""
+    arrays = xr.Dataset({name: ((*SAMPLE, *dims), values) for name, (dims, values) in variables.items() if values.size})
+    labels = {
+        "term": dataset.terms,
+        "area": dataset.graph.ids,
+        "outcome": dataset.outcomes,
+        "outcome2": dataset.outcomes,
+        "factor": factor_labels(len(dataset.outcomes)),
+    }
+    return arrays.assign_coords(
+        {
+            dim: np.array(labels[dim], dtype=str) if dim in labels else np.arange(size)
+            for dim, size in arrays.sizes.items()
+        }
+    )
+
+
+class Reporter:
+    """From ``theta`` to the parameters on the scales that users read.
+
+    Attributes
+    ----------
+    dims
+        Each parameter's dimensions.
+    """
+
+    def __init__(self, model: Model, coordinates: Coordinates) -> None:
+        self.dims: dict[str, tuple[str, ...]] = {}
+
+        def report(theta: jax.Array) -> dict[str, jax.Array]:
+            entries = model.report(coordinates.decode(theta)[0])
+            self.dims.update({name: dims for name, (dims, _) in entries.items()})
+            return {name: value for name, (_, value) in entries.items()}
+
+        self._report = jax.jit(jax.vmap(jax.vmap(report)))
+
+    def __call__(self, theta: np.ndarray) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
+        """``theta`` is ``(chain, draw, theta)``."""
+        values = jax.device_get(self._report(theta))
+        return {name: (dims, values[name]) for name, dims in self.dims.items()}
+
+
+def groups_of(dataset: Dataset, reporter: Reporter, chains: list[Draws]) -> dict[str, xr.Dataset]:
+    """The groups ``posterior`` and ``sample_stats``. ``chains`` is emptied, to hold the draws only once."""
+    parameters = reporter(np.stack([chain.theta for chain in chains]))
+    statistics = {name: np.stack([chain.statistics[name] for chain in chains]) for name in chains[0].statistics}
+    kinds = {"diverging": bool, "n_steps": np.int32}
+    effect = np.empty((len(chains), len(chains[0].effect), *dataset.shape[::-1]), dtype=np.float32)
+    while chains:
+        effect[len(chains) - 1] = chains[-1].effect.swapaxes(1, 2)
+        chains.pop()
+    return {
+        "posterior": labelled(dataset, parameters | {"effect": (("area", "outcome"), effect)}),
+        "sample_stats": labelled(
+            dataset,
+            {
+                name: ((), values.astype(kinds.get(name, float)))
+                for name, values in statistics.items()
+                if not np.isnan(values).all()
+            },
+        ),
+    }
+
+
+def scalars(posterior: xr.Dataset) -> Iterator[tuple[str, np.ndarray]]:
+    """Each distinct fixed effect and hyperparameter, named as ArviZ would, with its draws ``(chain, draw)``."""
+    for name, array in posterior.data_vars.items():
+        if name == "effect":
+            continue
+        dims = array.dims[2:]
+        for index in np.ndindex(array.shape[2:]):
+            repeats = "outcome2" in dims and index[0] < index[1] + (name == "correlation")
+            if not repeats:
+                labels = ", ".join(str(array[dim].values[at]) for dim, at in zip(dims, index, strict=True))
+                yield f"{name}[{labels}]" if dims else str(name), array.values[(..., *index)]
+
+
+def for_arviz(groups: Mapping[str, xr.Dataset]) -> Any:
+    """An InferenceData for ArviZ before 1.0, and a DataTree from 1.0."""
+    arviz = import_arviz()
+    return arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xr.DataTree.from_dict(dict(groups))
+
+
+def import_arviz() -> Any:
+    """ArviZ, without the notice of its coming release that 0.23 gives on import. Both generations are served."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+        import arviz
+    return arviz

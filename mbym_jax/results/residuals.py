@@ -1,0 +1,66 @@
+"""Replicated responses, and the residuals that are held against them."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import sparse
+
+from mbym_jax.models.simulation import draw_responses
+from mbym_jax.results.draws import SAMPLE
+from mbym_jax.results.result import Result
+
+
+def posterior_predictive(fit: Result, draws: int | None, seed: int) -> xr.DataArray:
+    """New responses ``(chain, draw, row)``, at about ``draws`` evenly spaced draws of each chain or at all."""
+    data, (chains, length) = fit.dataset, fit.sample_shape
+    kept = np.arange(0, length, max(length // max(draws or length, 1), 1))
+    rows = np.arange(len(data.area))
+    eta = np.concatenate([fit.row_predictor(block)[..., kept] for block in fit.blocks(rows)])
+    extra = {name: v.reshape(chains, length, -1)[:, kept][..., data.outcome] for name, v in fit.extra().items()}
+    drawn = draw_responses(fit.family, data, np.moveaxis(eta, 0, -1), extra, np.random.default_rng(seed))
+    return xr.DataArray(drawn, {"chain": np.arange(chains), "draw": kept, "row": rows}, (*SAMPLE, "row"), "response")
+
+
+def replicates(fit: Result, count: int = 400) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For about ``count`` samples: each row's mean response, its variance and a new one, all ``(sample, row)``."""
+    data, family = fit.dataset, fit.family
+    chain, draw = fit.thinned(count)
+    eta = fit.posterior["effect"].values[chain, draw][:, data.area, data.outcome].astype(float)
+    if data.terms:
+        eta += fit.posterior["beta"].values[chain, draw] @ data.design.T
+    sample = np.ravel_multi_index((chain, draw), fit.sample_shape)
+    extra = {name: values[sample][:, data.outcome] for name, values in fit.extra().items()}
+    mean = family.mean(eta)
+    new = draw_responses(family, data, eta, extra, np.random.default_rng(0))
+    return data.exposure * mean, family.variance(mean, data.exposure, extra), new
+
+
+def morans_i(values: np.ndarray, adjacency: sparse.csr_array) -> np.ndarray:
+    """Moran's I of each row of ``values`` ``(sample, area)``."""
+    centred = values - values.mean(axis=1, keepdims=True)
+    return values.shape[1] / adjacency.sum() * ((centred @ adjacency) * centred).sum(axis=1) / (centred**2).sum(axis=1)
+
+
+def residual_autocorrelation(fit: Result) -> pd.DataFrame:
+    """Moran's I of each outcome's Pearson residuals, against what the model itself would produce.
+
+    Residuals are taken at each draw. ``morans_i`` is their mean I, ``low`` and ``high`` bound 95% of the I of
+    replicated data, and ``p_value`` is how often replicated data have the larger I.
+    """
+    data, (outcomes, areas) = fit.dataset, fit.dataset.shape
+    mean, variance, new = replicates(fit)
+    rows = np.flatnonzero(data.informative & ~np.isnan(data.response))
+    to_cells = sparse.csr_array(
+        (np.ones(len(rows)), (np.arange(len(rows)), data.cell[rows])), (len(rows), outcomes * areas)
+    )
+    spread = np.sqrt(variance[:, rows] @ to_cells)
+    table = {}
+    for at, outcome in enumerate(data.outcomes):
+        known = np.unique(data.area[rows][data.outcome[rows] == at])
+        adjacency, cells = data.graph.adjacency[known][:, known], at * areas + known
+        table[outcome] = [np.nan] * 4
+        if adjacency.nnz:
+            residuals = (((y - mean)[:, rows] @ to_cells)[:, cells] / spread[:, cells] for y in (data.response, new))
+            actual, replicated = (morans_i(own, adjacency) for own in residuals)
+            table[outcome] = [actual.mean(), *np.quantile(replicated, [0.025, 0.975]), (replicated >= actual).mean()]
+    return pd.DataFrame(table, ["morans_i", "low", "high", "p_value"]).T.rename_axis("outcome")

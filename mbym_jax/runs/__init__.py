@@ -1,0 +1,1 @@
+"""From settings to results: one run with its chains and checkpoints, batches on workers, simulation and calibration."""

@@ -1,0 +1,183 @@
+"""Many fits, of which any may fail without stopping the others."""
+
+import warnings
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from tqdm.auto import tqdm
+
+from mbym_jax.data.files.spreadsheet import csv_text
+from mbym_jax.errors import ConvergenceWarning, InputError, first_few, notice
+from mbym_jax.files import write_atomically
+from mbym_jax.results.result import Result
+from mbym_jax.results.storage import read_result, read_run, verdict_of
+from mbym_jax.runs import plans
+from mbym_jax.runs.config_file import read_config
+from mbym_jax.runs.fit import Fit
+from mbym_jax.runs.plans import Job, Plan
+from mbym_jax.runs.workers import Parcel, Workers
+from mbym_jax.sampling.devices import usable_cores
+from mbym_jax.settings import Settings
+
+TABLE = "fits.csv"
+COLUMNS = ["status", "skipped", "r_hat", "ess", "seconds", "reason"]
+Row = dict[str, Any]
+
+
+class Batch(Mapping[str, Fit]):
+    """The fits that were made, by name. Those in folders are loaded when asked for. Print it for the summary."""
+
+    def __init__(self, rows: Mapping[str, Row], made: Mapping[str, Result | Path]) -> None:
+        self._rows = rows
+        self._fits = {name: own if isinstance(own, Path) else Fit(own) for name, own in made.items()}
+
+    def __getitem__(self, name: str) -> Fit:
+        if name in self._rows and name not in self._fits:
+            raise KeyError(f"{name} failed: {self._rows[name]['reason']}")
+        own = self._fits[name]
+        return Fit(read_result(own)) if isinstance(own, Path) else own
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._fits
+
+    def __iter__(self) -> Iterator[str]:
+        return (name for name in self._rows if name in self._fits)
+
+    def __len__(self) -> int:
+        return len(self._fits)
+
+    @property
+    def failed(self) -> dict[str, str]:
+        """Why each fit that could not be made was not."""
+        return {name: row["reason"] for name, row in self._rows.items() if row.get("status") == "failed"}
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each fit, with the worst R-hat and ESS of its fixed effects and hyperparameters.
+
+        ``status`` is "converged", "not converged" or "failed", and ``skipped`` marks a fit that was there already.
+        """
+        return pd.DataFrame(self._rows.values(), pd.Index(self._rows, name="fit"), COLUMNS)
+
+    def __repr__(self) -> str:
+        table = self.summary()
+        figures = table.drop(columns="reason").to_string(float_format="{:.4g}".format, na_rep="")
+        return "\n".join([figures, *(f"{name}: {reason}" for name, reason in table["reason"].items() if reason)])
+
+
+def _row_of(made: Result | Path, skipped: bool = False) -> Row:
+    run = read_run(made) if isinstance(made, Path) else made.run | {"convergence": verdict_of(made)}
+    checks = run["convergence"]
+    return {
+        "status": "converged" if checks["converged"] else "not converged",
+        "skipped": skipped,
+        "r_hat": checks["parameters_r_hat"],
+        "ess": min(checks[f"parameters_ess_{kind}"] or 0 for kind in ("bulk", "tail")) or None,
+        "seconds": run["seconds"]["total"],
+        "reason": " ".join(checks["problems"]),
+    }
+
+
+def _failure(name: str, error: BaseException) -> Row:
+    reason = " ".join((str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}").split())
+    notice(f"{name} failed: {reason}")
+    return {"status": "failed", "skipped": False, "reason": reason}
+
+
+def fit_many(
+    fits: Mapping[str, Any] | Sequence[str | Path],
+    out: str | Path | None,
+    workers: Workers,
+    overwrite: bool,
+    progress: bool,
+) -> Batch:
+    """The fits that a user listed, as config files or as keywords."""
+    if isinstance(fits, Mapping):
+        named = [(str(name), given) for name, given in fits.items()]
+    elif isinstance(fits, str | Path) or not all(isinstance(path, str | Path) for path in fits):
+        raise InputError("fits must be a list of config files, or a dict from names to configs or to fit's arguments.")
+    else:
+        named = [(Path(path).stem, path) for path in fits]
+    folder = None if out is None else Path(out)
+    check_names([name for name, _ in named], folder)
+    jobs = {name: Job(name, partial(_settings_of, given), folder and folder / name) for name, given in named}
+    batch = run_batch(jobs, workers, overwrite, False, progress)
+    if folder is not None:
+        write_summary(batch, folder)
+    if unconverged := list(batch.summary().query("status == 'not converged'").index):
+        warnings.warn(f"{first_few(unconverged)} did not converge. See summary().", ConvergenceWarning, stacklevel=3)
+    return batch
+
+
+def _settings_of(given: Any) -> Settings:
+    if isinstance(given, str | Path):
+        return read_config(given)
+    if not isinstance(given, Mapping):
+        raise InputError(f"a fit is a config file or a dict of fit's arguments, not {type(given).__name__}.")
+    return Settings.from_keywords({"file" if key == "graph" else key: value for key, value in given.items()})
+
+
+def check_names(names: list[str], out: Path | None) -> None:
+    """Refuse names that could not each have a folder of their own."""
+    if not names:
+        raise InputError("there are no fits to make.")
+    count = Counter(name.casefold() for name in names)
+    if twins := [name for name in names if count[name.casefold()] > 1]:
+        raise InputError(f"{first_few(twins)} would share a folder or a name. Give the fits different names.")
+    for name in names if out is not None else ():
+        reserved = name.strip(". ") == "" or name.lower() == TABLE or name.endswith(".partial")
+        if reserved or not name.isprintable() or set(name) & set('/\\:*?"<>|'):
+            raise InputError(f'"{name}" cannot be the name of a folder in {out}. Give that fit another name.')
+    if out is not None and out.exists() and not out.is_dir():
+        raise InputError(f"{out} is a file. Choose a folder for the results.")
+
+
+def run_batch(
+    jobs: Mapping[str, Job], workers: Workers, overwrite: bool, extend: bool, progress: bool, fill_cores: bool = False
+) -> Batch:
+    """Check every job, and only then sample. With ``fill_cores``, as many fits run at once as the cores allow."""
+    if extend and workers.client is not None:
+        raise InputError("--extend does not go with --scheduler. Extend fits on this machine.")
+    rows: dict[str, Row] = {name: {} for name in jobs}
+    made: dict[str, Result | Path] = {}
+    waiting: dict[str, Plan] = {}
+    for name, job in jobs.items():
+        try:
+            own = plans.read_job(job, workers.client is None, extend)
+            if job.folder is not None and not overwrite and plans.is_finished(own.problem, job.folder):
+                notice(f"{job.folder} already holds the fit of {job.source}, so it is left as it is.")
+                rows[name], made[name] = _row_of(job.folder, skipped=True), job.folder
+            else:
+                waiting[name] = plans.with_folder(job, own, overwrite)
+        except (InputError, OSError) as error:
+            rows[name] = _failure(name, error)
+    if fill_cores and waiting:
+        chains = max(own.problem.settings.sampler.chains for own in waiting.values())
+        workers = workers._replace(processes=max(min(usable_cores() // chains, len(waiting)), 1))
+
+    def task(own: Plan) -> Callable[[], Any]:
+        if workers.here:
+            return partial(plans.carry_out, own, progress=False)
+        destination = own.destination if workers.client is None else None
+        return partial(plans.carry_out_elsewhere, Parcel.of(own.problem), destination, extend)
+
+    ended = workers.completed({name: task(own) for name, own in waiting.items()})
+    for name, outcome in tqdm(ended, "fits", len(waiting), disable=not (progress and waiting), mininterval=2):
+        try:
+            result = plans.received(waiting.pop(name), outcome())
+            rows[name], made[name] = _row_of(result), result
+        except Exception as error:  # whatever went wrong with this fit, the others can go on
+            rows[name] = _failure(name, error)
+    return Batch(rows, made)
+
+
+def write_summary(batch: Batch, out: Path) -> None:
+    """Write ``TABLE``, unless a file of the user's has that name, or no fit was made."""
+    text, path = csv_text(batch.summary().reset_index()), out / TABLE
+    if path.exists() and b"status,skipped" not in path.read_bytes()[:100]:
+        notice(f"{path} is not a summary of fits, so it is left as it is.")
+    elif out.is_dir():
+        write_atomically(path, text)

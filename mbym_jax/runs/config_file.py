@@ -1,0 +1,52 @@
+"""Read settings from a TOML file."""
+
+import os
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from mbym_jax.data.files.text import read_text
+from mbym_jax.errors import InputError, naming, nearest
+from mbym_jax.settings import KEYS, SECTIONS, Settings
+
+
+def read_config(path: str | Path) -> Settings:
+    """A TOML file's settings. Paths in it are relative to the file."""
+    text, given = read_text(path), {}
+    with naming(path):
+        for section, entries in _parse(text).items():
+            if section in KEYS and section not in SECTIONS:
+                raise InputError(f"{section} belongs under [{KEYS[section].section}].")
+            if section not in SECTIONS or not isinstance(entries, dict):
+                raise InputError(f"[{section}] is not a known section{nearest(section, SECTIONS)}.")
+            for name, value in entries.items():
+                if name not in SECTIONS[section]:
+                    elsewhere = f". It belongs under [{KEYS[name].section}]" if name in KEYS else nearest(name, KEYS)
+                    raise InputError(f'[{section}] has no key "{name}"{elsewhere}.')
+                given[name] = _beside(Path(path), name, value) if KEYS[name].about.is_file else value
+        return Settings.from_keywords(given)
+
+
+def _parse(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        hint = ""
+        if place := re.search(r"line (\d+)", str(error)):
+            line = text.split("\n")[int(place[1]) - 1]
+            if re.search("[\u201c\u201d\u2018\u2019]", line):
+                hint = ' Use straight quotation marks ("), not curly ones.'
+            elif "\\" in line:
+                hint = " Write paths with / in place of \\."
+            elif "\u00a0" in line:
+                hint = " The line has a no-break space: retype its spaces."
+        raise InputError(f"this is not valid TOML: {error}.{hint}") from None
+
+
+def _beside(config: Path, name: str, value: Any) -> Any:
+    if name == "C" and isinstance(value, list):
+        return value
+    if not isinstance(value, str) or not value.isprintable():
+        raise InputError(f"{name} = {value!r} should be a file's path in quotes, written with / in place of \\.")
+    return config.parent / os.path.expanduser(value.replace("\\", "/"))

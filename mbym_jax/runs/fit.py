@@ -1,0 +1,164 @@
+"""The object that users hold. It gives a ``Result`` its public names, and hands out copies of its tables."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+import xarray as xr
+
+from mbym_jax import report
+from mbym_jax.errors import InputError, counted
+from mbym_jax.files import write_atomically
+from mbym_jax.graph import Graph
+from mbym_jax.results import export, parts, residuals, storage
+from mbym_jax.results.convergence import Convergence
+from mbym_jax.results.criteria import Criteria
+from mbym_jax.results.draws import for_arviz
+from mbym_jax.results.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Fit:
+    """A finished fit. ``mbym_jax.fit`` and ``mbym_jax.load`` make one."""
+
+    def __init__(self, result: Result) -> None:
+        self._result = result
+
+    @property
+    def run(self) -> dict[str, Any]:
+        """The contents of ``run.json``: the config with every default filled in, versions and times."""
+        return self._result.run
+
+    @property
+    def graph(self) -> Graph:
+        """The graph that was fitted."""
+        return self._result.dataset.graph
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The table that was fitted, in long form. ``row`` in the draws counts its rows from 0."""
+        return self._result.dataset.table.copy()
+
+    @cached_property
+    def idata(self) -> Any:
+        """The draws for ArviZ: an InferenceData before its version 1.0, and a DataTree from then on."""
+        return for_arviz(self._result.all_groups())
+
+    def summary(self) -> pd.DataFrame:
+        """Fixed effects and hyperparameters, with R-hat, ESS and the Monte Carlo error of the mean."""
+        return self._result.summary.copy()
+
+    def areas(self, diagnostics: bool = False) -> pd.DataFrame:
+        """One row for each area and outcome: a GeoDataFrame when the graph has geometry.
+
+        The estimates are of the relative risk ``exp(X beta + Z)``, and ``exceedance`` is ``P(risk > 1)``.
+        For other families they are of the inverse link, and exceedance is over the outcome's overall level.
+
+        Parameters
+        ----------
+        diagnostics
+            Add each row's Monte Carlo error, ESS and R-hat.
+        """
+        return export.area_table(self._result, diagnostics)
+
+    @property
+    def convergence(self) -> Convergence:
+        """The checks of R-hat, ESS and divergences. Print it for the verdict and any remedy."""
+        return self._result.convergence
+
+    @property
+    def converged(self) -> bool:
+        """Whether every check of ``convergence`` passed."""
+        return self.convergence.converged
+
+    def log_likelihood(self) -> xr.DataArray:
+        """The log likelihood ``(chain, draw, row)`` of each row that has a response."""
+        return self._result.log_likelihood()
+
+    def criteria(self) -> Criteria:
+        """PSIS-LOO, WAIC and DIC. Print it for the totals, and for a warning if LOO is unreliable."""
+        return self._result.criteria
+
+    def posterior_predictive(self, draws: int | None = None, seed: int = 1) -> xr.DataArray:
+        """New responses ``(chain, draw, row)`` for every row, those with a missing or suppressed one included.
+
+        Parameters
+        ----------
+        draws
+            Use about this many evenly spaced draws of each chain, and not all.
+        """
+        return residuals.posterior_predictive(self._result, draws, seed)
+
+    def parts(self) -> pd.DataFrame:
+        """Posterior means of the spatial and the unstructured part of the effect, for the BYM-type models."""
+        return self._parts.copy()
+
+    @cached_property
+    def _parts(self) -> pd.DataFrame:
+        return parts.effect_parts(self._result)
+
+    def morans_i(self) -> pd.DataFrame:
+        """Moran's I of each outcome's Pearson residuals, with the 95% range and the p-value from replicated data."""
+        return residuals.residual_autocorrelation(self._result)
+
+    def plot_map(self, kind: str = "risk") -> "Figure":
+        """Maps of "risk" (beside the raw ratio), "exceedance", "uncertainty", or the effect's two "parts"."""
+        return report.maps.map_of(self._result, kind, lambda: self._parts)
+
+    def plot_priors(self) -> "Figure":
+        """Prior against posterior, for each hyperparameter."""
+        return report.plots.prior_and_posterior(self._result)
+
+    def plot_correlation(self) -> "Figure":
+        """The correlation between outcomes."""
+        return report.plots.correlations(self._result)
+
+    def plot_predictive(self) -> "Figure":
+        """Posterior predictive checks."""
+        return report.plots.predictive_checks(self._result)
+
+    def plot_chains(self, kind: str = "trace") -> "Figure":
+        """ArviZ's "trace" or "rank" plot of the fixed effects and hyperparameters."""
+        return report.plots.chains(self._result, kind)
+
+    def save(self, folder: str | Path, overwrite: bool = False) -> None:
+        """Write the fit to a folder, all at once or not at all. An earlier fit there stays unless ``overwrite``."""
+        storage.save(self._result, folder, overwrite)
+
+    def report(self, path: str | Path) -> None:
+        """Write one HTML page that opens offline."""
+        write_atomically(Path(path), report.fit_page.fit_page(self._result, lambda: self._parts))
+
+    def to_geopackage(self, path: str | Path, overwrite: bool = False) -> None:
+        """Write ``areas()`` with its polygons for QGIS, one layer for each outcome."""
+        export.write_geopackage(self._result, Path(path), overwrite)
+
+    def _repr_html_(self) -> str:
+        return report.pages.render("notebook.html", **report.fit_page.overview(self._result))
+
+    def __repr__(self) -> str:
+        result = self._result
+        model, (chains, draws) = result.settings.model, result.sample_shape
+        heading = (
+            f"{model.formula}, {model.family}, {model.latent}: {counted(self.graph.n, 'area')}, "
+            f"{counted(len(result.dataset.outcomes), 'outcome')}, {counted(chains, 'chain')} of {draws} draws"
+        )
+        table = result.summary.to_string(float_format="{:.4g}".format)
+        return "\n".join([heading, "", table, "", str(result.convergence), *result.cautions])
+
+
+def result_of(fit: Fit, function: str) -> Result:
+    """What lies behind the fit that a user passed to ``function``."""
+    if not isinstance(fit, Fit):
+        raise InputError(f"{function} takes a Fit first, not {type(fit).__name__}. For a folder, use load.")
+    return fit._result  # noqa: SLF001 (the one way behind a Fit)
+
+
+def results_by_name(fits: Mapping[str, Fit] | Sequence[Fit]) -> dict[str, Result]:
+    """Fits in a list are named by their place, from 1."""
+    named = dict(fits) if isinstance(fits, Mapping) else {str(at): own for at, own in enumerate(fits, 1)}
+    return {name: result_of(own, "compare") for name, own in named.items()}

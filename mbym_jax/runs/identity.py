@@ -1,0 +1,70 @@
+"""What two runs must share for one to be the continuation of the other."""
+
+import platform
+from collections.abc import Mapping
+from functools import cache
+from importlib import metadata
+from typing import Any
+
+from mbym_jax._version import __version__
+from mbym_jax.errors import InputError
+from mbym_jax.runs.problem import Problem
+from mbym_jax.sampling.devices import Placement
+from mbym_jax.settings import KEYS, Settings
+
+LIBRARIES = ("jax", "jaxlib", "numpyro", "blackjax", "numba", "qdldl", "numpy", "scipy", "arviz")
+_LENGTH = ("draws", "target_ess", "max_draws")
+
+
+@cache
+def versions() -> dict[str, str]:
+    """Of this package, Python and the libraries that decide the draws."""
+    found = {name: metadata.version(name) for name in LIBRARIES}
+    return {"mbym_jax": __version__, "python": platform.python_version(), **found}
+
+
+def deciding_versions() -> dict[str, str]:
+    """The ``versions`` that the draws depend on."""
+    return {name: version for name, version in versions().items() if name not in ("arviz", "python")}
+
+
+def _identity(settings: Settings, fingerprint: str) -> dict[str, Any]:
+    """Neither the length nor the files' names count. The fingerprint covers their contents."""
+    recorded = settings.updated(chain_method=Placement.of(settings.sampler).chain_method).record()
+    values = {name: value for section in recorded.values() for name, value in section.items()}
+    values = {name: value for name, value in values.items() if name not in _LENGTH and not KEYS[name].about.is_file}
+    return values | {"the data, graph or priors": fingerprint}
+
+
+def run_identity(problem: Problem) -> dict[str, Any]:
+    """The settings and the data, with the software, since stored pieces are valid for the code that made them alone."""
+    software = {f"the version of {name}": version for name, version in deciding_versions().items()}
+    return _identity(problem.settings, problem.fingerprint()) | software
+
+
+def changed_since(problem: Problem, run: Mapping[str, Any]) -> list[str]:
+    """How ``problem`` differs from the fit with this ``run.json``, other than in length."""
+    old = _identity(Settings.from_record(run["config"]), run["fingerprint"])
+    new = _identity(problem.settings, problem.fingerprint())
+    return [key for key in old | new if old.get(key) != new.get(key)]
+
+
+def with_earlier_defaults(settings: Settings, run: Mapping[str, Any]) -> Settings:
+    """``settings``, with the priors of fixed effects that they leave open taken from the fit with this ``run.json``.
+
+    A fit goes on under the priors that it began with, and defaults may have changed since.
+    """
+    earlier = Settings.from_record(run["config"])
+    if settings.priors.preset is not None or earlier.has_object_prior:
+        return settings
+    left_open = (name for name in ("intercept", "fixed") if getattr(settings.priors, name) is None)
+    return settings.updated(**{name: getattr(earlier.priors, name) for name in left_open})
+
+
+def check_extension(problem: Problem, run: Mapping[str, Any]) -> None:
+    """Refuse to continue the fit with this ``run.json`` under other settings or data, or by nothing."""
+    if changed := changed_since(problem, run):
+        raise InputError(f"the fit cannot be extended, because this has changed: {', '.join(changed)}.")
+    have, sampler = Settings.from_record(run["config"]).sampler.draws, problem.settings.sampler
+    if sampler.draws <= have and sampler.target_ess is None:
+        raise InputError(f"the fit has {have} draws a chain already. Set draws above that, or set target_ess.")

@@ -1,0 +1,115 @@
+"""Check a job, with its folder, before anything is sampled. Then carry it out, here or in a worker."""
+
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+from mbym_jax.errors import InputError, naming
+from mbym_jax.results.folder import Destination
+from mbym_jax.results.result import Result
+from mbym_jax.results.storage import fit_destination, read_result, read_run, write_result
+from mbym_jax.runs import identity
+from mbym_jax.runs.problem import Problem, check_machine, prepare
+from mbym_jax.runs.run import run
+from mbym_jax.runs.workers import Parcel
+from mbym_jax.settings import Settings
+
+Files = dict[str, bytes]
+
+
+class Job(NamedTuple):
+    """One fit: what messages call it, the function that reads its settings, and its folder, if it has one."""
+
+    source: str
+    settings: Callable[[], Settings]
+    folder: Path | None
+
+
+class Plan(NamedTuple):
+    """A fit whose input has passed every check, and the time that reading it took."""
+
+    problem: Problem
+    destination: Destination | None
+    extend: bool
+    reading_time: float
+
+
+def plan(job: Job, overwrite: bool, extend: bool) -> Plan:
+    """Check a job that is to run on this machine."""
+    return with_folder(job, read_job(job, True, extend), overwrite)
+
+
+def read_job(job: Job, here: bool, extend: bool) -> Plan:
+    """Check a job's input, and this machine if it is to run ``here``."""
+    began, settings = time.perf_counter(), job.settings()
+    if extend and job.folder is not None and (job.folder / "run.json").is_file():
+        settings = identity.with_earlier_defaults(settings, read_run(job.folder))
+    with naming(job.source):
+        problem = prepare(settings)
+        if here:
+            check_machine(problem)
+    return Plan(problem, None, extend, time.perf_counter() - began)
+
+
+def with_folder(job: Job, own: Plan, overwrite: bool) -> Plan:
+    """Check the job's folder, and whatever unfinished or earlier run it holds."""
+    if job.folder is None:
+        return own
+    destination = fit_destination(job.folder, overwrite or own.extend)
+    destination.check()
+    destination.holds_pieces_of(identity.run_identity(own.problem))
+    if own.extend:
+        with naming(job.source):
+            identity.check_extension(own.problem, read_run(job.folder))
+    return own._replace(destination=destination)
+
+
+def is_finished(problem: Problem, folder: Path) -> bool:
+    """Whether ``folder`` holds this very fit, at least as long."""
+    try:
+        recorded = read_run(folder)
+    except InputError:
+        return False
+    have, wanted = Settings.from_record(recorded["config"]).sampler, problem.settings.sampler
+    long_enough = have.draws >= wanted.draws and have.target_ess == wanted.target_ess
+    return long_enough and not identity.changed_since(problem, recorded)
+
+
+def carry_out(own: Plan, progress: bool) -> Result:
+    """Sample in this process."""
+    earlier = read_result(own.destination.folder) if own.extend and own.destination else None
+    return run(own.problem, time.perf_counter() - own.reading_time, own.destination, progress, earlier)
+
+
+def carry_out_elsewhere(parcel: Parcel, destination: Destination | None, extend: bool) -> Files | None:
+    """Sample in a worker. Without a folder that it can see, it returns the fit's files."""
+    result = carry_out(Plan(parcel.unpack(), destination, extend, 0.0), progress=False)
+    if destination is not None:
+        return None
+    with tempfile.TemporaryDirectory() as scratch:
+        write_result(result, Path(scratch))
+        return {path.name: path.read_bytes() for path in Path(scratch).iterdir()}
+
+
+def received(own: Plan, outcome: Result | Files | None) -> Result | Path:
+    """The result, or its folder, once any files that a worker sent are in place."""
+
+    def write(folder: Path) -> None:
+        for name, contents in outcome.items() if isinstance(outcome, dict) else ():
+            (folder / Path(name).name).write_bytes(contents)
+
+    if own.destination is not None:
+        if isinstance(outcome, dict):
+            with own.destination.claimed():
+                own.destination.publish(write)
+        return own.destination.folder
+    if isinstance(outcome, Result):
+        return outcome
+    with tempfile.TemporaryDirectory() as scratch:
+        write(Path(scratch))
+        result = read_result(Path(scratch))
+    # The files cannot hold a prior that is an object, and the sender still has it.
+    result.settings = result.settings.updated(**vars(own.problem.settings.priors))
+    return result

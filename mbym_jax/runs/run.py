@@ -1,0 +1,177 @@
+"""One run: start, resume or extend a problem's chains, and write the results."""
+
+import io
+import math
+import time
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+from mbym_jax._version import __version__
+from mbym_jax.errors import ConvergenceWarning, InputError, notice, reading
+from mbym_jax.models.observations import observations_of
+from mbym_jax.models.separation import groups_without_cases
+from mbym_jax.results.draws import groups_of
+from mbym_jax.results.folder import Destination
+from mbym_jax.results.result import Result
+from mbym_jax.results.sensitivity import decided_by_priors
+from mbym_jax.results.storage import FORMAT_VERSION, fit_destination, write_result
+from mbym_jax.runs.chains import Chains, Frontier
+from mbym_jax.runs.checkpoint import load_tree, tree_to_bytes
+from mbym_jax.runs.identity import check_extension, run_identity, versions
+from mbym_jax.runs.problem import Problem, assemble, check_machine, prepare
+from mbym_jax.runs.reuse import sampler_of
+from mbym_jax.runs.stopping import draws_to_target
+from mbym_jax.sampling.devices import devices_of, on_host, usable_cores
+from mbym_jax.sampling.kernel import Kernel
+from mbym_jax.settings import Settings
+
+
+def fit(settings: Settings, out: str | Path | None, overwrite: bool, progress: bool) -> Result:
+    """Read, sample and check."""
+    began, destination = time.perf_counter(), _checked_destination(out, overwrite)
+    return _warned(run(prepare(settings), began, destination, progress))
+
+
+def extend(
+    earlier: Result, length: Mapping[str, int | None], out: str | Path | None, overwrite: bool, progress: bool
+) -> Result:
+    """Go on from ``earlier``. ``length`` holds ``draws``, ``target_ess`` and ``max_draws``."""
+    began, destination = time.perf_counter(), _checked_destination(out, overwrite)
+    if earlier.settings.lost_a_prior:
+        raise InputError("this fit has a prior that was a NumPyro object, which its files cannot hold.")
+    keywords = earlier.settings.keywords() | {**length, "draws": length["draws"] or earlier.sample_shape.draws}
+    problem = assemble(Settings.from_keywords(keywords), earlier.dataset)
+    check_extension(problem, earlier.run)
+    return _warned(run(problem, began, destination, progress, earlier))
+
+
+def _checked_destination(out: str | Path | None, overwrite: bool) -> Destination | None:
+    if out is None:
+        return None
+    destination = fit_destination(out, overwrite)
+    destination.check()
+    return destination
+
+
+def _warned(result: Result) -> Result:
+    if not result.convergence.converged:
+        warnings.warn(str(result.convergence), ConvergenceWarning, stacklevel=4)
+    return result
+
+
+def run(
+    problem: Problem, began: float, out: Destination | None, progress: bool, earlier: Result | None = None
+) -> Result:
+    """Sample, or go on from ``earlier``. With ``out``, pieces go to disk as they finish, and the results at the end.
+
+    Parameters
+    ----------
+    began
+        The ``time.perf_counter`` at which reading the input started.
+    """
+    check_machine(problem)
+    # Chains have the cores, and BLAS would round differently with another number of threads.
+    with _pieces(problem, out) as folder, on_host(), threadpool_limits(1):
+        result = _sample(problem, began, folder, progress, earlier)
+        if out is not None:
+            out.publish(partial(write_result, result))
+    return result
+
+
+@contextmanager
+def _pieces(problem: Problem, out: Destination | None) -> Iterator[Path | None]:
+    if out is None:
+        yield None
+        return
+    with out.claimed():
+        out.check()
+        yield out.pieces(run_identity(problem))
+
+
+def _sample(problem: Problem, began: float, folder: Path | None, progress: bool, earlier: Result | None) -> Result:
+    settings, dataset, model = problem
+    kernel, reporter = sampler_of(problem)
+    observations = observations_of(dataset, model.family)
+    chains = Chains(kernel, observations, settings.sampler, math.prod(dataset.shape), folder, progress)
+    setup = time.perf_counter() - began
+    frontier = _warm_up(chains) if earlier is None else _frontier_of(earlier, kernel)
+
+    def with_more(before: Result | None, count: int) -> Result:
+        nonlocal frontier
+        frontier, draws = chains.sample(frontier, count)
+        groups = groups_of(dataset, reporter, draws)
+        if before is not None:
+            groups = {name: _appended(before.groups[name], group) for name, group in groups.items()}
+        cap = settings.sampler.target_ess and settings.sampler.draw_cap
+        final = settings.updated(draws=groups["posterior"].sizes["draw"], max_draws=cap)
+        details = _details(problem, final, kernel.describe(frontier.tuning))
+        return Result(dataset, groups, details, tree_to_bytes(frontier), final, model)
+
+    have = 0 if earlier is None else earlier.sample_shape.draws
+    done = earlier is not None and have >= settings.sampler.draws
+    result = earlier if earlier is not None and done else with_more(earlier, settings.sampler.draws - have)
+    while more := draws_to_target(settings.sampler, result.sample_shape.draws, result.convergence):
+        result = with_more(result, more)
+
+    if result is not earlier:
+        result.run["cautions"] = _cautions(result)
+        seconds = {"setup": setup, **chains.seconds, "total": time.perf_counter() - began}
+        spent = earlier.run["seconds"] if earlier else {}
+        result.run["seconds"] = {name: round(value + spent.get(name, 0), 3) for name, value in seconds.items()}
+    return result
+
+
+def _warm_up(chains: Chains) -> Frontier:
+    try:
+        return chains.warm_up()
+    except (FloatingPointError, np.linalg.LinAlgError) as error:
+        raise InputError(
+            f"warm-up broke down ({error}). Check that the expected counts and the priors are on the scale of the "
+            'data. If they are, try method = "nuts".'
+        ) from error
+
+
+def _frontier_of(earlier: Result, kernel: Kernel) -> Frontier:
+    if earlier.sampler_state is None:
+        raise InputError("this fit has no sampler.npz, so it cannot be extended.")
+    if (version := earlier.run["versions"]["mbym_jax"]) != __version__:
+        raise InputError(f"this fit was sampled by mbym_jax {version}, and only that version can extend it.")
+    with reading("sampler.npz", "the state of a sampler"):
+        return load_tree(io.BytesIO(earlier.sampler_state), (*kernel.state_types, Frontier))
+
+
+def _appended(first: xr.Dataset, second: xr.Dataset) -> xr.Dataset:
+    return xr.concat([first, second.assign_coords(draw=second["draw"] + first.sizes["draw"])], "draw", data_vars="all")
+
+
+def _details(problem: Problem, settings: Settings, tuning: Mapping[str, Any]) -> dict[str, Any]:
+    """The part of ``run.json`` that is known before the draws are checked."""
+    return {
+        "format_version": FORMAT_VERSION,
+        "config": settings.record(),
+        "fingerprint": problem.fingerprint(),
+        "versions": dict(versions()),
+        "device": devices_of(settings.sampler.device)[0].device_kind,
+        "cores": usable_cores(),
+        **tuning,
+        "prior_notes": problem.model.prior_notes(),
+    }
+
+
+def _cautions(result: Result) -> list[str]:
+    """Where the priors, and not the data, decide the fixed effects."""
+    dataset, model, decided = result.dataset, result.model, []
+    if model.beta.sampled:
+        beta = result.posterior["beta"].values.reshape(-1, len(dataset.terms))
+        decided = decided_by_priors(model.beta, dataset.terms, beta)
+    for sentence in decided:
+        notice(sentence)
+    return groups_without_cases(dataset, model.family) + decided

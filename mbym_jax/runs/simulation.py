@@ -1,0 +1,94 @@
+"""Data drawn from a model: at stated parameters with the truth beside them, or from the prior."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mbym_jax.data.formula import failures_name
+from mbym_jax.errors import InputError, first_few
+from mbym_jax.models.simulation import PriorDraws, draw_prior, draw_prior_responses
+from mbym_jax.results.draws import for_arviz, labelled, scalars
+from mbym_jax.runs.problem import Problem, prepare
+from mbym_jax.sampling.devices import on_host
+from mbym_jax.sampling.kernel import stream
+from mbym_jax.settings import Settings
+
+
+class Simulated(NamedTuple):
+    """One data set and its truth.
+
+    Attributes
+    ----------
+    table
+        The long table, with simulated responses.
+    parameters
+        The fixed effects and hyperparameters, named as in ``Fit.summary``.
+    areas
+        ``area``, ``outcome``, ``effect`` and ``risk``, in the rows of ``Fit.areas``. For families without expected
+        counts, ``risk`` is the inverse link.
+    """
+
+    table: pd.DataFrame
+    parameters: pd.Series
+    areas: pd.DataFrame
+
+
+def simulate(settings: Settings, count: int) -> list[Simulated]:
+    """More simulations leave the earlier ones as they were."""
+    if isinstance(count, bool) or not isinstance(count, int) or count < 1:
+        raise InputError(f"simulations = {count} should be a whole number, at least 1.")
+    problem = prepare(settings, check_posterior=False, needs_response=False)
+    _check_stated(settings, problem)
+    with on_host():
+        drawn = draw_prior(problem.model, count, stream(settings.sampler.seed, "simulate"))
+    variables = {name: (drawn.dims[name], values[None]) for name, values in drawn.parameters.items()}
+    truths = pd.DataFrame({name: values[0] for name, values in scalars(labelled(problem.dataset, variables))})
+    return [_one(problem, drawn, at, truths.iloc[at].rename("truth").rename_axis("parameter")) for at in range(count)]
+
+
+def _check_stated(settings: Settings, problem: Problem) -> None:
+    """A default prior would make the truth random without the user's knowing."""
+    stated = {key for key, prior in vars(settings.priors).items() if prior is not None}
+    if "sigma" in stated:
+        stated |= {"sigma_u", "sigma_v"}
+    if "correlation" in stated or len(problem.dataset.outcomes) == 1:
+        stated.add("covariance")
+    missing = [key for key in problem.model.priors if key not in stated]
+    if isinstance(settings.priors.fixed, Mapping):
+        missing += [term for term in problem.model.priors.get("fixed", ()) if term not in settings.priors.fixed]
+    if missing:
+        either = " For covariance, sigma and correlation will do." * ("covariance" in missing)
+        raise InputError(f"simulate needs a value, or a prior to draw one from, for {first_few(missing, 10)}.{either}")
+
+
+def _one(problem: Problem, drawn: PriorDraws, at: int, parameters: pd.Series) -> Simulated:
+    settings, data, model = problem
+    own = PriorDraws(drawn.dims, {name: values[[at]] for name, values in drawn.parameters.items()}, drawn.effect[[at]])
+    responses = pd.Series(draw_prior_responses(model, data, own, stream(settings.sampler.seed, "responses", at))[0])
+    if model.family.exposure != "none":
+        if responses.max() > 2**53:
+            raise InputError("the simulated counts are absurdly large. Check the fixed effects and their covariates.")
+        responses = responses.astype("Int64")
+    table = data.table.assign(**{data.response_name: responses})
+    if name := failures_name(settings.model.formula):
+        table[data.column_named(name)] = data.exposure - responses
+    if settings.data.population is not None:
+        table["standardised_expected"] = data.exposure
+
+    (design, cells, shares), effect = data.prediction, own.effect.ravel()
+    risk = shares @ model.family.mean(design @ own.parameters["beta"][0] + effect[cells])
+    return Simulated(table, parameters, pd.DataFrame(data.cell_labels() | {"effect": effect, "risk": risk}))
+
+
+def prior_predictive(settings: Settings) -> Any:
+    """ArviZ's groups ``prior`` and ``prior_predictive``."""
+    _, dataset, model = prepare(settings, check_posterior=False)
+    rng = np.random.default_rng(settings.sampler.seed)
+    with on_host():
+        prior = draw_prior(model, settings.sampler.draws, rng)
+    variables = {name: (prior.dims[name], values[None]) for name, values in prior.parameters.items()}
+    variables["effect"] = (("area", "outcome"), prior.effect.swapaxes(1, 2)[None])
+    responses = {"response": (("row",), draw_prior_responses(model, dataset, prior, rng)[None])}
+    return for_arviz({"prior": labelled(dataset, variables), "prior_predictive": labelled(dataset, responses)})

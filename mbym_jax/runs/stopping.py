@@ -1,0 +1,24 @@
+"""How many more draws a run takes."""
+
+import math
+
+from mbym_jax.errors import notice
+from mbym_jax.results.convergence import Convergence
+from mbym_jax.settings import SamplerSettings
+
+
+def draws_to_target(sampler: SamplerSettings, have: int, convergence: Convergence) -> int:
+    """The length of the next round for chains of ``have`` draws, or 0 once ESS and R-hat pass or the cap is reached."""
+    if sampler.target_ess is None:
+        return 0
+    lowest = min((value for name, value in convergence.figures.items() if "_ess_" in name and value > 0), default=0)
+    enough = lowest >= sampler.target_ess
+    if enough and convergence.chains_agree:
+        return 0
+    if have >= sampler.draw_cap:
+        short = "while R-hat still fails" if enough else f"with an ESS of {lowest:.0f}, short of target_ess"
+        notice(f"max_draws = {sampler.draw_cap} was reached {short}.")
+        return 0
+    # A short run's ESS is rough, so no round more than triples the draws.
+    wanted = math.ceil(have * (1.5 if enough else min(1.15 * sampler.target_ess / max(lowest, 1), 3)))
+    return min(wanted, sampler.draw_cap) - have

@@ -1,0 +1,176 @@
+"""Every setting, declared once: its section, type, default, range and meaning.
+
+After a change here, run ``make generated``, which rewrites ``keywords.py`` and the tables in docs/config.md.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+from mbym_jax.errors import InputError
+from mbym_jax.settings.key import About
+
+
+@dataclass(frozen=True, kw_only=True)
+class DataSettings:
+    """Which table to read, and what its columns are."""
+
+    table: Annotated[Any, About("The [table](inputs.md#tables)", is_file=True)]
+    area: Annotated[str, About("Its column of area ids")]
+    area_name: Annotated[str | None, About("A column of names, for the report")] = None
+    outcome: Annotated[
+        str | None, About("Its column of outcomes. With `wide`, the name of the new column", '`"outcome"` with `wide`')
+    ] = None
+    wide: Annotated[Mapping[str, Mapping[str, str]] | None, About("Each outcome's columns")] = None
+    expected: Annotated[str | None, About("The column of expected counts", "1 in every row")] = None
+    population: Annotated[str | None, About("Or the column of people at risk, which is standardised")] = None
+    strata: Annotated[tuple[str, ...] | None, About("Columns within whose groups `population` is standardised")] = None
+    trials: Annotated[str | None, About("The column of binomial trials, unless the formula has `cbind()`")] = None
+    suppressed: Annotated[Mapping[str, Any] | None, About("Markers of suppressed counts, with their ranges")] = None
+    missing: Annotated[
+        tuple[str | float, ...] | None,
+        About('More markers of a missing value, such as `[":", -999]`, for every column but the ids'),
+    ] = None
+    totals: Annotated[
+        Literal["keep", "drop"] | None,
+        About(
+            'Rows that add up others: `"keep"` fits them all, and `"drop"` leaves out the suspected ones too',
+            "Certain ones are left out",
+        ),
+    ] = None
+    sheet: Annotated[str | None, About("Which sheet, layer or R object holds the table")] = None
+    decimal: Annotated[str | None, About('`"."` or `","`, where the numbers do not show it')] = None
+    encoding: Annotated[str | None, About('Such as `"cp1250"`, for text that is not Unicode or Windows-1252')] = None
+
+    @property
+    def outcome_column(self) -> str | None:
+        """The long table's column of outcomes, if it has one."""
+        return self.outcome or ("outcome" if self.wide is not None else None)
+
+
+@dataclass(frozen=True, kw_only=True)
+class GraphSettings:
+    """Which areas are neighbours, and how they are joined to the table."""
+
+    file: Annotated[Any, About("A map or a graph file. Only `generic2` can do without", is_file=True)] = None
+    id: Annotated[str | None, About("The map's column of ids", "`area`")] = None
+    order: Annotated[Literal["ids", "rows"], About('`"rows"`: node `i` is the table\'s `i`-th distinct area')] = "ids"
+    geometry: Annotated[Any, About("A map to draw on, and to check a graph file against", is_file=True)] = None
+    layer: Annotated[str | None, About("Which layer, R object or sheet of `file`, or else of `geometry`")] = None
+    contiguity: Annotated[Literal["queen", "rook"], About('Or `"rook"`, for which a corner is not enough')] = "queen"
+    snap: Annotated[float, About("Borders this close count as shared", low=0)] = 0.0
+    link_islands: Annotated[bool, About("Link each island to the nearest area")] = False
+    weights: Annotated[bool | None, About("false gives each pair of neighbours the weight 1", "The graph's own")] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelSettings:
+    """The formula, the family and the latent structure. The fields after those are the structure's options."""
+
+    formula: Annotated[str, About("The response and the fixed effects, [as in R](formulas.md)")]
+    family: Annotated[str, About('Or `"negative_binomial"`, `"binomial"`, `"gaussian"`')] = "poisson"
+    latent: Annotated[
+        str | None,
+        About("One of [the structures](models.md#latent-structures)", '`"bym2"`, or `"mbym"` for several outcomes'),
+    ] = None
+    mixing: Annotated[str | None, About('For `mbym`. Or `"factor"`, `"shared"`', '`"outcome"`')] = None
+    correlated: Annotated[bool | None, About("For `imcar` and `pmcar`", "true")] = None
+    loadings: Annotated[str | None, About('For `mmodel`. Or `"free"`', '`"eigen"`')] = None
+    structure: Annotated[str | None, About('For `mmodel`. Or `"leroux"`', '`"car"`')] = None
+    scale: Annotated[bool | None, About("For `icar`, `bym` and `imcar`: scale the ICAR", "true")] = None
+    per_component: Annotated[bool | None, About("For the same: scale and constrain each component", "true")] = None
+    sum_to_zero: Annotated[bool | None, About("Constrain the field", "true if the model is intrinsic")] = None
+    determinant: Annotated[
+        Literal["constrained", "unconstrained"] | None,
+        About(
+            'For `leroux`. Or `"unconstrained"`, [as R-INLA has it](models.md#r-inlas-constraints-and-constants)',
+            '`"constrained"`',
+        ),
+    ] = None
+    C: Annotated[Any, About("For `generic2`: its structure matrix, or a file that holds it", is_file=True)] = None
+    constraint: Annotated[
+        Literal["field", "joint"] | None, About('For `generic2`. Or R-INLA\'s `"joint"`', '`"field"`')
+    ] = None
+    rankdef: Annotated[int | None, About("For `generic2`: the rank deficiency of `C`", "The true one", low=0)] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class PriorSettings:
+    """Each prior is a name such as ``"pc(1, 0.01)"``, a number, a NumPyro distribution, or several of those.
+
+    A fit's fingerprint takes them in this order.
+    """
+
+    preset: Annotated[str | None, About('[The priors of](models.md#presets) `"inla"`, `"bigdm"`, `"inlamsm"`')] = None
+    intercept: Annotated[Any, About("The common intercept")] = None
+    fixed: Annotated[Any, About("The other fixed effects")] = None
+    sigma: Annotated[Any, About("The effect's sd")] = None
+    phi: Annotated[Any, About("The spatial share of its variance")] = None
+    alpha: Annotated[Any, About("The spatial dependence of a proper field")] = None
+    covariance: Annotated[Any, About("The covariance between outcomes")] = None
+    correlation: Annotated[Any, About("Fixes their correlations")] = None
+    sigma_u: Annotated[Any, About("For `bym`: the sd of the spatial part")] = None
+    sigma_v: Annotated[Any, About("For `bym`: the sd of the unstructured part")] = None
+    tau_u: Annotated[Any, About("For `generic2`: the precision of the unstructured part")] = None
+    tau_v: Annotated[Any, About("For `generic2`: the precision of the structured part")] = None
+    free_loadings: Annotated[Any, About("For `mmodel`: the entries of a free `M`")] = None
+    size: Annotated[Any, About("The negative binomial's size")] = None
+    noise: Annotated[Any, About("The Gaussian family's sd")] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class SamplerSettings:
+    """How to sample, for how long, and where."""
+
+    method: Annotated[
+        Literal["auto", "whitened_nuts", "nuts"],
+        About(
+            'The [tuned sampler](sampler.md). `"whitened_nuts"` makes it use NUTS between jumps. `"nuts"` is '
+            "NumPyro's own, on the non-centred model"
+        ),
+    ] = "auto"
+    chains: Annotated[int, About("They run on as many cores as there are", low=1, high=1024)] = 4
+    warmup: Annotated[
+        int | None,
+        About("Iterations of each chain", '1,000 on a small map or with `"nuts"`, down to 300', low=10, high=10**6),
+    ] = None
+    draws: Annotated[int, About("For each chain", low=10, high=10**7)] = 1000
+    seed: Annotated[int, About("It fixes the draws, on one machine with one set of library versions", low=0)] = 1
+    target_accept: Annotated[float, About("Higher takes smaller steps, against divergences", low=0.4, high=0.9999)] = (
+        0.8
+    )
+    max_tree_depth: Annotated[int, About("A trajectory has fewer steps than 2 to this power", low=2, high=15)] = 10
+    jumps: Annotated[
+        int | None,
+        About("Jumps in each iteration. With 0, NUTS does all the moving", "Chosen in warm-up", low=0, high=16),
+    ] = None
+    target_ess: Annotated[
+        int | None, About("Sample on, past `draws`, until every bulk and tail ESS is this high and R-hat passes", low=1)
+    ] = None
+    max_draws: Annotated[int | None, About("The cap for `target_ess`", "10 times `draws`", low=10, high=10**7)] = None
+    device: Annotated[Literal["cpu", "gpu", "tpu"], About('Or [`"gpu"`, `"tpu"`](clusters.md#gpus-and-tpus)')] = "cpu"
+    chain_method: Annotated[
+        Literal["parallel", "vectorized", "sharded"] | None,
+        About('`"parallel"`, `"vectorized"` or `"sharded"`', "To suit the device"),
+    ] = None
+    precision: Annotated[Literal["float64", "float32"], About('Or `"float32"`, for NUTS\'s transitions')] = "float64"
+
+    def __post_init__(self) -> None:
+        if self.jumps is not None and self.method == "nuts":
+            raise InputError('method = "nuts" makes no jumps. Leave jumps out, or use method = "auto".')
+        if self.max_draws is not None and self.target_ess is None:
+            raise InputError("max_draws is the cap for target_ess, which is not set.")
+        if self.device == "tpu" and self.precision == "float64":
+            raise InputError('a TPU has no double precision. Set precision = "float32".')
+
+    @property
+    def warmup_length(self) -> int:
+        """``warmup``, once its default has been worked out from the data."""
+        if self.warmup is None:
+            raise AssertionError("warmup has not been filled in")
+        return self.warmup
+
+    @property
+    def draw_cap(self) -> int:
+        """The most draws that a chain may come to."""
+        return max(self.max_draws or 10 * self.draws, self.draws) if self.target_ess else self.draws

@@ -1,0 +1,99 @@
+"""All the settings of a fit: to and from keywords, and to and from their record in ``run.json``."""
+
+from collections.abc import Mapping
+from dataclasses import MISSING, dataclass, fields, replace
+from typing import Any, Self
+
+from mbym_jax.errors import InputError, first_few, nearest
+from mbym_jax.settings.key import Key
+from mbym_jax.settings.sections import DataSettings, GraphSettings, ModelSettings, PriorSettings, SamplerSettings
+
+Record = Mapping[str, Mapping[str, Any]]
+
+
+@dataclass(frozen=True)
+class Settings:
+    """A field for each section of a config file. As keywords, the keys go without their sections."""
+
+    data: DataSettings
+    graph: GraphSettings
+    model: ModelSettings
+    priors: PriorSettings
+    sampler: SamplerSettings
+
+    @classmethod
+    def from_keywords(cls, given: Mapping[str, Any]) -> Self:
+        """Check what a user gave. None stands for the default."""
+        for name in given:
+            if name in SECTIONS:
+                example = next(iter(SECTIONS[name]))
+                raise InputError(f'"{name}" is not a known setting. Pass its keys one by one, such as {example}=...')
+            if name not in KEYS:
+                raise InputError(f'"{name}" is not a known setting{nearest(name, KEYS)}.')
+        values = {name: KEYS[name].checked(value) for name, value in given.items() if value is not None}
+        for key in KEYS.values():
+            if key.required and key.name not in values:
+                raise InputError(f"{key.name} is missing. In a config file it goes under [{key.section}].")
+        return cls._from_values(values)
+
+    @classmethod
+    def from_call(cls, formula: str, table: Any, graph: Any, keywords: Mapping[str, Any]) -> Self:
+        """From the arguments of ``fit``."""
+        return cls.from_keywords({**keywords, "formula": formula, "table": table, "file": graph})
+
+    @classmethod
+    def from_record(cls, recorded: Record) -> Self:
+        """The inverse of ``record``. A key that did not exist when it was made takes its default."""
+        values = {name: value for keys in recorded.values() for name, value in keys.items()}
+        if unknown := [name for name in values if name not in KEYS]:
+            raise InputError(f"this fit has the setting {first_few(unknown)}, which is new. Upgrade mbym_jax.")
+        return cls._from_values(values)
+
+    @classmethod
+    def _from_values(cls, values: Mapping[str, Any]) -> Self:
+        return cls(**{section: kind(**_within(section, values)) for section, kind in _TYPES.items()})
+
+    def keywords(self) -> dict[str, Any]:
+        """Every key with its value."""
+        return {name: getattr(getattr(self, key.section), name) for name, key in KEYS.items()}
+
+    def updated(self, **values: Any) -> Self:
+        """A copy with these values, which the package has worked out and are not checked."""
+        if unknown := set(values) - set(KEYS):
+            raise KeyError(unknown)
+        return replace(self, **{name: replace(getattr(self, name), **_within(name, values)) for name in SECTIONS})
+
+    def record(self) -> dict[str, dict[str, Any]]:
+        """The values that are set, by section, as JSON holds them."""
+        values = {name: KEYS[name].recorded(value) for name, value in self.keywords().items() if value is not None}
+        return {section: _within(section, values) for section in SECTIONS}
+
+    @property
+    def has_object_prior(self) -> bool:
+        """Whether a prior is, or was, a Python object, which a record holds by its type alone."""
+        return _holds_type_name(self.record()["priors"])
+
+    @property
+    def lost_a_prior(self) -> bool:
+        """Whether these come from a record that held a prior by its type alone."""
+        return _holds_type_name(vars(self.priors))
+
+
+def _holds_type_name(value: Any) -> bool:
+    if isinstance(value, Mapping | list):
+        return any(map(_holds_type_name, value.values() if isinstance(value, Mapping) else value))
+    return isinstance(value, str) and value.startswith("<")
+
+
+def _within(section: str, values: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in values.items() if KEYS[name].section == section}
+
+
+_TYPES: dict[str, Any] = {section.name: section.type for section in fields(Settings)}
+SECTIONS = {
+    section: {
+        own.name: Key.of(section, own.name, own.type, own.default, own.default is MISSING) for own in fields(kind)
+    }
+    for section, kind in _TYPES.items()
+}
+KEYS = {name: key for keys in SECTIONS.values() for name, key in keys.items()}

@@ -1,0 +1,183 @@
+"""A broken run resumes to the draws of an unbroken one."""
+
+import shutil
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import mbym_jax as mb
+from mbym_jax.models.observations import observations_of
+from mbym_jax.runs import checkpoint, stored_names
+from mbym_jax.runs.chains import Chains, Frontier
+from mbym_jax.sampling import kernel_of
+from mbym_jax.sampling.tuned_sampler import TunedKernel
+from mbym_jax.settings import SamplerSettings
+
+from samples import ROOT, SIDS, counts, mbym, problem
+
+pytestmark = pytest.mark.filterwarnings("ignore::mbym_jax.ConvergenceWarning")
+
+CONFIG = f"""
+[data]
+table = "sids.csv"
+area = "FIPS"
+population = "BIR74"
+[graph]
+file = "{SIDS.as_posix()}/sids.graph"
+order = "rows"
+[model]
+formula = "SID74 ~ 1 + NWPROP74"
+[priors]
+preset = "inla"
+[sampler]
+chains = 2
+warmup = 120
+jumps = 1
+draws = 1060
+"""
+# Sends this process a signal at one moment of the run.
+BREAKER = """
+import os, signal, sys, numpy, pandas
+from mbym_jax.cli import main
+from mbym_jax.sampling.moves import host_loop
+moment, number = sys.argv[1], int(sys.argv[2])
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits it as ignored
+
+def when(owner, name, condition):
+    original = getattr(owner, name)
+    def patched(*given, **named):
+        result = original(*given, **named)
+        if condition(*given):
+            os.kill(os.getpid(), number)
+        return result
+    setattr(owner, name, patched)
+
+if moment == "a piece":
+    when(numpy, "savez", lambda path, *_: os.truncate(path, 100) or True)
+elif moment == "the results":
+    when(pandas.DataFrame, "to_parquet", lambda *_: True)
+else:
+    when(host_loop, "stream", lambda *key: key[1:] == ("chain", 1, int(moment)))
+sys.exit(main(["fit", "fit.toml", "--out", "fit", "--quiet"]))
+"""
+
+
+def lay_out(folder, config=CONFIG):
+    folder.mkdir(exist_ok=True)
+    shutil.copy(SIDS / "sids.csv", folder)
+    (folder / "fit.toml").write_text(config)
+    return ("fit", folder / "fit.toml", "--out", folder / "fit", "--quiet")
+
+
+@pytest.fixture(scope="module")
+def unbroken(once):
+    return once("unbroken", lambda folder: mbym(*lay_out(folder))) / "fit"
+
+
+def assert_same_draws(fit, folder):
+    for group in ("posterior", "sample_stats"):
+        xr.testing.assert_identical(fit._result.groups[group], mb.load(folder)._result.groups[group])
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_kills_in_warm_up_in_sampling_and_while_writing(tmp_path, unbroken, caplog):
+    command, kept = lay_out(tmp_path), []
+    for moment, number, status in [
+        ("50", signal.SIGKILL, -9),
+        ("a piece", signal.SIGKILL, -9),
+        ("200", signal.SIGINT, 130),
+        ("1150", signal.SIGKILL, -9),
+        ("the results", signal.SIGKILL, -9),
+    ]:
+        done = subprocess.run(
+            [sys.executable, "-c", BREAKER, moment, str(int(number))], cwd=tmp_path, capture_output=True
+        )
+        assert done.returncode == status, done.stderr.decode()
+        assert b"Traceback" not in done.stderr
+        assert not (tmp_path / "fit").exists()
+        kept.append(len(list((tmp_path / "fit.partial" / "pieces").glob("[!.]*.npz"))))
+    assert 0 < kept[0] < kept[2] < kept[4]
+
+    with pytest.raises(mb.InputError, match="repeat the command"):
+        mb.load(tmp_path / "fit")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(TunedKernel, "advance", lambda *_: pytest.fail("a finished piece was sampled again"))
+        assert mbym(*command) in (0, 1)
+    assert "Resuming" in caplog.text
+    assert_same_draws(mb.load(tmp_path / "fit"), unbroken)
+    assert not (tmp_path / "fit.partial").exists()
+
+
+def test_a_full_disk_then_a_change_of_mind_then_a_resume(tmp_path, unbroken, capsys):
+    command, save = lay_out(tmp_path), checkpoint.save_tree
+
+    def filling_up(path, tree):
+        if path.name == "chain1-120-1120.npz":
+            raise OSError(28, "No space left on device", str(path))
+        save(path, tree)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(checkpoint, "save_tree", filling_up)
+        assert mbym(*command) == 2
+    assert "No space left on device. What was finished is kept" in capsys.readouterr().err
+
+    assert mbym(*lay_out(tmp_path, CONFIG + "seed = 2")) == 2
+    assert "this has changed: seed" in capsys.readouterr().err
+    lay_out(tmp_path)
+    (tmp_path / "sids.csv").write_text((SIDS / "sids.csv").read_text().replace("Ashe,1091,1,", "Ashe,1091,2,"))
+    assert mbym(*command) == 2
+    assert "this has changed: the data" in capsys.readouterr().err
+
+    assert mbym(*lay_out(tmp_path)) in (0, 1)
+    assert_same_draws(mb.load(tmp_path / "fit"), unbroken)
+
+
+def test_an_extended_fit_is_the_longer_run(tmp_path, unbroken, capsys):
+    assert mbym(*lay_out(tmp_path, CONFIG.replace("1060", "20"))) == 1
+    assert "Extend the fit to draws =" in capsys.readouterr().out
+    assert mbym(*lay_out(tmp_path, CONFIG.replace("1060", "20")), "--extend") == 2
+    assert mbym(*lay_out(tmp_path, CONFIG.replace("jumps = 1", "jumps = 2")), "--extend") == 2
+    assert "this has changed: jumps" in capsys.readouterr().err
+    assert mbym(*lay_out(tmp_path), "--extend") in (0, 1)
+    assert_same_draws(mb.load(tmp_path / "fit"), unbroken)
+
+
+def test_target_ess_samples_until_it_is_met_or_capped(unbroken, caplog):
+    short = mb.load(unbroken)
+    assert short.summary()["ess_bulk"].min() < 2000
+    longer = mb.extend(short, target_ess=2000, progress=False)
+    assert longer.summary()[["ess_bulk", "ess_tail"]].min(axis=None) >= 2000
+    np.testing.assert_array_equal(longer.idata["posterior"]["phi"][:, :1060], short.idata["posterior"]["phi"])
+    capped = mb.extend(short, target_ess=10**6, max_draws=1070, progress=False)
+    assert capped.run["config"]["sampler"]["draws"] == 1070
+    assert "max_draws = 1070 was reached" in caplog.text
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("layout", [pytest.param("parallel", marks=pytest.mark.slow), "sharded"])
+def test_chains_that_the_first_release_stored_go_on_as_they_would_have(layout):
+    """Each file holds that release's state after warm-up, and its next four draws. Sharded chains use NUTS."""
+    priors = {"intercept": "normal(0, 2)", "fixed": "normal(0, 1)", "sigma": "halfnormal(1)", "phi": "beta(6, 4)"}
+    _, dataset, model = problem(counts(1), latent="bym2", **priors)
+    settings = SamplerSettings(chains=2, warmup=400, chain_method=layout)
+    kernel = kernel_of(model, settings)
+    path = ROOT / "tests" / "fixtures" / "sampler_v1" / f"{layout}.npz"
+    stored = checkpoint.load_tree(path, (*kernel.state_types, Frontier))
+    assert stored["frontier"].tuning.moves.proposal.logistic.any()
+    chains = Chains(kernel, observations_of(dataset, model.family), settings, 13)
+    _, draws = chains.sample(stored["frontier"], 4)
+    np.testing.assert_allclose([own.theta for own in draws], stored["next"], atol=1e-8)
+
+
+def test_old_names_lead_to_current_ones_and_are_not_in_use_again():
+    kinds = {kind.__name__: set(kind._fields) for kind in TunedKernel.state_types}
+    for present, renamed in [(set(kinds), stored_names.TYPES)] + [
+        (kinds[name], fields) for name, fields in stored_names.FIELDS.items()
+    ]:
+        assert present >= set(renamed.values())
+        assert not present & set(renamed)

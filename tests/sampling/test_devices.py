@@ -1,0 +1,111 @@
+"""What can be tested of accelerators without one: lowering, layouts of chains, and single precision."""
+
+import jax
+import numpy as np
+import pytest
+
+import mbym_jax as mb
+from mbym_jax.models.observations import observations_of
+from mbym_jax.results.diagnostics import ess_of_mean
+from mbym_jax.sampling import kernel_of
+from mbym_jax.sampling.moves.nuts import Metric
+from mbym_jax.sampling.moves.preconditioner import MAX_DEGREE, Preconditioner
+from mbym_jax.sampling.target.density import Position
+from mbym_jax.settings import SamplerSettings
+
+import references
+from samples import CONFIGS, STAN_SIDS, mbym, problem, standard_errors_from
+
+pytestmark = pytest.mark.filterwarnings("ignore::mbym_jax.ConvergenceWarning")
+SIDS = {"area": "FIPS", "outcome": "PERIOD", "expected": "EXP", "preset": "bigdm", "progress": False}
+
+
+@pytest.mark.parametrize("latent", ["mbym", pytest.param("mmodel", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    ("platform", "precision"), [pytest.param("cuda", "float64", marks=pytest.mark.slow), ("tpu", "float32")]
+)
+def test_the_gradient_and_the_transition_lower_without_the_host(latent, platform, precision):
+    _, dataset, model = problem(latent=latent)
+    with jax.enable_x64(True):
+        kernel = kernel_of(model, SamplerSettings(chain_method="vectorized", precision=precision))
+        target, field, blocks = kernel.target, np.zeros(model.shape), np.zeros((2, 2, 13))
+        approximation = jax.device_get(target.approximate(observations_of(dataset, model.family), np.zeros(2), field))
+    position = Position(target.coordinates.start, field, field if target.has_noise else None)
+    sums = np.zeros((2, 2, model.field.groups.count))
+    preconditioner = Preconditioner(*[blocks] * 3, np.ones(MAX_DEGREE + 1), np.int32(2), blocks, sums)
+    metric = Metric(np.eye(len(position.theta)), np.zeros((target.feature_count, 26)), preconditioner)
+    chains = jax.tree.map(lambda part: np.stack([part] * 4), (np.zeros(2, np.uint32), position, np.ones(())))
+
+    gradient = jax.jit(jax.grad(target.log_density, has_aux=True))
+    for program, given in [
+        (gradient, (position, approximation)),
+        (kernel.stepper.program(4).function, (chains, (metric, approximation))),
+    ]:
+        with jax.enable_x64(precision == "float64"):
+            exported = jax.export.export(program, platforms=[platform])(*jax.device_put(given))
+        text = "".join(line for line in exported.mlir_module().splitlines() if not line.startswith("#loc"))
+        assert exported.platforms == (platform,)
+        for on_the_host in ("callback", "@mbym_jax_", "lapack_", "stablehlo.send", "stablehlo.outfeed"):
+            assert on_the_host not in text
+        assert ("f64" in text) == (precision == "float64")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"chain_method": "vectorized", "jumps": 0, "draws": 800},
+        pytest.param({"chain_method": "sharded"}, marks=pytest.mark.portability),
+        {"chain_method": "sharded", "method": "nuts", "precision": "float32", "draws": 2000},
+    ],
+    ids=str,
+)
+def test_chains_that_advance_together_match_stan(settings):
+    fit = mb.fit("SID ~ 1 + NWPROP", *mb.load_sids(), **SIDS | {"warmup": 300, "draws": 500} | settings)
+    assert fit.summary()["ess_bulk"].min() > 200
+    assert abs(standard_errors_from(fit, STAN_SIDS)).max() < 4
+    assert len(np.unique(fit.idata["posterior"]["phi"][:, -1, 0])) == 4
+
+
+def test_sharded_chains_take_as_many_devices_as_divide_them():
+    with jax.enable_x64(True):
+        stepper = kernel_of(problem().model, SamplerSettings(chain_method="sharded")).stepper
+    assert len(stepper.program(4).own_home.device_set) == 2
+    assert stepper.program(3).own_home == jax.devices()[0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["valencia_mbym_sparse", "nyc_bym2"])
+def test_single_precision_matches_double(name, reference_fit):
+    double = reference_fit(name)
+    single = mb.fit(**references.arguments(name), precision="float32", chains=2, warmup=200, draws=600, progress=False)
+    assert single.summary()["ess_bulk"].min() > 100
+    assert abs(standard_errors_from(single, double.summary()[["mean", "mcse_mean"]].T.to_dict("list"))).max() < 4
+
+    # Over thousands of areas, the errors of the means and of the variances should look standard normal.
+    def moments(fit):
+        risk = np.log(fit._result.risk(np.arange(len(fit.areas()))))
+        both = np.concatenate([risk, (risk - risk.mean(axis=(1, 2), keepdims=True)) ** 2])
+        return both.mean(axis=(1, 2)), both.var(axis=(1, 2)) / ess_of_mean(both)
+
+    (one, one_variance), (other, other_variance) = moments(single), moments(double)
+    errors = (one - other) / np.sqrt(one_variance + other_variance)
+    assert np.sqrt(np.mean(errors**2)) < 1.2
+
+
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="there is an accelerator")
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ('device = "gpu"', 'JAX finds no GPU here. Install the extra, as in pip install ".[cuda]"'),
+        ('device = "tpu"', "a TPU has no double precision"),
+        ('device = "cuda"', "Choose from cpu, gpu, tpu"),
+        ('chain_method = "vectorised"', 'nearest: "vectorized"'),
+    ],
+)
+def test_a_device_that_is_not_there_is_a_clear_error(keys, message, tmp_path, capsys):
+    text = (CONFIGS / "sids_bym2.toml").read_text().replace('"../', f'"{CONFIGS.parent.as_posix()}/')
+    (tmp_path / "fit.toml").write_text(f"{text.split('[sampler]')[0]}\n[sampler]\n{keys}\n")
+    assert mbym("fit", tmp_path / "fit.toml", "--out", tmp_path / "fit") == 2
+    assert message in capsys.readouterr().err
+    assert [path.name for path in tmp_path.iterdir()] == ["fit.toml"]

@@ -1,0 +1,45 @@
+"""A program that was written against the first release keeps working."""
+
+import json
+
+import pytest
+
+from mbym_jax.settings import KEYS
+
+import surface
+from samples import ROOT
+
+# What `surface` and the table of keys gave for that release. It is never regenerated.
+RELEASED = json.loads((ROOT / "tests" / "fixtures" / "released_surface.json").read_text())
+
+
+def accepts(now, before):
+    """Whether every call that suited the arguments `before` suits those of `now`, with the same meaning."""
+    positional = [own for own in before if not own.startswith("*")]
+    added = [own for own in now if own not in before]
+    return now[: len(positional)] == positional and set(before) <= set(now) and all("=" in own for own in added)
+
+
+@pytest.mark.parametrize(
+    "now", [["b=1", "a", "*c=2"], ["a", "b=2", "*c=2"], ["a", "b=1"], ["a", "b=1", "*c=2", "*d"], ["a", "*b=1", "*c=2"]]
+)
+def test_the_check_sees_each_kind_of_break(now):
+    assert accepts(["a", "b=1", "e=0", "*d=3", "*c=2"], ["a", "b=1", "*c=2"])
+    assert not accepts(now, ["a", "b=1", "*c=2"])
+
+
+def test_names_and_arguments():
+    now = surface.names()
+    assert [name for name, own in RELEASED["names"].items() if name not in now or not accepts(now[name], own)] == []
+
+
+def test_flags():
+    now = surface.flags()
+    assert {name: now.get(name) for name in RELEASED["flags"]} == RELEASED["flags"]
+    assert [name for name, (_, required, _) in now.items() if required and name not in RELEASED["flags"]] == []
+
+
+def test_config_keys_keep_their_sections_and_defaults():
+    now = {f"{key.section}.{name}": None if key.required else key.default for name, key in KEYS.items()}
+    assert {name: now.get(name, "absent") for name in RELEASED["keys"]} == RELEASED["keys"]
+    assert [name for name, key in KEYS.items() if key.required] == ["table", "area", "formula"]
