@@ -6,16 +6,40 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import Distribution, constraints
+from numpyro.distributions import Distribution, Normal, constraints
 from numpyro.distributions.util import validate_sample
 
 from mbym_jax.distributions.field import Field
 from mbym_jax.distributions.form import Form, effect_of, field_log_prob, log_det, mix, noise_log_prob, unmix
-from mbym_jax.distributions.support import GroupZeroSum, Layout
+from mbym_jax.distributions.support import PLAIN, Layout
 from mbym_jax.errors import InputError
 
 
-class SpatialEffect(Distribution):
+class Effect(Distribution):
+    """A Gaussian with mean zero, assembled from parts that its scales do not reach."""
+
+    def standard_parts(self) -> dict[str, Distribution]:
+        """The distributions of ``F``, as ``"field"``, and of any ``V``, as ``"noise"``."""
+        raise NotImplementedError
+
+    def assemble(self, columns: Array, noise: Array | None) -> Array:
+        """The event that the field ``F`` and the noise ``V`` make."""
+        raise NotImplementedError
+
+    @property
+    def mean(self) -> Array:
+        return jnp.zeros(self.shape())
+
+    def check_event(self, value: Array) -> None:
+        """Refuse a value of the wrong shape."""
+        if jnp.shape(value)[-self.event_dim :] != self.event_shape:
+            raise InputError(
+                f"{type(self).__name__} has events of shape {self.event_shape}, "
+                f"and the value's shape is {jnp.shape(value)}."
+            )
+
+
+class SpatialEffect(Effect):
     """An effect ``Z = F A + V B`` on a map. A subclass gives its field and its ``form``.
 
     With a ``B``, the effect alone has a dense precision. The event is then augmented: ``value[0]`` is
@@ -55,17 +79,13 @@ class SpatialEffect(Distribution):
 
     @property
     def reparametrized_params(self) -> list[str]:
-        return [name for name in self.arg_constraints if name != "alpha"]
+        return [name for name in self.arg_constraints if self.field.closed_form or name not in ("alpha", "beta", "d")]
 
     @constraints.dependent_property(is_discrete=False)
     def support(self) -> constraints.Constraint:
-        return GroupZeroSum(self.field.groups, self.layout)
+        return self.field.support(self.layout)
 
-    @property
-    def mean(self) -> Array:
-        return jnp.zeros(self.shape())
-
-    def _holds_scaled_field(self) -> bool:
+    def holds_scaled_field(self) -> bool:
         """Whether the constrained part of an event is ``F A``, rather than ``F``."""
         return not self.layout.augmented
 
@@ -74,10 +94,13 @@ class SpatialEffect(Distribution):
         outcomes = self.event_shape[-1] if self.layout.multivariate else 1
         return (*sample_shape, *self.batch_shape, outcomes, self.field.n)
 
+    def standard_parts(self) -> dict[str, Distribution]:
+        noise = {"noise": Normal().expand(self.columns_shape()).to_event(2)} if self.layout.augmented else {}
+        return {"field": _Columns(self), **noise}
+
     def assemble(self, columns: Array, noise: Array | None) -> Array:
-        """The event that the field ``F`` and the noise ``V`` make."""
         form = self.form()
-        constrained = mix(form.field_loading, columns) if self._holds_scaled_field() else columns
+        constrained = mix(form.field_loading, columns) if self.holds_scaled_field() else columns
         return self.layout.join(effect_of(form, columns, noise), constrained)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
@@ -86,15 +109,11 @@ class SpatialEffect(Distribution):
 
     @validate_sample
     def log_prob(self, value: Array) -> Array:
-        if jnp.shape(value)[-self.event_dim :] != self.event_shape:
-            raise InputError(
-                f"{type(self).__name__} has events of shape {self.event_shape}, "
-                f"and the value's shape is {jnp.shape(value)}."
-            )
+        self.check_event(value)
         form = self.form()
         effect, columns = self.layout.split(jnp.asarray(value))
         total = jnp.zeros(self.batch_shape)
-        if self._holds_scaled_field():
+        if self.holds_scaled_field():
             columns = unmix(form.field_loading, columns)
             total -= self.field.dimension * log_det(form.field_loading)
         if form.noise_loading is not None:
@@ -107,3 +126,24 @@ def draw_columns(field: Field, form: Form, noise: Array) -> Array:
     """A draw of ``F`` from standard normal ``noise`` ``(..., outcome, area)``."""
     columns = field.draw(noise, form.alpha)
     return columns if form.rotation is None else mix(form.rotation, columns)
+
+
+class _Columns(Distribution):
+    """The field ``F`` of an effect."""
+
+    pytree_data_fields = ("effect",)
+
+    def __init__(self, effect: SpatialEffect) -> None:
+        self.effect = effect
+        super().__init__(effect.batch_shape, effect.columns_shape()[-2:], validate_args=False)
+
+    @constraints.dependent_property(is_discrete=False, event_dim=2)
+    def support(self) -> constraints.Constraint:
+        return constraints.independent(self.effect.field.support(PLAIN), 1)
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        noise = jax.random.normal(key, self.shape(sample_shape))
+        return draw_columns(self.effect.field, self.effect.form(), noise)
+
+    def log_prob(self, value: Array) -> Array:
+        return jnp.zeros(self.batch_shape) + field_log_prob(self.effect.field, self.effect.form(), value)

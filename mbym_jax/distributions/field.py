@@ -3,7 +3,7 @@
 import weakref
 from collections.abc import Callable
 from functools import cached_property, wraps
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 from scipy import linalg, sparse
 
-from mbym_jax.errors import InputError, check_choice
+from mbym_jax.distributions.support import GroupZeroSum, Layout, LinearConstraint
+from mbym_jax.errors import InputError, check_choice, counted
 from mbym_jax.graph import Graph
 from mbym_jax.graph.graph import asymmetric_pair, square_matrix
 from mbym_jax.linalg.cholesky import SparseCholesky
@@ -41,6 +42,8 @@ class Field(HoldsConstants):
 
     baseline: np.ndarray
     flat_directions: sparse.csc_array
+    closed_form: ClassVar[bool] = False
+    proper_options: ClassVar[str] = "scale=True, per_component=True and sum_to_zero=True"
 
     def __init__(self, structure: sparse.sparray, groups: Groups) -> None:
         self.structure = sparse.csr_array(structure)
@@ -54,6 +57,21 @@ class Field(HoldsConstants):
         """The number of flat directions."""
         return self.flat_directions.shape[1]
 
+    @property
+    def rank(self) -> int:
+        """The number of directions that the constraints allow and the precision penalises."""
+        return self.dimension - self.flat
+
+    def support(self, layout: Layout) -> LinearConstraint:
+        """The constraints, on events with this layout."""
+        return GroupZeroSum(self.groups, layout)
+
+    def times(self, x: Array, alpha: Any) -> Array:
+        """The precision times ``x`` ``(..., area)``, for ``alpha`` ``(...)``."""
+        if alpha is None:
+            return self.product(x)
+        return alpha[..., None] * self.product(x) + (1 - alpha[..., None]) * (x * self.baseline)
+
     def log_det(self, alpha: Any) -> Any:
         """The log pseudo-determinant of the precision on the constrained subspace."""
         raise NotImplementedError
@@ -66,13 +84,15 @@ class Field(HoldsConstants):
         return True
 
     def draw(self, noise: Array, alpha: Array | None) -> Array:
-        """Exact draws from standard normal ``noise`` ``(..., area)``. The solve runs on the host."""
+        """Exact draws from standard normal ``noise`` ``(..., area)``. A solve runs on the host."""
         if self.flat:
             raise NotImplementedError(
-                f"This field is improper, with {self.flat} flat direction(s), so it has no draws. "
-                "Use scale=True, per_component=True and sum_to_zero=True."
+                f"This field is improper, with {counted(self.flat, 'flat direction')}, so it has no draws. "
+                f"Use {self.proper_options}."
             )
+        return self._draw(noise, alpha)
 
+    def _draw(self, noise: Array, alpha: Any) -> Array:
         # JAX narrows a callback's float64 arguments and results when x64 was enabled for the calling
         # thread alone. Raw bytes pass unchanged.
         def on_host(packed: np.ndarray) -> np.ndarray:
@@ -131,7 +151,7 @@ class FixedField(Field):
     @cached_property
     def _tied(self) -> tuple[SparseCholesky, float]:
         """The factor of ``S`` with one area tied to zero for each null direction, and ``log pdet S``."""
-        areas = _independent_rows(self._null)
+        areas = independent_rows(self._null)
         tie = np.zeros(self.n)
         diagonal = self.structure.diagonal()[areas]
         tie[areas] = np.where(diagonal > 0, diagonal, 1.0)
@@ -170,7 +190,7 @@ def _orthogonal_to_rows(matrix: sparse.csr_array) -> sparse.csc_array:
     return sparse.csc_array(basis)[:, kept]
 
 
-def _independent_rows(basis: sparse.csc_array) -> np.ndarray:
+def independent_rows(basis: sparse.csc_array) -> np.ndarray:
     """As many rows as ``basis`` has columns, forming an invertible matrix."""
     if not basis.shape[1]:
         return np.zeros(0, dtype=int)
@@ -184,17 +204,23 @@ class AutoregressiveField(Field):
 
     Parameters
     ----------
+    pencil
+        ``log det K`` and ``1' K^-1 1`` as a function of ``a`` and ``b``, for ``K = a S + b diag(d)``.
     lowest
         The precision is positive definite for ``alpha`` between this and 1.
     """
 
     def __init__(
-        self, graph: Graph, structure: sparse.sparray, baseline: np.ndarray, groups: Groups, lowest: float
+        self,
+        structure: sparse.sparray,
+        baseline: np.ndarray,
+        groups: Groups,
+        pencil: Callable[[float, float], tuple[float, float]],
+        lowest: float,
     ) -> None:
         super().__init__(structure, groups)
         self.baseline, self.lowest = baseline, lowest
         self.flat_directions = sparse.csc_array((self.n, 0))
-        pencil = Pencil(structure, baseline, graph.component)
 
         def log_det(logit: float) -> float:
             complement = (1 - lowest) / (1 + np.exp(logit))
@@ -235,14 +261,15 @@ def once_per_graph(build: Callable[..., Built]) -> Callable[..., Built]:
     return cached
 
 
-def _whole_map(size: int, sum_to_zero: bool) -> Groups:
+def whole_map(size: int, sum_to_zero: bool) -> Groups:
+    """One group of all the areas, or none."""
     return Groups(np.full(size, 0 if sum_to_zero else -1))
 
 
 @once_per_graph
 def independent_field(graph: Graph) -> FixedField:
     """Standard normal areas."""
-    return FixedField(sparse.eye_array(graph.n), _whole_map(graph.n, False), sparse.csc_array((graph.n, 0)))
+    return FixedField(sparse.eye_array(graph.n), whole_map(graph.n, False), sparse.csc_array((graph.n, 0)))
 
 
 @once_per_graph
@@ -259,18 +286,20 @@ def intrinsic_field(graph: Graph, scale: bool, per_component: bool, sum_to_zero:
     null = constants[:, graph.component_sizes > 1] if scale else constants
     if sum_to_zero and per_component:
         return FixedField(structure, Groups(np.where(island, -1, component)), null)
-    return FixedField(structure, _whole_map(graph.n, sum_to_zero), null)
+    return FixedField(structure, whole_map(graph.n, sum_to_zero), null)
 
 
 @once_per_graph
 def autoregressive_field(graph: Graph, structure: str, sum_to_zero: bool) -> AutoregressiveField:
     """The proper CAR, ``D - alpha W`` with precision 1 on islands, or Leroux's ``alpha L + (1 - alpha) I``."""
     check_choice("structure", structure, ("car", "leroux"))
-    groups = _whole_map(graph.n, sum_to_zero)
+    groups = whole_map(graph.n, sum_to_zero)
     if structure == "leroux":
-        return AutoregressiveField(graph, graph.laplacian, np.ones(graph.n), groups, lowest=0.0)
-    matrix = graph.laplacian + sparse.diags_array(graph.is_island * 1.0)
-    return AutoregressiveField(graph, matrix, matrix.diagonal(), groups, lowest=-1.0)
+        matrix, baseline, lowest = graph.laplacian, np.ones(graph.n), 0.0
+    else:
+        matrix = graph.laplacian + sparse.diags_array(graph.is_island * 1.0)
+        baseline, lowest = matrix.diagonal(), -1.0
+    return AutoregressiveField(matrix, baseline, groups, Pencil(matrix, baseline, graph.component), lowest)
 
 
 _generic_fields: weakref.WeakValueDictionary[tuple[Any, ...], FixedField] = weakref.WeakValueDictionary()
@@ -279,9 +308,22 @@ _generic_fields: weakref.WeakValueDictionary[tuple[Any, ...], FixedField] = weak
 def generic_field(matrix: Any, sum_to_zero: bool) -> FixedField:
     """The field whose precision is any symmetric positive semi-definite matrix."""
     structure = square_matrix(matrix, "C")
-    key = (sum_to_zero, *(part.tobytes() for part in (structure.data, structure.indices, structure.indptr)))
+    key = matrix_key(structure, sum_to_zero)
     if (field := _generic_fields.get(key)) is not None:
         return field
+    structure = symmetric(structure)
+    field = FixedField(structure, whole_map(structure.shape[0], sum_to_zero), null_space(structure))
+    _generic_fields[key] = field
+    return field
+
+
+def matrix_key(structure: sparse.csr_array, *options: Any) -> tuple[Any, ...]:
+    """The same for equal matrices with equal options."""
+    return (*options, *(part.tobytes() for part in (structure.data, structure.indices, structure.indptr)))
+
+
+def symmetric(structure: sparse.csr_array) -> sparse.csr_array:
+    """A user's ``C``, which must be finite and symmetric but for rounding."""
     if not np.isfinite(structure.data).all():
         raise InputError("C has an entry that is missing or infinite.")
     if pair := asymmetric_pair(structure):
@@ -290,7 +332,4 @@ def generic_field(matrix: Any, sum_to_zero: bool) -> FixedField:
             f"C is not symmetric: C[{row + 1}, {column + 1}] is {structure[row, column]:g} and "
             f"C[{column + 1}, {row + 1}] is {structure[column, row]:g}, counting from 1."
         )
-    structure = sparse.csr_array(structure + structure.T) / 2
-    field = FixedField(structure, _whole_map(structure.shape[0], sum_to_zero), null_space(structure))
-    _generic_fields[key] = field
-    return field
+    return sparse.csr_array(structure + structure.T) / 2

@@ -94,6 +94,8 @@ def noise_log_prob(noise: Array) -> Array:
 
 def field_log_prob(field: Field, form: Form, columns: Array) -> Array:
     """The log density of ``F`` on its constrained subspace."""
+    if field.closed_form:
+        return field_normaliser(field, form) - (columns * field.times(columns, form.alpha)).sum((-2, -1)) / 2
     gram = field.product.gram(columns)
     if form.alpha is None:
         quadratic = jnp.trace(gram, axis1=-2, axis2=-1)
@@ -104,11 +106,16 @@ def field_log_prob(field: Field, form: Form, columns: Array) -> Array:
     return field_normaliser(field, form) - quadratic / 2
 
 
+def field_log_det(field: Field, form: Form) -> Array:
+    """The log pseudo-determinant of the precision of ``vec F``."""
+    size = form.field_loading.shape[-1]
+    return size * field.log_det(None) if form.alpha is None else field.log_det(form.alpha).sum(-1)
+
+
 def field_normaliser(field: Field, form: Form) -> Array:
     """``field_log_prob`` at 0. An improper density is flat in ``F A`` rather than in ``F``, as R-INLA's is."""
     size = form.field_loading.shape[-1]
-    normaliser = size * field.log_det(None) if form.alpha is None else field.log_det(form.alpha).sum(-1)
-    value = 0.5 * (normaliser - size * (field.dimension - field.flat) * LOG_2PI)
+    value = 0.5 * (field_log_det(field, form) - size * field.rank * LOG_2PI)
     return value + field.flat * log_det(form.field_loading) if field.flat else value
 
 

@@ -44,6 +44,9 @@ class Layout:
         return self.from_columns(jnp.stack(jnp.broadcast_arrays(effect, constrained), axis=-3))
 
 
+PLAIN = Layout(augmented=False, multivariate=False)
+
+
 class _OnGroups:
     """The state that the constraint and its transform share."""
 
@@ -57,22 +60,38 @@ class _OnGroups:
         return type(other) is type(self) and other.groups is self.groups and other.layout == self.layout
 
 
-class GroupZeroSum(_OnGroups, constraints.Constraint):
-    """Events whose field sums to zero on each group."""
+class LinearConstraint(constraints.Constraint):
+    """Finite events, some of whose weighted sums are zero."""
+
+    layout: Layout
 
     @property
     def event_dim(self) -> int:
         return self.layout.event_dim
 
+    def sums(self, value: Array) -> tuple[Array, Array]:
+        """The sums that must vanish, and those of their terms' sizes, each ``(..., outcome, constraint)``."""
+        raise NotImplementedError
+
     def __call__(self, value: Array) -> Array:
         effect, field = self.layout.split(value)
-        # Draws stored in single precision pass, and a field that was never centred does not.
-        tolerance = 1e-5 * (self.groups.sum(abs(field)) + 1e-3)
-        centred = (abs(self.groups.sum(field)) <= tolerance).all((-2, -1))
-        return centred & (jnp.isfinite(effect) & jnp.isfinite(field)).all((-2, -1))
+        return vanishes(*self.sums(value)).all((-2, -1)) & (jnp.isfinite(effect) & jnp.isfinite(field)).all((-2, -1))
 
     def feasible_like(self, prototype: Array) -> Array:
         return jnp.zeros_like(prototype)
+
+
+def vanishes(total: Array, size: Array) -> Array:
+    """Whether a sum is zero. Draws stored in single precision pass, and a field that was never centred does not."""
+    return abs(total) <= 1e-5 * (size + 1e-3)
+
+
+class GroupZeroSum(_OnGroups, LinearConstraint):
+    """Events whose field sums to zero on each group."""
+
+    def sums(self, value: Array) -> tuple[Array, Array]:
+        field = self.layout.split(value)[1]
+        return self.groups.sum(field), self.groups.sum(abs(field))
 
     def __repr__(self) -> str:
         return f"GroupZeroSum(groups={self.groups.count})"

@@ -7,18 +7,20 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
+from mbym_jax.distributions.arguments import count_levels
 from mbym_jax.distributions.base import SpatialEffect
+from mbym_jax.distributions.closed_form import independent_levels
 from mbym_jax.distributions.field import (
+    Field,
     autoregressive_field,
     generic_field,
     independent_field,
     intrinsic_field,
 )
 from mbym_jax.distributions.form import Form
-from mbym_jax.distributions.support import Layout
+from mbym_jax.distributions.support import PLAIN, Layout
 from mbym_jax.graph import Graph
 
-PLAIN = Layout(augmented=False, multivariate=False)
 AUGMENTED = Layout(augmented=True, multivariate=False)
 
 
@@ -35,10 +37,30 @@ class _Scaled(SpatialEffect):
 
 
 class IID(_Scaled):
-    """``z = sigma v``. Events are ``(n,)``."""
+    """``z = sigma v``. Events are ``(n,)``.
 
-    def __init__(self, graph: Graph, sigma: ArrayLike = 1.0, *, validate_args: bool | None = None) -> None:
-        super().__init__(independent_field(graph), validate_args, sigma=sigma)
+    Parameters
+    ----------
+    graph
+        A graph, or a number of levels.
+    sum_to_zero
+        Condition on a zero sum.
+    """
+
+    def __init__(
+        self,
+        graph: Graph | int,
+        sigma: ArrayLike = 1.0,
+        *,
+        sum_to_zero: bool = False,
+        validate_args: bool | None = None,
+    ) -> None:
+        field: Field
+        if isinstance(graph, Graph) and not sum_to_zero:
+            field = independent_field(graph)
+        else:
+            field = independent_levels(count_levels("IID", graph, 2 if sum_to_zero else 1), sum_to_zero)
+        super().__init__(field, validate_args, sigma=sigma)
 
 
 class ICAR(_Scaled):
@@ -138,7 +160,7 @@ class Generic2(SpatialEffect):
     def form(self) -> Form:
         return Form(_matrix(self.tau_v**-0.5), _matrix(self.tau_u**-0.5))
 
-    def _holds_scaled_field(self) -> bool:
+    def holds_scaled_field(self) -> bool:
         return True
 
 
