@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from mbym_jax.data.term_rows import Levels, TermRows
 from mbym_jax.graph import Graph
 
 Exposure = Literal["expected", "trials", "none"]
@@ -31,6 +32,12 @@ class Dataset:
         The long table itself, which is kept for the user and for names.
     structure : sparse (area, area)
         generic2's ``C``, if there is one.
+    effects
+        The formula's structured terms. ``terms`` names the columns of ``X``.
+    periods
+        The levels of the column ``time``.
+    offset, weights, sd : (row,) or None
+        What is added to the linear predictor, what multiplies the log likelihood, and the known standard errors.
     """
 
     graph: Graph
@@ -45,6 +52,11 @@ class Dataset:
     exposure: np.ndarray
     table: pd.DataFrame
     structure: sparse.csr_array | None = None
+    effects: tuple[TermRows, ...] = ()
+    periods: Levels | None = None
+    offset: np.ndarray | None = None
+    weights: np.ndarray | None = None
+    sd: np.ndarray | None = None
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -10,6 +10,7 @@ class Keywords(TypedDict, total=False):
     area: str
     area_name: str | None
     outcome: str | None
+    time: str | None
     wide: Mapping[str, Mapping[str, str]] | None
     expected: str | None
     population: str | None
@@ -57,6 +58,10 @@ class Keywords(TypedDict, total=False):
     free_loadings: Any
     size: Any
     noise: Any
+    rho: Any
+    d: Any
+    loading: Any
+    priors: Mapping[str, Mapping[str, Any]] | None
     method: Literal["auto", "whitened_nuts", "nuts"] | None
     chains: int | None
     warmup: int | None

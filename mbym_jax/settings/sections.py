@@ -21,6 +21,7 @@ class DataSettings:
     outcome: Annotated[
         str | None, About("Its column of outcomes. With `wide`, the name of the new column", '`"outcome"` with `wide`')
     ] = None
+    time: Annotated[str | None, About("Its column of [periods](terms.md#periods)")] = None
     wide: Annotated[Mapping[str, Mapping[str, str]] | None, About("Each outcome's columns")] = None
     expected: Annotated[str | None, About("The column of expected counts", "1 in every row")] = None
     population: Annotated[str | None, About("Or the column of people at risk, which is standardised")] = None
@@ -116,6 +117,13 @@ class PriorSettings:
     free_loadings: Annotated[Any, About("For `mmodel`: the entries of a free `M`")] = None
     size: Annotated[Any, About("The negative binomial's size")] = None
     noise: Annotated[Any, About("The Gaussian family's sd")] = None
+    rho: Annotated[Any, About("For `ar1` and `exchangeable`: the correlation")] = None
+    d: Annotated[Any, About("For `besagproper`: what is added to the diagonal")] = None
+    loading: Annotated[Any, About("For `loading=`: what each later level multiplies the field by")] = None
+    priors: Annotated[
+        Mapping[str, Mapping[str, Any]] | None,
+        About("The priors of single terms, by name. A config file has a table for each, such as `[priors.trend]`"),
+    ] = None
 
 
 @dataclass(frozen=True, kw_only=True)

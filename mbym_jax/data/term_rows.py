@@ -1,0 +1,110 @@
+"""Where each row of the table lies in each term of the formula. Nothing here knows a term's distribution."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from mbym_jax.graph import Graph
+
+
+class Signature(NamedTuple):
+    """What a structure may be written with.
+
+    Attributes
+    ----------
+    on
+        Its levels are any names, values in order, the areas of a map, or the rows of the matrix ``C``.
+    options
+        The type of each argument that it takes, beside ``name``, ``by``, ``loading`` and those that ``on`` implies.
+    fewest
+        The fewest levels that it can have.
+    multivariate
+        Whether it has a column for each outcome.
+    """
+
+    on: Literal["names", "order", "map", "matrix"]
+    options: Mapping[str, type]
+    fewest: int = 1
+    multivariate: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """The values that one or more columns take, as a grid.
+
+    Attributes
+    ----------
+    labels
+        Each dimension of the grid, under its name in ``posterior.nc``, with its labels.
+    row : (row,)
+        Each row's position in the flattened grid.
+    values : (level,) or None
+        Increasing numbers, if the levels have an order. Their differences are the gaps.
+    """
+
+    labels: Mapping[str, tuple[str, ...]]
+    row: np.ndarray
+    values: np.ndarray | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.labels.values()))
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The labels of a grid with one dimension."""
+        (names,) = self.labels.values()
+        return names
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """One structure on its column, such as ``rw1(year, cyclic=True)``.
+
+    Attributes
+    ----------
+    options
+        Those of its ``Signature`` that the formula gives.
+    graph
+        The map whose areas are the levels. It is the dataset's own object if the column is that of the areas.
+    matrix
+        ``C``.
+    """
+
+    structure: str
+    levels: Levels
+    options: Mapping[str, Any] = field(default_factory=dict)
+    graph: Graph | None = None
+    matrix: sparse.csr_array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class TermRows:
+    """One term of the formula.
+
+    Attributes
+    ----------
+    text
+        As it was written.
+    factors
+        One or two, in the order written.
+    slope : (row,) or None
+        What each row's effect is multiplied by.
+    by, loading
+        The levels that have a copy each, or a loading each. A term has at most one of the two.
+    """
+
+    name: str
+    text: str
+    factors: tuple[Factor, ...]
+    slope: np.ndarray | None = None
+    by: Levels | None = None
+    loading: Levels | None = None
