@@ -30,6 +30,8 @@ def keywords() -> str:
     def written(key: Key) -> str:
         kind = getattr(key.type, "__name__", "") if isinstance(key.type, type) else str(key.type).replace("'", '"')
         kind = re.sub(r"tuple\[(.*), \.\.\.\]", r"Sequence[\1]", re.sub(r"typing\.|collections\.abc\.", "", kind))
+        if key.keyword == "weights":
+            kind += " | bool"  # which sets graph_weights
         return kind if key.required or key.type is Any else f"{kind} | None"
 
     return HEADER + "".join(f"    {name}: {written(key)}\n" for name, key in KEYS.items() if name not in POSITIONAL)

@@ -20,12 +20,22 @@ def read_config(path: str | Path) -> Settings:
                 raise InputError(f"{section} belongs under [{KEYS[section].section}].")
             if section not in SECTIONS or not isinstance(entries, dict):
                 raise InputError(f"[{section}] is not a known section{nearest(section, SECTIONS)}.")
-            for name, value in entries.items():
+            for name, value in (_with_term_priors(entries) if section == "priors" else entries).items():
                 if name not in SECTIONS[section]:
                     elsewhere = f". It belongs under [{KEYS[name].section}]" if name in KEYS else nearest(name, KEYS)
                     raise InputError(f'[{section}] has no key "{name}"{elsewhere}.')
-                given[name] = _beside(Path(path), name, value) if KEYS[name].about.is_file else value
+                key = SECTIONS[section][name]
+                given[key.keyword] = _beside(Path(path), name, value) if key.about.is_file else key.checked(value)
         return Settings.from_keywords(given)
+
+
+def _with_term_priors(entries: dict[str, Any]) -> dict[str, Any]:
+    """A table within ``[priors]`` is about the term of that name, unless a prior has the name."""
+    terms = {name: own for name, own in entries.items() if isinstance(own, dict) and name not in SECTIONS["priors"]}
+    if not terms:
+        return entries
+    others = {name: own for name, own in entries.items() if name not in terms}
+    return others | {"priors": KEYS["priors"].checked(entries.get("priors", {})) | terms}
 
 
 def _parse(text: str) -> dict[str, Any]:

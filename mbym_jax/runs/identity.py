@@ -10,7 +10,7 @@ from mbym_jax._version import __version__
 from mbym_jax.errors import InputError
 from mbym_jax.runs.problem import Problem
 from mbym_jax.sampling.devices import Placement
-from mbym_jax.settings import KEYS, Settings
+from mbym_jax.settings import KEYS, SECTIONS, Settings
 
 LIBRARIES = ("jax", "jaxlib", "numpyro", "blackjax", "numba", "qdldl", "numpy", "scipy", "arviz")
 _LENGTH = ("draws", "target_ess", "max_draws")
@@ -31,7 +31,7 @@ def deciding_versions() -> dict[str, str]:
 def _identity(settings: Settings, fingerprint: str) -> dict[str, Any]:
     """Neither the length nor the files' names count. The fingerprint covers their contents."""
     recorded = settings.updated(chain_method=Placement.of(settings.sampler).chain_method).record()
-    values = {name: value for section in recorded.values() for name, value in section.items()}
+    values = {SECTIONS[part][name].keyword: value for part, keys in recorded.items() for name, value in keys.items()}
     values = {name: value for name, value in values.items() if name not in _LENGTH and not KEYS[name].about.is_file}
     return values | {"the data, graph or priors": fingerprint}
 

@@ -24,6 +24,8 @@ class About(NamedTuple):
         The range of a number.
     is_file
         Whether a config file gives it as a path, relative to itself.
+    keyword
+        Its name in Python, where a key of another section has its own.
     """
 
     meaning: str
@@ -31,6 +33,7 @@ class About(NamedTuple):
     low: float = -np.inf
     high: float = np.inf
     is_file: bool = False
+    keyword: str = ""
 
 
 class _Kind(NamedTuple):
@@ -65,6 +68,11 @@ class Key(NamedTuple):
         if get_origin(kind) in (Union, UnionType):
             (kind,) = set(get_args(kind)) - {NoneType}
         return cls(section, name, kind, default, required, about)
+
+    @property
+    def keyword(self) -> str:
+        """Its name where keys go without their sections."""
+        return self.about.keyword or self.name
 
     def checked(self, value: Any) -> Any:
         """``value`` as the declared type."""

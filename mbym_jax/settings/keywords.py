@@ -11,11 +11,13 @@ class Keywords(TypedDict, total=False):
     area_name: str | None
     outcome: str | None
     time: str | None
+    time_format: str | None
     wide: Mapping[str, Mapping[str, str]] | None
     expected: str | None
     population: str | None
     strata: Sequence[str] | None
     trials: str | None
+    weights: str | bool | None
     suppressed: Mapping[str, Any] | None
     missing: Sequence[str | float] | None
     totals: Literal["keep", "drop"] | None
@@ -29,7 +31,7 @@ class Keywords(TypedDict, total=False):
     contiguity: Literal["queen", "rook"] | None
     snap: float | None
     link_islands: bool | None
-    weights: bool | None
+    graph_weights: bool | None
     family: str | None
     latent: str | None
     mixing: str | None

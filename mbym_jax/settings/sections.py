@@ -22,11 +22,15 @@ class DataSettings:
         str | None, About("Its column of outcomes. With `wide`, the name of the new column", '`"outcome"` with `wide`')
     ] = None
     time: Annotated[str | None, About("Its column of [periods](terms.md#periods)")] = None
+    time_format: Annotated[
+        str | None, About('How dates are written, such as `"%d/%m/%Y"`, where the column does not show it')
+    ] = None
     wide: Annotated[Mapping[str, Mapping[str, str]] | None, About("Each outcome's columns")] = None
     expected: Annotated[str | None, About("The column of expected counts", "1 in every row")] = None
     population: Annotated[str | None, About("Or the column of people at risk, which is standardised")] = None
     strata: Annotated[tuple[str, ...] | None, About("Columns within whose groups `population` is standardised")] = None
     trials: Annotated[str | None, About("The column of binomial trials, unless the formula has `cbind()`")] = None
+    weights: Annotated[str | None, About("The column that multiplies each row's log likelihood")] = None
     suppressed: Annotated[Mapping[str, Any] | None, About("Markers of suppressed counts, with their ranges")] = None
     missing: Annotated[
         tuple[str | float, ...] | None,
@@ -61,7 +65,14 @@ class GraphSettings:
     contiguity: Annotated[Literal["queen", "rook"], About('Or `"rook"`, for which a corner is not enough')] = "queen"
     snap: Annotated[float, About("Borders this close count as shared", low=0)] = 0.0
     link_islands: Annotated[bool, About("Link each island to the nearest area")] = False
-    weights: Annotated[bool | None, About("false gives each pair of neighbours the weight 1", "The graph's own")] = None
+    weights: Annotated[
+        bool | None,
+        About(
+            "false gives each pair of neighbours the weight 1. In Python it is also `graph_weights`",
+            "The graph's own",
+            keyword="graph_weights",
+        ),
+    ] = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import MISSING, dataclass, fields, replace
 from typing import Any, Self
 
+import numpy as np
+
 from mbym_jax.errors import InputError, first_few, nearest
 from mbym_jax.settings.key import Key
 from mbym_jax.settings.sections import DataSettings, GraphSettings, ModelSettings, PriorSettings, SamplerSettings
@@ -24,8 +26,9 @@ class Settings:
     @classmethod
     def from_keywords(cls, given: Mapping[str, Any]) -> Self:
         """Check what a user gave. None stands for the default."""
+        given = _with_graph_weights(given)
         for name in given:
-            if name in SECTIONS:
+            if name in SECTIONS and name not in KEYS:
                 example = next(iter(SECTIONS[name]))
                 raise InputError(f'"{name}" is not a known setting. Pass its keys one by one, such as {example}=...')
             if name not in KEYS:
@@ -34,6 +37,7 @@ class Settings:
         for key in KEYS.values():
             if key.required and key.name not in values:
                 raise InputError(f"{key.name} is missing. In a config file it goes under [{key.section}].")
+        _check_term_priors(values.get("priors", {}))
         return cls._from_values(values)
 
     @classmethod
@@ -44,10 +48,10 @@ class Settings:
     @classmethod
     def from_record(cls, recorded: Record) -> Self:
         """The inverse of ``record``. A key that did not exist when it was made takes its default."""
-        values = {name: value for keys in recorded.values() for name, value in keys.items()}
-        if unknown := [name for name in values if name not in KEYS]:
+        entries = [(section, name) for section, keys in recorded.items() for name in keys]
+        if unknown := [name for section, name in entries if name not in SECTIONS.get(section, ())]:
             raise InputError(f"this fit has the setting {first_few(unknown)}, which is new. Upgrade mbym_jax.")
-        return cls._from_values(values)
+        return cls._from_values({SECTIONS[section][name].keyword: recorded[section][name] for section, name in entries})
 
     @classmethod
     def _from_values(cls, values: Mapping[str, Any]) -> Self:
@@ -55,7 +59,7 @@ class Settings:
 
     def keywords(self) -> dict[str, Any]:
         """Every key with its value."""
-        return {name: getattr(getattr(self, key.section), name) for name, key in KEYS.items()}
+        return {name: getattr(getattr(self, key.section), key.name) for name, key in KEYS.items()}
 
     def updated(self, **values: Any) -> Self:
         """A copy with these values, which the package has worked out and are not checked."""
@@ -79,6 +83,28 @@ class Settings:
         return _holds_type_name(vars(self.priors))
 
 
+def _with_graph_weights(given: Mapping[str, Any]) -> Mapping[str, Any]:
+    """The keyword ``weights`` is a column of the table, unless it is true or false, which is about the graph."""
+    if not isinstance(given.get("weights"), bool | np.bool_):
+        return given
+    if given.get("graph_weights") is not None:
+        raise InputError(f"weights = {given['weights']} is another way to set graph_weights. Give only one.")
+    return {**given, "weights": None, "graph_weights": given["weights"]}
+
+
+def _check_term_priors(priors: Mapping[str, Any]) -> None:
+    known = [name for name in SECTIONS["priors"] if name not in ("preset", "priors")]
+    for term, own in priors.items():
+        if term in SECTIONS["priors"]:
+            raise InputError(f'priors holds the priors of terms, and "{term}" is no term. Pass it alone: {term}=...')
+        if not isinstance(own, Mapping):
+            raise InputError(f'priors: "{term}" needs a table of its priors, as in {{"sigma": "pc(1, 0.01)"}}.')
+        for name in own:
+            if name not in known:
+                like = nearest(name, known) or nearest(term, known)
+                raise InputError(f'[priors.{term}] is taken for the priors of a term, and "{name}" is no prior{like}.')
+
+
 def _holds_type_name(value: Any) -> bool:
     if isinstance(value, Mapping | list):
         return any(map(_holds_type_name, value.values() if isinstance(value, Mapping) else value))
@@ -86,7 +112,7 @@ def _holds_type_name(value: Any) -> bool:
 
 
 def _within(section: str, values: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in values.items() if KEYS[name].section == section}
+    return {KEYS[name].name: value for name, value in values.items() if KEYS[name].section == section}
 
 
 _TYPES: dict[str, Any] = {section.name: section.type for section in fields(Settings)}
@@ -96,4 +122,4 @@ SECTIONS = {
     }
     for section, kind in _TYPES.items()
 }
-KEYS = {name: key for keys in SECTIONS.values() for name, key in keys.items()}
+KEYS = {key.keyword: key for keys in SECTIONS.values() for key in keys.values()}
