@@ -40,7 +40,7 @@ class Kronecker(Effect):
     >>> Kronecker(ICAR(graph, sigma), RW1(years))  # Knorr-Held's type IV
     """
 
-    arg_constraints: ClassVar = {}
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
     pytree_data_fields = ("first", "second")
 
     def __init__(self, first: SpatialEffect, second: SpatialEffect, *, validate_args: bool | None = None) -> None:

@@ -77,7 +77,7 @@ class WalkField(ClosedFormField):
         widths = self._widths
         for width in widths:
             x = (jnp.roll(x, -1, -1) - x if self.cyclic else jnp.diff(x)) / width
-        for divisor in (1, *widths[:-1]):
+        for divisor in [np.ones(1), *widths[:-1]]:
             x = jnp.roll(x, 1, -1) - x if self.cyclic else -jnp.diff(padded(x / divisor, 1, 1))
         return self._factor * x
 

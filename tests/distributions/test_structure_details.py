@@ -7,7 +7,6 @@ import numpyro
 import pytest
 from numpyro.distributions.transforms import biject_to
 from scipy import sparse
-from structure_cases import CASES, COVARIANCE, DOSES, YEARS, inla_scale, point, walk_penalty
 
 import mbym_jax as mb
 from mbym_jax import distributions as md
@@ -15,6 +14,7 @@ from mbym_jax import distributions as md
 import dense
 from samples import ADJACENCY as W
 from samples import GRAPH, jit, lattice
+from structure_cases import CASES, COVARIANCE, DOSES, YEARS, inla_scale, point, walk_penalty
 
 pytestmark = pytest.mark.usefixtures("x64")
 

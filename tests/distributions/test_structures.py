@@ -9,11 +9,11 @@ import numpyro
 import pytest
 from numpyro.distributions.transforms import biject_to
 from numpyro.infer.util import log_density
-from structure_cases import CASES, cases, is_proper, point
 
 from mbym_jax import distributions as md
 
 from samples import jit
+from structure_cases import CASES, cases, is_proper, point
 
 pytestmark = pytest.mark.usefixtures("x64")
 

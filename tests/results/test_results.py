@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from mbym_jax.results.checks import morans_i
 from scipy import signal, stats
 from scipy.special import logsumexp
 
@@ -14,7 +13,9 @@ import mbym_jax as mb
 from mbym_jax.results.convergence import check_convergence
 from mbym_jax.results.diagnostics import summarise
 from mbym_jax.results.draws import for_arviz, import_arviz
+from mbym_jax.results.residuals import morans_i
 from mbym_jax.runs.problem import assemble
+from mbym_jax.settings import SamplerSettings
 
 import dense
 from samples import ADJACENCY, GRAPH, ROOT, counts, lattice, mbym
@@ -61,7 +62,7 @@ def test_diagnostics_equal_those_of_arviz(correlation, shift, length):
 def test_each_failed_check_says_what_to_do(parameter, area, divergences, message):
     good = {"sd": 1, "r_hat": 1.001, "ess_bulk": 900, "ess_tail": 900}
     parameters = pd.DataFrame([good | parameter, {"sd": 0}], ["phi", "fixed"])
-    sampler = {"method": "auto", "chains": 4, "warmup": 300, "target_accept": 0.8}
+    sampler = SamplerSettings(method="auto", chains=4, warmup=300, target_accept=0.8)
     verdict = check_convergence(parameters, pd.DataFrame([good | area], ["area 7"]), divergences, sampler, 1000)
     assert verdict.converged if message is None else message in verdict.problems[0]
 
