@@ -1,4 +1,4 @@
-"""Files that R itself wrote, by fixtures/r_objects/make.R."""
+"""Files that R itself wrote, by the make.R beside them."""
 
 import gzip
 import lzma
@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import mbym_jax as mb
+from mbym_jax.data.files.r_matrices import sparse_matrix
 from mbym_jax.data.files.r_objects import read_r_object, read_r_objects, to_frame
 
 from samples import ROOT
@@ -65,3 +66,11 @@ def test_a_workspace_with_a_glm(reference_data):
     table = to_frame(read_r_object(path, "data.frame"), path)
     assert len(table) == 12
     assert {"id", "y", "E"} <= set(table)
+
+
+def test_every_layout_of_the_package_matrix_equals_rs_dense_copy():
+    matrices = [own for _, own in read_r_objects(FOLDER.parent / "r_matrices" / "matrices.rds")[""].items()]
+    assert len(matrices) == 23
+    for own in matrices:
+        stored, dense = own["stored"], own["dense"].numbers()
+        np.testing.assert_array_equal(sparse_matrix(stored).toarray(), dense, err_msg=stored.classes[0])
