@@ -142,16 +142,20 @@ def test_data_frames_without_the_joint_are_compared_entry_by_entry(sids_fit):
     assert mb.validate(sids_fit, frames, layout="none").verdicts["hyperparameters"] == "not compared"
 
 
-def test_tables_that_went_through_a_spreadsheet(tmp_path):
+@pytest.mark.parametrize("case", [str, str.upper, str.lower, str.title])
+def test_tables_that_went_through_a_spreadsheet(tmp_path, case):
     for name, frame in tables().items():
         frame = frame.rename(columns={"Unnamed: 0": ""})
-        frame = frame if name == "joint_hyper" else frame[frame.columns[::-1]].assign(Remarks="checked")
+        frame = frame[frame.columns[::-1]].assign(Remarks="checked").rename(columns=case)
         frame.to_csv(
             tmp_path / f"{name.replace('_', '.')}.csv", sep=";", decimal=",", index=False, encoding="utf-8-sig"
         )
     clean, saved = read_inla(SHIPPED), read_inla(tmp_path)
     for name in ("fixed", "predictor", "fitted", "theta"):
         pd.testing.assert_frame_equal(getattr(saved, name), getattr(clean, name))
+    pd.testing.assert_frame_equal(saved.effects["ID"], clean.effects["ID"])
+    for name, marginal in clean.fixed_marginals.items():
+        np.testing.assert_allclose(saved.fixed_marginals[name], marginal)
     np.testing.assert_allclose(saved.theta_covariance, clean.theta_covariance)
     assert saved.criteria == pytest.approx(clean.criteria)
 

@@ -47,7 +47,7 @@ def _frame(table: Table, strict: bool) -> pd.DataFrame:
     table = replace(table, frame=table.frame.loc[:, ~table.frame.columns.duplicated()])
     for name in table.frame.columns:
         values, other_text = table.parse(name)
-        is_text = not (strict and re.search(r"(mean|sd|quant|^x|^y|aic|dic)$|^Theta| for ", name))
+        is_text = not (strict and re.search(r"(mean|sd|quant|^x|^y|aic|dic)$|^theta| for ", name.lower()))
         columns[name] = table.texts(name) if is_text and other_text.any() else values
         table.refuse(other_text & (not is_text), name, "is not a number.")
     return pd.DataFrame(columns)
@@ -63,9 +63,24 @@ def read_frames(frames: Mapping[str, pd.DataFrame]) -> SavedFit:
     return _from_frames({_key(name): frame for name, frame in frames.items()}, "the INLA tables", "{key}")
 
 
+def _in_r_inlas_case(frame: pd.DataFrame, key: str) -> pd.DataFrame:
+    """The columns that R-INLA names, spelled as it does. "X" beside "x" is R's name for a column of row names."""
+    if key in ("data", "joint_hyper"):
+        return frame
+    own = r"name|x|y" if key in MARGINALS else r"mean|sd|0\.\d+quant|id|term|waic|dic|local_waic"
+
+    def spelled(name: str) -> str:
+        match = re.fullmatch(rf"(X|.+\.)??({own})", str(name), re.IGNORECASE)
+        usual = match and (match[1] or "") + match[2].lower().replace("id", "ID")
+        return usual if usual and usual not in frame else name
+
+    return frame.rename(columns=spelled)
+
+
 def _named_rows(frame: pd.DataFrame) -> pd.DataFrame:
     """``write.csv`` puts row names in a column without a name, which pandas calls "Unnamed: 0"."""
     nameless = [name for name in frame if re.fullmatch(r"|Unnamed: \d+|X", str(name))]
+    nameless = [name for name in nameless if frame[name].notna().any(axis=None)]
     return frame.set_index(nameless[0]) if nameless else frame
 
 
@@ -74,7 +89,7 @@ def _from_frames(frames: Mapping[str, pd.DataFrame], source: str, pattern: str) 
         raise InputError(f"{source} holds none of R-INLA's tables. It needs {first_few(SUMMARIES)}, as CSV files.")
     if "summary_hyperpar" in frames and "internal_summary_hyperpar" not in frames:
         raise InputError(f"{source} has summary_hyperpar, but the comparison needs internal_summary_hyperpar too.")
-    frames = {key: _named_rows(frame) for key, frame in frames.items()}
+    frames = {key: _named_rows(_in_r_inlas_case(frame, key)) for key, frame in frames.items()}
     saved = SavedFit(source, data=frames.get("data"))
 
     def place(key: str) -> str:
@@ -96,7 +111,9 @@ def _from_frames(frames: Mapping[str, pd.DataFrame], source: str, pattern: str) 
     if "summary_hyperpar" in frames:
         saved.medians = medians_of(frames["summary_hyperpar"])
     if "joint_hyper" in frames and saved.theta is not None:
-        joint, names = frames["joint_hyper"], list(saved.theta.index)
+        names = list(saved.theta.index)
+        spelled = {name.casefold(): name for name in names}
+        joint = frames["joint_hyper"].rename(columns=lambda name: spelled.get(str(name).casefold(), name))
         if saved.theta.index.is_unique and set(names) <= set(joint):
             joint = joint[names + [name for name in joint if name not in names]]
         saved.theta_covariance = _covariance_of_design(joint, len(names))
