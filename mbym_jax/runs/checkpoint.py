@@ -15,6 +15,10 @@ from mbym_jax.runs.stored_names import current
 Piece = TypeVar("Piece")
 
 
+class UnknownLayoutError(ValueError):
+    """The file is whole, but its named tuples are not today's."""
+
+
 def tree_to_bytes(tree: Any) -> bytes:
     """The contents of the file that ``save_tree`` would write."""
     buffer = io.BytesIO()
@@ -56,8 +60,12 @@ def load_tree(path: Path | BinaryIO, types: Iterable[type]) -> Any:
         def build(node: Any) -> Any:
             if isinstance(node, dict):
                 ((name, fields),) = node.items()
-                name, fields = current(name, {key: build(value) for key, value in fields.items()})
-                return known[name](**fields)
+                fields = {key: build(value) for key, value in fields.items()}
+                try:
+                    name, fields = current(name, fields)
+                    return known[name](**fields)
+                except (KeyError, TypeError) as error:
+                    raise UnknownLayoutError(name) from error
             if isinstance(node, list):
                 return [build(item) for item in node]
             return None if node is None else arrays[node]

@@ -24,7 +24,7 @@ from mbym_jax.results.result import Result
 from mbym_jax.results.sensitivity import decided_by_priors
 from mbym_jax.results.storage import FORMAT_VERSION, fit_destination, write_result
 from mbym_jax.runs.chains import Chains, Frontier
-from mbym_jax.runs.checkpoint import load_tree, tree_to_bytes
+from mbym_jax.runs.checkpoint import UnknownLayoutError, load_tree, tree_to_bytes
 from mbym_jax.runs.identity import check_extension, run_identity, versions
 from mbym_jax.runs.problem import Problem, assemble, check_machine, prepare
 from mbym_jax.runs.reuse import sampler_of
@@ -145,7 +145,13 @@ def _frontier_of(earlier: Result, kernel: Kernel) -> Frontier:
     if (version := earlier.run["versions"]["mbym_jax"]) != __version__:
         raise InputError(f"this fit was sampled by mbym_jax {version}, and only that version can extend it.")
     with reading("sampler.npz", "the state of a sampler"):
-        return load_tree(io.BytesIO(earlier.sampler_state), (*kernel.state_types, Frontier))
+        try:
+            return load_tree(io.BytesIO(earlier.sampler_state), (*kernel.state_types, Frontier))
+        except UnknownLayoutError:
+            raise InputError(
+                "this fit cannot be extended, because another version of the sampler wrote its sampler.npz. Its "
+                "draws and results are not affected. For a longer run, fit the model again with more draws."
+            ) from None
 
 
 def _appended(first: xr.Dataset, second: xr.Dataset) -> xr.Dataset:

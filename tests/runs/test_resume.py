@@ -11,7 +11,7 @@ import xarray as xr
 
 import mbym_jax as mb
 from mbym_jax.models.observations import observations_of
-from mbym_jax.runs import checkpoint, stored_names
+from mbym_jax.runs import checkpoint, run, stored_names
 from mbym_jax.runs.chains import Chains, Frontier
 from mbym_jax.sampling import kernel_of
 from mbym_jax.sampling.tuned_sampler import TunedKernel
@@ -172,6 +172,17 @@ def test_chains_that_the_first_release_stored_go_on_as_they_would_have(layout):
     chains = Chains(kernel, observations_of(dataset, model.family), settings, 13)
     _, draws = chains.sample(stored["frontier"], 4)
     np.testing.assert_allclose([own.theta for own in draws], stored["next"], atol=1e-8)
+
+
+def test_the_state_of_another_sampler_is_told_from_a_damaged_one(tmp_path, monkeypatch):
+    folder = shutil.copytree(ROOT / "tests" / "fixtures" / "fit_v1", tmp_path / "fit")
+    monkeypatch.setattr(run, "__version__", mb.load(folder).run["versions"]["mbym_jax"])
+    with pytest.raises(mb.InputError, match=r"another version of the sampler.*fit the model again") as error:
+        mb.extend(mb.load(folder), 40, progress=False)
+    assert "damaged" not in str(error.value)
+    (folder / "sampler.npz").write_bytes((folder / "sampler.npz").read_bytes()[:1000])
+    with pytest.raises(mb.InputError, match="may be damaged"):
+        mb.extend(mb.load(folder), 40, progress=False)
 
 
 def test_old_names_lead_to_current_ones_and_are_not_in_use_again():
