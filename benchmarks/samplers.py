@@ -95,14 +95,15 @@ def run_peer(peer: str, name: str, seed: int, folder: Path, began: float) -> dic
 def run_ours(name: str, seed: int, device: str, scratch: Path) -> dict[str, Any]:
     """The cold time is that of a whole ``mbym fit`` command, which samples until its own checks pass."""
     import mbym_jax as mb
-    from mbym_jax.runs.config_file import SECTION_OF
+    from mbym_jax.settings import KEYS
 
     given = references.arguments(FITS[name]) | MODEL | {"chains": CHAINS, "seed": seed, "device": device}
     given["file"] = given.pop("graph")
 
     def command(**length: int) -> tuple[float, mb.Fit]:
         lines = (
-            f"{SECTION_OF[key]}.{key} = {json.dumps(value, default=str)}\n" for key, value in (given | length).items()
+            f"{KEYS[key].section}.{KEYS[key].name} = {json.dumps(value, default=str)}\n"
+            for key, value in (given | length).items()
         )
         (scratch / "fit.toml").write_text("".join(lines))
         began, mbym = time.time(), Path(sys.executable).with_name("mbym")

@@ -6,6 +6,7 @@ from pathlib import Path
 import mbym_jax as mb
 from mbym_jax.runs.config_file import read_config
 from mbym_jax.runs.problem import prepare
+from mbym_jax.settings import Settings
 
 from samples import problem
 
@@ -15,7 +16,8 @@ GRAPH = mb.Graph.from_edges(list(pairwise(IDS)), ids=IDS)
 
 
 def brought(case, **changes):
-    return prepare(read_config(FIXTURES / "brought" / case / "fit.toml").updated(**changes)).dataset
+    given = read_config(FIXTURES / "brought" / case / "fit.toml").keywords()
+    return prepare(Settings.from_keywords(given | changes)).dataset
 
 
 def read(table, formula="y ~ 1", graph=GRAPH, **more):

@@ -117,6 +117,12 @@ def graphs(draw, weighted):
     return mb.Graph.from_adjacency(upper + upper.T, draw(st.lists(names, min_size=size, max_size=size, unique=True)))
 
 
+@pytest.mark.parametrize("mark", ";|\t")
+def test_the_ids_of_an_edge_list_may_hold_another_separator(tmp_path, mark):
+    graph = read(tmp_path, "a.csv", f"from,to\na,x{mark}y\nb,x{mark}y\nc,x{mark}y\n")
+    assert (graph.ids, graph.n_edges) == (("a", "b", "c", f"x{mark}y"), 3)
+
+
 @pytest.mark.parametrize("suffix", WRITERS)
 @seeded
 @given(data=st.data())

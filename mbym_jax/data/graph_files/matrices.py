@@ -33,8 +33,12 @@ def edge_columns(names: Iterable[object]) -> tuple[str, str] | None:
 
 def read_csv(path: Path, text: str | None = None) -> Links:
     """An edge list or an adjacency matrix, whichever the text is."""
-    rows = split_cells(read_text(path) if text is None else text)
-    if any(edge_columns(cells) for cells in rows[:50]):
+    text = read_text(path) if text is None else text
+    rows = split_cells(text)
+    # Each line is also cut alone, since ids below a header may hold another separator.
+    delimited = [line for line in text.split("\n", 50)[:50] if set(line) & set("\t;|,")]
+    alone = [cells for line in delimited for cells in split_cells(line)]
+    if any(edge_columns(cells) for cells in rows[:50] + alone):
         return from_edge_table(read_table(path))
     return from_cells(rows)
 
