@@ -20,6 +20,7 @@ def blocks(page):
     return re.findall(r"^```(python|sh|toml)\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.stem)
 @pytest.mark.filterwarnings("error::mbym_jax.ConvergenceWarning")
 def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
@@ -58,6 +59,7 @@ def test_every_key_and_function_is_documented():
     assert [name for name in mb.__all__ if name not in python] == ["__version__"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(CONFIGS.glob("*.toml")), ids=lambda path: path.stem)
 def test_every_shipped_config_converges(path, shipped):
     fit = mb.load(shipped(path.stem))

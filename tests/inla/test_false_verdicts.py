@@ -286,6 +286,7 @@ class TestSavedFits:
         assert says(result, '"year" (RW1 model)', "The fit's sigma has no partner")
 
 
+@pytest.mark.slow
 class TestLeroux:
     def test_generic1_is_lerouxs_model(self, leroux):
         fit, saved = leroux

@@ -240,12 +240,14 @@ def as_inla_tables(fit):
     }
 
 
+@pytest.mark.slow
 def test_two_runs_of_one_model_do_not_differ_on_sids(sids_fit):
     columns = {"area": "FIPS", "outcome": "PERIOD", "expected": "EXP"}
     second = mb.fit("SID ~ 1 + NWPROP", *mb.load_sids(), **columns, preset="bigdm", seed=2, progress=False)
     assert mb.validate(sids_fit, as_inla_tables(second)).passed
 
 
+@pytest.mark.slow
 def test_two_runs_of_one_model_do_not_differ_on_nyc(reference_fit):
     second = mb.fit(**references.arguments("nyc_bym2"), seed=2, progress=False)
     assert mb.validate(reference_fit("nyc_bym2"), as_inla_tables(second)).passed
@@ -286,6 +288,7 @@ class TestReferenceFits:
         assert any("merely repeat" in reason for reason in result.reasons)
         assert any('covariate "NWPROP" differs' in reason for reason in result.reasons)
 
+    @pytest.mark.slow
     def test_on_valencia_the_risks_hold_and_phi_for_lung_cancer_does_not(self, reference_fit):
         result = mb.validate(
             reference_fit("valencia_mbym_sparse"), references.inla_folder("valencia_mbym_sparse") / "fit.rds"

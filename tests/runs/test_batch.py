@@ -75,6 +75,7 @@ def cluster(tmp_path_factory):
             process.wait()
 
 
+@pytest.mark.slow
 def test_six_fits_outlive_a_worker_and_equal_the_local_ones(cluster, tmp_path, monkeypatch):
     configs = lay_out(tmp_path, 6)
     monkeypatch.chdir(tmp_path)
@@ -98,6 +99,7 @@ def test_six_fits_outlive_a_worker_and_equal_the_local_ones(cluster, tmp_path, m
     assert pd.read_csv("remote/fits.csv")["status"].tolist() == ["converged"] * 6
 
 
+@pytest.mark.slow
 def test_a_client_in_python_runs_fits_and_calibration(cluster):
     given = calibration.arguments("icar")
     remote = mb.fit_many({"good": given, "bad": given | {"latent": "iCAR"}}, client=cluster, progress=False)
@@ -107,6 +109,7 @@ def test_a_client_in_python_runs_fits_and_calibration(cluster):
     pd.testing.assert_frame_equal(*(study.ranks for study in studies))
 
 
+@pytest.mark.slow
 def test_a_failed_fit_stops_no_other_and_a_second_run_skips_what_is_finished(tmp_path, monkeypatch, capsys):
     configs, run = lay_out(tmp_path, 4), plans.run
     monkeypatch.chdir(tmp_path)

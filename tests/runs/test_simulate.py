@@ -12,6 +12,7 @@ from mbym_jax.settings import Settings
 import calibration
 import dense
 from samples import ADJACENCY, GRAPH, counts
+from selection import slow_but
 
 COLUMNS = {"area": "area", "outcome": "cause", "expected": "E"}
 TRUTH = {"intercept": 0.2, "fixed": -0.3, "sigma": [0.4, 0.6], "correlation": 0.5, "phi": [0.9, 0.3]}
@@ -52,7 +53,7 @@ def test_a_seed_fixes_the_data_and_more_simulations_keep_the_first():
     assert not any(own.table["y"].equals(one.table["y"]) for own in (second, other))
 
 
-@pytest.mark.parametrize("case", calibration.CASES)
+@pytest.mark.parametrize("case", slow_but(["icar"], calibration.CASES))
 def test_every_model_and_family_simulates_data_that_it_can_fit(case):
     given = calibration.arguments(case)
     priors = prepare(Settings.from_keywords({"file": given.pop("graph"), **given})).model.priors
@@ -61,6 +62,7 @@ def test_every_model_and_family_simulates_data_that_it_can_fit(case):
     assert np.isfinite([*drawn.parameters, *drawn.areas["risk"]]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mbym_jax.ConvergenceWarning")
 def test_the_truth_lines_up_with_a_fit():
     table = counts().sample(frac=1, random_state=3)

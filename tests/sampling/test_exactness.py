@@ -18,6 +18,7 @@ def test_the_tuned_sampler_matches_stan_on_sids(sids_fit):
     assert abs(standard_errors_from(sids_fit, STAN_SIDS)).max() < 4
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mbym_jax.ConvergenceWarning")
 def test_numpyros_nuts_matches_stan_on_sids():
     columns = {"area": "FIPS", "outcome": "PERIOD", "expected": "EXP"}
@@ -28,6 +29,7 @@ def test_numpyros_nuts_matches_stan_on_sids():
     assert abs(standard_errors_from(fit, STAN_SIDS)).max() < 4
 
 
+@pytest.mark.slow
 def test_the_tuned_sampler_matches_stan_on_valencia(reference_fit, reference_data):
     fit, stan = reference_fit("valencia_mbym_sparse"), {}
     for row in pd.read_csv(reference_data / "reference" / "stan" / "valencia_mbym.csv").itertuples():
@@ -50,6 +52,7 @@ def gaps_to_inla(fit, folder):
     return (inla - areas["mean"]) / areas["sd"], areas["expected"] @ inla / areas["observed"].sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["sids74_bym2", "scotland_bym2", "germany_bym2"])
 def test_bym2_risks_are_near_those_of_r_inla(name, reference_fit, reference_data, shipped):
     fit = mb.load(shipped("sids_bym2")) if name == "sids74_bym2" else reference_fit(name)
@@ -57,6 +60,7 @@ def test_bym2_risks_are_near_those_of_r_inla(name, reference_fit, reference_data
     assert abs(gaps).max() < 0.25
 
 
+@pytest.mark.slow
 def test_on_nyc_the_fit_has_the_exact_total_and_r_inla_is_too_high(reference_fit, reference_data):
     """R-INLA's error is known without MCMC, and it puts a few of the 2,095 tracts more than 0.25 sd off."""
     gaps, excess = gaps_to_inla(reference_fit("nyc_bym2"), reference_data / "reference" / "inla" / "nyc_bym2")
@@ -65,6 +69,7 @@ def test_on_nyc_the_fit_has_the_exact_total_and_r_inla_is_too_high(reference_fit
     assert gaps.mean() < 0.25
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mbym_jax.ConvergenceWarning")
 @pytest.mark.parametrize("method", ["auto", "whitened_nuts"])
 def test_a_linear_gaussian_model_matches_its_closed_form(method):
@@ -102,6 +107,7 @@ def test_a_linear_gaussian_model_matches_its_closed_form(method):
     assert fit.summary().loc["noise[a]", ["mean", "sd"]].tolist() == [pytest.approx(0.4), 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("latent", ["icar", "imcar", "mbym"])
 def test_fixed_effects_mix_on_a_small_map_with_large_counts(latent):
     """The data pin every risk, so the field has to undo any change in a slope, at whatever scale it has.
@@ -118,6 +124,7 @@ def test_fixed_effects_mix_on_a_small_map_with_large_counts(latent):
     assert fit.idata["sample_stats"]["n_steps"].mean() < 10
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mbym_jax.ConvergenceWarning")
 @pytest.mark.parametrize(
     "settings", [{"phi": [0.0, 1.0]}, {"latent": "car", "fixed": dist.HalfNormal(1.0)}], ids=["phi", "slope"]
