@@ -42,7 +42,7 @@ def stand_in(formula, table, graph, **given):
         noise = Draws(
             rng.normal(size=(10, coordinates.size)), rng.normal(size=(10, *model.shape)), {"diverging": np.zeros(10)}
         )
-        groups = groups_of(dataset, Reporter(model, coordinates), [noise])
+        groups = groups_of(dataset, model, Reporter(model, coordinates), [noise])
     return mb.Fit(Result(dataset, groups, {}, None, settings, model))
 
 

@@ -122,6 +122,15 @@ class SpatialEffect(Effect):
         return total + field_log_prob(self.field, form, columns)
 
 
+def joint_form(effect: SpatialEffect) -> Form:
+    """``A`` and ``B`` for all outcomes at once. A batch of copies of a univariate effect goes on the diagonal."""
+    form = effect.form()
+    if effect.layout.multivariate:
+        return form
+    loadings = (None if loading is None else jnp.diag(loading[:, 0, 0]) for loading in form[:2])
+    return Form(*loadings, None if form.alpha is None else form.alpha[:, 0])  # type: ignore[arg-type, call-arg]
+
+
 def draw_columns(field: Field, form: Form, noise: Array) -> Array:
     """A draw of ``F`` from standard normal ``noise`` ``(..., outcome, area)``."""
     columns = field.draw(noise, form.alpha)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
+from scipy import sparse
 
 from mbym_jax.distributions.arguments import check_range, count_levels, gaps_between
 from mbym_jax.distributions.base import SpatialEffect
@@ -33,6 +34,24 @@ class AR1Field(ClosedFormField):
         strong = abs(r) > 0.5
         lost = jnp.where(strong, -jnp.expm1(2 * self.gaps * jnp.log(jnp.where(strong, abs(rho), 1.0))), 1 - r**2)
         return padded(r, 1, 0), jnp.concatenate([jnp.ones_like(rho), lost], -1)
+
+    @property
+    def summands(self) -> list[sparse.csr_array]:
+        """The first level's own, and for each length of gap: its later ends, its earlier ends, and their links."""
+        identity = sparse.eye_array(self.n, format="csr")
+        ends = [
+            (identity[at + 1], identity[at]) for at in map(np.flatnonzero, self.gaps == np.unique(self.gaps)[:, None])
+        ]
+        return [
+            identity[[0]].T @ identity[[0]],
+            *(later.T @ later for later, _ in ends),
+            *(earlier.T @ earlier for _, earlier in ends),
+            *(later.T @ earlier + earlier.T @ later for later, earlier in ends),
+        ]
+
+    def summand_weights(self, alpha: Any) -> Array:
+        r, variance = (part[..., 1 + np.unique(self.gaps, return_index=True)[1]] for part in self._steps(alpha))
+        return jnp.concatenate([jnp.ones_like(r[..., :1]), 1 / variance, r**2 / variance, -r / variance], -1)
 
     def _covariance_with_sum(self, r: Array) -> Array:
         ones = jnp.ones_like(r)
@@ -74,6 +93,14 @@ class ExchangeableField(ClosedFormField):
 
     def _eigenvalues(self, rho: Array) -> tuple[Array, Array]:
         return 1 + (self.n - 1) * rho[..., None], 1 - rho[..., None]
+
+    @property
+    def summands(self) -> list[sparse.csr_array]:
+        mean = np.full((self.n, self.n), 1 / self.n)
+        return [sparse.csr_array(mean), sparse.csr_array(np.eye(self.n) - mean)]
+
+    def summand_weights(self, alpha: Any) -> Array:
+        return 1 / jnp.concatenate(self._eigenvalues(alpha), -1)
 
     def times(self, x: Array, alpha: Any) -> Array:
         of_mean, of_contrasts = self._eigenvalues(alpha)

@@ -20,6 +20,7 @@ from mbym_jax.linalg.constants import HoldsConstants
 from mbym_jax.linalg.null_space import null_space
 from mbym_jax.linalg.pencil import Chebyshev, Pencil
 from mbym_jax.linalg.product import Groups, SymmetricProduct
+from mbym_jax.linalg.zero_sum import zero_sum_basis
 
 Built = TypeVar("Built")
 
@@ -71,6 +72,29 @@ class Field(HoldsConstants):
         if alpha is None:
             return self.product(x)
         return alpha[..., None] * self.product(x) + (1 - alpha[..., None]) * (x * self.baseline)
+
+    @property
+    def summands(self) -> list[sparse.csr_array]:
+        """Fixed matrices ``M_j``, such that the precision is ``sum_j w_j M_j`` for the ``summand_weights``."""
+        return [self.structure, *[sparse.diags_array(self.baseline, format="csr")] * bool(self.baseline.any())]
+
+    def summand_weights(self, alpha: Any) -> Array:
+        """``w`` ``(..., summand)``, for ``alpha`` ``(...)``."""
+        return jnp.ones(1) if alpha is None else jnp.stack([alpha, 1 - alpha], axis=-1)
+
+    @cached_property
+    def basis(self) -> sparse.csc_array:
+        """A sparse basis ``(area, direction)`` of what the constraints allow."""
+        return zero_sum_basis(self.groups, None if self.closed_form else self.structure)
+
+    @cached_property
+    def penalised_basis(self) -> sparse.csc_array:
+        """The part of ``basis`` that, with the ``flat_directions``, spans what the constraints allow."""
+        if not self.flat:
+            return self.basis
+        gram = SparseCholesky(self.basis.T @ self.basis)
+        flat = np.column_stack([gram.solve(own) for own in (self.flat_directions.T @ self.basis).toarray()])
+        return self.basis[:, np.setdiff1d(np.arange(self.dimension), independent_rows(sparse.csc_array(flat)))]
 
     def log_det(self, alpha: Any) -> Any:
         """The log pseudo-determinant of the precision on the constrained subspace."""

@@ -1,5 +1,6 @@
 """Random walks of the first and second order, with R-INLA's penalties and scaling."""
 
+from functools import cached_property
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from mbym_jax.distributions.orthogonal import Directions, Orthogonal
 from mbym_jax.distributions.support import PLAIN, Layout, LinearConstraint
 from mbym_jax.distributions.walk_scaling import cyclic_scale_factor, scale_factor, step_widths
 from mbym_jax.errors import InputError
+from mbym_jax.linalg.zero_sum import orthogonal_to, zero_sum_basis
 
 
 class WalkField(ClosedFormField):
@@ -69,6 +71,11 @@ class WalkField(ClosedFormField):
             start = np.arange(len(width))
             root = sparse.diags_array(1 / width) @ (root[(start + 1) % self.n] - root[start])
         return sparse.csr_array(self._factor * root.T @ sparse.diags_array(width) @ root)
+
+    @cached_property
+    def basis(self) -> sparse.csc_array:
+        basis = zero_sum_basis(self.groups)
+        return basis if self.directions is None else orthogonal_to(basis, self.directions.rows)
 
     def support(self, layout: Layout) -> LinearConstraint:
         return super().support(layout) if self.directions is None else Orthogonal(self.directions)

@@ -1,24 +1,31 @@
-"""A latent structure, a family and priors, put together."""
+"""Fixed effects, a list of terms, a family and priors, put together."""
 
 import threading
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro
 from jax import Array
+from scipy import sparse
 
 from mbym_jax.data.dataset import Dataset
-from mbym_jax.distributions import NonCentred, PCPhi
+from mbym_jax.distributions import PCPhi
+from mbym_jax.distributions.base import joint_form
 from mbym_jax.distributions.field import Field
 from mbym_jax.distributions.form import Form
 from mbym_jax.errors import notice
 from mbym_jax.models.families import FAMILIES
 from mbym_jax.models.fixed_effects import FixedEffects
-from mbym_jax.models.observations import Observations
+from mbym_jax.models.observations import Observations, Read, blocks_of_rows, observations_of
 from mbym_jax.models.priors.book import PriorBook
-from mbym_jax.models.priors.parameters import Parameters, Report, Reweighted, Values
-from mbym_jax.models.terms import build_latent
+from mbym_jax.models.priors.parameters import Parameters, Report, Values
+from mbym_jax.models.terms.base import Latent
+from mbym_jax.models.terms.building import build_terms
+from mbym_jax.models.terms.term import EFFECT, Term
 from mbym_jax.settings import ModelSettings, PriorSettings
 
 # NumPyro keeps one stack of handlers for all threads. Hold this lock while running a model's statements.
@@ -26,12 +33,17 @@ HANDLERS = threading.RLock()
 
 
 class Model:
-    """``y ~ family(X beta + Z)``. The responses are no part of it: they come as ``Observations``.
+    """``y ~ family(X beta + offset + the terms' effects)``. The responses come apart, as ``Observations``.
 
     Attributes
     ----------
-    design, row_outcome
-        The covariates and the outcome of each row that enters the likelihood.
+    one_effect
+        Whether the only term is the one that ``latent`` sets.
+    shape, spans
+        Of the model's effect. That is ``(outcome, area)`` with ``one_effect``, and otherwise flat, with a span of it
+        for each term.
+    rows, design, row_outcome
+        The rows of the table that enter the likelihood, with their covariates and their outcomes.
     spread
         The rough size of the linear predictor, and of its variation.
     priors
@@ -39,44 +51,66 @@ class Model:
     """
 
     def __init__(self, dataset: Dataset, settings: ModelSettings, priors: PriorSettings) -> None:
-        self.shape = dataset.shape
+        self.rows = np.flatnonzero(dataset.informative)
         self.design, self.row_outcome = dataset.design[dataset.informative], dataset.outcome[dataset.informative]
         self.family = FAMILIES[settings.family]
         size, spread = self.spread = self.family.spread(dataset.lower[dataset.informative])
         book, preset = PriorBook(priors), priors.preset
         self.beta = FixedEffects(dataset, book, size)
-        self.latent = build_latent(settings, dataset, book, start=0.3 * spread)
+        self.terms = build_terms(settings, dataset, book, start=0.3 * spread)
+        self.one_effect = [term.name for term in self.terms] == [EFFECT]
+        ends = np.cumsum([0, *(term.size for term in self.terms)]).tolist()
+        self.spans = [slice(*pair) for pair in pairwise(ends)]
+        self.shape: tuple[int, ...] = dataset.shape if self.one_effect else (ends[-1],)
         self.extra = self.family.parameters(book, dataset.outcomes, spread)
         book.refuse_unused()
         self.priors = book.used
-        self._groups: list[Parameters] = [self.beta, *self.latent.parameters, *self.extra]
+        self._groups: list[Parameters | Term] = [self.beta, *self.terms, *self.extra]
         if preset == "bigdm" and len(dataset.graph.component_sizes) > 1:
             notice(
                 "bigDM links each island and component to the nearest area before it fits, and this graph has "
                 f"{len(dataset.graph.component_sizes)} components. To repeat its fit, use the graph that its "
                 "connect_subgraphs() returns."
             )
-        if spread > 3 and not (preset or set(book.given) - {"intercept", "fixed", "noise"}):
+        if (
+            spread > 3
+            and self.terms
+            and not (preset or priors.priors or set(book.given) - {"intercept", "fixed", "noise"})
+        ):
             notice(
                 f"The response has sd {spread:.3g}, and the default priors expect an effect with sd below 1. "
                 "Rescale the response, or set the prior of sigma."
             )
 
     @property
+    def latent(self) -> Latent:
+        """The structure of a model with ``one_effect``."""
+        assert self.one_effect
+        return self.terms[0].structure
+
+    @property
     def field(self) -> Field:
-        """The law of each column of ``F``."""
+        """The law of each column of that structure's ``F``."""
         return self.latent.field
 
     @property
     def improper(self) -> list[str]:
         """The parts of the model whose prior cannot be drawn from."""
-        effect = ["effect"] * bool(self.field.flat or self.latent.corrected_by)
-        return [name for group in self._groups for name in group.improper] + effect
+        effects = [term.name for term in self.terms if not term.has_draws]
+        return [name for group in self._groups for name in group.improper] + effects
 
     @property
     def flat_scales(self) -> list[str]:
         """The hyperparameters that have a flat prior."""
-        return [name for group in self._groups[1:] if not isinstance(group, Reweighted) for name in group.improper]
+        of_family = [name for group in self.extra for name in group.improper]
+        return [name for term in self.terms for name in term.flat_scales] + of_family
+
+    def structure_arrays(self) -> list[np.ndarray]:
+        """The numbers in the terms' precisions, in single precision, since machines may round scale factors apart."""
+        fields = [own.field for term in self.terms for own in (term.structure, term.second) if own is not None]
+        matrices = [self.field.structure] if self.one_effect else [own for field in fields for own in field.summands]
+        matrices = [sparse.csr_array(own).sorted_indices() for own in matrices]
+        return [array for own in matrices for array in (own.indptr, own.indices, own.data.astype(np.float32))]
 
     def parameters(self) -> Values:
         """The NumPyro statements for fixed effects and hyperparameters."""
@@ -88,47 +122,69 @@ class Model:
 
     def report(self, values: Values) -> Report:
         """Fixed effects and hyperparameters on the scales that users read."""
-        report = self.beta.report(values) | self.latent.report(values)
-        for group in self.extra:
-            report |= group.report(values)
-        return report
+        return {name: entry for group in self._groups for name, entry in group.report(values).items()}
 
     def prior_notes(self) -> list[str]:
         """What a prior turns out to mean, where that is not what it states."""
-        priors = [prior for group in self._groups for prior in getattr(group, "priors", ())]
+        groups = [group for term in self.terms for group in term.groups]
+        priors = [prior for group in groups for prior in getattr(group, "priors", ())]
         return list(dict.fromkeys(prior.note() for prior in priors if isinstance(prior, PCPhi)))
 
     def form(self, values: Values) -> Form:
-        """``A`` and ``B`` for all outcomes at once. Copies of a univariate effect go on the diagonal."""
-        effect = self.latent.distribution(values)
-        form = effect.form()
-        if effect.layout.multivariate:
-            return form
-        loadings = (None if loading is None else jnp.diag(loading[:, 0, 0]) for loading in form[:2])
-        return Form(*loadings, None if form.alpha is None else form.alpha[:, 0])  # type: ignore[arg-type, call-arg]
+        """``A`` and ``B`` of a model with ``one_effect``."""
+        return joint_form(self.latent.distribution(values))
 
     def extra_values(self, values: Mapping[str, Any]) -> Values:
-        """The hyperparameters that ``log_likelihood`` reads: the family's own, and the correction's."""
-        return {name: values[name] for name in (*self.family.parameter_names, *self.latent.corrected_by)}
+        """The hyperparameters that ``log_likelihood`` reads: the family's own, loadings, and a correction's."""
+        of_terms = [name for term in self.terms for name in term.likelihood_reads]
+        return {name: values[name] for name in (*self.family.parameter_names, *of_terms)}
+
+    def observations(self, dataset: Dataset, width: int | None = None) -> Observations:
+        """The likelihood's arguments. ``dataset`` may differ from the model's own in its responses and exposures."""
+        blocks = observations_of(dataset, self.family, width)
+        if self.one_effect:
+            return blocks
+        return tuple(
+            block._replace(cell=None, reads=self.reads(rows), place=jax.device_put(np.searchsorted(self.rows, rows)))
+            for block, rows in zip(blocks, blocks_of_rows(dataset, width), strict=True)
+        )
+
+    def reads(self, rows: np.ndarray) -> tuple[Read, ...]:
+        """What these rows of the table take from each term."""
+        reads = [
+            Read(
+                (span.start + term.position[rows]).astype(np.int32),
+                None if term.slope is None else term.slope[rows].astype(float),
+                None if term.loadings is None else term.loadings.levels.row[rows].astype(np.int32),
+            )
+            for term, span in zip(self.terms, self.spans, strict=True)
+        ]
+        return jax.device_put(tuple(reads))
+
+    def loadings(self, values: Values) -> list[Array | None]:
+        """Those of each term ``(level,)``."""
+        return [None if term.loadings is None else term.all_loadings(values) for term in self.terms]
+
+    def predictors(self, values: Values, effect: Array, observations: Observations) -> tuple[Array, ...]:
+        """The linear predictor of each block of rows."""
+        loadings = self.loadings(values)
+        return tuple(rows.predictor(values["beta"], effect, loadings) for rows in observations)
 
     def log_likelihood(self, values: Values, effect: Array, observations: Observations) -> Array:
-        """The total log likelihood, for an effect ``(outcome, area)``, with the latent's ``log_correction``."""
-        extra = self.extra_values(values)
-        totals = [
-            rows.log_likelihood(self.family, rows.predictor(values["beta"], effect), extra).sum()
-            for rows in observations
-        ]
-        if (correction := self.latent.log_correction(values, effect)) is not None:
-            totals.append(correction)
+        """The total log likelihood, with any structure's ``log_correction``."""
+        extra = {name: values[name] for name in self.family.parameter_names}
+        blocks = zip(observations, self.predictors(values, effect, observations), strict=True)
+        totals = [rows.log_likelihood(self.family, eta, extra).sum() for rows, eta in blocks]
+        for term, span in zip(self.terms, self.spans, strict=True):
+            if (correction := term.log_correction(values, effect.reshape(-1)[span])) is not None:
+                totals.append(correction)
         return sum(totals[1:], totals[0])
 
     def __call__(self, observations: Observations | None = None) -> tuple[Values, Array]:
-        """The non-centred NumPyro model. It returns the parameters and the effect ``(outcome, area)``."""
+        """The non-centred NumPyro model. It returns the parameters and the effect."""
         values = self.parameters()
-        distribution = self.latent.distribution(values)
-        with numpyro.handlers.reparam(config={"effect": NonCentred()}):
-            event = numpyro.sample("effect", distribution)
-        effect = distribution.layout.split(event)[0].reshape(self.shape)
+        effects = [term.non_centred(values) for term in self.terms]
+        effect = jnp.concatenate(effects).reshape(self.shape) if effects else jnp.zeros(0)
         if observations is not None:
             numpyro.factor("likelihood", self.log_likelihood(values, effect, observations))
         return values, effect

@@ -1,5 +1,6 @@
 """The rows that enter the likelihood, as arrays that compiled functions take as arguments."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -8,8 +9,23 @@ import numpy as np
 from jax import Array
 
 from mbym_jax.data.dataset import Dataset
+from mbym_jax.linalg import AnyArray
 from mbym_jax.models.families import Family
 from mbym_jax.models.priors.parameters import Values
+
+
+class Read(NamedTuple):
+    """What each row takes from one term: ``slope loadings[level] effect[position]``. Arrays are ``(row,)``."""
+
+    position: AnyArray
+    slope: AnyArray | None
+    level: AnyArray | None
+
+    def of(self, effect: Array, loadings: Array | None) -> Array:
+        """For the model's flat ``effect``, and the term's ``loadings`` ``(level,)``."""
+        own = effect.at[self.position].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        own = own if self.slope is None else own * self.slope
+        return own if loadings is None else own * loadings[self.level]
 
 
 class Rows(NamedTuple):
@@ -24,6 +40,10 @@ class Rows(NamedTuple):
         For suppressed counts, every value that each may have.
     constant
         The part of the log likelihood that no parameter enters, and ``-inf`` where ``response`` is padding.
+    reads
+        One for each term, or None if the model has one effect on the cells.
+    place : (row,)
+        With ``reads``, each row's place among the informative rows of the table.
     """
 
     design: Array
@@ -32,12 +52,20 @@ class Rows(NamedTuple):
     exposure: Array
     response: Array
     constant: Array
+    offset: Array | None = None
+    reads: tuple[Read, ...] | None = None
+    place: Array | None = None
 
-    def predictor(self, beta: Array, effect: Array) -> Array:
-        """``X beta + Z``, for an effect ``(outcome, area)``."""
-        flat = effect.reshape(-1)
-        own = flat if self.cell is None else flat.at[self.cell].get(mode="promise_in_bounds", indices_are_sorted=True)
-        return beta @ self.design + own
+    def predictor(self, beta: Array, effect: Array, loadings: Sequence[Array | None] = ()) -> Array:
+        """``X beta + offset`` and the effects. ``loadings`` go with ``reads``."""
+        flat, total = effect.reshape(-1), beta @ self.design
+        if self.reads is not None:
+            total = sum((read.of(flat, own) for read, own in zip(self.reads, loadings, strict=True)), total)
+        elif self.cell is None:
+            total += flat
+        else:
+            total += flat.at[self.cell].get(mode="promise_in_bounds", indices_are_sorted=True)
+        return total if self.offset is None else total + self.offset
 
     def log_likelihood(self, family: Family, eta: Array, extra: Values) -> Array:
         """Each row's log likelihood. A range is summed term by term, which stays exact far in the tails."""
@@ -84,6 +112,6 @@ def rows_of(dataset: Dataset, family: Family, rows: np.ndarray, width: int | Non
     cell = dataset.cell[rows].astype(np.int32)
     complete = len(cell) == np.prod(dataset.shape) and np.array_equal(cell, np.arange(len(cell)))
     design = np.ascontiguousarray(dataset.design[rows].T)
-    return Rows(
-        *jax.device_put((design, None if complete else cell, dataset.outcome[rows], exposure, response, constant))
-    )
+    offset = None if dataset.offset is None else dataset.offset[rows]
+    cells = None if complete else cell
+    return Rows(*jax.device_put((design, cells, dataset.outcome[rows], exposure, response, constant, offset)))

@@ -12,6 +12,8 @@ from mbym_jax.models.separation import groups_without_cases
 
 def check_proper(model: Model, dataset: Dataset) -> None:
     """The data must hold, on both sides, every direction in which the prior is flat."""
+    if not model.one_effect:
+        return
     rows, empty = dataset.informative, groups_without_cases(dataset, model.family)
     down, up = model.family.open_ends(dataset.lower[rows], dataset.upper[rows], dataset.exposure[rows])
     flat_terms = np.array([is_flat(prior) for prior in model.beta.priors], dtype=bool)

@@ -11,6 +11,7 @@ from mbym_jax.data.dataset import Dataset
 from mbym_jax.errors import InputError
 from mbym_jax.models.families import Family
 from mbym_jax.models.model import HANDLERS, Model
+from mbym_jax.models.priors.parameters import Report
 
 
 class PriorDraws(NamedTuple):
@@ -50,15 +51,20 @@ def draw_prior(model: Model, count: int, rng: np.random.Generator) -> PriorDraws
 
 def draw_hyperprior(model: Model, count: int) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
     """Draws ``(1, draw, ...)`` of the hyperparameters whose prior is proper, with their dimensions."""
-    proper = [group for group in (*model.latent.parameters, *model.extra) if not group.improper]
     dims = {}
 
+    def statements() -> Report:
+        report: Report = {}
+        for term in model.terms:
+            proper = [group for group in term.groups if not group.improper]
+            # Some of what a structure reports takes all of its hyperparameters.
+            report |= term.report(term.sampled(proper), proper if term.improper else None)
+        for group in model.extra:
+            report |= {} if group.improper else group.report(group.sample())
+        return report
+
     def one(key: Array) -> dict[str, Array]:
-        values = handlers.seed(lambda: {name: own for group in proper for name, own in group.sample().items()}, key)()
-        # Some of what a structure reports takes all of its hyperparameters.
-        whole = not any(group.improper for group in model.latent.parameters)
-        report = {name: entry for group in proper for name, entry in group.report(values).items()}
-        report |= model.latent.report(values) if whole else {}
+        report = handlers.seed(statements, key)()
         dims.update({name: entry[0] for name, entry in report.items()})
         return {name: entry[1] for name, entry in report.items()}
 

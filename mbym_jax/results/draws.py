@@ -11,6 +11,7 @@ import xarray as xr
 from mbym_jax.data.dataset import Dataset
 from mbym_jax.models.model import Model
 from mbym_jax.models.terms.base import factor_labels
+from mbym_jax.models.terms.term import EFFECT
 from mbym_jax.sampling.coordinates import Coordinates
 from mbym_jax.sampling.kernel import Draws
 
@@ -27,6 +28,10 @@ def labelled(dataset: Dataset, variables: Mapping[str, tuple[Sequence[str], np.n
         "outcome2": dataset.outcomes,
         "factor": factor_labels(len(dataset.outcomes)),
     }
+    for rows in dataset.effects:
+        for levels in (*(factor.levels for factor in rows.factors), rows.by, rows.loading):
+            labels |= levels.labels if levels else {}
+        labels |= {f"{dim}_loaded": own[1:] for dim, own in rows.loading.labels.items()} if rows.loading else {}
     return arrays.assign_coords(
         {
             dim: np.array(labels[dim], dtype=str) if dim in labels else np.arange(size)
@@ -60,17 +65,20 @@ class Reporter:
         return {name: (dims, values[name]) for name, dims in self.dims.items()}
 
 
-def groups_of(dataset: Dataset, reporter: Reporter, chains: list[Draws]) -> dict[str, xr.Dataset]:
+def groups_of(dataset: Dataset, model: Model, reporter: Reporter, chains: list[Draws]) -> dict[str, xr.Dataset]:
     """The groups ``posterior`` and ``sample_stats``. ``chains`` is emptied, to hold the draws only once."""
     parameters = reporter(np.stack([chain.theta for chain in chains]))
     statistics = {name: np.stack([chain.statistics[name] for chain in chains]) for name in chains[0].statistics}
     kinds = {"diverging": bool, "n_steps": np.int32}
-    effect = np.empty((len(chains), len(chains[0].effect), *dataset.shape[::-1]), dtype=np.float32)
+    lead = len(chains), len(chains[0].effect)
+    effects = {term.name: np.empty((*lead, *map(len, term.labels.values())), np.float32) for term in model.terms}
     while chains:
-        effect[len(chains) - 1] = chains[-1].effect.swapaxes(1, 2)
+        for term, span in zip(model.terms, model.spans, strict=True):
+            effects[term.name][len(chains) - 1] = term.stored(chains[-1].effect.reshape(lead[1], -1)[:, span])
         chains.pop()
+    variables = {term.name: (tuple(term.labels), effects[term.name]) for term in model.terms}
     return {
-        "posterior": labelled(dataset, parameters | {"effect": (("area", "outcome"), effect)}),
+        "posterior": labelled(dataset, parameters | variables),
         "sample_stats": labelled(
             dataset,
             {
@@ -82,10 +90,14 @@ def groups_of(dataset: Dataset, reporter: Reporter, chains: list[Draws]) -> dict
     }
 
 
-def scalars(posterior: xr.Dataset) -> Iterator[tuple[str, np.ndarray]]:
-    """Each distinct fixed effect and hyperparameter, named as ArviZ would, with its draws ``(chain, draw)``."""
+def scalars(posterior: xr.Dataset, dataset: Dataset | None = None) -> Iterator[tuple[str, np.ndarray]]:
+    """Each distinct fixed effect and hyperparameter, named as ArviZ would, with its draws ``(chain, draw)``.
+
+    ``dataset`` tells which variables are the effects of its terms, if ``posterior`` holds any.
+    """
+    effects = {EFFECT, *(rows.name for rows in (dataset.effects if dataset else ()))}
     for name, array in posterior.data_vars.items():
-        if name == "effect":
+        if name in effects:
             continue
         dims = array.dims[2:]
         for index in np.ndindex(array.shape[2:]):

@@ -102,7 +102,7 @@ class Result:
     @cached_property
     def summary(self) -> pd.DataFrame:
         """A row for each fixed effect and hyperparameter."""
-        names, draws = zip(*scalars(self.posterior), strict=True)
+        names, draws = zip(*scalars(self.posterior, self.dataset), strict=True)
         return summarise(np.stack(draws)).set_index(pd.Index(names, name="parameter"))
 
     @cached_property

@@ -56,7 +56,7 @@ class Chains:
     ) -> None:
         self._kernel, self._observations, self._settings, self._progress = kernel, observations, settings, progress
         self._pieces = Checkpoints(folder, (*kernel.state_types, Draws))
-        self._piece_length = int(np.clip(PIECE_VALUES // cells, 5, 1000))
+        self._piece_length = int(np.clip(PIECE_VALUES // max(cells, 1), 5, 1000))
         self._stop = threading.Event()
         self.seconds = {"warmup": 0.0, "sampling": 0.0}
 

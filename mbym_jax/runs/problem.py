@@ -14,8 +14,9 @@ from mbym_jax.errors import InputError, check_choice
 from mbym_jax.models.families import FAMILIES
 from mbym_jax.models.model import Model
 from mbym_jax.models.propriety import check_proper
-from mbym_jax.models.terms import with_default_structure
-from mbym_jax.sampling import default_warmup
+from mbym_jax.models.terms.building import with_default_structure
+from mbym_jax.models.terms.term import EFFECT
+from mbym_jax.sampling import default_warmup, suited_to
 from mbym_jax.sampling.devices import Placement, devices_of, on_host
 from mbym_jax.settings import Settings
 
@@ -30,10 +31,8 @@ class Problem(NamedTuple):
     def fingerprint(self) -> str:
         """A digest of the numbers that the posterior depends on."""
         data, digest = self.dataset, hashlib.sha256()
-        structure = self.model.field.structure.sorted_indices()
         arrays = (data.area, data.outcome, data.design, data.lower, data.upper, data.exposure)
-        # The structure is rounded, because its scale factors may differ in the last digit between machines.
-        for array in (*arrays, structure.indptr, structure.indices, structure.data.astype(np.float32)):
+        for array in (*arrays, *self.model.structure_arrays()):
             digest.update(np.ascontiguousarray(array, dtype=float).tobytes())
         digest.update(repr((data.graph.ids, data.outcomes, data.terms)).encode())
         for leaf in jax.tree.leaves(list(vars(self.settings.priors).values())):
@@ -45,13 +44,15 @@ def prepare(settings: Settings, check_posterior: bool = True, needs_response: bo
     """Read and check everything that ``settings`` name. A response that is not needed may be absent, and is then 0."""
     check_choice("family", settings.model.family, FAMILIES)
     dataset = read_dataset(settings, FAMILIES[settings.model.family].exposure, needs_response)
-    sampler = settings.sampler
-    settings = with_default_structure(settings, len(dataset.outcomes)).updated(
-        outcome=settings.data.outcome_column,
-        warmup=sampler.warmup or default_warmup(sampler.method, math.prod(dataset.shape)),
+    settings, dataset = with_default_structure(settings, dataset)
+    settings, _, model = assemble(settings.updated(outcome=settings.data.outcome_column), dataset)
+    sampler = suited_to(model, settings.sampler)
+    settings = settings.updated(
+        method=sampler.method,
+        warmup=sampler.warmup or default_warmup(sampler.method, math.prod(model.shape)),
         chain_method=Placement.of(sampler).chain_method,
     )
-    problem = assemble(settings, dataset)
+    problem = Problem(settings, dataset, model)
     if check_posterior:
         check_proper(problem.model, dataset)
     return problem
@@ -63,13 +64,14 @@ def assemble(settings: Settings, dataset: Dataset) -> Problem:
         model = Model(dataset, settings.model, settings.priors)
     # A prior that the model did not use, or that stood for several, gives way to those that it did use.
     unset = {name: None for name in vars(settings.priors) if name != "preset"}
-    options = {name: value for name, value in model.latent.options.items() if name != "C"}
+    latent = next((term.structure.options for term in model.terms if term.name == EFFECT), {})
+    options = {name: value for name, value in latent.items() if name != "C"}
     return Problem(settings.updated(**unset | model.priors | options), dataset, model)
 
 
 def check_machine(problem: Problem) -> None:
     """Refuse a run whose device is not here, or whose draws would not fit in memory, before it starts."""
-    sampler, cells = problem.settings.sampler, math.prod(problem.dataset.shape)
+    sampler, cells = problem.settings.sampler, math.prod(problem.model.shape)
     devices_of(sampler.device)
     # Draws are single precision, and are held twice while they are put together.
     stored = 4 * cells * sampler.chains * max(2 * sampler.draw_cap, sampler.warmup_length)

@@ -3,8 +3,10 @@
 import hashlib
 import json
 import threading
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
+import numpy as np
 from cachetools import LRUCache
 
 from mbym_jax.results.draws import Reporter
@@ -31,14 +33,24 @@ def _model_key(problem: Problem) -> str | None:
     if settings.has_object_prior:
         return None
     recorded, sampler = settings.record(), settings.sampler
-    parts = [
+    parts: list[Any] = [
         {key: value for key, value in recorded["model"].items() if key not in ("formula", "C")},
         recorded["priors"],
         [sampler.method, sampler.max_tree_depth, Placement.of(sampler)],
-        [dataset.graph.digest, dataset.terms, dataset.outcomes if model.shape[0] > 1 else None, model.spread],
+        [dataset.graph.digest, dataset.terms, dataset.outcomes if len(dataset.outcomes) > 1 else None, model.spread],
     ]
-    digest, structure = hashlib.sha256(json.dumps(parts).encode()), model.field.structure
-    for array in (model.design, model.row_outcome, structure.indptr, structure.indices, structure.data):
+    arrays = [model.design, model.row_outcome, *model.structure_arrays()]
+    if model.one_effect:
+        arrays.append(model.field.structure.data)
+    else:
+        fields = [own for term in model.terms for own in (term.structure, term.second) if own is not None]
+        parts.append([(term.name, term.shape, term.labels, term.title) for term in model.terms])
+        parts.append([{key: value for key, value in own.options.items() if key != "C"} for own in fields])
+        parts.append([rows.text for rows in dataset.effects])
+        arrays += [np.asarray(part) for part in jax.tree.leaves(model.reads(model.rows))]
+        arrays += [matrix.data for own in fields for matrix in own.field.summands]
+    digest = hashlib.sha256(json.dumps(parts).encode())
+    for array in arrays:
         digest.update(array.tobytes())
     return digest.hexdigest()
 

@@ -16,7 +16,6 @@ from threadpoolctl import threadpool_limits
 
 from mbym_jax._version import __version__
 from mbym_jax.errors import ConvergenceWarning, InputError, notice, reading
-from mbym_jax.models.observations import observations_of
 from mbym_jax.models.separation import groups_without_cases
 from mbym_jax.results.draws import groups_of
 from mbym_jax.results.folder import Destination
@@ -99,15 +98,15 @@ def _pieces(problem: Problem, out: Destination | None) -> Iterator[Path | None]:
 def _sample(problem: Problem, began: float, folder: Path | None, progress: bool, earlier: Result | None) -> Result:
     settings, dataset, model = problem
     kernel, reporter = sampler_of(problem)
-    observations = observations_of(dataset, model.family)
-    chains = Chains(kernel, observations, settings.sampler, math.prod(dataset.shape), folder, progress)
+    observations = model.observations(dataset)
+    chains = Chains(kernel, observations, settings.sampler, math.prod(model.shape), folder, progress)
     setup = time.perf_counter() - began
     frontier = _warm_up(chains) if earlier is None else _frontier_of(earlier, kernel)
 
     def with_more(before: Result | None, count: int) -> Result:
         nonlocal frontier
         frontier, draws = chains.sample(frontier, count)
-        groups = groups_of(dataset, reporter, draws)
+        groups = groups_of(dataset, model, reporter, draws)
         if before is not None:
             groups = {name: _appended(before.groups[name], group) for name, group in groups.items()}
         cap = settings.sampler.target_ess and settings.sampler.draw_cap

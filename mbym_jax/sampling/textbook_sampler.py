@@ -3,6 +3,7 @@
 It shares the model with the tuned sampler and nothing else, so each checks the other.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -77,10 +78,10 @@ class TextbookKernel:
 
     def _sites(self, theta: Array, key: Array) -> dict[str, Array]:
         """A start with a small effect. A generic one has exp(eta) overflow on a large map."""
-        sites = self.coordinates.split(theta)
+        sites, effects = self.coordinates.split(theta), [term.site for term in self._model.terms]
 
         def near_zero(site: dict[str, Any]) -> Array | None:
-            if site["type"] != "sample" or site["is_observed"] or site["name"] == "effect":
+            if site["type"] != "sample" or site["is_observed"] or site["name"] in effects:
                 return None
             transform = biject_to(site["fn"].support)
             if site["name"] not in sites:
@@ -103,7 +104,7 @@ class TextbookKernel:
             # A unit metric would make every early trajectory as long as it can be, on a large map.
             metric = {
                 fixed: factor @ factor.T,
-                hyper: jnp.full(len(self.coordinates.hyper), 10 / np.prod(self._model.shape)).clip(max=1),
+                hyper: jnp.full(len(self.coordinates.hyper), 10 / max(math.prod(self._model.shape), 1)).clip(max=1),
             }
             return initialise(
                 self._sites(theta, site_key),

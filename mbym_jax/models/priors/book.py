@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from mbym_jax.errors import InputError, check_choice, first_few, notice
+from mbym_jax.errors import InputError, check_choice, first_few, nearest, notice
 from mbym_jax.settings import PriorSettings
 
 # R-INLA's fixed effects, which every preset shares: a flat intercept, and precision 0.001.
@@ -20,6 +20,9 @@ DEFAULTS = {
     "covariance": "lkj(1)",
     "correlation": None,
     "free_loadings": "normal(0, 1)",
+    "rho": "pc(0.9, 0.1)",
+    "d": "gamma(1, 1)",
+    "loading": "normal(1, 1)",
     "size": "gamma(2, 0.1)",
 }
 
@@ -27,21 +30,33 @@ DEFAULTS = {
 class PriorBook:
     """Hands out priors by key and keeps a record, so that a prior which nothing used can be refused.
 
+    A term's book looks at the term's own priors first, and then at the bare ones, which all terms share.
+
     Attributes
     ----------
     used
-        The prior of every key that was asked for.
+        The prior of every key that was asked for. Those of the terms are under ``"priors"``.
     """
 
-    def __init__(self, settings: PriorSettings) -> None:
+    def __init__(self, settings: PriorSettings, term: str | None = None, whole: "PriorBook | None" = None) -> None:
         preset = settings.preset
         if preset is not None:
             check_choice("preset", preset, PRESETS)
-        self.preset = preset
-        self.given = {key: value for key, value in vars(settings).items() if value is not None and key != "preset"}
+        self.preset, self._settings, self._whole = preset, settings, whole
+        bare = {key: value for key, value in vars(settings).items() if key not in ("preset", "priors")}
+        own = bare if term is None else (settings.priors or {}).get(term, {})
+        self.given = {key: value for key, value in own.items() if value is not None}
         self.used: dict[str, Any] = {}
+        self._owner = "this model" if term is None else f'the term "{term}"'
         self._from_preset: dict[str, Any] = dict(PRESET_FIXED_EFFECTS) if preset else {}
         self._unused = set(self.given)
+        self._of_terms: dict[str, PriorBook] = {}
+
+    def of_term(self, name: str) -> "PriorBook":
+        """The book of one term of the formula."""
+        book = self._of_terms[name] = PriorBook(self._settings, name, self)
+        self.used.setdefault("priors", {})[name] = book.used
+        return book
 
     def add_presets(self, presets: Mapping[str, Mapping[str, Any]]) -> None:
         """Learn what each preset means for one part of the model."""
@@ -51,18 +66,28 @@ class PriorBook:
         """The preset's prior for ``key``, if it has one."""
         return self._from_preset.get(key)
 
-    def take(self, key: str, default: Any = None, shorthand: str | None = None) -> Any:
-        """The prior for ``key``. ``shorthand`` is a key that sets several priors at once."""
-        source = key if key in self.given else shorthand
-        if source in self.given:
-            self._unused.discard(source)
-            value = self.given[source]
-        elif key in self._from_preset:
-            value = self._from_preset[key]
-        else:
-            value = DEFAULTS[key] if default is None else default
+    def stated(self, key: str, shorthand: str | None = None) -> Any:
+        """The user's prior for ``key``, if there is one. It counts as used."""
+        for source in (key, shorthand):
+            if source in self.given:
+                self._unused.discard(source)
+                return self.given[source]
+        return self._whole and self._whole.stated(key, shorthand)
+
+    def take(self, key: str, default: Any = None, shorthand: str | None = None, like: str | None = None) -> Any:
+        """The prior for ``key``.
+
+        ``shorthand`` is a key that sets several priors at once. The preset and the default are those of ``like``.
+        """
+        value, usual = self.stated(key, shorthand), like or key
+        if value is None and usual in self._from_preset:
+            value = self._from_preset[usual]
+        elif value is None:
+            value = DEFAULTS[usual] if default is None else default
             if self.preset and value is not None:
-                notice(f'preset = "{self.preset}" has no prior for {key} in this model, so it is the default, {value}.')
+                notice(
+                    f'preset = "{self.preset}" has no prior for {key} in {self._owner}, so it is the default, {value}.'
+                )
         if value is not None:
             self.used[key] = value
         return value
@@ -70,14 +95,27 @@ class PriorBook:
     def refuse_unused(self) -> None:
         """Refuse the priors that were given and that the model has no place for."""
         # One set of priors often serves several formulas.
-        if "intercept" in self._unused:
+        spared = set() if self._whole else {"intercept", "fixed"}
+        if "intercept" in self._unused & spared:
             notice("The formula has no common intercept, so its prior is not used. fixed covers all other terms.")
-        if "fixed" in self._unused:
+        if "fixed" in self._unused & spared:
             notice("The formula has no term but the intercept, so the prior fixed is not used.")
-        for key in sorted(self._unused - {"intercept", "fixed"}):
-            hint = f"Its priors are {first_few(self.used, 10)}."
+        for name in () if self._whole else self._settings.priors or ():
+            if name not in self._of_terms:
+                has = f"Its terms are {first_few(self._of_terms, 10)}" if self._of_terms else "It has no such terms"
+                raise InputError(
+                    f'priors names "{name}"{nearest(name, self._of_terms)}, which the formula lacks. {has}.'
+                )
+            self._of_terms[name].refuse_unused()
+        by_terms = [key for own in self._of_terms.values() for key in own.used]
+        for key in sorted(self._unused - spared):
+            if key in by_terms:
+                notice(f"Each term has a prior of its own for {key}, so the common one is not used.")
+                continue
+            keys = dict.fromkeys(own for own in [*self.used, *by_terms] if own != "priors")
+            hint = f"Its priors are {first_few(keys, 10)}."
             if key in ("sigma", "correlation") and "covariance" in self.used:
                 hint = (
                     f'covariance = "{self.used["covariance"]}" covers it. To set it apart, use covariance = "lkj(1)".'
                 )
-            raise InputError(f"this model has no use for a prior on {key}. {hint}")
+            raise InputError(f"{self._owner} has no use for a prior on {key}. {hint}")

@@ -10,6 +10,7 @@ import numpy as np
 from numpyro import distributions as dist
 from numpyro.distributions import constraints, transforms
 
+from mbym_jax.distributions.correlation_prior import PCCorrelation
 from mbym_jax.distributions.priors import PCPhi, PowerGamma
 from mbym_jax.errors import InputError, nearest, notice
 from mbym_jax.graph import Graph
@@ -108,6 +109,23 @@ def dependence(lowest: float) -> Kind:
     return Kind(lowest, 1, {"uniform": _uniform(lowest), "beta": _beta, "logit_normal": _logit_normal})
 
 
+def correlation(levels: int, positive: bool = False) -> Kind:
+    """The kind of ``rho``, when so many levels are all correlated with each other. An AR(1) has the range of 2."""
+    lowest = 0.0 if positive else -1 / (levels - 1)
+
+    def logit_normal(mean: float, sd: float) -> dist.Distribution:
+        """Of ``log((1 + (levels - 1) rho) / (1 - rho))``, which is R-INLA's scale."""
+        require(not positive, "rho cannot be negative unless the gaps are whole numbers of steps. Use pc(0.9, 0.1).")
+        stretch = transforms.AffineTransform(lowest, 1 - lowest, domain=constraints.unit_interval)
+        return dist.TransformedDistribution(_logit_normal(mean - math.log(levels - 1), sd), stretch)
+
+    def pc(base: int) -> Callable[[float, float], dist.Distribution]:
+        return lambda u, a: PCCorrelation(u, a, base, positive=lowest > -1)
+
+    builders = {"pc": pc(0), "pc1": pc(1), "uniform": _uniform(lowest), "beta": _beta, "logit_normal": logit_normal}
+    return Kind(lowest, 1, builders)
+
+
 def call_by_name(key: str, text: str, builders: Builders) -> Any:
     """Call the builder that ``text`` names with the numbers in its brackets."""
     forms = {name: f"{name}({', '.join(inspect.signature(b).parameters)})" for name, b in builders.items()}
@@ -139,7 +157,9 @@ def parse_prior(key: str, given: Any, kind: Kind) -> Prior:
         return call_by_name(key, given, kind.builders)
     if is_number(given):
         at_zero = given == 0 and kind.high == 1
-        if not (kind.low < given < kind.high or (kind.closed and given in (0, 1)) or (at_zero and key == "alpha")):
+        if not (
+            kind.low < given < kind.high or (kind.closed and given in (0, 1)) or (at_zero and key in ("alpha", "rho"))
+        ):
             raise InputError(f"{key} = {given} is out of range: it must lie between {kind.low:g} and {kind.high:g}.")
         return float(given)
     if not isinstance(given, dist.Distribution):

@@ -1,16 +1,16 @@
-"""The proper CAR and the Leroux model."""
+"""The proper CAR, the Leroux model, and R-INLA's proper Besag model."""
 
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
 
-from mbym_jax.distributions import Leroux, ProperCAR
+from mbym_jax.distributions import BesagProper, Leroux, ProperCAR
 from mbym_jax.distributions.field import autoregressive_field
-from mbym_jax.errors import notice
-from mbym_jax.models.priors.named import dependence, is_number
+from mbym_jax.errors import check_choice, notice
+from mbym_jax.models.priors.named import POSITIVE, dependence, is_number
 from mbym_jax.models.priors.parameters import Parameters, Reweighted, Values
-from mbym_jax.models.terms.base import Latent
+from mbym_jax.models.terms.base import INLA_SCALE, Latent
 from mbym_jax.settings import ModelSettings, PriorSettings
 
 
@@ -40,7 +40,7 @@ class LerouxCar(Car):
     effect = Leroux
 
     def presets(self, outcomes: int) -> Mapping[str, Mapping[str, Any]]:
-        generic1 = {"sigma": "gamma_precision(1, 5e-5)", "alpha": "logit_normal(0, 3.16227766)"}
+        generic1 = {"sigma": INLA_SCALE, "alpha": "logit_normal(0, 3.16227766)"}
         return {**super().presets(outcomes), "inla": generic1}
 
     @classmethod
@@ -61,7 +61,23 @@ class LerouxCar(Car):
 
     def dependence(self) -> Parameters:
         alpha = self.share("alpha", dependence(0.0))
+        check_choice("determinant", self.options["determinant"] or "constrained", ("constrained", "unconstrained"))
         if self.options["determinant"] == "unconstrained" and self.options["sum_to_zero"]:
             # The constraint removes the constant direction, whose eigenvalue is 1 - alpha.
-            return Reweighted(alpha, lambda value: jnp.log1p(-value) / 2)
+            return Reweighted(alpha, lambda value: self.repeats * jnp.log1p(-value) / 2)
         return alpha
+
+
+class ProperBesag(Latent):
+    title = "the proper Besag model, an intrinsic CAR with a larger diagonal"
+    defaults: ClassVar = {"sum_to_zero": False}
+
+    def presets(self, outcomes: int) -> Mapping[str, Mapping[str, Any]]:
+        return {"inla": {"sigma": "gamma_precision(1, 5e-4)", "d": "gamma(1, 1)"}}
+
+    def build(self) -> None:
+        self.field = autoregressive_field(self.graph, "leroux", self.options["sum_to_zero"])
+        self.parameters = [self.scale(), self.share("d", POSITIVE)]
+
+    def distribution(self, values: Values) -> BesagProper:
+        return BesagProper(self.graph, values["sigma"], values["d"], **self.options)

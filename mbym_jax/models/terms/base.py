@@ -1,11 +1,12 @@
 """What a latent structure has to say about itself."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 from jax import Array
 
+from mbym_jax.data.term_rows import Levels, Signature
 from mbym_jax.distributions.base import SpatialEffect
 from mbym_jax.distributions.field import Field, intrinsic_field
 from mbym_jax.errors import InputError
@@ -17,15 +18,29 @@ from mbym_jax.models.priors.parameters import Parameters, Report, Values, Vector
 from mbym_jax.settings import ModelSettings, PriorSettings
 
 INTRINSIC_OPTIONS = {"scale": True, "per_component": True, "sum_to_zero": True}
+INLA_SCALE = "gamma_precision(1, 5e-5)"
+# The types of the options whose default is None.
+_OPTION_TYPES = {"determinant": str, "constraint": str, "rankdef": int}
 
 
 class Latent:
     """A structure for the effect ``Z``. A subclass sets ``field`` and ``parameters`` in ``build``.
 
-    A univariate structure gives each outcome an independent copy, with hyperparameters of its own.
+    A univariate structure has an independent copy, with hyperparameters of its own, for each of ``outcomes``.
+
+    Parameters
+    ----------
+    beside
+        The first factor, if this is the second of a product. It then has no scale.
 
     Attributes
     ----------
+    on, fewest
+        As in its ``Signature``.
+    aliases
+        The name that each of its ``share`` parameters has in the term, where both factors may have a ``rho``.
+    repeats
+        How many times a product repeats its density.
     defaults
         The options that the structure takes.
     start
@@ -33,6 +48,8 @@ class Latent:
     """
 
     title: ClassVar[str]
+    on: ClassVar[Literal["names", "order", "map", "matrix"]] = "map"
+    fewest: ClassVar[int] = 1
     defaults: ClassVar[Mapping[str, Any]] = {}
     # Whether the effect is the sum of a spatial and an unstructured part.
     has_parts: ClassVar[bool] = False
@@ -43,10 +60,20 @@ class Latent:
     corrected_by: tuple[str, ...] = ()
 
     def __init__(
-        self, graph: Graph, outcomes: Sequence[str], options: Mapping[str, Any], book: PriorBook, start: float
+        self,
+        levels: Levels,
+        graph: Graph | None,
+        outcomes: Sequence[str],
+        options: Mapping[str, Any],
+        book: PriorBook,
+        start: float,
+        beside: "Latent | None" = None,
     ) -> None:
-        self.graph, self.outcomes, self.book, self.start = graph, outcomes, book, start
+        self.size, self.outcomes, self.book, self.start = levels.size, outcomes, book, start
         self.options = {**self.defaults, **options}
+        self.aliases: dict[str, str] = {}
+        self.repeats = 1
+        self._levels, self._graph, self._beside = levels, graph, beside
         size = len(outcomes)
         # bigDM's CAR_INLA is flat on each sd. Its M-models have Wishart(p + 2, I), which for one sd is chi(3).
         scales = dict.fromkeys(("sigma", "sigma_u", "sigma_v"), "chi(3)" if self.multivariate else "flat")
@@ -54,6 +81,26 @@ class Latent:
         book.add_presets({"bigdm": {"covariance": f"wishart({size + 2})", **scales, **uniform}})
         book.add_presets(self.presets(size))
         self.build()
+        if beside is not None:
+            self.parameters = self.parameters[1:]
+
+    @classmethod
+    def signature(cls) -> Signature:
+        """What a formula may write it with."""
+        options = {key: _OPTION_TYPES.get(key, type(value)) for key, value in cls.defaults.items() if key != "C"}
+        return Signature(cls.on, options, cls.fewest, cls.multivariate)
+
+    @property
+    def graph(self) -> Graph:
+        """Of a structure on a map."""
+        assert self._graph is not None
+        return self._graph
+
+    @property
+    def values(self) -> np.ndarray:
+        """Of a structure on ordered levels."""
+        assert self._levels.values is not None
+        return self._levels.values
 
     def presets(self, outcomes: int) -> Mapping[str, Mapping[str, Any]]:
         """The hyperpriors that other packages give this structure."""
@@ -89,22 +136,25 @@ class Latent:
             if not self.options[key]:
                 raise InputError(
                     f"{key} = false does not go with this model: phi is a share of the variance only when the ICAR "
-                    'is scaled and sums to zero on each component. latent = "bym" has that option.'
+                    "is scaled and sums to zero on each component. bym has that option."
                 )
         return intrinsic_field(self.graph, True, True, True)
 
     def scale(self, name: str = "sigma") -> Vector:
-        """A standard deviation for each outcome."""
-        return Vector(name, self.book.take(name, shorthand="sigma"), SCALE, self.outcomes, start=self.start)
+        """A standard deviation for each outcome. It comes first among the ``parameters``."""
+        given = 1.0 if self._beside else self.book.take(name, shorthand="sigma")
+        return Vector(name, given, SCALE, self.outcomes, start=self.start)
 
     def covariance(self) -> Covariance:
         """The covariance between outcomes."""
         return Covariance(self.book.take, self.outcomes, self.start)
 
     def share(self, name: str, kind: Kind, by: str | None = "outcome", default: str | None = None) -> Vector:
-        """``phi`` or ``alpha``: one for each outcome or factor, or one for all."""
+        """``phi``, ``alpha`` or ``rho``: one for each outcome or factor, or one for all."""
         labels = {"outcome": self.outcomes, "factor": factor_labels(len(self.outcomes)), None: ["all outcomes"]}
-        return Vector(name, self.book.take(name, default), kind, labels[by], dim=by or "")
+        alias = self.aliases[name] = name + "2" * bool(self._beside and name in self._beside.aliases)
+        given = self.book.take(alias, default, shorthand=name, like=name)
+        return Vector(alias, given, kind, labels[by], dim=by or "")
 
 
 def factor_labels(count: int) -> list[str]:

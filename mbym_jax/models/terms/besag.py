@@ -1,20 +1,20 @@
 """Independent areas, the intrinsic CAR, and their sums."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 from mbym_jax.distributions import BYM, BYM2, ICAR, IID
 from mbym_jax.distributions.field import independent_field, intrinsic_field
 from mbym_jax.models.priors.named import proportion
 from mbym_jax.models.priors.parameters import Values
-from mbym_jax.models.terms.base import INTRINSIC_OPTIONS, Latent
+from mbym_jax.models.terms.base import INLA_SCALE, INTRINSIC_OPTIONS, Latent
 
 
 class Iid(Latent):
     title = "independent effects"
 
     def presets(self, outcomes: int) -> Mapping[str, Mapping[str, Any]]:
-        return {"inla": {"sigma": "gamma_precision(1, 5e-5)"}}
+        return {"inla": {"sigma": INLA_SCALE}}
 
     def build(self) -> None:
         self.field = independent_field(self.graph)
@@ -24,12 +24,24 @@ class Iid(Latent):
         return IID(self.graph, values["sigma"])
 
 
+class IidLevels(Iid):
+    on = "names"
+    defaults: ClassVar = {"sum_to_zero": False}
+
+    def build(self) -> None:
+        self.field = IID(self.size, **self.options).field
+        self.parameters = [self.scale()]
+
+    def distribution(self, values: Values) -> IID:
+        return IID(self.size, values["sigma"], **self.options)
+
+
 class Icar(Latent):
     title = "an intrinsic CAR"
     defaults = INTRINSIC_OPTIONS
 
     def presets(self, outcomes: int) -> Mapping[str, Mapping[str, Any]]:
-        return {"inla": {"sigma": "gamma_precision(1, 5e-5)"}, "inlamsm": {"sigma": "flat"}}
+        return {"inla": {"sigma": INLA_SCALE}, "inlamsm": {"sigma": "flat"}}
 
     def build(self) -> None:
         self.field = intrinsic_field(self.graph, *self.options.values())

@@ -10,7 +10,7 @@ from jax import Array
 from mbym_jax.distributions import Generic2
 from mbym_jax.distributions.field import generic_field
 from mbym_jax.distributions.priors import PowerGamma
-from mbym_jax.errors import InputError, notice
+from mbym_jax.errors import InputError, check_choice, notice
 from mbym_jax.linalg.resolvent import Resolvent
 from mbym_jax.models.priors.named import PRECISION
 from mbym_jax.models.priors.parameters import Parameters, Report, Reweighted, Values, Vector
@@ -20,6 +20,7 @@ from mbym_jax.settings import ModelSettings, PriorSettings
 
 class Generic(Latent):
     has_parts = True
+    on = "matrix"
     title = "generic2, a field with a given precision matrix plus independent effects"
     defaults: ClassVar = {"C": None, "sum_to_zero": False, "constraint": None, "rankdef": None}
 
@@ -30,8 +31,8 @@ class Generic(Latent):
         if self.options["C"] is None:
             raise InputError('latent = "generic2" needs C, its structure matrix.')
         self.field = generic_field(self.options["C"], self.options["sum_to_zero"])
-        if self.field.n != self.graph.n:
-            raise InputError(f"C has {self.field.n} rows, and there are {self.graph.n} areas.")
+        if self.field.n != self.size:
+            raise InputError(f"C has {self.field.n} rows, and there are {self.size} areas.")
         tau_v, tau_u = (
             Vector(name, self.book.take(name), PRECISION, self.outcomes, start=self.start**-2)
             for name in ("tau_v", "tau_u")
@@ -39,6 +40,7 @@ class Generic(Latent):
         self.parameters = [self._with_rankdef(tau_v), tau_u]
 
         constraint = self.options["constraint"]
+        check_choice("constraint", constraint or "field", ("field", "joint"))
         if constraint is not None and not self.options["sum_to_zero"]:
             raise InputError(f'constraint = "{constraint}" says what sums to zero, so it needs sum_to_zero = true.')
         if constraint == "joint":

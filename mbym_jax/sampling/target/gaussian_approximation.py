@@ -68,7 +68,8 @@ class GaussianApproximation(NamedTuple):
             score_at = jax.grad(lambda eta, rows=rows: rows.log_likelihood(model.family, eta, extra).sum())
             score, second_derivative = jax.jvp(score_at, (eta,), (jnp.ones_like(eta),))
             weight = jnp.maximum(-second_derivative, 0.0)
-            by_row = Quadratic(weight, score + weight * eta, weight * rows.design)
+            working = eta if rows.offset is None else eta - rows.offset
+            by_row = Quadratic(weight, score + weight * working, weight * rows.design)
             parts.append([rows.to_cells(term, outcomes * areas) for term in by_row])
         totals = (sum(terms[1:], terms[0]) for terms in zip(*parts, strict=True))
         return Quadratic._make(total.reshape(*total.shape[:-1], outcomes, areas) for total in totals)

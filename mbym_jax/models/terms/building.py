@@ -1,0 +1,137 @@
+"""From the formula's terms and from ``latent`` to the model's terms."""
+
+import threading
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from cachetools import LRUCache, cached
+
+from mbym_jax.data.dataset import Dataset
+from mbym_jax.data.term_rows import Factor, Levels, TermRows
+from mbym_jax.errors import InputError, check_choice, naming
+from mbym_jax.graph import Graph
+from mbym_jax.models.priors.book import PriorBook
+from mbym_jax.models.priors.named import REAL
+from mbym_jax.models.priors.parameters import Vector
+from mbym_jax.models.terms import LATENTS, STRUCTURES
+from mbym_jax.models.terms.base import Latent
+from mbym_jax.models.terms.term import EFFECT, Grid, Loadings, Term
+from mbym_jax.settings import ModelSettings, PriorSettings, Settings
+
+NONE = "none"
+_NOT_OPTIONS = ("formula", "family", "latent", "files")
+
+
+@cached(LRUCache(4), key=lambda graph: graph.digest, lock=threading.Lock())
+def _first_like(graph: Graph) -> Graph:
+    """Scaling and priors are kept with a graph, so fits that each read the same map should use one object."""
+    return graph
+
+
+def with_default_structure(settings: Settings, dataset: Dataset) -> tuple[Settings, Dataset]:
+    """With a ``latent``, and with the options that the preset implies for it and for the formula's terms."""
+    name = settings.model.latent or (NONE if dataset.effects else "bym2" if len(dataset.outcomes) == 1 else "mbym")
+    check_choice("latent", name, [*LATENTS, NONE])
+    options = {} if name == NONE else LATENTS[name].preset_options(settings.model, settings.priors)
+    effects = tuple(_with_preset_options(rows, settings.priors) for rows in dataset.effects)
+    return settings.updated(latent=name, **options), replace(dataset, effects=effects) if effects else dataset
+
+
+def _with_preset_options(rows: TermRows, priors: PriorSettings) -> TermRows:
+    priors = replace(priors, alpha=(priors.priors or {}).get(rows.name, {}).get("alpha", priors.alpha))
+
+    def filled(factor: Factor) -> Factor:
+        known = {key: value for key, value in factor.options.items() if hasattr(ModelSettings, key)}
+        implied = STRUCTURES[factor.structure].preset_options(ModelSettings(formula="", **known), priors)
+        return replace(factor, options={**factor.options, **implied})
+
+    return replace(rows, factors=tuple(map(filled, rows.factors)))
+
+
+def build_terms(settings: ModelSettings, dataset: Dataset, book: PriorBook, start: float) -> list[Term]:
+    """Any ``latent``, and then the terms of the formula. ``start`` is a plausible sd of an effect."""
+    latent = _of_latent(settings, dataset, book, start)
+    terms = [] if latent is None else [latent]
+    for rows in dataset.effects:
+        with naming(rows.text):
+            terms.append(_of_formula(rows, dataset, book.of_term(rows.name), start))
+    return terms
+
+
+def _outcomes(dataset: Dataset) -> Levels:
+    return Levels({"outcome": dataset.outcomes}, dataset.outcome)
+
+
+def _of_latent(settings: ModelSettings, dataset: Dataset, book: PriorBook, start: float) -> Term | None:
+    """Options that are None take their defaults."""
+    name = str(settings.latent)
+    options = vars(settings) | {"C": dataset.structure}
+    given = {key: own for key, own in options.items() if own is not None and key not in _NOT_OPTIONS}
+    for key in given:
+        if name == NONE:
+            raise InputError(
+                f"{key} is an option of latent, which this model does not have. A term of the formula takes its "
+                f"options as arguments, as in icar(area, scale=False)."
+            )
+        if key not in LATENTS[name].defaults:
+            takers = ", ".join(other for other, kind in LATENTS.items() if key in kind.defaults)
+            raise InputError(f'latent = "{name}" has no option {key}. It belongs to {takers}.')
+    if name == NONE:
+        return None
+    areas = Levels({"area": tuple(dataset.graph.ids)}, dataset.area)
+    structure = LATENTS[name](areas, _first_like(dataset.graph), dataset.outcomes, given, book, start)
+    return Term(EFFECT, structure, Grid(_outcomes(dataset), None, areas))
+
+
+def _of_formula(rows: TermRows, dataset: Dataset, book: PriorBook, start: float) -> Term:
+    def rank(factor: Factor) -> tuple[bool, bool, bool, int]:
+        kind = STRUCTURES[factor.structure]
+        return kind.has_parts or kind.multivariate, factor.graph is dataset.graph, kind.on == "map", factor.levels.size
+
+    def built(factor: Factor, copies: tuple[str, ...], **place: Any) -> Latent:
+        options = {**factor.options, **({} if factor.matrix is None else {"C": factor.matrix})}
+        graph = factor.graph and _first_like(factor.graph)
+        return STRUCTURES[factor.structure](factor.levels, graph, copies, options, book, start, **place)
+
+    first, *others = sorted(rows.factors, key=rank, reverse=True)
+    if rows.slope is not None:
+        start /= max(float(abs(rows.slope).max()), 1e-12)
+    column = _outcomes(dataset) if STRUCTURES[first.structure].multivariate else rows.by
+    structure, second = built(first, column.names if column else ("all",)), None
+    for factor in others:
+        if rank(factor)[0]:
+            raise InputError(
+                f"{first.structure} and {factor.structure} cannot be multiplied. Only one factor may have two parts, "
+                "as bym2 does, or several outcomes."
+            )
+        second = built(factor, rows.by.names if rows.by else ("all",), beside=structure)
+        _check_product(structure, second, {**first.options, **factor.options})
+    return Term(
+        rows.name,
+        structure,
+        Grid(column, others[0].levels if others else None, first.levels),
+        second,
+        second_written_first=first is not rows.factors[0],
+        slope=rows.slope,
+        loadings=None if rows.loading is None else _loadings(rows.loading, book),
+    )
+
+
+def _check_product(structure: Latent, second: Latent, options: Mapping[str, Any]) -> None:
+    if structure.has_parts and second.field.flat:
+        raise InputError(
+            "the posterior is improper: the spatial and the unstructured part would each have a flat level or trend "
+            f"in every area, and the data hold only their sum. Use {second.field.proper_options}."
+        )
+    if structure.corrected_by or "rankdef" in options:
+        raise InputError('rankdef and constraint = "joint" are for a structure that stands alone, not for a product.')
+    structure.repeats, second.repeats = second.field.rank, structure.field.rank
+
+
+def _loadings(levels: Levels, book: PriorBook) -> Loadings:
+    if levels.size < 2:
+        raise InputError(f'loading needs two levels or more, and its column has only "{levels.names[0]}".')
+    book.add_presets({"inla": {"loading": "normal(1, 0.31622777)"}})
+    (dim,), later = levels.labels, levels.names[1:]
+    return Loadings(levels, Vector("loading", book.take("loading"), REAL, later, dim=f"{dim}_loaded", start=1.0))

@@ -1,0 +1,79 @@
+"""Random walks, the AR(1) and exchangeable levels."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+
+from mbym_jax.distributions import AR1, RW1, RW2, Exchangeable
+from mbym_jax.distributions.correlated import AR1Field, ExchangeableField
+from mbym_jax.models.priors.named import correlation
+from mbym_jax.models.priors.parameters import Values
+from mbym_jax.models.terms.base import INLA_SCALE, Latent
+
+
+class Rw1(Latent):
+    title = "a random walk of the first order"
+    on, fewest = "order", 3
+    defaults: ClassVar = {"scale": True, "cyclic": False, "sum_to_zero": True}
+    effect: ClassVar[type[RW1 | RW2]] = RW1
+
+    def presets(self, outcomes: int) -> Mapping[str, Mapping[str, Any]]:
+        return {"inla": {"sigma": INLA_SCALE}}
+
+    def build(self) -> None:
+        self.field = self.effect(self.values, **self.options).field
+        self.parameters = [self.scale()]
+
+    def distribution(self, values: Values) -> RW1 | RW2:
+        return self.effect(self.values, values["sigma"], **self.options)
+
+
+class Rw2(Rw1):
+    title = "a random walk of the second order"
+    defaults: ClassVar = {**Rw1.defaults, "free_trend": True}
+    effect = RW2
+
+
+class Ar1(Latent):
+    title = "an autoregression of the first order"
+    on, fewest = "order", 2
+    defaults: ClassVar = {"sum_to_zero": False}
+
+    def presets(self, outcomes: int) -> Mapping[str, Mapping[str, Any]]:
+        return {"inla": {"sigma": INLA_SCALE, "rho": "logit_normal(0, 2.5819889)"}}
+
+    def build(self) -> None:
+        self._steps = in_steps(self.values)
+        self.field = field = AR1Field(tuple(np.diff(self._steps)), self.options["sum_to_zero"])
+        self.parameters = [self.scale(), self.share("rho", correlation(2, positive=not field.whole_gaps))]
+
+    def distribution(self, values: Values) -> AR1:
+        return AR1(self._steps, values["sigma"], values["rho"], **self.options)
+
+
+def in_steps(values: np.ndarray) -> np.ndarray:
+    """``values`` in units of their common step, so that ``rho`` is the correlation of one survey with the next.
+
+    Values without a common step are left in their own units.
+    """
+    gaps = np.diff(values)
+    for step in (gaps.min(), np.gcd.reduce(np.round(gaps).astype(np.int64))):
+        if step and np.allclose(gaps / step, np.round(gaps / step), rtol=0, atol=1e-6):
+            return np.append(0, np.cumsum(np.round(gaps / step)))
+    return values
+
+
+class Equicorrelated(Latent):
+    title = "exchangeable levels"
+    on, fewest = "names", 2
+
+    def presets(self, outcomes: int) -> Mapping[str, Mapping[str, Any]]:
+        return {"inla": {"sigma": INLA_SCALE, "rho": "logit_normal(0, 2.23606798)"}}
+
+    def build(self) -> None:
+        self.field = ExchangeableField(self.size, False)
+        self.parameters = [self.scale(), self.share("rho", correlation(self.size))]
+
+    def distribution(self, values: Values) -> Exchangeable:
+        return Exchangeable(self.size, values["sigma"], values["rho"])

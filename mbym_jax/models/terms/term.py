@@ -1,0 +1,201 @@
+"""A term of the linear predictor: a structure, or the product of two, and the rows that it reaches."""
+
+import math
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jax import Array
+from scipy import sparse
+
+from mbym_jax.data.term_rows import Levels
+from mbym_jax.distributions import Kronecker, NonCentred
+from mbym_jax.distributions.base import SpatialEffect
+from mbym_jax.models.priors.parameters import Parameters, Report, Reweighted, Values, Vector
+from mbym_jax.models.terms.base import Latent
+
+# The name of the term that ``latent`` sets. Its hyperparameters go without a prefix.
+EFFECT = "effect"
+
+
+class Grid(NamedTuple):
+    """The levels along each axis of an effect ``(column, along, across)``. An axis that a term lacks is None.
+
+    ``across`` belongs to the first factor, which is the map's if there is one, and ``along`` to the second. The
+    columns are the outcomes, or the levels of ``by``.
+    """
+
+    column: Levels | None
+    along: Levels | None
+    across: Levels
+
+
+class Loadings(NamedTuple):
+    """The levels of ``loading=``, and the free loadings of those after the first."""
+
+    levels: Levels
+    free: Vector
+
+
+class Term:
+    """Adds ``slope loading effect[position]`` to each row's linear predictor.
+
+    Attributes
+    ----------
+    structure, second
+        The factors. The second has the scale 1.
+    shape
+        ``(column, along, across)``. In a model's effect the term's values lie flat, in that order.
+    position : (row,)
+        Each row's place among them.
+    labels
+        The dimensions of its variable in ``posterior.nc``, which follow the formula, with their labels.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        structure: Latent,
+        grid: Grid,
+        second: Latent | None = None,
+        second_written_first: bool = False,
+        slope: np.ndarray | None = None,
+        loadings: Loadings | None = None,
+    ) -> None:
+        self.name, self.structure, self.second, self.grid = name, structure, second, grid
+        self.slope, self.loadings = slope, loadings
+        self.shape = tuple(1 if levels is None else levels.size for levels in grid)
+        self.size = math.prod(self.shape)
+        self.position = np.ravel_multi_index([0 if levels is None else levels.row for levels in grid], self.shape)
+        self._stored_axes = (1, 2, 0) if second_written_first else (2, 1, 0)
+        stored = [levels for axis in self._stored_axes if (levels := grid[axis]) is not None]
+        self.labels = {dim: labels for levels in stored for dim, labels in levels.labels.items()}
+        self.site = EFFECT if name == EFFECT else f"{EFFECT}/{name}/"
+        self._prefix = "" if name == EFFECT else f"{name}_"
+
+    @property
+    def title(self) -> str:
+        """In words."""
+        return self.structure.title + (f", times {self.second.title}" if self.second else "")
+
+    @property
+    def groups(self) -> list[Parameters]:
+        """Its hyperparameters, under their own names."""
+        second = self.second.parameters if self.second else []
+        return [*self.structure.parameters, *second, *([self.loadings.free] if self.loadings else [])]
+
+    @property
+    def improper(self) -> list[str]:
+        """The hyperparameters whose prior cannot be drawn from."""
+        return [self.key(name) for group in self.groups for name in group.improper]
+
+    @property
+    def flat_scales(self) -> list[str]:
+        """The hyperparameters that have a flat prior."""
+        return [self.key(name) for own in self.groups if not isinstance(own, Reweighted) for name in own.improper]
+
+    @property
+    def has_draws(self) -> bool:
+        """Whether the effect has exact draws, given its hyperparameters."""
+        return not (
+            self.structure.field.flat or self.structure.corrected_by or (self.second and self.second.field.flat)
+        )
+
+    @property
+    def likelihood_reads(self) -> list[str]:
+        """The hyperparameters that enter beside the effect's distribution."""
+        return [self.key(name) for name in (*self.structure.corrected_by, *["loading"] * bool(self.loadings))]
+
+    def key(self, name: str) -> str:
+        """The model's name for one of the term's hyperparameters."""
+        return self._prefix + name
+
+    def sample(self) -> Values:
+        """The NumPyro statements for its hyperparameters."""
+        return self.sampled(self.groups)
+
+    def sampled(self, groups: list[Parameters]) -> Values:
+        """Those for some of its ``groups``."""
+
+        def statements() -> Values:
+            return {self.key(name): value for group in groups for name, value in group.sample().items()}
+
+        return numpyro.handlers.scope(statements, f"term/{self.name}")() if self._prefix else statements()
+
+    def _own(self, values: Mapping[str, Any]) -> Values:
+        own = {name: value for name, value in values.items() if name.startswith(self._prefix)}
+        return {name.removeprefix(self._prefix): value for name, value in own.items()}
+
+    def report(self, values: Values, groups: list[Parameters] | None = None) -> Report:
+        """The hyperparameters on the scales that users read: all, or those of some ``groups``."""
+        own, report = self._own(values), {}
+        if groups is None:
+            report, groups = self.structure.report(own), self.groups[len(self.structure.parameters) :]
+        for group in groups:
+            report |= group.report(own)
+        (column,) = self.grid.column.labels if self.grid.column else ("outcome",)
+        rename = {} if self.structure.multivariate else {"outcome": column}
+        return {
+            self.key(name): (tuple(rename.get(d, d) for d in dims), value) for name, (dims, value) in report.items()
+        }
+
+    def factors(self, values: Values) -> tuple[SpatialEffect, SpatialEffect | None]:
+        """The distributions of the first factor and of any second."""
+        own = self._own(values)
+        if self.second is None:
+            return self.structure.distribution(own), None
+        given = {name: own[alias] for name, alias in self.second.aliases.items()}
+        given["sigma"] = jnp.ones(len(self.second.outcomes))
+        if self.structure.multivariate:  # whose outcomes are an axis of its event, and not of its batch
+            given = {name: value[0] for name, value in given.items()}
+        second = self.second.distribution(given)
+        return self.structure.distribution(own), second
+
+    def distribution(self, values: Values) -> SpatialEffect | Kronecker:
+        """The effect's distribution at these hyperparameters."""
+        first, second = self.factors(values)
+        return first if second is None else Kronecker(first, second)
+
+    def non_centred(self, values: Values) -> Array:
+        """The NumPyro statements for the effect, which is returned flat."""
+        distribution = self.distribution(values)
+        with numpyro.handlers.reparam(config={self.site: NonCentred()}):
+            event = numpyro.sample(self.site, distribution)
+        if isinstance(distribution, Kronecker):
+            return jax.vmap(distribution.first.layout.split, -1, -2)(event)[0].ravel()
+        return distribution.layout.split(event)[0].ravel()
+
+    def log_correction(self, values: Values, effect: Array) -> Array | None:
+        """The structure's, for the term's flat ``effect``."""
+        return self.structure.log_correction(self._own(values), effect.reshape(self.shape[0], -1))
+
+    def all_loadings(self, values: Mapping[str, Any], xp: Any = jnp) -> Any:
+        """``(..., level)``, with the 1 of the first level, for a term that has ``loadings``."""
+        free = values[self.key("loading")]
+        return xp.concatenate([xp.ones((*free.shape[:-1], 1)), free], axis=-1)
+
+    def stored(self, flat: np.ndarray) -> np.ndarray:
+        """From ``(..., value)`` to ``(..., *labels)``."""
+        lead = flat.shape[:-1]
+        moved = np.moveaxis(flat.reshape(*lead, *self.shape), [axis - 3 for axis in self._stored_axes], [-3, -2, -1])
+        return moved.reshape(*lead, *map(len, self.labels.values()))
+
+    @property
+    def stored_position(self) -> np.ndarray:
+        """Each row's place in its variable of ``posterior.nc``, flattened."""
+        return np.argsort(self.stored(np.arange(self.size)).ravel())[self.position]
+
+    def flat_directions(self) -> sparse.csr_array:
+        """A basis ``(value, direction)`` of what the constraints allow and the prior does not penalise."""
+        across, kron = self.structure.field, partial(sparse.kron, format="csr")
+        directions = across.flat_directions
+        if self.second is not None:
+            along = self.second.field
+            # The directions that are flat along both axes are counted with the first block.
+            blocks = [kron(along.basis, across.flat_directions), kron(along.flat_directions, across.penalised_basis)]
+            directions = sparse.hstack(blocks)
+        return sparse.csr_array(kron(sparse.eye_array(self.shape[0]), directions))
