@@ -7,6 +7,7 @@ import pandas as pd
 
 from mbym_jax.data.dataset import Dataset
 from mbym_jax.data.tables.table import Table
+from mbym_jax.data.totals.labels import crossed
 from mbym_jax.errors import counted, first_few, notice
 
 
@@ -20,7 +21,9 @@ def describe_coverage(dataset: Dataset, source: str, stratified: bool) -> None:
     if (rows == 0).any():
         absent = dict.fromkeys(dataset.graph.ids[cell % areas] for cell in np.flatnonzero(rows == 0))
         notice(f"{source} lacks a row for area {first_few(absent)}. Such areas are predicted, at the mean covariates.")
-    if rows.max() > 1 and not stratified:
+    if dataset.effects or dataset.periods:
+        _describe_periods(dataset, source, stratified)
+    elif rows.max() > 1 and not stratified:
         notice(
             f"{source} has up to {rows.max()} rows for one area and outcome. They share that area's effect. "
             "If they are different diseases or periods, set outcome."
@@ -29,6 +32,28 @@ def describe_coverage(dataset: Dataset, source: str, stratified: bool) -> None:
         notice(
             f"{source} has {counted(missing, 'missing response')}, which {'are' if missing > 1 else 'is'} predicted."
         )
+
+
+def _describe_periods(dataset: Dataset, source: str, stratified: bool) -> None:
+    """With time or terms, an area has several rows as a rule. Only those that the model cannot tell apart stand out."""
+    periods, terms = dataset.periods, dataset.effects
+    levels = [periods, *(factor.levels for term in terms for factor in term.factors)]
+    levels += [copies for term in terms for copies in (term.by, term.loading)]
+    columns = [dataset.cell, *(own.row for own in levels if own), *dataset.design.T]
+    columns += [term.slope for term in terms if term.slope is not None]
+    most = np.bincount(crossed(*(pd.factorize(column)[0] for column in columns))).max()
+    if most > 1 and not stratified:
+        alike = "area, outcome and period" if periods else "area and outcome"
+        notice(f"{source} has up to {most} rows for one {alike} that no term tells apart. They share one risk.")
+    if periods is None:
+        return
+    cells = np.unique(dataset.cell)
+    if absent := len(cells) * periods.size - len(np.unique(dataset.cell * periods.size + periods.row)):
+        notice(f"{source} has no row for {counted(absent, 'pair')} of an area and a period.")
+    gaps = np.diff(np.asarray(periods.values))
+    if len(gaps) and gaps.max() > 1.001 * gaps.min():
+        before, after = periods.names[gaps.argmax()], periods.names[gaps.argmax() + 1]
+        notice(f'The periods are uneven, and their gaps count. The longest is from "{before}" to "{after}".')
 
 
 def describe_factors(dataset: Dataset, table: Table, outcome: str | None) -> None:

@@ -1,6 +1,7 @@
 """The one way from settings to a dataset: read the table, join it to the graph, and check its rows."""
 
 import re
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from numbers import Real
@@ -14,11 +15,13 @@ from mbym_jax.data.areas.ids import locate
 from mbym_jax.data.areas.joining import read_areas
 from mbym_jax.data.coverage import describe_coverage, describe_factors
 from mbym_jax.data.dataset import Dataset, Exposure
-from mbym_jax.data.formula import response_name
+from mbym_jax.data.effects.terms import matrix_of_areas, read_written, with_terms
+from mbym_jax.data.formula import read_parts, response_name
 from mbym_jax.data.graph_files.matrices import read_structure_matrix
 from mbym_jax.data.rows import build_dataset
 from mbym_jax.data.tables.table import Table
 from mbym_jax.data.tables.table_files import read_table
+from mbym_jax.data.term_rows import Signature
 from mbym_jax.data.totals.search import Totals, TotalSearch
 from mbym_jax.distributions.field import generic_field
 from mbym_jax.errors import InputError, counted, naming, notice
@@ -27,12 +30,19 @@ from mbym_jax.graph.graph import as_label
 from mbym_jax.settings import DataSettings, Settings
 
 
-def read_dataset(settings: Settings, kind: Exposure, needs_response: bool = True) -> Dataset:
+def read_dataset(
+    settings: Settings, kind: Exposure, signatures: Mapping[str, Signature], needs_response: bool = True
+) -> Dataset:
     """A response that is not needed may be absent, and is then 0. A population needs one all the same."""
     data, formula, structure = settings.data, settings.model.formula, _read_structure(settings.model.C)
     table = _long_table(data, formula, needs_response or data.population is not None)
-    table, graph, areas = joined_rows(table, settings, structure, counts=kind != "none")
-    dataset = replace(build_dataset(formula, table, graph, areas, kind, data), structure=structure)
+    parts = read_parts(formula, table, signatures)
+    written, for_graph = read_written(parts, table, signatures), structure
+    if structure is None and settings.graph.file is None:
+        for_graph = matrix_of_areas(written, table, settings)
+    table, graph, areas = joined_rows(table, settings, for_graph, counts=kind != "none")
+    dataset = replace(build_dataset(parts, table, graph, areas, kind, data), structure=structure)
+    dataset = with_terms(dataset, table, settings, written, parts.offsets)
     describe_coverage(dataset, table.source, bool(data.strata))
     describe_factors(dataset, table, data.outcome_column)
     return dataset
@@ -71,7 +81,7 @@ def _long_table(data: DataSettings, formula: str, needs_response: bool) -> Table
 def _is_spare(table: Table, name: str, data: DataSettings, formula: str) -> bool:
     """Whether simulated responses may replace the column ``name`` in another case. A coordinate "Y" is no "y"."""
     alike = [own for own in table.frame.columns if own.casefold() == name.casefold()]
-    columns = (data.area, data.area_name, data.outcome_column, data.expected, data.population, data.trials)
+    columns = (data.area, data.area_name, data.outcome_column, data.time, data.expected, data.population, data.trials)
     used = " ".join([formula.partition("~")[2], *filter(None, columns), *map(str, data.strata or ())])
     mentioned = re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", used, re.IGNORECASE)
     return len(alike) == 1 and not mentioned and not (table.parse(alike[0])[0] % 1 > 0).any()

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from mbym_jax.data.dataset import Dataset, Exposure
-from mbym_jax.data.formula import build_design, check_rank, read_pair
+from mbym_jax.data.formula import Parts, build_design, check_rank, read_pair
 from mbym_jax.data.response import read_counts, read_exposure, read_measurements, read_trials, standardise
 from mbym_jax.data.tables.table import Table, look_alikes
 from mbym_jax.errors import InputError, first_few, notice
@@ -15,7 +15,7 @@ MAX_OUTCOMES = 64
 
 
 def build_dataset(
-    formula: str, table: Table, graph: Graph, area: np.ndarray, kind: Exposure, columns: DataSettings
+    formula: str | Parts, table: Table, graph: Graph, area: np.ndarray, kind: Exposure, columns: DataSettings
 ) -> Dataset:
     """Check every cell that the model reads. ``area`` holds each row's position in the graph."""
     outcome, strata, suppressed = columns.outcome_column, columns.strata, columns.suppressed
@@ -48,7 +48,7 @@ def build_dataset(
         exposure = read_exposure(table, expected, response)
     elif population is not None:
         exposure = standardise(table, population, response, [codes, *(table.labels(name) for name in strata or ())])
-    elif kind == "expected":
+    elif kind == "expected" and not design.has_offset:
         notice('Neither expected nor population is set, so every expected count is 1 and a "risk" is a mean count.')
     if kind == "trials":
         np.minimum(response.upper, exposure, out=response.upper)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from mbym_jax.data.files.text import read_text
+from mbym_jax.data.formula.parts import files_named
 from mbym_jax.errors import InputError, naming, nearest
 from mbym_jax.settings import KEYS, SECTIONS, Settings
 
@@ -26,7 +27,9 @@ def read_config(path: str | Path) -> Settings:
                     raise InputError(f'[{section}] has no key "{name}"{elsewhere}.')
                 key = SECTIONS[section][name]
                 given[key.keyword] = _beside(Path(path), name, value) if key.about.is_file else key.checked(value)
-        return Settings.from_keywords(given)
+        settings = Settings.from_keywords(given)
+        files = {name: _beside(Path(path), "the formula's file", name) for name in files_named(settings.model.formula)}
+        return settings.updated(objects={**files, **(settings.data.objects or {})} or None)
 
 
 def _with_term_priors(entries: dict[str, Any]) -> dict[str, Any]:
@@ -57,6 +60,9 @@ def _parse(text: str) -> dict[str, Any]:
 def _beside(config: Path, name: str, value: Any) -> Any:
     if name == "C" and isinstance(value, list):
         return value
+    if name == "objects":
+        entries = KEYS[name].checked(value).items()
+        return {key: own if isinstance(own, list) else _beside(config, f"objects.{key}", own) for key, own in entries}
     if not isinstance(value, str) or not value.isprintable():
         raise InputError(f"{name} = {value!r} should be a file's path in quotes, written with / in place of \\.")
     return config.parent / os.path.expanduser(value.replace("\\", "/"))

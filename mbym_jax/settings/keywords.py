@@ -21,6 +21,7 @@ class Keywords(TypedDict, total=False):
     suppressed: Mapping[str, Any] | None
     missing: Sequence[str | float] | None
     totals: Literal["keep", "drop"] | None
+    objects: Mapping[str, Any] | None
     sheet: str | None
     decimal: str | None
     encoding: str | None

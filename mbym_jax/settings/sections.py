@@ -43,6 +43,10 @@ class DataSettings:
             "Certain ones are left out",
         ),
     ] = None
+    objects: Annotated[
+        Mapping[str, Any] | None,
+        About("The [maps and matrices](terms.md#second-maps-and-matrices) that the formula names", is_file=True),
+    ] = None
     sheet: Annotated[str | None, About("Which sheet, layer or R object holds the table")] = None
     decimal: Annotated[str | None, About('`"."` or `","`, where the numbers do not show it')] = None
     encoding: Annotated[str | None, About('Such as `"cp1250"`, for text that is not Unicode or Windows-1252')] = None

@@ -15,7 +15,6 @@ from mbym_jax.data.graph_files import read_source
 from mbym_jax.data.graph_files.r_graphs import holds_graph
 from mbym_jax.data.maps.polygons import read_polygons
 from mbym_jax.data.tables.table import Table
-from mbym_jax.distributions.field import generic_field
 from mbym_jax.errors import InputError, counted, first_few, naming, notice
 from mbym_jax.graph import Graph
 from mbym_jax.graph.islands import closing_snap, link_islands, near_misses
@@ -31,7 +30,7 @@ def read_areas(table: Table, settings: Settings, structure: Any) -> tuple[Graph,
     for_graph = geometry is None or (layer is not None and _is_r(source) and holds_graph(Path(source), layer))
     frame = None
     if source is None and structure is not None:
-        pattern = abs(generic_field(structure, False).structure).sign()
+        pattern = abs(structure).sign()
         graph = Graph(pattern - sparse.diags_array(pattern.diagonal()))
     else:
         graph, frame = _graph_from(source, layer if for_graph else None, table, settings)

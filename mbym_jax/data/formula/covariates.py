@@ -1,15 +1,24 @@
 """A table's column as a formula sees it."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from mbym_jax.data.formula.evaluation import Evaluator
 from mbym_jax.data.formula.values import LOGICAL, Vector, text_numbers
 from mbym_jax.data.tables.table import MISSING, Table, look_alikes
 from mbym_jax.errors import first_few, notice
 from mbym_jax.graph.graph import as_label
+
+
+def evaluator_of(table: Table, categories: Mapping[str, Any]) -> Evaluator:
+    """``categories`` holds the columns that are names even if they look like numbers."""
+    own = {str(table.column(name).name): values for name, values in categories.items()}
+    return Evaluator(table, cache(lambda name, factor: read_covariate(table, name, own.get(name), factor)))
 
 
 def read_covariate(table: Table, name: str, categories: Any, as_factor: bool) -> Vector:

@@ -4,7 +4,6 @@ import itertools
 import math
 import re
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -12,12 +11,12 @@ import pandas as pd
 from formulaic import Formula
 from formulaic.parser.types import Factor, Term
 
-from mbym_jax.data.formula.covariates import read_covariate
+from mbym_jax.data.formula.covariates import evaluator_of
 from mbym_jax.data.formula.evaluation import Evaluator
 from mbym_jax.data.formula.factors import factor_columns
-from mbym_jax.data.formula.left_side import left_side
-from mbym_jax.data.formula.syntax import Node, parse, shortened, split
-from mbym_jax.data.formula.terms import Variable, expand, too_many
+from mbym_jax.data.formula.parts import Parts, read_parts
+from mbym_jax.data.formula.syntax import Node, shortened
+from mbym_jax.data.formula.terms import Variable, too_many
 from mbym_jax.data.formula.values import MAX_TERMS, Columns, RowError, Vector
 from mbym_jax.data.tables.table import Table
 from mbym_jax.errors import InputError, first_few, notice
@@ -33,17 +32,13 @@ class Design:
     terms: tuple[str, ...]
     matrix: np.ndarray
     failures: Node | None = None
+    has_offset: bool = False
 
 
-def build_design(formula: str, table: Table, categories: dict[str, Any]) -> Design:
-    """Evaluate ``formula``. ``categories`` holds the columns that are names even if they look like numbers."""
-    response, failures = left_side(str(formula))
-    categories = {str(table.column(name).name): values for name, values in categories.items()}
-    evaluator = Evaluator(table, cache(lambda name, factor: read_covariate(table, name, categories.get(name), factor)))
-    column = evaluator.column_name(response.tokens[0])
-    _, tokens = split(str(formula))
-    evaluator.check_words(tokens)
-    variables, terms = expand(parse(tokens), evaluator.names) if tokens else ([], [()])
+def build_design(formula: str | Parts, table: Table, categories: dict[str, Any]) -> Design:
+    """Evaluate the fixed effects. ``categories`` holds the columns that are names even if they look like numbers."""
+    parts = formula if isinstance(formula, Parts) else read_parts(formula, table)
+    evaluator, variables, terms = evaluator_of(table, categories), parts.variables, parts.fixed
 
     used = [at for at in sorted({at for term in terms for at in term}) if variables[at].node.kind != "number"]
     values = {at: evaluator.evaluate(variables[at].node) for at in used}
@@ -62,7 +57,7 @@ def build_design(formula: str, table: Table, categories: dict[str, Any]) -> Desi
         raise InputError(f"the formula makes two terms named {first_few(twice)}. Rename the column.")
     for row, term in np.argwhere(~np.isfinite(matrix))[:1]:
         raise InputError(f"{table.place(row)}: the term {names[term]} comes to {matrix[row, term]}.")
-    return Design(column, names, matrix, failures)
+    return Design(parts.response, names, matrix, parts.failures, bool(parts.offsets))
 
 
 def _columns(value: Vector | Columns | None, variable: Variable, evaluator: Evaluator) -> Columns:

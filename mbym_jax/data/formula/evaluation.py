@@ -3,7 +3,7 @@
 import ast
 import re
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import replace
 from typing import Any, cast
 
@@ -46,11 +46,11 @@ class Evaluator:
     def column_name(self, token: Token) -> str:
         return str(self.table.column(token.word).name)
 
-    def check_words(self, tokens: list[Token]) -> None:
-        """Refuse functions and columns that do not exist."""
+    def check_words(self, tokens: list[Token], structures: Collection[str] = ()) -> None:
+        """Refuse functions and columns that do not exist. A message may suggest one of the ``structures``."""
         for token, following in zip(tokens, [*tokens[1:], None], strict=False):
             if token.kind == "function":
-                check_function(token)
+                check_function(token, structures)
             elif token.text == ".":
                 raise InputError('the formula holds ".", which would take in ids and exposures too. Name the terms.')
             elif self.is_column(token) and not (following and following.text == "$"):

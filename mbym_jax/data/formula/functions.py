@@ -1,7 +1,7 @@
 """The functions that a formula may call, and R's rules for their arguments."""
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -47,20 +47,23 @@ MAKE_FACTORS = ("as.character", "as.factor", "C", "factor", "ordered", "relevel"
 _R_NAMES = {name.replace(".", "_"): name for name in ("Boundary.knots", "dig.lab", "include.lowest", "length.out")}
 _R_NAMES |= {"from_": "from", "na_rm": "na.rm"}
 _HINTS = {
-    "f": " The spatial effect is set by latent.",
-    "offset": " Use expected for an offset.",
+    "f": ' Write the model as the function: rw1(year) for f(year, model = "rw1"), and icar(area) for "besag".',
+    "besag": " R-INLA's besag is icar(area).",
+    "inla.group": " Write bins=25 in the term, as in rw2(x, bins=25).",
     "cbind": ' cbind() goes before the "~".',
-    "s": " For a smooth curve, use ns(x, df = 4).",
+    "s": " For a smooth curve, use ns(x, df = 4) or rw2(x, bins=25).",
     "interaction": " Write an interaction as a:b.",
 }
 
 
-def check_function(token: Token) -> None:
+def check_function(token: Token, structures: Collection[str]) -> None:
     if token.word not in FUNCTIONS:
         hint = _HINTS.get(token.word, "")
+        like = "" if hint else nearest(token.word, [*FUNCTIONS, *structures])
+        terms = f" A term may also be offset() or a structure: {', '.join(structures)}." * bool(structures)
         raise InputError(
-            f"the formula calls {token.text}(){'' if hint else nearest(token.word, FUNCTIONS)}, and it may call only "
-            f"{', '.join(sorted(FUNCTIONS, key=str.lower))}.{hint}"
+            f"the formula calls {token.text}(){like}, and it may call only "
+            f"{', '.join(sorted(FUNCTIONS, key=str.lower))}.{terms}{hint}"
         )
 
 

@@ -29,7 +29,7 @@ def too_many(count: str) -> InputError:
 
 
 def expand(tree: Node, names: Callable[[Node], tuple[str, str]]) -> tuple[list[Variable], list[tuple[int, ...]]]:
-    """The variables, and each term as positions among them. Main effects come first, as in R."""
+    """The variables, and each term as positions among them."""
     expansion = _Expansion(names)
     terms = [term for term in expansion.terms(tree, adding=True).values() if term]
     terms = [()] * expansion.intercept + terms
@@ -41,7 +41,7 @@ def expand(tree: Node, names: Callable[[Node], tuple[str, str]]) -> tuple[list[V
         if len(own) < len(term) and (not own or bare.count(own) > 1):
             number = next(variables[at].name for at in term if at not in own)
             raise InputError(f"the formula has the number {number} as a term. Put arithmetic in I(), as in I(x / 10).")
-    return variables, [term for term, _ in sorted(zip(terms, bare, strict=True), key=lambda pair: len(pair[1]))]
+    return variables, terms
 
 
 class _Expansion:
@@ -146,5 +146,5 @@ class _Expansion:
 
 def _check_operator(operator: str, node: Node) -> None:
     if operator not in ("+", "-", "*", "/", ":", "^", "%in%"):
-        random = " The spatial effect is set by latent, and (1 | group) is not read." * (operator == "|")
+        random = " For (1 | group) write iid(group), and for (0 + x | group) write x:iid(group)." * (operator == "|")
         raise InputError(f'"{operator}" in "{shortened(node)}" does not join terms. Put it inside I().{random}')

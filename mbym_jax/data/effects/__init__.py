@@ -1,0 +1,1 @@
+"""From the structured terms of a formula to the levels of each row."""

@@ -1,0 +1,223 @@
+"""Add a formula's structured terms, its offset and the periods to a dataset."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from mbym_jax.data.dataset import Dataset
+from mbym_jax.data.effects.calls import Call, read_call
+from mbym_jax.data.effects.factors import FactorReader
+from mbym_jax.data.effects.levels import LevelReader
+from mbym_jax.data.effects.names import Dimensions, term_names
+from mbym_jax.data.effects.sources import read_matrix
+from mbym_jax.data.formula.covariates import evaluator_of
+from mbym_jax.data.formula.parts import Parts, Product
+from mbym_jax.data.formula.syntax import Node, shortened
+from mbym_jax.data.tables.table import Table
+from mbym_jax.data.term_rows import Levels, Signature, TermRows
+from mbym_jax.errors import InputError, counted
+from mbym_jax.settings import Settings
+
+MAX_STRUCTURED = 32
+MAX_COPIES = 64
+MAX_EFFECTS = 5_000_000
+
+
+class Written(NamedTuple):
+    """A structured term whose arguments are checked. ``shared`` has its ``name``, ``by`` and ``loading``."""
+
+    product: Product
+    calls: tuple[Call, ...]
+    shared: Mapping[str, Any]
+
+
+@contextmanager
+def _within(term: object) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{shortened(term)} in the formula: {error}") from error.__cause__
+
+
+def read_written(parts: Parts, table: Table, signatures: Mapping[str, Signature]) -> list[Written]:
+    """Check all that can be checked without reading a cell."""
+    if len(parts.structured) > MAX_STRUCTURED:
+        raise InputError(
+            f"the formula has {len(parts.structured)} structured terms, and the limit is {MAX_STRUCTURED}."
+        )
+    evaluator, found = evaluator_of(table, {}), []
+    for product in parts.structured:
+        with _within(product):
+            if len(product.calls) > 2:
+                raise InputError(
+                    "a term has at most two structures. Independent ones go together, as in iid(age, sex):rw1(year), "
+                    "and by= gives a copy for each level of a third column."
+                )
+            calls = tuple(read_call(node, signatures[node.word], evaluator) for node in product.calls)
+            found.append(Written(product, calls, _shared(calls)))
+    return found
+
+
+def _shared(calls: Sequence[Call]) -> dict[str, Any]:
+    shared: dict[str, Any] = {}
+    for key in ("name", "by", "loading"):
+        for value in (call.given[key] for call in calls if key in call.given):
+            if str(shared.setdefault(key, value)) != str(value):
+                raise InputError(f"a term has one {key}=. Give it on only one of the two structures.")
+    copies = [key for key in ("by", "loading") if key in shared]
+    if len(copies) > 1:
+        raise InputError("a term takes by= or loading=, not both.")
+    multivariate = [call.structure for call in calls if call.signature.multivariate]
+    if multivariate and copies:
+        raise InputError(f"{multivariate[0]}() has an effect for each outcome already, so it takes no {copies[0]}=.")
+    if len(multivariate) > 1:
+        raise InputError("only one of its structures can have an effect for each outcome.")
+    return shared
+
+
+def matrix_of_areas(written: Sequence[Written], table: Table, settings: Settings) -> sparse.csr_array | None:
+    """The first ``C`` on the column of areas, which can stand for their graph."""
+    for term in written:
+        for call in term.calls:
+            node = call.columns[0]
+            if "C" in call.given and node.is_name and table.find(node.word) == table.find(settings.data.area):
+                with _within(term.product):
+                    return read_matrix(call, settings)
+    return None
+
+
+def with_terms(
+    dataset: Dataset, table: Table, settings: Settings, written: Sequence[Written], offsets: Sequence[Node]
+) -> Dataset:
+    """``dataset`` with its ``effects``, ``periods`` and ``offset``."""
+    reader = LevelReader(table, dataset, settings.data)
+    periods = reader.periods
+    walks = [call for term in written for call in term.calls if call.signature.on == "order"]
+    walked = {reader.column(call.columns[0]) for call in walks if "bins" not in call.given}
+    factors = FactorReader(reader, settings, {column for column in walked if column})
+    names = term_names([(str(term.product), term.shared.get("name"), _words(term, reader)) for term in written])
+    dimensions = Dimensions(names, dataset.graph.ids, dataset.outcomes)
+    periods, effects = periods and dimensions.named(periods), []
+    for name, term in zip(names, written, strict=True):
+        with _within(term.product):
+            effects.append(_term_rows(name, term, factors, dimensions))
+    _check_distinct(effects)
+    offset = np.sum([_offset(node, reader) for node in offsets], axis=0) if offsets else None
+    return replace(dataset, effects=tuple(effects), periods=periods, offset=offset)
+
+
+def _words(term: Written, reader: LevelReader) -> list[str]:
+    """Those of the default name: the slopes' columns, and each structure with its columns."""
+    words = [column for node in term.product.slopes for column in reader.columns(node)]
+    for call in term.calls:
+        words += [call.structure, *(column for node in call.columns for column in reader.columns(node))]
+    return words
+
+
+def _term_rows(name: str, term: Written, factors: FactorReader, dimensions: Dimensions) -> TermRows:
+    reader = factors.reader
+    _check_columns(term, reader)
+    slope = _slope(term, reader)
+    own = [factor for call in term.calls for factor in factors.factors(call, alone=len(term.calls) == 1)]
+    copies = {key: _copies(key, term.shared[key], reader) for key in ("by", "loading") if key in term.shared}
+    size = math.prod(levels.size for levels in [*(factor.levels for factor in own), *copies.values()])
+    size *= len(reader.dataset.outcomes) if any(call.signature.multivariate for call in term.calls) else 1
+    if size > MAX_EFFECTS:
+        raise InputError(f"it has {size:,} effects, and the limit is {MAX_EFFECTS:,}.")
+
+    def finished(levels: Levels) -> Levels:
+        absent = levels.row < 0
+        for row in np.flatnonzero(absent if slope is None else absent & (slope != 0))[:1]:
+            raise InputError(
+                f"{reader.table.place(row)} has no value of {' or '.join(levels.labels)}. Fill it in, or switch the "
+                f"term off in such rows with a column that is 0 there and 1 elsewhere: on:{term.product.calls[0]}."
+            )
+        return dimensions.named(replace(levels, row=np.maximum(levels.row, 0)))
+
+    own = [replace(factor, levels=finished(factor.levels)) for factor in own]
+    return TermRows(name, str(term.product), tuple(own), slope, **{key: finished(copies[key]) for key in copies})
+
+
+def _check_columns(term: Written, reader: LevelReader) -> None:
+    nodes = [node for call in term.calls for node in call.columns]
+    nodes += [term.shared[key] for key in ("by", "loading") if key in term.shared]
+    used = ["_".join(reader.columns(node)) for node in nodes]
+    if twice := [column for column in used if used.count(column) > 1]:
+        raise InputError(f'it has the column "{twice[0]}" twice. For two structures on one column, add them with +.')
+    for call in term.calls:
+        if call.signature.multivariate and reader.outcome in used:
+            raise InputError(f'{call.structure}() has an effect for each level of "{reader.outcome}" already.')
+
+
+def _copies(key: str, node: Node, reader: LevelReader) -> Levels:
+    levels = reader.names(node, walked=False)
+    if levels.size > MAX_COPIES:
+        raise InputError(
+            f"{key}={node} has {levels.size:,} levels, and the limit is {MAX_COPIES}. For copies that share their "
+            f"hyperparameters, multiply the term by :iid({node})."
+        )
+    if key == "loading" and levels.size < 2:
+        raise InputError(f"loading={node} has {counted(levels.size, 'level')}, and needs at least 2.")
+    return levels
+
+
+def _slope(term: Written, reader: LevelReader) -> np.ndarray | None:
+    if not term.product.slopes:
+        return None
+    slope = np.ones(len(reader.table))
+    for node in term.product.slopes:
+        value = reader.vector(node)
+        if value.is_names or (value.kind != "logical" and isinstance(value.stored, pd.Categorical)):
+            column = "_".join(reader.columns(node))
+            raise InputError(
+                f"{node} holds names, and a slope is a number. For a copy of the term at each level write by={column}, "
+                f"for one field with loadings loading={column}, and for replicates :iid({column})."
+            )
+        slope = slope * value.numbers()
+    for row in np.flatnonzero(~np.isfinite(slope))[:1]:
+        raise InputError(f"{reader.table.place(row)}: the slope comes to {slope[row]}.")
+    if not slope[reader.dataset.informative].any():
+        raise InputError("its slope is 0 in every row that has a response. Remove the term.")
+    return slope
+
+
+def _offset(node: Node, reader: LevelReader) -> np.ndarray:
+    with _within(node):
+        if node.labels != ("",):
+            raise InputError("offset() takes one argument, as in offset(log(population)).")
+        reader.evaluator.check_words(list(node.parts[0].tokens))
+        values = reader.vector(node.parts[0]).numbers("an offset")
+        for row in np.flatnonzero(~np.isfinite(values))[:1]:
+            hint = " For an exposure that may be 0, set expected." * bool(values[row] == -np.inf)
+            raise InputError(f"{reader.table.place(row)}: it comes to {values[row]}.{hint}")
+    return values
+
+
+def _check_distinct(effects: Sequence[TermRows]) -> None:
+    """Refuse two terms with one covariance between the rows, since only the sum of their variances would show."""
+    seen: dict[tuple[Any, ...], TermRows] = {}
+    for term in effects:
+        if (other := seen.setdefault(_covariance_key(term), term)) is not term:
+            raise InputError(f"{other.text} and {term.text} in the formula cannot be told apart. Remove one.")
+
+
+def _covariance_key(term: TermRows) -> tuple[Any, ...]:
+    groups, others = np.zeros(len(term.factors[0].levels.row), dtype=int), set()
+    for factor in term.factors:
+        levels, matrix = factor.levels, factor.matrix
+        if factor.structure == "iid" and not any(factor.options.values()):
+            groups = pd.factorize(groups * levels.size + levels.row)[0]
+        else:
+            arrays = [levels.row, levels.values, *([] if matrix is None else [matrix.data, matrix.indices])]
+            contents = (array.tobytes() for array in arrays if array is not None)
+            others.add(
+                (factor.structure, *sorted(factor.options.items()), factor.graph and factor.graph.digest, *contents)
+            )
+    arrays = [groups, term.slope, term.by and term.by.row, term.loading and term.loading.row]
+    return frozenset(others), *(None if array is None else array.tobytes() for array in arrays)
