@@ -298,6 +298,7 @@ def test_huge_formulas_are_refused_before_they_are_made(right):
     assert time.process_time() - began < 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("right", "count"),
     [

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import pytest
 from scipy import linalg, sparse
 
 from mbym_jax import distributions as md
@@ -12,6 +11,7 @@ from mbym_jax import distributions as md
 import dense
 from samples import ADJACENCY as W
 from samples import GRAPH
+from selection import cases_of
 
 N = len(W)
 YEARS = np.array([2001, 2002, 2005, 2007, 2008])
@@ -233,10 +233,7 @@ CASES = {
 
 
 def cases(quick, names=CASES):
-    """Runs a test on the named cases. All but the ``quick`` ones are marked slow."""
-    assert set(quick) <= set(names)
-    marked = [pytest.param(CASES[name], id=name, marks=() if name in quick else pytest.mark.slow) for name in names]
-    return pytest.mark.parametrize("case", marked)
+    return cases_of(CASES, quick, names)
 
 
 def is_proper(case):

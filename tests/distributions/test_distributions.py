@@ -30,8 +30,11 @@ from samples import GRAPH, jit, lattice
 
 pytestmark = pytest.mark.usefixtures("x64")
 
-every_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
-proper_cases = pytest.mark.parametrize("case", [pytest.param(c, id=name) for name, c in CASES.items() if c.proper])
+PROPER = [name for name, case in CASES.items() if case.proper]
+
+
+def cases(quick, names=CASES):
+    return cases_of(CASES, quick, names)
 
 
 def shapes(case):
@@ -55,7 +58,7 @@ def point(case, seed=1):
     return vector, vector.reshape(*event[:-2], 3, N).swapaxes(-1, -2) if multivariate else vector.reshape(event)
 
 
-@every_case
+@cases(["icar", "bym2", "generic2-constrained", "leroux-constrained", "mbym", "pmcar", "mmodel"])
 def test_density_and_gradient_equal_the_dense_gaussian(case):
     vector, event = point(case)
     oracle = case.oracle(*case.parameters)
@@ -77,7 +80,7 @@ def test_density_and_gradient_equal_the_dense_gaussian(case):
         assert np.sum(slope * direction) == pytest.approx((moved(1e-6) - moved(-1e-6)) / 2e-6, rel=1e-5, abs=1e-5)
 
 
-@every_case
+@cases(["mbym"])
 def test_batches_vmap_support_and_shapes(case):
     vectors, events = map(np.stack, zip(point(case, 1), point(case, 2), strict=True))
     batched = tuple(np.stack([p, 0.9 * np.asarray(p)]) for p in case.parameters)
@@ -104,7 +107,7 @@ def test_batches_vmap_support_and_shapes(case):
     assert np.linalg.norm(free) == pytest.approx(np.linalg.norm(events))
 
 
-@proper_cases
+@cases(["bym2"], PROPER)
 def test_draws_have_the_dense_covariance(case):
     count, oracle = 4000, case.oracle(*case.parameters)
     doubled = tuple(np.stack([p, p]) for p in case.parameters)
@@ -122,7 +125,7 @@ def test_draws_have_the_dense_covariance(case):
     assert (abs(white.T @ white / count - identity) / np.sqrt(1 + identity)).max() < 5.5 / count**0.5
 
 
-@every_case
+@cases(["bym2"])
 def test_the_non_centred_form_is_the_same_density_with_its_jacobian(case):
     def model(*parameters):
         with numpyro.handlers.reparam(config={"z": md.NonCentred()}):
@@ -279,6 +282,7 @@ z = jax.jit(numpyro.infer.Predictive(model, num_samples=3).__call__)(jax.random.
 assert z.shape == (3, 2, 2, 4) and z.dtype == "float32"
 assert jax.numpy.isfinite(jax.jit(md.BYM2(graph, 0.5, 0.5).log_prob)(z)).all()
 import mbym_jax.api
+from selection import cases_of
 assert all(jax.config.values[name] == value for name, value in before.items())
 """
     subprocess.run([sys.executable, "-c", script], check=True)

@@ -28,8 +28,12 @@ pytestmark = pytest.mark.usefixtures("x64")
     ],
 )
 def test_scale_factors_are_those_that_r_inla_logs(build, logged):
-    """``prec_scale`` in the logs of R-INLA 24.12.11, which prints six digits."""
-    assert float(f"{build().field.scale_factor:.6g}") == logged
+    """``prec_scale`` in the logs of R-INLA 24.12.11, which prints six digits.
+
+    It inverts a nearly singular matrix, so its seventh digit is noise: the RW2's factor is exactly 16.0526575.
+    """
+    printed = {float(f"{build().field.scale_factor * (1 + noise):.6g}") for noise in (-1e-6, 1e-6)}
+    assert logged in printed
 
 
 @pytest.mark.parametrize(("order", "cyclic"), [(1, False), (2, False), (1, True), (2, True)])
@@ -147,7 +151,8 @@ def test_a_products_value_must_meet_both_sets_of_sums():
     product, noise = md.Kronecker(md.ICAR(GRAPH), md.RW1(YEARS)), np.random.default_rng(0).normal(size=(GRAPH.n, 5))
     basis = dense.Gaussian(*dense.icar(W)).basis
     on_map, in_time = basis @ basis.T, np.eye(5) - 1 / 5
-    allowed = jit(product.support)(np.stack([on_map @ noise, noise @ in_time, on_map @ noise @ in_time]))
+    values = np.stack([on_map @ noise, noise @ in_time, on_map @ noise @ in_time])
+    allowed = jit(lambda values: product.support(values))(values)
     assert allowed.tolist() == [False, False, True]
 
 

@@ -23,6 +23,7 @@ from mbym_jax.inla.read.saved_fit import Hyper, Term
 import references
 from inla_cases import against, relabelled, stand_in, tables, with_fixed
 from samples import lattice, mbym
+from selection import slow_but
 
 FIXED, RISKS, HYPER = "fixed effects", "risks", "hyperparameters"
 QUANTILES = ["0.025quant", "0.5quant", "0.975quant"]
@@ -68,14 +69,17 @@ class TestTables:
     @pytest.mark.parametrize("group", SUMMARY)
     @pytest.mark.parametrize(
         "change",
-        [
-            {"shift": 2},
-            {"stretch": 0.4},
-            {"stretch": 2.5},
-            {"shift": 2, "parts": ["moments"]},
-            {"shift": 1.2, "parts": ["quantiles"]},
-            {"stretch": 0.3, "parts": ["quantiles"]},
-        ],
+        slow_but(
+            [{"shift": 2}],
+            [
+                {"shift": 2},
+                {"stretch": 0.4},
+                {"stretch": 2.5},
+                {"shift": 2, "parts": ["moments"]},
+                {"shift": 1.2, "parts": ["quantiles"]},
+                {"stretch": 0.3, "parts": ["quantiles"]},
+            ],
+        ),
         ids=str,
     )
     def test_moved_too_narrow_or_too_wide(self, sids_fit, group, change):
@@ -83,6 +87,7 @@ class TestTables:
         distort(frames, group, **change)
         assert fails(mb.validate(sids_fit, frames), RISKS if group == "fitted" else group)
 
+    @pytest.mark.slow
     @pytest.mark.parametrize("group", MARGINALS)
     @pytest.mark.parametrize("change", [{"shift": 1}, {"stretch": 0.5}], ids=str)
     def test_a_wrong_marginal_under_a_right_summary(self, sids_fit, group, change):
@@ -90,6 +95,7 @@ class TestTables:
         distort(frames, group, **change, parts=["marginal"])
         assert fails(mb.validate(sids_fit, frames), group)
 
+    @pytest.mark.slow
     @pytest.mark.parametrize("group", SUMMARY)
     def test_values_that_are_not_numbers(self, sids_fit, group):
         frames = tables()
@@ -99,7 +105,7 @@ class TestTables:
         with pytest.raises(mb.InputError, match="no finite mean"):
             mb.validate(sids_fit, frames)
 
-    @pytest.mark.parametrize("key", [*SUMMARY.values(), "summary_random_term", "data"])
+    @pytest.mark.parametrize("key", slow_but([SUMMARY[RISKS]], [*SUMMARY.values(), "summary_random_term", "data"]))
     def test_values_permuted_among_the_rows(self, sids_fit, key):
         frames = tables()
         values = frames[key].columns.difference([NAME, "ID"])
@@ -112,6 +118,7 @@ class TestTables:
             frames[SUMMARY[group]] = frames[SUMMARY[group]][::-1]
         assert mb.validate(sids_fit, frames).passed
 
+    @pytest.mark.slow
     @pytest.mark.parametrize(
         ("group", "name"),
         [(FIXED, "poverty"), (HYPER, "Beta for ID"), (HYPER, "Theta5 for year"), (HYPER, "Theta6 for ID")],
@@ -130,7 +137,7 @@ class TestTables:
             assert all(part in text for part in ('"poverty"', "beta[NWPROP]") for text in (said, top))
 
     @pytest.mark.parametrize("group", [FIXED, HYPER])
-    @pytest.mark.parametrize("fault", ["missing", "added", "twice", "absent"])
+    @pytest.mark.parametrize("fault", slow_but(["missing"], ["missing", "added", "twice", "absent"]))
     def test_a_parameter_missing_added_or_given_twice(self, sids_fit, group, fault):
         frames = tables()
         table = frames.pop(SUMMARY[group])
@@ -141,6 +148,7 @@ class TestTables:
         assert result.verdicts[group] == "undecided"
         assert says(result, "no partner")
 
+    @pytest.mark.slow
     @pytest.mark.parametrize("layout", [None, "none"])
     def test_a_further_random_term_or_another_family(self, sids_fit, layout):
         frames = tables()
@@ -212,6 +220,7 @@ def changed(saved, setup=(), options=(), **fields):
     return saved
 
 
+@pytest.mark.slow
 class TestSavedFits:
     """The numbers stay those that pass, so only what the file shows can stop them."""
 
@@ -398,7 +407,7 @@ LACKED = {
 }
 
 
-@pytest.mark.parametrize("name", LACKED)
+@pytest.mark.parametrize("name", slow_but(["scotland_leroux", "sids_replicate"], LACKED))
 def test_whole_saved_fits_are_read_and_what_the_fit_lacks_is_named(name, reference_data):
     folder = references.inla_folder(name)
     saved, graph = read_inla(folder / "fit.rds"), mb.read_graph(folder / "graph.graph")

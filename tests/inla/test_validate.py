@@ -22,6 +22,7 @@ from mbym_jax.settings import Settings
 import references
 from inla_cases import SHIPPED, against, relabelled, stand_in, tables
 from samples import mbym
+from selection import slow_but
 
 HOLDS = {"agrees", "close"}
 
@@ -296,6 +297,7 @@ class TestReferenceFits:
         assert result.verdicts["risks"] in HOLDS
         assert result.table.set_index("quantity").loc["phi[Lung]", "verdict"] == "differs"
 
+    @pytest.mark.slow
     @pytest.mark.parametrize(
         ("name", "message"),
         [
@@ -308,6 +310,7 @@ class TestReferenceFits:
         result = mb.validate(mb.load(shipped("sids_bym2")), references.inla_folder(name) / "fit.rds")
         assert any(reason.startswith(message) for reason in result.reasons)
 
+    @pytest.mark.slow
     def test_other_priors_constraints_graph_sizes_and_warnings_are_named(self, shipped):
         fit, saved = mb.load(shipped("sids_bym2")), read_inla(references.inla_folder("sids74_bym2") / "fit.rds")
         assert fit._result.hyperprior
@@ -329,7 +332,7 @@ class TestReferenceFits:
         ):
             assert part in said
 
-    @pytest.mark.parametrize("name", [*references.INLA_FITS, *references.UNSOUND])
+    @pytest.mark.parametrize("name", slow_but(["sids_imcar"], [*references.INLA_FITS, *references.UNSOUND]))
     def test_every_reference_fit_is_read_and_lined_up(self, name):
         """Lining up needs names and shapes alone, so noise stands in for the draws."""
         fit = stand_in(**references.arguments(references.UNSOUND.get(name, name)))

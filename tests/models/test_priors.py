@@ -286,6 +286,7 @@ def test_flat_directions_that_data_pin_are_accepted(scale, per_component):
     assert model.field.flat == {(1, 1): 0, (1, 0): 2, (0, 1): 3, (0, 0): 5}[scale, per_component]
 
 
+@pytest.mark.slow
 def test_free_loadings_have_independent_normal_entries_but_for_the_signs_of_their_rows():
     loadings = FreeLoadings("normal(0, 2)", 3, 1.0)
     keys = jax.random.split(jax.random.key(0), 20_000)

@@ -10,7 +10,6 @@ from mbym_jax.sampling.standard import field_precision, fixed_effects
 
 import calibration
 from samples import CONFIGS, mbym
-from selection import slow_but
 
 
 def test_p_values_and_bands_hold_their_level_under_uniform_ranks():
@@ -27,9 +26,8 @@ def test_bunched_ranks_fail():
     assert p_value(np.random.default_rng(0).binomial(19, 0.5, 100), 20) < 1e-6
 
 
-@pytest.mark.parametrize(
-    ("case", "simulations"), slow_but([("iid", 20)], [("iid", 20), ("suppressed", 40), ("pmcar", 40)])
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("case", "simulations"), [("iid", 20), ("suppressed", 40), ("pmcar", 40)])
 def test_the_tuned_sampler_is_calibrated(case, simulations):
     result = mb.calibrate(**calibration.arguments(case), simulations=simulations, progress=False)
     assert result.p_value > 0.001, result

@@ -158,8 +158,9 @@ def test_target_ess_samples_until_it_is_met_or_capped(unbroken, caplog):
     assert "max_draws = 1070 was reached" in caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
-@pytest.mark.parametrize("layout", [pytest.param("parallel", marks=pytest.mark.slow), "sharded"])
+@pytest.mark.parametrize("layout", ["parallel", "sharded"])
 def test_chains_that_the_first_release_stored_go_on_as_they_would_have(layout):
     """Each file holds that release's state after warm-up, and its next four draws. Sharded chains use NUTS."""
     priors = {"intercept": "normal(0, 2)", "fixed": "normal(0, 1)", "sigma": "halfnormal(1)", "phi": "beta(6, 4)"}

@@ -45,6 +45,7 @@ def test_effects_and_counts_have_the_stated_law():
     assert drawn[0].parameters["correlation[b, a]"] == pytest.approx(0.5)
 
 
+@pytest.mark.slow
 def test_a_seed_fixes_the_data_and_more_simulations_keep_the_first():
     (one,), (first, second), (other,) = (
         simulate(simulations=count, seed=seed) for count, seed in [(1, 1), (2, 1), (1, 2)]
