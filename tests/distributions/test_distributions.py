@@ -27,6 +27,7 @@ from cases import (
 )
 from samples import ADJACENCY as W
 from samples import GRAPH, jit, lattice
+from selection import cases_of
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -282,7 +283,6 @@ z = jax.jit(numpyro.infer.Predictive(model, num_samples=3).__call__)(jax.random.
 assert z.shape == (3, 2, 2, 4) and z.dtype == "float32"
 assert jax.numpy.isfinite(jax.jit(md.BYM2(graph, 0.5, 0.5).log_prob)(z)).all()
 import mbym_jax.api
-from selection import cases_of
 assert all(jax.config.values[name] == value for name, value in before.items())
 """
     subprocess.run([sys.executable, "-c", script], check=True)
