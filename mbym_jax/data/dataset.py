@@ -76,7 +76,7 @@ class Dataset:
     @property
     def informative(self) -> np.ndarray:
         """Whether each row enters the likelihood."""
-        return ~np.isnan(self.lower) & (self.exposure > 0)
+        return ~np.isnan(self.lower) & (self.exposure > 0) & (self.weights is None or self.weights > 0)
 
     def column_named(self, name: str) -> str:
         """The table's own spelling of a column that the reader found, perhaps in another letter case."""

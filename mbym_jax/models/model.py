@@ -18,7 +18,7 @@ from mbym_jax.distributions.base import joint_form
 from mbym_jax.distributions.field import Field
 from mbym_jax.distributions.form import Form
 from mbym_jax.errors import notice
-from mbym_jax.models.families import FAMILIES
+from mbym_jax.models.families import likelihood_of
 from mbym_jax.models.fixed_effects import FixedEffects
 from mbym_jax.models.observations import Observations, Read, blocks_of_rows, observations_of
 from mbym_jax.models.priors.book import PriorBook
@@ -53,8 +53,8 @@ class Model:
     def __init__(self, dataset: Dataset, settings: ModelSettings, priors: PriorSettings) -> None:
         self.rows = np.flatnonzero(dataset.informative)
         self.design, self.row_outcome = dataset.design[dataset.informative], dataset.outcome[dataset.informative]
-        self.family = FAMILIES[settings.family]
-        size, spread = self.spread = self.family.spread(dataset.lower[dataset.informative])
+        self.family = likelihood_of(settings.family, dataset)
+        size, spread = self.spread = self.family.spread(dataset)
         book, preset = PriorBook(priors), priors.preset
         self.beta = FixedEffects(dataset, book, size)
         self.terms = build_terms(settings, dataset, book, start=0.3 * spread)
@@ -62,7 +62,7 @@ class Model:
         ends = np.cumsum([0, *(term.size for term in self.terms)]).tolist()
         self.spans = [slice(*pair) for pair in pairwise(ends)]
         self.shape: tuple[int, ...] = dataset.shape if self.one_effect else (ends[-1],)
-        self.extra = self.family.parameters(book, dataset.outcomes, spread)
+        self.extra = self.family.parameters(book, dataset)
         book.refuse_unused()
         self.priors = book.used
         self._groups: list[Parameters | Term] = [self.beta, *self.terms, *self.extra]

@@ -10,7 +10,7 @@ from jax import Array
 
 from mbym_jax.data.dataset import Dataset
 from mbym_jax.linalg import AnyArray
-from mbym_jax.models.families import Family
+from mbym_jax.models.families import Likelihood
 from mbym_jax.models.priors.parameters import Values
 
 
@@ -36,6 +36,8 @@ class Rows(NamedTuple):
     design : (term, row)
     cell : (row,) or None
         None when there is exactly one row for every cell, which saves a gather and a scatter.
+    known : (row,)
+        The expected count, the trials or the standard error, or else 1.
     response : (row,) or (value, row)
         For suppressed counts, every value that each may have.
     constant
@@ -44,17 +46,20 @@ class Rows(NamedTuple):
         One for each term, or None if the model has one effect on the cells.
     place : (row,)
         With ``reads``, each row's place among the informative rows of the table.
+    weights : (row,)
+        What multiplies the log likelihood.
     """
 
     design: Array
     cell: Array | None
     outcome: Array
-    exposure: Array
+    known: Array
     response: Array
     constant: Array
     offset: Array | None = None
     reads: tuple[Read, ...] | None = None
     place: Array | None = None
+    weights: Array | None = None
 
     def predictor(self, beta: Array, effect: Array, loadings: Sequence[Array | None] = ()) -> Array:
         """``X beta + offset`` and the effects. ``loadings`` go with ``reads``."""
@@ -67,11 +72,11 @@ class Rows(NamedTuple):
             total += flat.at[self.cell].get(mode="promise_in_bounds", indices_are_sorted=True)
         return total if self.offset is None else total + self.offset
 
-    def log_likelihood(self, family: Family, eta: Array, extra: Values) -> Array:
-        """Each row's log likelihood. A range is summed term by term, which stays exact far in the tails."""
-        by_row = {name: value[self.outcome] for name, value in extra.items()}
-        terms = family.log_kernel(self.response, eta, self.exposure, by_row) + self.constant
-        return terms if terms.ndim == 1 else jax.nn.logsumexp(terms, axis=0)
+    def log_likelihood(self, family: Likelihood, eta: Array, extra: Values) -> Array:
+        """Each row's weighted log likelihood. A range is summed term by term, which stays exact in the tails."""
+        terms = family.log_kernel(self.response, eta, self.known, self.outcome, extra) + self.constant
+        total = terms if terms.ndim == 1 else jax.nn.logsumexp(terms, axis=0)
+        return total if self.weights is None else self.weights * total
 
     def to_cells(self, values: Array, cells: int) -> Array:
         """Sums of ``(..., row)`` over each cell."""
@@ -91,7 +96,7 @@ def blocks_of_rows(dataset: Dataset, width: int | None = None) -> list[np.ndarra
     return [rows] if width else [block for block in (rows[known], rows[~known]) if len(block)]
 
 
-def observations_of(dataset: Dataset, family: Family, width: int | None = None) -> Observations:
+def observations_of(dataset: Dataset, family: Likelihood, width: int | None = None) -> Observations:
     """The likelihood's arguments.
 
     Parameters
@@ -102,16 +107,18 @@ def observations_of(dataset: Dataset, family: Family, width: int | None = None) 
     return tuple(rows_of(dataset, family, rows, width) for rows in blocks_of_rows(dataset, width))
 
 
-def rows_of(dataset: Dataset, family: Family, rows: np.ndarray, width: int | None = None) -> Rows:
+def rows_of(dataset: Dataset, family: Likelihood, rows: np.ndarray, width: int | None = None) -> Rows:
     """One block of ``observations_of``."""
-    lower, upper, exposure = dataset.lower[rows], dataset.upper[rows], dataset.exposure[rows]
+    lower, upper = dataset.lower[rows], dataset.upper[rows]
+    outcome, known = dataset.outcome[rows], family.known(dataset)[rows]
     count = width or int((upper - lower).max()) + 1
     values = lower if count == 1 else lower + np.arange(count)[:, None]
     response = np.minimum(values, upper)
-    constant = np.where(values <= upper, family.log_constant(response, exposure), -np.inf)
+    constant = np.where(values <= upper, family.log_constant(response, known, outcome), -np.inf)
     cell = dataset.cell[rows].astype(np.int32)
     complete = len(cell) == np.prod(dataset.shape) and np.array_equal(cell, np.arange(len(cell)))
     design = np.ascontiguousarray(dataset.design[rows].T)
-    offset = None if dataset.offset is None else dataset.offset[rows]
+    offset, weights = (None if own is None else own[rows] for own in (dataset.offset, dataset.weights))
     cells = None if complete else cell
-    return Rows(*jax.device_put((design, cells, dataset.outcome[rows], exposure, response, constant, offset)))
+    arrays = jax.device_put((design, cells, outcome, known, response, constant, offset))
+    return Rows(*arrays)._replace(weights=jax.device_put(weights))

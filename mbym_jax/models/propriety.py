@@ -15,7 +15,7 @@ def check_proper(model: Model, dataset: Dataset) -> None:
     if not model.one_effect:
         return
     rows, empty = dataset.informative, groups_without_cases(dataset, model.family)
-    down, up = model.family.open_ends(dataset.lower[rows], dataset.upper[rows], dataset.exposure[rows])
+    down, up = model.family.open_ends(dataset)
     flat_terms = np.array([is_flat(prior) for prior in model.beta.priors], dtype=bool)
     # In an orthonormal basis, columns that are merely alike, as powers of a year are, do not pass for collinear.
     design, triangle = np.linalg.qr(dataset.design[rows][:, flat_terms])

@@ -8,7 +8,7 @@ from scipy import optimize, sparse
 
 from mbym_jax.data.dataset import Dataset
 from mbym_jax.errors import counted, first_few
-from mbym_jax.models.families import Family
+from mbym_jax.models.families import Likelihood
 
 
 def unbounded_rows(moves: np.ndarray | sparse.sparray, down: np.ndarray, up: np.ndarray) -> np.ndarray:
@@ -40,10 +40,10 @@ def unbounded_rows(moves: np.ndarray | sparse.sparray, down: np.ndarray, up: np.
     return found
 
 
-def groups_without_cases(dataset: Dataset, family: Family) -> list[str]:
+def groups_without_cases(dataset: Dataset, family: Likelihood) -> list[str]:
     """A sentence, with its mend, for the outcomes and for the levels whose counts bound no coefficient."""
     rows = dataset.informative
-    down, up = family.open_ends(dataset.lower[rows], dataset.upper[rows], dataset.exposure[rows])
+    down, up = family.open_ends(dataset)
     if not (down | up).any():
         return []
     sentences, outcome = [], dataset.outcome[rows]

@@ -9,7 +9,6 @@ from numpyro import handlers
 
 from mbym_jax.data.dataset import Dataset
 from mbym_jax.errors import InputError
-from mbym_jax.models.families import Family
 from mbym_jax.models.model import HANDLERS, Model
 from mbym_jax.models.priors.parameters import Report
 
@@ -77,18 +76,5 @@ def draw_prior_responses(model: Model, dataset: Dataset, prior: PriorDraws, rng:
     """A response ``(draw, row)`` for each of the prior's draws."""
     count = len(prior.effect)
     eta = prior.parameters["beta"] @ dataset.design.T + prior.effect.reshape(count, -1)[:, dataset.cell]
-    extra = {
-        name: np.reshape(prior.parameters[name], (count, -1))[:, dataset.outcome]
-        for name in model.family.parameter_names
-    }
-    return draw_responses(model.family, dataset, eta, extra, rng)
-
-
-def draw_responses(
-    family: Family, dataset: Dataset, eta: np.ndarray, extra: dict[str, np.ndarray], rng: np.random.Generator
-) -> np.ndarray:
-    """A response for every draw and row. It is NaN where the row's exposure is unknown."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        mean = np.minimum(family.mean(eta), 1e300)
-        drawn = family.draw(rng, mean, np.nan_to_num(dataset.exposure), extra)
-    return np.where(np.isnan(dataset.exposure), np.nan, drawn)
+    extra = {name: np.reshape(prior.parameters[name], (count, -1)) for name in model.family.parameter_names}
+    return model.family.draw(rng, eta, extra, dataset)

@@ -129,16 +129,16 @@ def risk_map(fit: Result, atlas: Atlas) -> Figure:
     """The posterior mean beside the raw ratio of observed to expected, on one scale for all outcomes."""
     table, family = fit.areas, fit.family
     reference = np.repeat(fit.reference, fit.dataset.graph.n)
-    raw = table["observed"]
-    if family.exposure != "none":
-        raw = (raw / table["expected"].where(table["expected"] > 0) * reference).clip(lower=1e-12)
-    if family.reference == 1:
+    ratio = (table["observed"] / table["expected"].where(table["expected"] > 0) * reference).clip(lower=1e-12)
+    raw = ratio.where(np.repeat(family.counts, fit.dataset.graph.n), table["observed"])
+    if family.relative:
         scale = _ratio_scale("Relative risk", table["mean"].to_numpy())
     else:
         scale = Scale(
             family.quantity.capitalize(), SEQUENTIAL, colors.Normalize(table["mean"].min(), table["mean"].max())
         )
-    raw_name = {"expected": "observed / expected", "trials": "observed share", "none": "observed"}[family.exposure]
+    shares = (family.exposures == "trials").all()
+    raw_name = "observed / expected" if family.relative else "observed share" if shares else "observed"
     panels = side_by_side(
         by_outcome(table.assign(raw=raw), "raw", raw_name), by_outcome(table, "mean", "posterior mean")
     )
@@ -149,7 +149,7 @@ def risk_map(fit: Result, atlas: Atlas) -> Figure:
 def exceedance_map(fit: Result, atlas: Atlas) -> Figure:
     """The probability that each risk is above 1, in five classes."""
     classes = colors.ListedColormap(colormaps[DIVERGING]([0.08, 0.3, 0.5, 0.7, 0.88]))
-    above = "1" if fit.family.reference == 1 else "the overall level"
+    above = "1" if fit.family.relative else "the overall level"
     label = f"Probability that the {fit.family.quantity} is above {above}"
     scale = Scale(label, classes, colors.BoundaryNorm(EXCEEDANCE_BREAKS, 5, clip=True), EXCEEDANCE_BREAKS)
     return atlas.figure(by_outcome(fit.areas, "exceedance"), scale)
@@ -158,7 +158,7 @@ def exceedance_map(fit: Result, atlas: Atlas) -> Figure:
 @styled
 def uncertainty_map(fit: Result, atlas: Atlas) -> Figure:
     """How wide each 95% interval is: a ratio of its ends for risks, and a difference for means."""
-    table, measured = fit.areas, fit.family.exposure == "none"
+    table, measured = fit.areas, not fit.family.counts.all()
     width = table["q975"] - table["q025"] if measured else table["q975"] / table["q025"]
     label = "Width of the 95% interval" if measured else "Upper 95% limit divided by the lower"
     scale = Scale(label, SEQUENTIAL, colors.Normalize(width.min(), width.quantile(0.995)))

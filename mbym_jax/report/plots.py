@@ -99,7 +99,7 @@ def correlations(fit: Result) -> Figure:
 @styled
 def predictive_checks(fit: Result) -> Figure:
     """For each outcome, the responses against their 95% predictive intervals, and against replicated data."""
-    data, counts = fit.dataset, fit.family.exposure != "none"
+    data = fit.dataset
     mean, _, new = replicates(fit)
     figure, axes = panels(2 * len(data.outcomes), 5, 3.1, columns=2)
     for at, outcome in enumerate(map(outcome_title, data.outcomes)):
@@ -122,10 +122,10 @@ def predictive_checks(fit: Result) -> Figure:
             )
         right.step(np.sort(observed), share, where="post", color=BLUE)
         right.set(title=f"{outcome}: distribution of the responses", xlabel="Response", ylabel="Share at or below")
-        for scale in (left.xaxis, left.yaxis, right.xaxis) * counts:
+        for scale in (left.xaxis, left.yaxis, right.xaxis) * bool(fit.family.counts[at]):
             scale.axes.set(**{f"{scale.axis_name}scale": "symlog"})
             scale.set_major_formatter(ScalarFormatter())
-        if counts:
+        if fit.family.counts[at]:
             left.set(xlim=(0, None), ylim=(-0.3, None))
             right.set_xlim(left=-0.1)
     legend_below(figure)

@@ -102,7 +102,8 @@ def scalars(posterior: xr.Dataset, dataset: Dataset | None = None) -> Iterator[t
         dims = array.dims[2:]
         for index in np.ndindex(array.shape[2:]):
             repeats = "outcome2" in dims and index[0] < index[1] + (name == "correlation")
-            if not repeats:
+            # A family's parameter is NaN for the outcomes of other families.
+            if not repeats and not (dims == ("outcome",) and np.isnan(array.values[(..., *index)]).all()):
                 labels = ", ".join(str(array[dim].values[at]) for dim, at in zip(dims, index, strict=True))
                 yield f"{name}[{labels}]" if dims else str(name), array.values[(..., *index)]
 

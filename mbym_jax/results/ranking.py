@@ -44,7 +44,7 @@ def _observed_rows(result: Result) -> pd.DataFrame:
         "area": np.array(data.graph.ids)[data.area],
         "lower": data.lower,
         "upper": data.upper,
-        "counts": result.family.exposure != "none",
+        "counts": result.family.counts[data.outcome],
     }
     rows = pd.DataFrame(columns)[data.informative].reset_index(drop=True)
     return rows.sort_values(list(columns), kind="stable")

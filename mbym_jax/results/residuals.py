@@ -5,7 +5,6 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from mbym_jax.models.simulation import draw_responses
 from mbym_jax.results.draws import SAMPLE
 from mbym_jax.results.result import Result
 
@@ -16,8 +15,8 @@ def posterior_predictive(fit: Result, draws: int | None, seed: int) -> xr.DataAr
     kept = np.arange(0, length, max(length // max(draws or length, 1), 1))
     rows = np.arange(len(data.area))
     eta = np.concatenate([fit.row_predictor(block)[..., kept] for block in fit.blocks(rows)])
-    extra = {name: v.reshape(chains, length, -1)[:, kept][..., data.outcome] for name, v in fit.extra().items()}
-    drawn = draw_responses(fit.family, data, np.moveaxis(eta, 0, -1), extra, np.random.default_rng(seed))
+    extra = {name: v.reshape(chains, length, -1)[:, kept] for name, v in fit.extra().items()}
+    drawn = fit.family.draw(np.random.default_rng(seed), np.moveaxis(eta, 0, -1), extra, data)
     return xr.DataArray(drawn, {"chain": np.arange(chains), "draw": kept, "row": rows}, (*SAMPLE, "row"), "response")
 
 
@@ -29,10 +28,9 @@ def replicates(fit: Result, count: int = 400) -> tuple[np.ndarray, np.ndarray, n
     if data.terms:
         eta += fit.posterior["beta"].values[chain, draw] @ data.design.T
     sample = np.ravel_multi_index((chain, draw), fit.sample_shape)
-    extra = {name: values[sample][:, data.outcome] for name, values in fit.extra().items()}
-    mean = family.mean(eta)
-    new = draw_responses(family, data, eta, extra, np.random.default_rng(0))
-    return data.exposure * mean, family.variance(mean, data.exposure, extra), new
+    extra = {name: values[sample] for name, values in fit.extra().items()}
+    new = family.draw(np.random.default_rng(0), eta, extra, data)
+    return family.mean(eta, extra, data), family.variance(eta, extra, data), new
 
 
 def morans_i(values: np.ndarray, adjacency: sparse.csr_array) -> np.ndarray:

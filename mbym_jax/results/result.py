@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from mbym_jax.data.dataset import Dataset
-from mbym_jax.models.families import FAMILIES
+from mbym_jax.models.families import likelihood_of
 from mbym_jax.models.model import Model
 from mbym_jax.models.observations import blocks_of_rows, rows_of
 from mbym_jax.models.separation import groups_without_cases
@@ -65,7 +65,7 @@ class Result:
     ) -> None:
         self.dataset, self.groups, self.run, self.sampler_state = dataset, dict(groups), run, sampler_state
         self.settings = settings or Settings.from_record(run["config"])
-        self.family = FAMILIES[self.settings.model.family]
+        self.family = likelihood_of(self.settings.model.family, dataset)
         self.posterior = self.groups["posterior"]
         self.sample_shape = SampleShape(*(self.posterior.sizes[dim] for dim in SAMPLE))
         if model is not None:
@@ -116,11 +116,11 @@ class Result:
             return summarise(risk).assign(exceedance=(risk > reference[cells, None, None]).mean(axis=(1, 2)))
 
         observed, exposure = data.cell_totals(data.response), data.cell_totals(data.exposure)
-        measured = self.family.exposure == "none"
+        counts = np.repeat(self.family.counts, areas)
         table = pd.concat(self.in_blocks(describe, np.arange(outcomes * areas)), ignore_index=True).assign(
             **data.cell_labels(),
-            observed=observed / exposure if measured else observed,
-            expected=reference if measured else exposure * reference,
+            observed=observed / np.where(counts, 1, exposure),
+            expected=np.where(counts, exposure, 1) * reference,
         )
         return table[AREA_COLUMNS + [name for name in table if name not in AREA_COLUMNS]]
 
@@ -128,10 +128,9 @@ class Result:
     def reference(self) -> np.ndarray:
         """The level, for each outcome, that exceedance refers to."""
         data, rows = self.dataset, self.dataset.informative
-        if self.family.reference is not None:
-            return np.full(len(data.outcomes), self.family.reference)
         middle = (data.lower + data.upper)[rows] / 2
-        return np.bincount(data.outcome[rows], middle) / np.bincount(data.outcome[rows], data.exposure[rows])
+        overall = np.bincount(data.outcome[rows], middle) / np.bincount(data.outcome[rows], data.exposure[rows])
+        return np.array([family.reference or own for family, own in zip(self.family.of_outcome, overall, strict=True)])
 
     @cached_property
     def convergence(self) -> Convergence:
@@ -195,7 +194,8 @@ class Result:
         design, cell_of_row, shares = self.dataset.prediction
         shares = shares[cells]
         rows = np.unique(shares.indices)
-        means = self.family.mean(self._predictor(design[rows], cell_of_row[rows]))
+        outcome = cell_of_row[rows, None, None] // self.dataset.graph.n
+        means = self.family.inverse_link(self._predictor(design[rows], cell_of_row[rows]), outcome)
         return (shares[:, rows] @ means.reshape(len(rows), -1)).reshape(len(cells), *self.sample_shape)
 
     def extra(self) -> dict[str, np.ndarray]:

@@ -10,8 +10,8 @@ import psutil
 
 from mbym_jax.data.dataset import Dataset
 from mbym_jax.data.loading import read_dataset
-from mbym_jax.errors import InputError, check_choice
-from mbym_jax.models.families import FAMILIES
+from mbym_jax.errors import InputError
+from mbym_jax.models.families import responses_of
 from mbym_jax.models.model import Model
 from mbym_jax.models.propriety import check_proper
 from mbym_jax.models.terms import SIGNATURES
@@ -43,8 +43,7 @@ class Problem(NamedTuple):
 
 def prepare(settings: Settings, check_posterior: bool = True, needs_response: bool = True) -> Problem:
     """Read and check everything that ``settings`` name. A response that is not needed may be absent, and is then 0."""
-    check_choice("family", settings.model.family, FAMILIES)
-    dataset = read_dataset(settings, FAMILIES[settings.model.family].exposure, SIGNATURES, needs_response)
+    dataset = read_dataset(settings, responses_of(settings.model.family), SIGNATURES, needs_response)
     settings, dataset = with_default_structure(settings, dataset)
     settings, _, model = assemble(settings.updated(outcome=settings.data.outcome_column), dataset)
     sampler = suited_to(model, settings.sampler)

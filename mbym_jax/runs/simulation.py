@@ -67,9 +67,10 @@ def _one(problem: Problem, drawn: PriorDraws, at: int, parameters: pd.Series) ->
     settings, data, model = problem
     own = PriorDraws(drawn.dims, {name: values[[at]] for name, values in drawn.parameters.items()}, drawn.effect[[at]])
     responses = pd.Series(draw_prior_responses(model, data, own, stream(settings.sampler.seed, "responses", at))[0])
-    if model.family.exposure != "none":
-        if responses.max() > 2**53:
-            raise InputError("the simulated counts are absurdly large. Check the fixed effects and their covariates.")
+    counts = model.family.counts[data.outcome]
+    if responses[counts].max() > 2**53:
+        raise InputError("the simulated counts are absurdly large. Check the fixed effects and their covariates.")
+    if counts.all() and not (responses % 1 > 0).any():
         responses = responses.astype("Int64")
     table = data.table.assign(**{data.response_name: responses})
     if name := failures_name(settings.model.formula):
@@ -78,7 +79,7 @@ def _one(problem: Problem, drawn: PriorDraws, at: int, parameters: pd.Series) ->
         table["standardised_expected"] = data.exposure
 
     (design, cells, shares), effect = data.prediction, own.effect.ravel()
-    risk = shares @ model.family.mean(design @ own.parameters["beta"][0] + effect[cells])
+    risk = shares @ model.family.inverse_link(design @ own.parameters["beta"][0] + effect[cells], cells // data.graph.n)
     return Simulated(table, parameters, pd.DataFrame(data.cell_labels() | {"effect": effect, "risk": risk}))
 
 

@@ -175,10 +175,13 @@ def test_row_order_and_id_spelling_change_nothing(data, numbers):
 
 
 def test_shuffled_rows_give_the_same_likelihood():
-    from mbym_jax.models.families import FAMILIES
+    from mbym_jax.models.families import FAMILIES, Likelihood
     from mbym_jax.models.observations import observations_of
 
-    (first,), (second,) = (observations_of(read(table), FAMILIES["poisson"]) for table in (FRAME, FRAME[::-1]))
+    (first,), (second,) = (
+        observations_of(read(table), Likelihood([FAMILIES["poisson"]] * len(read(table).outcomes)))
+        for table in (FRAME, FRAME[::-1])
+    )
     for one, other in zip(first, second, strict=True):
         np.testing.assert_array_equal(one, other)
 

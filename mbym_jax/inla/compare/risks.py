@@ -54,7 +54,7 @@ class Risks:
         offset = saved.setup.get("offset", np.zeros(0))
         if offset.shape != data.area.shape:
             offset = np.zeros(len(data.area))
-            if saved.predictor is not None and fit.family.exposure == "expected":
+            if saved.predictor is not None and fit.family.relative:
                 gap = saved.predictor["mean"].to_numpy() - np.log(fit.areas["q50"].to_numpy()[data.cell])
                 log_expected = np.log(np.where(data.exposure > 0, data.exposure, 1))
                 offset = log_expected if np.median(abs(gap - log_expected)) < 0.2 * np.median(abs(gap)) else offset
@@ -71,20 +71,22 @@ class Risks:
             densities = [density - [shift, 0] for density, shift in zip(densities, offset, strict=False)]
             tables.append(self._by_area("predictor", rows, data.cell, fit.row_predictor, predictor, densities))
             self.conclusions = self._changed_conclusions(predictor, densities)
-        if saved.fitted is not None and (fit.family.exposure == "expected" or not offset.any()):
+        if saved.fitted is not None and (fit.family.relative or not offset.any()):
             fitted = saved.fitted[[*locations, "sd"]].mul(np.exp(-offset), axis=0)
-            if saved.predictor is not None and fit.family.exposure != "none":
+            if saved.predictor is not None and fit.family.counts.all():
                 # Unless control.predictor names a link, INLA leaves rows without a response on the predictor's scale.
                 unlinked = np.isclose(saved.fitted["mean"], saved.predictor["mean"], atol=1e-3) & np.isnan(data.lower)
                 rows = rows[~unlinked]
-            tables.append(
-                self._by_area("risk", rows, data.cell, lambda at: fit.family.mean(fit.row_predictor(at)), fitted)
-            )
+
+            def risks(at: np.ndarray) -> np.ndarray:
+                return fit.family.inverse_link(fit.row_predictor(at), data.outcome[at, None, None])
+
+            tables.append(self._by_area("risk", rows, data.cell, risks, fitted))
         return tables
 
     def _changed_conclusions(self, predictor: pd.DataFrame, densities: Sequence[np.ndarray]) -> pd.DataFrame:
         fit, data = self._fit, self._fit.dataset
-        cut = fit.family.link(fit.reference)[data.outcome]
+        cut = fit.family.link(fit.reference[data.outcome], data.outcome)
 
         def block(rows: np.ndarray) -> pd.DataFrame:
             above = (fit.row_predictor(rows) > cut[rows, None, None]) * 1.0

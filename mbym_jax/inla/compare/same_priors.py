@@ -72,7 +72,7 @@ def about_fixed_priors(fit: Result, saved: SavedFit, terms: Mapping[str, str]) -
             unlike.append((-np.ptp(own), f"{term} has {theirs} in INLA and {given[term]} in the fit"))
     if wide.any():
         # The wide terms keep their margin of N(0, sd^2 n (X'X)^-1).
-        design, size = data.design[data.informative], fit.family.spread(data.lower[data.informative])[0]
+        design, size = data.design[data.informative], fit.family.spread(data)[0]
         triangle = np.asarray(np.linalg.qr(np.hstack([design[:, ~wide], design[:, wide]]), mode="r"))
         triangle = triangle[-wide.sum() :, -wide.sum() :]
         log_ratio += np.square(beta[:, wide] @ triangle.T / (WIDE_SD * size)).sum(axis=1) / (2 * len(design))

@@ -1,15 +1,7 @@
-"""The catalogue of likelihoods."""
+"""The catalogue of likelihoods, and the choice of one for each outcome."""
 
 from mbym_jax.models.families.base import Family
-from mbym_jax.models.families.binomial import Binomial
-from mbym_jax.models.families.gaussian import Gaussian
-from mbym_jax.models.families.poisson import NegativeBinomial, Poisson
+from mbym_jax.models.families.catalogue import FAMILIES, likelihood_of, responses_of
+from mbym_jax.models.families.likelihood import Likelihood
 
-__all__ = ["FAMILIES", "Family"]
-
-FAMILIES: dict[str, Family] = {
-    "poisson": Poisson(),
-    "negative_binomial": NegativeBinomial(),
-    "binomial": Binomial(),
-    "gaussian": Gaussian(),
-}
+__all__ = ["FAMILIES", "Family", "Likelihood", "likelihood_of", "responses_of"]

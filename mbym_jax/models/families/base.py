@@ -1,57 +1,90 @@
-"""What a likelihood has to say about itself. The samplers take the derivatives of ``log_kernel`` themselves."""
+"""What a family has to say about itself. The samplers take the derivatives of ``log_kernel`` themselves."""
 
-from collections.abc import Sequence
-from typing import Any, ClassVar
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from jax import Array
+from scipy import special
 
 from mbym_jax.data.dataset import Exposure
-from mbym_jax.models.priors.book import PriorBook
-from mbym_jax.models.priors.parameters import Values, Vector
+from mbym_jax.models.priors.named import Kind
+from mbym_jax.models.priors.parameters import Values
+
+# A family's own parameters, row by row.
+Extra = Mapping[str, Any]
+
+
+class Link(NamedTuple):
+    """``eta = forward(fitted)`` and ``fitted = inverse(eta)``."""
+
+    name: str
+    forward: Callable[[np.ndarray], np.ndarray]
+    inverse: Callable[[np.ndarray], np.ndarray]
+
+
+LOG = Link("log", np.log, np.exp)
+LOGIT = Link("logit", special.logit, special.expit)
+IDENTITY = Link("identity", np.asarray, np.asarray)
+
+
+class Parameter(NamedTuple):
+    """One of a family's own parameters, with its default prior and R-INLA's."""
+
+    name: str
+    kind: Kind
+    default: str
+    inla: str
+    start: float
 
 
 class Family:
-    """A likelihood for a response ``y``, given the linear predictor ``eta`` and an exposure.
+    """A law for a response ``y``, given the linear predictor ``eta`` and one known number for each row.
 
-    The log density is ``log_kernel + log_constant``. ``extra`` holds the family's own parameters, row by row.
+    That number is the expected count, the trials, the standard error, or else 1. The log density is
+    ``log_kernel + log_constant``. ``fitted`` is the inverse link of ``eta``, which need not be the mean.
+
+    Attributes
+    ----------
+    name, title
+        In a config, and in a sentence.
+    quantity, reference
+        What ``fitted`` is called, and the value that exceedance probabilities refer to (None: the overall mean).
     """
 
+    name: ClassVar[str]
+    title: ClassVar[str]
     exposure: ClassVar[Exposure]
-    parameter_names: ClassVar[tuple[str, ...]] = ()
-    # What ``mean`` is called, and the value that exceedance probabilities refer to (None: the overall mean).
+    link: ClassVar[Link] = LOG
     quantity: ClassVar[str] = "relative risk"
     reference: ClassVar[float | None] = 1.0
+    reads_sd: ClassVar[bool] = False
 
-    def parameters(self, priors: PriorBook, outcomes: Sequence[str], spread: float) -> list[Vector]:
-        """The family's own parameters, one of each for every outcome."""
-        return []
+    def parameters(self, spread: float = 1.0) -> tuple[Parameter, ...]:
+        """The family's own, for a linear predictor that varies by about ``spread``."""
+        return ()
 
     def spread(self, y: np.ndarray) -> tuple[float, float]:
         """The rough size of ``eta``, and of its variation."""
         return 1.0, 1.0
 
-    def log_kernel(self, y: Array, eta: Array, exposure: Array, extra: Values) -> Array:
+    def log_kernel(self, y: Array, eta: Array, known: Array, extra: Values) -> Array:
         raise NotImplementedError
 
-    def log_constant(self, y: np.ndarray, exposure: np.ndarray) -> np.ndarray:
+    def log_constant(self, y: np.ndarray, known: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
-    def mean(self, eta: np.ndarray) -> np.ndarray:
-        """The inverse link: the mean response for each unit of exposure."""
-        return np.exp(eta)
+    def mean(self, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> np.ndarray:
+        """The mean of the response."""
+        return known * fitted
 
-    def link(self, mean: np.ndarray) -> np.ndarray:
-        """The inverse of ``mean``."""
-        return np.log(mean)
-
-    def variance(self, mean: np.ndarray, exposure: np.ndarray, extra: dict[str, Any]) -> np.ndarray:
-        """The variance of the response, given ``mean``."""
+    def variance(self, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> np.ndarray:
+        """The variance of the response."""
         raise NotImplementedError
 
-    def draw(self, rng: np.random.Generator, mean: np.ndarray, exposure: np.ndarray, extra: dict[str, Any]) -> Any:
+    def draw(self, rng: np.random.Generator, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> Any:
         raise NotImplementedError
 
-    def open_ends(self, lower: np.ndarray, upper: np.ndarray, exposure: np.ndarray) -> tuple[Any, Any]:
+    def open_ends(self, lower: np.ndarray, upper: np.ndarray, known: np.ndarray) -> tuple[Any, Any]:
         """The rows whose likelihood stays positive as ``eta`` falls without end, and as it rises."""
-        return lower == 0, np.zeros(len(lower), dtype=bool)
+        return False, False

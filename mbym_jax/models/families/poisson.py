@@ -1,6 +1,5 @@
 """Counts against expected counts."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,47 +8,52 @@ from jax import Array
 from jax.scipy.special import gammaln
 from scipy import special
 
-from mbym_jax.models.families.base import Family
-from mbym_jax.models.priors.book import PriorBook
+from mbym_jax.models.families.base import Extra, Family, Parameter
 from mbym_jax.models.priors.named import POSITIVE
-from mbym_jax.models.priors.parameters import Values, Vector
+from mbym_jax.models.priors.parameters import Values
 
 
 class Poisson(Family):
     """``y ~ Poisson(E exp(eta))``."""
 
+    name = "poisson"
+    title = "Poisson"
     exposure = "expected"
 
-    def log_kernel(self, y: Array, eta: Array, exposure: Array, extra: Values) -> Array:
-        return y * eta - exposure * jnp.exp(eta)
+    def log_kernel(self, y: Array, eta: Array, known: Array, extra: Values) -> Array:
+        return y * eta - known * jnp.exp(eta)
 
-    def log_constant(self, y: np.ndarray, exposure: np.ndarray) -> np.ndarray:
-        return y * np.log(exposure) - special.gammaln(y + 1)
+    def log_constant(self, y: np.ndarray, known: np.ndarray) -> np.ndarray:
+        return y * np.log(known) - special.gammaln(y + 1)
 
-    def variance(self, mean: np.ndarray, exposure: np.ndarray, extra: dict[str, Any]) -> np.ndarray:
-        return exposure * mean
+    def variance(self, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> np.ndarray:
+        return known * fitted
 
-    def draw(self, rng: np.random.Generator, mean: np.ndarray, exposure: np.ndarray, extra: dict[str, Any]) -> Any:
+    def draw(self, rng: np.random.Generator, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> Any:
         # NumPy refuses rates beyond 2^63. That far out, a count equals its rate to nine digits.
-        rate = exposure * mean
+        rate = known * fitted
         return np.where(rate < 1e18, rng.poisson(np.minimum(rate, 1e18)), rate)
+
+    def open_ends(self, lower: np.ndarray, upper: np.ndarray, known: np.ndarray) -> tuple[Any, Any]:
+        return lower == 0, False
 
 
 class NegativeBinomial(Poisson):
     """The mean is ``E exp(eta)``, and the variance ``mean + mean^2 / size``."""
 
-    parameter_names = ("size",)
+    name = "negative_binomial"
+    title = "negative binomial"
 
-    def parameters(self, priors: PriorBook, outcomes: Sequence[str], spread: float) -> list[Vector]:
-        return [Vector("size", priors.take("size"), POSITIVE, outcomes, start=10.0)]
+    def parameters(self, spread: float = 1.0) -> tuple[Parameter, ...]:
+        return (Parameter("size", POSITIVE, "gamma(2, 0.1)", "gamma(2, 0.1)", 10.0),)
 
-    def log_kernel(self, y: Array, eta: Array, exposure: Array, extra: Values) -> Array:
+    def log_kernel(self, y: Array, eta: Array, known: Array, extra: Values) -> Array:
         size = extra["size"]
         rising = gammaln(y + size) - gammaln(size) - y * jnp.log(size)
-        return rising + y * eta - (y + size) * jnp.log1p(exposure * jnp.exp(eta) / size)
+        return rising + y * eta - (y + size) * jnp.log1p(known * jnp.exp(eta) / size)
 
-    def variance(self, mean: np.ndarray, exposure: np.ndarray, extra: dict[str, Any]) -> np.ndarray:
-        return exposure * mean * (1 + exposure * mean / extra["size"])
+    def variance(self, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> np.ndarray:
+        return known * fitted * (1 + known * fitted / extra["size"])
 
-    def draw(self, rng: np.random.Generator, mean: np.ndarray, exposure: np.ndarray, extra: dict[str, Any]) -> Any:
-        return super().draw(rng, rng.gamma(extra["size"], mean / extra["size"]), exposure, extra)
+    def draw(self, rng: np.random.Generator, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> Any:
+        return super().draw(rng, rng.gamma(extra["size"], fitted / extra["size"]), known, extra)

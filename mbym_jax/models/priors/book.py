@@ -23,7 +23,6 @@ DEFAULTS = {
     "rho": "pc(0.9, 0.1)",
     "d": "gamma(1, 1)",
     "loading": "normal(1, 1)",
-    "size": "gamma(2, 0.1)",
 }
 
 

@@ -50,10 +50,11 @@ class Trials:
         lower = np.where(dataset.informative, self._responses[index], np.nan)
         upper = lower.copy()
         for low, high in self._ranges:
-            hidden = (low <= lower) & (lower <= high)
+            hidden = (low <= lower) & (lower <= high) & model.family.counts[dataset.outcome]
             lower[hidden], upper[hidden] = low, high
-        if model.family.exposure == "trials":
-            upper = np.minimum(upper, dataset.exposure)
+        upper = np.where(
+            model.family.exposures[dataset.outcome] == "trials", np.minimum(upper, dataset.exposure), upper
+        )
         width = max((high - low + 1 for low, high in self._ranges), default=None)
         observations = observations_of(replace(dataset, lower=lower, upper=upper), model.family, width)
 

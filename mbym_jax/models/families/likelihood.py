@@ -1,0 +1,175 @@
+"""A model's likelihood: a family for each outcome, applied row by row."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mbym_jax.data.dataset import Dataset
+from mbym_jax.errors import InputError
+from mbym_jax.models.families.base import Extra, Family, Parameter
+from mbym_jax.models.priors.book import PriorBook
+from mbym_jax.models.priors.parameters import Report, Values, Vector, one_for_each
+
+# A response, a known number and a parameter that every family allows.
+_HARMLESS = 0.5
+Selection = np.ndarray | slice
+_ALL = slice(None)
+
+
+class Likelihood:
+    """The methods take ``eta`` ``(..., row)`` for some ``rows`` of a dataset, which are all of them by default.
+
+    ``extra`` holds the families' own parameters ``(..., outcome)``, as a posterior has them. Each is NaN for the
+    outcomes whose family lacks it.
+
+    Attributes
+    ----------
+    of_outcome : (outcome,)
+        The families, with their ``name``, ``title``, ``link``, ``exposure``, ``quantity`` and ``reference``.
+    exposures, counts : (outcome,)
+        The kind of each outcome's exposure, and whether its responses are counts.
+    quantity
+        What the inverse link is called, in words that fit every outcome.
+    relative
+        Whether that is a relative risk for every outcome.
+    """
+
+    def __init__(self, families: Sequence[Family]) -> None:
+        self.of_outcome = tuple(families)
+        self._members = {family: np.array([own is family for own in families]) for family in families}
+        self.parameter_names = tuple(dict.fromkeys(own.name for family in families for own in family.parameters()))
+        self.exposures = np.array([family.exposure for family in families])
+        self.counts = self.exposures != "none"
+        quantities = {family.quantity for family in families}
+        self.quantity = quantities.pop() if len(quantities) == 1 else "fitted value"
+        self.relative = all(family.reference == 1 for family in families)
+
+    def spread(self, dataset: Dataset) -> tuple[float, float]:
+        """The rough size of ``eta``, and of its variation. Of several families' the largest is taken."""
+        sizes, spreads = zip(*self._spreads(dataset).values(), strict=True)
+        return max(sizes), max(spreads)
+
+    def _spreads(self, dataset: Dataset) -> dict[Family, tuple[float, float]]:
+        return {
+            family: family.spread(dataset.lower[dataset.informative & members[dataset.outcome]])
+            for family, members in self._members.items()
+        }
+
+    def parameters(self, priors: PriorBook, dataset: Dataset) -> list[Vector]:
+        """The families' own parameters, one of each for every outcome whose family has it."""
+        found: dict[str, Parameter] = {}
+        for family, (_, spread) in self._spreads(dataset).items():
+            found |= {own.name: own for own in family.parameters(spread)}
+        vectors = []
+        for name, own in found.items():
+            priors.add_presets({"inla": {name: own.inla}})
+            given = priors.take(name, own.default)
+            has = np.array([name in (other.name for other in family.parameters()) for family in self.of_outcome])
+            if has.all():
+                vectors.append(Vector(name, given, own.kind, dataset.outcomes, start=own.start))
+            else:
+                vectors.append(_OfSomeOutcomes(own, given, dataset.outcomes, has))
+        return vectors
+
+    def known(self, dataset: Dataset) -> np.ndarray:
+        """Each row's expected count, trials or standard error, or else 1."""
+        reads_sd = np.array([family.reads_sd for family in self.of_outcome])
+        return (
+            dataset.exposure
+            if dataset.sd is None
+            else np.where(reads_sd[dataset.outcome], dataset.sd, dataset.exposure)
+        )
+
+    def log_kernel(self, y: Array, eta: Array, known: Array, outcome: Array, extra: Values) -> Array:
+        """The part of the log density that parameters enter."""
+        by_row = {name: extra[name][outcome] for name in self.parameter_names}
+        if len(self._members) == 1:
+            return self.of_outcome[0].log_kernel(y, eta, known, by_row)
+        total = jnp.zeros((), eta.dtype)
+        for family, members in self._members.items():
+            own = jnp.asarray(members)[outcome]
+            # What is not finite in the rows of another family would spoil the derivatives, though it is not chosen.
+            arguments = [jnp.where(own, values, _HARMLESS) for values in (y, eta, known)]
+            parameters = {name: jnp.where(own, values, _HARMLESS) for name, values in by_row.items()}
+            total = jnp.where(own, family.log_kernel(arguments[0], arguments[1], arguments[2], parameters), total)
+        return total
+
+    def log_constant(self, y: np.ndarray, known: np.ndarray, outcome: np.ndarray) -> np.ndarray:
+        """The rest of it, for ``y`` ``(..., row)``."""
+        constant = np.empty(y.shape)
+        for family, own in self._split(outcome):
+            constant[..., own] = family.log_constant(y[..., own], known[own])
+        return constant
+
+    def inverse_link(self, eta: np.ndarray, outcome: np.ndarray) -> np.ndarray:
+        """The fitted values: risks, probabilities or means. ``outcome`` holds positions, and broadcasts to ``eta``."""
+        return self._each(lambda family: family.link.inverse, eta, outcome)
+
+    def link(self, fitted: np.ndarray, outcome: np.ndarray) -> np.ndarray:
+        """The inverse of ``inverse_link``."""
+        return self._each(lambda family: family.link.forward, fitted, outcome)
+
+    def _each(self, function: Callable[[Family], Any], values: np.ndarray, outcome: np.ndarray) -> np.ndarray:
+        if len(self._members) == 1:
+            return function(self.of_outcome[0])(values)
+        result = np.empty(values.shape)
+        for family, own in self._split(np.broadcast_to(outcome, values.shape)):
+            result[own] = function(family)(values[own])
+        return result
+
+    def _split(self, outcome: np.ndarray) -> Iterator[tuple[Family, Selection]]:
+        for family, members in self._members.items():
+            yield family, _ALL if members.all() else members[outcome]
+
+    def mean(self, eta: np.ndarray, extra: Extra, dataset: Dataset, rows: Selection = _ALL) -> np.ndarray:
+        """The response's mean, which takes in the exposure and any extra zeros."""
+        return self._of_responses(lambda family, *given: family.mean(*given), eta, extra, dataset, rows)
+
+    def variance(self, eta: np.ndarray, extra: Extra, dataset: Dataset, rows: Selection = _ALL) -> np.ndarray:
+        """The response's variance. Weights do not enter it."""
+        return self._of_responses(lambda family, *given: family.variance(*given), eta, extra, dataset, rows)
+
+    def draw(
+        self, rng: np.random.Generator, eta: np.ndarray, extra: Extra, dataset: Dataset, rows: Selection = _ALL
+    ) -> np.ndarray:
+        """New responses. Like the mean and the variance, they are NaN where a row's exposure or sd is unknown."""
+        return self._of_responses(lambda family, *given: family.draw(rng, *given), eta, extra, dataset, rows)
+
+    def _of_responses(
+        self, method: Callable[..., Any], eta: np.ndarray, extra: Extra, dataset: Dataset, rows: Selection
+    ) -> np.ndarray:
+        outcome, known, result = dataset.outcome[rows], self.known(dataset)[rows], np.empty(eta.shape)
+        for family, own in self._split(outcome):
+            by_row = {name: np.asarray(extra[name])[..., outcome[own]] for name in self.parameter_names}
+            with np.errstate(over="ignore", invalid="ignore"):
+                fitted = np.minimum(family.link.inverse(eta[..., own]), 1e300)
+                result[..., own] = method(family, fitted, np.nan_to_num(known[own]), by_row)
+        return np.where(np.isnan(known), np.nan, result)
+
+    def open_ends(self, dataset: Dataset) -> tuple[np.ndarray, np.ndarray]:
+        """The informative rows whose likelihood stays positive as ``eta`` falls without end, and as it rises."""
+        rows = dataset.informative
+        lower, upper, known = dataset.lower[rows], dataset.upper[rows], self.known(dataset)[rows]
+        down, up = np.empty((2, len(known)), dtype=bool)
+        for family, own in self._split(dataset.outcome[rows]):
+            down[own], up[own] = family.open_ends(lower[own], upper[own], known[own])
+        return down, up
+
+
+class _OfSomeOutcomes(Vector):
+    """A parameter that only some outcomes have. For the others it is fixed, unread, and reported as NaN."""
+
+    def __init__(self, parameter: Parameter, given: Any, outcomes: Sequence[str], has: np.ndarray) -> None:
+        name, owners = parameter.name, [outcome for outcome, own in zip(outcomes, has, strict=True) if own]
+        for outcome in given if isinstance(given, Mapping) else ():
+            if outcome in outcomes and outcome not in owners:
+                raise InputError(f'{name} has a prior for "{outcome}", whose family has no {name}. Leave it out.')
+        priors = dict.fromkeys(outcomes, _HARMLESS) | dict(zip(owners, one_for_each(name, given, owners), strict=True))
+        super().__init__(name, priors, parameter.kind, outcomes, start=parameter.start)
+        self._has = has
+
+    def report(self, values: Values) -> Report:
+        return {self.name: ((self.dim,), jnp.where(self._has, values[self.name], jnp.nan))}
