@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -35,9 +36,15 @@ _BANDS = (
 )
 
 
+def _dated(table: Table, name: str) -> pd.Series:
+    column = table.column(name)
+    unit: Any = table.dates.get(str(column.name))
+    return pd.to_datetime(column, unit=unit, errors="coerce") if unit else column
+
+
 def level_texts(table: Table, column: str) -> np.ndarray:
     """A column as text, with "" for each missing cell, and dates without the hour of midnight."""
-    codes, distinct = pd.factorize(table.column(column))
+    codes, distinct = pd.factorize(_dated(table, column))
     texts = [as_label(cell) for cell in distinct]
     texts = [
         "" if text.upper() in MISSING or table.is_marker(text) else text.removesuffix(" 00:00:00" * is_date)
@@ -139,7 +146,7 @@ def _formatted(cells: Cells, texts: list[str], time_format: str) -> Timeline:
 
 def _unaided(cells: Cells, texts: list[str], codes: np.ndarray) -> Timeline | None:
     """The first of dates, numbers and names that fits every text."""
-    dtype = cells.table.column(cells.name).dtype
+    dtype = _dated(cells.table, cells.name).dtype
     if pd.api.types.is_bool_dtype(dtype):
         return None
     if line := periods.read_codes(texts):

@@ -13,6 +13,7 @@ import xarray as xr
 from scipy import sparse
 
 from mbym_jax.data.dataset import Dataset
+from mbym_jax.data.effects.packing import pack, unpack
 from mbym_jax.data.files.spreadsheet import csv_text
 from mbym_jax.data.graph_files.matrices import read_npz, write_npz
 from mbym_jax.data.maps.polygons import read_map
@@ -22,11 +23,16 @@ from mbym_jax.graph import Graph
 from mbym_jax.results.folder import Destination
 from mbym_jax.results.result import AREA_COLUMNS, Result
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 REQUIRED = ("run.json", "posterior.nc", "rows.npz", "graph.npz", "table.parquet", "areas.parquet")
-OPTIONAL = ("summary.csv", "areas.csv", "map.parquet", "C.npz", "sampler.npz")
+OPTIONAL = ("summary.csv", "areas.csv", "map.parquet", "C.npz", "terms.npz", "sampler.npz")
 DERIVED = ("report.html", "validation.csv", "validation.json", "validation.html")
 _ROW_ARRAYS = ("area", "outcome", "design", "lower", "upper", "exposure")
+
+
+def format_version(dataset: Dataset) -> int:
+    """The lowest that holds ``dataset``, so that earlier releases open every fit that they can."""
+    return FORMAT_VERSION if pack(dataset, polygons=False) else 1
 
 
 def fit_destination(folder: str | Path, overwrite: bool) -> Destination:
@@ -69,6 +75,9 @@ def write_result(result: Result, folder: Path) -> None:
         shapes.to_parquet(folder / "map.parquet")
     if data.structure is not None:
         sparse.save_npz(folder / "C.npz", data.structure)
+    terms: dict[str, Any] = pack(data)
+    if terms:
+        np.savez_compressed(folder / "terms.npz", **terms)
     if result.sampler_state is not None:
         (folder / "sampler.npz").write_bytes(result.sampler_state)
 
@@ -109,7 +118,8 @@ def read_run(folder: Path) -> dict[str, Any]:
                 f"{folder} has format version {run['format_version']}, and this mbym_jax reads up to {FORMAT_VERSION}. "
                 "Upgrade mbym_jax."
             )
-    if absent := [name for name in REQUIRED if not (folder / name).is_file()]:
+    required = REQUIRED + ("terms.npz",) * (run["format_version"] > 1)
+    if absent := [name for name in required if not (folder / name).is_file()]:
         raise InputError(f"{folder} lacks {first_few(absent)}. Copy the whole folder of a fit.")
     return run
 
@@ -124,6 +134,10 @@ def read_result(folder: Path) -> Result:
         if (folder / "map.parquet").exists():
             graph = Graph(graph.adjacency, graph.ids, read_map(folder / "map.parquet").geometry)
         structure = sparse.csr_array(sparse.load_npz(folder / "C.npz")) if (folder / "C.npz").exists() else None
+        terms = {}
+        if run["format_version"] > 1:
+            with np.load(folder / "terms.npz", allow_pickle=False) as arrays:
+                terms = unpack(arrays, graph)
         with np.load(folder / "rows.npz", allow_pickle=False) as rows:
             dataset = Dataset(
                 graph=graph,
@@ -133,6 +147,7 @@ def read_result(folder: Path) -> Result:
                 table=pd.read_parquet(folder / "table.parquet"),
                 structure=structure,
                 **{name: rows[name] for name in _ROW_ARRAYS},
+                **terms,
             )
         state = folder / "sampler.npz"
         result = Result(dataset, groups, run, state.read_bytes() if state.exists() else None)

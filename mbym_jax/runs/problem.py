@@ -9,6 +9,7 @@ import numpy as np
 import psutil
 
 from mbym_jax.data.dataset import Dataset
+from mbym_jax.data.effects.packing import digest_parts
 from mbym_jax.data.loading import read_dataset
 from mbym_jax.errors import InputError
 from mbym_jax.models.families import responses_of
@@ -36,6 +37,7 @@ class Problem(NamedTuple):
         for array in (*arrays, *self.model.structure_arrays()):
             digest.update(np.ascontiguousarray(array, dtype=float).tobytes())
         digest.update(repr((data.graph.ids, data.outcomes, data.terms)).encode())
+        digest.update(b"".join(digest_parts(data)))
         for leaf in jax.tree.leaves(list(vars(self.settings.priors).values())):
             digest.update(repr(np.asarray(leaf).tolist()).encode())
         return digest.hexdigest()

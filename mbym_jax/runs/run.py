@@ -21,7 +21,7 @@ from mbym_jax.results.draws import groups_of
 from mbym_jax.results.folder import Destination
 from mbym_jax.results.result import Result
 from mbym_jax.results.sensitivity import decided_by_priors
-from mbym_jax.results.storage import FORMAT_VERSION, fit_destination, write_result
+from mbym_jax.results.storage import fit_destination, format_version, write_result
 from mbym_jax.runs.chains import Chains, Frontier
 from mbym_jax.runs.checkpoint import UnknownLayoutError, load_tree, tree_to_bytes
 from mbym_jax.runs.identity import check_extension, run_identity, versions
@@ -160,7 +160,7 @@ def _appended(first: xr.Dataset, second: xr.Dataset) -> xr.Dataset:
 def _details(problem: Problem, settings: Settings, tuning: Mapping[str, Any]) -> dict[str, Any]:
     """The part of ``run.json`` that is known before the draws are checked."""
     return {
-        "format_version": FORMAT_VERSION,
+        "format_version": format_version(problem.dataset),
         "config": settings.record(),
         "fingerprint": problem.fingerprint(),
         "versions": dict(versions()),

@@ -102,7 +102,7 @@ class RValue:
         """A factor, character or numeric vector as pandas holds it, or None for anything else."""
         if "factor" in self.classes:
             codes = np.nan_to_num(self.numbers()).astype(int) - 1
-            return pd.Categorical.from_codes(codes, self.attribute("levels").strings())
+            return pd.Categorical.from_codes(codes, self.attribute("levels").strings(), "ordered" in self.classes)
         if self.type == RObjectType.STR:
             return np.array(self.strings(), dtype=object)
         return self.numbers() if self.type in _ATOMIC else None
@@ -138,6 +138,12 @@ def _slot(value: RValue, r_class: str) -> RValue:
     """The table inside one of sp's Spatial*DataFrame objects."""
     data = value.attribute("data")
     return data if r_class in data.classes else RValue()
+
+
+def date_columns(frame: RValue) -> dict[str, str]:
+    """The columns that count time from 1970, with pandas's name for their unit."""
+    units = {"Date": "D", "POSIXct": "s"}
+    return {name: unit for name, column in frame.items() for kind, unit in units.items() if kind in column.classes}
 
 
 def to_frame(value: RValue, source: str | Path) -> pd.DataFrame:

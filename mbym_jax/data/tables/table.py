@@ -41,6 +41,8 @@ class Table:
         For a column stacked from a wide table, each row's original column.
     missing
         The user's own markers of a missing value. They do not apply to ``key``, the column of ids.
+    dates
+        The unit of each column of R's dates. They are numbers as covariates, as in R, and dates as levels.
     told
         What has had its notice, since a column is read more than once.
     """
@@ -53,6 +55,7 @@ class Table:
     origins: Mapping[str, np.ndarray] = field(default_factory=dict)
     missing: tuple[str, ...] = ()
     key: str | None = None
+    dates: Mapping[str, str] = field(default_factory=dict)
     told: set[tuple[str, str]] = field(default_factory=set, repr=False, compare=False)
 
     @classmethod

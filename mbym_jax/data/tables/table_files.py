@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from mbym_jax.data.files.r_objects import R_FORMATS, read_r_object, to_frame
+from mbym_jax.data.files.r_objects import R_FORMATS, date_columns, read_r_object, to_frame
 from mbym_jax.data.files.signatures import check_signature, recognise
 from mbym_jax.data.files.text import existing_file, format_of
 from mbym_jax.data.maps.polygons import MAP_FORMATS, read_map
@@ -53,7 +53,8 @@ def read_table(
         with reading(path, "a Parquet file"):
             result = Table.from_frame(pd.read_parquet(path), str(path))
     elif kind in R_FORMATS:
-        result = Table.from_frame(to_frame(read_r_object(path, "data.frame", sheet), path), str(path))
+        frame = read_r_object(path, "data.frame", sheet)
+        result = replace(Table.from_frame(to_frame(frame, path), str(path)), dates=date_columns(frame))
     elif kind in (*MAP_FORMATS, ".dbf"):
         result = Table.from_frame(read_map(path, sheet), str(path))
     else:

@@ -1,0 +1,134 @@
+"""What terms, periods and weights add to a dataset, as plain arrays: to store it, and to take its digest."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from mbym_jax.data.dataset import Dataset
+from mbym_jax.data.term_rows import Factor, Levels, TermRows
+from mbym_jax.graph import Graph
+
+_ROW_ARRAYS = ("offset", "weights", "sd")
+_OWN_GRAPH = "areas"
+
+
+def pack(dataset: Dataset, polygons: bool = True) -> dict[str, np.ndarray]:
+    """Nothing for a dataset without any of these. ``layout`` is JSON, which gives the other arrays by their keys."""
+    packer = _Packer(dataset.graph, polygons)
+    layout = {name: packer.array(getattr(dataset, name)) for name in _ROW_ARRAYS} | {
+        "periods": packer.levels(dataset.periods),
+        "effects": [packer.term(term) for term in dataset.effects],
+    }
+    return {"layout": _as_bytes(json.dumps(layout).encode()), **packer.arrays} if packer.arrays else {}
+
+
+def unpack(arrays: Mapping[str, np.ndarray], graph: Graph) -> dict[str, Any]:
+    """The fields of the dataset that ``pack`` was given, whose graph was ``graph``."""
+    layout, unpacker = json.loads(arrays["layout"].tobytes()), _Unpacker(arrays, graph)
+    return {name: unpacker.array(layout[name]) for name in _ROW_ARRAYS} | {
+        "periods": layout["periods"] and unpacker.levels(layout["periods"]),
+        "effects": tuple(map(unpacker.term, layout["effects"])),
+    }
+
+
+def digest_parts(dataset: Dataset) -> list[bytes]:
+    """The contents of ``pack`` that a posterior depends on, whatever types hold the numbers."""
+    return [np.asarray(array, dtype=float).tobytes() for array in pack(dataset, polygons=False).values()]
+
+
+def _as_bytes(contents: bytes) -> np.ndarray:
+    return np.frombuffer(contents, dtype=np.uint8)
+
+
+class _Packer:
+    def __init__(self, graph: Graph, polygons: bool) -> None:
+        self.own_graph, self.polygons = graph, polygons
+        self.arrays: dict[str, np.ndarray] = {}
+
+    def array(self, array: np.ndarray | None) -> str | None:
+        if array is None:
+            return None
+        self.arrays[key := f"array{len(self.arrays)}"] = array
+        return key
+
+    def levels(self, levels: Levels | None) -> dict[str, Any] | None:
+        if levels is None:
+            return None
+        return {"labels": dict(levels.labels), "row": self.array(levels.row), "values": self.array(levels.values)}
+
+    def matrix(self, matrix: sparse.csr_array | None) -> list[str | None] | None:
+        if matrix is None:
+            return None
+        matrix = matrix.sorted_indices()
+        return [self.array(part) for part in (matrix.data, matrix.indices, matrix.indptr)]
+
+    def graph(self, graph: Graph | None) -> Any:
+        if graph is None or graph is self.own_graph:
+            return graph and _OWN_GRAPH
+        packed: dict[str, Any] = {"adjacency": self.matrix(graph.adjacency), "ids": graph.ids}
+        if self.polygons and graph.geometry is not None:
+            shapes, crs = list(graph.geometry.to_wkb()), graph.geometry.crs
+            packed["wkb"] = self.array(_as_bytes(b"".join(shapes)))
+            packed["wkb_ends"] = self.array(np.cumsum(list(map(len, shapes))))
+            packed["crs"] = crs and crs.to_wkt()
+        return packed
+
+    def term(self, term: TermRows) -> dict[str, Any]:
+        factors = [
+            {
+                "structure": factor.structure,
+                "levels": self.levels(factor.levels),
+                "options": dict(factor.options),
+                "graph": self.graph(factor.graph),
+                "matrix": self.matrix(factor.matrix),
+            }
+            for factor in term.factors
+        ]
+        copies = {"by": self.levels(term.by), "loading": self.levels(term.loading)}
+        return {"name": term.name, "text": term.text, "factors": factors, "slope": self.array(term.slope), **copies}
+
+
+class _Unpacker:
+    def __init__(self, arrays: Mapping[str, np.ndarray], graph: Graph) -> None:
+        self.arrays, self.own_graph = arrays, graph
+
+    def array(self, key: str | None) -> np.ndarray | None:
+        return None if key is None else self.arrays[key]
+
+    def levels(self, packed: Mapping[str, Any]) -> Levels:
+        labels = {name: tuple(own) for name, own in packed["labels"].items()}
+        return Levels(labels, self.arrays[packed["row"]], self.array(packed["values"]))
+
+    def matrix(self, keys: list[str]) -> sparse.csr_array:
+        data, indices, starts = (self.arrays[key] for key in keys)
+        matrix = sparse.csr_array((data, indices, starts), shape=(len(starts) - 1,) * 2)
+        matrix.check_format(full_check=True)
+        return matrix
+
+    def graph(self, packed: Any) -> Graph:
+        if packed == _OWN_GRAPH:
+            return self.own_graph
+        geometry = None
+        if "wkb" in packed:
+            import geopandas
+
+            shapes = np.split(self.arrays[packed["wkb"]], self.arrays[packed["wkb_ends"]][:-1])
+            geometry = geopandas.GeoSeries.from_wkb([shape.tobytes() for shape in shapes], crs=packed["crs"])
+        return Graph(self.matrix(packed["adjacency"]), packed["ids"], geometry)
+
+    def term(self, packed: Mapping[str, Any]) -> TermRows:
+        factors = tuple(
+            Factor(
+                own["structure"],
+                self.levels(own["levels"]),
+                own["options"],
+                own["graph"] and self.graph(own["graph"]),
+                own["matrix"] and self.matrix(own["matrix"]),
+            )
+            for own in packed["factors"]
+        )
+        by, loading = (packed[key] and self.levels(packed[key]) for key in ("by", "loading"))
+        return TermRows(packed["name"], packed["text"], factors, self.array(packed["slope"]), by, loading)
