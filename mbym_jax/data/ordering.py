@@ -39,7 +39,13 @@ _BANDS = (
 def _dated(table: Table, name: str) -> pd.Series:
     column = table.column(name)
     unit: Any = table.dates.get(str(column.name))
-    return pd.to_datetime(column, unit=unit, errors="coerce") if unit else column
+    if not unit:
+        return column
+    moments = pd.to_datetime(column, unit=unit, errors="coerce")
+    # R keeps a local midnight as a time in UTC, which summer time moves by an hour.
+    days = moments.dt.round("D")
+    is_midnight = (moments - days).max() - (moments - days).min() <= pd.Timedelta(hours=1)
+    return days if is_midnight and days.nunique() == moments.nunique() else moments
 
 
 def level_texts(table: Table, column: str) -> np.ndarray:
@@ -109,7 +115,7 @@ def in_order(cells: Cells, time_format: str | None, is_time: bool, cyclic: bool 
     if line is None:
         raise _unordered(cells, texts, place)
     if line.remark:
-        cells.table.tell("periods", cells.name, f'column "{cells.name}": {line.remark[0].lower()}{line.remark[1:]}')
+        cells.table.tell("periods", cells.name, f'column "{cells.name}": {line.remark}')
     labels = line.labels or texts
     levels = ranked(cells.name, np.append(line.values, np.nan)[codes], lambda _, row: labels[codes[row]])
     return _whole_cycle(levels) if cyclic else levels
@@ -214,7 +220,7 @@ def _bands(words: Sequence[str]) -> Sequence[float] | None:
     distinct = sorted(set(ends))
     low, high = np.array(distinct).T
     closed = np.isfinite(high - low)
-    if not (high > low)[closed].any() or (high < low).any() or (low[1:] < high[:-1]).any():
+    if not closed.any() or not (high > low).any() or (high < low).any() or (low[1:] < high[:-1]).any():
         return None
     # "0-4" before "5-9" includes its end, and "0-5" before "5-10" does not.
     high = high + ((low[1:] > high[:-1]) | ~closed[1:] | ~closed[:-1]).all()

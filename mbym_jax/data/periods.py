@@ -130,6 +130,7 @@ def _reader(*patterns: str, first_day: int = 0) -> Reader:
 
 _CERTAIN_DAYS = (
     rf"(?P<year>\d{{4}})[-/.]{_MONTH}[-/.]{_DAY}{_CLOCK}",
+    rf"{_YEAR}-{_MONTH}-{_DAY} ?(?:/|-|to) ?\d{{4}}-\d\d-\d\d",
     rf"{_DAY}{_GAP}{_WORD}{_GAP}{_ANY_YEAR}{_CLOCK}",
     rf"{_WORD}{_GAP}{_DAY}[ ,/-]+{_ANY_YEAR}{_CLOCK}",
     rf"{_YEAR}{_GAP}{_WORD}{_GAP}{_DAY}",
@@ -243,7 +244,7 @@ def read_periods(texts: Sequence[str]) -> Timeline | None:
     found = {name: periods for name, read in _SPELLINGS.items() if (periods := _all(read, cells))}
     if "years" in found and not _are_spans(found["years"]):
         del found["years"]
-    if "%Y-%m" in found or "years" in found:  # without a W, only numbers past 12 make weeks likely
+    if "years" in found or not _are_likely_weeks(cells):
         found = {name: periods for name, periods in found.items() if "weeks" not in name}
     if "years" in found and len({period.length for period in found["years"]}) == 1:
         found.pop("%Y-%m", None)  # 2009/10 and 2010/11 are not October and November
@@ -259,10 +260,26 @@ def read_periods(texts: Sequence[str]) -> Timeline | None:
                 f'"{text}" can be read in two ways. Set time_format = "{_like(name, text)}" or '
                 f'time_format = "{_like(other, text)}".'
             )
-    if name == "%b-%y" and len({period.position % 12 for period in periods}) < len({cell[-2:] for cell in cells}) > 12:
+    if name == "%b-%y" and _may_be_days(periods, cells):
         raise AmbiguousError(f'"{texts[0]}" may end in a day or in a year. Set time_format = "%b-%d" or "%b-%y".')
-    remark = "Its weeks are taken to start on Sunday, since it has a week 53 that the ISO calendar lacks."
-    return timeline(periods)._replace(remark=remark * (name == "epiweeks"))
+    remark = ""
+    if name == "epiweeks":
+        remark = "its weeks are taken to start on Sunday, since it has a week 53 that the ISO calendar lacks."
+    elif name == "weeks" and not re.search("[a-z]", cells[0]):
+        remark = f'"{texts[0]}" is read as a year and a week.'
+    return timeline(periods)._replace(remark=remark)
+
+
+def _are_likely_weeks(cells: Sequence[str]) -> bool:
+    """Without a letter, a number just past 12 may as well be a slip, or the code of a year's total."""
+    return any(re.search(r"[a-z]|(?<=\d{4})\D?(1[5-9]|[2-5]\d)$", cell) for cell in cells)
+
+
+def _may_be_days(periods: Sequence[Period], cells: Sequence[str]) -> bool:
+    """Whether "Mar-19" and its like could be days, rather than a run of months."""
+    months, ends = {period.position % 12 for period in periods}, {int(cell[-2:]) for cell in cells}
+    is_run = len(months) > 1 and len(set(np.diff(np.unique([period.position for period in periods])))) == 1
+    return len(months) < len(ends) and ends <= set(range(1, 32)) and not is_run
 
 
 def _are_spans(periods: Sequence[Period]) -> bool:
@@ -282,7 +299,7 @@ def read_codes(texts: Sequence[str]) -> Timeline | None:
     """Distinct whole numbers that are dates, such as 201912 before 202001, or None if they are just numbers."""
     if len(texts) < 3 or not all(re.fullmatch(r"\d{5,8}", text, re.ASCII) for text in texts):
         return None
-    remark = 'Its numbers are read as {}. If they are plain numbers, make it the time and set time_format = "number".'
+    remark = 'its numbers are read as {}. If they are plain numbers, make it the time and set time_format = "number".'
     if all(len(text) == 5 and 25_000 < int(text) < 60_000 for text in texts):
         days = np.array(list(map(float, texts)))
         if _natural_steps([_EXCEL_ORIGIN + timedelta(day) for day in days], days)[1] == "days":
@@ -297,7 +314,7 @@ def read_codes(texts: Sequence[str]) -> Timeline | None:
     if "dates" not in found and len({text[:4] for text in texts}) == 1:
         return None  # within one year, every reading has the same steps
     weeks = _all(_SPELLINGS["weeks"], texts) or _all(_SPELLINGS["epiweeks"], texts)
-    if not found and weeks and len(texts[0]) == 6:
+    if not found and weeks and _are_likely_weeks(texts):
         found["weeks"] = weeks
     if len(found) > 1:
         raise AmbiguousError(
@@ -309,5 +326,6 @@ def read_codes(texts: Sequence[str]) -> Timeline | None:
 
 def misfit(texts: Sequence[str]) -> tuple[str, str] | None:
     """A text that the best spelling does not fit, and one that it does, if it fits most of them."""
-    fits = max(([read(plain(text)) is not None for text in texts[:2000]] for read in _SPELLINGS.values()), key=sum)
-    return (texts[fits.index(False)], texts[fits.index(True)]) if len(fits) / 2 <= sum(fits) < len(fits) else None
+    tried = ([read(plain(text)) is not None for text in texts[:2000]] for read in _SPELLINGS.values())
+    fits = max((own for own in tried if not all(own)), key=sum)
+    return (texts[fits.index(False)], texts[fits.index(True)]) if 2 * sum(fits) >= len(fits) else None

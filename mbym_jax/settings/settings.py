@@ -101,8 +101,10 @@ def _check_term_priors(priors: Mapping[str, Any]) -> None:
             raise InputError(f'priors: "{term}" needs a table of its priors, as in {{"sigma": "pc(1, 0.01)"}}.')
         for name in own:
             if name not in known:
-                like = nearest(name, known) or nearest(term, known)
-                raise InputError(f'[priors.{term}] is taken for the priors of a term, and "{name}" is no prior{like}.')
+                raise InputError(
+                    f'"{term}" is no prior{nearest(term, known)}, so it is taken for a term. Its key "{name}" is no '
+                    f"prior either{nearest(name, known)}."
+                )
 
 
 def _holds_type_name(value: Any) -> bool:

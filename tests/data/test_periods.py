@@ -1,0 +1,260 @@
+"""Periods and other ordered columns are read as people write them, and their gaps count."""
+
+import re
+from datetime import date, datetime, timedelta
+
+import numpy as np
+import pandas as pd
+import pytest
+from term_tables import dataset, of_rows, panel, term
+
+import mbym_jax as mb
+from mbym_jax.data.ordering import Cells, in_order
+from mbym_jax.data.tables.table import Table
+from mbym_jax.data.tables.table_files import read_table
+
+from brought_tables import FIXTURES
+
+
+def ordered(cells, time_format=None, cyclic=False):
+    """The cells are given in order, and read in reverse."""
+    table = Table.from_frame(pd.DataFrame({"when": pd.Series(cells)[::-1]}))
+    return in_order(Cells(table, "when"), time_format, True, cyclic)
+
+
+def check(levels, gaps):
+    assert levels.row.tolist() == list(range(len(gaps), -1, -1))
+    np.testing.assert_allclose(np.diff(levels.values), gaps)
+
+
+@pytest.mark.parametrize(
+    ("cells", "gaps"),
+    [
+        ("9|10|12", [1, 2]),
+        ("2019|2020|2023 (provisional)", [1, 3]),
+        ("2019.25|2019.5|2020", [0.25, 0.5]),
+        ("0,5|1,5|10,5", [1, 9]),
+        ("-2|-1|3", [1, 4]),
+        ("2019-11|2019-12|2020-02", [1, 2]),
+        ("2019-9|2019-10|2020-1", [1, 3]),
+        ("2019M11|2019M12|2020M02", [1, 2]),
+        ("2019.09|2019.10|2020.01", [1, 3]),
+        ("11/2019|12/2019|2/2020", [1, 2]),
+        ("November 2019|Dec. 2019|FEB 2020", [1, 2]),
+        ("2019/Out|2019/Dez|2020/Fev", [2, 2]),
+        ("März 2019|Mai 2019|Januar 2020", [2, 8]),
+        ("Nov-19|Dec-19|Feb-20", [1, 2]),
+        ("Dec-99|Jan-00|Mar-00", [1, 2]),
+        ("201911|201912|202002", [1, 2]),
+        ("2019 Q3|2019 Q4|2020 Q2", [1, 2]),
+        ("2019Q3|2019-Q4|Q2 2020", [1, 2]),
+        ("20193|20194|20202", [1, 2]),
+        ("2019 H2|2020 H1|2021 H1", [1, 2]),
+        ("2019-W51|2019-W52|2020-W01", [1, 1]),
+        ("2020-W52|2020-W53|2021-W01", [1, 1]),
+        ("2020W52|2021W01|2021W07", [2, 6]),
+        ("2014-W52|2014-W53|2015-W01", [1, 1]),
+        ("2019-51|2019-52|2020-01", [1, 1]),
+        ("201951|201952|202001", [1, 1]),
+        ("2005-2009|2010\u20132014|2020-2024", [5, 10]),
+        ("2010-2012|2011-2013|2012-2014", [1, 1]),
+        ("1999/00|2000/01|2002/03", [1, 2]),
+        ("2009-10|2010-11|2011-12", [1, 1]),
+        ("2018/19|2019/2020|2021/22", [1, 2]),
+        ("201819|201920|202122", [1, 2]),
+        ("2019-12-30|2019-12-31|2020-01-03", [1, 3]),
+        ("20191230|20191231|20200103", [1, 3]),
+        ("2019-12-23|2019-12-30|2020-01-13", [1, 2]),
+        ("2019-01-01|2019-02-01|2019-03-01|2019-05-01", [1, 1, 2]),
+        ("2020-01-31|2020-02-29|2020-04-30", [1, 2]),
+        ("2019-01-30|2019-02-28|2019-03-30", [1, 1]),
+        ("2019-01-16|2019-02-14|2019-03-16", [1, 1]),
+        ("2019-01-31|2019-02-28|2019-03-28", [4, 4]),
+        ("2019-03-31|2019-06-30|2019-12-31", [1, 2]),
+        ("2019-07-01|2020-07-01|2022-07-01", [1, 2]),
+        ("2019-01-01T00:00:00Z|2019-02-01 00:00|2019/04/01", [1, 2]),
+        ("2019-01-01 06:00|2019-01-01 18:00|2019-01-02 18:00", [0.5, 1]),
+        ("12/03/2019|13/03/2019|01/04/2019", [1, 19]),
+        ("3/12/2019|3/13/2019|4/1/2019 12:00:00 AM", [1, 19]),
+        ("3/12/19|3/13/19|4/1/19", [1, 19]),
+        ("01.02.2019|01.03.2019|01.05.2019", [1, 2]),
+        ("1 March 2019|2nd Mar 2019|March 5, 2019", [1, 3]),
+        ("01MAR2019|02-Mar-19|05 mar 2019", [1, 3]),
+        ("43466|43497|43525|43586", [1, 1, 2]),
+        ("February|march|Sept", [1, 6]),
+        ("Mon|Tues|Sunday", [1, 5]),
+        ("Week 9|Week 10|week 12", [1, 2]),
+        ("0-4|5-9|10-14|20-24|25+", [1, 1, 2, 1]),
+        ("<5|5 to 9|10-14 years|15 and over", [1, 1, 1]),
+        ("[0,5)|[5,10)|[10,15)", [1, 1]),
+        ("0|1|2|3+", [1, 1, 1]),
+        ("0|1-4|5-9|10-14", [0.5, 0.9, 1]),
+        ("Under.40|40.59|60.69|70.79|80+", [2, 1.5, 1, 1]),
+    ],
+)
+def test_spellings(cells, gaps):
+    levels = ordered(cells.split("|"))
+    check(levels, gaps)
+    assert "|".join(levels.names) == cells or cells.startswith("43466")
+
+
+def test_every_iso_week_of_thirty_years_is_one_step():
+    mondays = [date(2000, 1, 3) + timedelta(weeks=week) for week in range(1600)]
+    check(ordered([day.strftime("%G-W%V") for day in mondays]), np.ones(1599))
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        pd.to_datetime(["2019-01-01", "2019-02-01", "2019-04-01"]),
+        pd.to_datetime(["2019-01-01", "2019-02-01", "2019-04-01"]).tz_localize("Europe/Madrid"),
+        pd.PeriodIndex(["2019-01", "2019-02", "2019-04"], freq="M"),
+        pd.PeriodIndex(["2019Q4", "2020Q1", "2020Q3"], freq="Q"),
+        pd.PeriodIndex(["2019-12-25", "2020-01-01", "2020-01-15"], freq="W"),
+        [date(2019, 1, 1), datetime(2019, 2, 1), "2019-04-01"],
+        [43466, 43497, 43556],
+        [2019.0, 2020.0, 2022.0],
+        pd.Categorical(["9", "10", "12"]),
+        pd.Categorical(["2019", "2020", "2022"], ordered=True),
+        pd.Categorical(["low", "mid", "top"], ["low", "mid", "high", "top"], ordered=True),
+        pd.Categorical(["Nov", "Dec", "Feb"], ["Nov", "Dec", "Jan", "Feb"], ordered=True),
+        pd.cut([1, 7, 17], [0, 5, 10, 15, 20]),
+    ],
+    ids=lambda cells: str(cells[0]),
+)
+def test_typed_columns(cells):
+    check(ordered(cells), [1, 2])
+
+
+@pytest.mark.parametrize(
+    ("cells", "time_format", "gaps"),
+    [
+        ("01/02/2019|01/03/2019|01/05/2019", "%d/%m/%Y", [1, 2]),
+        ("01/02/2019|01/09/2019|01/10/2019", "%m/%d/%Y", [7, 1]),
+        ("19-03-01|19-03-02|19-03-04", "%y-%m-%d", [1, 2]),
+        ("2009-10|2010-11|2011-12", "%Y-%m", [13, 13]),
+        ("2001-03|2004-07|2008-09", "years", [3.5, 3]),
+        ("202052|202053|202101", "%G%V", [1, 1]),
+        ("202003|202004|202101", "weeks", [1, 50]),
+        ("2014-W52|2014-W53|2015-W52|2016-W01", "epiweeks", [1, 52, 1]),
+        ("43466|43467|43469", "excel", [1, 2]),
+        ("201911|201912|202001", "number", [1, 89]),
+    ],
+)
+def test_a_stated_format(cells, time_format, gaps):
+    check(ordered(cells.split("|"), time_format), gaps)
+
+
+@pytest.mark.parametrize(
+    ("cells", "time_format", "message"),
+    [
+        ("01/02/2019|01/03/2019", None, 'time_format = "%d/%m/%Y" or time_format = "%m/%d/%Y"'),
+        ("1/2/19|1/3/19", None, 'time_format = "%d/%m/%y" or time_format = "%m/%d/%y"'),
+        ("2001-03|2004-07|2008-09", None, 'time_format = "years" or time_format = "%Y-%m"'),
+        ("201903|201904|202001", None, "may end in a month, a quarter or a week"),
+        ("Mar-19|Mar-20|Mar-21|Mar-22", None, "may end in a day or in a year"),
+        ("13/01/2019|14/01/2019|01/15/2019", None, 'row 1, column "when": "01/15/2019" is not a period like'),
+        ("2019-02-27|2019-02-28|2019-02-30", None, '"2019-02-30" is not a period like'),
+        ("2019-W01|2019-W02|2019-W53", None, '"2019-W53" is not a period like'),
+        ("2019-01|2019-02|2019-03|2019", None, '"2019" is not a period like'),
+        ("2019-01|2019-02|2019-03|2019-13", None, '"2019-13"'),
+        ("2018|2019|2020|unknown", None, '"unknown" is not'),
+        ("2015|2016|2017|2015-2017", None, '"2015-2017"'),
+        ("0-4|5-9|0-9", None, "names without an order"),
+        ("low|mid|high", None, "names without an order"),
+        ("R1|R2|R3", None, "names without an order"),
+        ("01/02/2019|01/13/2019", "%d/%m/%Y", '"01/13/2019" does not fit time_format'),
+        ("01/02/2019|01/03/2019", "dd/mm/yyyy", "should be a pattern such as"),
+    ],
+)
+def test_what_is_refused(cells, time_format, message):
+    with pytest.raises(mb.InputError, match=re.escape(message)):
+        ordered(cells.split("|"), time_format)
+
+
+def test_two_spellings_of_a_period_are_one_level():
+    levels = ordered(["2019-3", "2019-03", "2019-04"])
+    assert (levels.names, levels.row.tolist()) == (("2019-03", "2019-04"), [1, 0, 0])
+
+
+def test_numbers_that_are_read_as_dates_get_a_notice(caplog):
+    assert ordered([43466, 43497, 43525]).names == ("2019-01-01", "2019-02-01", "2019-03-01")
+    assert "read as Excel's dates" in caplog.text
+
+
+def test_a_cycle_has_the_names_that_no_row_has():
+    levels = ordered(["Feb", "Mar", "Jul"], cyclic=True)
+    assert (levels.names[:4], levels.size, levels.row.tolist()) == (("Jan", "Feb", "Mar", "Apr"), 12, [6, 2, 1])
+    assert ordered(["Tuesday", "Friday"], cyclic=True).names[-2:] == ("Saturday", "Sunday")
+
+
+def test_time_in_a_workbook(tmp_path):
+    months = pd.to_datetime(["2020-03-01", "2019-12-01", "2020-01-01"])
+    panel(months).to_excel(tmp_path / "cases.xlsx", index=False)
+    periods = dataset("1", tmp_path / "cases.xlsx", time="year").periods
+    assert periods.labels == {"year": ("2019-12-01", "2020-01-01", "2020-03-01")}
+    assert (periods.values.tolist(), periods.row[:3].tolist()) == ([0, 1, 3], [2, 0, 1])
+
+
+def test_the_dates_and_ordered_factors_of_r():
+    """The file holds as.Date and as.POSIXct (in Madrid) of 1 March, January and February, and an ordered factor."""
+    table = read_table(FIXTURES / "r_objects" / "dates.rds")
+    for column in ("day", "moment", "grade"):
+        levels = in_order(Cells(table, column), None, True)
+        assert (levels.row.tolist(), np.diff(levels.values).tolist()) == ([2, 0, 1], [1, 1])
+        assert levels.names[0] == ("low" if column == "grade" else "2019-01-01")
+    assert table.numbers("day")[1] == (date(2019, 1, 1) - date(1970, 1, 1)).days
+
+
+def test_the_format_serves_a_walk_that_needs_it_and_no_other():
+    table = panel(["01/02/2019", "01/03/2019", "01/05/2019"]).assign(age=lambda own: own.index % 3 * 10)
+    dates, ages = dataset("rw1(year) + rw1(age)", table, time_format="%d/%m/%Y").effects
+    assert dates.factors[0].levels.values.tolist() == [0, 1, 3]
+    assert ages.factors[0].levels.values.tolist() == [0, 10, 20]
+
+
+def test_terms_on_the_time_share_its_levels():
+    table = panel(["Dec 2019", "Feb 2020", "Jan 2020"])
+    data = dataset("iid(year) + icar(area, by=year)", table, time="YEAR")
+    assert data.periods.labels == {"year": ("Dec 2019", "Jan 2020", "Feb 2020")}
+    assert data.effects[0].factors[0].levels.labels == data.effects[1].by.labels == data.periods.labels
+    assert of_rows(data.periods) == list(table["year"])
+
+
+def test_a_missing_period():
+    with pytest.raises(mb.InputError, match=r'row 2, column "year": .* is a missing period'):
+        dataset("1", panel([2019, None, 2020]), time="year")
+
+
+def test_several_rows_for_an_area_are_normal_with_time_or_terms(caplog):
+    table = panel([2018, 2019, 2020])
+    dataset("1", table, time="year")
+    dataset("rw1(year)", table)
+    assert not caplog.text
+    dataset("1", pd.concat([table, table[:1]]), time="year")
+    assert "up to 2 rows for one area, outcome and period" in caplog.text
+    dataset("1", panel()[2:], time="year")
+    assert "no row for 2 pairs of an area and a period" in caplog.text
+    assert 'The longest is from "2017" to "2019"' in caplog.text
+
+
+@pytest.mark.parametrize("label", ["Total", "2016-2021", None])
+def test_a_total_over_periods_is_left_out(label, caplog):
+    table = panel().drop(columns="x")
+    totals = table.groupby(["cause", "area", "region"], as_index=False)[["y", "E"]].sum().assign(year=label)
+    data = dataset("rw1(year)", pd.concat([table, totals]), time="year")
+    assert (data.periods.names, data.lower.tolist()) == (("2016", "2017", "2019", "2021"), table["y"].tolist())
+    assert "24 rows" in caplog.text
+
+
+def test_a_population_is_standardised_over_all_periods_unless_they_are_strata():
+    table = panel()
+    for strata in ([], ["year"]):
+        sums = table.groupby(["cause", *strata])[["y", "E"]].transform("sum")
+        data = dataset("rw1(year)", table, time="year", expected=None, population="E", strata=strata or None)
+        np.testing.assert_allclose(data.exposure, table["E"] * sums["y"] / sums["E"])
+
+
+def test_bins_of_dates_are_named_by_their_ends():
+    levels = term("rw1(year, bins=3)", panel([f"2019-0{month}" for month in range(1, 7)])).factors[0].levels
+    assert levels.names == ("2019-01 to 2019-02", "2019-03 to 2019-04", "2019-05 to 2019-06")
