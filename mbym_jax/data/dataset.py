@@ -1,7 +1,6 @@
 """A checked table, joined to its graph."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -81,32 +80,3 @@ class Dataset:
     def column_named(self, name: str) -> str:
         """The table's own spelling of a column that the reader found, perhaps in another letter case."""
         return name if name in self.table else next(own for own in self.table if own.casefold() == name.casefold())
-
-    def cell_labels(self) -> dict[str, np.ndarray]:
-        """The columns ``area`` and ``outcome`` of a table with a row for each cell."""
-        return {
-            "area": np.tile(np.array(self.graph.ids, dtype=object), len(self.outcomes)),
-            "outcome": np.repeat(np.array(self.outcomes, dtype=object), self.graph.n),
-        }
-
-    def cell_totals(self, values: np.ndarray) -> np.ndarray:
-        """Sums of ``values`` over each cell's rows. NaN if the cell has no row, or any value is NaN."""
-        cells = self.graph.n * len(self.outcomes)
-        has_rows = np.bincount(self.cell, minlength=cells) > 0
-        return np.where(has_rows, np.bincount(self.cell, values, minlength=cells), np.nan)
-
-    @cached_property
-    def prediction(self) -> tuple[np.ndarray, np.ndarray, sparse.csr_array]:
-        """What gives each cell's risk: a design, its rows' cells, and the weights ``(cell, row)``.
-
-        A cell's rows are weighted by their exposure. A cell without a row gets one, with the mean
-        covariates of its outcome.
-        """
-        outcomes, areas = self.shape
-        empty = np.setdiff1d(np.arange(outcomes * areas), self.cell)
-        means = np.stack([self.design[self.outcome == at].mean(axis=0) for at in range(outcomes)])
-        cell = np.concatenate([self.cell, empty])
-        weight = np.concatenate([np.nan_to_num(self.exposure), np.ones(len(empty))])
-        weight = np.where(np.bincount(cell, weight)[cell] > 0, weight, 1.0)
-        shares = sparse.csr_array((weight / np.bincount(cell, weight)[cell], (cell, np.arange(len(cell)))))
-        return np.concatenate([self.design, means[empty // areas]]), cell, shares

@@ -10,6 +10,9 @@ from scipy import sparse
 
 from mbym_jax.graph import Graph
 
+# The name of the term that ``latent`` sets. Its hyperparameters go without a prefix.
+EFFECT = "effect"
+
 
 class Signature(NamedTuple):
     """What a structure may be written with.

@@ -8,17 +8,25 @@ from jax import Array
 from numpyro import handlers
 
 from mbym_jax.data.dataset import Dataset
+from mbym_jax.data.predictor import Variables, points_of
 from mbym_jax.errors import InputError
 from mbym_jax.models.model import HANDLERS, Model
 from mbym_jax.models.priors.parameters import Report
 
 
 class PriorDraws(NamedTuple):
-    """Reported parameters with their dimensions, and the effect ``(draw, outcome, area)``."""
+    """Reported parameters with their dimensions, and the model's effect ``(draw, *shape)``."""
 
     dims: dict[str, tuple[str, ...]]
     parameters: dict[str, np.ndarray]
     effect: np.ndarray
+
+    def variables(self, model: Model) -> Variables:
+        """As one chain of ``posterior.nc``."""
+        flat = self.effect.reshape(1, len(self.effect), -1)
+        spans = zip(model.terms, model.spans, strict=True)
+        effects = {term.name: (tuple(term.labels), term.stored(flat[..., span])) for term, span in spans}
+        return {name: (self.dims[name], values[None]) for name, values in self.parameters.items()} | effects
 
 
 def check_can_simulate(model: Model) -> None:
@@ -75,6 +83,6 @@ def draw_hyperprior(model: Model, count: int) -> dict[str, tuple[tuple[str, ...]
 def draw_prior_responses(model: Model, dataset: Dataset, prior: PriorDraws, rng: np.random.Generator) -> np.ndarray:
     """A response ``(draw, row)`` for each of the prior's draws."""
     count = len(prior.effect)
-    eta = prior.parameters["beta"] @ dataset.design.T + prior.effect.reshape(count, -1)[:, dataset.cell]
+    eta = points_of(dataset).predictor(prior.variables(model), np.arange(len(dataset.area)))[:, 0].T
     extra = {name: np.reshape(prior.parameters[name], (count, -1)) for name in model.family.parameter_names}
     return model.family.draw(rng, eta, extra, dataset)

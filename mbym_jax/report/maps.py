@@ -128,9 +128,9 @@ def _ratio_scale(label: str, risks: np.ndarray) -> Scale:
 def risk_map(fit: Result, atlas: Atlas) -> Figure:
     """The posterior mean beside the raw ratio of observed to expected, on one scale for all outcomes."""
     table, family = fit.areas, fit.family
-    reference = np.repeat(fit.reference, fit.dataset.graph.n)
+    reference = fit.grid.by_outcome(fit.reference)
     ratio = (table["observed"] / table["expected"].where(table["expected"] > 0) * reference).clip(lower=1e-12)
-    raw = ratio.where(np.repeat(family.counts, fit.dataset.graph.n), table["observed"])
+    raw = ratio.where(fit.grid.by_outcome(family.counts), table["observed"])
     if family.relative:
         scale = _ratio_scale("Relative risk", table["mean"].to_numpy())
     else:

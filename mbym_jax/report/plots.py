@@ -24,7 +24,11 @@ CHAIN_COLOURS = (BLUE, "#E69F00", "#009E73", "#CC79A7", "#56B4E9", ORANGE, "#000
 def free_parameters(fit: Result) -> dict[str, np.ndarray]:
     """The draws of every parameter that is not fixed. Covariances only repeat the sds and correlations."""
     free = fit.summary.index[fit.summary["sd"] > 0]
-    return {name: draws for name, draws in scalars(fit.posterior) if name in free and not name.startswith("covariance")}
+    return {
+        name: draws
+        for name, draws in scalars(fit.posterior, fit.dataset)
+        if name in free and not name.startswith("covariance")
+    }
 
 
 def histogram(axis: Any, name: str, draws: np.ndarray, other: np.ndarray, label: str) -> np.ndarray:

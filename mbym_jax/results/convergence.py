@@ -21,6 +21,11 @@ PARAMETER_LIMITS = Limits(1.01, 400)
 # The worst of thousands of areas passes 1.01 by chance alone, even in a good run.
 AREA_LIMITS = Limits(1.05, 200)
 MAX_DIVERGENT_SHARE = 0.001
+_GROUPS = {
+    "parameters": ("Fixed effects and hyperparameters", PARAMETER_LIMITS),
+    "areas": ("Areas", AREA_LIMITS),
+    "effects": ("Levels of the terms", AREA_LIMITS),
+}
 
 
 @dataclass(frozen=True)
@@ -32,7 +37,7 @@ class Convergence:
     problems
         One sentence for each failed check, with its remedy.
     figures
-        The worst R-hat and ESS of the parameters and of the areas, and the number of divergences.
+        The worst R-hat and ESS of the parameters, of the areas and of any terms' levels, and the number of divergences.
     """
 
     problems: tuple[str, ...]
@@ -45,17 +50,16 @@ class Convergence:
 
     @property
     def chains_agree(self) -> bool:
-        """Whether R-hat passed, for the parameters and for the areas."""
-        figures = self.figures
-        return not (figures["parameters_r_hat"] > PARAMETER_LIMITS.r_hat or figures["areas_r_hat"] > AREA_LIMITS.r_hat)
+        """Whether R-hat passed, for the parameters, the areas and the terms' levels."""
+        return not any(self.figures.get(f"{group}_r_hat", 1) > limits.r_hat for group, (_, limits) in _GROUPS.items())
 
     def __str__(self) -> str:
         figures = self.figures
         lines = [
             f"{label}: R-hat at most {figures[f'{group}_r_hat']:.3f}, bulk ESS at least "
             f"{figures[f'{group}_ess_bulk']:.0f}, tail ESS at least {figures[f'{group}_ess_tail']:.0f}."
-            for group, label in (("parameters", "Fixed effects and hyperparameters"), ("areas", "Areas"))
-            if not math.isnan(figures[f"{group}_r_hat"])
+            for group, (label, _) in _GROUPS.items()
+            if not math.isnan(figures.get(f"{group}_r_hat", math.nan))
         ]
         verdict = "The chains converged." if self.converged else "The chains have NOT converged."
         return "\n".join([verdict, *lines, f"Divergent transitions: {figures['divergences']:.0f}.", *self.problems])
@@ -68,17 +72,19 @@ def check_convergence(
     sampler: SamplerSettings,
     draws: int,
     causes: Callable[[], list[str]] = list,
+    effects: pd.DataFrame | None = None,
 ) -> Convergence:
-    """Judge two tables of diagnostics, indexed by name. ``sampler`` holds the settings that were used.
+    """Judge tables of diagnostics, indexed by name. ``sampler`` holds the settings that were used.
 
     ``causes`` gives what is known to be amiss in the data. It leads the problems, if there are any.
     """
     problems, figures = [], {"divergences": float(divergences)}
-    free = parameters[parameters["sd"] != 0]
-    for group, table, limits in (("parameters", free, PARAMETER_LIMITS), ("areas", areas, AREA_LIMITS)):
+    tables = {"parameters": parameters[parameters["sd"] != 0], "areas": areas}
+    tables |= {} if effects is None else {"effects": effects[effects["sd"] != 0]}
+    for group, table in tables.items():
         figures |= {f"{group}_r_hat": float(table["r_hat"].max())}
         figures |= {f"{group}_{name}": float(table[name].min()) for name in ("ess_bulk", "ess_tail")}
-        problems += _faults(table, limits, sampler, draws)
+        problems += _faults(table, _GROUPS[group][1], sampler, draws)
     diverged = divergences > MAX_DIVERGENT_SHARE * draws * sampler.chains
     known = causes() if problems or diverged else []
     if diverged:

@@ -4,6 +4,8 @@ The values are ArviZ's. ArviZ takes one quantity at a time, which costs minutes 
 Draws are ``(quantity, chain, draw)``.
 """
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 from scipy import fft, special, stats
@@ -64,20 +66,41 @@ def bulk_ess(draws: np.ndarray) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def summarise(draws: np.ndarray) -> pd.DataFrame:
-    """Each quantity's mean, sd and quantiles, with its diagnostics. Those are NaN for a constant."""
+def slowness(draws: np.ndarray) -> np.ndarray:
+    """The share of each quantity's variance that lies between stretches of the chains, in its mean or in its spread.
+
+    It takes no sorting, and is high both where chains disagree and where they move slowly.
+    """
+    length = max(draws.shape[-1] // 10, 1)
+    stretches = draws[..., : draws.shape[-1] // length * length].reshape(len(draws), -1, length)
+    folded = abs(stretches - stretches.mean(axis=(1, 2), keepdims=True))
+    shares = (own.mean(axis=2).var(axis=1) / own.var(axis=(1, 2)) for own in (stretches, folded))
+    return np.nan_to_num(np.fmax(*shares))
+
+
+@np.errstate(all="ignore")
+def describe(draws: np.ndarray, quantiles: Mapping[str, float] = QUANTILES) -> pd.DataFrame:
+    """Each quantity's mean, sd and quantiles."""
     flat = draws.reshape(len(draws), -1)
-    halves = _halves(draws)
-    scores = _normal_scores(halves)
-    low, high, *quantiles = np.quantile(flat, [0.05, 0.95, *QUANTILES.values()], axis=1)
-    folded = _normal_scores(abs(halves - np.median(halves, axis=(1, 2), keepdims=True)))
     constant = np.ptp(flat, axis=1) <= 1e-13 * abs(flat).max(axis=1)
-    sd = np.where(constant, 0.0, flat.std(axis=1, ddof=1))
+    columns = {"mean": flat.mean(axis=1), "sd": np.where(constant, 0.0, flat.std(axis=1, ddof=1))}
+    ordered = np.sort(flat, axis=1)  # which is quicker than partitioning at each quantile
+    return pd.DataFrame(
+        columns | dict(zip(quantiles, np.quantile(ordered, list(quantiles.values()), axis=1), strict=True))
+    )
+
+
+@np.errstate(all="ignore")
+def summarise(draws: np.ndarray) -> pd.DataFrame:
+    """``describe``, with each quantity's diagnostics. Those are NaN for a constant."""
+    table, halves = describe(draws, QUANTILES | {"low": 0.05, "high": 0.95}), _halves(draws)
+    sd, scores = table["sd"].to_numpy(), _normal_scores(halves)
+    low, high = table.pop("low").to_numpy(), table.pop("high").to_numpy()
+    folded = _normal_scores(abs(halves - np.median(halves, axis=(1, 2), keepdims=True)))
     checks = {
         "mcse_mean": sd / np.sqrt(_ess(halves)),
         "ess_bulk": _ess(scores),
         "ess_tail": np.minimum(*(_ess((halves <= cut[:, None, None]) * 1.0) for cut in (low, high))),
         "r_hat": np.maximum(_r_hat(scores), _r_hat(folded)),
     }
-    columns = {"mean": flat.mean(axis=1), "sd": sd, **dict(zip(QUANTILES, quantiles, strict=True))}
-    return pd.DataFrame(columns | {name: np.where(constant, np.nan, values) for name, values in checks.items()})
+    return table.assign(**{name: np.where(sd > 0, values, np.nan) for name, values in checks.items()})

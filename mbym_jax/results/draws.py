@@ -9,9 +9,10 @@ import numpy as np
 import xarray as xr
 
 from mbym_jax.data.dataset import Dataset
+from mbym_jax.data.predictor import Variables
+from mbym_jax.data.term_rows import EFFECT
 from mbym_jax.models.model import Model
 from mbym_jax.models.terms.base import factor_labels
-from mbym_jax.models.terms.term import EFFECT
 from mbym_jax.sampling.coordinates import Coordinates
 from mbym_jax.sampling.kernel import Draws
 
@@ -90,18 +91,23 @@ def groups_of(dataset: Dataset, model: Model, reporter: Reporter, chains: list[D
     }
 
 
-def scalars(posterior: xr.Dataset, dataset: Dataset | None = None) -> Iterator[tuple[str, np.ndarray]]:
-    """Each distinct fixed effect and hyperparameter, named as ArviZ would, with its draws ``(chain, draw)``.
+def effect_names(draws: xr.Dataset, dataset: Dataset) -> list[str]:
+    """The variables that are the effects of terms."""
+    return [name for name in (EFFECT, *(term.name for term in dataset.effects)) if name in draws]
 
-    ``dataset`` tells which variables are the effects of its terms, if ``posterior`` holds any.
-    """
-    effects = {EFFECT, *(rows.name for rows in (dataset.effects if dataset else ()))}
-    for name, array in posterior.data_vars.items():
-        if name in effects:
-            continue
+
+def variables_of(draws: xr.Dataset) -> Variables:
+    """The inverse of ``labelled``."""
+    found = {str(name): draws.variables[name] for name in draws.data_vars}
+    return {name: (tuple(map(str, own.dims[2:])), own.values) for name, own in found.items()}
+
+
+def scalars(posterior: xr.Dataset, dataset: Dataset) -> Iterator[tuple[str, np.ndarray]]:
+    """Each distinct fixed effect and hyperparameter, named as ArviZ would, with its draws ``(chain, draw)``."""
+    for name, array in posterior.drop_vars(effect_names(posterior, dataset)).data_vars.items():
         dims = array.dims[2:]
         for index in np.ndindex(array.shape[2:]):
-            repeats = "outcome2" in dims and index[0] < index[1] + (name == "correlation")
+            repeats = "outcome2" in dims and index[0] < index[1] + str(name).endswith("correlation")
             # A family's parameter is NaN for the outcomes of other families.
             if not repeats and not (dims == ("outcome",) and np.isnan(array.values[(..., *index)]).all()):
                 labels = ", ".join(str(array[dim].values[at]) for dim, at in zip(dims, index, strict=True))

@@ -9,12 +9,12 @@ import pandas as pd
 
 from mbym_jax.errors import InputError
 from mbym_jax.files import drafting, refuse_to_replace
-from mbym_jax.results.result import AREA_COLUMNS, Result
+from mbym_jax.results.result import DIAGNOSTICS, Result
 
 
 def area_table(result: Result, diagnostics: bool) -> pd.DataFrame:
     """A copy of the table of areas, as a GeoDataFrame when the graph has geometry."""
-    graph, table = result.dataset.graph, (result.areas if diagnostics else result.areas[AREA_COLUMNS]).copy()
+    graph, table = result.dataset.graph, result.areas.drop(columns=[] if diagnostics else DIAGNOSTICS).copy()
     if graph.geometry is None:
         return table
     import geopandas

@@ -24,9 +24,7 @@ def replicates(fit: Result, count: int = 400) -> tuple[np.ndarray, np.ndarray, n
     """For about ``count`` samples: each row's mean response, its variance and a new one, all ``(sample, row)``."""
     data, family = fit.dataset, fit.family
     chain, draw = fit.thinned(count)
-    eta = fit.posterior["effect"].values[chain, draw][:, data.area, data.outcome].astype(float)
-    if data.terms:
-        eta += fit.posterior["beta"].values[chain, draw] @ data.design.T
+    eta = fit.points.predictor(fit.thinned_variables(count), np.arange(len(data.area)))[:, 0].T
     sample = np.ravel_multi_index((chain, draw), fit.sample_shape)
     extra = {name: values[sample] for name, values in fit.extra().items()}
     new = family.draw(np.random.default_rng(0), eta, extra, data)

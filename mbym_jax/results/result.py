@@ -12,6 +12,9 @@ import pandas as pd
 import xarray as xr
 
 from mbym_jax.data.dataset import Dataset
+from mbym_jax.data.predictor import Points, Variables, points_of
+from mbym_jax.data.risk_grid import RiskGrid
+from mbym_jax.errors import InputError, first_few, nearest
 from mbym_jax.models.families import likelihood_of
 from mbym_jax.models.model import Model
 from mbym_jax.models.observations import blocks_of_rows, rows_of
@@ -19,8 +22,9 @@ from mbym_jax.models.separation import groups_without_cases
 from mbym_jax.models.simulation import draw_hyperprior
 from mbym_jax.results.convergence import Convergence, check_convergence
 from mbym_jax.results.criteria import Criteria, criteria_of
-from mbym_jax.results.diagnostics import summarise
-from mbym_jax.results.draws import SAMPLE, labelled, scalars
+from mbym_jax.results.diagnostics import QUANTILES, describe, summarise
+from mbym_jax.results.draws import SAMPLE, effect_names, labelled, scalars, variables_of
+from mbym_jax.results.effects import level_diagnostics, level_estimates
 from mbym_jax.sampling.devices import on_host, usable_cores
 from mbym_jax.settings import PriorSettings, Settings
 
@@ -28,7 +32,7 @@ from mbym_jax.settings import PriorSettings, Settings
 BLOCK_VALUES = 1_000_000
 # The pointwise log likelihood is stored with the draws up to this many values.
 STORED_LOG_LIKELIHOOD = 20_000_000
-AREA_COLUMNS = ["area", "outcome", "observed", "expected", "mean", "sd", "q025", "q50", "q975", "exceedance"]
+DIAGNOSTICS = ["mcse_mean", "ess_bulk", "ess_tail", "r_hat"]
 Part = TypeVar("Part")
 
 
@@ -68,6 +72,7 @@ class Result:
         self.family = likelihood_of(self.settings.model.family, dataset)
         self.posterior = self.groups["posterior"]
         self.sample_shape = SampleShape(*(self.posterior.sizes[dim] for dim in SAMPLE))
+        self._effects: dict[str, pd.DataFrame] = {}
         if model is not None:
             self.model = model
 
@@ -86,7 +91,8 @@ class Result:
         if self.settings.lost_a_prior:
             return {}
         count = 40_000 // max(len(self.dataset.outcomes) // 4, 1) ** 2
-        return {name: draws[0] for name, draws in scalars(labelled(self.dataset, draw_hyperprior(self.model, count)))}
+        drawn = labelled(self.dataset, draw_hyperprior(self.model, count))
+        return {name: draws[0] for name, draws in scalars(drawn, self.dataset)}
 
     def all_groups(self) -> dict[str, xr.Dataset]:
         """``groups``, with the observed data, and the log likelihood unless that is large."""
@@ -106,23 +112,65 @@ class Result:
         return summarise(np.stack(draws)).set_index(pd.Index(names, name="parameter"))
 
     @cached_property
+    def grid(self) -> RiskGrid:
+        """The cells that ``areas`` has a row for."""
+        return RiskGrid(self.dataset, self.family.exposures == "expected")
+
+    @cached_property
+    def points(self) -> Points:
+        """The rows of the table, as the linear predictor takes them."""
+        return points_of(self.dataset)
+
+    @cached_property
     def areas(self) -> pd.DataFrame:
-        """A row for each cell: ``AREA_COLUMNS``, and then the diagnostics of its risk."""
-        data, (outcomes, areas) = self.dataset, self.dataset.shape
-        reference = np.repeat(self.reference, areas)
+        """A row for each cell, which ends with the ``DIAGNOSTICS`` of its risk."""
+        data, grid = self.dataset, self.grid
+        reference, counts = grid.by_outcome(self.reference), grid.by_outcome(self.family.counts)
 
-        def describe(cells: np.ndarray) -> pd.DataFrame:
+        def estimates(cells: np.ndarray) -> pd.DataFrame:
             risk = self.risk(cells)
-            return summarise(risk).assign(exceedance=(risk > reference[cells, None, None]).mean(axis=(1, 2)))
+            table, above = summarise(risk), (risk > reference[cells, None, None]).mean(axis=(1, 2))
+            table.insert(table.shape[1] - len(DIAGNOSTICS), "exceedance", np.where(table["mean"].isna(), np.nan, above))
+            return table
 
-        observed, exposure = data.cell_totals(data.response), data.cell_totals(data.exposure)
-        counts = np.repeat(self.family.counts, areas)
-        table = pd.concat(self.in_blocks(describe, np.arange(outcomes * areas)), ignore_index=True).assign(
-            **data.cell_labels(),
-            observed=observed / np.where(counts, 1, exposure),
-            expected=np.where(counts, exposure, 1) * reference,
-        )
-        return table[AREA_COLUMNS + [name for name in table if name not in AREA_COLUMNS]]
+        observed, exposure = grid.totals(data.response), grid.totals(grid.exposure)
+        given = grid.labels() | {
+            "observed": observed / np.where(counts, 1, exposure),
+            "expected": np.where(counts, exposure, 1) * reference,
+        }
+        table = pd.concat(self.in_blocks(estimates, np.arange(grid.size)), ignore_index=True)
+        return pd.concat([pd.DataFrame(given), table], axis=1)
+
+    @cached_property
+    def fitted(self) -> pd.DataFrame:
+        """The inverse link in each row of the table."""
+        parts = self.in_blocks(lambda rows: describe(self.row_mean(rows)), np.arange(len(self.dataset.area)))
+        return pd.concat([pd.DataFrame(self.grid.labels(self.grid.cell)), pd.concat(parts, ignore_index=True)], axis=1)
+
+    @property
+    def term_names(self) -> list[str]:
+        """The variables of the posterior that are effects: any ``effect``, and then the formula's terms."""
+        return effect_names(self.posterior, self.dataset)
+
+    def term(self, name: str) -> xr.DataArray:
+        """The draws of the term that a user named."""
+        if name not in (names := self.term_names):
+            known = f"Its terms are {first_few(names, 32)}." if names else "It has fixed effects alone."
+            raise InputError(f'this fit has no term "{name}"{nearest(str(name), names)}. {known}')
+        return self.posterior[name]
+
+    def effects(self, name: str) -> pd.DataFrame:
+        """A row for each level of one term."""
+        draws = self.term(name)
+        if name not in self._effects:
+            self._effects[name] = level_estimates(draws, self.in_blocks)
+        return self._effects[name]
+
+    def all_effects(self) -> pd.DataFrame:
+        """The ``effects`` of every ``term``. A column of levels is empty in the rows of a term that lacks it."""
+        dims = dict.fromkeys(dim for name in self.term_names for dim in self.posterior[name].dims[2:])
+        tables = [self.effects(name).assign(term=name) for name in self.term_names] or [pd.DataFrame()]
+        return pd.concat(tables, ignore_index=True).reindex(columns=["term", *dims, "mean", "sd", *QUANTILES])
 
     @cached_property
     def reference(self) -> np.ndarray:
@@ -135,11 +183,18 @@ class Result:
     @cached_property
     def convergence(self) -> Convergence:
         """The checks of R-hat, ESS and divergences. Print it for the verdict and any remedy."""
-        areas = self.areas.set_index("the risk of area " + self.areas["area"] + " for " + self.areas["outcome"])
+        # A cell without a row may have no risk, and a regression may leave nothing of a risk to estimate.
+        areas = self.areas[self.areas["mean"].notna() | np.isin(np.arange(self.grid.size), self.grid.cell)]
+        areas = areas[areas["sd"] != 0] if areas["sd"].any() else areas
+        names = "the risk of area " + areas["area"] + " for " + areas["outcome"]
+        areas = areas.set_index(names + " in " + areas["time"] if "time" in areas else names)
+        levels = None
+        if self.dataset.effects:
+            levels = pd.concat([level_diagnostics(self.posterior[name], self.in_blocks) for name in self.term_names])
         divergences = int(self.groups["sample_stats"]["diverging"].sum())
         causes = partial(groups_without_cases, self.dataset, self.family)
         return check_convergence(
-            self.summary, areas, divergences, self.settings.sampler, self.sample_shape.draws, causes
+            self.summary, areas, divergences, self.settings.sampler, self.sample_shape.draws, causes, levels
         )
 
     @property
@@ -175,28 +230,28 @@ class Result:
         return chain, draw
 
     def effect(self, cells: np.ndarray) -> np.ndarray:
-        """Draws ``(cell, chain, draw)`` of ``Z``."""
+        """Draws ``(cell, chain, draw)`` of the variable ``effect``, whose cells have no periods."""
         effect = self.posterior["effect"].values[:, :, cells % self.dataset.graph.n, cells // self.dataset.graph.n]
         return np.ascontiguousarray(np.moveaxis(effect, -1, 0), dtype=float)
 
-    def _predictor(self, design: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        """Draws ``(row, chain, draw)`` of ``X beta + Z``."""
-        if not design.shape[1]:
-            return self.effect(cells)
-        return self.effect(cells) + np.tensordot(design, self.posterior["beta"].values, (1, 2))
+    def thinned_variables(self, count: int) -> Variables:
+        """The draws at the ``thinned`` samples, as one chain."""
+        chain, draw = self.thinned(count)
+        return {
+            name: (dims, values[chain, draw][None]) for name, (dims, values) in variables_of(self.posterior).items()
+        }
 
     def row_predictor(self, rows: np.ndarray) -> np.ndarray:
-        """Draws ``(row, chain, draw)`` of ``X beta + Z``, for rows of the table."""
-        return self._predictor(self.dataset.design[rows], self.dataset.cell[rows])
+        """Draws ``(row, chain, draw)`` of the linear predictor, with any offset, for rows of the table."""
+        return self.points.predictor(variables_of(self.posterior), rows)
+
+    def row_mean(self, rows: np.ndarray) -> np.ndarray:
+        """The same for its inverse link."""
+        return self.family.inverse_link(self.row_predictor(rows), self.dataset.outcome[rows, None, None])
 
     def risk(self, cells: np.ndarray) -> np.ndarray:
         """Draws ``(cell, chain, draw)`` of the inverse link, averaged over each cell's rows."""
-        design, cell_of_row, shares = self.dataset.prediction
-        shares = shares[cells]
-        rows = np.unique(shares.indices)
-        outcome = cell_of_row[rows, None, None] // self.dataset.graph.n
-        means = self.family.inverse_link(self._predictor(design[rows], cell_of_row[rows]), outcome)
-        return (shares[:, rows] @ means.reshape(len(rows), -1)).reshape(len(cells), *self.sample_shape)
+        return self.grid.risk(variables_of(self.posterior), cells, self.family.inverse_link)
 
     def extra(self) -> dict[str, np.ndarray]:
         """Draws ``(sample, outcome)`` of the family's own parameters."""

@@ -21,11 +21,11 @@ from mbym_jax.errors import InputError, first_few, reading
 from mbym_jax.files import write_atomically
 from mbym_jax.graph import Graph
 from mbym_jax.results.folder import Destination
-from mbym_jax.results.result import AREA_COLUMNS, Result
+from mbym_jax.results.result import DIAGNOSTICS, Result
 
 FORMAT_VERSION = 2
 REQUIRED = ("run.json", "posterior.nc", "rows.npz", "graph.npz", "table.parquet", "areas.parquet")
-OPTIONAL = ("summary.csv", "areas.csv", "map.parquet", "C.npz", "terms.npz", "sampler.npz")
+OPTIONAL = ("summary.csv", "areas.csv", "fitted.csv", "effects.csv", "map.parquet", "C.npz", "terms.npz", "sampler.npz")
 DERIVED = ("report.html", "validation.csv", "validation.json", "validation.html")
 _ROW_ARRAYS = ("area", "outcome", "design", "lower", "upper", "exposure")
 
@@ -60,7 +60,9 @@ def write_result(result: Result, folder: Path) -> None:
         raise OSError(28, f"No space left on device ({needed / 2**20:,.0f} MB are needed)", str(folder))
     xr.DataTree.from_dict(dict(groups)).to_netcdf(folder / "posterior.nc", engine="h5netcdf")
     write_atomically(folder / "summary.csv", csv_text(result.summary.reset_index()))
-    write_atomically(folder / "areas.csv", csv_text(result.areas[AREA_COLUMNS]))
+    write_atomically(folder / "areas.csv", csv_text(result.areas.drop(columns=DIAGNOSTICS)))
+    write_atomically(folder / "fitted.csv", csv_text(result.fitted))
+    write_atomically(folder / "effects.csv", csv_text(result.all_effects()))
     result.areas.to_parquet(folder / "areas.parquet")
 
     names: dict[str, Any] = {"response_name": data.response_name, "outcomes": data.outcomes}

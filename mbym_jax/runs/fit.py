@@ -53,9 +53,9 @@ class Fit:
         return self._result.summary.copy()
 
     def areas(self, diagnostics: bool = False) -> pd.DataFrame:
-        """One row for each area and outcome: a GeoDataFrame when the graph has geometry.
+        """One row for each area, outcome and period: a GeoDataFrame when the graph has geometry.
 
-        The estimates are of the relative risk ``exp(X beta + Z)``, and ``exceedance`` is ``P(risk > 1)``.
+        The estimates are of the relative risk, without any offset, and ``exceedance`` is ``P(risk > 1)``.
         For other families they are of the inverse link, and exceedance is over the outcome's overall level.
 
         Parameters
@@ -64,6 +64,17 @@ class Fit:
             Add each row's Monte Carlo error, ESS and R-hat.
         """
         return export.area_table(self._result, diagnostics)
+
+    def fitted(self) -> pd.DataFrame:
+        """The inverse link in each row of ``table``. It leaves out ``expected`` and includes any ``offset()``."""
+        return self._result.fitted.copy()
+
+    def effects(self, name: str | None = None) -> pd.DataFrame:
+        """The levels of the term ``name``, on the scale of the linear predictor, or those of all terms.
+
+        The term that ``latent`` sets is named "effect".
+        """
+        return self._result.all_effects() if name is None else self._result.effects(name).copy()
 
     @property
     def convergence(self) -> Convergence:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mbym_jax.data.formula import failures_name
+from mbym_jax.data.risk_grid import RiskGrid
 from mbym_jax.errors import InputError, first_few
 from mbym_jax.models.simulation import PriorDraws, draw_prior, draw_prior_responses
 from mbym_jax.results.draws import for_arviz, labelled, scalars
@@ -43,9 +44,10 @@ def simulate(settings: Settings, count: int) -> list[Simulated]:
     _check_stated(settings, problem)
     with on_host():
         drawn = draw_prior(problem.model, count, stream(settings.sampler.seed, "simulate"))
-    variables = {name: (drawn.dims[name], values[None]) for name, values in drawn.parameters.items()}
-    truths = pd.DataFrame({name: values[0] for name, values in scalars(labelled(problem.dataset, variables))})
-    return [_one(problem, drawn, at, truths.iloc[at].rename("truth").rename_axis("parameter")) for at in range(count)]
+    found = scalars(labelled(problem.dataset, drawn.variables(problem.model)), problem.dataset)
+    truths = pd.DataFrame({name: values[0] for name, values in found}).rename_axis(columns="parameter")
+    grid = RiskGrid(problem.dataset, problem.model.family.exposures == "expected")
+    return [_one(problem, grid, drawn, at, truths.iloc[at].rename("truth")) for at in range(count)]
 
 
 def _check_stated(settings: Settings, problem: Problem) -> None:
@@ -63,7 +65,7 @@ def _check_stated(settings: Settings, problem: Problem) -> None:
         raise InputError(f"simulate needs a value, or a prior to draw one from, for {first_few(missing, 10)}.{either}")
 
 
-def _one(problem: Problem, drawn: PriorDraws, at: int, parameters: pd.Series) -> Simulated:
+def _one(problem: Problem, grid: RiskGrid, drawn: PriorDraws, at: int, parameters: pd.Series) -> Simulated:
     settings, data, model = problem
     own = PriorDraws(drawn.dims, {name: values[[at]] for name, values in drawn.parameters.items()}, drawn.effect[[at]])
     responses = pd.Series(draw_prior_responses(model, data, own, stream(settings.sampler.seed, "responses", at))[0])
@@ -78,9 +80,10 @@ def _one(problem: Problem, drawn: PriorDraws, at: int, parameters: pd.Series) ->
     if settings.data.population is not None:
         table["standardised_expected"] = data.exposure
 
-    (design, cells, shares), effect = data.prediction, own.effect.ravel()
-    risk = shares @ model.family.inverse_link(design @ own.parameters["beta"][0] + effect[cells], cells // data.graph.n)
-    return Simulated(table, parameters, pd.DataFrame(data.cell_labels() | {"effect": effect, "risk": risk}))
+    variables, cells = own.variables(model), np.arange(grid.size)
+    risk = grid.risk(variables, cells, model.family.inverse_link)
+    truth = {"effect": grid.effect(variables, cells).ravel(), "risk": risk.ravel()}
+    return Simulated(table, parameters, pd.DataFrame(grid.labels() | truth))
 
 
 def prior_predictive(settings: Settings) -> Any:
@@ -89,7 +92,6 @@ def prior_predictive(settings: Settings) -> Any:
     rng = np.random.default_rng(settings.sampler.seed)
     with on_host():
         prior = draw_prior(model, settings.sampler.draws, rng)
-    variables = {name: (prior.dims[name], values[None]) for name, values in prior.parameters.items()}
-    variables["effect"] = (("area", "outcome"), prior.effect.swapaxes(1, 2)[None])
+    variables = prior.variables(model)
     responses = {"response": (("row",), draw_prior_responses(model, dataset, prior, rng)[None])}
     return for_arviz({"prior": labelled(dataset, variables), "prior_predictive": labelled(dataset, responses)})

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 
 import mbym_jax as mb
 from mbym_jax.data.areas.ids import join
+from mbym_jax.data.risk_grid import RiskGrid
 from mbym_jax.data.tables.table import Table
 
 from samples import problem, squares
@@ -220,8 +221,7 @@ def test_missing_rows_and_counts_stay_in_the_graph(tmp_path, caplog):
     assert dataset.graph.n == 4
     assert list(dataset.informative) == [True, False, True]
     assert 'lacks a row for area "01002"' in caplog.text
-    design, cells, _ = dataset.prediction
-    assert design[list(cells).index(1), 1] == pytest.approx((0.25 + 3 + 1) / 3)
+    assert RiskGrid(dataset).prediction.points.design[3, 1] == pytest.approx((0.25 + 3 + 1) / 3)
 
 
 def test_no_cases_where_none_are_expected_is_no_information():
@@ -240,7 +240,7 @@ def test_strata_share_the_effect_and_standardise_the_population(caplog):
     dataset = read(table, formula="y ~ 1", expected=None, population="people", strata=["age"])
     np.testing.assert_allclose(dataset.exposure, [2, 10, 2, 30])
     assert list(dataset.cell) == [2, 2, 3, 3]
-    np.testing.assert_allclose(dataset.prediction[2].toarray()[2, :2], [2 / 12, 10 / 12])
+    np.testing.assert_allclose(RiskGrid(dataset).prediction.shares.toarray()[2, :2], [2 / 12, 10 / 12])
     read(table[:2], formula="y ~ 1", expected="people")
     assert "uses only 1 of the graph's 4 areas" in caplog.text
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mbym_jax.data.dataset import Dataset
+from mbym_jax.data.risk_grid import RiskGrid
 from mbym_jax.errors import InputError, counted
 from mbym_jax.graph.graph import as_label
 from mbym_jax.inla.compare.findings import REMARK, Finding, mismatch
@@ -99,7 +100,7 @@ def effect_positions(
         slack = 0.2 * max(left.std(), means.std())
         if (left - means[dataset.cell]).std() > slack:
             problem = "INLA's effect, taken in the order of the fit's areas, does not add up to its linear predictor."
-            by_cell = dataset.cell_totals(left) / dataset.cell_totals(np.ones(len(left)))
+            by_cell = RiskGrid(dataset).totals(left) / RiskGrid(dataset).totals(np.ones(len(left)))
             if len(saved.effects) == 1 and (np.sort(by_cell) - np.sort(means)).std() > slack:
                 return mismatch(f"{problem} Nor does it in any other order, so its index or its covariates differ.")
             return Finding(REMARK, f"{problem} Its index may be in another order. Add data.csv to compare the effect.")

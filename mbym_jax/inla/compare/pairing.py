@@ -159,8 +159,8 @@ def _side_by_side(
             variables[name] = posterior[name].dims[2:], points.reshape(1, -1, *posterior[name].shape[2:])
         else:
             unmatched.append(f'INLA\'s "{sources.get(name, name)}" has no partner in the fit.')
-    ours, found = dict(scalars(posterior)), {}
-    theirs = {name: np.sort(points[0]) for name, points in scalars(labelled(fit.dataset, variables))}  # type: ignore[arg-type]
+    ours, found = dict(scalars(posterior, fit.dataset)), {}
+    theirs = {name: np.sort(points[0]) for name, points in scalars(labelled(fit.dataset, variables), fit.dataset)}  # type: ignore[arg-type]
     for name, draws in ours.items():
         if name in theirs and is_free(draws):
             points = theirs[name]

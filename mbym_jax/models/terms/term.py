@@ -12,14 +12,11 @@ import numpyro
 from jax import Array
 from scipy import sparse
 
-from mbym_jax.data.term_rows import Levels
+from mbym_jax.data.term_rows import EFFECT, Levels
 from mbym_jax.distributions import Kronecker, NonCentred
 from mbym_jax.distributions.base import SpatialEffect
 from mbym_jax.models.priors.parameters import Parameters, Report, Reweighted, Values, Vector
 from mbym_jax.models.terms.base import Latent
-
-# The name of the term that ``latent`` sets. Its hyperparameters go without a prefix.
-EFFECT = "effect"
 
 
 class Grid(NamedTuple):

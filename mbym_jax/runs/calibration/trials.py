@@ -36,7 +36,7 @@ class Trials:
         self._kernel, self._reporter = sampler_of(problem)
         self._log_likelihood = jax.jit(jax.vmap(model.log_likelihood, (0, 0, None)))
         truths = {name: (self._prior.dims[name], values[None]) for name, values in self._prior.parameters.items()}
-        self._free = [name for name, values in scalars(labelled(dataset, truths)) if np.ptp(values) > 1e-12]
+        self._free = [name for name, values in scalars(labelled(dataset, truths), dataset) if np.ptp(values) > 1e-12]
 
     def run(self, index: int) -> dict[str, Any]:
         """The ``ranks`` by quantity, the chain's lowest ``ess`` and its ``divergences``, or else an ``error``."""
@@ -84,7 +84,9 @@ class Trials:
         _, dataset, model = self._problem
         graph, effect = dataset.graph, effect.astype(float)
         variables = {name: (self._prior.dims[name], values[None]) for name, values in parameters.items()}
-        found = {name: values[0] for name, values in scalars(labelled(dataset, variables)) if name in self._free}
+        found = {
+            name: values[0] for name, values in scalars(labelled(dataset, variables), dataset) if name in self._free
+        }
 
         firsts = np.unique(graph.component, return_index=True)[1]
         watched = dict.fromkeys([*firsts[:2], *np.flatnonzero(graph.is_island)[:1], graph.n - 1])

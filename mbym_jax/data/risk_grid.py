@@ -1,0 +1,162 @@
+"""The rows of ``areas.csv``, and how the risk in each follows from the rows of the table."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from mbym_jax.data.dataset import Dataset
+from mbym_jax.data.predictor import Points, Reach, Variables, dimensions_of, reach_of
+from mbym_jax.data.term_rows import EFFECT, Levels, TermRows
+
+
+class Prediction(NamedTuple):
+    """The table's rows and then one for each cell that has none, with their weights ``(cell, point)``."""
+
+    points: Points
+    shares: sparse.csr_array
+
+
+class RiskGrid:
+    """A cell for each outcome, period and area, in that order. Without ``time`` there is one period.
+
+    Parameters
+    ----------
+    counts : bool or (outcome,)
+        Whether the outcome has expected counts. Any offset is then a part of those, and not of the risk.
+
+    Attributes
+    ----------
+    cell, exposure : (row,)
+        Each row's position in the flattened grid, and its exposure with such an offset.
+    """
+
+    def __init__(self, dataset: Dataset, counts: bool | np.ndarray = False) -> None:
+        self._data, periods = dataset, dataset.periods
+        self.shape = len(dataset.outcomes), periods.size if periods else 1, dataset.graph.n
+        self.size = math.prod(self.shape)
+        self._place = dataset.outcome, periods.row if periods else np.zeros_like(dataset.area), dataset.area
+        self.cell = np.ravel_multi_index(self._place, self.shape)
+        self.exposure, self._offset = dataset.exposure, dataset.offset
+        if dataset.offset is not None:
+            moved = np.where(np.broadcast_to(counts, self.shape[0])[dataset.outcome], dataset.offset, 0.0)
+            self.exposure, self._offset = dataset.exposure * np.exp(moved), dataset.offset - moved
+
+    def labels(self, cells: np.ndarray | None = None) -> dict[str, np.ndarray]:
+        """The columns ``area``, ``outcome`` and any ``time`` of these cells, or of all."""
+        data = self._data
+        outcome, period, area = np.unravel_index(np.arange(self.size) if cells is None else cells, self.shape)
+        columns = {"area": (data.graph.ids, area), "outcome": (data.outcomes, outcome)}
+        columns |= {"time": (data.periods.names, period)} if data.periods else {}
+        return {name: np.array(labels, dtype=object)[at] for name, (labels, at) in columns.items()}
+
+    def by_outcome(self, values: np.ndarray) -> np.ndarray:
+        """From ``(outcome,)`` to ``(cell,)``."""
+        return np.repeat(values, self.size // len(values))
+
+    def totals(self, values: np.ndarray) -> np.ndarray:
+        """Sums of ``values`` over each cell's rows. NaN if the cell has no row, or any value is NaN."""
+        has_rows = np.bincount(self.cell, minlength=self.size) > 0
+        return np.where(has_rows, np.bincount(self.cell, values, minlength=self.size), np.nan)
+
+    def risk(
+        self, variables: Variables, cells: np.ndarray, mean: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    ) -> np.ndarray:
+        """Draws ``(cell, chain, draw)`` of ``mean(predictor, outcome)``, averaged over each cell's rows."""
+        points = self.prediction.points
+        return self._averaged(lambda at: mean(points.predictor(variables, at), points.outcome[at, None, None]), cells)
+
+    def effect(self, variables: Variables, cells: np.ndarray) -> np.ndarray:
+        """The same for the sum of all terms."""
+        return self._averaged(partial(self.prediction.points.effect, variables), cells)
+
+    def _averaged(self, draws_at: Callable[[np.ndarray], np.ndarray], cells: np.ndarray) -> np.ndarray:
+        shares = self.prediction.shares[cells]
+        at = np.unique(shares.indices)
+        draws = draws_at(at)
+        return (shares[:, at] @ draws.reshape(len(at), -1)).reshape(len(cells), *draws.shape[1:])
+
+    @cached_property
+    def prediction(self) -> Prediction:
+        """A cell's rows are weighted by their exposure. docs/output.md says what a cell without a row gets."""
+        data = self._data
+        cell = np.concatenate([self.cell, self._empty])
+        outcome, _, area = np.unravel_index(cell, self.shape)
+        weight = np.concatenate([np.nan_to_num(self.exposure), np.ones(len(self._empty))])
+        weight = np.where(np.bincount(cell, weight)[cell] > 0, weight, 1.0)
+        shares = sparse.csr_array((weight / np.bincount(cell, weight)[cell], (cell, np.arange(len(cell)))))
+
+        design = np.empty((len(cell), len(data.terms)))
+        for at, column in enumerate(data.design.T):
+            design[:, at] = self._with_numbers(column, look_up=data.periods is not None)
+        offset = None if self._offset is None else self._with_numbers(self._offset)
+        reaches = {EFFECT: Reach({"area": area, "outcome": outcome})}
+        reaches |= {term.name: self._reach(term, outcome) for term in data.effects}
+        return Prediction(Points(design, outcome, offset, reaches), shares)
+
+    @cached_property
+    def _empty(self) -> np.ndarray:
+        return np.setdiff1d(np.arange(self.size), self.cell)
+
+    def _reach(self, term: TermRows, outcome: np.ndarray) -> Reach:
+        """A cell whose level is not known gets the slope NaN, and so no risk."""
+        used = np.ones(len(self.cell), dtype=bool) if term.slope is None else term.slope != 0
+        unknown = np.zeros(len(outcome), dtype=bool)
+
+        def positions(levels: Levels) -> dict[str, np.ndarray]:
+            found = {}
+            for dim, rows in dimensions_of(levels).items():
+                added = self._levels(levels.labels[dim], rows, used)
+                unknown[len(rows) :] |= np.isnan(added)
+                found[dim] = np.concatenate([rows, np.nan_to_num(added).astype(int)])
+            return found
+
+        reach = reach_of(term, outcome, positions)
+        if term.slope is None and not unknown.any():
+            return reach
+        slope = np.ones(len(outcome)) if term.slope is None else self._with_numbers(term.slope)
+        return reach._replace(slope=np.where(unknown & (slope != 0), np.nan, slope))
+
+    def _levels(self, labels: tuple[str, ...], rows: np.ndarray, used: np.ndarray) -> np.ndarray:
+        """Each empty cell's position among ``labels``, or NaN."""
+        data = self._data
+        axes = data.outcomes, data.periods.names if data.periods else (), data.graph.ids
+        for names, place, wanted in zip(axes, self._place, np.unravel_index(self._empty, self.shape), strict=True):
+            position = pd.Index(labels).get_indexer(pd.Index(names))
+            if len(names) and np.array_equal(position[place[used]], rows[used]):
+                return np.where(position < 0, np.nan, position)[wanted]
+        return self._looked_up(rows, used)
+
+    def _with_numbers(self, values: np.ndarray, look_up: bool = True) -> np.ndarray:
+        """``values``, and then each empty cell's: the one that other rows show, or else the mean of its outcome."""
+        outcome = self._data.outcome
+        added = (np.bincount(outcome, values) / np.bincount(outcome))[np.unravel_index(self._empty, self.shape)[0]]
+        if look_up:
+            found = self._looked_up(values, np.ones(len(values), dtype=bool))
+            added = np.where(np.isnan(found), added, found)
+        return np.concatenate([values, added])
+
+    def _looked_up(self, values: np.ndarray, used: np.ndarray) -> np.ndarray:
+        """Each empty cell's value, if the ``used`` rows have one for each area, say, or each outcome and period."""
+        found, values = np.full(len(self._empty), np.nan), values[used]
+        for size, groups, wanted in self._groupings(used) if len(found) else ():
+            table = np.full(size, np.nan)
+            table[groups] = values
+            if np.allclose(table[groups], values, rtol=1e-10, atol=1e-12 * abs(values).max()):
+                found = np.where(np.isnan(found), table[wanted], found)
+        return found
+
+    def _groupings(self, used: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        """For one or two axes: the number of groups, and the group of each ``used`` row and of each empty cell."""
+        empty, cells = np.unravel_index(self._empty, self.shape), np.count_nonzero(np.bincount(self.cell[used]))
+        for axes in (*combinations(range(3), 1), *combinations(range(3), 2)):
+            shape = [self.shape[axis] for axis in axes]
+            groups = np.ravel_multi_index([self._place[axis][used] for axis in axes], shape)
+            # Groups of one cell each would agree on any value, and so show nothing.
+            if np.count_nonzero(np.bincount(groups)) < cells:
+                yield math.prod(shape), groups, np.ravel_multi_index([empty[axis] for axis in axes], shape)
