@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from made_up_fits import MAP, YEARS, made_up, panel
 from scipy import special, stats
-from term_cases import MAP, YEARS, made_up, panel
 
 import mbym_jax as mb
 from mbym_jax.results.effects import CHECKED_LEVELS
