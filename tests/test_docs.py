@@ -38,7 +38,8 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
                 assert mbym(*arguments) == 0, line
         else:
             for section, keys in tomllib.loads(code).items():
-                assert set(keys) <= set(SECTIONS[section])
+                terms = {name for name, own in keys.items() if section == "priors" and isinstance(own, dict)}
+                assert set(keys) - terms <= set(SECTIONS[section])
             if named := re.match(r"# (\S+\.toml)\n", code):
                 (tmp_path / named[1]).write_text(code, encoding="utf-8")
 

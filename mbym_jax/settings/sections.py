@@ -61,7 +61,9 @@ class DataSettings:
 class GraphSettings:
     """Which areas are neighbours, and how they are joined to the table."""
 
-    file: Annotated[Any, About("A map or a graph file. Only `generic2` can do without", is_file=True)] = None
+    file: Annotated[Any, About("A map or a graph file. A matrix `C` on the areas can stand for it", is_file=True)] = (
+        None
+    )
     id: Annotated[str | None, About("The map's column of ids", "`area`")] = None
     order: Annotated[Literal["ids", "rows"], About('`"rows"`: node `i` is the table\'s `i`-th distinct area')] = "ids"
     geometry: Annotated[Any, About("A map to draw on, and to check a graph file against", is_file=True)] = None
@@ -83,11 +85,14 @@ class GraphSettings:
 class ModelSettings:
     """The formula, the family and the latent structure. The fields after those are the structure's options."""
 
-    formula: Annotated[str, About("The response and the fixed effects, [as in R](formulas.md)")]
+    formula: Annotated[str, About("The response, the fixed effects [as in R](formulas.md), and any [terms](terms.md)")]
     family: Annotated[str, About('Or `"negative_binomial"`, `"binomial"`, `"gaussian"`')] = "poisson"
     latent: Annotated[
         str | None,
-        About("One of [the structures](models.md#latent-structures)", '`"bym2"`, or `"mbym"` for several outcomes'),
+        About(
+            'One of [the structures](models.md#latent-structures), or `"none"`',
+            '`"bym2"`, `"mbym"` for several outcomes, or `"none"` beside terms',
+        ),
     ] = None
     mixing: Annotated[str | None, About('For `mbym`. Or `"factor"`, `"shared"`', '`"outcome"`')] = None
     correlated: Annotated[bool | None, About("For `imcar` and `pmcar`", "true")] = None
