@@ -318,7 +318,7 @@ def test_formulas(formula, terms, last):
         ("log(y) ~ 1", "must be one column"),
         ("y", "must be one column"),
         ("y ~ E +", "formula"),
-        ("y ~ f(area)", "set by latent"),
+        ("y ~ f(area)", "Write the model as the function"),
         ("y ~ open('written', 'w')", r"calls open\(\)"),
         ("y ~ I(E.to_csv('written'))", "calls E.to_csv"),
         ("y ~ I((E).to_csv('written'))", "calls .to_csv"),

@@ -62,8 +62,8 @@ def check_function(token: Token, structures: Collection[str]) -> None:
         like = "" if hint else nearest(token.word, [*FUNCTIONS, *structures])
         terms = f" A term may also be offset() or a structure: {', '.join(structures)}." * bool(structures)
         raise InputError(
-            f"the formula calls {token.text}(){like}, and it may call only "
-            f"{', '.join(sorted(FUNCTIONS, key=str.lower))}.{terms}{hint}"
+            f"the formula calls {token.text}(){like}, which is not known.{hint} It may call only "
+            f"{', '.join(sorted(FUNCTIONS, key=str.lower))}.{terms}"
         )
 
 
