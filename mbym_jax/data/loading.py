@@ -14,10 +14,11 @@ from scipy import sparse
 from mbym_jax.data.areas.ids import locate
 from mbym_jax.data.areas.joining import read_areas
 from mbym_jax.data.coverage import describe_coverage, describe_factors
-from mbym_jax.data.dataset import Dataset, Exposure
+from mbym_jax.data.dataset import Dataset
 from mbym_jax.data.effects.terms import matrix_of_areas, read_written, with_terms
 from mbym_jax.data.formula import read_parts, response_name
 from mbym_jax.data.graph_files.matrices import read_structure_matrix
+from mbym_jax.data.response import Responses, all_counts
 from mbym_jax.data.rows import build_dataset
 from mbym_jax.data.tables.table import Table
 from mbym_jax.data.tables.table_files import read_table
@@ -31,17 +32,17 @@ from mbym_jax.settings import DataSettings, Settings
 
 
 def read_dataset(
-    settings: Settings, kind: Exposure, signatures: Mapping[str, Signature], needs_response: bool = True
+    settings: Settings, kinds: Responses, signatures: Mapping[str, Signature], needs_response: bool = True
 ) -> Dataset:
     """A response that is not needed may be absent, and is then 0. A population needs one all the same."""
     data, formula, structure = settings.data, settings.model.formula, _read_structure(settings.model.C)
-    table = _long_table(data, formula, needs_response or data.population is not None)
+    table = _long_table(data, formula, needs_response or data.population is not None, isinstance(kinds, Mapping))
     parts = read_parts(formula, table, signatures)
     written, for_graph = read_written(parts, table, signatures), structure
     if structure is None and settings.graph.file is None:
         for_graph = matrix_of_areas(written, table, settings)
-    table, graph, areas = joined_rows(table, settings, for_graph, counts=kind != "none")
-    dataset = replace(build_dataset(parts, table, graph, areas, kind, data), structure=structure)
+    table, graph, areas = joined_rows(table, settings, for_graph, all_counts(kinds))
+    dataset = replace(build_dataset(parts, table, graph, areas, kinds, data, needs_response), structure=structure)
     dataset = with_terms(dataset, table, settings, written, parts.offsets)
     describe_coverage(dataset, table.source, bool(data.strata))
     describe_factors(dataset, table, data.outcome_column)
@@ -56,7 +57,7 @@ def _read_structure(source: Any) -> sparse.csr_array | None:
         return generic_field(read_structure_matrix(source), False).structure
 
 
-def _long_table(data: DataSettings, formula: str, needs_response: bool) -> Table:
+def _long_table(data: DataSettings, formula: str, needs_response: bool, by_outcome: bool) -> Table:
     """The long table, with its response under the formula's name."""
     table = read_table(data.table, data.area, sheet=data.sheet, decimal=data.decimal, encoding=data.encoding)
     if not len(table):
@@ -66,7 +67,8 @@ def _long_table(data: DataSettings, formula: str, needs_response: bool) -> Table
         raise InputError(f'missing = {list(markers)!r} should be a list of texts or numbers, as in [":", -999].')
     table = replace(table, missing=tuple(map(as_label, markers)), key=data.area)
     if data.wide is not None:
-        table = table.stack(data.wide, str(data.outcome_column))
+        of_families = (data.expected, data.population, data.trials, data.sd) if by_outcome else ()
+        table = table.stack(data.wide, str(data.outcome_column), optional=of_families)
     name = response_name(formula)
     if name not in table.frame.columns:
         if not needs_response and not _is_spare(table, name, data, formula):
@@ -82,7 +84,9 @@ def _is_spare(table: Table, name: str, data: DataSettings, formula: str) -> bool
     """Whether simulated responses may replace the column ``name`` in another case. A coordinate "Y" is no "y"."""
     alike = [own for own in table.frame.columns if own.casefold() == name.casefold()]
     columns = (data.area, data.area_name, data.outcome_column, data.time, data.expected, data.population, data.trials)
-    used = " ".join([formula.partition("~")[2], *filter(None, columns), *map(str, data.strata or ())])
+    used = " ".join(
+        [formula.partition("~")[2], *filter(None, (*columns, data.weights, data.sd)), *map(str, data.strata or ())]
+    )
     mentioned = re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", used, re.IGNORECASE)
     return len(alike) == 1 and not mentioned and not (table.parse(alike[0])[0] % 1 > 0).any()
 

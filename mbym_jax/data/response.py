@@ -2,16 +2,18 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from mbym_jax.data.dataset import Exposure
 from mbym_jax.data.tables.table import Table
-from mbym_jax.errors import InputError, notice
+from mbym_jax.errors import InputError, first_few, nearest, notice
 from mbym_jax.graph.graph import as_label
 
 MAX_RANGE = 1000
+_IF_MEANT = "If that is meant, set fractional = true."
 _MEANINGS = (
     (r"[-\u2013\u2014]", "often means zero, as in TabNet, and sometimes a hidden or unknown count"),
     (r":( ?[a-z]+)?", "often means not available, as at Eurostat"),
@@ -28,10 +30,77 @@ class Response(NamedTuple):
     upper: np.ndarray
 
 
-def read_measurements(table: Table, column: str) -> Response:
-    """A column of real numbers."""
-    values = table.numbers(column)
+class ResponseKind(NamedTuple):
+    """What a family asks of the table.
+
+    Attributes
+    ----------
+    bounds
+        A measurement lies strictly between them.
+    least_positive
+        No count lies between 0 and this.
+    """
+
+    family: str
+    exposure: Exposure
+    bounds: tuple[float, float] = (-np.inf, np.inf)
+    least_positive: float = 0.0
+    takes_sd: bool = False
+
+
+# One kind for all outcomes, or each outcome's own.
+Responses: TypeAlias = ResponseKind | Mapping[str, ResponseKind]
+
+
+def for_each_outcome(kinds: Responses, outcomes: Sequence[str]) -> list[ResponseKind]:
+    """The kinds in the order of ``outcomes``."""
+    if isinstance(kinds, ResponseKind):
+        return [kinds] * len(outcomes)
+    for name in kinds:
+        if name not in outcomes:
+            raise InputError(
+                f'family names "{name}"{nearest(name, outcomes)}, but the outcomes are {first_few(outcomes, 10)}.'
+            )
+    if absent := [name for name in outcomes if name not in kinds]:
+        raise InputError(f"family has no entry for the outcome {first_few(absent)}. Give each outcome its family.")
+    return [kinds[name] for name in outcomes]
+
+
+def all_counts(kinds: Responses) -> bool:
+    """Whether every outcome's responses are counts."""
+    return all(kind.exposure != "none" for kind in ([kinds] if isinstance(kinds, ResponseKind) else kinds.values()))
+
+
+def read_measurements(table: Table, column: str, kind: ResponseKind, needed: bool = True) -> Response:
+    """A column of real numbers. Those that are not ``needed`` only mark the rows that have a response."""
+    values, (low, high) = table.numbers(column), kind.bounds
+    outside = (values <= low) | (values >= high)
+    if needed and high < np.inf:
+        mend = "Divide percentages by 100." if (values > high).any() else 'For counts out of trials, use "binomial".'
+        table.refuse(outside, column, f"is not strictly between {low:g} and {high:g}, as {kind.family} needs. {mend}")
+    elif needed:
+        mend = "Leave the cell empty if the value is unknown, or use another family."
+        table.refuse(outside, column, f"is not above {low:g}, as {kind.family} needs. {mend}")
+    values[outside] = 0.5
     return Response(values, values.copy())
+
+
+def read_weights(table: Table, column: str, response: Response) -> np.ndarray:
+    """What multiplies each row's log likelihood. It may be missing only where the response is, and is then 1."""
+    weights = table.numbers(column)
+    table.refuse(np.isnan(weights) & ~np.isnan(response.lower), column, "is missing, but the row has a response.")
+    table.refuse(weights < 0, column, "is negative, so it is not a weight.")
+    return np.nan_to_num(weights, nan=1.0)
+
+
+def read_sd(table: Table, column: str, response: Response) -> np.ndarray:
+    """Known standard errors. They may be missing only where the response is."""
+    sd, answered = table.numbers(column), ~np.isnan(response.lower)
+    table.refuse(np.isnan(sd) & answered, column, "is missing, but the row has a response.")
+    table.refuse(sd < 0, column, "is negative, so it is not a standard error.")
+    mend = "Give a positive standard error, or leave the response empty to have it predicted."
+    table.refuse((sd == 0) & answered, column, f"would make the response exact. {mend}")
+    return sd
 
 
 def count_ranges(
@@ -57,7 +126,9 @@ def count_ranges(
     return Response(lower, upper), unread
 
 
-def read_counts(table: Table, column: str, suppressed: Mapping[str, Sequence[int]] | None) -> Response:
+def read_counts(
+    table: Table, column: str, suppressed: Mapping[str, Sequence[int]] | None, fractional: bool = False
+) -> Response:
     """A column of counts, in which ``<5``, ``1-9`` and the markers of ``suppressed`` stand for ranges."""
     (lower, upper), unread = count_ranges(table, column, suppressed)
     texts = table.written(column)
@@ -69,7 +140,8 @@ def read_counts(table: Table, column: str, suppressed: Mapping[str, Sequence[int
         table.refuse(codes, column, f"is negative, so it is not a count. {_advice(texts[np.argmax(codes)])}")
     table.refuse(np.isinf(upper), column, "is infinite, so it is not a count.")
     table.refuse(lower < 0, column, "is negative, so it is not a count.")
-    table.refuse(lower % 1 > 0, column, "is not a whole number, so it is not a count.")
+    if not fractional:
+        table.refuse(lower % 1 > 0, column, f"is not a whole number, so it is not a count. {_IF_MEANT}")
     table.refuse(upper - lower > MAX_RANGE, column, f"spans more than {MAX_RANGE} counts, which is the limit.")
     return Response(lower, upper)
 
@@ -114,24 +186,29 @@ def read_exposure(table: Table, column: str, response: Response) -> np.ndarray:
     return values
 
 
-def read_trials(table: Table, column: str, response: Response, response_column: str) -> np.ndarray:
+def read_trials(
+    table: Table, column: str, response: Response, response_column: str, fractional: bool = False
+) -> np.ndarray:
     """Binomial trials."""
     trials = read_exposure(table, column, response)
-    table.refuse(trials % 1 > 0, column, "is not a whole number of trials.")
+    if not fractional:
+        table.refuse(trials % 1 > 0, column, f"is not a whole number of trials. {_IF_MEANT}")
     table.refuse(response.lower > trials, response_column, f'is above the number of trials in "{column}".')
     return trials
 
 
-def standardise(table: Table, population: str, response: Response, groups: Sequence[np.ndarray]) -> np.ndarray:
+def standardise(
+    table: Table, population: str, response: Response, groups: Sequence[np.ndarray], weights: np.ndarray | float = 1.0
+) -> np.ndarray:
     """Expected counts: each row's population times the overall rate of its outcome and stratum.
 
-    Rates come from the rows that have a count. A suppressed count stands at the middle of its range.
+    Rates come from the rows that have a count, by their weights. A suppressed count stands at the middle of its range.
     """
     people = read_exposure(table, population, response)
     group = pd.MultiIndex.from_arrays(groups).factorize()[0]
     counted = ~np.isnan(response.lower)
-    cases = np.bincount(group, np.where(counted & (people > 0), (response.lower + response.upper) / 2, 0))
-    at_risk = np.bincount(group, np.where(counted, people, 0))
+    cases = np.bincount(group, weights * np.where(counted & (people > 0), (response.lower + response.upper) / 2, 0))
+    at_risk = np.bincount(group, weights * np.where(counted, people, 0))
     if ((response.lower < response.upper) & (people > 0)).any():
         notice("Expected counts use overall rates in which each suppressed count stands at the middle of its range.")
     return people * np.divide(cases, at_risk, out=np.full(len(cases), np.nan), where=at_risk > 0)[group]

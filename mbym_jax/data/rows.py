@@ -1,83 +1,146 @@
 """Check each row's outcome, covariates, response and exposure."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
-from mbym_jax.data.dataset import Dataset, Exposure
-from mbym_jax.data.formula import Parts, build_design, check_rank, read_pair
-from mbym_jax.data.response import read_counts, read_exposure, read_measurements, read_trials, standardise
+from mbym_jax.data.dataset import Dataset
+from mbym_jax.data.formula import Design, Parts, build_design, check_rank, read_pair
+from mbym_jax.data.response import (
+    Response,
+    ResponseKind,
+    Responses,
+    for_each_outcome,
+    read_counts,
+    read_exposure,
+    read_measurements,
+    read_sd,
+    read_trials,
+    read_weights,
+    standardise,
+)
 from mbym_jax.data.tables.table import Table, look_alikes
 from mbym_jax.errors import InputError, first_few, notice
 from mbym_jax.graph import Graph
 from mbym_jax.settings import DataSettings
 
 MAX_OUTCOMES = 64
+_EXPOSURE_KEYS = {"expected": "expected", "population": "expected", "trials": "trials"}
 
 
 def build_dataset(
-    formula: str | Parts, table: Table, graph: Graph, area: np.ndarray, kind: Exposure, columns: DataSettings
+    formula: str | Parts,
+    table: Table,
+    graph: Graph,
+    area: np.ndarray,
+    responses: Responses,
+    columns: DataSettings,
+    needs_response: bool = True,
 ) -> Dataset:
     """Check every cell that the model reads. ``area`` holds each row's position in the graph."""
-    outcome, strata, suppressed = columns.outcome_column, columns.strata, columns.suppressed
-    expected, population, trials = columns.expected, columns.population, columns.trials
-    if strata and population is None:
-        raise InputError("strata standardises a population, so it needs population in place of expected.")
-    if suppressed and kind == "none":
-        raise InputError("suppressed is for counts, and this family models measurements.")
-
-    categories = {}
-    codes = np.zeros(len(table), dtype=int)
+    outcome, categories, codes = columns.outcome_column, {}, np.zeros(len(table), dtype=int)
     if outcome is not None:
         codes, names = pd.factorize(table.labels(outcome))
         _check_outcomes(list(names), table, outcome)
         categories[outcome] = pd.Categorical.from_codes(codes, list(names))
     design = build_design(formula, table, categories)
-    _check_exposure_keys(kind, design.failures is not None, expected=expected, population=population, trials=trials)
     outcomes = (design.response,) if outcome is None else tuple(names)
+    kinds = for_each_outcome(responses, outcomes)
+    _check_keys(kinds, design.failures is not None, columns)
 
-    if kind == "none":
-        response = read_measurements(table, design.response)
-    else:
-        response = read_counts(table, design.response, suppressed)
-    exposure = np.ones(len(table))
-    if design.failures is not None:
-        exposure = read_pair(table, design.response, response, design.failures, trials, suppressed)
-    elif trials is not None:
-        exposure = read_trials(table, trials, response, design.response)
-    elif expected is not None:
-        exposure = read_exposure(table, expected, response)
-    elif population is not None:
-        exposure = standardise(table, population, response, [codes, *(table.labels(name) for name in strata or ())])
-    elif kind == "expected" and not design.has_offset:
+    lower, upper, exposure, weights = np.ones((4, len(table)))
+    for kind in dict.fromkeys(kinds):
+        rows = np.array([own == kind for own in kinds])[codes]
+        own = table.without(~rows)
+        response = _response(own, design.response, kind, columns, needs_response)
+        if columns.weights is not None:
+            weights[rows] = read_weights(own, columns.weights, response)
+        if kind.exposure == "trials":
+            exposure[rows] = _trials(own, design, response, columns)
+            np.minimum(response.upper, exposure[rows], out=response.upper)
+        elif kind.exposure == "expected" and columns.expected is not None:
+            exposure[rows] = read_exposure(own, columns.expected, response)
+        elif kind.exposure == "expected" and columns.population is not None:
+            groups = [codes[rows], *(own.labels(name) for name in columns.strata or ())]
+            exposure[rows] = standardise(own, columns.population, response, groups, weights[rows])
+        lower[rows], upper[rows] = response
+    stated = columns.expected is not None or columns.population is not None or design.has_offset
+    if not stated and any(kind.exposure == "expected" for kind in kinds):
         notice('Neither expected nor population is set, so every expected count is 1 and a "risk" is a mean count.')
-    if kind == "trials":
-        np.minimum(response.upper, exposure, out=response.upper)
 
     dataset = Dataset(
-        graph, design.response, outcomes, design.terms, area, codes, design.matrix, *response, exposure, table.frame
+        graph, design.response, outcomes, design.terms, area, codes, design.matrix, lower, upper, exposure, table.frame
     )
+    if columns.weights is not None:
+        dataset = replace(dataset, weights=weights)
+    if columns.sd is not None:
+        dataset = replace(dataset, sd=_known_sd(table, columns.sd, dataset, kinds))
     for at, name in enumerate(outcomes):
         if not dataset.informative[codes == at].any():
-            raise InputError(f'{table.source}: no row of "{name}" has both a response and a positive exposure.')
+            weighted = " and weight" * (columns.weights is not None)
+            raise InputError(
+                f'{table.source}: no row of "{name}" has both a response and a positive exposure{weighted}.'
+            )
     check_rank(design, dataset.informative)
     return dataset
 
 
-def _check_exposure_keys(kind: Exposure, has_pair: bool, **given: str | None) -> None:
-    if has_pair and kind != "trials":
+def _response(table: Table, column: str, kind: ResponseKind, columns: DataSettings, needed: bool) -> Response:
+    if kind.exposure == "none":
+        return read_measurements(table, column, kind, needed)
+    response = read_counts(table, column, columns.suppressed, columns.allows_fractions)
+    between = (response.lower > 0) & (response.lower < kind.least_positive)
+    table.refuse(between, column, f"is between 0 and {kind.least_positive:g}, where {kind.family} has no counts.")
+    return response
+
+
+def _trials(table: Table, design: Design, response: Response, columns: DataSettings) -> np.ndarray:
+    column, fractional = design.response, columns.allows_fractions
+    if design.failures is not None:
+        return read_pair(table, column, response, design.failures, columns.trials, columns.suppressed, fractional)
+    return read_trials(table, str(columns.trials), response, column, fractional)
+
+
+def _known_sd(table: Table, column: str, dataset: Dataset, kinds: list[ResponseKind]) -> np.ndarray:
+    """NaN for other families, and for an outcome that has no standard errors while another has."""
+    sd, has_text = np.full(len(table), np.nan), np.array([not table.is_missing(text) for text in table.texts(column)])
+    gaussian = [at for at, kind in enumerate(kinds) if kind.takes_sd]
+    known = [at for at in gaussian if has_text[dataset.outcome == at].any()] or gaussian
+    if others := [dataset.outcomes[at] for at in gaussian if at not in known]:
+        notice(f'{table.source}: "{column}" is empty for the outcome {first_few(others)}, so its noise is estimated.')
+    rows = np.isin(dataset.outcome, known)
+    sd[rows] = read_sd(table.without(~rows), column, Response(dataset.lower[rows], dataset.upper[rows]))
+    return sd
+
+
+def _check_keys(kinds: list[ResponseKind], has_pair: bool, columns: DataSettings) -> None:
+    """Refuse the keys that no outcome's family reads, and ask for those that one needs."""
+    exposures, one = {kind.exposure for kind in kinds}, len(set(kinds)) == 1
+    families = "this family, which takes" if one else "these families, which take"
+    if columns.strata and columns.population is None:
+        raise InputError("strata standardises a population, so it needs population in place of expected.")
+    for key in ("suppressed", "fractional"):
+        if getattr(columns, key) and exposures == {"none"}:
+            models = "this family models" if one else "these families model"
+            raise InputError(f"{key} is for counts, and {models} measurements.")
+    if columns.sd is not None and not any(kind.takes_sd for kind in kinds):
+        raise InputError('sd gives the standard errors of measurements, so it needs family = "gaussian".')
+    if has_pair and "trials" not in exposures:
         raise InputError(
             'cbind() in the formula gives cases and non-cases, so it needs family = "binomial". For another family, '
             'put one column before the "~". For several outcomes, set outcome or wide.'
         )
-    allowed = {"expected": ("expected", "population"), "trials": ("trials",), "none": ()}[kind]
-    keys = [key for key, column in given.items() if column is not None]
-    if wrong := [key for key in keys if key not in allowed]:
-        takes = " or ".join(allowed) or "no exposure"
-        raise InputError(f"{wrong[0]} does not go with this family, which takes {takes}.")
-    if len(keys) > 1:
+    allowed = [key for key, exposure in _EXPOSURE_KEYS.items() if exposure in exposures]
+    if wrong := [key for key in _EXPOSURE_KEYS if getattr(columns, key) is not None and key not in allowed]:
+        raise InputError(f"{wrong[0]} does not go with {families} {' or '.join(allowed) or 'no exposure'}.")
+    if columns.expected is not None and columns.population is not None:
         raise InputError("Set expected or population, not both.")
-    if kind == "trials" and not keys and not has_pair:
-        raise InputError("The binomial family needs trials, the column of numbers at risk, or cbind(y, n - y) ~ ...")
+    for kind in kinds:
+        if kind.exposure == "trials" and columns.trials is None and not has_pair:
+            raise InputError(
+                f"The {kind.family} family needs trials, the column of numbers at risk, or cbind(y, n - y) ~ ..."
+            )
 
 
 def _check_outcomes(names: list[str], table: Table, column: str) -> None:

@@ -18,6 +18,8 @@ class Keywords(TypedDict, total=False):
     strata: Sequence[str] | None
     trials: str | None
     weights: str | bool | None
+    fractional: bool | None
+    sd: str | None
     suppressed: Mapping[str, Any] | None
     missing: Sequence[str | float] | None
     totals: Literal["keep", "drop"] | None
@@ -33,7 +35,7 @@ class Keywords(TypedDict, total=False):
     snap: float | None
     link_islands: bool | None
     graph_weights: bool | None
-    family: str | None
+    family: Any
     latent: str | None
     mixing: str | None
     correlated: bool | None
@@ -61,6 +63,10 @@ class Keywords(TypedDict, total=False):
     free_loadings: Any
     size: Any
     noise: Any
+    zero_probability: Any
+    overdispersion: Any
+    shape: Any
+    concentration: Any
     rho: Any
     d: Any
     loading: Any

@@ -31,6 +31,10 @@ class DataSettings:
     strata: Annotated[tuple[str, ...] | None, About("Columns within whose groups `population` is standardised")] = None
     trials: Annotated[str | None, About("The column of binomial trials, unless the formula has `cbind()`")] = None
     weights: Annotated[str | None, About("The column that multiplies each row's log likelihood")] = None
+    fractional: Annotated[
+        bool | None, About("true allows counts and trials that are not whole", "true with `weights`")
+    ] = None
+    sd: Annotated[str | None, About("The column of a Gaussian response's known standard errors")] = None
     suppressed: Annotated[Mapping[str, Any] | None, About("Markers of suppressed counts, with their ranges")] = None
     missing: Annotated[
         tuple[str | float, ...] | None,
@@ -50,6 +54,11 @@ class DataSettings:
     sheet: Annotated[str | None, About("Which sheet, layer or R object holds the table")] = None
     decimal: Annotated[str | None, About('`"."` or `","`, where the numbers do not show it')] = None
     encoding: Annotated[str | None, About('Such as `"cp1250"`, for text that is not Unicode or Windows-1252')] = None
+
+    @property
+    def allows_fractions(self) -> bool:
+        """Whether counts and trials need not be whole."""
+        return self.weights is not None if self.fractional is None else self.fractional
 
     @property
     def outcome_column(self) -> str | None:
@@ -86,7 +95,7 @@ class ModelSettings:
     """The formula, the family and the latent structure. The fields after those are the structure's options."""
 
     formula: Annotated[str, About("The response, the fixed effects [as in R](formulas.md), and any [terms](terms.md)")]
-    family: Annotated[str, About('Or `"negative_binomial"`, `"binomial"`, `"gaussian"`')] = "poisson"
+    family: Annotated[Any, About("One of [the families](models.md#families), or a table by outcome")] = "poisson"
     latent: Annotated[
         str | None,
         About(
@@ -137,6 +146,10 @@ class PriorSettings:
     free_loadings: Annotated[Any, About("For `mmodel`: the entries of a free `M`")] = None
     size: Annotated[Any, About("The negative binomial's size")] = None
     noise: Annotated[Any, About("The Gaussian family's sd")] = None
+    zero_probability: Annotated[Any, About("The probability of an extra zero, or under a hurdle of any zero")] = None
+    overdispersion: Annotated[Any, About("The beta-binomial's correlation of two trials")] = None
+    shape: Annotated[Any, About("The gamma family's shape")] = None
+    concentration: Annotated[Any, About("The beta family's sum of its two shapes")] = None
     rho: Annotated[Any, About("For `ar1` and `exchangeable`: the correlation")] = None
     d: Annotated[Any, About("For `besagproper`: what is added to the diagonal")] = None
     loading: Annotated[Any, About("For `loading=`: what each later level multiplies the field by")] = None

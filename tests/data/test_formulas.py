@@ -17,6 +17,7 @@ from mbym_jax.data.formula.functions import FUNCTIONS
 from mbym_jax.data.rows import build_dataset
 from mbym_jax.data.tables.table import Table
 from mbym_jax.data.tables.table_files import read_table
+from mbym_jax.models.families import responses_of
 from mbym_jax.settings import DataSettings
 
 from samples import ROOT
@@ -38,10 +39,10 @@ def ranked(right, frame=FRAME):
     return made
 
 
-def dataset(formula, frame, kind="trials", **settings):
+def dataset(formula, frame, family="binomial", **settings):
     graph = mb.Graph.from_edges([], ids=[str(at) for at in range(len(frame))])
     columns = DataSettings(table=frame, area="", **settings)
-    return build_dataset(formula, Table.from_frame(frame), graph, np.arange(len(frame)), kind, columns)
+    return build_dataset(formula, Table.from_frame(frame), graph, np.arange(len(frame)), responses_of(family), columns)
 
 
 def columns(count, operator="+"):
@@ -336,7 +337,7 @@ def test_cbind_adds_cases_and_others():
 @pytest.mark.parametrize(
     ("left", "changes", "settings", "message"),
     [
-        ("cbind(y, n - y)", {}, {"kind": "expected"}, 'needs family = "binomial"'),
+        ("cbind(y, n - y)", {}, {"family": "poisson"}, 'needs family = "binomial"'),
         ("cbind(y, n)", {}, {"trials": "n"}, "trials is 10, but cbind(y, n) adds up to 13"),
         ("cbind(y, others)", {}, {}, "row 3: a count in cbind(y, others) is suppressed"),
         ("cbind(y, others)", {"y": 1, "others": ["<5", 1, 1, 1]}, {}, "row 1: a count in"),

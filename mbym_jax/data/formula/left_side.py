@@ -46,13 +46,14 @@ def read_pair(
     failures: Node,
     trials: str | None,
     suppressed: Mapping[str, Sequence[int]] | None,
+    fractional: bool = False,
 ) -> np.ndarray:
     """The trials that ``cbind(column, failures)`` stands for. They must agree with the column ``trials``, if set."""
     pair = f"cbind({column}, {failures})"
-    low, high = _totals(table, column, response, failures, suppressed)
+    low, high = _totals(table, column, response, failures, suppressed, fractional)
     if trials is not None:
-        stated = read_trials(table, trials, response, column)
-        for row in np.flatnonzero((stated < low) | (stated > high))[:1]:
+        stated = read_trials(table, trials, response, column, fractional)
+        for row in np.flatnonzero((stated < low * (1 - 1e-14)) | (stated > high * (1 + 1e-14)))[:1]:
             total = f"{low[row]:.15g}" + f" to {high[row]:.15g}" * int(high[row] > low[row])
             raise InputError(
                 f"{table.place(row, trials)}: trials is {stated[row]:.15g}, but {pair} adds up to {total}. The second "
@@ -66,18 +67,25 @@ def read_pair(
         )
     name = f"{column} + ({failures})"
     frame = table.frame[[column]].assign(**{name: np.where(low == high, low, np.nan)})
-    return read_trials(Table(frame, table.source, table.lines, origins=table.origins), name, response, column)
+    return read_trials(
+        Table(frame, table.source, table.lines, origins=table.origins), name, response, column, fractional
+    )
 
 
 def _totals(
-    table: Table, column: str, response: Response, failures: Node, suppressed: Mapping[str, Sequence[int]] | None
+    table: Table,
+    column: str,
+    response: Response,
+    failures: Node,
+    suppressed: Mapping[str, Sequence[int]] | None,
+    fractional: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The least and the most that successes and failures add up to in each row."""
     counted = ~np.isnan(response.lower)
     if failures.is_name:
         if table.column(failures.word).name == column:
             raise InputError(f"cbind({column}, {failures}) in the formula names one column twice.")
-        others = read_counts(table, failures.word, suppressed)
+        others = read_counts(table, failures.word, suppressed, fractional)
         table.refuse(np.isnan(others.lower) & counted, failures.word, "is missing, but the row has a count.")
         return response.lower + others.lower, response.upper + others.upper
 
@@ -97,7 +105,7 @@ def _totals(
     if failures.labels == ("-",) and failures.kind == "chain" and all(part.is_name for part in failures.parts):
         whole, part = (str(table.column(side.word).name) for side in failures.parts)
         if part == column != whole:
-            return (read_trials(table, whole, response, column),) * 2
+            return (read_trials(table, whole, response, column, fractional),) * 2
     # A missing count is tried at 0 and at 1. If the totals agree, the trials do not depend on it.
     ends = total(np.where(counted, response.lower, 0)), total(np.where(counted, response.upper, 1))
     known = counted | (ends[0] == ends[1])

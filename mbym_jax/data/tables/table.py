@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -216,8 +216,13 @@ class Table:
         origins.setdefault(name, np.full(len(self), own))
         return self if own == name else replace(self, frame=self.frame.rename(columns={own: name}), origins=origins)
 
-    def stack(self, wide: Mapping[str, Mapping[str, str]], outcome: str) -> "Table":
-        """The long form of a wide table: each outcome's rows in turn, named in the column ``outcome``."""
+    def stack(
+        self, wide: Mapping[str, Mapping[str, str]], outcome: str, optional: Collection[str | None] = ()
+    ) -> "Table":
+        """The long form of a wide table: each outcome's rows in turn, named in the column ``outcome``.
+
+        An outcome may lack the ``optional`` columns, which are then empty in its rows.
+        """
         if not isinstance(wide, Mapping) or not wide or not all(isinstance(v, Mapping) for v in wide.values()):
             raise InputError('wide must give each outcome its columns, as in "74" = { SID = "SID74" }.')
         names = list(dict.fromkeys(name for columns in wide.values() for name in columns))
@@ -228,14 +233,17 @@ class Table:
             )
         parts = []
         for label, columns in wide.items():
-            if absent := [name for name in names if name not in columns]:
+            if absent := [name for name in names if name not in columns and name not in optional]:
                 raise InputError(f'wide: outcome "{label}" has no {first_few(absent)}, which others have.')
-            own = {name: self.column(columns[name]).astype(object) for name in names}
+            own = {name: self.column(columns[name]).astype(object) for name in names if name in columns}
             own[outcome] = pd.Series(as_label(label), index=self.frame.index)
             parts.append(pd.concat([self.frame.drop(columns=names, errors="ignore"), pd.DataFrame(own)], axis=1))
         return replace(
             self,
             frame=pd.concat(parts, ignore_index=True).infer_objects(),
             lines=np.tile(self.lines, len(wide)),
-            origins={name: np.repeat([self.column(c[name]).name for c in wide.values()], len(self)) for name in names},
+            origins={
+                name: np.repeat([self.column(c[name]).name if name in c else name for c in wide.values()], len(self))
+                for name in names
+            },
         )

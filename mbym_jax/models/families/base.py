@@ -50,6 +50,8 @@ class Family:
         In a config, and in a sentence.
     quantity, reference
         What ``fitted`` is called, and the value that exceedance probabilities refer to (None: the overall mean).
+    bounds, least_positive
+        As in ``ResponseKind``.
     """
 
     name: ClassVar[str]
@@ -58,6 +60,8 @@ class Family:
     link: ClassVar[Link] = LOG
     quantity: ClassVar[str] = "relative risk"
     reference: ClassVar[float | None] = 1.0
+    bounds: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
+    least_positive: ClassVar[float] = 0.0
     reads_sd: ClassVar[bool] = False
 
     def parameters(self, spread: float = 1.0) -> tuple[Parameter, ...]:

@@ -3,11 +3,15 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import special
 
-from mbym_jax.models.families.base import LOGIT, Extra, Family
+from mbym_jax.distributions.log_gamma import log_rising
+from mbym_jax.models.families.base import LOGIT, Extra, Family, Parameter
+from mbym_jax.models.families.bounded import draw_beta
+from mbym_jax.models.priors.named import PROBABILITY
 from mbym_jax.models.priors.parameters import Values
 
 
@@ -38,3 +42,28 @@ class Binomial(Family):
 
     def open_ends(self, lower: np.ndarray, upper: np.ndarray, known: np.ndarray) -> tuple[Any, Any]:
         return lower == 0, upper == known
+
+
+class BetaBinomial(Binomial):
+    """A binomial whose probability is a beta with the mean ``logistic(eta)``.
+
+    The ``overdispersion`` is the correlation of two trials, ``1 / (1 + a + b)`` for ``Beta(a, b)``.
+    """
+
+    name = "beta_binomial"
+    title = "beta-binomial"
+
+    def parameters(self, spread: float = 1.0) -> tuple[Parameter, ...]:
+        return (Parameter("overdispersion", PROBABILITY, "beta(0.5, 4)", "logit_normal(0, 1.58113883)", 0.01),)
+
+    def log_kernel(self, y: Array, eta: Array, known: Array, extra: Values) -> Array:
+        total = (1 - extra["overdispersion"]) / extra["overdispersion"]
+        a, b = (total * jnp.exp(jax.nn.log_sigmoid(own)) for own in (eta, -eta))
+        spread = log_rising(a, y) + log_rising(b, known - y) - log_rising(total, known)
+        return super().log_kernel(y, eta, known, extra) + spread
+
+    def variance(self, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> np.ndarray:
+        return super().variance(fitted, known, extra) * (1 + (known - 1) * extra["overdispersion"])
+
+    def draw(self, rng: np.random.Generator, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> Any:
+        return super().draw(rng, draw_beta(rng, fitted, 1 / extra["overdispersion"] - 1), known, extra)

@@ -5,9 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln
 from scipy import special
 
+from mbym_jax.distributions.log_gamma import log_rising
 from mbym_jax.models.families.base import Extra, Family, Parameter
 from mbym_jax.models.priors.named import POSITIVE
 from mbym_jax.models.priors.parameters import Values
@@ -45,11 +45,12 @@ class NegativeBinomial(Poisson):
     title = "negative binomial"
 
     def parameters(self, spread: float = 1.0) -> tuple[Parameter, ...]:
-        return (Parameter("size", POSITIVE, "gamma(2, 0.1)", "gamma(2, 0.1)", 10.0),)
+        return (Parameter("size", POSITIVE, "gamma(2, 0.1)", "pc_mgamma(7)", 10.0),)
 
     def log_kernel(self, y: Array, eta: Array, known: Array, extra: Values) -> Array:
         size = extra["size"]
-        rising = gammaln(y + size) - gammaln(size) - y * jnp.log(size)
+        # Below these sizes the plain difference of log gammas is off by under 1e-9, or 1e-3 in single precision.
+        rising = log_rising(size, y, series_from=1e5 if eta.dtype == jnp.float64 else 1e3)
         return rising + y * eta - (y + size) * jnp.log1p(known * jnp.exp(eta) / size)
 
     def variance(self, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> np.ndarray:

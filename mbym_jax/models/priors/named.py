@@ -12,6 +12,7 @@ from numpyro.distributions import constraints, transforms
 
 from mbym_jax.distributions.correlation_prior import PCCorrelation
 from mbym_jax.distributions.priors import PCPhi, PowerGamma
+from mbym_jax.distributions.shape_prior import PCShape
 from mbym_jax.errors import InputError, nearest, notice
 from mbym_jax.graph import Graph
 
@@ -84,7 +85,8 @@ PRECISION = Kind(
     math.inf,
     {"gamma": _gamma, "pc": lambda u, a: PowerGamma(1.0, _exponential_rate(u, a), power=-0.5)},
 )
-POSITIVE = Kind(0, math.inf, {"gamma": _gamma})
+POSITIVE = Kind(0, math.inf, {"gamma": _gamma, "pc_mgamma": lambda rate: PCShape(*_positive(rate))})
+PROBABILITY = Kind(0, 1, {"uniform": _uniform(0), "beta": _beta, "logit_normal": _logit_normal})
 REAL = Kind(
     -math.inf,
     math.inf,
