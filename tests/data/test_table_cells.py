@@ -91,6 +91,19 @@ def test_advice_on_a_marker_offers_no_range_as_known(case, marker, meaning):
     assert list(np.flatnonzero(~brought(case, missing=[marker]).informative)) == [2, 7]
 
 
+@pytest.mark.parametrize(
+    ("marker", "meaning", "limits"),
+    [("\u2013", "zero", [0, 0]), ("SUPPRESSED", "under 10", [0, 9]), ("[c]", "differ between publishers", [1, 7])],
+)
+def test_other_spellings_of_a_marker_get_its_advice_and_then_their_range(tmp_path, marker, meaning, limits):
+    path = saved(tmp_path, f"E;y;area\n2,5;12;A01\n1,5;{marker};A02\n4;3;A03\n")
+    with pytest.raises(mb.InputError, match=rf"row 3.*{meaning}") as error:
+        read(path)
+    assert "[1, 4]" not in str(error.value)
+    dataset = read(path, suppressed={marker: limits})
+    assert np.column_stack([dataset.lower, dataset.upper]).tolist() == [[12, 12], limits, [3, 3]]
+
+
 def test_declared_markers_are_missing_in_every_column_but_the_ids(tmp_path, caplog):
     graph = mb.Graph.from_edges([("1", "99")], ids=["1", "99", "3"])
     path = saved(tmp_path, "area,y,E,x\n1,:,:,1\n99,4,2.5,-999.0\n3,99,99.0,2\n")

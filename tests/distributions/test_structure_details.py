@@ -32,8 +32,8 @@ def test_scale_factors_are_those_that_r_inla_logs(build, logged):
 
     It inverts a nearly singular matrix, so its seventh digit is noise: the RW2's factor is exactly 16.0526575.
     """
-    printed = {float(f"{build().field.scale_factor * (1 + noise):.6g}") for noise in (-1e-6, 1e-6)}
-    assert logged in printed
+    low, high = (float(f"{build().field.scale_factor * (1 + noise):.6g}") for noise in (-1e-6, 1e-6))
+    assert low <= logged <= high
 
 
 @pytest.mark.parametrize(("order", "cyclic"), [(1, False), (2, False), (1, True), (2, True)])
