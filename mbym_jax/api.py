@@ -185,7 +185,8 @@ def simulate(
     """Data sets from a model, on the table's areas, covariates and expected counts, each with its truth.
 
     The arguments are those of ``fit``. State every fixed effect and hyperparameter under the key of its prior, as
-    in ``intercept=0, sigma=0.5, phi=0.8``. One that is given a prior is drawn afresh for each data set.
+    in ``intercept=0, sigma=0.5, phi=0.8``. A term's own go under ``priors``. One that is given a prior is drawn
+    afresh for each data set.
 
     The table needs no response, unless ``population`` is to be standardised. The expected counts that come of that
     are then added to each table, as ``standardised_expected``.

@@ -44,5 +44,5 @@ def made_up(formula, table, graph=MAP, shape=(2, 20), **given):
         draws = [Draws(theta[at], effect[at], {"diverging": np.zeros(length)}) for at in range(chains)]
         groups = groups_of(dataset, model, Reporter(model, coordinates), draws)
     settings = settings.updated(chains=chains, draws=length)
-    run = {"format_version": FORMAT_VERSION, "config": settings.record()}
+    run = {"format_version": FORMAT_VERSION, "config": settings.record(), "prior_notes": []}
     return mb.Fit(Result(dataset, groups, run, None, settings, model))

@@ -99,6 +99,11 @@ class RiskGrid:
         reaches |= {term.name: self._reach(term, outcome) for term in data.effects}
         return Prediction(Points(design, outcome, offset, reaches), shares)
 
+    def terms_without_levels(self) -> list[str]:
+        """The terms that leave some cell without a risk, because no row shows its level."""
+        reaches = self.prediction.points.reaches
+        return [name for name, reach in reaches.items() if reach.slope is not None and np.isnan(reach.slope).any()]
+
     @cached_property
     def _empty(self) -> np.ndarray:
         return np.setdiff1d(np.arange(self.size), self.cell)

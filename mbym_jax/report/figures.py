@@ -8,10 +8,12 @@ from functools import wraps
 from typing import Any, TypeVar
 
 import matplotlib
+import numpy as np
 from matplotlib.figure import Figure
 
 # From Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#999999"
+COLOURS = (BLUE, "#E69F00", "#009E73", "#CC79A7", "#56B4E9", ORANGE, "#000000", "#F0E442")
 STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # users' names may hold dollar signs
     "font.size": 10,
@@ -43,9 +45,19 @@ def styled(draw: Callable[..., Drawn]) -> Callable[..., Drawn]:
     return inner
 
 
+def level_title(dim: object, label: object) -> str:
+    """A bare number would not say what it is a level of."""
+    return f"{'Outcome' if dim == 'outcome' else dim} {label}" if str(label).isdigit() else str(label)
+
+
 def outcome_title(outcome: object) -> str:
-    """A bare number would not read as the name of an outcome."""
-    return f"Outcome {outcome}" if str(outcome).isdigit() else str(outcome)
+    """The ``level_title`` of an outcome."""
+    return level_title("outcome", outcome)
+
+
+def evenly(count: int, most: int) -> np.ndarray:
+    """The positions of up to ``most`` of ``count`` things, from the first to the last."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
 
 def panels(count: int, width: float = 3.0, height: float = 2.2, columns: int = 4) -> tuple[Figure, list[Any]]:

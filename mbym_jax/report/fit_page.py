@@ -7,11 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mbym_jax.models.terms import LATENTS
+from mbym_jax.data.term_rows import EFFECT
+from mbym_jax.models.terms import LATENTS, STRUCTURES
 from mbym_jax.report import maps, plots
 from mbym_jax.report.figures import embedded
 from mbym_jax.report.pages import render
+from mbym_jax.report.period_viewer import period_viewer
+from mbym_jax.report.term_plots import term_figure
 from mbym_jax.results.criteria import WHY_UNRELIABLE
+from mbym_jax.results.parts import terms_with_parts
 from mbym_jax.results.residuals import residual_autocorrelation
 from mbym_jax.results.result import Result
 
@@ -22,14 +26,24 @@ MEANINGS = {
     "sigma_v": "the standard deviation of the unstructured part",
     "phi": "the share of the effect's variance that is spatial",
     "alpha": "the strength of spatial dependence",
+    "rho": "the correlation of successive levels, or of any two exchangeable ones",
+    "rho2": "the same for the term's second structure",
+    "d": "what the proper Besag model adds to its diagonal",
+    "loading": "what the shared effect is multiplied by, where the first level has 1",
     "covariance": "the covariance of the effects of two outcomes",
     "correlation": "the correlation of the effects of two outcomes",
     "tau_v": "the precision of the structured part",
     "tau_u": "the precision of the unstructured part",
     "h2": "the structured share, tau_u / (tau_u + tau_v)",
     "size": "the negative binomial's size: smaller means more overdispersion",
+    "zero_probability": "the probability of an extra zero, or with a hurdle of any zero",
+    "overdispersion": "the correlation between the trials of one row",
+    "shape": "the gamma's shape: larger means less variation about the mean",
+    "concentration": "the beta's concentration: larger means less variation about the mean",
     "noise": "the standard deviation of a measurement",
 }
+# With periods, the page's table holds as many of the last ones as fit in this many rows.
+MAX_TABLE_ROWS = 25_000
 
 
 def overview(fit: Result) -> dict[str, Any]:
@@ -40,52 +54,76 @@ def overview(fit: Result) -> dict[str, Any]:
         "model": model,
         "data": data,
         "family": fit.family,
-        "structure": LATENTS[model["latent"]].title,
+        "structure": LATENTS[model["latent"]].title if EFFECT in fit.term_names else None,
+        "titles": {
+            term.name: ", times ".join(STRUCTURES[factor.structure].title for factor in term.factors)
+            for term in data.effects
+        },
         "options": {
-            key: json.dumps(value) for key, value in model.items() if key not in ("formula", "family", "latent")
+            key: json.dumps(value)
+            for key, value in model.items()
+            if key not in ("formula", "family", "latent", "files")
         },
         "convergence": fit.convergence,
         "cautions": fit.cautions,
         "summary": fit.summary,
-        "meanings": {name: MEANINGS[str(name)] for name in fit.posterior if name in MEANINGS},
+        "meanings": {
+            own: meaning
+            for own, meaning in MEANINGS.items()
+            if any(start + own in fit.posterior for start in ("", *(f"{term.name}_" for term in data.effects)))
+        },
         "by_factor": "factor" in fit.posterior.dims,
         "missing": int(np.isnan(data.lower).sum()),
         "suppressed": int((data.lower < data.upper).sum()),
     }
 
 
-def fit_page(fit: Result, parts: Callable[[], pd.DataFrame]) -> str:
-    """One page that opens offline. ``parts`` gives those of the effect, which take time to work out."""
-    figures = {"checks": plots.predictive_checks(fit)}
-    free = plots.free_parameters(fit)
+def fit_page(fit: Result, parts: Callable[[str], pd.DataFrame]) -> str:
+    """One page that opens offline. ``parts`` gives those of a term, which take time to work out."""
+    data, free = fit.dataset, plots.free_parameters(fit)
+    atlas = None if data.graph.geometry is None else maps.Atlas(data.graph)
+    figures = {"checks": embedded(plots.predictive_checks(fit))}
     if free:
-        figures["ranks"] = plots.chains(fit, "rank")
+        figures["ranks"] = embedded(plots.chains(fit, "rank"))
     if any(not name.startswith("beta[") for name in free):
-        figures["priors"] = plots.prior_and_posterior(fit)
-    if "correlation" in fit.posterior:
-        figures["correlations"] = plots.correlations(fit)
-    if fit.dataset.graph.geometry is not None:
-        atlas = maps.Atlas(fit.dataset.graph)
-        figures["risk"] = maps.risk_map(fit, atlas)
-        figures["exceedance"] = maps.exceedance_map(fit, atlas)
-        figures["uncertainty"] = maps.uncertainty_map(fit, atlas)
-        if fit.model.latent.has_parts:
-            figures["parts"] = maps.parts_map(parts(), atlas)
+        figures["priors"] = embedded(plots.prior_and_posterior(fit))
+    split = {}
+    if atlas:
+        kinds = ("risk", "exceedance") if fit.grid.shape[1] > 1 else maps.LAYERS
+        figures |= {kind: embedded(maps.layer_map(fit, atlas, kind)) for kind in kinds}
+        names = [name for name in terms_with_parts(fit) if maps.area_dimension(fit, name)]
+        split = {name: embedded(maps.parts_map(fit, atlas, name, parts(name))) for name in names}
 
-    areas = fit.areas[["area", "outcome", "observed", "expected", "mean", "q025", "q975", "exceedance"]]
-    if (names := fit.area_names()) is not None:
-        areas.insert(1, "name", np.tile(names, len(fit.dataset.outcomes)))
-    rounded = areas.assign(
-        **{name: areas[name].map("{:.7g}".format).astype(float) for name in areas.select_dtypes("number")}
-    )
-    exceedance = fit.areas.groupby("outcome", sort=False)["exceedance"]
+    exceedance = fit.areas["exceedance"].to_numpy().reshape(len(data.outcomes), -1)
     return render(
         "fit.html",
         **overview(fit),
-        figures={name: embedded(figure) for name, figure in figures.items()},
-        areas=json.loads(rounded.to_json(orient="split", index=False, double_precision=15)),
-        extremes={outcome: (int((own > 0.95).sum()), int((own < 0.05).sum())) for outcome, own in exceedance},
+        figures=figures,
+        correlations=[embedded(plots.correlations(fit, name)) for name in plots.correlated_terms(fit)],
+        terms={name: embedded(term_figure(fit, name, atlas)) for name in fit.term_names if data.effects},
+        parts=split,
+        viewer=period_viewer(fit, atlas) if atlas and fit.grid.shape[1] > 1 else None,
+        areas=_area_table(fit),
+        extremes={
+            outcome: (int((own > 0.95).sum()), int((own < 0.05).sum()))
+            for outcome, own in zip(data.outcomes, exceedance, strict=True)
+        },
         moran=residual_autocorrelation(fit),
         criteria=fit.criteria,
         why_unreliable=WHY_UNRELIABLE,
     )
+
+
+def _area_table(fit: Result) -> dict[str, Any]:
+    """The ``columns`` and ``data`` of the page's table, and the ``periods`` that it holds."""
+    table = fit.areas[[*fit.grid.labels(np.arange(0)), "observed", "expected", "mean", "q025", "q975", "exceedance"]]
+    if (names := fit.area_names()) is not None:
+        table.insert(1, "name", np.resize(names, len(table)))
+    periods: tuple[str, ...] = ()
+    if fit.dataset.periods:
+        periods = fit.dataset.periods.names[-max(MAX_TABLE_ROWS * fit.grid.shape[1] // len(table), 1) :]
+        table = table[table["time"].isin(periods)]
+    rounded = table.assign(
+        **{name: table[name].map("{:.7g}".format).astype(float) for name in table.select_dtypes("number")}
+    )
+    return json.loads(rounded.to_json(orient="split", index=False, double_precision=15)) | {"periods": periods}

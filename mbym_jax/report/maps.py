@@ -1,5 +1,6 @@
 """Choropleth maps."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -11,15 +12,21 @@ from matplotlib.collections import LineCollection, PathCollection
 from matplotlib.figure import Figure
 from matplotlib.path import Path
 
-from mbym_jax.errors import InputError, check_choice
+from mbym_jax.data.term_rows import EFFECT
+from mbym_jax.errors import InputError, check_choice, nearest
 from mbym_jax.graph import Graph
+from mbym_jax.graph.graph import as_label
 from mbym_jax.graph.islands import near_misses, plane_shapes
-from mbym_jax.report.figures import BLUE, ORANGE, Picture, outcome_title, styled
+from mbym_jax.report.figures import BLUE, ORANGE, Picture, evenly, level_title, outcome_title, styled
+from mbym_jax.results.parts import name_with_parts
 from mbym_jax.results.result import Result
 
 # ColorBrewer scales that are safe for colour-blind readers. Grey means no data.
 DIVERGING, SEQUENTIAL, NO_DATA = "PuOr_r", "YlGnBu", "#8c8c8c"
 EXCEEDANCE_BREAKS = [0, 0.05, 0.2, 0.8, 0.95, 1]
+LINEAR_SCALE = "Posterior mean, on the scale of the linear predictor"
+# A figure has about this many maps at most, unless their periods were asked for by name.
+MAX_MAPS = 56
 
 
 class Scale(NamedTuple):
@@ -38,23 +45,23 @@ class Atlas:
         if graph.geometry is None:
             raise InputError("there are no polygons to draw. Use a map as the graph, or set geometry.")
         self.shapes = plane_shapes(graph)
-        self._bounds = left, bottom, right, top = shapely.total_bounds(self.shapes)
+        self.bounds = left, bottom, right, top = shapely.total_bounds(self.shapes)
         self.aspect = (top - bottom) / (right - left)
         simple = shapely.simplify(self.shapes, max(right - left, top - bottom) / 4000)
-        self._paths = [_path(shape) for shape in simple]
+        self.paths = [_path(shape) for shape in simple]
 
     def draw(self, axis: Any, **style: Any) -> PathCollection:
         """Fill ``axis`` with the areas."""
         # On a dense map, borders would hide the colours.
         borders = (
             {"edgecolor": "#555555", "linewidth": 0.25}
-            if len(self._paths) < 1000
+            if len(self.paths) < 1000
             else {"edgecolor": "face", "linewidth": 0.1}
         )
-        areas = PathCollection(self._paths)
+        areas = PathCollection(self.paths)
         areas.set(**(borders | style))
         axis.add_collection(areas, autolim=False)
-        left, bottom, right, top = self._bounds
+        left, bottom, right, top = self.bounds
         margin = (right - left) / 100
         axis.set(xlim=(left - margin, right + margin), ylim=(bottom - margin, top + margin), aspect="equal")
         axis.set_axis_off()
@@ -62,7 +69,9 @@ class Atlas:
 
     def figure(self, panels: Sequence[tuple[str, np.ndarray]], scale: Scale, columns: int | None = None) -> Figure:
         """Titled maps that share one scale."""
-        columns = columns or min(len(panels), 2 if self.aspect < 0.7 else 3)
+        # Many maps go in more columns, so that the figure is about as high as it is wide.
+        usual = max(2 if self.aspect < 0.7 else 3, round((len(panels) * self.aspect) ** 0.5))
+        columns = columns or min(len(panels), usual)
         rows = -(-len(panels) // columns)
         width = min(11 / columns, 7, 5.5 / self.aspect)
         figure = Picture(
@@ -74,21 +83,24 @@ class Atlas:
             areas = self.draw(axis, array=np.ma.masked_invalid(values), cmap=colour_map, norm=scale.norm)
             axis.set_title(title)
         everything = np.concatenate([values for _, values in panels])
-        beyond = int((everything < scale.norm.vmin).any()) + 2 * int((everything > scale.norm.vmax).any())
-        bar = figure.colorbar(
-            areas,
-            ax=axes,
-            location="bottom",
-            shrink=min(4.5 / figure.get_figwidth(), 0.9),
-            aspect=32,
-            pad=0.02,
-            extend=("neither", "min", "max", "both")[beyond],
-            label=scale.label + " (grey: no data)" * bool(np.isnan(everything).any()),
-        )
-        if scale.ticks is not None:
-            bar.set_ticks(scale.ticks, labels=[f"{tick:.3g}" for tick in scale.ticks])
-            bar.minorticks_off()
+        shrink = min(4.5 / figure.get_figwidth(), 0.9)
+        colour_bar(figure, areas, everything, scale, ax=axes, shrink=shrink, aspect=32, pad=0.02)
         return figure
+
+
+def colour_bar(figure: Figure, drawn: Any, values: np.ndarray, scale: Scale, **place: Any) -> None:
+    """The legend of ``scale``, which says so if ``values`` run off its ends or are missing."""
+    beyond = int((values < scale.norm.vmin).any()) + 2 * int((values > scale.norm.vmax).any())
+    bar = figure.colorbar(
+        drawn,
+        location="bottom",
+        extend=("neither", "min", "max", "both")[beyond],
+        label=scale.label + " (grey: no data)" * bool(np.isnan(values).any()),
+        **place,
+    )
+    if scale.ticks is not None:
+        bar.set_ticks(scale.ticks, labels=[f"{tick:.3g}" for tick in scale.ticks])
+        bar.minorticks_off()
 
 
 def _path(shape: shapely.Geometry) -> Path:
@@ -98,10 +110,9 @@ def _path(shape: shapely.Geometry) -> Path:
     return Path.make_compound_path(*(Path(shapely.get_coordinates(ring), closed=True) for ring in rings))
 
 
-def by_outcome(table: pd.DataFrame, column: str, prefix: str = "") -> list[tuple[str, np.ndarray]]:
-    """One panel for each outcome of a table that has every cell, in order."""
-    groups = table.groupby("outcome", sort=False)[column]
-    return [(outcome_title(outcome) + f": {prefix}" * bool(prefix), own.to_numpy(float)) for outcome, own in groups]
+def by_outcome(table: pd.DataFrame, column: str) -> list[tuple[str, np.ndarray]]:
+    """One panel for each outcome of a table that has every area of each, in order."""
+    return [(outcome_title(name), own.to_numpy(float)) for name, own in table.groupby("outcome", sort=False)[column]]
 
 
 def side_by_side(*series: list[tuple[str, np.ndarray]]) -> list[tuple[str, np.ndarray]]:
@@ -117,71 +128,138 @@ def centred_scale(label: str, values: np.ndarray, least: float = 1e-12) -> Scale
 
 def _ratio_scale(label: str, risks: np.ndarray) -> Scale:
     """A log scale that is white at 1. It is set by the estimates, so wild raw ratios run off its ends."""
-    needed = np.exp(np.quantile(abs(np.log(risks)), 0.995))
+    needed = np.exp(np.nanquantile(abs(np.log(risks)), 0.995))
     reach = next((step for step in (1.1, 1.25, 1.5, 2, 3, 4, 6, 10) if step >= needed), needed)
     inner = float(f"{reach**0.5:.3g}" if reach < 1.5 else f"{reach**0.5:.2g}")
     ticks = [np.ceil(100 / reach - 1e-9) / 100, round(1 / inner, 2), 1, inner, reach]
     return Scale(f"{label} (log scale)", DIVERGING, colors.LogNorm(1 / reach, reach), ticks)
 
 
-@styled
-def risk_map(fit: Result, atlas: Atlas) -> Figure:
-    """The posterior mean beside the raw ratio of observed to expected, on one scale for all outcomes."""
-    table, family = fit.areas, fit.family
-    reference = fit.grid.by_outcome(fit.reference)
-    ratio = (table["observed"] / table["expected"].where(table["expected"] > 0) * reference).clip(lower=1e-12)
-    raw = ratio.where(fit.grid.by_outcome(family.counts), table["observed"])
-    if family.relative:
-        scale = _ratio_scale("Relative risk", table["mean"].to_numpy())
-    else:
-        scale = Scale(
-            family.quantity.capitalize(), SEQUENTIAL, colors.Normalize(table["mean"].min(), table["mean"].max())
-        )
-    shares = (family.exposures == "trials").all()
-    raw_name = "observed / expected" if family.relative else "observed share" if shares else "observed"
-    panels = side_by_side(
-        by_outcome(table.assign(raw=raw), "raw", raw_name), by_outcome(table, "mean", "posterior mean")
+def _risk(fit: Result) -> tuple[np.ndarray, Scale]:
+    """The posterior mean. Counts on a population or on none give rates, which a scale about 1 would not tell apart."""
+    mean, family = fit.areas["mean"].to_numpy(), fit.family
+    low, high = np.nanmin(mean), np.nanmax(mean)
+    if family.relative and (high > 0.1 and low < 10):
+        return mean, _ratio_scale("Relative risk", mean)
+    return mean, Scale(
+        "Rate" if family.relative else family.quantity.capitalize(), SEQUENTIAL, colors.Normalize(low, high)
     )
-    return atlas.figure(panels, scale, columns=2)
 
 
-@styled
-def exceedance_map(fit: Result, atlas: Atlas) -> Figure:
+def _exceedance(fit: Result) -> tuple[np.ndarray, Scale]:
     """The probability that each risk is above 1, in five classes."""
     classes = colors.ListedColormap(colormaps[DIVERGING]([0.08, 0.3, 0.5, 0.7, 0.88]))
     above = "1" if fit.family.relative else "the overall level"
     label = f"Probability that the {fit.family.quantity} is above {above}"
     scale = Scale(label, classes, colors.BoundaryNorm(EXCEEDANCE_BREAKS, 5, clip=True), EXCEEDANCE_BREAKS)
-    return atlas.figure(by_outcome(fit.areas, "exceedance"), scale)
+    return fit.areas["exceedance"].to_numpy(), scale
 
 
-@styled
-def uncertainty_map(fit: Result, atlas: Atlas) -> Figure:
+def _uncertainty(fit: Result) -> tuple[np.ndarray, Scale]:
     """How wide each 95% interval is: a ratio of its ends for risks, and a difference for means."""
     table, measured = fit.areas, not fit.family.counts.all()
     width = table["q975"] - table["q025"] if measured else table["q975"] / table["q025"]
     label = "Width of the 95% interval" if measured else "Upper 95% limit divided by the lower"
-    scale = Scale(label, SEQUENTIAL, colors.Normalize(width.min(), width.quantile(0.995)))
-    return atlas.figure(by_outcome(table.assign(width=width), "width"), scale)
+    return width.to_numpy(), Scale(label, SEQUENTIAL, colors.Normalize(width.min(), width.quantile(0.995)))
+
+
+# What can be mapped: a value for each cell, on one scale for all outcomes and periods.
+LAYERS = {"risk": _risk, "exceedance": _exceedance, "uncertainty": _uncertainty}
+
+
+def _raw(fit: Result) -> tuple[str, np.ndarray]:
+    """What the data alone give in each cell, with its name."""
+    table, family, grid = fit.areas, fit.family, fit.grid
+    ratio = table["observed"] / table["expected"].where(table["expected"] > 0) * grid.by_outcome(fit.reference)
+    shares = (family.exposures == "trials").all()
+    name = "observed / expected" if family.relative else "observed share" if shares else "observed"
+    return name, np.where(grid.by_outcome(family.counts), ratio.clip(lower=1e-12), table["observed"])
 
 
 @styled
-def parts_map(parts: pd.DataFrame, atlas: Atlas) -> Figure:
-    """The spatial and unstructured parts of the effect, on one scale."""
-    names = ["spatial", "unstructured"]
-    panels = side_by_side(*(by_outcome(parts, name, f"{name} part") for name in names))
-    return atlas.figure(
-        panels, centred_scale("Posterior mean, on the scale of the linear predictor", parts[names].to_numpy()), 2
-    )
+def layer_map(fit: Result, atlas: Atlas, kind: str, periods: Sequence[int] | None = None) -> Figure:
+    """A map for each outcome and each of ``periods``. The risks of a single period stand beside the raw values.
+
+    Without ``periods``, all are drawn, or evenly spaced ones if they are too many.
+    """
+    (values, scale), data, (outcomes, count, _) = LAYERS[kind](fit), fit.dataset, fit.grid.shape
+    step = math.ceil(count / max(MAX_MAPS // outcomes, 2))
+    shown = range((count - 1) % step, count, step) if periods is None else periods
+
+    def maps(cells: np.ndarray, what: str = "") -> list[tuple[str, np.ndarray]]:
+        found = []
+        for outcome, own in zip(data.outcomes, cells.reshape(fit.grid.shape), strict=True):
+            for at in shown:
+                words = [outcome_title(outcome)] * (outcomes > 1 or not data.periods)
+                words += [data.periods.names[at]] if data.periods else []
+                found.append((", ".join(words) + f": {what}" * bool(what), own[at]))
+        return found
+
+    if kind == "risk" and len(shown) == 1:
+        name, raw = _raw(fit)
+        return atlas.figure(side_by_side(maps(raw, name), maps(values, "posterior mean")), scale, columns=2)
+    # An outcome starts a row, where its periods divide into rows of a fitting length.
+    fitting = [own for own in (7, 6, 5, 4, 3, 2) if outcomes > 1 and len(shown) % own == 0 and 2 * own**2 > len(shown)]
+    figure = atlas.figure(maps(values), scale, columns=fitting[0] if fitting else None)
+    if periods is None and len(shown) < count:
+        figure.suptitle(f"One period in {step}, of {count:,}", fontsize=11)
+    return figure
+
+
+def _positions(fit: Result, time: Any) -> list[int]:
+    """Of the period, or the list of periods, that a user named."""
+    if fit.dataset.periods is None:
+        raise InputError("this fit has no periods to choose from. To have them, set time when fitting.")
+    names = fit.dataset.periods.names
+    wanted = [as_label(own).removesuffix(" 00:00:00") for own in (time if pd.api.types.is_list_like(time) else [time])]
+    if absent := [own for own in wanted or [""] if own not in names]:
+        raise InputError(
+            f'this fit has no period "{absent[0]}"{nearest(absent[0], names)}. Its periods run from "{names[0]}" to '
+            f'"{names[-1]}".'
+        )
+    return [names.index(own) for own in wanted]
+
+
+def area_dimension(fit: Result, name: str) -> str | None:
+    """The dimension of a term that runs over the areas of the fit's map, if it has one."""
+    draws = fit.posterior[name]
+    return next((str(dim) for dim in draws.dims[2:] if tuple(draws[dim].values) == tuple(fit.dataset.graph.ids)), None)
 
 
 @styled
-def map_of(fit: Result, kind: str, parts: Callable[[], pd.DataFrame]) -> Figure:
-    """The maps that ``kind`` names. ``parts`` gives those of the effect."""
-    drawers = {"risk": risk_map, "exceedance": exceedance_map, "uncertainty": uncertainty_map}
-    check_choice("kind", kind, (*drawers, "parts"))
-    atlas = Atlas(fit.dataset.graph)
-    return parts_map(parts(), atlas) if kind == "parts" else drawers[kind](fit, atlas)
+def parts_map(
+    fit: Result, atlas: Atlas, name: str, parts: pd.DataFrame, periods: Sequence[int] | None = None
+) -> Figure:
+    """The spatial and unstructured ``parts`` of the term ``name`` on one scale, for up to six of its other levels."""
+    names, areas, known = ["spatial", "unstructured"], area_dimension(fit, name), fit.dataset.periods
+    if areas is None:
+        raise InputError(f'the term "{name}" is on a second map, whose polygons a fit does not keep. See parts().')
+    scale, others = centred_scale(LINEAR_SCALE, parts[names].to_numpy()), list(parts.columns.drop([areas, *names]))
+    if periods is not None and known and (time := next(iter(known.labels))) in others:
+        parts = parts[parts[time].isin([known.names[at] for at in periods])]
+    groups = list(parts.groupby(others, sort=False)) if others else [((), parts)]
+    shown = evenly(len(groups), 6 if periods is None and name != EFFECT else len(groups))
+    panels = []
+    for labels, own in (groups[at] for at in shown):
+        title = ", ".join(map(level_title, others, labels)) or name
+        panels += [(f"{title}: {part} part", own[part].to_numpy()) for part in names]
+    figure = atlas.figure(panels, scale, 2)
+    if len(shown) < len(groups):
+        figure.suptitle(f"{name}: {len(shown)} of {len(groups):,} levels", fontsize=11)
+    return figure
+
+
+@styled
+def map_of(fit: Result, kind: str, time: Any, name: str | None, parts: Callable[[str], pd.DataFrame]) -> Figure:
+    """The maps that ``kind`` names. ``parts`` gives those of a term."""
+    check_choice("kind", kind, (*LAYERS, "parts"))
+    atlas, periods = Atlas(fit.dataset.graph), None if time is None else _positions(fit, time)
+    if kind == "parts":
+        name = name_with_parts(fit, name)
+        return parts_map(fit, atlas, name, parts(name), periods)
+    if name is not None:
+        raise InputError('name chooses the term whose "parts" are mapped. For a term itself, use plot_effect(name).')
+    return layer_map(fit, atlas, kind, periods)
 
 
 def graph_map(graph: Graph) -> Figure:

@@ -10,15 +10,15 @@ from matplotlib.rcsetup import cycler
 from matplotlib.text import Text
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
-from mbym_jax.errors import InputError, check_choice
-from mbym_jax.report.figures import BLUE, GREY, ORANGE, Picture, outcome_title, panels, styled
+from mbym_jax.data.term_rows import EFFECT
+from mbym_jax.errors import InputError, check_choice, first_few
+from mbym_jax.report.figures import BLUE, COLOURS, GREY, ORANGE, Picture, outcome_title, panels, styled
 from mbym_jax.report.maps import DIVERGING
 from mbym_jax.results.draws import SAMPLE, for_arviz, import_arviz, scalars
 from mbym_jax.results.residuals import replicates
 from mbym_jax.results.result import Result
 
 MAX_PANELS = 24
-CHAIN_COLOURS = (BLUE, "#E69F00", "#009E73", "#CC79A7", "#56B4E9", ORANGE, "#000000", "#F0E442")
 
 
 def free_parameters(fit: Result) -> dict[str, np.ndarray]:
@@ -27,7 +27,7 @@ def free_parameters(fit: Result) -> dict[str, np.ndarray]:
     return {
         name: draws
         for name, draws in scalars(fit.posterior, fit.dataset)
-        if name in free and not name.startswith("covariance")
+        if name in free and not name.partition("[")[0].endswith("covariance")
     }
 
 
@@ -78,16 +78,28 @@ def prior_and_posterior(fit: Result) -> Figure:
     return figure
 
 
+def correlated_terms(fit: Result) -> dict[str, str]:
+    """The terms that have a correlation between outcomes, each with the name of that variable."""
+    variables = {name: "correlation" if name == EFFECT else f"{name}_correlation" for name in fit.term_names}
+    return {name: own for name, own in variables.items() if own in fit.posterior}
+
+
 @styled
-def correlations(fit: Result) -> Figure:
-    """The correlation between each pair of outcomes, with its 95% interval."""
-    if "correlation" not in fit.posterior:
+def correlations(fit: Result, name: str | None = None) -> Figure:
+    """The correlation between each pair of outcomes, with its 95% interval, in the term ``name`` or the only one."""
+    found = correlated_terms(fit)
+    if name is not None and fit.term(name).name not in found:
+        raise InputError(f'the term "{name}" has no correlation between outcomes.')
+    if not found:
         raise InputError("this model has no correlation between outcomes.")
-    draws, names = fit.posterior["correlation"].values[:, :, 1:, :-1], [*map(outcome_title, fit.dataset.outcomes)]
+    if name is None and len(found) > 1:
+        raise InputError(f"several terms have a correlation between outcomes, so name one of {first_few(found, 32)}.")
+    name = name or next(iter(found))
+    draws, names = fit.posterior[found[name]].values[:, :, 1:, :-1], [*map(outcome_title, fit.dataset.outcomes)]
     mean, (low, high), size = draws.mean(axis=(0, 1)), np.quantile(draws, [0.025, 0.975], axis=(0, 1)), len(names) - 1
     side = min(1.5 * size, 10)
     figure = Picture(figsize=(side + 2.2, side + 0.8), layout="constrained")
-    axis = figure.add_subplot()
+    axis = figure.add_subplot(title=name if fit.dataset.effects else "")
     image = axis.imshow(np.where(np.tri(size), mean, np.nan), cmap=DIVERGING, vmin=-1, vmax=1)
     for row, column in np.argwhere(np.tri(size * (size <= 10))).tolist():
         text = f"{mean[row, column]:.2f}\n({low[row, column]:.2f} to {high[row, column]:.2f})"
@@ -150,14 +162,14 @@ def chains(fit: Result, kind: str = "trace") -> Figure:
     named = {name.replace("/", "\u2215"): (SAMPLE, values) for name, values in draws.items() if name in worst}
     coords = {dim: fit.posterior[dim] for dim in SAMPLE}
     data, rows = for_arviz({"posterior": xr.Dataset(named, coords)}), -(-len(named) // 3)
-    with rc_context({"axes.prop_cycle": cycler(color=CHAIN_COLOURS)}):
+    with rc_context({"axes.prop_cycle": cycler(color=COLOURS)}):
         if not arviz.__version__.startswith("0."):
             layout = {"col_wrap": 3, "figure_kwargs": {"figsize": (11, 2.2 * rows), "layout": "constrained"}}
             if kind == "rank":  # unthinned, its test takes the repeats of refused moves for chains that disagree
                 layout["thin"] = True
             figure = getattr(arviz, f"plot_{kind}")(data, backend="matplotlib", **layout).viz["figure"].item()
         elif kind == "trace":
-            chain_colours = {"color": list(CHAIN_COLOURS)}
+            chain_colours = {"color": list(COLOURS)}
             figure = (
                 arviz.plot_trace(
                     data,

@@ -202,7 +202,7 @@ class Validation(Comparison):
     def plot_map(self) -> Figure:
         """Where INLA's risks are above or below those of MCMC."""
         gaps = self._risk_rows().groupby(["area", "outcome"], as_index=False)["mean_difference"].mean()
-        table = self._fit.areas[["area", "outcome"]].merge(gaps, how="left")
+        table = self._fit.areas[["area", "outcome"]].drop_duplicates().merge(gaps, how="left")
         scale = centred_scale(
             "INLA minus MCMC, in posterior sds", table["mean_difference"].to_numpy(), self.thresholds.close_mean
         )

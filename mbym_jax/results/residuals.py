@@ -8,6 +8,9 @@ from scipy import sparse
 from mbym_jax.results.draws import SAMPLE
 from mbym_jax.results.result import Result
 
+# A long table of periods or strata is replicated fewer times, to hold about this many values.
+REPLICATED_VALUES = 20_000_000
+
 
 def posterior_predictive(fit: Result, draws: int | None, seed: int) -> xr.DataArray:
     """New responses ``(chain, draw, row)``, at about ``draws`` evenly spaced draws of each chain or at all."""
@@ -23,6 +26,8 @@ def posterior_predictive(fit: Result, draws: int | None, seed: int) -> xr.DataAr
 def replicates(fit: Result, count: int = 400) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For about ``count`` samples: each row's mean response, its variance and a new one, all ``(sample, row)``."""
     data, family = fit.dataset, fit.family
+    if data.periods or data.effects:
+        count = min(count, max(REPLICATED_VALUES // len(data.area), 100))
     chain, draw = fit.thinned(count)
     eta = fit.points.predictor(fit.thinned_variables(count), np.arange(len(data.area)))[:, 0].T
     sample = np.ravel_multi_index((chain, draw), fit.sample_shape)
@@ -31,6 +36,7 @@ def replicates(fit: Result, count: int = 400) -> tuple[np.ndarray, np.ndarray, n
     return family.mean(eta, extra, data), family.variance(eta, extra, data), new
 
 
+@np.errstate(invalid="ignore")
 def morans_i(values: np.ndarray, adjacency: sparse.csr_array) -> np.ndarray:
     """Moran's I of each row of ``values`` ``(sample, area)``."""
     centred = values - values.mean(axis=1, keepdims=True)
@@ -40,23 +46,26 @@ def morans_i(values: np.ndarray, adjacency: sparse.csr_array) -> np.ndarray:
 def residual_autocorrelation(fit: Result) -> pd.DataFrame:
     """Moran's I of each outcome's Pearson residuals, against what the model itself would produce.
 
-    Residuals are taken at each draw. ``morans_i`` is their mean I, ``low`` and ``high`` bound 95% of the I of
-    replicated data, and ``p_value`` is how often replicated data have the larger I.
+    With periods, I is the mean of each period's. Residuals are taken at each draw. ``morans_i`` is their mean I,
+    ``low`` and ``high`` bound 95% of the I of replicated data, and ``p_value`` is how often those have the
+    larger I.
     """
-    data, (outcomes, areas) = fit.dataset, fit.dataset.shape
+    data, grid = fit.dataset, fit.grid
     mean, variance, new = replicates(fit)
     rows = np.flatnonzero(data.informative & ~np.isnan(data.response))
-    to_cells = sparse.csr_array(
-        (np.ones(len(rows)), (np.arange(len(rows)), data.cell[rows])), (len(rows), outcomes * areas)
-    )
+    to_cells = sparse.csr_array((np.ones(len(rows)), (np.arange(len(rows)), grid.cell[rows])), (len(rows), grid.size))
     spread = np.sqrt(variance[:, rows] @ to_cells)
-    table = {}
-    for at, outcome in enumerate(data.outcomes):
-        known = np.unique(data.area[rows][data.outcome[rows] == at])
-        adjacency, cells = data.graph.adjacency[known][:, known], at * areas + known
+    gaps = [(y - mean)[:, rows] @ to_cells for y in (data.response, new)]
+    has_rows, table = np.bincount(grid.cell[rows], minlength=grid.size) > 0, {}
+    for outcome, periods in zip(data.outcomes, np.arange(grid.size).reshape(grid.shape), strict=True):
+        found = []
+        for cells in periods:
+            known = np.flatnonzero(has_rows[cells])
+            if (adjacency := data.graph.adjacency[known][:, known]).nnz:
+                found.append([morans_i(own[:, cells[known]] / spread[:, cells[known]], adjacency) for own in gaps])
         table[outcome] = [np.nan] * 4
-        if adjacency.nnz:
-            residuals = (((y - mean)[:, rows] @ to_cells)[:, cells] / spread[:, cells] for y in (data.response, new))
-            actual, replicated = (morans_i(own, adjacency) for own in residuals)
+        if found:
+            # A period whose residuals are all alike has no I.
+            actual, replicated = np.ma.masked_invalid(found).mean(axis=0).filled(np.nan)
             table[outcome] = [actual.mean(), *np.quantile(replicated, [0.025, 0.975]), (replicated >= actual).mean()]
     return pd.DataFrame(table, ["morans_i", "low", "high", "p_value"]).T.rename_axis("outcome")

@@ -14,7 +14,7 @@ import xarray as xr
 from mbym_jax.data.dataset import Dataset
 from mbym_jax.data.predictor import Points, Variables, points_of
 from mbym_jax.data.risk_grid import RiskGrid
-from mbym_jax.errors import InputError, first_few, nearest
+from mbym_jax.errors import InputError, counted, first_few, nearest, notice
 from mbym_jax.models.families import likelihood_of
 from mbym_jax.models.model import Model
 from mbym_jax.models.observations import blocks_of_rows, rows_of
@@ -139,6 +139,12 @@ class Result:
             "expected": np.where(counts, exposure, 1) * reference,
         }
         table = pd.concat(self.in_blocks(estimates, np.arange(grid.size)), ignore_index=True)
+        if terms := grid.terms_without_levels():
+            notice(
+                f"The risk is left empty in {counted(int(table['mean'].isna().sum()), 'row')} of areas.csv, for which "
+                f"the table has no row to give the level of {first_few(terms)}. To predict them, add rows without a "
+                "response."
+            )
         return pd.concat([pd.DataFrame(given), table], axis=1)
 
     @cached_property

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from mbym_jax import report
+from mbym_jax.data.term_rows import EFFECT
 from mbym_jax.errors import InputError, counted
 from mbym_jax.files import write_atomically
 from mbym_jax.graph import Graph
@@ -27,6 +28,7 @@ class Fit:
 
     def __init__(self, result: Result) -> None:
         self._result = result
+        self._known_parts: dict[str, pd.DataFrame] = {}
 
     @property
     def run(self) -> dict[str, Any]:
@@ -104,29 +106,44 @@ class Fit:
         """
         return residuals.posterior_predictive(self._result, draws, seed)
 
-    def parts(self) -> pd.DataFrame:
-        """Posterior means of the spatial and the unstructured part of the effect, for the BYM-type models."""
-        return self._parts.copy()
+    def parts(self, name: str | None = None) -> pd.DataFrame:
+        """Posterior means of the spatial and the unstructured part of the BYM-type term ``name``, or the only one."""
+        return self._parts(name).copy()
 
-    @cached_property
-    def _parts(self) -> pd.DataFrame:
-        return parts.effect_parts(self._result)
+    def _parts(self, name: str | None) -> pd.DataFrame:
+        name = parts.name_with_parts(self._result, name)
+        if name not in self._known_parts:
+            self._known_parts[name] = parts.effect_parts(self._result, name)
+        return self._known_parts[name]
 
     def morans_i(self) -> pd.DataFrame:
         """Moran's I of each outcome's Pearson residuals, with the 95% range and the p-value from replicated data."""
         return residuals.residual_autocorrelation(self._result)
 
-    def plot_map(self, kind: str = "risk") -> "Figure":
-        """Maps of "risk" (beside the raw ratio), "exceedance", "uncertainty", or the effect's two "parts"."""
-        return report.maps.map_of(self._result, kind, lambda: self._parts)
+    def plot_map(self, kind: str = "risk", *, time: Any = None, name: str | None = None) -> "Figure":
+        """Maps of "risk" (beside the raw ratio), "exceedance", "uncertainty", or a term's two "parts".
+
+        Parameters
+        ----------
+        time
+            A period, or a list of them. By default all are drawn, or evenly spaced ones if that would be over 56 maps.
+            The colour scale is always that of all periods. Raw ratios are drawn for a single period.
+        name
+            The term whose parts are drawn, if several have them.
+        """
+        return report.maps.map_of(self._result, kind, time, name, self._parts)
+
+    def plot_effect(self, name: str | None = None) -> "Figure":
+        """The term ``name``, or the only one: curves with bands along ordered levels, or else maps or intervals."""
+        return report.term_plots.term_figure(self._result, name)
 
     def plot_priors(self) -> "Figure":
         """Prior against posterior, for each hyperparameter."""
         return report.plots.prior_and_posterior(self._result)
 
-    def plot_correlation(self) -> "Figure":
-        """The correlation between outcomes."""
-        return report.plots.correlations(self._result)
+    def plot_correlation(self, name: str | None = None) -> "Figure":
+        """The correlation between outcomes, in the term ``name`` if several have one."""
+        return report.plots.correlations(self._result, name)
 
     def plot_predictive(self) -> "Figure":
         """Posterior predictive checks."""
@@ -142,7 +159,7 @@ class Fit:
 
     def report(self, path: str | Path) -> None:
         """Write one HTML page that opens offline."""
-        write_atomically(Path(path), report.fit_page.fit_page(self._result, lambda: self._parts))
+        write_atomically(Path(path), report.fit_page.fit_page(self._result, self._parts))
 
     def to_geopackage(self, path: str | Path, overwrite: bool = False) -> None:
         """Write ``areas()`` with its polygons for QGIS, one layer for each outcome."""
@@ -153,11 +170,12 @@ class Fit:
 
     def __repr__(self) -> str:
         result = self._result
-        model, (chains, draws) = result.settings.model, result.sample_shape
-        heading = (
-            f"{model.formula}, {model.family}, {model.latent}: {counted(self.graph.n, 'area')}, "
-            f"{counted(len(result.dataset.outcomes), 'outcome')}, {counted(chains, 'chain')} of {draws} draws"
-        )
+        model, data, (chains, draws) = result.settings.model, result.dataset, result.sample_shape
+        words = [model.formula, *dict.fromkeys(family.name for family in result.family.of_outcome)]
+        words += [str(model.latent)] * (EFFECT in result.term_names)
+        sizes = [counted(self.graph.n, "area"), counted(len(data.outcomes), "outcome")]
+        sizes += [counted(data.periods.size, "period")] if data.periods else []
+        heading = f"{', '.join(words)}: {', '.join(sizes)}, {counted(chains, 'chain')} of {draws} draws"
         table = result.summary.to_string(float_format="{:.4g}".format)
         return "\n".join([heading, "", table, "", str(result.convergence), *result.cautions])
 

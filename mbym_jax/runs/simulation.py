@@ -27,8 +27,8 @@ class Simulated(NamedTuple):
     parameters
         The fixed effects and hyperparameters, named as in ``Fit.summary``.
     areas
-        ``area``, ``outcome``, ``effect`` and ``risk``, in the rows of ``Fit.areas``. For families without expected
-        counts, ``risk`` is the inverse link.
+        ``area``, ``outcome``, any ``time``, ``effect`` and ``risk``, in the rows of ``Fit.areas``. ``effect`` is the
+        sum of all terms. For families without expected counts, ``risk`` is the inverse link.
     """
 
     table: pd.DataFrame
@@ -52,16 +52,22 @@ def simulate(settings: Settings, count: int) -> list[Simulated]:
 
 def _check_stated(settings: Settings, problem: Problem) -> None:
     """A default prior would make the truth random without the user's knowing."""
-    stated = {key for key, prior in vars(settings.priors).items() if prior is not None}
-    if "sigma" in stated:
-        stated |= {"sigma_u", "sigma_v"}
-    if "correlation" in stated or len(problem.dataset.outcomes) == 1:
-        stated.add("covariance")
-    missing = [key for key in problem.model.priors if key not in stated]
+    bare = {key for key, prior in vars(settings.priors).items() if prior is not None}
+
+    def unstated(used: Mapping[str, Any], own: Mapping[str, Any]) -> list[str]:
+        stated = bare | {key for key, prior in own.items() if prior is not None}
+        stated |= {key + end for key in stated for end in ("2", "_u", "_v")}  # as sigma serves for sigma_u
+        if "correlation" in stated or len(problem.dataset.outcomes) == 1:
+            stated.add("covariance")
+        return [key for key in used if key not in stated and key != "priors"]
+
+    missing = unstated(problem.model.priors, {})
+    for name, used in problem.model.priors.get("priors", {}).items():
+        missing += [f"priors.{name}.{key}" for key in unstated(used, (settings.priors.priors or {}).get(name, {}))]
     if isinstance(settings.priors.fixed, Mapping):
         missing += [term for term in problem.model.priors.get("fixed", ()) if term not in settings.priors.fixed]
     if missing:
-        either = " For covariance, sigma and correlation will do." * ("covariance" in missing)
+        either = " For covariance, sigma and correlation will do." * any(key.endswith("covariance") for key in missing)
         raise InputError(f"simulate needs a value, or a prior to draw one from, for {first_few(missing, 10)}.{either}")
 
 

@@ -17,11 +17,31 @@ from mbym_jax.inla.compare.same_data import about_data
 from mbym_jax.inla.compare.same_model import about_family, about_term
 from mbym_jax.inla.compare.same_priors import about_fixed_priors, about_hyperpriors, repeated_priors
 from mbym_jax.inla.read.marginals import Marginal
+from mbym_jax.inla.read.names import LINKS
 from mbym_jax.inla.read.saved_fit import SavedFit, Term
 from mbym_jax.results.result import Result
 
 FIXED, RISKS, HYPERPARAMETERS = GROUPS = ("fixed effects", "risks", "hyperparameters")
 NOT_COMPARED = "not compared"
+
+
+def _check_comparable(fit: Result) -> None:
+    """Refuse a fit that the checks of data, model and priors do not cover, since any verdict on it could be false."""
+    data, families = fit.dataset, {family.name for family in fit.family.of_outcome}
+    beyond = {
+        "terms in its formula": bool(data.effects),
+        "no effect": not fit.term_names,
+        "an offset()": data.offset is not None,
+        "weights": data.weights is not None,
+        "known standard errors": data.sd is not None,
+        "a table of families": not isinstance(fit.settings.model.family, str),
+        f"the family {min(families)}": len(families) == 1 and not families <= set(LINKS),
+    }
+    if found := [what for what, has in beyond.items() if has]:
+        raise InputError(
+            f"this fit has {' and '.join(found)}, and validate cannot yet tell whether R-INLA was given the same "
+            "model. Compare summary.csv with its summary.fixed, and fitted.csv with its summary.fitted.values."
+        )
 
 
 class Comparison:
@@ -53,6 +73,7 @@ class Comparison:
         if layout is not None:
             check_choice("layout", layout, LAYOUTS)
         data = fit.dataset
+        _check_comparable(fit)
         check_related(saved, data)
         self._fit, self._saved, self.thresholds = fit, saved, thresholds
         # For the pictures: our draws of each fixed effect and hyperparameter, and INLA's marginal.

@@ -55,7 +55,7 @@ class Risks:
         if offset.shape != data.area.shape:
             offset = np.zeros(len(data.area))
             if saved.predictor is not None and fit.family.relative:
-                gap = saved.predictor["mean"].to_numpy() - np.log(fit.areas["q50"].to_numpy()[data.cell])
+                gap = saved.predictor["mean"].to_numpy() - np.log(fit.areas["q50"].to_numpy()[fit.grid.cell])
                 log_expected = np.log(np.where(data.exposure > 0, data.exposure, 1))
                 offset = log_expected if np.median(abs(gap - log_expected)) < 0.2 * np.median(abs(gap)) else offset
         return np.nan_to_num(offset)

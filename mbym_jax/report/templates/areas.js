@@ -1,11 +1,12 @@
 // Only one page of rows is ever in the document, which keeps a map of thousands of areas quick.
-const { columns, data } = JSON.parse(document.getElementById("area-data").textContent);
+const { columns, data, periods } = JSON.parse(document.getElementById("area-data").textContent);
 const PAGE = 25;
 const TITLES = { q025: "2.5%", q975: "97.5%" };
-const isText = columns.map((name) => ["area", "name", "outcome"].includes(name));
+const isText = columns.map((name) => ["area", "name", "outcome", "time"].includes(name));
 const searchable = (text) => text.normalize("NFD").replace(/\p{M}/gu, "").toLowerCase();
 const keys = new Map(data.map((row) => [row, searchable(row.filter((_, at) => isText[at]).join(" "))]));
 const collator = new Intl.Collator(undefined, { numeric: true });
+const periodOrder = new Map(periods.map((name, at) => [name, at]));
 const [find, back, next, place] = ["find", "back", "next", "place"].map((id) => document.getElementById(id));
 const table = document.getElementById("areas");
 let start = 0;
@@ -39,7 +40,9 @@ function sortBy(at, heading) {
   const descending = before ? before === "ascending" : !isText[at];
   for (const other of table.tHead.rows[0].cells) other.removeAttribute("aria-sort");
   heading.setAttribute("aria-sort", descending ? "descending" : "ascending");
-  const order = (a, b) => (descending ? -1 : 1) * (isText[at] ? collator.compare(a, b) : a - b);
+  const inTime = (a, b) => periodOrder.get(a) - periodOrder.get(b);
+  const rising = columns[at] === "time" ? inTime : isText[at] ? collator.compare : (a, b) => a - b;
+  const order = (a, b) => (descending ? -1 : 1) * rising(a, b);
   data.sort((a, b) => (a[at] === null) - (b[at] === null) || order(a[at], b[at]));
   start = 0;
   draw();

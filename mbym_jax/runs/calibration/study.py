@@ -29,6 +29,11 @@ def calibrate(
     if isinstance(simulations, bool) or not isinstance(simulations, int) or not 20 <= simulations <= 100_000:
         raise InputError(f"simulations = {simulations} is out of range: it must be from 20 to 100,000.")
     check_can_simulate(problem.model)
+    if (weights := problem.dataset.weights) is not None and (weights[problem.dataset.informative] != 1).any():
+        raise InputError(
+            "a weighted likelihood is not the law of any data, so even an exact sampler would fail. Calibrate the "
+            "model without weights."
+        )
     store = Checkpoints(folder, ())
     outcomes = [store.stored(f"simulation-{index}") for index in range(simulations)]
     left = [index for index, outcome in enumerate(outcomes) if outcome is None]

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 
 from mbym_jax.data.dataset import Dataset
-from mbym_jax.models.observations import observations_of
 from mbym_jax.models.simulation import draw_prior, draw_prior_responses
 from mbym_jax.results.diagnostics import ess_of_mean
 from mbym_jax.results.draws import labelled, scalars
+from mbym_jax.runs.calibration.watched import watched_effects
 from mbym_jax.runs.chains import Chains
 from mbym_jax.runs.problem import Problem
 from mbym_jax.runs.reuse import sampler_of
@@ -35,8 +35,8 @@ class Trials:
         self._ranges = _suppressed_ranges(dataset)
         self._kernel, self._reporter = sampler_of(problem)
         self._log_likelihood = jax.jit(jax.vmap(model.log_likelihood, (0, 0, None)))
-        truths = {name: (self._prior.dims[name], values[None]) for name, values in self._prior.parameters.items()}
-        self._free = [name for name, values in scalars(labelled(dataset, truths), dataset) if np.ptp(values) > 1e-12]
+        truths = self._margins(self._prior.parameters, self._prior.effect)
+        self._free = [name for name, values in truths.items() if np.ptp(values) > 1e-12]
 
     def run(self, index: int) -> dict[str, Any]:
         """The ``ranks`` by quantity, the chain's lowest ``ess`` and its ``divergences``, or else an ``error``."""
@@ -56,10 +56,10 @@ class Trials:
             model.family.exposures[dataset.outcome] == "trials", np.minimum(upper, dataset.exposure), upper
         )
         width = max((high - low + 1 for low, high in self._ranges), default=None)
-        observations = observations_of(replace(dataset, lower=lower, upper=upper), model.family, width)
+        observations = model.observations(replace(dataset, lower=lower, upper=upper), width)
 
         sampler = replace(settings.sampler, chains=1, seed=int(self._seeds[index]))
-        chains = Chains(self._kernel, observations, sampler, math.prod(dataset.shape))
+        chains = Chains(self._kernel, observations, sampler, math.prod(model.shape))
         frontier, pieces, parts = chains.warm_up(), [], []
         for _ in range(MAX_LENGTHENING):
             frontier, (draws,) = chains.sample(frontier, max(settings.sampler.draws, LEVELS))
@@ -79,26 +79,19 @@ class Trials:
         divergences = joined(pieces).statistics["diverging"]
         return {"ranks": ranks, "ess": ess, "divergences": divergences.sum(), "draws": len(divergences)}
 
-    def _quantities(self, parameters: dict[str, Any], effect: np.ndarray, observations: Any) -> dict[str, np.ndarray]:
-        """The parameters, a few effects, and two sums that catch faults which no single margin shows."""
+    def _margins(self, parameters: dict[str, Any], effect: np.ndarray) -> dict[str, np.ndarray]:
+        """The parameters, and what is watched of each term."""
         _, dataset, model = self._problem
-        graph, effect = dataset.graph, effect.astype(float)
         variables = {name: (self._prior.dims[name], values[None]) for name, values in parameters.items()}
-        found = {
-            name: values[0] for name, values in scalars(labelled(dataset, variables), dataset) if name in self._free
-        }
+        found = {name: values[0] for name, values in scalars(labelled(dataset, variables), dataset)}
+        return found | watched_effects(model, effect)
 
-        firsts = np.unique(graph.component, return_index=True)[1]
-        watched = dict.fromkeys([*firsts[:2], *np.flatnonzero(graph.is_island)[:1], graph.n - 1])
-        for turn, area in enumerate(watched):
-            outcome = turn % len(dataset.outcomes)
-            found[f"effect[{graph.ids[area]}, {dataset.outcomes[outcome]}]"] = effect[:, outcome, area]
-        if graph.n_edges:
-            one, other = graph.adjacency.nonzero()
-            found["roughness"] = np.square(effect[..., one] - effect[..., other]).sum(axis=(1, 2))
-        extra = {name: parameters[name].reshape(len(effect), -1) for name in model.family.parameter_names}
-        total = self._log_likelihood({"beta": parameters["beta"], **extra}, effect, observations)
-        return found | {"log likelihood": np.asarray(total)}
+    def _quantities(self, parameters: dict[str, Any], effect: np.ndarray, observations: Any) -> dict[str, np.ndarray]:
+        """The margins that the prior leaves free, and the log likelihood, which all of them enter."""
+        found, model = self._margins(parameters, effect), self._problem.model
+        extra = {name: values.reshape(len(effect), -1) for name, values in model.extra_values(parameters).items()}
+        total = self._log_likelihood({"beta": parameters["beta"], **extra}, effect.astype(float), observations)
+        return {name: found[name] for name in self._free} | {"log likelihood": np.asarray(total)}
 
 
 def _suppressed_ranges(dataset: Dataset) -> list[tuple[int, int]]:

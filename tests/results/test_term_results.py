@@ -1,5 +1,7 @@
 """What a fit with terms and periods gives, against sums that xarray looks up by label."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +11,7 @@ from scipy import special, stats
 
 import mbym_jax as mb
 from mbym_jax.results.effects import CHECKED_LEVELS
+from mbym_jax.results.result import Result
 
 from samples import ROOT, lattice
 
@@ -25,6 +28,11 @@ ABSENT = (TABLE["area"] == "B") & (TABLE["year"] == 2002)
 def fit():
     table = TABLE[~ABSENT].reset_index(drop=True)
     return made_up(FORMULA, table.assign(y=table["y"].mask(table.index == 3)), expected=None, latent="iid")
+
+
+@pytest.fixture(scope="module")
+def regression():
+    return made_up("y ~ 1 + x", panel(["young", "old"]), latent="none")
 
 
 def at_rows(draws, table):
@@ -76,11 +84,12 @@ def test_risks_leave_out_the_offset_and_are_worked_out_where_there_is_no_row(fit
     np.testing.assert_allclose(areas["expected"], table["E"].mask(ABSENT))
 
 
-def test_a_level_that_no_row_shows_leaves_the_risk_empty():
+def test_a_level_that_no_row_shows_leaves_the_risk_empty(caplog):
     table = panel(["young", "old"]).query("area != 'B'")
     fit = made_up("y ~ 1 + iid(age) + offset(x)", table.assign(n=50), family="binomial", trials="n", expected=None)
     areas, own = fit.areas(), fit._result.posterior
     assert areas.loc[areas["area"] == "B", [*STATISTICS, "exceedance"]].isna().all(axis=None)
+    assert "left empty in 8 rows" in caplog.text
     assert "area B" not in str(fit.convergence)
     # Without expected counts, the offset stays in the estimate.
     eta = own["beta"].values[..., 0] + at_rows(own["iid_age"], table) + table["x"].to_numpy()[:, None, None]
@@ -127,10 +136,69 @@ def test_chains_that_disagree_on_levels_fail_although_every_risk_agrees():
     assert "_area[217]" in str(result.convergence)
 
 
-def test_a_plain_regression_has_no_effects(tmp_path):
-    fit = made_up("y ~ 1 + x", TABLE, latent="none")
+def test_a_plain_regression_has_no_effects(regression, tmp_path):
+    fit = regression
     beta = fit._result.posterior["beta"].values.reshape(-1, 2)
-    np.testing.assert_allclose(fit.fitted()["mean"], np.exp(beta[:, 0] + np.outer(TABLE["x"], beta[:, 1])).mean(axis=1))
+    np.testing.assert_allclose(
+        fit.fitted()["mean"], np.exp(beta[:, 0] + np.outer(fit.table["x"], beta[:, 1])).mean(axis=1)
+    )
     fit.save(tmp_path / "fit")
     assert (tmp_path / "fit" / "effects.csv").read_text().split() == ["term,mean,sd,q025,q50,q975"]
     np.testing.assert_allclose(pd.read_csv(tmp_path / "fit" / "fitted.csv")["mean"], fit.fitted()["mean"], rtol=1e-5)
+
+
+def test_parts_of_a_product_are_those_of_the_dense_gaussian():
+    fit = made_up("y ~ 1 + rw1(year, by=cause):bym2(area, name='both') + iid(region)", TABLE, shape=(1, 5))
+    own, weights = fit._result.posterior.isel(chain=0), fit.graph.adjacency.toarray()
+    icar = np.linalg.pinv(np.diag(weights.sum(axis=1)) - weights)
+    icar /= np.exp(np.log(icar.diagonal()).mean())
+    expected = xr.zeros_like(own["both"], dtype=float)
+    for draw, cause in np.ndindex(5, 2):
+        phi = own["both_phi"].values[draw, cause]
+        # Whatever the walk's covariance is, it cancels.
+        gain = phi * icar @ np.linalg.inv(phi * icar + (1 - phi) * np.eye(8))
+        expected[draw, :, :, cause] = own["both"].values[draw, :, :, cause] @ gain.T
+    parts = fit.parts()
+    assert list(parts) == ["year", "area", "cause", "spatial", "unstructured"]
+    np.testing.assert_allclose(parts["spatial"], expected.mean("draw").values.ravel(), atol=1e-6)
+    np.testing.assert_allclose(parts["spatial"] + parts["unstructured"], fit.effects("both")["mean"], atol=1e-6)
+    with pytest.raises(mb.InputError, match='"iid_region" is all of one kind'):
+        fit.parts("iid_region")
+
+
+def with_rows(fit, order=slice(None), **changed):
+    """The draws of a plain regression, on its rows in another order or with other values."""
+    result = fit._result
+    data = replace(result.dataset, **changed)
+    arrays = {name: own[order] for name, own in vars(data).items() if isinstance(own, np.ndarray)}
+    periods = replace(data.periods, row=data.periods.row[order])
+    data = replace(data, **arrays, table=data.table.iloc[order], periods=periods)
+    return mb.Fit(Result(data, {name: result.groups[name] for name in ("posterior", "sample_stats")}, result.run))
+
+
+def test_morans_i_sees_a_pattern_that_changes_sides_between_periods(regression):
+    table = regression.table
+    side = np.where(table["area"].isin(list("ABEF")) == (table["year"] < 2000), 1, -1)
+    y = 1e4 * (1 + 0.9 * side)
+    flipping = with_rows(regression, lower=y, upper=y, exposure=np.full(len(y), 1e4), design=np.zeros((len(y), 2)))
+    halves, weights = np.array([1, 1, -1, -1] * 2), regression.graph.adjacency.toarray()
+    moran = flipping.morans_i()
+    np.testing.assert_allclose(moran["morans_i"], halves @ weights @ halves / weights.sum())
+    assert (moran["p_value"] < 0.025).all()
+
+
+def test_compare_pairs_rows_in_any_order_and_refuses_other_rows_or_weights(regression):
+    count, data = len(regression.table), regression._result.dataset
+    assert regression.table.duplicated(["area", "cause", "year", "y"]).any()
+    ranking = mb.compare([regression, with_rows(regression, np.arange(count)[::-1], weights=np.ones(count))])
+    np.testing.assert_allclose(ranking["se_diff"], 0, atol=1e-8)
+    with pytest.raises(mb.InputError, match="different weights"):
+        mb.compare([regression, with_rows(regression, weights=np.full(count, 2.0))])
+    with pytest.raises(mb.InputError, match="different responses"):
+        mb.compare([regression, with_rows(regression, periods=replace(data.periods, row=3 - data.periods.row))])
+
+
+def test_validate_refuses_a_model_that_it_cannot_check(fit, regression):
+    for own, reason in ((fit, r"terms in its formula and an offset\(\)"), (regression, "no effect")):
+        with pytest.raises(mb.InputError, match=reason):
+            mb.validate(own, ROOT / "examples" / "inla_sids")

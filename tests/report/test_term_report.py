@@ -1,0 +1,91 @@
+"""The pictures and the page of a fit with terms and periods."""
+
+import base64
+import json
+import re
+
+import geopandas
+import numpy as np
+import pytest
+from made_up_fits import YEARS, made_up, panel
+from matplotlib.colors import to_rgb
+
+import mbym_jax as mb
+from mbym_jax.report import fit_page, maps
+from mbym_jax.report.period_viewer import period_viewer
+
+from samples import mbym
+
+pytestmark = pytest.mark.slow
+
+HOSTILE = "</script>$_"
+
+
+@pytest.fixture(scope="module")
+def fit():
+    table = panel().replace({"lung": HOSTILE, "north": "_north"}).query("area != 'B'")
+    formula = "y ~ 1 + rw1(year, by=cause, name='trend') + mbym(area, name='both'):iid(year) + iid(region) + icar(area)"
+    return made_up(formula, table)
+
+
+def test_a_walk_has_a_curve_and_a_band_for_each_copy_at_its_true_gaps(fit):
+    (axis,), effects = fit.plot_effect("trend").axes, fit.effects("trend").query("cause == 'oral'")
+    assert [text.get_text() for text in axis.get_legend().get_texts()] == [HOSTILE, "oral"]
+    np.testing.assert_allclose(axis.lines[1].get_xydata(), np.column_stack([YEARS, effects["mean"]]))
+    band = axis.collections[1].get_paths()[0].vertices
+    np.testing.assert_allclose(np.unique(band[:, 1]), np.sort(effects[["q025", "q975"]].values.ravel()))
+
+
+def test_other_terms_have_a_crowd_of_curves_a_map_or_intervals(fit):
+    oral = fit.plot_effect("both").axes[1]
+    curves = fit.effects("both").query("outcome == 'oral'")["mean"].to_numpy().reshape(8, 4)
+    assert sorted(own[:, 1].tolist() for own in oral.collections[0].get_segments()) == sorted(curves.tolist())
+    np.testing.assert_allclose(oral.lines[0].get_ydata(), curves[curves.std(axis=1).argmax()])
+    drawn = fit.plot_effect("icar_area").axes[0].collections[0]
+    np.testing.assert_allclose(drawn.get_array(), fit.effects("icar_area")["mean"])
+    np.testing.assert_allclose(
+        fit.plot_effect("iid_region").axes[0].lines[0].get_xdata(), fit.effects("iid_region")["mean"]
+    )
+    with pytest.raises(mb.InputError, match="several terms, so name one"):
+        fit.plot_effect()
+
+
+def test_every_period_has_a_map_on_one_scale(fit):
+    areas, axes = fit.areas(), fit.plot_map().axes[:-1]
+    drawn = [axis.collections[0] for axis in axes]
+    assert [axis.get_title() for axis in axes[4:]] == [f"oral, {year}" for year in YEARS]
+    np.testing.assert_allclose(np.concatenate([own.get_array().filled(np.nan) for own in drawn]), areas["mean"])
+    raw, mean = (axis.collections[0] for axis in fit.plot_map(time=2000).axes[2:4])
+    own = areas.query("outcome == 'oral' and time == '2000'")
+    np.testing.assert_allclose(raw.get_array().filled(np.nan), own["observed"] / own["expected"], atol=1e-9)
+    assert len({(one.norm.vmin, one.norm.vmax) for one in [*drawn, raw, mean]}) == 1
+    with pytest.raises(mb.InputError, match='no period "2001"'):
+        fit.plot_map(time=[2000, 2001])
+
+
+def test_the_sliders_colours_are_those_of_the_maps(fit):
+    viewer = period_viewer(fit._result, maps.Atlas(fit.graph))
+    for kind, layer in zip(maps.LAYERS, viewer["data"]["layers"], strict=True):
+        drawn = [axis.collections[0] for axis in fit.plot_map(kind).axes[:-1]]
+        expected = np.concatenate([own.to_rgba(own.get_array())[:, :3] for own in drawn])
+        colours = [to_rgb(layer["palette"][code]) for code in base64.b64decode(layer["codes"])]
+        np.testing.assert_allclose(colours, expected, atol=4 / 255)
+
+
+def test_the_command_reports_a_saved_fit_in_one_file(fit, tmp_path, monkeypatch):
+    monkeypatch.setattr(fit_page, "MAX_TABLE_ROWS", 40)
+    fit.save(tmp_path / "fit")
+    assert mbym("report", tmp_path / "fit", "--gpkg", tmp_path / "areas.gpkg") == 1
+    page = (tmp_path / "fit" / "report.html").read_text(encoding="utf-8")
+    assert page.count("</script>") == page.count("<script") == 4
+    assert all(link.startswith(("data:", "#")) for link in re.findall(r'(?:src|href)="([^"]*)', page))
+    assert re.findall(r"estimates of the term (\w+)", page) == ["trend", "both", "iid_region", "icar_area"]
+    table = json.loads(re.search(r'id="area-data"[^>]*>(.*?)</script>', page)[1])
+    assert {row[2] for row in table["data"]} == {"2000", "2002"}
+    assert "This table starts at 2000" in page
+    layer = geopandas.read_file(tmp_path / "areas.gpkg", layer="outcome2_oral")
+    expected = fit.areas().query("outcome == 'oral'")
+    assert list(layer["time"]) == list(expected["time"])
+    np.testing.assert_allclose(layer["mean"], expected["mean"])
+    assert "both_correlation[oral, " in repr(fit)
+    assert "both_correlation[oral, oral]" not in repr(fit)
