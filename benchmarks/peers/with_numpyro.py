@@ -1,6 +1,7 @@
 """NumPyro's default NUTS. One compiled loop serves warm-up, sampling and all chains, each chain on its own core."""
 
 import time
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -47,11 +48,19 @@ def model(study: Study) -> None:
 
 
 def sample(study: Study, lengths: Lengths, seed: int) -> Samples:
+    supports = {"diagonal": dist.constraints.positive, "phi": dist.constraints.unit_interval}
+    supports |= {f"field{at}": dist.constraints.zero_sum(1) for at in range(len(study.sizes))}
+    samples = run_nuts(model, study, supports, lengths, seed)
+    return samples._replace(draws=joined_field(study, samples.draws))
+
+
+def run_nuts(
+    model: Callable[[Any], None], study: Any, supports: dict[str, Any], lengths: Lengths, seed: int
+) -> Samples:
+    """``supports`` has those of the sites that are constrained, and ``study.start`` gives a chain's first values."""
     numpyro.enable_x64()
     jax.config.update("jax_cpu_enable_async_dispatch", False)
     rng = np.random.default_rng(seed)
-    supports = {"diagonal": dist.constraints.positive, "phi": dist.constraints.unit_interval}
-    supports |= {f"field{at}": dist.constraints.zero_sum(1) for at in range(len(study.sizes))}
 
     def transform(name: str) -> Any:
         return biject_to(supports.get(name, dist.constraints.real))
@@ -86,4 +95,4 @@ def sample(study: Study, lengths: Lengths, seed: int) -> Samples:
     seconds = time.time() - warm
     draws = {name: np.stack([np.concatenate([part[name] for part in own]) for own in chains]) for name in chains[0][0]}
     steps, divergences = draws.pop("steps").mean(), draws.pop("diverging").sum()
-    return Samples(joined_field(study, draws), warm, seconds, float(steps), int(divergences))
+    return Samples(draws, warm, seconds, float(steps), int(divergences))

@@ -10,7 +10,16 @@ from numpyro.distributions import Distribution, Normal, constraints
 from numpyro.distributions.util import validate_sample
 
 from mbym_jax.distributions.field import Field
-from mbym_jax.distributions.form import Form, effect_of, field_log_prob, log_det, mix, noise_log_prob, unmix
+from mbym_jax.distributions.form import (
+    Form,
+    effect_of,
+    field_log_prob,
+    field_normaliser,
+    log_det,
+    mix,
+    noise_log_prob,
+    unmix,
+)
 from mbym_jax.distributions.support import PLAIN, Layout
 from mbym_jax.errors import InputError
 
@@ -24,6 +33,10 @@ class Effect(Distribution):
 
     def assemble(self, columns: Array, noise: Array | None) -> Array:
         """The event that the field ``F`` and the noise ``V`` make."""
+        raise NotImplementedError
+
+    def log_normaliser(self) -> Array:
+        """The log density of the ``standard_parts`` at zero, less a constant."""
         raise NotImplementedError
 
     @property
@@ -97,6 +110,9 @@ class SpatialEffect(Effect):
     def standard_parts(self) -> dict[str, Distribution]:
         noise = {"noise": Normal().expand(self.columns_shape()).to_event(2)} if self.layout.augmented else {}
         return {"field": _Columns(self), **noise}
+
+    def log_normaliser(self) -> Array:
+        return jnp.zeros(self.batch_shape) + field_normaliser(self.field, self.form())
 
     def assemble(self, columns: Array, noise: Array | None) -> Array:
         form = self.form()

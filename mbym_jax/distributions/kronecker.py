@@ -83,6 +83,10 @@ class Kronecker(Effect):
     def standard_parts(self) -> dict[str, Distribution]:
         return {"field": _Cells(self, False), **({"noise": _Cells(self, True)} if self.first.layout.augmented else {})}
 
+    def log_normaliser(self) -> Array:
+        noise = _Cells(self, True).log_normaliser() if self.first.layout.augmented else 0.0
+        return _Cells(self, False).log_normaliser() + noise
+
     def assemble(self, columns: Array, noise: Array | None) -> Array:
         form, layout = self.form(), self.first.layout
         effect = _by_outcome(mix, form.field_loading, columns)
@@ -160,9 +164,13 @@ class _Cells(Distribution):
         across, form, along, second = self._factors()
         cells = value if form.rotation is None else _by_outcome(mix, form.rotation.mT, value)
         quadratic = (across.times(cells.mT, _per_row(form)).mT * along.times(cells, _per_row(second))).sum((-3, -2, -1))
+        return self.log_normaliser() - quadratic / 2
+
+    def log_normaliser(self) -> Array:
+        across, form, along, second = self._factors()
         rank = self.event_shape[0] * across.rank
         determinant = along.rank * field_log_det(across, form) + rank * field_log_det(along, second)
-        total = jnp.zeros(self.batch_shape) + (determinant - rank * along.rank * LOG_2PI - quadratic) / 2
+        total = jnp.zeros(self.batch_shape) + (determinant - rank * along.rank * LOG_2PI) / 2
 
         # The first factor's flat directions are flat in F A, and the second's in whatever the event holds.
         scaled = self.is_noise or self.product.first.holds_scaled_field()

@@ -25,12 +25,11 @@ from mbym_jax.sampling.standard.interface import MeanRegression
 from mbym_jax.sampling.target.density import Position, Target
 from mbym_jax.sampling.target.gaussian_approximation import GaussianApproximation
 from mbym_jax.sampling.warmup import adaptation, factorisation, schedule
-from mbym_jax.sampling.warmup.jump_count import Distances, choose_jumps
+from mbym_jax.sampling.warmup.jump_count import WARMUP_JUMPS, Distances, choose_jumps
 from mbym_jax.sampling.warmup.laplace import Laplace
 from mbym_jax.sampling.warmup.nuts_metric import MetricEstimator
 from mbym_jax.settings import SamplerSettings
 
-WARMUP_JUMPS = 4
 # Jumps alone must move the hyperparameters if NUTS does not. They fail with more than this many, and warm-up
 # turns to NUTS if a jump renews less than this share of a hyperparameter's variance.
 MOST_HYPERPARAMETERS, LEAST_DISTANCE = 24, 0.015

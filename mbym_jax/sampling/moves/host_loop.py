@@ -9,7 +9,7 @@ import numpy as np
 from mbym_jax.sampling.kernel import Draws, Record, Statistics, joined, key_data, stream
 from mbym_jax.sampling.moves.iteration import ChainState, Inputs, LearningRates, MoveParameters
 from mbym_jax.sampling.moves.program import Program
-from mbym_jax.sampling.target.gaussian_approximation import GaussianApproximation
+from mbym_jax.sampling.standard.interface import Approximation
 from mbym_jax.settings import SamplerSettings
 
 
@@ -17,7 +17,7 @@ class HostLoop(NamedTuple):
     """``learning_rates`` gives those of an array of iterations, and ``tick`` is told of finished ones."""
 
     program: Program
-    approximation: GaussianApproximation
+    approximation: Approximation
     parameters: MoveParameters
     settings: SamplerSettings
     learning_rates: Callable[[np.ndarray], LearningRates]

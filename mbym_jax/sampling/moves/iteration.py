@@ -1,7 +1,7 @@
 """One iteration of the tuned sampler: a Gibbs step for any levels, a Hamiltonian move, and then jumps."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from mbym_jax.sampling.moves.jump import Jumped, JumpRandoms, jump
 from mbym_jax.sampling.moves.level_gibbs import redraw_levels
 from mbym_jax.sampling.moves.proposal import Proposal
 from mbym_jax.sampling.standard.fixed_effects import FixedScale
-from mbym_jax.sampling.standard.interface import Frame, MeanRegression, Standard, Standardiser
+from mbym_jax.sampling.standard.interface import FieldFrame, Frame, MeanRegression, Posterior, Standard, Standardiser
 from mbym_jax.sampling.target.density import Position, Target
 
 JUMP_ACCEPTANCE = 0.25
@@ -34,7 +34,7 @@ class MoveParameters(NamedTuple):
 
     mean_regression: MeanRegression
     proposal: Proposal
-    fixed_scale: FixedScale
+    fixed_scale: FixedScale | None
     jumps: AnyArray
     hamiltonian: AnyArray
     target_accept: AnyArray
@@ -67,18 +67,18 @@ class Inputs(NamedTuple):
     learning_rates: LearningRates
 
     @classmethod
-    def draw(cls, target: Target, rng: np.random.Generator, iterations: int) -> "Inputs":
+    def draw(cls, target: Posterior, rng: np.random.Generator, iterations: int) -> "Inputs":
         """With no adaptation."""
-        outcomes, areas = target.model.shape
+        sizes = target.sizes
 
         def normal(*shape: int) -> np.ndarray:
             return rng.standard_normal((iterations, *shape))
 
-        residual = normal(outcomes, areas) if target.has_noise else None
+        residual = None if sizes.residual is None else normal(*sizes.residual)
         return cls(
-            momentum=Standard(normal(target.coordinates.fixed), normal(outcomes, areas), residual),
-            auxiliary=normal(outcomes, target.model.field.groups.count),
-            levels=normal(target.intercepts.directions.shape[1]),
+            momentum=Standard(normal(sizes.fixed), normal(*sizes.field), residual),
+            auxiliary=normal(*sizes.auxiliary),
+            levels=normal(sizes.levels),
             uniforms=Uniforms._make(rng.random((iterations, len(Uniforms._fields))).T.copy()),
             jumps=JumpRandoms.draw(rng, iterations, len(target.coordinates.hyper)),
             learning_rates=LearningRates(np.zeros(iterations), np.zeros(iterations)),
@@ -96,7 +96,7 @@ class Iteration(NamedTuple):
         If true, nothing moves. The position's field and residual are then standard coordinates, to be mapped.
     """
 
-    target: Target
+    target: Posterior
     standardiser: Standardiser
     parameters: MoveParameters
     proposals: Proposal
@@ -111,7 +111,8 @@ class Iteration(NamedTuple):
         position, parameters, fixed = state.position, self.parameters, self.target.coordinates.fixed
 
         def stay() -> tuple[Standard, Any, Any]:
-            return Standard(np.zeros(fixed), position.field, position.residual), 0.0, np.zeros(len(Statistics._fields))
+            point = Standard(np.zeros(self.target.sizes.fixed), position.field, position.residual)
+            return point, 0.0, np.zeros(len(Statistics._fields))
 
         move = partial(self._move_latent, state, last.frame, inputs)
         point, log_density, statistics = jax.lax.cond(self.evaluating, stay, move)
@@ -134,8 +135,9 @@ class Iteration(NamedTuple):
 
     def _move_latent(self, state: ChainState, frame: Frame, inputs: Inputs) -> tuple[Standard, Array, Array]:
         """``z`` after the Gibbs step and the Hamiltonian move, its log density, and the move's statistics."""
-        standardiser = self.standardiser
-        position = redraw_levels(self.target, frame.form, state.position, inputs.levels)
+        standardiser, position = self.standardiser, state.position
+        if isinstance(self.target, Target):
+            position = redraw_levels(self.target, cast(FieldFrame, frame).form, position, inputs.levels)
         steps, size = jittered_steps(state.step_size, inputs.uniforms, self.most_steps)
         frame = standardiser.for_trajectory(frame)
 

@@ -5,7 +5,7 @@ Compiling takes longer than sampling a small map, so warm-up evaluates its frame
 
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,10 +18,8 @@ from mbym_jax.sampling.kernel import Draws, Record, Statistics
 from mbym_jax.sampling.moves.iteration import ChainState, Inputs, Iteration, MoveParameters
 from mbym_jax.sampling.moves.jump import Jumped, stacked
 from mbym_jax.sampling.moves.proposal import Proposal
-from mbym_jax.sampling.standard.fixed_effects import FixedScale
-from mbym_jax.sampling.standard.interface import Factorisation, Frame, Latent, MeanRegression
-from mbym_jax.sampling.target.density import Position, Target
-from mbym_jax.sampling.target.gaussian_approximation import GaussianApproximation
+from mbym_jax.sampling.standard.interface import Approximation, Factorisation, Frame, Latent, MeanRegression, Posterior
+from mbym_jax.sampling.target.density import Position
 
 # One call covers about this many values of the effect, and enough iterations to repay its fresh memory.
 BLOCK_VALUES = 100_000
@@ -37,16 +35,17 @@ class StandardPosition(NamedTuple):
     residual: AnyArray | None
 
     @classmethod
-    def of(cls, target: Target, theta: AnyArray, fill: Callable[[Any], AnyArray] = np.zeros) -> "StandardPosition":
+    def of(cls, target: Posterior, theta: AnyArray, fill: Callable[[Any], AnyArray] = np.zeros) -> "StandardPosition":
         """With ``fill(shape)``. Zeros map to the approximation's mode, and standard normals to a draw from it."""
-        return cls(theta, fill(target.model.shape), fill(target.model.shape) if target.has_noise else None)
+        sizes = target.sizes
+        return cls(theta, fill(sizes.field), None if sizes.residual is None else fill(sizes.residual))
 
 
 class Evaluation(NamedTuple):
     """What a ``StandardPosition`` maps to, and the log density of its standard coordinates."""
 
     position: Position
-    frame: Frame
+    frame: Any
     effect: Array
     log_density: Array
 
@@ -68,7 +67,10 @@ class _Block(NamedTuple):
     jump_acceptance: Array
 
 
-class Program:
+OwnPosterior = TypeVar("OwnPosterior", bound=Posterior)
+
+
+class Program(Generic[OwnPosterior]):
     """The compiled program of one model. The data are arguments, so other responses reuse it.
 
     Attributes
@@ -77,10 +79,11 @@ class Program:
         The iterations in a block.
     """
 
-    def __init__(self, target: Target, factorisation: Factorisation, most_steps: int) -> None:
+    def __init__(self, target: OwnPosterior, factorisation: Factorisation, most_steps: int) -> None:
         self.target, self._most_steps = target, most_steps
         self.operations, self.factorisation = factorisation.operations, jax.device_put(factorisation)
-        self.block = int(np.clip(BLOCK_VALUES // np.prod(target.model.shape), 5, 50))
+        self._unit_scale = factorisation.unit_scale(target)
+        self.block = int(np.clip(BLOCK_VALUES // max(int(np.prod(target.sizes.effect)), 1), 5, 50))
         self._compiled = jax.jit(self._iterate, compiler_options=ONE_THREAD)
         self._no_inputs = jax.device_put(jax.tree.map(np.zeros_like, self.inputs(np.random.default_rng(0))))
         self._evaluation = jax.device_put(_Task(np.array(0), np.array(1), evaluating=np.array(True)))
@@ -92,12 +95,12 @@ class Program:
 
     def untuned(self, regression: MeanRegression) -> MoveParameters:
         """Parameters for ``evaluate``, which needs no proposal or scale from warm-up."""
-        coordinates, others = self.target.coordinates, self.target.intercepts.others
+        coordinates = self.target.coordinates
         proposal = Proposal.unit(coordinates.fixed, len(coordinates.hyper))
         parameters = MoveParameters(
             mean_regression=regression,
             proposal=proposal,
-            fixed_scale=FixedScale(others, others.T, np.ones(())),
+            fixed_scale=self._unit_scale,
             jumps=np.array(0),
             hamiltonian=np.array(False),
             target_accept=np.array(0.0),
@@ -105,14 +108,12 @@ class Program:
         )
         return jax.device_put(parameters)
 
-    def evaluate(
-        self, approximation: GaussianApproximation, untuned: MoveParameters, at: StandardPosition
-    ) -> Evaluation:
+    def evaluate(self, approximation: Approximation, untuned: MoveParameters, at: StandardPosition) -> Evaluation:
         """Build the frame at ``at.theta``, and map ``at`` with it."""
         proposal = untuned.proposal._replace(fixed_centre=np.asarray(at.theta)[: self.target.coordinates.fixed])
         return self._evaluate(approximation, untuned._replace(proposal=proposal), Position(**at._asdict()))
 
-    def _evaluate(self, approximation: GaussianApproximation, parameters: MoveParameters, at: Position) -> Evaluation:
+    def _evaluate(self, approximation: Approximation, parameters: MoveParameters, at: Position) -> Evaluation:
         """In the frame that the moves use, which is centred on the proposal's fixed effects."""
         if self._blank_frame is None:
             given = approximation, parameters.mean_regression, parameters.fixed_scale
@@ -133,7 +134,7 @@ class Program:
 
     def run(
         self,
-        approximation: GaussianApproximation,
+        approximation: Approximation,
         parameters: MoveParameters,
         state: ChainState,
         frame: Frame | None,
@@ -152,7 +153,7 @@ class Program:
     def _iterate(
         self,
         factorisation: Factorisation,
-        approximation: GaussianApproximation,
+        approximation: Approximation,
         parameters: MoveParameters,
         state: ChainState,
         frame: Frame,
@@ -176,10 +177,10 @@ class Program:
             return _Block(state, jumped, records, written(block.jump_acceptance, acceptance))
 
         theta, field, fixed, zero = state.position.theta, state.position.field, target.coordinates.fixed, jnp.zeros(())
-        jumped = Jumped(theta[fixed:], zero, frame, Latent(theta[:fixed], field, field), zero)
+        jumped = Jumped(theta[fixed:], zero, frame, Latent(theta[:fixed], field, jnp.zeros(target.sizes.effect)), zero)
         records = Record(
             jnp.zeros((self.block, len(theta))),
-            jnp.zeros((self.block, *field.shape), jnp.float32),
+            jnp.zeros((self.block, *target.sizes.effect), jnp.float32),
             jnp.zeros((self.block, len(Statistics._fields))),
         )
         return jax.lax.fori_loop(task.start, task.stop, advance, _Block(state, jumped, records, jnp.zeros(self.block)))

@@ -29,6 +29,7 @@ from mbym_jax.sampling.standard.fixed_effects import FixedScale
 from mbym_jax.sampling.standard.interface import Latent, MeanRegression, Standard
 from mbym_jax.sampling.target.density import Position, Target
 from mbym_jax.sampling.target.gaussian_approximation import GaussianApproximation, Quadratic
+from mbym_jax.sampling.target.quadratic_form import half_form
 
 # With more terms than this, a short trajectory would not repay a solve for each.
 MOST_TABULATED = 6
@@ -89,6 +90,9 @@ class SparseFactorisation(NamedTuple):
     @property
     def operations(self) -> float:
         return self.field_map.operations
+
+    def unit_scale(self, target: Target) -> FixedScale:
+        return FixedScale(target.intercepts.others, target.intercepts.others.T, np.ones(()))
 
     def standardiser(
         self, target: Target, approximation: GaussianApproximation, regression: MeanRegression, scale: FixedScale
@@ -154,15 +158,15 @@ class CholeskyStandardiser(NamedTuple):
         mean, step = self._mean_and_step(frame, beta, score)
         offset, auxiliary = self.field_map.colour(frame.factor, step + point.field)
         field = mean + offset
-        energy = _half_form(field, self._prior_precision_times(frame, jax.lax.stop_gradient(field)))
-        energy += _half_form(auxiliary, auxiliary)
+        energy = half_form(field, self._prior_precision_times(frame, jax.lax.stop_gradient(field)))
+        energy += half_form(auxiliary, auxiliary)
         effect = times(form.field_loading, field, True)
         if form.noise_loading is not None:
             given_field = score - self._quadratic(frame).weight * effect
             centre = times(frame.noise_inverse_factor, times(form.noise_loading, given_field))
             noise = times(frame.noise_inverse_factor, centre + point.residual, True)
             effect += times(form.noise_loading, noise, True)
-            energy += _half_form(noise, noise)
+            energy += half_form(noise, noise)
         values = {"beta": beta, **frame.extra}
         log_likelihood = target.model.log_likelihood(values, effect, self.approximation.observations)
         return frame.log_constant + log_prior - energy + log_likelihood, Latent(fixed, field, effect)
@@ -240,15 +244,6 @@ class CholeskyStandardiser(NamedTuple):
         start = frame.mean, gradient, frame.mean, jnp.inf
         mean, *_ = jax.lax.fori_loop(0, self.regression.refinements, improve, start)
         return mean
-
-
-@jax.custom_vjp
-def _half_form(x: Array, product: Array) -> Array:
-    """``x' M x / 2``, given ``M x``, which is also its gradient."""
-    return inner(x, product) / 2
-
-
-_half_form.defvjp(lambda x, product: (_half_form(x, product), product), lambda product, slope: (slope * product, None))
 
 
 @jax.custom_vjp

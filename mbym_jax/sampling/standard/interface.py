@@ -8,15 +8,37 @@ A field that sums to zero has fewer dimensions than ``z``. So each constraint ge
 variable, which makes the map square.
 """
 
-from typing import NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
+import numpy as np
 from jax import Array
 
 from mbym_jax.distributions.form import Form
 from mbym_jax.linalg import AnyArray
+from mbym_jax.sampling.coordinates import Coordinates
 from mbym_jax.sampling.standard.fixed_effects import FixedScale
-from mbym_jax.sampling.target.density import Position, Target
-from mbym_jax.sampling.target.gaussian_approximation import GaussianApproximation
+from mbym_jax.sampling.target.density import Position, Sizes
+from mbym_jax.sampling.target.terms_density import Given
+
+# A diagonal grows by this share, so that rounding cannot make a matrix indefinite.
+RIDGE = 1e-12
+# What a root keeps of the rows' weights.
+Curvature = dict[str, Any]
+# The data with their Gaussian approximation, as a tree of arrays that only the frames look into.
+Approximation = Any
+
+
+class Posterior(Protocol):
+    """What the moves know of a model. It has ``levels`` if they need the Gibbs step."""
+
+    @property
+    def coordinates(self) -> Coordinates: ...
+
+    @property
+    def sizes(self) -> Sizes: ...
+
+    @property
+    def levels(self) -> Any: ...
 
 
 class Standard(NamedTuple):
@@ -58,6 +80,18 @@ class Frame(Protocol):
         """The part of the log density that is free of ``z``. It is not finite if there is no frame here."""
 
     @property
+    def features(self) -> Array:
+        """``f(theta)`` ``(feature,)``."""
+
+    @property
+    def mean(self) -> Array:
+        """Nearly ``E[F | theta]`` ``(outcome, area)``, or that of the whole latent vector of a model with terms."""
+
+
+class FieldFrame(Frame, Protocol):
+    """The frame of a model with one effect, which shows more."""
+
+    @property
     def form(self) -> Form:
         """``A``, ``B`` and the field's spatial dependence."""
 
@@ -68,14 +102,6 @@ class Frame(Protocol):
     @property
     def data_precision(self) -> Array:
         """What the data add to each area's block of the field's precision, ``(outcome, outcome, area)``."""
-
-    @property
-    def features(self) -> Array:
-        """``f(theta)`` ``(feature,)``."""
-
-    @property
-    def mean(self) -> Array:
-        """Nearly ``E[F | theta]`` ``(outcome, area)``."""
 
     @property
     def fixed_scale(self) -> FixedScale:
@@ -111,7 +137,43 @@ class Factorisation(Protocol):
     def operations(self) -> float:
         """The multiplications that a frame takes to factorise."""
 
+    def unit_scale(self, target: Any) -> FixedScale | None:
+        """The fixed effects' scale before warm-up has fitted one, if its frames take one."""
+
     def standardiser(
-        self, target: Target, approximation: GaussianApproximation, regression: MeanRegression, scale: FixedScale
+        self, target: Any, approximation: Approximation, regression: MeanRegression, scale: Any
     ) -> Standardiser:
         """Under what warm-up has fitted."""
+
+
+class Linearised(NamedTuple):
+    """Each row's ``weight``, the ``columns`` ``(row, fixed effect)``, and the curvature of those effects' priors."""
+
+    weight: np.ndarray
+    columns: np.ndarray
+    prior_curvature: np.ndarray
+
+
+class Root(Protocol):
+    """One way to a linear ``T``, with ``T T'`` near the covariance of the latent vector of a model with terms.
+
+    Attributes
+    ----------
+    size, operations
+        The length of ``z``, and the multiplications in ``factorise``.
+    arrays
+        Its large arrays, which compiled code is handed as an argument.
+    """
+
+    size: int
+    operations: float
+    arrays: Any
+
+    def curvature(self, at: Linearised) -> Curvature:
+        """On the host. Its shapes do not depend on the data."""
+
+    def factorise(self, arrays: Any, curvature: Curvature, given: Given, multipliers: Array) -> tuple[Any, Array]:
+        """What makes ``T``, and the log Jacobian of ``colour``, less a constant."""
+
+    def colour(self, arrays: Any, factor: Any, z: Array) -> tuple[Array, Array]:
+        """``T z``, which meets the constraints, and the auxiliary variables."""

@@ -27,6 +27,17 @@ class Position(NamedTuple):
     residual: AnyArray | None
 
 
+class Sizes(NamedTuple):
+    """The shapes of the standard coordinates, of the Gibbs step's normal draws, and of the effect."""
+
+    fixed: int
+    field: tuple[int, ...]
+    residual: tuple[int, ...] | None
+    auxiliary: tuple[int, ...]
+    levels: int
+    effect: tuple[int, ...]
+
+
 class Target:
     """Functions of one model. The data are arguments, so other responses reuse the compilation.
 
@@ -53,6 +64,9 @@ class Target:
         self.has_noise = form.noise_loading is not None
         self.intercepts = Intercepts.of(model)
         self.levels = None if model.field.groups.count else Levels(model.field)
+        residual, auxiliary = model.shape if self.has_noise else None, (model.shape[0], model.field.groups.count)
+        levels = self.intercepts.directions.shape[1]
+        self.sizes = Sizes(self.coordinates.fixed, model.shape, residual, auxiliary, levels, model.shape)
         self.feature_count = len(features) + model.shape[0] * bool(self.levels)
         self.beta_features = slice(len(beta))
         self.level_features = slice(len(features), self.feature_count)

@@ -10,8 +10,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from mbym_jax.models.model import Model
-from mbym_jax.models.observations import Observations
+from mbym_jax.models.observations import Observations, Rows
 from mbym_jax.models.priors.parameters import Values
+
+
+def derivatives(model: Model, rows: Rows, eta: Array, extra: Values) -> tuple[Array, Array]:
+    """Each row's score by ``eta``, and its weight: minus the second derivative, or 0 where that is negative."""
+    of_family = {name: extra[name] for name in model.family.parameter_names}
+    score_at = jax.grad(lambda eta: rows.log_likelihood(model.family, eta, of_family).sum())
+    score, second_derivative = jax.jvp(score_at, (eta,), (jnp.ones_like(eta),))
+    return score, jnp.maximum(-second_derivative, 0.0)
 
 
 class Quadratic(NamedTuple):
@@ -65,9 +73,7 @@ class GaussianApproximation(NamedTuple):
         outcomes, areas = model.shape
         parts = []
         for rows, eta in zip(self.observations, self.predictors, strict=True):
-            score_at = jax.grad(lambda eta, rows=rows: rows.log_likelihood(model.family, eta, extra).sum())
-            score, second_derivative = jax.jvp(score_at, (eta,), (jnp.ones_like(eta),))
-            weight = jnp.maximum(-second_derivative, 0.0)
+            score, weight = derivatives(model, rows, eta, extra)
             working = eta if rows.offset is None else eta - rows.offset
             by_row = Quadratic(weight, score + weight * working, weight * rows.design)
             parts.append([rows.to_cells(term, outcomes * areas) for term in by_row])

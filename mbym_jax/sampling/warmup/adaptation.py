@@ -84,7 +84,7 @@ def fit_mean(target: Target, sample: FrameSample) -> MeanRegression:
     # The levels' slope is known. Estimated, it would be too rough for their heavy tails.
     slopes = constant_mean(target, sample.means[0]).slopes.reshape(features.shape[1], means.shape[1])
     free = slice(target.level_features.start)
-    slopes[free] = _ridge_regression(features[:, free], means - features @ slopes)
+    slopes[free] = ridge_regression(features[:, free], means - features @ slopes)
     intercept = means.mean(axis=0) - features.mean(axis=0) @ slopes
     return MeanRegression(
         _centred(target, intercept.reshape(shape)), _centred(target, slopes.reshape(len(slopes), *shape)), np.array(0)
@@ -97,10 +97,10 @@ def _centred(target: Target, fields: np.ndarray) -> np.ndarray:
     return (flat - (flat @ groups.indicator.T / groups.sizes) @ groups.indicator).reshape(fields.shape)
 
 
-def _ridge_regression(features: np.ndarray, means: np.ndarray) -> np.ndarray:
+def ridge_regression(features: np.ndarray, means: np.ndarray) -> np.ndarray:
     """``(X'X + 1e-6 n I)^-1 X'y`` on standardised features, as ``(feature, cell)``. Features may move together."""
     sd = features.std(axis=0)
-    scale = np.where(sd > 1e-10 * abs(features).max(axis=0), sd, np.inf)
+    scale = np.where(sd > 1e-10 * abs(features).max(axis=0, initial=0), sd, np.inf)
     standard = (features - features.mean(axis=0)) / scale
     gram = standard.T @ standard + 1e-6 * len(features) * np.eye(len(scale))
     return np.linalg.solve(gram, standard.T @ (means - means.mean(axis=0))) / scale[:, None]

@@ -8,6 +8,8 @@ import numpy as np
 from mbym_jax.sampling.kernel import Draws
 from mbym_jax.sampling.moves.jump import MOST_JUMPS
 
+WARMUP_JUMPS = 4
+
 
 class Distances(NamedTuple):
     """``E[(x' - x)^2] / (2 Var[x])`` ``(hyperparameter,)``, which is 1 less the lag-one correlation, for each move.

@@ -10,7 +10,7 @@ from scipy import linalg
 from mbym_jax.sampling.moves.nuts import Metric
 from mbym_jax.sampling.moves.preconditioner import build_preconditioner
 from mbym_jax.sampling.moves.program import Program, StandardPosition
-from mbym_jax.sampling.standard.interface import Factorisation, Frame, MeanRegression
+from mbym_jax.sampling.standard.interface import Factorisation, FieldFrame, MeanRegression
 from mbym_jax.sampling.target.density import Position, Target
 from mbym_jax.sampling.target.gaussian_approximation import GaussianApproximation
 
@@ -42,7 +42,7 @@ class MetricEstimator:
         factorisation: Factorisation,
         approximation: GaussianApproximation,
         regression: MeanRegression,
-        frame: Frame,
+        frame: FieldFrame,
         vector: Array,
     ) -> Array:
         standardiser = factorisation.standardiser(self._target, approximation, regression, frame.fixed_scale)

@@ -1,0 +1,162 @@
+"""Which components become lanes, and which form the small dense *border* beside them.
+
+The lanes are the components on one set of areas, with a lane for each column and each direction that the second factor
+allows. So the sums over periods are gone. Fields must share one pattern of links, and noise has none.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+
+from mbym_jax.distributions.field import Field
+from mbym_jax.linalg.product import Groups
+from mbym_jax.models.terms.term import Term
+from mbym_jax.sampling.standard.subspace import Piece
+from mbym_jax.sampling.target.components import Component, is_independent
+from mbym_jax.sampling.target.terms_density import TermsTarget
+
+
+class LaneGroup(NamedTuple):
+    """The lanes of one component.
+
+    Attributes
+    ----------
+    basis : (along, direction)
+        Orthonormal, for what the second factor's constraints allow.
+    tier : (direction,)
+        For a field, the first noise that, with those before it, has this direction too. Noise caps the weight of a
+        large area, so lanes of different tiers weigh the areas differently, and must not be combined.
+    strength
+        Its links, as a multiple of the lanes' common ones.
+    balance : (area,) or None
+        Where it sums to zero over the whole map, and the lanes do not: the areas that make up for the islands.
+    """
+
+    component: Component
+    basis: np.ndarray
+    tier: np.ndarray
+    strength: float = 0.0
+    balance: np.ndarray | None = None
+
+    @property
+    def lanes(self) -> int:
+        return self.component.columns * self.basis.shape[1]
+
+
+class LaneLayout(NamedTuple):
+    """``area`` ``(row,)`` is each row's. The fields' lanes have the ``links`` and sum to zero over the ``groups``."""
+
+    area: np.ndarray
+    fields: list[LaneGroup]
+    noises: list[LaneGroup]
+    border: list[Piece]
+    links: sparse.csr_array
+    groups: Groups
+
+    @classmethod
+    def of(cls, target: TermsTarget) -> "LaneLayout | None":
+        """On the areas of the largest component that could be lanes, if there is one."""
+        able = [own for own in target.components if _is_noise(own.across) or _links(own.across) is not None]
+        if not able:
+            return None
+        areas = max(able, key=lambda own: own.term.size).term.grid.across
+        able = [
+            own for own in able if own.across.n == areas.size and np.array_equal(own.term.grid.across.row, areas.row)
+        ]
+        noises = [_tiered(own, [], target.model.rows) for own in able if _is_noise(own.across)]
+        linked = sorted((own for own in able if not _is_noise(own.across)), key=lambda own: -own.term.size)
+
+        links, groups = sparse.csr_array((areas.size, areas.size)), Groups(np.full(areas.size, -1))
+        strengths: dict[Component, float] = {}
+        if linked:
+            links = _links(linked[0].across)
+            strengths = {own: ratio for own in linked if (ratio := _strength(own.across, links))}
+            groups = max((own.across.groups for own in strengths), key=lambda own: (own.count, -own.member.sum()))
+        fields, border = [], []
+        for own, strength in strengths.items():
+            levels, balance = _levels(own.across.groups, groups)
+            fields.append(_tiered(own, noises, target.model.rows)._replace(strength=strength, balance=balance))
+            border += [Piece(own, levels)] * bool(levels.shape[1])
+        in_lanes = [group.component for group in fields + noises]
+        border += [Piece(own, own.across.basis) for own in target.components if own not in in_lanes]
+        return cls(areas.row[target.model.rows], fields, noises, border, links, groups)
+
+    @property
+    def border_size(self) -> int:
+        """Without the fixed effects."""
+        return sum(own.columns * own.along.dimension * across.shape[1] for own, across in self.border)
+
+
+def _is_noise(field: Field) -> bool:
+    return is_independent(field) and not field.groups.count
+
+
+def _off_diagonal(matrix: sparse.csr_array) -> sparse.csr_array:
+    links = sparse.csr_array(matrix - sparse.diags_array(matrix.diagonal()))
+    links.eliminate_zeros()
+    return links.sorted_indices()
+
+
+def _links(field: Field) -> sparse.csr_array | None:
+    """Those of the first summand, if no other has any, and if the constraints are plain sums."""
+    first, *others = map(_off_diagonal, field.summands)
+    plain = field.dimension == field.n - field.groups.count
+    return first if plain and first.nnz and not any(own.nnz for own in others) else None
+
+
+def _strength(field: Field, links: sparse.csr_array) -> float:
+    """The field's links as a multiple of ``links``, or 0 if they are none.
+
+    Two Laplacians may be scaled apart on small components. A typical ratio then keeps the lanes positive definite.
+    """
+    own = _off_diagonal(field.summands[0])
+    if not (np.array_equal(own.indptr, links.indptr) and np.array_equal(own.indices, links.indices)):
+        return 0.0
+    ratios = own.data / links.data
+    excess = field.summands[0].sum(axis=1)
+    laplacian = max(own.data.max(), links.data.max()) < 0 and excess.min() > -1e-10 * abs(own.data).max()
+    fits = np.allclose(ratios, ratios[0], rtol=1e-12) or (laplacian and getattr(field, "lowest", 0) == 0)
+    return max(float(np.median(ratios)), 0.0) * fits
+
+
+def periods_of(term: Term, rows: np.ndarray) -> sparse.csr_array:
+    """``(row, along)``, with each row's slope at its level of the second factor."""
+    period = np.unravel_index(term.position[rows], term.shape)[1]
+    slope = np.ones(len(rows)) if term.slope is None else term.slope[rows]
+    return sparse.csr_array((slope, (np.arange(len(rows)), period)), (len(rows), term.shape[1]))
+
+
+def _tiered(component: Component, noises: list[LaneGroup], rows: np.ndarray) -> LaneGroup:
+    """Its lanes, in a basis whose directions each have one tier. Noises with fewer directions come first."""
+    rest, own, tiers = np.linalg.qr(component.along.basis.toarray())[0], periods_of(component.term, rows), []
+    gram, noises = (own.T @ own).toarray(), sorted(noises, key=lambda group: group.basis.shape[1])
+    for count in range(1, len(noises) + 1):
+        others = sparse.hstack([periods_of(group.component.term, rows) for group in noises[:count]])
+        basis = linalg.block_diag(*(group.basis for group in noises[:count]))
+        cross, within = (own.T @ others) @ basis, basis.T @ ((others.T @ others) @ basis)
+        unexplained, directions = np.linalg.eigh(rest.T @ (gram - cross @ linalg.pinvh(within) @ cross.T) @ rest)
+        shared = unexplained < 1e-9 * gram.max()
+        tiers.append(rest @ directions[:, shared])
+        rest = rest @ directions[:, ~shared]
+    tiers.append(rest)
+    return LaneGroup(component, np.hstack(tiers), np.repeat(np.arange(len(tiers)), [own.shape[1] for own in tiers]))
+
+
+def _levels(own: Groups, common: Groups) -> tuple[sparse.csc_array, np.ndarray | None]:
+    """The means of the ``common`` groups that a field's ``own`` constraints leave free, and any ``balance``.
+
+    Its own are the common ones, or none, or one sum over the whole map.
+    """
+    means = sparse.csc_array(common.indicator.T @ sparse.diags_array(1 / common.sizes))
+    if np.array_equal(own.labels, common.labels):
+        return means[:, :0], None
+    if not own.count:
+        return means, None
+    assert own.count == 1
+    assert own.member.all()
+    largest = means[:, [np.argmax(common.sizes)]]
+    others = means[:, np.arange(common.count) != np.argmax(common.sizes)]
+    return sparse.csc_array(others - largest @ sparse.csr_array(np.ones((1, common.count - 1)))), largest.toarray()[
+        :, 0
+    ]

@@ -1,0 +1,94 @@
+"""Coordinates ``y`` without constraints for the fixed effects and some components: ``x = B y``, with a sparse ``B``."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import sparse
+
+from mbym_jax.linalg.triples import Triples
+from mbym_jax.sampling.target.components import Component
+from mbym_jax.sampling.target.terms_density import Given, TermsTarget
+
+
+class Piece(NamedTuple):
+    """The part of a component that the columns of ``across`` span, at every level that the second factor allows."""
+
+    component: Component
+    across: sparse.csc_array
+
+
+class PriorEntries(NamedTuple):
+    """The lower triangle of ``B'QB``: each entry gains ``value`` times the ``weight``-th of ``prior_weights``."""
+
+    row: np.ndarray
+    column: np.ndarray
+    weight: np.ndarray
+    value: np.ndarray
+
+
+class Subspace:
+    """The fixed effects come first in ``y``.
+
+    Attributes
+    ----------
+    block : (coordinate,)
+    design : sparse (row, coordinate after the fixed effects)
+        ``A B``, without the multipliers.
+    embedding
+        ``B``, less the rows of the components that it does not reach.
+    """
+
+    def __init__(self, target: TermsTarget, pieces: Sequence[Piece]) -> None:
+        self._target, self._pieces, self.fixed = target, pieces, target.coordinates.fixed
+        rows = target.model.rows
+        blocks, designs = [np.zeros(self.fixed, int)], [sparse.csr_array((len(rows), 0))]
+        bases = [sparse.eye_array(self.fixed)]
+        for own, across in pieces:
+            basis, term = sparse.kron(own.along.basis, across, format="csr"), own.term
+            column, level = np.divmod(term.position[rows], basis.shape[0])
+            slope = np.ones(len(rows)) if term.slope is None else term.slope[rows]
+            designs += [sparse.diags_array(slope * reaches[column]) @ basis[level] for reaches in own.reaches]
+            blocks.append(np.repeat(own.block + np.arange(own.columns), basis.shape[1]))
+            bases.append(sparse.kron(sparse.eye_array(own.columns), basis))
+        self.block = np.concatenate(blocks)
+        self.size = len(self.block)
+        self.design = sparse.csr_array(sparse.hstack(designs))
+        self.design.eliminate_zeros()
+        self.embedding = Triples.of(sparse.block_diag(bases))
+
+    def with_fixed(self, columns: np.ndarray) -> sparse.csr_array:
+        """The whole ``design``, given the ``columns`` ``(row, fixed effect)``."""
+        return sparse.csr_array(sparse.hstack([sparse.csr_array(columns), self.design]))
+
+    def prior_entries(self) -> PriorEntries:
+        """Those of the fixed effects are left to the caller."""
+        found = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
+        start, weight = self.fixed, 0
+        for own, across in self._pieces:
+            along, size = own.along.basis, own.along.dimension * across.shape[1]
+            seconds = [along.T @ matrix @ along for matrix in own.along.summands]
+            for first in (across.T @ matrix @ across for matrix in own.across.summands):
+                for second in seconds:
+                    entries = sparse.kron(second, first, format="coo")
+                    for a, b in np.argwhere(np.tril(own.linked)):
+                        row, column = start + a * size + entries.row, start + b * size + entries.col
+                        kept = (row >= column) & (entries.data != 0)
+                        at = np.full(kept.sum(), weight + a * own.columns + b)
+                        found.append((row[kept], column[kept], at, entries.data[kept]))
+                    weight += own.columns**2
+            start += own.columns * size
+        return PriorEntries._make(map(np.concatenate, zip(*found, strict=True)))
+
+    def prior_weights(self, given: Given) -> Array:
+        """Each piece's ``P_jk``, flat."""
+        of = dict(zip(self._target.components, given.coefficients, strict=True))
+        return jnp.concatenate([jnp.zeros(0), *(own.weights(of[own]).ravel() for own, _ in self._pieces)])
+
+    def embed(self, embedding: Triples, y: Array) -> tuple[Array, dict[Component, Array]]:
+        """``B y``: the fixed effects, and each piece's part of its component."""
+        ends = np.cumsum([self.fixed, *(own.term.size for own, _ in self._pieces)])
+        fixed, *parts = jnp.split(embedding.times(y, ends[-1]), ends[:-1])
+        return fixed, {own: part for (own, _), part in zip(self._pieces, parts, strict=True)}

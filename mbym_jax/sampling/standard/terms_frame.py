@@ -1,0 +1,184 @@
+"""Frames for a model with any terms: ``x = m + T (T' g(m) + z)``, where a ``Root`` gives ``T``.
+
+``m`` is the regression's mean of the latent vector, and ``g`` the gradient of its approximate log density, so that
+``T T' g(m)`` is one Newton step. The fixed effects are part of ``x``. A chain holds ``z`` itself, auxiliary variables
+included, so the map needs no inverse.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mbym_jax.models.observations import Observations
+from mbym_jax.sampling.standard.interface import Curvature, Latent, Linearised, MeanRegression, Root, Standard
+from mbym_jax.sampling.target.density import Position, Sizes
+from mbym_jax.sampling.target.quadratic_form import half_form
+from mbym_jax.sampling.target.terms_density import Expansion, Given, RowQuadratic, TermsTarget, in_row_order
+
+
+class TermsApproximation(NamedTuple):
+    """The data, their quadratics at the expansion, and what the root keeps of the model and of their weights."""
+
+    observations: Observations
+    expansion: Expansion
+    quadratics: tuple[RowQuadratic, ...]
+    arrays: Any
+    curvature: Curvature
+
+
+class TermsFrame(NamedTuple):
+    """A ``Frame``. ``factor`` makes ``T``, and ``step`` is ``T' g(m)``."""
+
+    log_constant: Array
+    features: Array
+    mean: Array
+    given: Given
+    factor: Any
+    step: Array
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True, eq=False)
+class TermsFactorisation:
+    """A ``Factorisation``, and the ``Posterior`` that goes with its standard coordinates."""
+
+    target: TermsTarget
+    root: Root
+    levels = None
+
+    @property
+    def coordinates(self) -> Any:
+        return self.target.coordinates
+
+    @property
+    def sizes(self) -> Sizes:
+        return Sizes(
+            fixed=0, field=(self.root.size,), residual=None, auxiliary=(0,), levels=0, effect=self.target.model.shape
+        )
+
+    @property
+    def operations(self) -> float:
+        return self.root.operations
+
+    def unit_scale(self, target: Any) -> None:
+        return None
+
+    def approximate(
+        self, observations: Observations, expansion: Expansion, curvature: Curvature | None = None
+    ) -> TermsApproximation:
+        """``curvature`` is that of an earlier call with the same arguments."""
+        quadratics, slopes, prior_curvature = self.target.linearised(observations, expansion)
+        if curvature is None:
+            weight = in_row_order(observations, [own.weight for own in quadratics])
+            if not (np.isfinite(weight).all() and weight.any()):
+                raise FloatingPointError("the likelihood has no curvature where the search ended")
+            columns = self.target.model.design @ np.asarray(slopes)
+            curvature = self.root.curvature(Linearised(weight, columns, np.asarray(prior_curvature)))
+        return jax.device_put(TermsApproximation(observations, expansion, quadratics, self.root.arrays, curvature))
+
+    def standardiser(
+        self, target: Any, approximation: TermsApproximation, regression: MeanRegression, scale: None
+    ) -> "TermsStandardiser":
+        return TermsStandardiser(self.target, self.root, approximation, regression)
+
+
+class TermsStandardiser(NamedTuple):
+    """A ``Standardiser``."""
+
+    target: TermsTarget
+    root: Root
+    approximation: TermsApproximation
+    regression: MeanRegression
+
+    def frame_at(self, theta: Array) -> TermsFrame:
+        """``log_constant = log p(hyperparameters) + the components' normalisers + log |dx / dz|``."""
+        target, approximation = self.target, self.approximation
+        given, log_constant = target.given(theta)
+        quadratics, outcome_scale = self._quadratics(given)
+        multipliers = target.multipliers(given, outcome_scale)
+        factor, log_jacobian = self.root.factorise(approximation.arrays, approximation.curvature, given, multipliers)
+        features = target.features(given)
+        mean = self.regression.intercept + features @ self.regression.slopes
+        frame = TermsFrame(log_constant + log_jacobian, features, mean, given, factor, jnp.zeros(self.root.size))
+        return self._with_step(frame, quadratics)
+
+    def evaluate(self, frame: TermsFrame, point: Standard) -> tuple[Array, Latent]:
+        """``log_constant + log p(x | hyperparameters) - u'u / 2 + log p(y | x)``, for the auxiliary ``u``."""
+        target = self.target
+        offset, auxiliary = self._colour(frame, frame.step + point.field)
+        x = frame.mean + offset
+        log_prior, values, effect = target.log_prior(frame.given, x)
+        log_likelihood = target.model.log_likelihood(values, effect, self.approximation.observations)
+        total = frame.log_constant + log_prior - half_form(auxiliary, auxiliary) + log_likelihood
+        return total, Latent(x[: target.coordinates.fixed], jnp.asarray(point.field), effect)
+
+    def for_trajectory(self, frame: TermsFrame) -> TermsFrame:
+        return frame
+
+    def solve(self, frame: TermsFrame, vector: Array) -> Array:
+        """``T T' x``."""
+        return self._colour(frame, self._transposed(frame, vector))[0]
+
+    def to_standard(self, frame: TermsFrame, position: Position, auxiliary: Array) -> Standard:
+        return Standard(jnp.zeros(0), position.field, None)  # type: ignore[arg-type]
+
+    def _colour(self, frame: TermsFrame, z: Array) -> tuple[Array, Array]:
+        return self.root.colour(self.approximation.arrays, frame.factor, z)
+
+    def _transposed(self, frame: TermsFrame, x: Array) -> Array:
+        """``T' x``."""
+        (z,) = jax.vjp(lambda z: self._colour(frame, z)[0], frame.step)[1](x)
+        return z
+
+    def _quadratics(self, given: Given) -> tuple[tuple[RowQuadratic, ...], Array]:
+        """At the family's parameters, with the typical factor ``(outcome,)`` by which those change the weights."""
+        model, (observations, expansion, usual, *_) = self.target.model, self.approximation
+        outcomes = int(model.row_outcome.max()) + 1
+        if not model.extra:
+            return usual, jnp.ones(outcomes)
+        quadratics, totals = self.target.quadratics(observations, expansion, given.extra), jnp.zeros((2, outcomes))
+        for rows, new, old in zip(observations, quadratics, usual, strict=True):
+            member = rows.outcome[:, None] == np.arange(outcomes)
+            totals += jnp.sqrt(jnp.stack([new.weight, old.weight])) @ member
+        return quadratics, jnp.square((totals[0] + 1e-100) / (totals[1] + 1e-100))
+
+    def _approximate_log_density(self, given: Given, quadratics: tuple[RowQuadratic, ...], x: Array) -> Array:
+        total, values, effect = self.target.log_prior(given, x)
+        predictors = self.target.model.predictors(values, effect, self.approximation.observations)
+        for (centre, score, weight), eta in zip(quadratics, predictors, strict=True):
+            total += ((score - weight * (eta - centre) / 2) * (eta - centre)).sum()
+        return total
+
+    def _with_step(self, frame: TermsFrame, quadratics: tuple[RowQuadratic, ...]) -> TermsFrame:
+        """``T' g(m)``, after the regression's ``refinements`` of ``m`` by conjugate gradients in ``z``.
+
+        The first pass has no direction yet, so that the program holds only one copy of the gradient.
+        """
+        gradient = jax.grad(lambda x: self._approximate_log_density(frame.given, quadratics, x))
+
+        def colour(z: Array) -> Array:
+            return self._colour(frame, z)[0]
+
+        def improve(index: Array, carried: tuple[Array, ...]) -> tuple[Array, ...]:
+            mean, step, direction = carried
+
+            def first(_: Array, trial: Array) -> tuple[Array, ...]:
+                return mean, trial, trial
+
+            def later(move: Array, trial: Array) -> tuple[Array, ...]:
+                energy, bent = step @ step, step - trial
+                length = jnp.where((energy > 1e-12) & (direction @ bent > 0), energy / (direction @ bent), 0.0)
+                left = step - length * bent
+                return mean + length * move, left, left + left @ left / jnp.maximum(energy, 1e-12) * direction
+
+            move = jax.lax.cond(index > 0, colour, lambda _: jnp.zeros_like(mean), direction)
+            trial = self._transposed(frame, gradient(mean + move))
+            return jax.lax.cond(index > 0, later, first, move, trial)
+
+        start = frame.mean, frame.step, frame.step
+        mean, step, _ = jax.lax.fori_loop(0, self.regression.refinements + 1, improve, start)
+        return frame._replace(mean=mean, step=step)

@@ -1,0 +1,144 @@
+"""The Gaussian parts of a model's terms: each term's field ``F``, and any noise ``V``.
+
+A component ``U`` ``(column, along, across)`` has the precision ``sum_jk P_jk (x) N_k (x) M_j``, for the fixed summands
+``M_j`` and ``N_k`` of the term's two fields and small matrices ``P_jk``. It adds ``L'U`` to the term's effect, for its
+loading ``L``, which is the ``A`` or the ``B`` of the term's form.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mbym_jax.distributions.base import joint_form
+from mbym_jax.distributions.closed_form import independent_levels
+from mbym_jax.distributions.field import Field
+from mbym_jax.distributions.form import mix
+from mbym_jax.linalg.sparse_product import SymmetricMatrix, product
+from mbym_jax.models.model import Model
+from mbym_jax.models.priors.parameters import Values
+from mbym_jax.models.terms.term import Term
+
+
+class Coefficients(NamedTuple):
+    """What a component takes from the hyperparameters.
+
+    Attributes
+    ----------
+    loading, rotation : (column, column)
+        ``L``, and ``O`` such that the columns of ``O U`` are independent.
+    across, along : (column,) or None
+        The ``alpha`` of each field.
+    """
+
+    loading: Array
+    across: Array | None
+    along: Array | None
+    rotation: Array | None
+
+
+@dataclass(frozen=True, eq=False)
+class Component:
+    """``span`` is its place in the latent vector, and ``block`` the number of columns that come before its own."""
+
+    term: Term
+    is_noise: bool
+    across: Field
+    along: Field
+    span: slice
+    block: int
+
+    @property
+    def columns(self) -> int:
+        return self.term.shape[0]
+
+    @property
+    def reaches(self) -> np.ndarray:
+        """The entries of ``L`` that need not be zero."""
+        ones = np.ones((self.columns, self.columns), dtype=bool)
+        return np.triu(ones) if self.term.structure.multivariate else np.eye(self.columns, dtype=bool)
+
+    @property
+    def linked(self) -> np.ndarray:
+        """The entries of ``P_jk`` that need not be zero."""
+        return np.eye(self.columns, dtype=bool) | (self.term.structure.multivariate and len(self.across.summands) > 1)
+
+    def coefficients(self, values: Values) -> Coefficients:
+        first, second = self.term.factors(values)
+        form, along = joint_form(first), None
+        loading = form.noise_loading if self.is_noise and form.noise_loading is not None else form.field_loading
+        if second is not None:
+            other = second.form()
+            loading = loading * other.field_loading.ravel()
+            along = None if other.alpha is None else jnp.broadcast_to(other.alpha.ravel(), self.columns)
+        if self.is_noise:
+            return Coefficients(loading, None, along, None)
+        across = None if form.alpha is None else jnp.broadcast_to(form.alpha, self.columns)
+        return Coefficients(loading, across, along, form.rotation)
+
+    def weights(self, given: Coefficients) -> Array:
+        """``P_jk = O' diag(w_j w_k) O``, as ``(across summand, along summand, column, column)``."""
+        across, along = (
+            jnp.broadcast_to(own := field.summand_weights(alpha), (self.columns, own.shape[-1])).T
+            for field, alpha in ((self.across, given.across), (self.along, given.along))
+        )
+        diagonal = (across[:, None] * along)[..., None]
+        if given.rotation is None:
+            return diagonal * np.eye(self.columns)
+        return given.rotation.T @ (diagonal * given.rotation)
+
+    def precision_times(self, given: Coefficients, flat: Array) -> Array:
+        """``Q vec(U)``."""
+        x = flat if given.rotation is None else mix(given.rotation.T, flat.reshape(self.columns, -1))
+        x = self._across_times(x.reshape(self.term.shape), given.across)
+        if not is_independent(self.along):
+            x = self._along_times(x, given.along)
+        return (x if given.rotation is None else mix(given.rotation, x.reshape(self.columns, -1))).ravel()
+
+    def _across_times(self, x: Array, alpha: Array | None) -> Array:
+        field = self.across
+        if field.closed_form or math.prod(x.shape[:-1]) > MOST_COMPILED_LANES:
+            return field.times(x, None if alpha is None else alpha[:, None])
+        linked = product(SymmetricMatrix.of(field.structure), x.reshape(-1, field.n)).reshape(x.shape)
+        return linked if alpha is None else linked + (1 - alpha[:, None, None]) * (x * field.baseline - linked)
+
+    def _along_times(self, x: Array, alpha: Array | None) -> Array:
+        return self.along.times(x.mT, None if alpha is None else alpha[:, None]).mT
+
+    def effect(self, given: Coefficients, flat: Array) -> Array:
+        """``vec(L'U)``."""
+        columns = flat.reshape(self.columns, -1)
+        if self.term.structure.multivariate:
+            return mix(given.loading, columns).ravel()
+        return (jnp.diagonal(given.loading)[:, None] * columns).ravel()
+
+    def features(self, given: Coefficients) -> list[Array]:
+        """What its conditional mean is nearly linear in. The data alone hold a flat direction, so it goes as 1 / L."""
+        flat = [1 / jnp.diagonal(given.loading)] * bool(self.across.flat or self.along.flat)
+        alphas = [own for own in (given.across, given.along) if own is not None]
+        return [given.loading[np.nonzero(self.reaches)], *alphas, *flat]
+
+
+# The compiled loops hold all lanes in one vector, and take long to compile for very many.
+MOST_COMPILED_LANES = 64
+
+
+def is_independent(field: Field) -> bool:
+    """Whether the field's precision is the identity, whatever its constraints."""
+    first, *others = field.summands
+    return not others and first.count_nonzero() == field.n and bool((first.diagonal() == 1).all())
+
+
+def components_of(model: Model) -> list[Component]:
+    """In the latent vector, they follow the fixed effects."""
+    components, start, block = [], len(model.beta.sampled), 1
+    for term in model.terms:
+        along = term.second.field if term.second else independent_levels(1, False)
+        for is_noise in (False, True)[: 1 + term.structure.has_parts]:
+            across = independent_levels(term.shape[-1], False) if is_noise else term.structure.field
+            components.append(Component(term, is_noise, across, along, slice(start, start + term.size), block))
+            start, block = start + term.size, block + term.shape[0]
+    return components

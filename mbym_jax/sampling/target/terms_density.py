@@ -1,0 +1,144 @@
+"""The posterior density of a model with any terms, as a function of one latent vector ``x``.
+
+``x`` holds the fixed effects as ``theta`` does, and then each component. The linear predictor is ``A(theta) x``, where
+the hyperparameters only multiply each *block* of columns (the fixed effects, or one column of a component) by a number
+for each *class* of rows. Rows are of one class if they share their outcome and each level of ``by`` and ``loading``.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mbym_jax.linalg import AnyArray
+from mbym_jax.models.model import Model
+from mbym_jax.models.observations import Observations
+from mbym_jax.models.priors.parameters import Values
+from mbym_jax.sampling.coordinates import Coordinates
+from mbym_jax.sampling.target.components import Coefficients, components_of
+from mbym_jax.sampling.target.gaussian_approximation import derivatives
+from mbym_jax.sampling.target.quadratic_form import half_form
+
+
+class Expansion(NamedTuple):
+    """Where the log likelihood is expanded: at ``theta``, and about each row's predictor ``centre +- spread``."""
+
+    theta: AnyArray
+    centre: AnyArray
+    spread: AnyArray
+
+
+class RowQuadratic(NamedTuple):
+    """``log p(y | eta) ~ score (eta - centre) - weight (eta - centre)^2 / 2``, for one block of rows."""
+
+    centre: Array
+    score: Array
+    weight: Array
+
+
+class Given(NamedTuple):
+    """What the density of ``x`` takes from the hyperparameters: for each component, and for the likelihood."""
+
+    coefficients: tuple[Coefficients, ...]
+    extra: Values
+
+
+class TermsTarget:
+    """Functions of one model. The data are arguments, so other responses reuse the compilation.
+
+    Attributes
+    ----------
+    size, blocks
+        The length of ``x``, and its number of blocks.
+    row_class : (row,)
+    """
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.coordinates, self.components = model, Coordinates(model), components_of(model)
+        self.size = self.coordinates.fixed + sum(own.term.size for own in self.components)
+        self.blocks = 1 + sum(own.columns for own in self.components)
+        grouping = [term.grid.column for term in model.terms] + [
+            own.loadings.levels for own in model.terms if own.loadings
+        ]
+        codes = [model.row_outcome * bool(model.extra), *(own.row[model.rows] for own in grouping if own is not None)]
+        _, self._examples, self.row_class = np.unique(codes, axis=1, return_index=True, return_inverse=True)
+        self.classes = len(self._examples)
+        self.feature_count = len(
+            jax.eval_shape(lambda theta: self.features(self.given(theta)[0]), self.coordinates.start)
+        )
+        self._predictors = jax.jit(self._predictors_at)
+        self.linearised = jax.jit(self._linearised)
+
+    def given(self, theta: Array) -> tuple[Given, Array]:
+        """And ``log p(hyperparameters)`` with the components' normalisers."""
+        values, log_prior = self.coordinates.decode(theta, fixed_prior=False)
+        normalisers = (term.distribution(values).log_normaliser().sum() for term in self.model.terms)
+        coefficients = tuple(own.coefficients(values) for own in self.components)
+        return Given(coefficients, self.model.extra_values(values)), sum(normalisers, log_prior)
+
+    def features(self, given: Given) -> Array:
+        """``f(theta)`` ``(feature,)``, which the conditional mean of ``x`` is nearly linear in."""
+        pairs = zip(self.components, given.coefficients, strict=True)
+        of_family = self.model.family.parameter_names
+        extra = [jnp.log(value) if name in of_family else value for name, value in given.extra.items()]
+        return jnp.concatenate([jnp.zeros(0), *(part for own, its in pairs for part in own.features(its)), *extra])
+
+    def log_prior(self, given: Given, x: Array) -> tuple[Array, Values, Array]:
+        """``log p(beta) - sum U'QU / 2`` with a gradient by ``x``, the likelihood's values, and the model's effect."""
+        beta, total = self.coordinates.decode_fixed(x[: self.coordinates.fixed])
+        effects: dict[str, Array] = {}
+        for own, coefficients in zip(self.components, given.coefficients, strict=True):
+            part, name = x[own.span], own.term.name
+            total -= half_form(part, own.precision_times(coefficients, jax.lax.stop_gradient(part)))
+            effects[name] = own.effect(coefficients, part) + effects.get(name, 0.0)
+        return total, {"beta": beta, **given.extra}, jnp.concatenate([jnp.zeros(0), *effects.values()])
+
+    def multipliers(self, given: Given, outcome_scale: Array) -> Array:
+        """``(class, block)``: each block's multiplier, times the root of its outcome's ``outcome_scale``."""
+        model, table = self.model, [jnp.ones((self.classes, 1))]
+        rows = model.rows[self._examples]
+        for own, coefficients in zip(self.components, given.coefficients, strict=True):
+            term = own.term
+            column = np.zeros(self.classes, int) if term.grid.column is None else term.grid.column.row[rows]
+            table.append(coefficients.loading.T[column])
+            if term.loadings is not None:
+                table[-1] *= term.all_loadings(given.extra)[term.loadings.levels.row[rows], None]
+        return jnp.concatenate(table, axis=1) * jnp.sqrt(outcome_scale)[model.row_outcome[self._examples], None]
+
+    def quadratics(self, observations: Observations, expansion: Expansion, extra: Values) -> tuple[RowQuadratic, ...]:
+        """Scores and weights are means over ``centre +- spread``, which centres the Gaussian on the posterior mean."""
+        found = []
+        for rows in observations:
+            centre, spread = expansion.centre[rows.place], expansion.spread[rows.place]
+            both = jax.vmap(lambda eta, rows=rows: derivatives(self.model, rows, eta, extra))
+            score, weight = both(jnp.stack([centre - spread, centre + spread]))
+            found.append(RowQuadratic(centre, score.mean(axis=0), weight.mean(axis=0)))
+        return tuple(found)
+
+    def _linearised(
+        self, observations: Observations, expansion: Expansion
+    ) -> tuple[tuple[RowQuadratic, ...], Array, Array]:
+        """The quadratics, ``d beta / d theta`` ``(term, fixed effect)``, and the curvature of the prior of each."""
+        values, _ = self.coordinates.decode(expansion.theta)
+        fixed = expansion.theta[: self.coordinates.fixed]
+        slopes = jax.jacfwd(lambda theta: self.coordinates.decode_fixed(theta)[0])(fixed)
+        score = jax.grad(lambda theta: self.coordinates.decode_fixed(theta)[1])
+        _, bend = jax.jvp(score, (fixed,), (jnp.ones_like(fixed),))
+        return self.quadratics(observations, expansion, self.model.extra_values(values)), slopes, abs(bend)
+
+    def _predictors_at(self, observations: Observations, theta: Array, effect: Array) -> tuple[Array, ...]:
+        return self.model.predictors(self.coordinates.decode(theta)[0], effect, observations)
+
+    def predictor(self, observations: Observations, theta: AnyArray, effect: AnyArray) -> np.ndarray:
+        """``eta`` ``(row,)``, on the host."""
+        return in_row_order(observations, self._predictors(observations, theta, np.asarray(effect, dtype=float)))
+
+
+def in_row_order(observations: Observations, blocks: "tuple[Array, ...] | list[Array]") -> np.ndarray:
+    """An array for each block of rows, as one in the order of the model's rows."""
+    whole = np.empty(sum(map(len, blocks)))
+    for rows, block in zip(observations, blocks, strict=True):
+        whole[np.asarray(rows.place)] = block
+    return whole
