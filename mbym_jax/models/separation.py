@@ -1,4 +1,4 @@
-"""Directions of the fixed effects that the data do not bound, as when a level has no cases."""
+"""Directions that the data do not bound, as when a level has no cases."""
 
 from itertools import combinations
 
@@ -8,7 +8,46 @@ from scipy import optimize, sparse
 
 from mbym_jax.data.dataset import Dataset
 from mbym_jax.errors import counted, first_few
+from mbym_jax.linalg.span import Span
 from mbym_jax.models.families import Likelihood
+
+# Up to this many directions, those that leave rows still are found by a dense decomposition.
+DENSE_LIMIT = 300
+
+
+def one_way_direction(moves: sparse.csr_array, down: np.ndarray, up: np.ndarray) -> np.ndarray | None:
+    """A direction that moves some rows, each its open way, while all rows with two closed ends stay still.
+
+    The arguments are those of ``unbounded_rows``, but the columns are sparse, and need not be orthonormal.
+    """
+    held, one_sided = ~down & ~up, down ^ up
+    free = Span(moves[held]).dependence() if one_sided.any() else None
+    if free is None:
+        return None
+    # Being in no way special, that direction has every column that can move, and moves every row that can.
+    basis = sparse.eye_array(len(free), format="csc")[:, free != 0]
+    one_sided &= abs(moves @ free) > 1e-9 * (abs(moves) @ abs(free))
+    still = _distinct_rows(moves[held] @ basis)
+    if basis.shape[1] <= DENSE_LIMIT:
+        values, vectors = np.linalg.eigh((still.T @ still).toarray())
+        basis = basis @ sparse.csc_array(vectors[:, values <= 1e-13 * values[-1]])
+        still = sparse.csr_array((0, basis.shape[1]))
+    gains = _distinct_rows(sparse.diags_array(np.where(up, 1.0, -1.0)[one_sided]) @ moves[one_sided] @ basis)
+    if not gains.nnz:
+        return None
+    best = optimize.linprog(
+        -gains.sum(axis=0), -gains, np.zeros(gains.shape[0]), still, np.zeros(still.shape[0]), bounds=(-1, 1)
+    )
+    return basis @ best.x if best.success and (gains @ best.x).max() > 1e-5 else None
+
+
+def _distinct_rows(matrix: sparse.csr_array) -> sparse.csr_array:
+    """The rows that are not 0, each once and with the length 1."""
+    lengths = np.sqrt(matrix.multiply(matrix).sum(axis=1))
+    kept = lengths > 1e-9 * lengths.max(initial=0)
+    rows = sparse.csr_array(sparse.diags_array(1 / lengths[kept]) @ sparse.csr_array(matrix)[kept])
+    marks = rows @ np.random.default_rng(0).normal(size=(matrix.shape[1], 2))
+    return rows[np.unique(marks.round(10), axis=0, return_index=True)[1]]
 
 
 def unbounded_rows(moves: np.ndarray | sparse.sparray, down: np.ndarray, up: np.ndarray) -> np.ndarray:
@@ -49,7 +88,12 @@ def groups_without_cases(dataset: Dataset, family: Likelihood) -> list[str]:
     sentences, outcome = [], dataset.outcome[rows]
     unbounded = np.zeros(len(down), dtype=bool)
     if dataset.terms:
-        unbounded = unbounded_rows(np.linalg.qr(dataset.design[rows])[0], down, up)
+        moves = np.linalg.qr(dataset.design[rows])[0]
+        unbounded = unbounded_rows(moves, down, up)
+        if (down & up).any():  # as extra zeros are, which bound nothing
+            bounded = moves[~unbounded & ~(down & up)]
+            values, vectors = np.linalg.eigh(bounded.T @ bounded)
+            unbounded |= down & up & (abs(moves @ vectors[:, values < 1e-13]) > 1e-8).any(axis=1)
     for at, name in enumerate(dataset.outcomes):
         if state := _state(outcome == at, down, up, dataset):
             unbounded &= outcome != at
@@ -75,6 +119,8 @@ def groups_without_cases(dataset: Dataset, family: Likelihood) -> list[str]:
 
 def _state(members: np.ndarray, down: np.ndarray, up: np.ndarray, dataset: Dataset) -> str:
     if down[members].all():
+        if dataset.lower[dataset.informative][members].any():  # under a hurdle
+            return "no count that is known to be above 1"
         suppressed = dataset.upper[dataset.informative][members].any()
         return "no cases but for suppressed counts, which may be 0" if suppressed else "no cases"
     return "nothing but cases" if up[members].all() else ""

@@ -14,6 +14,7 @@ from mbym_jax.data.loading import read_dataset
 from mbym_jax.errors import InputError
 from mbym_jax.models.families import responses_of
 from mbym_jax.models.model import Model
+from mbym_jax.models.overlap import check_distinct
 from mbym_jax.models.propriety import check_proper
 from mbym_jax.models.terms import SIGNATURES
 from mbym_jax.models.terms.building import with_default_structure
@@ -56,7 +57,9 @@ def prepare(settings: Settings, check_posterior: bool = True, needs_response: bo
     )
     problem = Problem(settings, dataset, model)
     if check_posterior:
-        check_proper(problem.model, dataset)
+        check_proper(model, dataset)
+        with on_host():
+            check_distinct(model, dataset)
     return problem
 
 

@@ -107,7 +107,6 @@ def with_terms(
     for name, term in zip(names, written, strict=True):
         with _within(term.product):
             effects.append(_term_rows(name, term, factors, dimensions))
-    _check_distinct(effects)
     offset = np.sum([_offset(node, reader) for node in offsets], axis=0) if offsets else None
     return replace(dataset, effects=tuple(effects), periods=periods, offset=offset)
 
@@ -197,27 +196,3 @@ def _offset(node: Node, reader: LevelReader) -> np.ndarray:
             hint = " For an exposure that may be 0, set expected." * bool(values[row] == -np.inf)
             raise InputError(f"{reader.table.place(row)}: it comes to {values[row]}.{hint}")
     return values
-
-
-def _check_distinct(effects: Sequence[TermRows]) -> None:
-    """Refuse two terms with one covariance between the rows, since only the sum of their variances would show."""
-    seen: dict[tuple[Any, ...], TermRows] = {}
-    for term in effects:
-        if (other := seen.setdefault(_covariance_key(term), term)) is not term:
-            raise InputError(f"{other.text} and {term.text} in the formula cannot be told apart. Remove one.")
-
-
-def _covariance_key(term: TermRows) -> tuple[Any, ...]:
-    groups, others = np.zeros(len(term.factors[0].levels.row), dtype=int), set()
-    for factor in term.factors:
-        levels, matrix = factor.levels, factor.matrix
-        if factor.structure == "iid" and not any(factor.options.values()):
-            groups = pd.factorize(groups * levels.size + levels.row)[0]
-        else:
-            arrays = [levels.row, levels.values, *([] if matrix is None else [matrix.data, matrix.indices])]
-            contents = (array.tobytes() for array in arrays if array is not None)
-            others.add(
-                (factor.structure, *sorted(factor.options.items()), factor.graph and factor.graph.digest, *contents)
-            )
-    arrays = [groups, term.slope, term.by and term.by.row, term.loading and term.loading.row]
-    return frozenset(others), *(None if array is None else array.tobytes() for array in arrays)

@@ -34,7 +34,7 @@ class Gamma(Family):
     reference = None
 
     def parameters(self, spread: float = 1.0) -> tuple[Parameter, ...]:
-        return (Parameter("shape", POSITIVE, "pc_mgamma(3)", "gamma(1, 0.01)", 10.0),)
+        return (Parameter("shape", POSITIVE, "gamma(1, 0.01)", "gamma(1, 0.01)", 10.0),)
 
     def log_kernel(self, y: Array, eta: Array, known: Array, extra: Values) -> Array:
         return _gamma_kernel(extra["shape"], jnp.log(y) - eta)
@@ -61,7 +61,7 @@ class Beta(Family):
     reference = None
 
     def parameters(self, spread: float = 1.0) -> tuple[Parameter, ...]:
-        return (Parameter("concentration", POSITIVE, "pc_mgamma(7)", "gamma(1, 0.1)", 10.0),)
+        return (Parameter("concentration", POSITIVE, "gamma(1, 0.01)", "gamma(1, 0.1)", 10.0),)
 
     def log_kernel(self, y: Array, eta: Array, known: Array, extra: Values) -> Array:
         # Two gammas with one rate, at y and 1 - y, given that their sum is 1.
