@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from mbym_jax.data.loading import read_dataset
+from mbym_jax.models.families import responses_of
 from mbym_jax.models.terms import SIGNATURES
 from mbym_jax.settings import Settings
 
@@ -23,7 +24,7 @@ def panel(periods=YEARS, causes=("lung", "colon")):
 def dataset(right, table=None, **more):
     given = {"table": panel() if table is None else table, "file": GRAPH, "formula": f"y ~ {right}"}
     columns = {"area": "area", "outcome": "cause", "expected": "E"}
-    return read_dataset(Settings.from_keywords(given | columns | more), "expected", SIGNATURES)
+    return read_dataset(Settings.from_keywords(given | columns | more), responses_of("poisson"), SIGNATURES)
 
 
 def term(right, table=None, **more):
