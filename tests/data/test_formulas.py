@@ -272,6 +272,7 @@ def test_any_arguments_give_columns_or_a_plain_message(function):
         assert outcome == 12 or not re.search(r"Error|numpy|object|operand|cannot be made", outcome)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "right",
     [

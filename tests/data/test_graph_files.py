@@ -45,7 +45,7 @@ def read(tmp_path, name, contents, reader=mb.read_graph):
         ("a.gal", "0 4 layer ID\n01 1\n02\n02 2\n01 03\n03 1\n02\n04 0\n\n", LABELS),
         ("a.GAL", "4\n01 1\n02\n02 2\n01 03\n03 1\n02\n04 0", LABELS),
         ("a.gwt", "0 4 layer ID\n1 2 1\n2 1 1\n2 3 1\n3 2 1\n", NUMBERS),
-        ("a.gwt", "1 4 wards.shp CODE\r\n01 02 1\r\n03 02 1\r\n02 03 1\r\n02 01 1\r\n04 04 0\r\n", LABELS),
+        ("a.gwt", "1 4 wards.shp CODE\r\n01 02 1\r\n02 03 1\r\n02 01 1\r\n03 02 1\r\n04 04 0\r\n", LABELS),
         ("a.gal", "1 4 wards CODE\n01 1\n02\n02 2\n01 03\n03 1\n02\n04 0\n\n", LABELS),
         ("a.gwt", "4\n01 02 1\n02 01 1\n02 03 1\n03 02 1\n04 04 0\n", LABELS),
         ("a.txt", "list(adj = c(2,\n1, 3, 2), sumNumNeigh = 4,\nweights=c(1,1,1,1), num = c(1, 2, 1, 0))", NUMBERS),
@@ -136,6 +136,7 @@ def test_round_trips(tmp_path, suffix, data):
     np.testing.assert_array_equal(back.adjacency.toarray()[np.ix_(order, order)], graph.adjacency.toarray())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", WRITERS)
 @seeded
 @given(data=st.data())

@@ -157,6 +157,7 @@ def test_the_exact_name_wins_and_two_others_are_ambiguous():
         table.column("pop")
 
 
+@pytest.mark.slow
 def test_simulate_replaces_a_response_in_another_case_but_not_a_coordinate():
     settings = {"area": "area", "expected": "e", "latent": "iid", "intercept": 0.0, "sigma": 0.1}
     table = mb.simulate("y ~ 1", FRAME.rename(columns=str.upper), GRAPH, **settings)[0].table

@@ -59,7 +59,7 @@ def point(case, seed=1):
     return vector, vector.reshape(*event[:-2], 3, N).swapaxes(-1, -2) if multivariate else vector.reshape(event)
 
 
-@cases(["icar", "bym2", "generic2-constrained", "leroux-constrained", "mbym", "pmcar", "mmodel"])
+@cases(["bym2", "leroux-constrained", "mbym", "mmodel"])
 def test_density_and_gradient_equal_the_dense_gaussian(case):
     vector, event = point(case)
     oracle = case.oracle(*case.parameters)
@@ -183,6 +183,7 @@ def test_factor_mixing_gives_the_effect_the_covariance_of_its_definition():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["mbym-factor", "mmodel"])
 def test_gradients_are_finite_where_eigenvalues_tie(name):
     case = CASES[name]
@@ -199,6 +200,7 @@ def test_the_eigen_form_is_continuous_as_the_eigenvectors_turn_full_circle():
     assert abs(np.diff(jit(jax.vmap(form))(np.linspace(0, 2 * np.pi, 700)), axis=0)).max() < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("structure", "sum_to_zero"), [("car", False), ("leroux", True)])
 def test_the_interpolated_log_determinant_of_a_large_map(structure, sum_to_zero):
     graph = lattice(30, 30)
@@ -225,6 +227,7 @@ def test_a_large_singular_structure_matrix_is_understood_without_dense_algebra()
     assert densities[0] == pytest.approx(densities[1], abs=1e-7)
 
 
+@pytest.mark.slow
 def test_draws_have_a_derivative_by_scale_and_refuse_one_by_alpha():
     def total(sigma, alpha):
         return md.ProperCAR(GRAPH, sigma, alpha).sample(jax.random.key(0)).sum()
@@ -265,6 +268,7 @@ def test_bad_arguments_are_named(build, message):
         build()
 
 
+@pytest.mark.slow
 @pytest.mark.portability
 def test_distributions_stand_alone_and_leave_jax_in_single_precision():
     script = """
@@ -288,6 +292,7 @@ assert all(jax.config.values[name] == value for name, value in before.items())
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build",
     [

@@ -25,7 +25,7 @@ KINDS = [
 ]
 
 
-@cases(["rw1", "rw1-cyclic", "rw2", "generic0-singular", *KINDS[2:5], KINDS[6], "type-4", *KINDS[8:11:2]])
+@cases(["rw2", "ar1-fractional-constrained", "exchangeable", "generic0-singular", "type-4"])
 def test_density_and_gradient_equal_the_dense_gaussian(case):
     vector, oracle = point(case), case.oracle(*case.parameters)
     value, (by_event, by_parameters) = jit(

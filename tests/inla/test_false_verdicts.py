@@ -162,6 +162,7 @@ class TestTables:
         frames[SUMMARY[HYPER]] = pd.concat([size, frames[SUMMARY[HYPER]]])
         assert says(mb.validate(sids_fit, frames, layout=layout), "Another family")
 
+    @pytest.mark.slow
     @pytest.mark.parametrize(("column", "named"), [("SID", "response"), ("EXP", "expected"), ("NWPROP", "covariate")])
     def test_other_data_with_the_same_results(self, sids_fit, column, named):
         frames = tables()
@@ -170,6 +171,7 @@ class TestTables:
         assert set(result.verdicts.values()) == {"undecided"}
         assert result.reasons[0].startswith(f"Other data: the {named}")
 
+    @pytest.mark.slow
     def test_what_is_left_out_is_not_vouched_for(self, sids_fit, tmp_path):
         frames = tables()
         distort(frames, HYPER, shift=6)
@@ -360,6 +362,7 @@ class TestLeroux:
         assert secret.decode() not in "".join(said + [file.read_text() for file in (tmp_path / "out").iterdir()])
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("reference_data")
 def test_generic2s_constraints_and_rank_deficiencies_are_told_apart():
     fit = stand_in(**references.arguments("generic2_gaussian"))

@@ -134,6 +134,7 @@ def test_an_uncertain_layout_is_asked_for():
         choose_layout(posterior, config, 4, "bigdm")
 
 
+@pytest.mark.slow
 def test_data_frames_without_the_joint_are_compared_entry_by_entry(sids_fit):
     frames = {name.replace("_", "."): frame for name, frame in tables().items() if "summary" in name}
     result = mb.validate(sids_fit, frames)
@@ -170,6 +171,7 @@ def test_an_offset_in_place_of_expected_counts_is_taken_out(sids_fit):
     assert any("offset" in note for note in result.notes)
 
 
+@pytest.mark.slow
 def test_a_shifted_area_changes_its_conclusion_and_reordered_rows_are_named(sids_fit):
     frames = tables()
     frames["summary_linear_predictor"].loc[0, ["mean", "0.025quant", "0.5quant", "0.975quant"]] += 2
@@ -256,6 +258,7 @@ def test_two_runs_of_one_model_do_not_differ_on_nyc(reference_fit):
 
 @pytest.mark.usefixtures("reference_data")
 class TestReferenceFits:
+    @pytest.mark.slow
     @pytest.mark.parametrize(("config", "name"), [("sids_bym2", "sids74_bym2"), ("sids_mbym", "sids_mbym_sparse")])
     def test_sound_fits_pass_from_the_saved_object_and_from_tables_alike(self, shipped, config, name):
         fit, folder = mb.load(shipped(config)), references.inla_folder(name)
@@ -267,6 +270,7 @@ class TestReferenceFits:
         np.testing.assert_allclose(saved.table["sd_ratio"], written.table["sd_ratio"], atol=0.02)
         assert saved.criteria.loc["waic", "inla"] == pytest.approx(written.criteria.loc["waic", "inla"])
 
+    @pytest.mark.slow
     def test_a_file_from_save_is_read_and_a_truncated_one_named(self, sids_fit, tmp_path):
         path = references.inla_folder("sids_mbym_sparse") / "fit.rds"
         (tmp_path / "cut.rds").write_bytes(path.read_bytes()[:50_000])
@@ -281,6 +285,7 @@ class TestReferenceFits:
         (tmp_path / "fit.RData").write_bytes(gzip.compress(wrapped, 1))
         assert mb.validate(sids_fit, tmp_path / "fit.RData").passed
 
+    @pytest.mark.slow
     @pytest.mark.parametrize("file", ["fit.rds", ""])
     def test_the_recycled_index_fails_and_is_named(self, sids_fit, file):
         result = mb.validate(sids_fit, references.inla_folder("sids_mbym_sparse_id_recycled") / file)

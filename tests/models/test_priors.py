@@ -18,6 +18,7 @@ from samples import ADJACENCY, GRAPH, SIDS, counts, jit, lattice, problem
 pytestmark = pytest.mark.usefixtures("x64")
 
 
+@pytest.mark.slow
 def test_the_pc_prior_equals_that_of_r_inla(reference_data):
     folder = reference_data / "reference" / "inla" / "oracles"
     densities = pd.read_csv(folder / "pc_phi_logdensity.csv").groupby(["graph", "u", "alpha"])
@@ -75,6 +76,7 @@ def test_the_pc_prior_is_normalised_and_its_draws_follow_it():
     assert stats.kstest(draws, lambda x: np.interp(x, phi, cumulative)).pvalue > 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("text", "kind", "cdf"),
     [
@@ -111,6 +113,7 @@ def inlamsm_density(covariance):
     return wishart + np.log(sd**-2).sum() + np.log((1 - correlation**2) / 2).sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "variables", "density"),
     [

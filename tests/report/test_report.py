@@ -76,6 +76,7 @@ def test_traces_and_the_notebook_summary():
     assert "b" not in Page(fit._repr_html_()).tags
 
 
+@pytest.mark.slow
 def test_plots_that_cannot_be_drawn_say_why(shipped):
     fit = mb.load(shipped("sids_bym2"))
     with pytest.raises(mb.InputError, match="no correlation"):

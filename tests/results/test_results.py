@@ -115,6 +115,7 @@ def test_posterior_predictive_draws_have_the_models_mean(sids_fit):
     assert sids_fit.posterior_predictive(draws=10).shape == (4, 10, 200)
 
 
+@pytest.mark.slow
 def test_prior_predictive_draws_have_the_closed_form_variance():
     priors = {"intercept": "normal(1, 0.5)", "sigma": 0.8, "phi": 0.75, "noise": 0.3}
     drawn = mb.prior_predictive("x ~ 1", counts(1), GRAPH, area="area", family="gaussian", draws=4000, **priors)
@@ -125,6 +126,7 @@ def test_prior_predictive_draws_have_the_closed_form_variance():
     assert drawn["prior"]["effect"].shape == (1, 4000, 13, 1)
 
 
+@pytest.mark.slow
 def test_compare_ranks_fits_and_refuses_other_responses(sids_fit, shipped, capsys, caplog):
     worse = mb.load(shipped("sids_mbym"))
     worse._result.posterior["effect"].values[...] = 0

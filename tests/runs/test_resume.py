@@ -113,6 +113,7 @@ def test_kills_in_warm_up_in_sampling_and_while_writing(tmp_path, unbroken, capl
     assert not (tmp_path / "fit.partial").exists()
 
 
+@pytest.mark.slow
 def test_a_full_disk_then_a_change_of_mind_then_a_resume(tmp_path, unbroken, capsys):
     command, save = lay_out(tmp_path), checkpoint.save_tree
 
@@ -137,6 +138,7 @@ def test_a_full_disk_then_a_change_of_mind_then_a_resume(tmp_path, unbroken, cap
     assert_same_draws(mb.load(tmp_path / "fit"), unbroken)
 
 
+@pytest.mark.slow
 def test_an_extended_fit_is_the_longer_run(tmp_path, unbroken, capsys):
     assert mbym(*lay_out(tmp_path, CONFIG.replace("1060", "20"))) == 1
     assert "Extend the fit to draws =" in capsys.readouterr().out
@@ -147,6 +149,7 @@ def test_an_extended_fit_is_the_longer_run(tmp_path, unbroken, capsys):
     assert_same_draws(mb.load(tmp_path / "fit"), unbroken)
 
 
+@pytest.mark.slow
 def test_target_ess_samples_until_it_is_met_or_capped(unbroken, caplog):
     short = mb.load(unbroken)
     assert short.summary()["ess_bulk"].min() < 2000

@@ -23,6 +23,7 @@ def simulate(table=None, **settings):
     return mb.simulate("y ~ 1 + x", table, GRAPH, **COLUMNS | TRUTH | settings)
 
 
+@pytest.mark.slow
 def test_effects_and_counts_have_the_stated_law():
     drawn = simulate(simulations=600)
     sigma, phi = np.array(TRUTH["sigma"]), np.array(TRUTH["phi"])

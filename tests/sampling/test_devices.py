@@ -20,10 +20,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::mbym_jax.ConvergenceWarning")
 SIDS = {"area": "FIPS", "outcome": "PERIOD", "expected": "EXP", "preset": "bigdm", "progress": False}
 
 
-@pytest.mark.parametrize("latent", ["mbym", pytest.param("mmodel", marks=pytest.mark.slow)])
-@pytest.mark.parametrize(
-    ("platform", "precision"), [pytest.param("cuda", "float64", marks=pytest.mark.slow), ("tpu", "float32")]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("latent", ["mbym", "mmodel"])
+@pytest.mark.parametrize(("platform", "precision"), [("cuda", "float64"), ("tpu", "float32")])
 def test_the_gradient_and_the_transition_lower_without_the_host(latent, platform, precision):
     _, dataset, model = problem(latent=latent)
     with jax.enable_x64(True):

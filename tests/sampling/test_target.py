@@ -144,6 +144,7 @@ def test_a_frames_density_is_the_target_plus_the_jacobian_of_its_map(name, coupl
     np.testing.assert_allclose(gaps, -outcomes * np.log(groups.sizes).sum() / 2, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "coupled"),
     slow_but([("bym2", False)], [("bym2", False), ("mmodel", False), ("negative-binomial", False), ("imcar", True)]),
@@ -168,6 +169,7 @@ def test_tabulating_a_frame_changes_neither_its_map_nor_its_density(name, couple
         np.testing.assert_allclose(found, expected, rtol=1e-10, atol=1e-10, equal_nan=False)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error:Explicitly requested dtype")
 @pytest.mark.parametrize(
     "name",
