@@ -21,8 +21,8 @@ import pandas as pd
 from scipy import sparse, spatial
 
 import mbym_jax as mb
-from mbym_jax.models import terms as latents
 from mbym_jax.models.observations import observations_of
+from mbym_jax.models.terms import building
 from mbym_jax.runs.problem import prepare
 from mbym_jax.sampling.moves.program import ONE_THREAD, Program
 from mbym_jax.sampling.standard.cholesky_frame import SparseFactorisation
@@ -56,7 +56,7 @@ def data(size: str, outcomes: int) -> dict[str, Any]:
     table["expected"] = np.outer(np.linspace(1.5, 0.5, outcomes), population).ravel()
     truth = {"fixed": 0.0, "sigma": 0.4, "correlation": 0.5, "phi": 0.7}
     (simulated,) = mb.simulate(table=table, graph=graph, **COLUMNS, **truth)
-    latents._first_like.cache_clear()  # or the fit would reuse the simulation's set-up
+    building._first_like.cache_clear()  # or the fit would reuse the simulation's set-up
     return {"table": simulated.table, "graph": mb.Graph.from_adjacency(adjacency)}
 
 
