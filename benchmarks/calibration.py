@@ -1,4 +1,4 @@
-"""Simulation-based calibration of every latent model and family, on a map with two components and an island.
+"""Simulation-based calibration of the structures, terms and families, on a map with two components and an island.
 
     python benchmarks/calibration.py [CASE ...] [--simulations 200]
 
@@ -21,6 +21,14 @@ GRAPH = mb.Graph.from_edges(EDGES, ids=range(1, 11))
 STRUCTURE = GRAPH.laplacian.toarray() + 0.5 * np.eye(GRAPH.n)
 SIGMA = {"sigma": "halfnormal(0.6)"}
 TWO = {"outcome": "cause"}
+YEARS = (2001, 2002, 2004, 2005)
+SPACE_TIME = "y ~ 1 + x + bym2(area) + rw1(year)"
+
+
+def in_time(formula: str = SPACE_TIME, **settings: Any) -> dict[str, Any]:
+    """A case with terms, on four uneven years."""
+    return {"formula": formula, "time": "year", "sigma": "halfnormal(0.4)", **settings}
+
 
 CASES: dict[str, dict[str, Any]] = {
     "iid": {"latent": "iid", **SIGMA},
@@ -45,20 +53,41 @@ CASES: dict[str, dict[str, Any]] = {
     "gaussian": {"latent": "bym2", "family": "gaussian", "expected": None, "noise": "gamma_precision(4, 0.2)"},
     "suppressed": {"latent": "bym2", "formula": "hidden ~ 1 + x"},
     "whitened_nuts": {"latent": "bym2", "method": "whitened_nuts", "warmup": 26, "draws": 30, **SIGMA},
+    "type_1": in_time(f"{SPACE_TIME} + iid(area):iid(year)"),
+    "type_2": in_time(f"{SPACE_TIME} + iid(area):rw1(year)"),
+    "type_3": in_time(f"{SPACE_TIME} + icar(area):iid(year)"),
+    "type_4": in_time(f"{SPACE_TIME} + icar(area):rw1(year)"),
+    "ar1": in_time("y ~ 1 + x + leroux(area) + icar(area):ar1(year)"),
+    "slope": in_time("y ~ 1 + x + icar(area) + I(year - 2003):iid(area) + rw2(year, free_trend=False)"),
+    "loading": in_time("y ~ 1 + x + icar(area, loading=cause) + rw1(year, by=cause)", loading="normal(1, 0.5)", **TWO),
+    "mbym_in_time": in_time("y ~ 1 + x + mbym(area):rw1(year)", **TWO),
+    "zero_inflated_poisson": in_time(family="zero_inflated_poisson", zero_probability="beta(2, 6)"),
+    "zero_inflated_negative_binomial": in_time(
+        family="zero_inflated_negative_binomial", zero_probability="beta(2, 6)", size="pc_mgamma(7)"
+    ),
+    "hurdle_poisson": in_time(family="hurdle_poisson", zero_probability="beta(2, 6)"),
+    "beta_binomial": in_time(family="beta_binomial", expected=None, trials="trials", overdispersion="beta(2, 30)"),
+    "gamma": in_time(family="gamma", expected=None, shape="gamma(4, 0.4)"),
+    "beta": in_time(
+        "share ~ 1 + x + bym2(area) + rw1(year)", family="beta", expected=None, concentration="gamma(4, 0.1)"
+    ),
+    "known_sd": in_time(family="gaussian", expected=None, sd="sd"),
 }
 
 
 def arguments(case: str) -> dict[str, Any]:
     """The arguments of ``mb.calibrate``, or of ``mb.fit``. The counts are placeholders, and one is missing."""
-    table = pd.DataFrame({"area": np.tile(GRAPH.ids, 2), "cause": np.repeat(["a", "b"], GRAPH.n)})
+    years = YEARS if "time" in CASES[case] else YEARS[:1]
+    table = pd.MultiIndex.from_product([["a", "b"], years, GRAPH.ids], names=["cause", "year", "area"]).to_frame(False)
     table["x"] = np.cos(2.0 * np.arange(len(table)))
     table["expected"] = np.resize([12, 3, 40, 1, 8, 20, 5], len(table))
     table["trials"] = 3 * table["expected"]
     table["y"] = table["expected"].where(table.index != 4)
     table["hidden"] = table["y"].astype(object).mask(table["y"] < 5, "<5")
+    table["share"], table["sd"] = table["y"] / 50, table["expected"] ** -0.5
     shared = {
         "formula": "y ~ 1 + x",
-        "table": table if "outcome" in CASES[case] else table[: GRAPH.n],
+        "table": table if "outcome" in CASES[case] else table[table["cause"] == "a"],
         "graph": GRAPH,
         "area": "area",
         "expected": "expected",

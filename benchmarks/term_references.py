@@ -1,9 +1,13 @@
 """The arguments of ``mb.fit`` that repeat each of R-INLA's fits with several terms, and Ohio's long MCMC run.
 
 They lie under ``reference/inla_terms/`` and ``reference/mcmc/`` in the folder that MBYM_DATA names.
+
+    MBYM_DATA=... python benchmarks/term_references.py [FIT ...]
 """
 
+import logging
 import os
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -115,3 +119,25 @@ def ohio_arguments() -> dict[str, Any]:
     """Knorr-Held's Type IV on Ohio's 88 counties and 21 years."""
     files = {"table": ohio_folder() / "data.csv", "graph": ohio_folder() / "graph.gal"}
     return {"formula": TYPE_4, **files, **OHIO, **PC, "intercept": "flat", "phi": "uniform"}
+
+
+def main() -> None:
+    """Print the rows of the table in docs/validation.md, for the fits named on the command line or for all."""
+    import mbym_jax as mb
+
+    logging.getLogger("mbym_jax").disabled = True
+    for name in sys.argv[1:] or TERM_FITS:
+        try:
+            fit = mb.fit(**term_arguments(name), progress=False)
+        except mb.InputError as error:
+            print(f"| `{name}` | Refused: {error} |", flush=True)
+            continue
+        ours, inla = fit.fitted(), pd.read_csv(term_folder(name) / "summary_fitted_values.csv")
+        gap, figures = (abs(inla["mean"] - ours["mean"]) / ours["sd"]).max(), fit.convergence.figures
+        cells = f"`{name}`", fit.run["tuning"]["factor"], f"{fit.summary()['ess_bulk'].min():,.0f}"
+        verdict = "yes" if fit.converged else f"NO: {fit.convergence.problems}"
+        print("|", " | ".join([*cells, str(figures["divergences"]), verdict, f"{gap:.2f}"]), "|", flush=True)
+
+
+if __name__ == "__main__":
+    main()

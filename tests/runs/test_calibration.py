@@ -7,6 +7,7 @@ import mbym_jax as mb
 from mbym_jax.linalg.blocks import inverse_cholesky
 from mbym_jax.runs.calibration.uniformity import band, cumulative_counts, p_value
 from mbym_jax.sampling.standard import field_precision, fixed_effects
+from mbym_jax.sampling.standard.lane_root import Mixing
 
 import calibration
 from samples import CONFIGS, mbym
@@ -27,7 +28,7 @@ def test_bunched_ranks_fail():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("case", "simulations"), [("iid", 20), ("suppressed", 40), ("pmcar", 40)])
+@pytest.mark.parametrize(("case", "simulations"), [("iid", 20), ("suppressed", 40), ("pmcar", 40), ("type_4", 40)])
 def test_the_tuned_sampler_is_calibrated(case, simulations):
     result = mb.calibrate(**calibration.arguments(case), simulations=simulations, progress=False)
     assert result.p_value > 0.001, result
@@ -42,6 +43,14 @@ def test_calibration_fails_a_sampler_that_drops_the_whitenings_jacobian(monkeypa
         **calibration.arguments("bym2") | {"sigma": "halfnormal(0.6)"}, simulations=30, progress=False
     )
     assert not result.passed
+    assert "Ranks are not uniform for" in repr(result)
+
+
+@pytest.mark.slow
+def test_calibration_fails_lanes_that_drop_the_jacobian_of_their_mixing(monkeypatch):
+    whole = Mixing.of
+    monkeypatch.setattr(Mixing, "of", lambda *given: (whole(*given)[0], 0.0))
+    result = mb.calibrate(**calibration.arguments("type_2"), simulations=20, progress=False)
     assert "Ranks are not uniform for" in repr(result)
 
 

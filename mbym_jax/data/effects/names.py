@@ -11,7 +11,20 @@ from mbym_jax.settings import SECTIONS
 
 MAX_NAME = 64
 # A prior's key is also the name of its variable, and [priors.sigma] cannot be a term's table.
-_VARIABLES = {*SECTIONS["priors"], "beta", "effect", "h2", "M", "risk", "fitted"}
+_VARIABLES = {
+    *SECTIONS["priors"],
+    "beta",
+    "effect",
+    "h2",
+    "rho2",
+    "alpha2",
+    "d2",
+    "scale_tril",
+    "loadings",
+    "M",
+    "risk",
+    "fitted",
+}
 _DIMENSIONS = {"chain", "draw", "term", "outcome2", "factor", "row", "area", "outcome"}
 _SUMMARIES = {"mean", "sd", "q025", "q50", "q975"}
 

@@ -50,7 +50,7 @@ class Mixing(NamedTuple):
         """And ``log |det E|``."""
         tier = np.concatenate([np.zeros(0, int), *(np.tile(own.tier, own.component.columns) for own in groups)])
         order = np.eye(len(tier))[np.argsort(tier, kind="stable")]
-        inverse, log_det = _inverse_cholesky(order @ (prior + data) @ order.T)
+        inverse, log_det = _inverse_cholesky(jnp.matmul(order, prior + data) @ order.T)
         inverse, rotation, tier = inverse @ order, jnp.eye(len(prior)), np.sort(tier)
         if len(prior) > 1:  # the eigenvalues lie between 0 and 1, so this shift keeps the tiers apart
             within = (inverse @ data @ inverse.T) * (tier == tier[:, None]) + np.diag(2.0 * tier)

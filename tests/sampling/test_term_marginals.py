@@ -1,0 +1,127 @@
+"""With Gaussian data a frame is exact, so it gives the marginal likelihood. Here that is worked out densely."""
+
+import numpy as np
+import pytest
+from frame_cases import YEARS, space_time, term_problem
+from scipy import stats
+
+from mbym_jax.sampling.standard.interface import Standard
+from mbym_jax.sampling.standard.terms_frame import TermsFactorisation
+from mbym_jax.sampling.target.terms_density import Expansion, TermsTarget
+from mbym_jax.sampling.warmup.root_choice import Roots
+from mbym_jax.sampling.warmup.terms_laplace import constant_mean
+
+import dense
+from samples import ADJACENCY, GRAPH, jit
+from selection import slow_but
+
+TABLE = space_time(outcomes=2, separable=True)
+TABLE = TABLE.assign(y=np.log((TABLE["y"] + 0.5) / TABLE["E"]), sd=TABLE["E"] ** -0.5)
+AREA = np.array([GRAPH.ids.index(area) for area in TABLE["area"]])
+CAUSE, YEAR = (np.unique(TABLE[name], return_inverse=True)[1] for name in ("cause", "year"))
+
+
+def by_row(matrix, index):
+    return np.asarray(matrix)[np.ix_(index, index)]
+
+
+def same(column):
+    return TABLE[column].to_numpy()[:, None] == TABLE[column].to_numpy()
+
+
+STEPS = np.diff(np.eye(len(YEARS)), axis=0) / np.sqrt(np.diff(YEARS))[:, None]
+WALK = by_row(np.linalg.pinv(STEPS.T @ STEPS), YEAR)
+ICAR = by_row(np.linalg.pinv(dense.icar(ADJACENCY)[0], rcond=1e-12), AREA)
+LAGS = abs(np.subtract.outer(*[TABLE["year"].to_numpy()] * 2))
+
+
+def outer(values):
+    return np.outer(values, values)
+
+
+def mbym(phi, covariance):
+    spatial, noise = outer(np.sqrt(phi)) * covariance, outer(np.sqrt(1 - phi)) * covariance
+    return by_row(spatial, CAUSE) * ICAR + by_row(noise, CAUSE) * same("area")
+
+
+# The terms, the root, and the covariance of their sum given the reported hyperparameters.
+CASES = {
+    "type_4": (
+        "bym2(area, name='a') + rw1(year, scale=False, name='b') + rw1(year, scale=False):icar(area, name='c')",
+        "joint",
+        lambda h: (
+            h["a_sigma"] ** 2 * (h["a_phi"] * ICAR + (1 - h["a_phi"]) * same("area"))
+            + (h["b_sigma"] ** 2 + h["c_sigma"] ** 2 * ICAR) * WALK
+        ),
+    ),
+    "type_4_in_lanes": (
+        "icar(area, name='a') + rw1(year, scale=False, name='b') + icar(area, name='c'):rw1(year, scale=False)",
+        "lanes",
+        lambda h: h["a_sigma"] ** 2 * ICAR + (h["b_sigma"] ** 2 + h["c_sigma"] ** 2 * ICAR) * WALK,
+    ),
+    "type_2_in_lanes": (
+        "iid(area, name='a') + iid(region, name='b') + iid(area, name='c'):rw1(year, scale=False)",
+        "lanes",
+        lambda h: (h["a_sigma"] ** 2 + h["c_sigma"] ** 2 * WALK) * same("area") + h["b_sigma"] ** 2 * same("region"),
+    ),
+    "slope_and_loading": (
+        "x:iid(region, name='a') + icar(area, loading=cause, name='b')",
+        "joint",
+        lambda h: (
+            h["a_sigma"] ** 2 * outer(TABLE["x"]) * same("region")
+            + h["b_sigma"] ** 2 * outer(np.append(1, h["b_loading"])[CAUSE]) * ICAR
+        ),
+    ),
+    "by_in_lanes": (
+        "icar(area, by=cause, name='a'):ar1(year)",
+        "lanes",
+        lambda h: outer(h["a_sigma"][CAUSE]) * same("cause") * ICAR * h["a_rho"][CAUSE] ** LAGS,
+    ),
+    "mbym": (
+        "mbym(area, mixing='shared', name='a'):exchangeable(year)",
+        "joint",
+        lambda h: mbym(np.full(2, h["a_phi"]), h["a_covariance"]) * np.where(same("year"), 1, h["a_rho"]),
+    ),
+    "besagproper": (
+        "besagproper(area, name='a'):iid(year)",
+        "joint",
+        lambda h: (
+            h["a_sigma"] ** 2
+            * by_row(np.linalg.inv(dense.laplacian(ADJACENCY) + h["a_d"] * np.eye(GRAPH.n)), AREA)
+            * same("year")
+        ),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", slow_but(["type_4"], CASES))
+def test_the_frame_gives_the_marginal_likelihood_of_a_dense_gaussian(name, x64):
+    terms, path, covariance_of = CASES[name]
+    settings = {
+        "family": "gaussian",
+        "expected": None,
+        "sd": "sd",
+        "intercept": "normal(0, 2)",
+        "fixed": "normal(0, 1)",
+    }
+    _, dataset, model = term_problem(f"y ~ 1 + income + offset(t / 5) + {terms}", table=TABLE, **settings)
+    target, zeros = TermsTarget(model), np.zeros(len(TABLE))
+    frames, start = TermsFactorisation(target, getattr(Roots(target), path)), target.coordinates.start
+    approximation = frames.approximate(model.observations(dataset), Expansion(start, zeros, zeros))
+    regression = constant_mean(target, np.zeros(target.size))._replace(refinements=0)
+    standardiser = frames.standardiser(None, approximation, regression, None)
+
+    @jit
+    def marginal(theta, z):
+        values, log_prior = target.coordinates.decode(theta, fixed_prior=False)
+        value, _ = standardiser.evaluate(standardiser.frame_at(theta), Standard(None, z, None))
+        return value + z @ z / 2 - log_prior, {name: own for name, (_, own) in model.report(values).items()}
+
+    rng, found, expected = np.random.default_rng(0), [], []
+    for theta in start + 0.5 * rng.normal(size=(4, len(start))):
+        value, reported = marginal(theta, rng.normal(size=frames.root.size))
+        covariance = covariance_of(reported) + 4 + outer(TABLE["income"]) + np.diag(TABLE["sd"] ** 2)
+        found.append(value)
+        expected.append(stats.multivariate_normal.logpdf(TABLE["y"], TABLE["t"] / 5, covariance))
+    assert np.ptp(expected) > 1
+    assert np.ptp(np.subtract(found, expected)) < 1e-4  # the lanes' ridge is what is left
