@@ -51,7 +51,7 @@ def flat_moves(model: Model, term: Term, loadings: np.ndarray | None = None) -> 
 
 def has_flat_directions(term: Term) -> bool:
     """Whether its prior is improper, whatever its hyperparameters are."""
-    return bool(term.structure.field.flat or (term.second and term.second.field.flat))
+    return not term.diagonal and bool(term.structure.field.flat or (term.second and term.second.field.flat))
 
 
 def random_move(model: Model, term: Term, rng: np.random.Generator, column: int | None = None) -> np.ndarray:

@@ -175,10 +175,14 @@ class Model:
         extra = {name: values[name] for name in self.family.parameter_names}
         blocks = zip(observations, self.predictors(values, effect, observations), strict=True)
         totals = [rows.log_likelihood(self.family, eta, extra).sum() for rows, eta in blocks]
-        for term, span in zip(self.terms, self.spans, strict=True):
-            if (correction := term.log_correction(values, effect.reshape(-1)[span])) is not None:
-                totals.append(correction)
+        totals += self.log_corrections(values, effect)
         return sum(totals[1:], totals[0])
+
+    def log_corrections(self, values: Values, effect: Array) -> list[Array]:
+        """What some terms add to the log density of their distributions."""
+        pairs = zip(self.terms, self.spans, strict=True)
+        found = (term.log_correction(values, effect.reshape(-1)[span]) for term, span in pairs)
+        return [own for own in found if own is not None]
 
     def __call__(self, observations: Observations | None = None) -> tuple[Values, Array]:
         """The non-centred NumPyro model. It returns the parameters and the effect."""

@@ -45,7 +45,7 @@ def _model_key(problem: Problem) -> str | None:
         arrays.append(model.field.structure.data)
     else:
         fields = [own for term in model.terms for own in (term.structure, term.second) if own is not None]
-        parts.append([(term.name, term.shape, term.labels, term.title) for term in model.terms])
+        parts.append([(term.name, term.shape, term.labels, term.title, term.diagonal) for term in model.terms])
         parts.append([{key: value for key, value in own.options.items() if key != "C"} for own in fields])
         parts.append([rows.text for rows in dataset.effects])
         arrays += [np.asarray(part) for part in jax.tree.leaves(model.reads(model.rows))]

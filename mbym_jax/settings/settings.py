@@ -94,6 +94,7 @@ def _with_graph_weights(given: Mapping[str, Any]) -> Mapping[str, Any]:
 
 def _check_term_priors(priors: Mapping[str, Any]) -> None:
     known = [name for name in SECTIONS["priors"] if name not in ("preset", "priors")]
+    known += [f"{name}2" for name in ("rho", "alpha", "d")]  # of a product whose factors both have one
     for term, own in priors.items():
         if term in SECTIONS["priors"]:
             raise InputError(f'priors holds the priors of terms, and "{term}" is no term. Pass it alone: {term}=...')

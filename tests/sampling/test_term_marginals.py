@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from frame_cases import YEARS, space_time, term_problem
-from scipy import stats
+from scipy import linalg, stats
 
 from mbym_jax.sampling.standard.interface import Standard
 from mbym_jax.sampling.standard.terms_frame import TermsFactorisation
@@ -44,6 +44,16 @@ def mbym(phi, covariance):
     return by_row(spatial, CAUSE) * ICAR + by_row(noise, CAUSE) * same("area")
 
 
+def with_diagonal(sigma, diagonal):
+    """The covariance, and the log of the mass that R-INLA's determinant leaves this density."""
+    precision, constraints = dense.icar(ADJACENCY)
+    allowed = np.kron(linalg.null_space(constraints), np.eye(len(YEARS)))
+    values, vectors = np.linalg.eigh(allowed.T @ np.kron(precision, STEPS.T @ STEPS) @ allowed / sigma**2)
+    root = allowed @ vectors / np.sqrt(values + diagonal)
+    log_mass = (np.log(values[values > 1e-8]).sum() - np.log(values + diagonal).sum()) / 2
+    return by_row(root @ root.T, AREA * len(YEARS) + YEAR), log_mass
+
+
 # The terms, the root, and the covariance of their sum given the reported hyperparameters.
 CASES = {
     "type_4": (
@@ -63,6 +73,11 @@ CASES = {
         "iid(area, name='a') + iid(region, name='b') + iid(area, name='c'):rw1(year, scale=False)",
         "lanes",
         lambda h: (h["a_sigma"] ** 2 + h["c_sigma"] ** 2 * WALK) * same("area") + h["b_sigma"] ** 2 * same("region"),
+    ),
+    "diagonal_in_lanes": (
+        "icar(area, name='a', diagonal=3):rw1(year, scale=False, sum_to_zero=False)",
+        "lanes",
+        lambda h: with_diagonal(h["a_sigma"], 3),
     ),
     "slope_and_loading": (
         "x:iid(region, name='a') + icar(area, loading=cause, name='b')",
@@ -120,8 +135,9 @@ def test_the_frame_gives_the_marginal_likelihood_of_a_dense_gaussian(name, x64):
     rng, found, expected = np.random.default_rng(0), [], []
     for theta in start + 0.5 * rng.normal(size=(4, len(start))):
         value, reported = marginal(theta, rng.normal(size=frames.root.size))
-        covariance = covariance_of(reported) + 4 + outer(TABLE["income"]) + np.diag(TABLE["sd"] ** 2)
+        covariance, log_mass = covariance_of(reported) if "diagonal" in name else (covariance_of(reported), 0)
+        covariance = covariance + 4 + outer(TABLE["income"]) + np.diag(TABLE["sd"] ** 2)
         found.append(value)
-        expected.append(stats.multivariate_normal.logpdf(TABLE["y"], TABLE["t"] / 5, covariance))
+        expected.append(stats.multivariate_normal.logpdf(TABLE["y"], TABLE["t"] / 5, covariance) + log_mass)
     assert np.ptp(expected) > 1
     assert np.ptp(np.subtract(found, expected)) < 1e-4  # the lanes' ridge is what is left

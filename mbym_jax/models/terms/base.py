@@ -88,7 +88,7 @@ class Latent:
     def signature(cls) -> Signature:
         """What a formula may write it with."""
         options = {key: _OPTION_TYPES.get(key, type(value)) for key, value in cls.defaults.items() if key != "C"}
-        return Signature(cls.on, options, cls.fewest, cls.multivariate)
+        return Signature(cls.on, options | {"diagonal": float}, cls.fewest, cls.multivariate)
 
     @property
     def graph(self) -> Graph:

@@ -1,5 +1,6 @@
 """From the formula's terms and from ``latent`` to the model's terms."""
 
+import math
 import threading
 from collections.abc import Mapping
 from dataclasses import replace
@@ -91,6 +92,7 @@ def _of_formula(rows: TermRows, dataset: Dataset, book: PriorBook, start: float)
 
     def built(factor: Factor, copies: tuple[str, ...], **place: Any) -> Latent:
         options = {**factor.options, **({} if factor.matrix is None else {"C": factor.matrix})}
+        options.pop("diagonal", None)
         graph = factor.graph and _first_like(factor.graph)
         return STRUCTURES[factor.structure](factor.levels, graph, copies, options, book, start, **place)
 
@@ -115,7 +117,15 @@ def _of_formula(rows: TermRows, dataset: Dataset, book: PriorBook, start: float)
         second_written_first=first is not rows.factors[0],
         slope=rows.slope,
         loadings=None if rows.loading is None else _loadings(rows.loading, book),
+        diagonal=_diagonal(rows),
     )
+
+
+def _diagonal(rows: TermRows) -> float:
+    given = {factor.options["diagonal"] for factor in rows.factors if "diagonal" in factor.options}
+    if len(given) > 1 or not all(0 <= value < math.inf for value in given):
+        raise InputError("diagonal must be one finite number for the term, and at least 0.")
+    return float(sum(given))
 
 
 def _check_product(structure: Latent, second: Latent, options: Mapping[str, Any]) -> None:

@@ -49,6 +49,8 @@ class Term:
         ``(column, along, across)``. In a model's effect the term's values lie flat, in that order.
     position : (row,)
         Each row's place among them.
+    diagonal
+        Added to the diagonal of the effect's precision, but not of the determinant, as R-INLA does.
     labels
         The dimensions of its variable in ``posterior.nc``, which follow the formula, with their labels.
     """
@@ -62,9 +64,10 @@ class Term:
         second_written_first: bool = False,
         slope: np.ndarray | None = None,
         loadings: Loadings | None = None,
+        diagonal: float = 0.0,
     ) -> None:
         self.name, self.structure, self.second, self.grid = name, structure, second, grid
-        self.slope, self.loadings = slope, loadings
+        self.slope, self.loadings, self.diagonal = slope, loadings, diagonal
         self.shape = tuple(1 if levels is None else levels.size for levels in grid)
         self.size = math.prod(self.shape)
         self.position = np.ravel_multi_index([0 if levels is None else levels.row for levels in grid], self.shape)
@@ -98,9 +101,8 @@ class Term:
     @property
     def has_draws(self) -> bool:
         """Whether the effect has exact draws, given its hyperparameters."""
-        return not (
-            self.structure.field.flat or self.structure.corrected_by or (self.second and self.second.field.flat)
-        )
+        flat = self.structure.field.flat or (self.second and self.second.field.flat)
+        return not (flat or self.structure.corrected_by or self.diagonal)
 
     @property
     def likelihood_reads(self) -> list[str]:
@@ -167,8 +169,11 @@ class Term:
         return distribution.layout.split(event)[0].ravel()
 
     def log_correction(self, values: Values, effect: Array) -> Array | None:
-        """The structure's, for the term's flat ``effect``."""
-        return self.structure.log_correction(self._own(values), effect.reshape(self.shape[0], -1))
+        """The structure's, and ``-diagonal |effect|^2 / 2``, for the term's flat ``effect``."""
+        own = self.structure.log_correction(self._own(values), effect.reshape(self.shape[0], -1))
+        if not self.diagonal:
+            return own
+        return (0.0 if own is None else own) - self.diagonal * jnp.square(effect).sum() / 2
 
     def all_loadings(self, values: Mapping[str, Any], xp: Any = jnp) -> Any:
         """``(..., level)``, with the 1 of the first level, for a term that has ``loadings``."""
@@ -188,6 +193,8 @@ class Term:
 
     def flat_directions(self) -> sparse.csr_array:
         """A basis ``(value, direction)`` of what the constraints allow and the prior does not penalise."""
+        if self.diagonal:
+            return sparse.csr_array((self.size, 0))
         across, kron = self.structure.field, partial(sparse.kron, format="csr")
         directions = across.flat_directions
         if self.second is not None:

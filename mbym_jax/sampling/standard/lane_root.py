@@ -138,7 +138,7 @@ class LaneRoot:
         of, found = dict(zip(self._target.components, given.coefficients, strict=True)), []
         for group in groups:
             own = group.component
-            along = np.array([group.basis.T @ (matrix @ group.basis) for matrix in own.along.summands])
+            along = np.array([group.basis.T @ (matrix @ group.basis) for matrix in own.summands(own.along)])
             found.append(
                 jnp.einsum("jkab,kst->jasbt", own.weights(of[own]), along).reshape(-1, group.lanes, group.lanes)
             )
@@ -146,7 +146,7 @@ class LaneRoot:
 
     def _noise(self, area: Array, loading: Array, given: Given) -> tuple[Noise, Array]:
         """Step 1: ``p_i = diag(E' prior E) + a_i diag(C C')``, for ``C = E' loading``."""
-        prior = block_diag(jnp.zeros((0, 0)), *(own[0] for own in self._priors(self._layout.noises, given)))
+        prior = block_diag(jnp.zeros((0, 0)), *(own.sum(axis=0) for own in self._priors(self._layout.noises, given)))
         mixing, log_det = Mixing.of(prior, area.mean() * loading @ loading.T, self._layout.noises)
         mixed, strength = mixing.matrix.T @ loading, abs(_diagonal(mixing.matrix, prior)) + RIDGE
         precision = strength[:, None] + jnp.square(mixed).sum(axis=1)[:, None] * area
@@ -160,7 +160,8 @@ class LaneRoot:
         """Step 2, with each lane's weights ``h_i = diag(E' loading Omega_i loading' E)`` and the log Jacobian."""
         groups, priors = self._layout.fields, self._priors(self._layout.fields, given)
         # Each summand is a Laplacian of the links, which may have none, plus its row sums on the diagonal.
-        excess = [np.array([matrix.sum(axis=1) for matrix in own.component.across.summands]) for own in groups]
+        components = [group.component for group in groups]
+        excess = [np.array([matrix.sum(axis=1) for matrix in own.summands(own.across)]) for own in components]
         linked = block_diag(*(group.strength * own[0] for group, own in zip(groups, priors, strict=True)))
         unlinked = block_diag(
             *(jnp.tensordot(sums.mean(axis=1), own, 1) for sums, own in zip(excess, priors, strict=True))

@@ -69,8 +69,8 @@ class Subspace:
         start, weight = self.fixed, 0
         for own, across in self._pieces:
             along, size = own.along.basis, own.along.dimension * across.shape[1]
-            seconds = [along.T @ matrix @ along for matrix in own.along.summands]
-            for first in (across.T @ matrix @ across for matrix in own.across.summands):
+            seconds = [along.T @ matrix @ along for matrix in own.summands(own.along)]
+            for first in (across.T @ matrix @ across for matrix in own.summands(own.across)):
                 for second in seconds:
                     entries = sparse.kron(second, first, format="coo")
                     for a, b in np.argwhere(np.tril(own.linked)):

@@ -149,6 +149,7 @@ class TermsStandardiser(NamedTuple):
     def _approximate_log_density(self, given: Given, quadratics: tuple[RowQuadratic, ...], x: Array) -> Array:
         total, values, effect = self.target.log_prior(given, x)
         predictors = self.target.model.predictors(values, effect, self.approximation.observations)
+        total += sum(self.target.model.log_corrections(values, effect))
         for (centre, score, weight), eta in zip(quadratics, predictors, strict=True):
             total += ((score - weight * (eta - centre) / 2) * (eta - centre)).sum()
         return total

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import sparse
 
 from mbym_jax.distributions.base import joint_form
 from mbym_jax.distributions.closed_form import independent_levels
@@ -21,6 +22,9 @@ from mbym_jax.linalg.sparse_product import SymmetricMatrix, product
 from mbym_jax.models.model import Model
 from mbym_jax.models.priors.parameters import Values
 from mbym_jax.models.terms.term import Term
+
+# The compiled loops hold all lanes in one vector, and take long to compile for very many.
+MOST_COMPILED_LANES = 64
 
 
 class Coefficients(NamedTuple):
@@ -66,6 +70,10 @@ class Component:
         """The entries of ``P_jk`` that need not be zero."""
         return np.eye(self.columns, dtype=bool) | (self.term.structure.multivariate and len(self.across.summands) > 1)
 
+    def summands(self, field: Field) -> list[sparse.csr_array]:
+        """Those of ``across`` or ``along``, and the identity for a term with a ``diagonal``."""
+        return field.summands + [sparse.eye_array(field.n, format="csr")] * bool(self.term.diagonal)
+
     def coefficients(self, values: Values) -> Coefficients:
         first, second = self.term.factors(values)
         form, along = joint_form(first), None
@@ -86,9 +94,12 @@ class Component:
             for field, alpha in ((self.across, given.across), (self.along, given.along))
         )
         diagonal = (across[:, None] * along)[..., None]
-        if given.rotation is None:
-            return diagonal * np.eye(self.columns)
-        return given.rotation.T @ (diagonal * given.rotation)
+        rotation = given.rotation
+        weights = diagonal * np.eye(self.columns) if rotation is None else rotation.T @ (diagonal * rotation)
+        if not self.term.diagonal:
+            return weights
+        added = self.term.diagonal * jnp.diag(jnp.square(given.loading).sum(axis=1))
+        return jnp.pad(weights, [(0, 1), (0, 1), (0, 0), (0, 0)]).at[-1, -1].set(added)
 
     def precision_times(self, given: Coefficients, flat: Array) -> Array:
         """``Q vec(U)``."""
@@ -120,10 +131,6 @@ class Component:
         flat = [1 / jnp.diagonal(given.loading)] * bool(self.across.flat or self.along.flat)
         alphas = [own for own in (given.across, given.along) if own is not None]
         return [given.loading[np.nonzero(self.reaches)], *alphas, *flat]
-
-
-# The compiled loops hold all lanes in one vector, and take long to compile for very many.
-MOST_COMPILED_LANES = 64
 
 
 def is_independent(field: Field) -> bool:
