@@ -1,0 +1,1 @@
+"""From a saved R-INLA fit to the same model here."""

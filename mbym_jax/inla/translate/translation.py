@@ -1,0 +1,84 @@
+"""A saved R-INLA fit as a model here, and which of our quantities is which of R-INLA's."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mbym_jax.inla.read.names import Scale
+from mbym_jax.inla.read.saved_fit import SavedFit
+from mbym_jax.settings import Settings
+
+
+class Hyperparameter(NamedTuple):
+    """One of R-INLA's free hyperparameters, which is ``posterior[variable][chain, draw, *index]``.
+
+    Attributes
+    ----------
+    name, reported_name
+        Its rows in ``internal.summary.hyperpar`` and in ``summary.hyperpar``.
+    scale
+        ``scale.theta`` takes our draws to R-INLA's internal scale, and ``scale.value`` takes them back.
+    reported
+        From the internal scale to that of ``summary.hyperpar``. It rises.
+    """
+
+    name: str
+    reported_name: str
+    variable: str
+    index: tuple[int, ...]
+    scale: Scale
+    reported: Callable[[np.ndarray], np.ndarray]
+
+
+class Effect(NamedTuple):
+    """An ``f()``: ``summary.random[[name]][rows, ]`` is ``posterior[variable]``, flat after its draws, at ``position``.
+
+    Rows that have no counterpart are not listed, such as the second half of ``bym2``, which is its spatial part.
+
+    Attributes
+    ----------
+    loading
+        For a copy, the variable and the index of the number that multiplies our effect.
+    """
+
+    name: str
+    rows: np.ndarray
+    variable: str
+    position: np.ndarray
+    loading: tuple[str, tuple[int, ...]] | None = None
+
+
+@dataclass(frozen=True)
+class Translation:
+    """``mb.fit(**keywords)`` samples the posterior that R-INLA approximated. The table keeps R-INLA's rows and order.
+
+    Attributes
+    ----------
+    keywords
+        ``formula``, ``table``, ``graph`` and the settings.
+    cautions
+        Sentences on where that posterior is probably not what its author meant.
+    checks
+        Sentences on what was checked against the file, and what the file cannot show.
+    fixed
+        For each row of ``summary.fixed``, its label along the dimension ``term`` of ``beta``.
+    layout
+        The package whose order and transforms the numbered hyperparameters of a multivariate model have. Those are
+        not among ``hyperparameters``, and that model is the fit's ``latent``.
+    """
+
+    keywords: Mapping[str, Any]
+    saved: SavedFit
+    fixed: Mapping[str, str]
+    hyperparameters: tuple[Hyperparameter, ...]
+    effects: tuple[Effect, ...]
+    cautions: tuple[str, ...] = ()
+    checks: tuple[str, ...] = ()
+    layout: str | None = None
+
+    def settings(self, **more: Any) -> Settings:
+        """Those of the fit, with ``more``, such as the sampler's."""
+        keywords = {**self.keywords, **more}
+        return Settings.from_call(keywords.pop("formula"), keywords.pop("table"), keywords.pop("graph"), keywords)
