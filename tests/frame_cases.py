@@ -38,6 +38,7 @@ TERM_CASES = {
     "leroux_beside_icar": ("y ~ 1 + leroux(area) + rw2(year) + icar(area):rw2(year, free_trend=False)", {}),
     "one_sum": ("y ~ 1 + besagproper(area, sum_to_zero=True) + icar(area):exchangeable(year)", {}),
     "car": ("y ~ 1 + car(area):rw1(year, sum_to_zero=False) + rw2(t, cyclic=True)", {}),
+    "diagonal": ("y ~ 1 + icar(area, diagonal=2) + iid(area, diagonal=1):rw1(year, sum_to_zero=False)", {}),
     "slope": ("y ~ 1 + t + bym(area) + t:icar(area) + x:iid(region)", {}),
     "by": ("y ~ 0 + cause + leroux(area, by=cause):ar1(year) + rw1(year, by=region)", {"outcomes": 2}),
     "loading": ("y ~ 0 + cause + icar(area, loading=cause):rw1(year) + iid(area)", {"outcomes": 3, "latent": "icar"}),

@@ -74,9 +74,9 @@ CASES = {
         "lanes",
         lambda h: (h["a_sigma"] ** 2 + h["c_sigma"] ** 2 * WALK) * same("area") + h["b_sigma"] ** 2 * same("region"),
     ),
-    "diagonal_in_lanes": (
+    "diagonal": (
         "icar(area, name='a', diagonal=3):rw1(year, scale=False, sum_to_zero=False)",
-        "lanes",
+        "joint",
         lambda h: with_diagonal(h["a_sigma"], 3),
     ),
     "slope_and_loading": (
