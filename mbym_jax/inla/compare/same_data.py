@@ -56,7 +56,7 @@ def about_data(
     saved: SavedFit, dataset: Dataset, settings: Settings, terms: Mapping[str, str], partner: Term | None
 ) -> Iterator[Finding]:
     """``terms`` has INLA's name for each of our fixed effects that it has."""
-    rows, family = len(dataset.area), settings.model.family
+    rows, family = len(dataset.area), str(settings.model.family).replace("beta_binomial", "binomial")
     index = index_values(saved, partner.name, rows) if partner and partner.copies == 1 else None
     if partner and index is not None and (reached := len(set(index))) < len(set(dataset.cell)):
         yield mismatch(
@@ -99,9 +99,12 @@ def _about_likelihood(setup: Mapping[str, Any], dataset: Dataset, family: str) -
     if family != "gaussian":
         exposure = exposure if family == "binomial" else exposure * np.exp(offset)
         yield from _other_exposure(dataset, exposure)
-    for key in ("weights", "scale"):
-        if (by_row(key, 1.0)[rows] != 1).any():
+    for key, ours in {"weights": dataset.weights, "scale": None if dataset.sd is None else dataset.sd**-2}.items():
+        theirs = by_row(key, 1.0)
+        if ours is None and (theirs[rows] != 1).any():
             yield mismatch(f"Another likelihood: INLA was given {key} for its rows, and the fit has none.")
+        elif ours is not None and (abs(theirs - ours) > 1e-6 * ours)[~np.isnan(dataset.lower)].any():
+            yield mismatch(f"Another likelihood: INLA's rows do not have the fit's {key}.")
 
 
 def _exposure_in_table(saved: SavedFit, dataset: Dataset, columns: DataSettings, key: str) -> Iterator[Finding]:

@@ -23,6 +23,9 @@ JITTER = 1e-3
 
 def about_family(saved: SavedFit, family: str) -> Iterator[Finding]:
     """The likelihood and its link."""
+    if not isinstance(family, str) or family not in names.LINKS:
+        yield unchecked("the family")
+        return
     theirs = saved.setup.get("family", [])
     own = names.FAMILY_SLOTS[family].label if family in names.FAMILY_SLOTS else "\0"
     if not theirs:

@@ -92,7 +92,7 @@ def about_hyperpriors(fit: Result, saved: SavedFit, partner: Term | None) -> Ite
         yield unchecked("the hyperpriors")
         return
     family = {names.FAMILIES.get(name.lower(), name.lower()) for name in saved.setup["family"]}
-    if family == {model.family} and model.family in FAMILY_SLOTS:
+    if list(family) == [model.family] and model.family in FAMILY_SLOTS:
         for hypers in saved.setup["family_hyper"]:
             yield from _about_hyperprior(fit, FAMILY_SLOTS[model.family], hypers[0]) if hypers else ()
     for name in possible_models(saved, partner, model.latent) if partner else ():
