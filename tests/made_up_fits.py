@@ -9,7 +9,7 @@ import pandas as pd
 import mbym_jax as mb
 from mbym_jax.results.draws import Reporter, groups_of
 from mbym_jax.results.result import Result
-from mbym_jax.results.storage import FORMAT_VERSION
+from mbym_jax.results.storage import format_version
 from mbym_jax.runs.problem import prepare
 from mbym_jax.sampling.coordinates import Coordinates
 from mbym_jax.sampling.kernel import Draws
@@ -44,5 +44,5 @@ def made_up(formula, table, graph=MAP, shape=(2, 20), **given):
         draws = [Draws(theta[at], effect[at], {"diverging": np.zeros(length)}) for at in range(chains)]
         groups = groups_of(dataset, model, Reporter(model, coordinates), draws)
     settings = settings.updated(chains=chains, draws=length)
-    run = {"format_version": FORMAT_VERSION, "config": settings.record(), "prior_notes": []}
+    run = {"format_version": format_version(dataset), "config": settings.record(), "prior_notes": []}
     return mb.Fit(Result(dataset, groups, run, None, settings, model))
