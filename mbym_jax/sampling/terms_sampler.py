@@ -24,11 +24,12 @@ from mbym_jax.sampling.target.terms_density import Expansion, TermsTarget
 from mbym_jax.sampling.warmup import adaptation, schedule
 from mbym_jax.sampling.warmup.jump_count import WARMUP_JUMPS, Distances, choose_jumps
 from mbym_jax.sampling.warmup.root_choice import Roots
-from mbym_jax.sampling.warmup.terms_laplace import REFINEMENTS, TermsLaplace, constant_mean
+from mbym_jax.sampling.warmup.terms_laplace import TermsLaplace
+from mbym_jax.sampling.warmup.terms_mean import constant_mean, fit_mean
 from mbym_jax.settings import SamplerSettings
 
 # The draws whose linear predictors give the expansion its centre and spread.
-EXPANSION_DRAWS = 200
+EXPANSION_DRAWS = 100
 
 
 class TermsTuning(NamedTuple):
@@ -73,13 +74,9 @@ class TermsKernel:
         return Program(frames, frames, self._most_steps)
 
     def describe(self, tuning: TermsTuning) -> dict[str, Any]:
-        return {
-            "tuning": {
-                "jumps": int(tuning.moves.jumps),
-                "move": "hmc",
-                "factor": "lanes" if tuning.in_lanes else "joint",
-            }
-        }
+        moves, factor = tuning.moves, "lanes" if tuning.in_lanes else "joint"
+        refinements = int(moves.mean_regression.refinements)
+        return {"tuning": {"jumps": int(moves.jumps), "move": "hmc", "factor": factor, "refinements": refinements}}
 
     def refresh_points(self, warmup: int) -> list[int]:
         return schedule.refresh_points(warmup)
@@ -160,21 +157,10 @@ class TermsKernel:
         """The tuning for a posterior of which ``hypers`` ``(draw, hyperparameter)`` are a sample."""
         program, rng, fixed = self.program(in_lanes), stream(settings.seed, "tuning", iteration), self.coordinates.fixed
         approximation = program.target.approximate(observations, expansion)
-        untuned = program.untuned(regression._replace(refinements=np.array(REFINEMENTS)))
-
-        def visit(hyper: np.ndarray) -> Any:
-            at = StandardPosition.of(program.target, np.append(expansion.theta[:fixed], hyper))
-            own = program.evaluate(approximation, untuned, at)
-            return np.isfinite(own.log_density) and (np.asarray(own.frame.features), np.asarray(own.frame.mean))
-
-        found = list(filter(None, program.each(visit, rng.permutation(hypers)[: 12 + 3 * self.target.feature_count])))
-        if not found:
-            raise FloatingPointError("the posterior cannot be evaluated near its mode")
-        features, means = map(np.array, zip(*found, strict=True))
-        slopes = adaptation.ridge_regression(features, means)
+        thetas = np.hstack([np.tile(expansion.theta[:fixed], (len(hypers), 1)), rng.permutation(hypers)])
         proposal, _ = Proposal.fit(np.zeros((len(hypers), fixed)), hypers)
         moves = MoveParameters(
-            mean_regression=MeanRegression(means.mean(axis=0) - features.mean(axis=0) @ slopes, slopes, np.array(0)),
+            mean_regression=fit_mean(program, approximation, regression, thetas),
             proposal=proposal,
             fixed_scale=None,
             jumps=np.array(jumps),

@@ -9,7 +9,7 @@ from mbym_jax.sampling.standard.interface import Standard
 from mbym_jax.sampling.standard.terms_frame import TermsFactorisation
 from mbym_jax.sampling.target.terms_density import Expansion, TermsTarget
 from mbym_jax.sampling.warmup.root_choice import Roots
-from mbym_jax.sampling.warmup.terms_laplace import constant_mean
+from mbym_jax.sampling.warmup.terms_mean import constant_mean
 
 import dense
 from samples import ADJACENCY, GRAPH, jit

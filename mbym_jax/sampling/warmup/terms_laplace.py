@@ -7,18 +7,10 @@ import numpy as np
 
 from mbym_jax.models.observations import Observations
 from mbym_jax.sampling.moves.program import Evaluation, Program, StandardPosition
-from mbym_jax.sampling.standard.interface import MeanRegression
 from mbym_jax.sampling.target.terms_density import Expansion, TermsTarget
 from mbym_jax.sampling.warmup.regression import Regression
 from mbym_jax.sampling.warmup.search import Cost, covariance_factor, minimise
-
-# The steps of conjugate gradients for a mean that has no fitted regression to start from.
-REFINEMENTS = 4
-
-
-def constant_mean(target: TermsTarget, mean: np.ndarray) -> MeanRegression:
-    """``E[x | theta] ~ mean``."""
-    return MeanRegression(mean, np.zeros((target.feature_count, len(mean))), np.array(REFINEMENTS))
+from mbym_jax.sampling.warmup.terms_mean import constant_mean
 
 
 class TermsLaplaceFit(NamedTuple):
