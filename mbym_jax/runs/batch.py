@@ -81,10 +81,15 @@ def _row_of(made: Result | Path, skipped: bool = False) -> Row:
     }
 
 
-def _failure(name: str, error: BaseException) -> Row:
+def reason_of(name: str, error: BaseException) -> str:
+    """Why one fit of many failed, on one line. The user is told at once."""
     reason = " ".join((str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}").split())
     notice(f"{name} failed: {reason}")
-    return {"status": "failed", "skipped": False, "reason": reason}
+    return reason
+
+
+def _failure(name: str, error: BaseException) -> Row:
+    return {"status": "failed", "skipped": False, "reason": reason_of(name, error)}
 
 
 def fit_many(
@@ -154,6 +159,19 @@ def run_batch(
                 waiting[name] = plans.with_folder(job, own, overwrite)
         except (InputError, OSError) as error:
             rows[name] = _failure(name, error)
+    for name, outcome in carried_out(waiting, workers, progress, fill_cores):
+        try:
+            result = outcome()
+            rows[name], made[name] = _row_of(result), result
+        except Exception as error:  # whatever went wrong with this fit, the others can go on
+            rows[name] = _failure(name, error)
+    return Batch(rows, made)
+
+
+def carried_out(
+    waiting: dict[str, Plan], workers: Workers, progress: bool, fill_cores: bool
+) -> Iterator[tuple[str, Callable[[], Result | Path]]]:
+    """Each plan as it ends, with the function that gives its fit or raises its error. ``waiting`` is emptied."""
     if fill_cores and waiting:
         chains = max(own.problem.settings.sampler.chains for own in waiting.values())
         workers = workers._replace(processes=max(min(usable_cores() // chains, len(waiting)), 1))
@@ -162,16 +180,14 @@ def run_batch(
         if workers.here:
             return partial(plans.carry_out, own, progress=False)
         destination = own.destination if workers.client is None else None
-        return partial(plans.carry_out_elsewhere, Parcel.of(own.problem), destination, extend)
+        return partial(plans.carry_out_elsewhere, Parcel.of(own.problem), destination, own.extend, own.goal)
+
+    def received(own: Plan, outcome: Callable[[], Any]) -> Result | Path:
+        return plans.received(own, outcome())
 
     ended = workers.completed({name: task(own) for name, own in waiting.items()})
     for name, outcome in tqdm(ended, "fits", len(waiting), disable=not (progress and waiting), mininterval=2):
-        try:
-            result = plans.received(waiting.pop(name), outcome())
-            rows[name], made[name] = _row_of(result), result
-        except Exception as error:  # whatever went wrong with this fit, the others can go on
-            rows[name] = _failure(name, error)
-    return Batch(rows, made)
+        yield name, partial(received, waiting.pop(name), outcome)
 
 
 def write_summary(batch: Batch, out: Path) -> None:

@@ -13,6 +13,7 @@ from mbym_jax.results.storage import fit_destination, read_result, read_run, wri
 from mbym_jax.runs import identity
 from mbym_jax.runs.problem import Problem, check_machine, prepare
 from mbym_jax.runs.run import run
+from mbym_jax.runs.stopping import Goal
 from mbym_jax.runs.workers import Parcel
 from mbym_jax.settings import Settings
 
@@ -34,6 +35,7 @@ class Plan(NamedTuple):
     destination: Destination | None
     extend: bool
     reading_time: float
+    goal: Goal | None = None
 
 
 def plan(job: Job, overwrite: bool, extend: bool) -> Plan:
@@ -80,12 +82,14 @@ def is_finished(problem: Problem, folder: Path) -> bool:
 def carry_out(own: Plan, progress: bool) -> Result:
     """Sample in this process."""
     earlier = read_result(own.destination.folder) if own.extend and own.destination else None
-    return run(own.problem, time.perf_counter() - own.reading_time, own.destination, progress, earlier)
+    return run(own.problem, time.perf_counter() - own.reading_time, own.destination, progress, earlier, own.goal)
 
 
-def carry_out_elsewhere(parcel: Parcel, destination: Destination | None, extend: bool) -> Files | None:
+def carry_out_elsewhere(
+    parcel: Parcel, destination: Destination | None, extend: bool, goal: Goal | None
+) -> Files | None:
     """Sample in a worker. Without a folder that it can see, it returns the fit's files."""
-    result = carry_out(Plan(parcel.unpack(), destination, extend, 0.0), progress=False)
+    result = carry_out(Plan(parcel.unpack(), destination, extend, 0.0, goal), progress=False)
     if destination is not None:
         return None
     with tempfile.TemporaryDirectory() as scratch:

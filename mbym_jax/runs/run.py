@@ -27,7 +27,7 @@ from mbym_jax.runs.checkpoint import UnknownLayoutError, load_tree, tree_to_byte
 from mbym_jax.runs.identity import check_extension, run_identity, versions
 from mbym_jax.runs.problem import Problem, assemble, check_machine, prepare
 from mbym_jax.runs.reuse import sampler_of
-from mbym_jax.runs.stopping import draws_to_target
+from mbym_jax.runs.stopping import Goal, draws_to_goal, draws_to_target
 from mbym_jax.sampling.devices import devices_of, on_host, usable_cores
 from mbym_jax.sampling.kernel import Kernel
 from mbym_jax.settings import Settings
@@ -67,7 +67,12 @@ def _warned(result: Result) -> Result:
 
 
 def run(
-    problem: Problem, began: float, out: Destination | None, progress: bool, earlier: Result | None = None
+    problem: Problem,
+    began: float,
+    out: Destination | None,
+    progress: bool,
+    earlier: Result | None = None,
+    goal: Goal | None = None,
 ) -> Result:
     """Sample, or go on from ``earlier``. With ``out``, pieces go to disk as they finish, and the results at the end.
 
@@ -75,11 +80,13 @@ def run(
     ----------
     began
         The ``time.perf_counter`` at which reading the input started.
+    goal
+        Once ``target_ess`` is met, sampling goes on until this is too, up to ``max_draws``.
     """
     check_machine(problem)
     # Chains have the cores, and BLAS would round differently with another number of threads.
     with _pieces(problem, out) as folder, on_host(), threadpool_limits(1):
-        result = _sample(problem, began, folder, progress, earlier)
+        result = _sample(problem, began, folder, progress, earlier, goal)
         if out is not None:
             out.publish(partial(write_result, result))
     return result
@@ -95,7 +102,9 @@ def _pieces(problem: Problem, out: Destination | None) -> Iterator[Path | None]:
         yield out.pieces(run_identity(problem))
 
 
-def _sample(problem: Problem, began: float, folder: Path | None, progress: bool, earlier: Result | None) -> Result:
+def _sample(
+    problem: Problem, began: float, folder: Path | None, progress: bool, earlier: Result | None, goal: Goal | None
+) -> Result:
     settings, dataset, model = problem
     kernel, reporter = sampler_of(problem)
     observations = model.observations(dataset)
@@ -117,7 +126,9 @@ def _sample(problem: Problem, began: float, folder: Path | None, progress: bool,
     have = 0 if earlier is None else earlier.sample_shape.draws
     done = earlier is not None and have >= settings.sampler.draws
     result = earlier if earlier is not None and done else with_more(earlier, settings.sampler.draws - have)
-    while more := draws_to_target(settings.sampler, result.sample_shape.draws, result.convergence):
+    while more := draws_to_target(settings.sampler, result.sample_shape.draws, result.convergence) or draws_to_goal(
+        settings.sampler, result, goal
+    ):
         result = with_more(result, more)
 
     if result is not earlier:
