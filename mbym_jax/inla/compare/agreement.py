@@ -97,15 +97,24 @@ def _gaps_in_shape(table: pd.DataFrame, limits: Thresholds) -> Iterator[tuple[pd
     yield table["distance"], table["distance_mcse"], agree, close
 
 
+def _allowance(table: pd.DataFrame) -> float:
+    """In Monte Carlo errors. It grows with the number of quantities."""
+    return special.ndtri(1 - FALSE_ALARM / (4 * len(table)))
+
+
+def too_short(table: pd.DataFrame, limits: Thresholds) -> np.ndarray:
+    """Where the chains could not see a gap of twice the threshold, and so cannot vouch for agreement."""
+    return np.any([_allowance(table) * error > 2 * agree for _, error, agree, _ in _gaps(table, limits)], axis=0)
+
+
 def label(table: pd.DataFrame, limits: Thresholds) -> np.ndarray:
-    """Each quantity's verdict. Its allowance for Monte Carlo error grows with the number of quantities."""
-    z = special.ndtri(1 - FALSE_ALARM / (4 * len(table)))
-    differs, unsure, beyond = np.zeros((3, len(table)), dtype=bool)
+    """Each quantity's verdict, with an allowance for Monte Carlo error."""
+    z, beyond = _allowance(table), too_short(table, limits)
+    differs, unsure = np.zeros((2, len(table)), dtype=bool)
     for gap, error, agree, close in _gaps(table, limits):
         differs |= gap - z * error > close
         unsure |= ~(gap + z * error <= close)
-        # Chains too short to see a gap of twice the threshold cannot vouch for agreement.
-        beyond |= (gap - z * error > agree) | (z * error > 2 * agree)
+        beyond |= gap - z * error > agree
     for gap, error, agree, close in _gaps_in_shape(table, limits):
         differs |= gap - z * error > close
         unsure |= gap > close
@@ -130,6 +139,14 @@ def group_verdict(table: pd.DataFrame, limits: Thresholds) -> str:
     for verdict in (DIFFERS, UNDECIDED, CLOSE):
         if (table["verdict"] == verdict).any():
             return verdict
-    mean_gap, sd_gap = typical_gaps(table, limits)
-    shared_bias = len(table) > 20 and (mean_gap > limits.agree_mean or sd_gap > np.log(limits.agree_sd))
-    return CLOSE if shared_bias else AGREES
+    for _, own in table.groupby("term", dropna=False) if "term" in table else [(None, table)]:
+        mean_gap, sd_gap = typical_gaps(own, limits)
+        if len(own) > 20 and (mean_gap > limits.agree_mean or sd_gap > np.log(limits.agree_sd)):
+            return CLOSE
+    return AGREES
+
+
+def wants_draws(table: pd.DataFrame, limits: Thresholds) -> bool:
+    """Whether a group is undecided, or is no better than close only because the chains are short."""
+    verdict, close = group_verdict(table, limits), (table["verdict"] == CLOSE).to_numpy()
+    return verdict == UNDECIDED or bool(verdict == CLOSE and close.any() and too_short(table, limits)[close].all())

@@ -1,6 +1,6 @@
 """Whether INLA's result agrees with itself. Each quantity is compared in one form, and people may read another."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ from mbym_jax.errors import first_few
 from mbym_jax.inla.read.marginals import Marginal
 from mbym_jax.inla.read.names import FAMILY_SLOTS, LOGIT, MODELS, number_of, split
 from mbym_jax.inla.read.saved_fit import SavedFit
+from mbym_jax.inla.translate.translation import Hyperparameter
 
 LEVELS = {"q025": 0.025, "q50": 0.5, "q975": 0.975}
 # In sds, and in the log of the sd. It is loose enough for two half normals to stand in for a skewed marginal.
@@ -57,3 +58,15 @@ def about_user_scale(saved: SavedFit) -> Iterator[str]:
                     theta = median if number_of(inner) or inner not in scales else scales[inner](median)
                 if (inner in scales or number_of(inner)) and not abs(theta - row["q50"]) <= SLACK * row["sd"]:
                     yield f'INLA\'s result contradicts itself: "{name}" does not follow from "{other}".'
+
+
+def about_reported(saved: SavedFit, known: Sequence[Hyperparameter]) -> Iterator[str]:
+    """The same for hyperparameters whose two names and transform a translation gives."""
+    if saved.theta is None or saved.medians is None:
+        return
+    for own in known:
+        if list(saved.theta.index).count(own.name) == list(saved.medians.index).count(own.reported_name) == 1:
+            middle, sd = saved.theta.loc[own.name, ["q50", "sd"]]
+            low, high = own.reported(middle + SLACK * sd * np.array([-1.0, 1.0]))
+            if not low <= saved.medians[own.reported_name] <= high:
+                yield f'INLA\'s result contradicts itself: "{own.reported_name}" does not follow from "{own.name}".'

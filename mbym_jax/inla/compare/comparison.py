@@ -1,28 +1,44 @@
 """Hold every quantity of an R-INLA fit against the draws."""
 
 from collections.abc import Iterator, Mapping
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from mbym_jax.errors import InputError, check_choice, first_few
 from mbym_jax.inla.compare import coherence
-from mbym_jax.inla.compare.agreement import DIFFERS, UNDECIDED, Thresholds, group_verdict, label, measure
+from mbym_jax.inla.compare.agreement import DIFFERS, UNDECIDED, Thresholds, group_verdict, label, measure, wants_draws
 from mbym_jax.inla.compare.alignment import check_related, effect_positions, match_terms
 from mbym_jax.inla.compare.findings import MISMATCH, REMARK, UNCHECKED, Finding, mismatch, unchecked
 from mbym_jax.inla.compare.layouts import LAYOUTS
+from mbym_jax.inla.compare.levels import level_tables, without_partner
 from mbym_jax.inla.compare.pairing import Pair, Paired, is_free, pair_hyperparameters, partner_of, random_terms
 from mbym_jax.inla.compare.risks import Risks
 from mbym_jax.inla.compare.same_data import about_data
 from mbym_jax.inla.compare.same_model import about_family, about_term
 from mbym_jax.inla.compare.same_priors import about_fixed_priors, about_hyperpriors, repeated_priors
 from mbym_jax.inla.read.marginals import Marginal
-from mbym_jax.inla.read.names import LINKS
+from mbym_jax.inla.read.names import LINKS, is_custom
 from mbym_jax.inla.read.saved_fit import SavedFit, Term
+from mbym_jax.inla.translate.translation import Translation
 from mbym_jax.results.result import Result
 
 FIXED, RISKS, HYPERPARAMETERS = GROUPS = ("fixed effects", "risks", "hyperparameters")
+# A translated model has this group too.
+EFFECTS = "random effects"
 NOT_COMPARED = "not compared"
+
+
+# Fixed effects, hyperparameters, tables of the effects' levels, and what was found on the way.
+LinedUp = tuple[Paired, Paired, list[pd.DataFrame], list[Finding]]
+
+
+def check_options(layout: str | None, thresholds: Thresholds) -> None:
+    """Refuse what a user asked for, before any work is done."""
+    thresholds.check()
+    if layout is not None:
+        check_choice("layout", layout, LAYOUTS)
 
 
 def _check_comparable(fit: Result) -> None:
@@ -39,108 +55,156 @@ def _check_comparable(fit: Result) -> None:
     }
     if found := [what for what, has in beyond.items() if has]:
         raise InputError(
-            f"this fit has {' and '.join(found)}, and validate cannot yet tell whether R-INLA was given the same "
-            "model. Compare summary.csv with its summary.fixed, and fitted.csv with its summary.fitted.values."
+            f"this fit has {' and '.join(found)}, so validate cannot tell whether R-INLA was given the same model. "
+            'Have the model read from the saved fit: mbym validate fit.rds --out DIR, or mb.validate("fit.rds").'
         )
 
 
 class Comparison:
     """The result of holding an R-INLA fit against a fit by MCMC.
 
+    A fit that was written by hand is lined up by names, and checked for being the same model. One that was made from
+    a ``Translation`` is lined up as that says.
+
     Attributes
     ----------
     table
         One row for each quantity. docs/validation.md explains the columns.
     verdicts
-        For "fixed effects", "risks" and "hyperparameters".
+        For "fixed effects", "risks" and "hyperparameters", and of a translated model for "random effects".
     obstacles
         What keeps a group from passing, however close its numbers: a parameter or a term without a partner, or
         other data, another model or other priors.
     unchecked
         What INLA's result does not show, and so is taken on trust.
-    reasons
-        The obstacles, and then whatever else the saved fit shows about why the two may differ.
+    cautions, checks
+        A translation's: where the model is probably not what its author meant, and what was checked against the file.
     notes
         How the two were lined up, where that took a decision.
     conclusions
         The rows whose ``P(risk > 1)`` is on different sides of 0.95 or 0.05.
-    criteria
-        WAIC and DIC, from each.
     """
 
-    def __init__(self, fit: Result, saved: SavedFit, layout: str | None, thresholds: Thresholds) -> None:
-        thresholds.check()
-        if layout is not None:
-            check_choice("layout", layout, LAYOUTS)
-        data = fit.dataset
-        _check_comparable(fit)
-        check_related(saved, data)
-        self._fit, self._saved, self.thresholds = fit, saved, thresholds
+    def __init__(self, fit: Result, inla: SavedFit | Translation, layout: str | None, thresholds: Thresholds) -> None:
+        check_options(layout, thresholds)
+        translation, saved = (inla, inla.saved) if isinstance(inla, Translation) else (None, inla)
+        if translation is None:
+            _check_comparable(fit)
+        check_related(saved, fit.dataset)
+        self._fit, self._saved, self._translation, self.thresholds = fit, saved, translation, thresholds
+        self.cautions, self.checks = (list(translation.cautions), list(translation.checks)) if translation else ([], [])
         # For the pictures: our draws of each fixed effect and hyperparameter, and INLA's marginal.
         self._marginals: dict[str, tuple[np.ndarray, Marginal]] = {}
 
-        terms = match_terms(data.terms, [] if saved.fixed is None else list(saved.fixed.index))
-        partner = partner_of(saved, data, fit.settings.model.latent)
-        fixed, risks = self._pair_fixed_effects(terms), Risks(fit, saved)
-        hyper = Paired({}, [], [], None) if layout == "none" else pair_hyperparameters(fit, saved, partner, layout)
+        risks = Risks(fit, saved, numbered=translation is not None)
+        fixed, self._hyper, levels, findings = (
+            self._by_names(layout, risks) if translation is None else self._as_translated(translation, layout)
+        )
         parts = [
             *self._parameters(FIXED, "fixed effect", fixed.found),
-            *self._parameters(HYPERPARAMETERS, "hyperparameter", hyper.found),
+            *self._parameters(HYPERPARAMETERS, "hyperparameter", self._hyper.found),
             *risks.tables(),
+            *levels,
         ]
-        nodes: np.ndarray | Finding = unchecked("the effect")
-        if partner is not None and partner.name in saved.effects and partner.copies == 1:
-            nodes = effect_positions(saved, partner.name, data, terms, risks.offset)
-            parts += [] if isinstance(nodes, Finding) else [risks.effect(partner.name, nodes)]
         if not parts:
             raise InputError(f"{saved.source} has nothing that can be lined up with the fit.")
         table = pd.concat(parts, ignore_index=True)
-        first = ["group", "kind", "quantity", "area", "outcome"]
+        first = ["group", "kind", "quantity", *["term"] * bool(translation), "area", "outcome"]
         self.table = table.reindex(columns=first + [name for name in table if name not in first])
-        for _, own in self.table.groupby("group"):
-            self.table.loc[own.index, "verdict"] = label(own, thresholds) if fit.convergence.converged else UNDECIDED
         self.conclusions = risks.conclusions
-        self.notes = hyper.notes + ["INLA's linear predictor holds an offset, which was taken out."] * bool(
+        self.notes = self._hyper.notes + ["INLA's linear predictor holds an offset, which was taken out."] * bool(
             risks.offset.any()
         )
-        ours = fit.criteria.totals() if saved.criteria else {}
-        self.criteria = pd.DataFrame({"mcmc": {key: ours[key] for key in saved.criteria}, "inla": saved.criteria})
-
-        findings = list(dict.fromkeys(self._findings(terms, partner, nodes, hyper)))
-        mismatches, self.unchecked, remarks = (
-            [text for kind, text in findings if kind == wanted] for wanted in (MISMATCH, UNCHECKED, REMARK)
+        self._mismatches, self.unchecked, self._remarks = (
+            [text for kind, text in dict.fromkeys(findings) if kind == wanted]
+            for wanted in (MISMATCH, UNCHECKED, REMARK)
         )
-        own_obstacles = {FIXED: fixed.unmatched, RISKS: [], HYPERPARAMETERS: hyper.unmatched}
-        for group, text in self._contradictions():
-            own_obstacles[group] += [text] * (group != HYPERPARAMETERS or layout != "none")
-        self.obstacles = [*mismatches, *(text for texts in own_obstacles.values() for text in texts)]
-        self.verdicts = {}
-        for group in GROUPS:
-            own = self.table[self.table["group"] == group]
-            verdict = group_verdict(own, thresholds) if len(own) else UNDECIDED if group == RISKS else NOT_COMPARED
-            blocked = own_obstacles[group] or (mismatches and len(own))
-            self.verdicts[group] = UNDECIDED if blocked and verdict != DIFFERS else verdict
+        # A gap from a model that was read wrongly is no more INLA's fault than one from chains that have not converged.
+        self._sound = fit.convergence.converged and not (translation and self._mismatches)
+        for _, own in self.table.groupby("group"):
+            self.table.loc[own.index, "verdict"] = label(own, thresholds) if self._sound else UNDECIDED
 
-        inla = {name: marginal.x for name, (_, _, marginal) in hyper.found.items()}
-        self.reasons = [
-            *self.obstacles,
-            *remarks,
-            *repeated_priors(inla, fit.hyperprior, {name: draws for name, (draws, _) in self._marginals.items()}),
-            *(f"INLA warned: {text}" for text in saved.setup.get("warnings", [])),
-        ]
-        if not fit.convergence.converged:
-            self.reasons.insert(
-                0, "The chains have not converged, so nothing is decided. " + fit.convergence.problems[0]
-            )
-        elif not mismatches and (self.table["verdict"][self.table["group"].isin(GROUPS)] == UNDECIDED).any():
-            self.reasons.append(
-                "Some differences are within Monte Carlo error of a threshold. Extend the fit to decide."
-            )
+        self._blocked = {FIXED: fixed.unmatched, RISKS: [], HYPERPARAMETERS: self._hyper.unmatched}
+        self._blocked |= {EFFECTS: []} if translation else {}
+        for group, text in self._contradictions():
+            self._blocked[group] += [text] * (group != HYPERPARAMETERS or layout != "none")
+        self.obstacles = list(
+            dict.fromkeys([*self._mismatches, *(text for own in self._blocked.values() for text in own)])
+        )
+        self.verdicts = {}
+        for group, obstacles in self._blocked.items():
+            own = self._rows(group)
+            verdict = group_verdict(own, thresholds) if len(own) else UNDECIDED if group == RISKS else NOT_COMPARED
+            blocked = obstacles or (self._mismatches and len(own))
+            self.verdicts[group] = UNDECIDED if blocked and verdict != DIFFERS else verdict
 
     @property
     def passed(self) -> bool:
         """Whether no verdict is "differs" or "undecided"."""
         return all(verdict in ("agrees", "close", NOT_COMPARED) for verdict in self.verdicts.values())
+
+    @property
+    def wants_draws(self) -> bool:
+        """Whether Monte Carlo error alone stands in the way of some verdict."""
+        groups = (self._rows(group) for group, obstacles in self._blocked.items() if not obstacles)
+        return (
+            self._sound
+            and not self._mismatches
+            and any(len(own) and wants_draws(own, self.thresholds) for own in groups)
+        )
+
+    @cached_property
+    def criteria(self) -> pd.DataFrame:
+        """WAIC and DIC, from each."""
+        theirs = self._saved.criteria
+        ours = self._fit.criteria.totals() if theirs else {}
+        return pd.DataFrame({"mcmc": {key: ours[key] for key in theirs}, "inla": theirs})
+
+    @cached_property
+    def reasons(self) -> list[str]:
+        """The obstacles, and then whatever else the saved fit shows about why the two may differ."""
+        fit, inla = self._fit, {name: marginal.x for name, (_, _, marginal) in self._hyper.found.items()}
+        reasons = [
+            *self.obstacles,
+            *self._remarks,
+            *repeated_priors(inla, fit.hyperprior, {name: draws for name, (draws, _) in self._marginals.items()}),
+            *(f"INLA warned: {text}" for text in self._saved.setup.get("warnings", [])),
+        ]
+        if not fit.convergence.converged:
+            return ["The chains have not converged, so nothing is decided. " + fit.convergence.problems[0], *reasons]
+        if not self._mismatches and (self.table["verdict"][self.table["group"].isin(self.verdicts)] == UNDECIDED).any():
+            mend = "Raise --max-draws (max_draws= in Python)" if self._translation else "Extend the fit"
+            if self.wants_draws or not self._translation:
+                reasons.append(f"Some differences are within Monte Carlo error of a threshold. {mend} to decide.")
+        return reasons
+
+    def _rows(self, group: str) -> pd.DataFrame:
+        return self.table[self.table["group"] == group]
+
+    def _by_names(self, layout: str | None, risks: Risks) -> LinedUp:
+        fit, saved, data = self._fit, self._saved, self._fit.dataset
+        terms = match_terms(data.terms, [] if saved.fixed is None else list(saved.fixed.index))
+        partner = partner_of(saved, data, fit.settings.model.latent)
+        hyper = Paired({}, [], [], None) if layout == "none" else pair_hyperparameters(fit, saved, partner, layout)
+        nodes: np.ndarray | Finding = unchecked("the effect")
+        levels = []
+        if partner is not None and partner.name in saved.effects and partner.copies == 1:
+            nodes = effect_positions(saved, partner.name, data, terms, risks.offset)
+            levels = [] if isinstance(nodes, Finding) else [risks.effect(partner.name, nodes)]
+        return self._pair_fixed_effects(terms), hyper, levels, list(self._findings(terms, partner, nodes, hyper))
+
+    def _as_translated(self, translation: Translation, layout: str | None) -> LinedUp:
+        """The two are meant to be one model, so whatever has no partner shows that they are not."""
+        fit, saved, hyper = self._fit, self._saved, Paired({}, [], [], None)
+        theirs = [] if saved.fixed is None else list(saved.fixed.index)
+        terms = {ours: name for name, ours in translation.fixed.items() if theirs.count(name) == 1}
+        fixed = self._pair_fixed_effects({ours: name for ours, name in terms.items() if ours in fit.dataset.terms})
+        if layout != "none":
+            written = [term for term in saved.terms if is_custom(term.model)]
+            partner = written[0] if translation.layout and len(written) == 1 else None
+            hyper = pair_hyperparameters(fit, saved, partner, translation.layout, translation.hyperparameters)
+        findings = [*map(mismatch, fixed.unmatched + hyper.unmatched), *without_partner(fit, translation)]
+        return fixed, hyper, [table.assign(group=EFFECTS) for table in level_tables(fit, translation)], findings
 
     def _parameters(self, group: str, kind: str, found: Mapping[str, Pair]) -> list[pd.DataFrame]:
         if not found:
@@ -211,6 +275,11 @@ class Comparison:
                 if densities is not None:
                     yield from ((group, text) for text in coherence.contradicted(table, densities))
         yield from ((HYPERPARAMETERS, text) for text in coherence.about_user_scale(saved))
+        if self._translation is not None:
+            known = self._translation.hyperparameters
+            yield from ((HYPERPARAMETERS, text) for text in coherence.about_reported(saved, known))
+            for name, table in saved.effects.items():
+                yield from ((EFFECTS, text) for text in coherence.broken_quantiles(table, f'"{name}"'))
         # The effect can trade its level with the intercept, but it cannot be off while they and their sum hold.
         if set(differing["group"]) == {"effect"}:
             yield RISKS, f"INLA's effect differs, at {first_few(differing['quantity'], 3)}."

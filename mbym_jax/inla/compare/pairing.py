@@ -1,7 +1,7 @@
 """Which of INLA's terms is the fit's effect, and which of its hyperparameters are the fit's."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from mbym_jax.inla.compare.layouts import Layout, choose_layout
 from mbym_jax.inla.read.marginals import Marginal, joint_draws
 from mbym_jax.inla.read.names import BESAG_PROPER, FAMILY_SLOTS, MODELS, Slot, is_custom, number_of, split
 from mbym_jax.inla.read.saved_fit import SavedFit, Term
+from mbym_jax.inla.translate.translation import Hyperparameter
 from mbym_jax.results.diagnostics import QUANTILES
 from mbym_jax.results.draws import labelled, scalars
 from mbym_jax.results.result import Result
@@ -104,19 +105,39 @@ def _share_range(settings: Settings, layout: Layout, notes: list[str]) -> tuple[
     return float(bounds[1]), float(bounds[2])
 
 
-def pair_hyperparameters(fit: Result, saved: SavedFit, partner: Term | None, asked: str | None) -> Paired:
-    """``asked`` is the user's layout."""
-    settings, names, posterior = fit.settings, theta_names(saved), fit.posterior.drop_vars("effect")
+def _translated_values(
+    known: Sequence[Hyperparameter], names: list[str], theta: np.ndarray, posterior: xr.Dataset
+) -> tuple[dict[str, np.ndarray], set[int]]:
+    """INLA's points as our variables, with NaN where it has none, and which entries of ``theta`` have found a place."""
+    values: dict[str, np.ndarray] = {}
+    used = set()
+    for own in known:
+        if names.count(own.name) == 1 and own.variable in posterior:
+            shape = posterior[own.variable].shape[2:]
+            points = values.setdefault(own.variable, np.full((len(theta), *shape), np.nan))
+            if own.index in np.ndindex(shape) and np.isnan(points[(0, *own.index)]):
+                points[(slice(None), *own.index)] = own.scale.value(theta[:, names.index(own.name)])
+                used.add(names.index(own.name))
+    return values, used
+
+
+def pair_hyperparameters(
+    fit: Result, saved: SavedFit, partner: Term | None, asked: str | None, known: Sequence[Hyperparameter] | None = None
+) -> Paired:
+    """``asked`` is the user's layout. Those with names are ``known`` from a translation, or else paired by name."""
+    settings, names, posterior = fit.settings, theta_names(saved), fit.posterior.drop_vars(fit.term_names)
     rows = [] if saved.theta is None else saved.theta.iterrows()
     marginals = [Marginal.of(row, saved.theta_marginals.get(str(name))) for name, row in rows]
     covariance = saved.theta_covariance
     joint = covariance is not None and covariance.shape == (len(names),) * 2 and bool((covariance.diagonal() > 0).all())
     theta = joint_draws(marginals, covariance if joint else None) if names else np.zeros((0, 0))
 
-    slots = dict(_slots(saved, partner, settings.model))
+    slots = dict(_slots(saved, partner, settings.model)) if known is None else {}
     values = {slot.ours: slot.scale.value(theta[:, at]) for at, slot in slots.items()}
     sources, notes, layout = {slot.ours: names[at] for at, slot in slots.items()}, [], None
     used = set(slots)
+    if known is not None:
+        values, used = _translated_values(known, names, theta, posterior)
     if partner is not None:
         if "sigma" in values and possible_models(saved, partner, settings.model.latent)[:1] == [BESAG_PROPER]:
             if "alpha" in values and not joint:
@@ -137,21 +158,30 @@ def pair_hyperparameters(fit: Result, saved: SavedFit, partner: Term | None, ask
                 notes.append("Without joint_hyper, INLA's sds and correlations cannot be worked out.")
 
     strangers = [name for at, name in enumerate(names) if at not in used]
-    found, unmatched = _side_by_side(fit, posterior, values, all(marginal.exact for marginal in marginals), sources)
+    # Under R-INLA's default prior, the negative binomial's size has no mean. Its logarithm has one.
+    logged = {own.variable for own in known or () if own.scale.value is np.exp}
+    exact = all(marginal.exact for marginal in marginals)
+    found, unmatched = _side_by_side(fit, posterior, values, exact, sources, logged)
     unmatched += [f'INLA\'s "{name}" has no partner in the fit.' for name in dict.fromkeys(strangers)]
     return Paired(found, unmatched, notes, layout)
 
 
 def _side_by_side(
-    fit: Result, posterior: xr.Dataset, values: Mapping[str, np.ndarray], exact: bool, sources: Mapping[str, str]
+    fit: Result,
+    posterior: xr.Dataset,
+    values: Mapping[str, np.ndarray],
+    exact: bool,
+    sources: Mapping[str, str],
+    logged: Collection[str],
 ) -> tuple[dict[str, Pair], list[str]]:
     # The covariance follows from the sds and correlations, and generic2's h2 from its two precisions.
-    follow = {"beta", "covariance"}
+    follow = {"beta"}
     if "cholesky" in values:
         covariance = posterior["covariance"]
         posterior = posterior.assign(cholesky=covariance.copy(data=np.linalg.cholesky(covariance.values)))
         follow |= {"sigma", "correlation"}
-    follow.add("tau_u" if "h2" in values else "h2")
+    for prefix in ("", *(f"{name}_" for name in fit.term_names)):
+        follow |= {f"{prefix}covariance", prefix + ("tau_u" if f"{prefix}h2" in values else "h2")}
 
     variables, unmatched = {}, []
     for name, points in values.items():
@@ -161,12 +191,15 @@ def _side_by_side(
             unmatched.append(f'INLA\'s "{sources.get(name, name)}" has no partner in the fit.')
     ours, found = dict(scalars(posterior, fit.dataset)), {}
     theirs = {name: np.sort(points[0]) for name, points in scalars(labelled(fit.dataset, variables), fit.dataset)}  # type: ignore[arg-type]
+    theirs = {name: points for name, points in theirs.items() if not np.isnan(points).all()}
     for name, draws in ours.items():
         if name in theirs and is_free(draws):
-            points = theirs[name]
+            shown, own, points = name, draws, theirs[name]
+            if name.partition("[")[0] in logged:
+                shown, own, points = f"log {name}", np.log(draws), np.log(points)
             quantiles = dict(zip(QUANTILES, np.quantile(points, list(QUANTILES.values())), strict=True))
             summary = pd.Series({"mean": points.mean(), "sd": points.std(), **quantiles})
-            found[name] = draws, summary, Marginal(points, (np.arange(len(points)) + 0.5) / len(points), exact)
+            found[shown] = own, summary, Marginal(points, (np.arange(len(points)) + 0.5) / len(points), exact)
         elif not is_free(draws) and (name in theirs or (name == "tau_u" and "h2" in values and "tau_v" in values)):
             unmatched.append(f"{name} is fixed in the fit and free in INLA.")
         elif is_free(draws) and name.partition("[")[0] not in follow:

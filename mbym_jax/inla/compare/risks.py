@@ -14,11 +14,27 @@ from mbym_jax.results.result import Result
 CERTAIN = 0.95
 
 
-class Risks:
-    """The parts of a comparison that have a row for each area."""
+def measured(
+    fit: Result,
+    items: np.ndarray,
+    draws: Callable[[np.ndarray], np.ndarray],
+    summary: pd.DataFrame,
+    densities: Sequence[np.ndarray],
+) -> pd.DataFrame:
+    """``measure`` for many ``items``, which index ``summary`` and any ``densities``."""
 
-    def __init__(self, fit: Result, saved: SavedFit) -> None:
-        self._fit, self._saved = fit, saved
+    def block(chosen: np.ndarray) -> pd.DataFrame:
+        marginals = [Marginal.of(summary.iloc[at], densities[at]) for at in chosen] if densities else []
+        return measure(draws(chosen), summary.iloc[chosen], marginals)
+
+    return pd.concat(fit.in_blocks(block, items), ignore_index=True)
+
+
+class Risks:
+    """The parts of a comparison that have a row for each area. With ``numbered``, rows go by their number in R."""
+
+    def __init__(self, fit: Result, saved: SavedFit, numbered: bool = False) -> None:
+        self._fit, self._saved, self._numbered = fit, saved, numbered
         self.offset = self._offset()
         self.conclusions = pd.DataFrame(columns=["area", "outcome", "mcmc", "inla", "mcse", "beyond_noise"])
 
@@ -32,33 +48,31 @@ class Risks:
         densities: Sequence[np.ndarray] = (),
     ) -> pd.DataFrame:
         """``summary`` and any ``densities`` are indexed by item, and ``cells`` holds each item's cell."""
-
-        def block(chosen: np.ndarray) -> pd.DataFrame:
-            marginals = [Marginal.of(summary.iloc[at], densities[at]) for at in chosen] if densities else []
-            return measure(draws(chosen), summary.iloc[chosen], marginals)
-
         data = self._fit.dataset
         area, outcome = (
             np.array(data.graph.ids)[cells[items] % data.graph.n],
             np.array(data.outcomes)[cells[items] // data.graph.n],
         )
         names = [f"{kind}[{one}, {other}]" for one, other in zip(area, outcome, strict=True)]
-        table = pd.concat(self._fit.in_blocks(block, items), ignore_index=True)
-        return table.assign(
+        names = [f"{kind}[row {row + 1}]" for row in items] if self._numbered else names
+        return measured(self._fit, items, draws, summary, densities).assign(
             group="effect" if kind == "effect" else "risks", kind=kind, quantity=names, area=area, outcome=outcome
         )
 
     def _offset(self) -> np.ndarray:
-        """What INLA's linear predictor holds beyond ``X beta + Z``."""
+        """What INLA's linear predictor holds beyond the fit's."""
         fit, saved, data = self._fit, self._saved, self._fit.dataset
         offset = saved.setup.get("offset", np.zeros(0))
         if offset.shape != data.area.shape:
             offset = np.zeros(len(data.area))
-            if saved.predictor is not None and fit.family.relative:
+            if saved.predictor is not None and fit.family.relative and not self._numbered:
                 gap = saved.predictor["mean"].to_numpy() - np.log(fit.areas["q50"].to_numpy()[fit.grid.cell])
                 log_expected = np.log(np.where(data.exposure > 0, data.exposure, 1))
                 offset = log_expected if np.median(abs(gap - log_expected)) < 0.2 * np.median(abs(gap)) else offset
-        return np.nan_to_num(offset)
+        if data.offset is None:
+            return np.nan_to_num(offset)
+        beyond = np.nan_to_num(offset) - data.offset
+        return np.where(abs(beyond) > 1e-6 * (1 + abs(data.offset)), beyond, 0.0) if offset.any() else offset
 
     def tables(self) -> list[pd.DataFrame]:
         """The linear predictors and the fitted values. This also fills in ``conclusions``."""
@@ -73,10 +87,11 @@ class Risks:
             self.conclusions = self._changed_conclusions(predictor, densities)
         if saved.fitted is not None and (fit.family.relative or not offset.any()):
             fitted = saved.fitted[[*locations, "sd"]].mul(np.exp(-offset), axis=0)
-            if saved.predictor is not None and fit.family.counts.all():
+            if saved.predictor is not None:
                 # Unless control.predictor names a link, INLA leaves rows without a response on the predictor's scale.
                 unlinked = np.isclose(saved.fitted["mean"], saved.predictor["mean"], atol=1e-3) & np.isnan(data.lower)
-                rows = rows[~unlinked]
+                linked = np.array([family.name != "gaussian" for family in fit.family.of_outcome])[data.outcome]
+                rows = rows[~(unlinked & linked)]
 
             def risks(at: np.ndarray) -> np.ndarray:
                 return fit.family.inverse_link(fit.row_predictor(at), data.outcome[at, None, None])
@@ -87,6 +102,8 @@ class Risks:
     def _changed_conclusions(self, predictor: pd.DataFrame, densities: Sequence[np.ndarray]) -> pd.DataFrame:
         fit, data = self._fit, self._fit.dataset
         cut = fit.family.link(fit.reference[data.outcome], data.outcome)
+        if data.offset is not None:  # which is a part of an expected count, and not of the risk
+            cut = cut + np.where(fit.family.exposures[data.outcome] == "expected", data.offset, 0.0)
 
         def block(rows: np.ndarray) -> pd.DataFrame:
             above = (fit.row_predictor(rows) > cut[rows, None, None]) * 1.0
@@ -99,6 +116,8 @@ class Risks:
         table = pd.concat(fit.in_blocks(block, np.arange(len(data.area))), ignore_index=True)
         table.insert(0, "area", np.array(data.graph.ids)[data.area])
         table.insert(1, "outcome", np.array(data.outcomes)[data.outcome])
+        if self._numbered:
+            table.insert(0, "row", table.index + 1)
         ours, theirs = (np.digitize(table[side], [1 - CERTAIN, CERTAIN]) for side in ("mcmc", "inla"))
         gap = abs(table["mcmc"] - table["inla"])
         table["beyond_noise"] = gap > 3 * table["mcse"]

@@ -1,0 +1,65 @@
+"""The levels of each ``f()`` against the draws of the term that a translation made of it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from mbym_jax.errors import counted
+from mbym_jax.graph.graph import as_label
+from mbym_jax.inla.compare.findings import Finding, mismatch
+from mbym_jax.inla.compare.pairing import random_terms
+from mbym_jax.inla.compare.risks import measured
+from mbym_jax.inla.translate.translation import Effect, Translation
+from mbym_jax.results.result import Result
+
+# A level that the constraints hold at 0 varies by rounding alone. In INLA it keeps a little of its variance.
+HELD, HELD_IN_INLA = 1e-7, 1e-2
+
+
+def _has_both_sides(fit: Result, translation: Translation, effect: Effect) -> bool:
+    theirs = translation.saved.effects.get(effect.name)
+    if theirs is None or effect.variable not in fit.term_names or not 0 < len(effect.rows) == len(effect.position):
+        return False
+    return effect.rows.max() < len(theirs) and effect.position.max() < fit.posterior[effect.variable][0, 0].size
+
+
+def without_partner(fit: Result, translation: Translation) -> Iterator[Finding]:
+    """Terms, or levels of one, that only one side has."""
+    saved = translation.saved
+    paired = [effect for effect in translation.effects if _has_both_sides(fit, translation, effect)]
+    for term in random_terms(saved):
+        rows = {row for effect in paired if effect.name == term.name for row in effect.rows.tolist()}
+        size = len(saved.effects.get(term.name, ()))
+        if not rows:
+            yield mismatch(f'Another model: INLA\'s random term "{term.name}" has no partner in the fit.')
+        elif size not in (len(rows), 2 * len(rows)):  # an augmented effect repeats its levels for its spatial part
+            yield mismatch(f'Another model: INLA\'s "{term.name}" has {counted(size - len(rows), "level")} too many.')
+    for name in fit.term_names:
+        reached = {at for effect in paired if effect.variable == name for at in effect.position.tolist()}
+        if left := fit.posterior[name][0, 0].size - len(reached):
+            yield mismatch(f'Another model: INLA has no partner for {counted(left, "level")} of the fit\'s "{name}".')
+
+
+def level_tables(fit: Result, translation: Translation) -> list[pd.DataFrame]:
+    """A table for each ``f()`` that has a partner, under R-INLA's names."""
+    return [_table(fit, translation, own) for own in translation.effects if _has_both_sides(fit, translation, own)]
+
+
+def _table(fit: Result, translation: Translation, effect: Effect) -> pd.DataFrame:
+    whole, marginals = translation.saved.effects[effect.name], translation.saved.effect_marginals.get(effect.name, [])
+    summary = whole.iloc[effect.rows]
+    densities = [marginals[at] for at in effect.rows] if len(marginals) == len(whole) else []
+    values = fit.posterior[effect.variable].values.reshape(*fit.sample_shape, -1)
+    loading = 1.0 if effect.loading is None else fit.posterior[effect.loading[0]].values[(..., *effect.loading[1])]
+
+    def draws(at: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(np.moveaxis(values[..., effect.position[at]], -1, 0), dtype=float) * loading
+
+    table = measured(fit, np.arange(len(summary)), draws, summary, densities)
+    has_ids = "ID" in summary and summary["ID"].is_unique
+    levels = map(as_label, summary["ID"]) if has_ids else (f"row {row + 1}" for row in effect.rows)
+    table = table.assign(kind="level", term=effect.name, quantity=[f"{effect.name}[{level}]" for level in levels])
+    spread = table["mcmc_sd"].max()
+    held = (table["mcmc_sd"] <= HELD * spread) & (abs(table["inla_mean"]) + table["inla_sd"] <= HELD_IN_INLA * spread)
+    return table[~held]
