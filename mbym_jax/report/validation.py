@@ -12,8 +12,9 @@ from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 from mbym_jax.data.files.spreadsheet import csv_text
 from mbym_jax.errors import counted
 from mbym_jax.files import write_atomically
-from mbym_jax.inla.compare.agreement import AGREES, CLOSE, DIFFERS, UNDECIDED, typical_gaps
-from mbym_jax.inla.compare.comparison import FIXED, GROUPS, HYPERPARAMETERS, NOT_COMPARED, RISKS, Comparison
+from mbym_jax.inla.compare.agreement import AGREES, CLOSE, DIFFERS, typical_gaps
+from mbym_jax.inla.compare.comparison import EFFECTS, FIXED, HYPERPARAMETERS, NOT_COMPARED, RISKS, Comparison
+from mbym_jax.report import sentences
 from mbym_jax.report.figures import BLUE, GREY, ORANGE, embedded, panels, styled
 from mbym_jax.report.maps import Atlas, by_outcome, centred_scale
 from mbym_jax.report.pages import render
@@ -23,21 +24,17 @@ from mbym_jax.results.storage import json_text
 FORMAT_VERSION = 1
 
 
-def _log_ratio(rows: pd.DataFrame) -> pd.Series:
-    return abs(np.log(rows["sd_ratio"].clip(1e-300)))
-
-
 class Validation(Comparison):
     """What ``mbym_jax.validate`` returns. Print it for a short table, or ``save`` it."""
 
     def overview(self) -> pd.DataFrame:
         """For each group: its verdict, and its largest gaps in the mean (in sds) and in the sd (a ratio)."""
         rows = {}
-        for group in GROUPS:
+        for group in self.verdicts:
             own = self.table[self.table["group"] == group]
             rows[group] = {"verdict": self.verdicts[group], "quantities": len(own)}
             if len(own):
-                mean, sd = own.loc[abs(own["mean_difference"]).idxmax()], own.loc[_log_ratio(own).idxmax()]
+                mean, sd = own.loc[abs(own["mean_difference"]).idxmax()], own.loc[sentences.log_ratio(own).idxmax()]
                 rows[group] |= {
                     "worst_mean": mean["mean_difference"],
                     "worst_mean_at": mean["quantity"],
@@ -51,14 +48,14 @@ class Validation(Comparison):
         """It claims no more than was compared."""
 
         def groups(*verdicts: str) -> str:
-            return " and ".join(group for group, own in self.verdicts.items() if own in verdicts)
+            return sentences.listed([group for group, own in self.verdicts.items() if own in verdicts])
 
         if not self.passed:
             differing = groups(DIFFERS)
             return f"INLA differs from MCMC in its {differing}." if differing else "The comparison is undecided."
         left_out = f" The {groups(NOT_COMPARED)} were not compared." * bool(groups(NOT_COMPARED))
         how = "is close to" if groups(CLOSE) else "agrees with"
-        return f"INLA {how} MCMC in its {groups(AGREES, CLOSE).replace(' and risks and', ', risks and')}.{left_out}"
+        return f"INLA {how} MCMC in its {groups(AGREES, CLOSE)}.{left_out}"
 
     def _trusted(self) -> str:
         return f"Could not be checked against INLA's result: {'; '.join(self.unchecked)}." * bool(self.unchecked)
@@ -66,14 +63,30 @@ class Validation(Comparison):
     def _parameter_rows(self) -> pd.DataFrame:
         return self.table[self.table["group"].isin([FIXED, HYPERPARAMETERS])]
 
-    def _worst_risks(self, count: int) -> pd.DataFrame:
-        own = self.table[self.table["group"] == RISKS]
-        limits = self.thresholds
-        size = np.maximum(abs(own["mean_difference"]) / limits.close_mean, _log_ratio(own) / np.log(limits.close_sd))
-        return own.loc[(size + 1e6 * own["verdict"].isin([DIFFERS, UNDECIDED])).nlargest(count).index]
+    def _worst(self, group: str, count: int) -> pd.DataFrame:
+        return sentences.furthest(self._rows(group), self.thresholds, count)
+
+    def _statement(self) -> list[tuple[str, str]]:
+        """Sentences with their verdicts. Nothing is said of chains that have not converged, or of another model."""
+        if not self._sound or self._mismatches:
+            return []
+        groups = [group for group, obstacles in self._blocked.items() if not obstacles]
+        return list(sentences.findings(self.table, groups, self.thresholds))
+
+    def statement(self) -> str:
+        """A paragraph for a paper: how INLA was checked, what can be trusted, what not, and by how much."""
+        found = [sentence for _, sentence in self._statement()]
+        return " ".join([sentences.method(self._fit), *found]) if found else ""
+
+    def _advice(self) -> list[str]:
+        return [] if self._mismatches else sentences.advice(self.verdicts)
 
     def __repr__(self) -> str:
-        shown = pd.concat([self._parameter_rows(), self._worst_risks(3)]).set_index("quantity").rename_axis(None)
+        shown = (
+            pd.concat([self._parameter_rows(), self._worst(RISKS, 3), self._worst(EFFECTS, 3)])
+            .set_index("quantity")
+            .rename_axis(None)
+        )
         table = pd.DataFrame(
             {
                 "MCMC": shown["mcmc_mean"].map("{:.4g}".format),
@@ -87,18 +100,20 @@ class Validation(Comparison):
         )
         lines = [
             table.to_string(),
-            "Monte Carlo errors are in brackets. The risks shown are the three furthest off.",
+            "Monte Carlo errors are in brackets. The risks"
+            + " and levels" * (EFFECTS in self.verdicts)
+            + " shown are the three furthest off.",
             "",
         ]
         lines += [f"{group.capitalize() + ':':<17}{verdict}" for group, verdict in self.verdicts.items()]
-        lines += ["", self._headline(), *(f"- {reason}" for reason in self.reasons), ""] + [
+        lines += ["", self._headline(), *(f"- {reason}" for reason in [*self.cautions, *self.reasons]), ""] + [
             f"{key.upper()}: {row.mcmc:.1f} by MCMC, {row.inla:.1f} by INLA." for key, row in self.criteria.iterrows()
         ]
         lines.append(
             f"The conclusion changes in {counted(len(self.conclusions), 'row')}, where the probability of exceedance "
             f"crosses 0.95 or 0.05. In {int(self.conclusions['beyond_noise'].sum())} that is beyond Monte Carlo error."
         )
-        return "\n".join([*lines, *self.notes, self._trusted()]).rstrip()
+        return "\n".join([*lines, *self.notes, *self.checks, *self._advice(), self._trusted()]).rstrip()
 
     def save(self, folder: str | Path) -> None:
         """Write validation.csv, validation.json and validation.html, in place of any earlier ones."""
@@ -118,8 +133,14 @@ class Validation(Comparison):
             "unchecked": self.unchecked,
             "reasons": self.reasons,
             "notes": self.notes,
+            "cautions": self.cautions,
+            "checks": self.checks,
+            "statement": self.statement(),
+            "advice": self._advice(),
+            "draws": self._fit.sample_shape.draws,
+            "converged": self._fit.convergence.converged,
             "criteria": records(self.criteria, "index"),
-            "parameters": records(self._parameter_rows().drop(columns=["area", "outcome"])),
+            "parameters": records(self._parameter_rows().drop(columns=["term", "area", "outcome"], errors="ignore")),
             "conclusions": records(self.conclusions),
         }
         write_atomically(folder / "validation.csv", csv_text(self.table))
@@ -139,9 +160,14 @@ class Validation(Comparison):
             trusted=self._trusted(),
             source=Path(self._saved.source).name,
             model=self._fit.settings.model,
+            title=Path(self._saved.source).name if self._translation else self._fit.settings.model.formula,
             overview=self.overview(),
             parameters=self._parameter_rows(),
-            worst=self._worst_risks(10),
+            worst=self._worst(RISKS, 10),
+            levels=self._worst(EFFECTS, 10),
+            method=sentences.method(self._fit) if self._statement() else "",
+            statement=self._statement(),
+            advice=self._advice(),
             figures={name: embedded(figure) for name, figure in figures.items()},
         )
 

@@ -51,7 +51,10 @@ def _table(fit: Result, translation: Translation, effect: Effect) -> pd.DataFram
     summary = whole.iloc[effect.rows]
     densities = [marginals[at] for at in effect.rows] if len(marginals) == len(whole) else []
     values = fit.posterior[effect.variable].values.reshape(*fit.sample_shape, -1)
-    loading = 1.0 if effect.loading is None else fit.posterior[effect.loading[0]].values[(..., *effect.loading[1])]
+    loading = np.ones(fit.sample_shape)
+    if effect.loading is not None:
+        variable, index = effect.loading
+        loading = np.moveaxis(fit.posterior[variable].values, (0, 1), (-2, -1))[index]
 
     def draws(at: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(np.moveaxis(values[..., effect.position[at]], -1, 0), dtype=float) * loading

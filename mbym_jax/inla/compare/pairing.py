@@ -116,7 +116,7 @@ def _translated_values(
             shape = posterior[own.variable].shape[2:]
             points = values.setdefault(own.variable, np.full((len(theta), *shape), np.nan))
             if own.index in np.ndindex(shape) and np.isnan(points[(0, *own.index)]):
-                points[(slice(None), *own.index)] = own.scale.value(theta[:, names.index(own.name)])
+                np.moveaxis(points, 0, -1)[own.index] = own.scale.value(theta[:, names.index(own.name)])
                 used.add(names.index(own.name))
     return values, used
 

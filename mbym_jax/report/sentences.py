@@ -1,0 +1,125 @@
+"""What a comparison with R-INLA comes to, in sentences for a paper, and what to change in R-INLA."""
+
+from collections.abc import Iterable, Iterator, Mapping
+
+import numpy as np
+import pandas as pd
+
+from mbym_jax._version import __version__
+from mbym_jax.errors import counted
+from mbym_jax.inla.compare.agreement import AGREES, CLOSE, DIFFERS, UNDECIDED, Thresholds, group_verdict
+from mbym_jax.inla.compare.comparison import EFFECTS, FIXED, HYPERPARAMETERS, RISKS
+from mbym_jax.report.pages import number
+from mbym_jax.results.result import Result
+
+NAMED = 4
+
+
+def log_ratio(rows: pd.DataFrame) -> pd.Series:
+    """The size of the gap in each sd."""
+    return abs(np.log(rows["sd_ratio"].clip(1e-300)))
+
+
+def furthest(rows: pd.DataFrame, limits: Thresholds, count: int) -> pd.DataFrame:
+    """The rows that are furthest off, in the mean or in the sd. Those that do not pass come first."""
+    size = np.maximum(abs(rows["mean_difference"]) / limits.close_mean, log_ratio(rows) / np.log(limits.close_sd))
+    return rows.loc[(size + 1e6 * rows["verdict"].isin([DIFFERS, UNDECIDED])).nlargest(count).index]
+
+
+def listed(words: list[str]) -> str:
+    """``a, b and c``."""
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def method(fit: Result) -> str:
+    """How the check was made."""
+    (chains, draws), figures = fit.sample_shape, fit.convergence.figures
+    r_hat = np.nanmax([value for name, value in figures.items() if name.endswith("r_hat")])
+    ess = np.nanmin([value for name, value in figures.items() if "_ess_" in name])
+    return (
+        f"R-INLA's approximation was checked against MCMC on the same model, data and priors (mbym_jax {__version__}, "
+        f"{counted(chains, 'chain')} of {draws:,} draws, R-hat at most {r_hat:.3f}, effective sample sizes of at least "
+        f"{ess:,.0f})."
+    )
+
+
+def _extent(rows: pd.DataFrame) -> str:
+    low, high = rows["sd_ratio"].min(), rows["sd_ratio"].max()
+    gap = abs(rows["mean_difference"]).max()
+    if len(rows) == 1:
+        return f"the mean is {gap:.2f} posterior sd from MCMC's, and the sd is {low:.2f} times MCMC's"
+    return f"means are within {gap:.2f} posterior sd of MCMC's, and sds are {low:.2f} to {high:.2f} times MCMC's"
+
+
+def _side_by_side(row: pd.Series) -> str:
+    def estimate(side: str) -> str:
+        return f"{number(row[f'{side}_mean'])} (sd {number(row[f'{side}_sd'], 2)})"
+
+    gap = f"{abs(row['mean_difference']):.2f} posterior sd {'higher' if row['mean_difference'] > 0 else 'lower'}"
+    tails = max(abs(row["q025_error"]), abs(row["q975_error"]))
+    limits = f", and a 95% limit {tails:.2f} sd off" if np.isfinite(tails) else ""
+    both = f"{row['quantity']} is {estimate('inla')} by INLA and {estimate('mcmc')} by MCMC"
+    return f"{both}, with INLA's mean {gap}{limits}"
+
+
+def _sentence(what: str, rows: pd.DataFrame, verdict: str, limits: Thresholds, named: int) -> str:
+    if verdict in (AGREES, CLOSE):
+        return f"{what} {'agree with' if verdict == AGREES else 'are close to'} MCMC: {_extent(rows)}."
+    own = rows[rows["verdict"] == verdict]
+    worst = "; ".join(_side_by_side(row) for _, row in furthest(own, limits, named).iterrows())
+    lead = "The furthest off: " * (len(own) > named)
+    if verdict == DIFFERS:
+        return f"{what} differ from MCMC in {len(own):,} of {len(rows):,}. {lead}{worst}."
+    return (
+        f"{what} are undecided: in {len(own):,} of {len(rows):,}, the gap is within Monte Carlo error of the limit "
+        f"between close and differing. {lead}{worst}."
+    )
+
+
+def _parts(table: pd.DataFrame, group: str) -> Iterator[tuple[str, pd.DataFrame]]:
+    """What people report together."""
+    rows = table[table["group"] == group]
+    if group == RISKS:
+        for kind, own in rows.groupby("kind"):
+            yield "The fitted values" if kind == "risk" else "The linear predictors", own
+    elif group == EFFECTS:
+        for term, own in rows.groupby("term", sort=False):
+            yield f"The levels of f({term})", own
+    elif len(rows):
+        yield f"The {group}", rows
+
+
+def findings(table: pd.DataFrame, groups: Iterable[str], limits: Thresholds) -> Iterator[tuple[str, str]]:
+    """A verdict and its sentence for each part of these ``groups``, which have no obstacle."""
+    for group in groups:
+        for what, rows in _parts(table, group):
+            verdict, few = group_verdict(rows, limits), group in (FIXED, HYPERPARAMETERS)
+            yield verdict, _sentence(what, rows, verdict, limits, NAMED if few else 1)
+            passing = rows[rows["verdict"].isin([AGREES, CLOSE])]
+            if few and verdict in (DIFFERS, UNDECIDED) and len(passing):
+                names = list(passing["quantity"])
+                names = names if len(names) <= 2 * NAMED else [*names[:NAMED], f"{len(names) - NAMED} more"]
+                yield CLOSE, f"Among the {group}, {listed(names)} can be used: {_extent(passing)}."
+
+
+def advice(verdicts: Mapping[str, str]) -> list[str]:
+    """What to try in R-INLA. None of it has been run on the user's model, and the last line says so."""
+    differing = [group for group, verdict in verdicts.items() if verdict == DIFFERS]
+    if not differing:
+        return []
+    lines = [
+        f"Report the MCMC estimates of the {listed(differing)}: summary.csv, fitted.csv and effects.csv hold them."
+    ]
+    if HYPERPARAMETERS in differing:
+        lines.append(
+            "For the hyperparameters, run fit <- inla.rerun(fit), in case the search for the mode stopped early. Then "
+            'integrate on a grid, with control.inla = list(int.strategy = "grid").'
+        )
+    if differing != [HYPERPARAMETERS]:
+        lines.append(
+            "For fixed effects, random effects and risks, try the full Laplace approximation: "
+            'inla.mode = "classic" with control.inla = list(strategy = "laplace").'
+            + " Mend the hyperparameters first, since the rest is averaged over them."
+            * (HYPERPARAMETERS in differing)
+        )
+    return [*lines, "These changes have not been tried on this model. Save the new fit, and validate it too."]
