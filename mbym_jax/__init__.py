@@ -10,7 +10,18 @@ from mbym_jax.errors import ConvergenceWarning, InputError
 
 if TYPE_CHECKING:
     from mbym_jax import distributions
-    from mbym_jax.api import calibrate, compare, extend, fit, fit_many, load, prior_predictive, simulate, validate
+    from mbym_jax.api import (
+        calibrate,
+        compare,
+        extend,
+        fit,
+        fit_many,
+        load,
+        prior_predictive,
+        simulate,
+        translate,
+        validate,
+    )
     from mbym_jax.data.graph_files import read_graph
     from mbym_jax.data.sids import load_sids
     from mbym_jax.graph import Graph
@@ -23,7 +34,7 @@ _HOMES = {
     "load_sids": "data.sids",
     "read_graph": "data.graph_files",
     **dict.fromkeys(("calibrate", "compare", "extend", "fit", "fit_many", "load"), "api"),
-    **dict.fromkeys(("prior_predictive", "simulate", "validate"), "api"),
+    **dict.fromkeys(("prior_predictive", "simulate", "translate", "validate"), "api"),
 }
 
 __all__ = [
@@ -43,6 +54,7 @@ __all__ = [
     "prior_predictive",
     "read_graph",
     "simulate",
+    "translate",
     "validate",
 ]
 

@@ -8,6 +8,9 @@ import pandas as pd
 
 from mbym_jax.inla.compare.agreement import Thresholds
 from mbym_jax.inla.read import read_inla
+from mbym_jax.inla.translate import translate as translate_file
+from mbym_jax.inla.translate.translation import Translation
+from mbym_jax.inla.translate.writing import write_translation
 from mbym_jax.report.validation import Validation
 from mbym_jax.results.ranking import rank
 from mbym_jax.results.storage import read_result
@@ -147,6 +150,41 @@ def validate(
     """
     thresholds = Thresholds(agree_mean, agree_sd, close_mean, close_sd)
     return Validation(result_of(fit, "validate"), read_inla(inla, name), layout, thresholds)
+
+
+def translate(
+    inla: str | Path,
+    *,
+    graph: Any = None,
+    objects: Any = None,
+    layout: str | None = None,
+    name: str | None = None,
+    out: str | Path | None = None,
+    overwrite: bool = False,
+) -> Translation:
+    """The model of a saved R-INLA fit, checked against its results. ``fit(**translation.keywords)`` samples it.
+
+    What cannot be translated raises ``InputError``. R is not needed, and nothing in the file is run.
+
+    Parameters
+    ----------
+    inla
+        A file from ``saveRDS`` or ``save``.
+    graph
+        A ``Graph`` or a file, if the fit does not hold its graph.
+    objects
+        Other objects that it does not hold: an ``.RData`` file, or a dict of graphs, matrices and paths by name.
+    layout
+        Whose multivariate model an rgeneric is: "inlamsm", "bigdm" or "note".
+    name
+        Which object, if an ``.RData`` file holds several fits.
+    out, overwrite
+        A folder for the config, table, graph and matrices, and whether to replace other files of those names.
+    """
+    translation = translate_file(inla, graph, objects, layout, name)
+    if out is not None:
+        write_translation(translation, out, overwrite)
+    return translation
 
 
 def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:

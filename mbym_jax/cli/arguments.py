@@ -47,6 +47,15 @@ def build_parser() -> argparse.ArgumentParser:
     validate.add_argument("--close-mean", type=float, metavar="SDS", help="means further off differ (default: 0.5)")
     validate.add_argument("--close-sd", type=float, metavar="RATIO", help="sds further off differ (default: 1.5)")
 
+    translate = command("translate", "write the model of a saved R-INLA fit as a config")
+    translate.add_argument("inla", type=Path, metavar="INLA_FIT", help=".rds or .RData")
+    translate.add_argument("--out", required=True, type=Path, metavar="DIR", help="where the config and its files go")
+    translate.add_argument("--graph", type=Path, metavar="FILE", help="the graph, if the fit does not hold it")
+    translate.add_argument("--objects", type=Path, metavar="FILE", help="an .RData file of other objects that it lacks")
+    translate.add_argument("--layout", help="whose multivariate model an rgeneric is: inlamsm, bigdm or note")
+    translate.add_argument("--name", help="which object, if the file holds several fits")
+    translate.add_argument("--overwrite", action="store_true", help="replace other files of the same names")
+
     report = command("report", "write DIR/report.html")
     report.add_argument("fit", type=Path, metavar="DIR", help="the folder of a fit")
     report.add_argument("--gpkg", type=Path, metavar="FILE", help="also export the areas to a GeoPackage")

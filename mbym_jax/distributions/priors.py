@@ -22,7 +22,7 @@ EIGENVALUE_LIMIT = 600
 
 
 @once_per_graph
-def _log_distance(graph: Graph) -> tuple[Chebyshev, Chebyshev]:
+def log_distance(graph: Graph) -> tuple[Chebyshev, Chebyshev]:
     """``log d`` and its derivative, as functions of ``logit(phi)``."""
     if not graph.n_edges:
         raise InputError(
@@ -63,7 +63,7 @@ class PCPhi(Distribution):
     def __init__(self, graph: Graph, u: float = 0.5, a: float = 0.5, *, validate_args: bool | None = None) -> None:
         if not (0 < u < 1 and LOGIT_RANGE[0] < logit(u) < LOGIT_RANGE[1] and 0 < a < 1):
             raise InputError(f"pc({u:g}, {a:g}) states P(phi < u) = a, so both must lie between 0 and 1.")
-        self._curve, self._slope = _log_distance(graph)
+        self._curve, self._slope = log_distance(graph)
         lowest, stated, highest = (
             float(np.exp(self._curve.on_host(x))) for x in (LOGIT_RANGE[0], logit(u), LOGIT_RANGE[1])
         )

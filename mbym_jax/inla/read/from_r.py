@@ -14,7 +14,11 @@ from mbym_jax.inla.read.saved_fit import SavedFit, density_table, medians_of, su
 
 def read_saved_object(path: Path, name: str | None) -> SavedFit:
     """The object of class "inla" in the file. ``name`` picks one of several."""
-    fit = read_r_object(path, "inla", name)
+    return saved_fit_of(read_r_object(path, "inla", name), path)
+
+
+def saved_fit_of(fit: RValue, path: Path) -> SavedFit:
+    """The results in an object of class "inla", which came from ``path``."""
 
     def summary(value: RValue, label: str) -> pd.DataFrame | None:
         return summary_table(to_frame(value, path), f"{path}: {label}") if value else None

@@ -1,6 +1,6 @@
 """The ``f()`` terms of a saved fit, from its formula, its log, and what is left of ``inla()``'s own frame.
 
-That frame also holds the user's environment variables, so it is only ever asked for ``gp$random.spec``.
+That frame also holds the user's environment variables, so it is only ever asked for a few names.
 """
 
 import re
@@ -45,7 +45,7 @@ def matrix_of(value: RValue) -> sparse.csr_array | None:
     return sparse_matrix(value) if value.attribute("Dim") or value.numbers().ndim == 2 else None
 
 
-def hyperparameters(owner: RValue) -> list[Hyper]:
+def hyperparameters(owner: RValue, key: str = "hyper") -> list[Hyper]:
     """Those of one entry of ``all.hyper``."""
     return [
         Hyper(
@@ -54,33 +54,39 @@ def hyperparameters(owner: RValue) -> list[Hyper]:
             own["param"].numbers(),
             float(own["initial"].numbers().sum()) if own["fixed"].numbers().any() else None,
         )
-        for _, own in owner["hyper"].items()
+        for _, own in owner[key].items()
     ]
 
 
-def _calls(expression: RValue) -> Iterator[list[tuple[str, RValue]]]:
+def f_calls(expression: RValue) -> Iterator[list[tuple[str, RValue]]]:
+    """The arguments of each ``f()`` in a formula."""
     parts = list(expression.items())
     if parts and parts[0][1].strings() == ["f"]:
         yield parts[1:]
     else:
         for _, part in parts[1:]:
-            yield from _calls(part)
+            yield from f_calls(part)
 
 
-def _specifications(fit: RValue) -> dict[str, RValue]:
-    """The evaluated arguments of each ``f()``, which the hyperparameters' transforms keep alive by accident."""
+def inner_frame(fit: RValue) -> RValue:
+    """The frame of ``inla()``, which the hyperparameters' transforms keep alive by accident."""
     scopes = [own["to.theta"] for _, term in fit["all.hyper"]["random"].items() for _, own in term["hyper"].items()]
     for _ in range(4):
         scopes = [outer for scope in scopes for outer in scope.scopes()]
         for scope in scopes:
-            if found := scope.variable("gp")["random.spec"]:
-                return {text_of(own["term"]): own for _, own in found.items()}
-    return {}
+            if scope.variable("gp")["random.spec"]:
+                return scope
+    return RValue()
+
+
+def _specifications(fit: RValue) -> dict[str, RValue]:
+    """The evaluated arguments of each ``f()``."""
+    return {text_of(own["term"]): own for _, own in inner_frame(fit).variable("gp")["random.spec"].items()}
 
 
 def read_terms(fit: RValue) -> list[Term]:
     """In the order of ``summary.random``."""
-    calls = {text_of(call[0][1]): call for call in _calls(fit[".args"]["formula"]) if call}
+    calls = {text_of(call[0][1]): call for call in f_calls(fit[".args"]["formula"]) if call}
     priors = {text_of(own["hyperid"]): own for _, own in fit["all.hyper"]["random"].items()}
     sections = re.split(r"\bsection=\[(.*?)\]", "\n".join(fit["logfile"].strings()))
     logs, specifications = dict(zip(sections[1::2], sections[2::2], strict=True)), _specifications(fit)

@@ -1,1 +1,115 @@
-"""From a saved R-INLA fit to the same model here."""
+"""From a saved R-INLA fit to the same model here. Nothing in the file is run."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mbym_jax.data.files.r_objects import RValue, read_r_object
+from mbym_jax.errors import InputError, naming, reading
+from mbym_jax.inla.read.from_r import saved_fit_of
+from mbym_jax.inla.read.saved_fit import SavedFit
+from mbym_jax.inla.translate import checks, correspondence
+from mbym_jax.inla.translate.assembly import Assembly
+from mbym_jax.inla.translate.components import Component, read_components
+from mbym_jax.inla.translate.graph_checks import check_supplied_graphs
+from mbym_jax.inla.translate.multivariate import Multivariate, read_multivariate
+from mbym_jax.inla.translate.posterior import NEGLIGIBLE, build, pull_of_diagonal
+from mbym_jax.inla.translate.rows import read_fixed, read_rows, refuse_controls
+from mbym_jax.inla.translate.scope import Scope, unsupported
+from mbym_jax.inla.translate.structures import plan_of
+from mbym_jax.inla.translate.translation import Translation
+from mbym_jax.sampling.devices import on_host
+
+
+def translate(
+    path: str | Path, graph: Any = None, objects: Any = None, layout: str | None = None, name: str | None = None
+) -> Translation:
+    """The arguments are those of ``mb.translate``."""
+    if not isinstance(path, str | Path) or Path(path).is_dir():
+        raise InputError("only a fit from saveRDS() or save() holds its model. Give the path of that file.")
+    return translate_object(read_r_object(Path(path), "inla", name), Path(path), graph, objects, layout)
+
+
+def translate_object(fit: RValue, path: Path, graph: Any, objects: Any, layout: str | None) -> Translation:
+    """An object of class "inla", which came from ``path``."""
+    saved = saved_fit_of(fit, path)
+    with reading(path, "an R-INLA fit"), on_host(), np.errstate(all="ignore"):
+        scope = Scope(fit, graph, objects)
+        with naming(path):
+            return _translated(scope, saved, layout)
+
+
+def _translated(scope: Scope, saved: SavedFit, layout: str | None) -> Translation:
+    refuse_controls(scope.fit)
+    if saved.predictor is None:
+        raise InputError(
+            "it has no summary.linear.predictor, against which a translation is checked. Fit it with "
+            "control.predictor = list(compute = TRUE)."
+        )
+    count = len(saved.predictor)
+    rows, components = read_rows(scope, count), read_components(scope, saved, count)
+    fixed = read_fixed(scope, saved, count)
+    names, reported = ([] if own is None else list(own.index) for own in (saved.theta, saved.medians))
+    multivariate = _multivariate(components, scope, names, layout)
+    if multivariate is not None:
+        names, reported = (
+            [one for one in own if not _is_numbered(one, multivariate.source)] for own in (names, reported)
+        )
+    plans = [
+        plan_of(own, [copy for copy in components if copy.of == own.name], scope.known_graph)
+        for own in components
+        if own.model not in ("copy", "rgeneric")
+    ]
+    scope.check_graph_was_used()
+
+    passed = ["The numbers of rows, effects and hyperparameters are those of the file."]
+    if scaled := [str(plan.source) for plan in plans if checks.check_scales(plan)]:
+        passed.append(f"The scale factors of {', '.join(scaled)} are those in R-INLA's log.")
+    sums = sum(map(checks.check_constraints, plans))
+    if multivariate is not None and (bound := multivariate.source.sums) is not None:
+        checks.check_sums(multivariate.source, bound @ multivariate.source.mean, bound @ multivariate.source.sd**2)
+        sums += bound.shape[0]
+    passed += [f"R-INLA's means obey the translation's constraints, {sums:,} in all."] * bool(sums)
+    of_graphs, doubts = check_supplied_graphs(scope.supplied, plans, multivariate, rows, saved)
+
+    (assembly, dataset, model), cautions = build(
+        lambda: Assembly(rows, fixed, plans, multivariate, scope.given_graph), plans
+    )
+    terms = {term.name: term for term in model.terms}
+    pairs = [(plan, terms[name]) for plan, name in zip(plans, assembly.names, strict=True)]
+    effects = [effect for plan, term in pairs for effect in correspondence.effects_of(plan, term)]
+    effects += [] if multivariate is None else [correspondence.multivariate_effect(multivariate)]
+    found = correspondence.hyperparameters_of(correspondence.places(rows, dataset, pairs, components), names, reported)
+    passed.append(checks.check_predictor(saved, model, dataset, assembly.fixed, effects))
+    if scope.arguments["lincomb"]:
+        passed.append("The linear combinations of lincomb do not change the posterior, and are not translated.")
+    return Translation(
+        assembly.keywords,
+        saved,
+        assembly.fixed,
+        found,
+        tuple(effects),
+        (*(multivariate.cautions if multivariate else ()), *cautions, *rows.cautions, *doubts),
+        (*passed, *of_graphs),
+        multivariate.package if multivariate else None,
+    )
+
+
+def _is_numbered(name: str, own: Component) -> bool:
+    return name.lower().startswith("theta") and name.endswith(f" for {own.name}")
+
+
+def _multivariate(
+    components: list[Component], scope: Scope, names: list[str], layout: str | None
+) -> Multivariate | None:
+    custom = [own for own in components if own.model == "rgeneric"]
+    if len(custom) > 1:
+        raise unsupported("several rgeneric or cgeneric models")
+    if not custom:
+        return None
+    (own,) = custom
+    found = read_multivariate(own, scope, sum(_is_numbered(name, own) for name in names), layout)
+    if pull_of_diagonal(own) > 10 * NEGLIGIBLE:
+        raise unsupported(f"a diagonal that matters in {own}")
+    return found

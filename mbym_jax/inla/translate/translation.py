@@ -27,7 +27,7 @@ class Hyperparameter(NamedTuple):
     name: str
     reported_name: str
     variable: str
-    index: tuple[int, ...]
+    index: tuple[int, ...]  # type: ignore[assignment]
     scale: Scale
     reported: Callable[[np.ndarray], np.ndarray]
 
@@ -50,7 +50,7 @@ class Effect(NamedTuple):
     loading: tuple[str, tuple[int, ...]] | None = None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class Translation:
     """``mb.fit(**keywords)`` samples the posterior that R-INLA approximated. The table keeps R-INLA's rows and order.
 
@@ -78,7 +78,20 @@ class Translation:
     checks: tuple[str, ...] = ()
     layout: str | None = None
 
+    def __str__(self) -> str:
+        family = self.keywords["family"]
+        families = family if isinstance(family, str) else ", ".join(family.values())
+        latent = f", with latent = {self.keywords['latent']}" * (self.keywords["latent"] != "none")
+        head = f"{self.keywords['formula']}{latent}\n{len(self.keywords['table']):,} rows, family {families}."
+        notes = [*(f"checked: {own}" for own in self.checks), *(f"caution: {own}" for own in self.cautions)]
+        return "\n".join([head, *notes])
+
     def settings(self, **more: Any) -> Settings:
         """Those of the fit, with ``more``, such as the sampler's."""
-        keywords = {**self.keywords, **more}
-        return Settings.from_call(keywords.pop("formula"), keywords.pop("table"), keywords.pop("graph"), keywords)
+        return settings_of({**self.keywords, **more})
+
+
+def settings_of(keywords: Mapping[str, Any]) -> Settings:
+    """From the arguments of ``fit``, all by name."""
+    rest = dict(keywords)
+    return Settings.from_call(rest.pop("formula"), rest.pop("table"), rest.pop("graph"), rest)

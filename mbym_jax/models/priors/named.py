@@ -13,20 +13,25 @@ from numpyro.distributions import constraints, transforms
 from mbym_jax.distributions.correlation_prior import PCCorrelation
 from mbym_jax.distributions.priors import PCPhi, PowerGamma
 from mbym_jax.distributions.shape_prior import PCShape
-from mbym_jax.errors import InputError, nearest, notice
+from mbym_jax.errors import InputError, naming, nearest, notice
 from mbym_jax.graph import Graph
+from mbym_jax.models.priors.internal import FORMS, InternalPrior, InternalScale
 
 Prior: TypeAlias = float | dist.Distribution
 Builders = Mapping[str, Callable[..., Any]]
 
 
 class Kind(NamedTuple):
-    """The range of a parameter, and the priors that can be named for it."""
+    """The range of a parameter, the priors that can be named for it, and the scale that R-INLA gives it."""
 
     low: float
     high: float
     builders: Builders
     closed: bool = False
+    internal: InternalScale | None = None
+
+
+_LOG, _LOGIT = InternalScale("log"), InternalScale("logit")
 
 
 def require(condition: bool, problem: str) -> None:
@@ -79,18 +84,21 @@ SCALE = Kind(
         "chi": lambda df: PowerGamma(_positive(df)[0] / 2, rate=0.5, power=2.0),
         "flat": lambda: _flat(constraints.positive),
     },
+    internal=InternalScale("sd"),
 )
 PRECISION = Kind(
     0,
     math.inf,
     {"gamma": _gamma, "pc": lambda u, a: PowerGamma(1.0, _exponential_rate(u, a), power=-0.5)},
+    internal=_LOG,
 )
-POSITIVE = Kind(0, math.inf, {"gamma": _gamma, "pc_mgamma": lambda rate: PCShape(*_positive(rate))})
-PROBABILITY = Kind(0, 1, {"uniform": _uniform(0), "beta": _beta, "logit_normal": _logit_normal})
+POSITIVE = Kind(0, math.inf, {"gamma": _gamma, "pc_mgamma": lambda rate: PCShape(*_positive(rate))}, internal=_LOG)
+PROBABILITY = Kind(0, 1, {"uniform": _uniform(0), "beta": _beta, "logit_normal": _logit_normal}, internal=_LOGIT)
 REAL = Kind(
     -math.inf,
     math.inf,
     {"normal": lambda mean, sd: dist.Normal(mean, *_positive(sd)), "flat": lambda: _flat(constraints.real)},
+    internal=InternalScale("identity"),
 )
 
 
@@ -103,12 +111,12 @@ def proportion(graph: Graph, closed: bool = True) -> Kind:
         notice("The graph has no edges, so phi has no effect and no PC prior. It is uniform. Check the graph.")
         return dist.Uniform()
 
-    return Kind(0, 1, {"pc": pc, "uniform": _uniform(0), "beta": _beta, "logit_normal": _logit_normal}, closed)
+    return Kind(0, 1, {"pc": pc, "uniform": _uniform(0), "beta": _beta, "logit_normal": _logit_normal}, closed, _LOGIT)
 
 
 def dependence(lowest: float) -> Kind:
     """The kind of ``alpha``."""
-    return Kind(lowest, 1, {"uniform": _uniform(lowest), "beta": _beta, "logit_normal": _logit_normal})
+    return Kind(lowest, 1, {"uniform": _uniform(lowest), "beta": _beta, "logit_normal": _logit_normal}, internal=_LOGIT)
 
 
 def correlation(levels: int, positive: bool = False) -> Kind:
@@ -125,7 +133,8 @@ def correlation(levels: int, positive: bool = False) -> Kind:
         return lambda u, a: PCCorrelation(u, a, base, positive=lowest > -1)
 
     builders = {"pc": pc(0), "pc1": pc(1), "uniform": _uniform(lowest), "beta": _beta, "logit_normal": logit_normal}
-    return Kind(lowest, 1, builders)
+    internal = None if positive else InternalScale("logit", lowest, math.log(levels - 1))
+    return Kind(lowest, 1, builders, internal=internal)
 
 
 def call_by_name(key: str, text: str, builders: Builders) -> Any:
@@ -155,6 +164,9 @@ def is_number(value: object) -> bool:
 
 def parse_prior(key: str, given: Any, kind: Kind) -> Prior:
     """A distribution, or the number at which the parameter is fixed."""
+    if isinstance(given, str) and given.startswith(FORMS) and kind.internal:
+        with naming(f"the prior of {key}"):
+            return InternalPrior(given, kind.internal)
     if isinstance(given, str):
         return call_by_name(key, given, kind.builders)
     if is_number(given):

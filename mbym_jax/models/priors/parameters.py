@@ -128,6 +128,7 @@ class Reweighted:
     def __init__(self, vector: Vector, log_weight: Callable[[Array], Array]) -> None:
         self._vector, self._log_weight = vector, log_weight
         self.improper = [vector.name] * bool(vector.sampled)
+        self.priors = vector.priors
 
     def sample(self) -> Values:
         values = self._vector.sample()

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 
 from mbym_jax.distributions import BesagProper, Leroux, ProperCAR
 from mbym_jax.distributions.field import autoregressive_field
-from mbym_jax.errors import check_choice, notice
+from mbym_jax.errors import notice
 from mbym_jax.models.priors.named import POSITIVE, dependence, is_number
-from mbym_jax.models.priors.parameters import Parameters, Reweighted, Values
+from mbym_jax.models.priors.parameters import Parameters, Values
 from mbym_jax.models.terms.base import INLA_SCALE, Latent
 from mbym_jax.settings import ModelSettings, PriorSettings
 
@@ -60,12 +60,8 @@ class LerouxCar(Car):
         return {}
 
     def dependence(self) -> Parameters:
-        alpha = self.share("alpha", dependence(0.0))
-        check_choice("determinant", self.options["determinant"] or "constrained", ("constrained", "unconstrained"))
-        if self.options["determinant"] == "unconstrained" and self.options["sum_to_zero"]:
-            # The constraint removes the constant direction, whose eigenvalue is 1 - alpha.
-            return Reweighted(alpha, lambda value: self.repeats * jnp.log1p(-value) / 2)
-        return alpha
+        # The constraint removes the constant direction, whose eigenvalue is 1 - alpha.
+        return self.with_determinant(self.share("alpha", dependence(0.0)), lambda alpha: jnp.log1p(-alpha))
 
 
 class ProperBesag(Latent):

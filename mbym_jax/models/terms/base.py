@@ -1,6 +1,6 @@
 """What a latent structure has to say about itself."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -9,12 +9,12 @@ from jax import Array
 from mbym_jax.data.term_rows import Levels, Signature
 from mbym_jax.distributions.base import SpatialEffect
 from mbym_jax.distributions.field import Field, intrinsic_field
-from mbym_jax.errors import InputError
+from mbym_jax.errors import InputError, check_choice
 from mbym_jax.graph import Graph
 from mbym_jax.models.priors.book import PriorBook
 from mbym_jax.models.priors.covariance import Covariance
 from mbym_jax.models.priors.named import SCALE, Kind
-from mbym_jax.models.priors.parameters import Parameters, Report, Values, Vector
+from mbym_jax.models.priors.parameters import Parameters, Report, Reweighted, Values, Vector
 from mbym_jax.settings import ModelSettings, PriorSettings
 
 INTRINSIC_OPTIONS = {"scale": True, "per_component": True, "sum_to_zero": True}
@@ -88,7 +88,7 @@ class Latent:
     def signature(cls) -> Signature:
         """What a formula may write it with."""
         options = {key: _OPTION_TYPES.get(key, type(value)) for key, value in cls.defaults.items() if key != "C"}
-        return Signature(cls.on, options | {"diagonal": float}, cls.fewest, cls.multivariate)
+        return Signature(cls.on, options | {"diagonal": float, "rankdef": int}, cls.fewest, cls.multivariate)
 
     @property
     def graph(self) -> Graph:
@@ -129,6 +129,13 @@ class Latent:
     def field_sums(self, effect: np.ndarray, field_loading: np.ndarray) -> np.ndarray:
         """What the constraints make each column of ``F`` sum to ``(outcome,)``, given the effect."""
         return np.zeros(len(effect))
+
+    def with_determinant(self, share: Vector, log_ratio: Callable[[Array], Array]) -> Parameters:
+        """``share``, under the option ``determinant``. ``log_ratio`` is R-INLA's log determinant less the exact one."""
+        check_choice("determinant", self.options["determinant"] or "constrained", ("constrained", "unconstrained"))
+        if self.options["determinant"] == "unconstrained" and self.options["sum_to_zero"]:
+            return Reweighted(share, lambda value: self.repeats * log_ratio(value) / 2)
+        return share
 
     def scaled_field(self) -> Field:
         """The ICAR of the models with a ``phi``, which is a share of variance only if ``u`` has variance 1."""

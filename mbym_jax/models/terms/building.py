@@ -2,10 +2,10 @@
 
 import math
 import threading
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import jax.numpy as jnp
 from cachetools import LRUCache, cached
 
 from mbym_jax.data.dataset import Dataset
@@ -13,8 +13,8 @@ from mbym_jax.data.term_rows import Factor, Levels, TermRows
 from mbym_jax.errors import InputError, check_choice, naming
 from mbym_jax.graph import Graph
 from mbym_jax.models.priors.book import PriorBook
-from mbym_jax.models.priors.named import REAL
-from mbym_jax.models.priors.parameters import Vector
+from mbym_jax.models.priors.named import REAL, support_bounds
+from mbym_jax.models.priors.parameters import Reweighted, Vector
 from mbym_jax.models.terms import LATENTS, STRUCTURES
 from mbym_jax.models.terms.base import Latent
 from mbym_jax.models.terms.term import EFFECT, Grid, Loadings, Term
@@ -92,7 +92,8 @@ def _of_formula(rows: TermRows, dataset: Dataset, book: PriorBook, start: float)
 
     def built(factor: Factor, copies: tuple[str, ...], **place: Any) -> Latent:
         options = {**factor.options, **({} if factor.matrix is None else {"C": factor.matrix})}
-        options.pop("diagonal", None)
+        for key in {"diagonal", "rankdef"} - set(STRUCTURES[factor.structure].defaults):
+            options.pop(key, None)
         graph = factor.graph and _first_like(factor.graph)
         return STRUCTURES[factor.structure](factor.levels, graph, copies, options, book, start, **place)
 
@@ -108,7 +109,8 @@ def _of_formula(rows: TermRows, dataset: Dataset, book: PriorBook, start: float)
                 "as bym2 does, or several outcomes."
             )
         second = built(factor, rows.by.names if rows.by else ("all",), beside=structure)
-        _check_product(structure, second, {**first.options, **factor.options})
+        _check_product(structure, second)
+    _apply_rankdef(rows, structure, second)
     return Term(
         rows.name,
         structure,
@@ -128,14 +130,40 @@ def _diagonal(rows: TermRows) -> float:
     return float(sum(given))
 
 
-def _check_product(structure: Latent, second: Latent, options: Mapping[str, Any]) -> None:
+def _apply_rankdef(rows: TermRows, structure: Latent, second: Latent | None) -> None:
+    """Give the precision the power ``(size - rankdef) / 2`` in the density, in place of half the term's rank."""
+    given = {factor.options["rankdef"] for factor in rows.factors if "rankdef" in factor.options}
+    if not given or ("rankdef" in structure.defaults and second is None):
+        return
+    fields = [own.field for own in (structure, second) if own is not None]
+    size, stated, scale = math.prod(field.n for field in fields), max(given), structure.parameters[0]
+    if not isinstance(scale, Vector) or structure.multivariate or (structure.has_parts and scale.name != "sigma_u"):
+        raise InputError("rankdef does not go with this structure, whose scale is not that of one field.")
+    if len(given) > 1 or not 0 <= stated < size:
+        raise InputError(f"rankdef must be one number for the term, from 0 to {size - 1:,}.")
+    if not (excess := size - stated - math.prod(field.rank for field in fields)):
+        return
+    # The likelihood stays above 0 as sigma goes to 0, so the prior alone must outweigh sigma^-excess there.
+    for prior in (own for own in scale.priors if not isinstance(own, float) and excess > 0):
+        near, nearer = (float(prior.log_prob(jnp.array(sigma))) for sigma in (1e-7, 1e-8))
+        if support_bounds(prior)[0] == 0 and (near - nearer) / math.log(10) + 1 < excess + 1e-3:
+            raise InputError(
+                f"the posterior is improper: rankdef = {stated:,} is below the true {stated + excess:,}, which "
+                f"outweighs the prior of {scale.name} near 0. State the true one, or use a gamma_precision prior."
+            )
+    structure.parameters[0] = Reweighted(scale, lambda sigma: -excess * jnp.log(sigma))
+
+
+def _check_product(structure: Latent, second: Latent) -> None:
     if structure.has_parts and second.field.flat:
         raise InputError(
             "the posterior is improper: the spatial and the unstructured part would each have a flat level or trend "
             f"in every area, and the data hold only their sum. Use {second.field.proper_options}."
         )
-    if structure.corrected_by or "rankdef" in options:
-        raise InputError('rankdef and constraint = "joint" are for a structure that stands alone, not for a product.')
+    if structure.corrected_by or structure.options.get("rankdef") is not None:
+        raise InputError(
+            'generic2\'s rankdef and constraint = "joint" are for a structure that stands alone, not for a product.'
+        )
     structure.repeats, second.repeats = second.field.rank, structure.field.rank
 
 

@@ -30,14 +30,17 @@ class GivenDependence(Latent):
 
     title = "generic1, between independent levels and a given matrix"
     on = "matrix"
-    defaults: ClassVar = {"C": None, "sum_to_zero": False}
+    defaults: ClassVar = {"C": None, "sum_to_zero": False, "determinant": None}
 
     def presets(self, outcomes: int) -> Mapping[str, Mapping[str, Any]]:
         return {"inla": {"sigma": INLA_SCALE, "alpha": "logit_normal(0, 3.16227766)"}}
 
     def build(self) -> None:
-        self.field = Generic1(beta=0.5, **self.options).field
-        self.parameters = [self.scale(), self.share("alpha", dependence(0.0))]
+        self.field = free = Generic1(self.options["C"], beta=0.5, sum_to_zero=self.options["sum_to_zero"]).field
+        if self.options["determinant"] == "unconstrained":
+            free = Generic1(self.options["C"], beta=0.5).field
+        sigma, alpha = self.scale(), self.share("alpha", dependence(0.0))
+        self.parameters = [sigma, self.with_determinant(alpha, lambda own: free.log_det(own) - self.field.log_det(own))]
 
     def distribution(self, values: Values) -> Generic1:
-        return Generic1(sigma=values["sigma"], beta=values["alpha"], **self.options)
+        return Generic1(self.options["C"], values["sigma"], values["alpha"], sum_to_zero=self.options["sum_to_zero"])

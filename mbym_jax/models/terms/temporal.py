@@ -3,7 +3,9 @@
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from mbym_jax.distributions import AR1, RW1, RW2, Exchangeable
 from mbym_jax.distributions.correlated import AR1Field, ExchangeableField
@@ -38,7 +40,7 @@ class Rw2(Rw1):
 class Ar1(Latent):
     title = "an autoregression of the first order"
     on, fewest = "order", 2
-    defaults: ClassVar = {"sum_to_zero": False}
+    defaults: ClassVar = {"sum_to_zero": False, "determinant": None}
 
     def presets(self, outcomes: int) -> Mapping[str, Mapping[str, Any]]:
         return {"inla": {"sigma": INLA_SCALE, "rho": "logit_normal(0, 2.5819889)"}}
@@ -46,10 +48,16 @@ class Ar1(Latent):
     def build(self) -> None:
         self._steps = in_steps(self.values)
         self.field = field = AR1Field(tuple(np.diff(self._steps)), self.options["sum_to_zero"])
-        self.parameters = [self.scale(), self.share("rho", correlation(2, positive=not field.whole_gaps))]
+        sigma, rho = self.scale(), self.share("rho", correlation(2, positive=not field.whole_gaps))
+        self.parameters = [sigma, self.with_determinant(rho, self._log_ratio)]
+
+    def _log_ratio(self, rho: Array) -> Array:
+        """R-INLA takes the determinant without the constraint, less the precision of one innovation."""
+        free = AR1Field(tuple(np.diff(self._steps)), False)
+        return free.log_det(rho) + jnp.log1p(-(rho**2)) - self.field.log_det(rho)
 
     def distribution(self, values: Values) -> AR1:
-        return AR1(self._steps, values["sigma"], values["rho"], **self.options)
+        return AR1(self._steps, values["sigma"], values["rho"], sum_to_zero=self.options["sum_to_zero"])
 
 
 def in_steps(values: np.ndarray) -> np.ndarray:

@@ -1,0 +1,153 @@
+"""Write the table and the formula of a translation."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from mbym_jax.graph import Graph
+from mbym_jax.inla.translate.factors import Factor
+from mbym_jax.inla.translate.multivariate import Multivariate
+from mbym_jax.inla.translate.rows import Columns, Rows, plain_name
+from mbym_jax.inla.translate.scope import unsupported
+from mbym_jax.inla.translate.structures import Plan
+from mbym_jax.models.terms import LATENTS
+from mbym_jax.models.terms.term import EFFECT
+
+INTERCEPT = "(Intercept)"
+
+
+class Assembly:
+    """The keywords of a fit. A lone effect on the areas is its ``latent``, which has the faster sampler.
+
+    Attributes
+    ----------
+    fixed
+        Our label for each of R-INLA's fixed effects.
+    names
+        Our name for each plan's term.
+    """
+
+    def __init__(
+        self,
+        rows: Rows,
+        fixed: dict[str, tuple[np.ndarray, str]],
+        plans: list[Plan],
+        multivariate: Multivariate | None,
+        spare: Graph | None,
+    ) -> None:
+        self._columns, self._objects = Columns(), dict[str, Any]()
+        response = self._columns.add(rows.name, rows.response)
+        self.keywords: dict[str, Any] = rows.keywords(self._columns) | {"totals": "keep"}
+        self._graph, self._area = self._map(plans, multivariate, len(rows.response), spare)
+        self.keywords |= {"graph": self._graph, "area": self._columns.add("area", self._area + 1.0)}
+        self.fixed: dict[str, str] = {}
+        self.names: list[str] = []
+        parts = self._fixed_effects(fixed)
+        if rows.offset.any():
+            parts.append(f"offset({self._columns.add('log_offset', rows.offset)})")
+        if multivariate is not None:
+            if len(rows.families) > 1:
+                raise unsupported(f"several likelihoods beside the multivariate {multivariate.source}")
+            outcome = self._columns.add("outcome", multivariate.source.node // self._graph.n + 1.0)
+            self.keywords |= multivariate.keywords | {"outcome": outcome}
+        if multivariate is None and len(plans) == len(rows.families) == 1 and self._is_latent(plans[0]):
+            (factor,) = plans[0].factors
+            self.keywords |= {"latent": factor.structure, **factor.options, **self._priors(plans[0])}
+            self.keywords |= {} if factor.matrix is None else {"C": factor.matrix}
+            self.names.append(EFFECT)
+        else:
+            parts += [self._term(plan) for plan in plans]
+            self.keywords.setdefault("latent", "none")
+        self.keywords |= {"formula": f"{response} ~ {' + '.join(parts)}", "table": self._columns.frame()}
+        self.keywords |= {"objects": self._objects} if self._objects else {}
+
+    @staticmethod
+    def _map(
+        plans: list[Plan], multivariate: Multivariate | None, count: int, spare: Graph | None
+    ) -> tuple[Graph, np.ndarray]:
+        """The areas are those of the first graph, or else of the first matrix. Without either, each row is one."""
+        if multivariate is not None:
+            return multivariate.graph, multivariate.source.node % multivariate.graph.n
+        pairs = [(plan, factor) for plan in plans for factor in plan.factors]
+        on_maps = [(plan, factor) for plan, factor in pairs if factor.graph is not None]
+        chosen = [pair for pair in on_maps if pair[1].graph is on_maps[0][1].graph]
+        chosen = chosen or [pair for pair in pairs if pair[1].matrix is not None][:1]
+        if not chosen:
+            return Graph(sparse.csr_array((count, count))), np.arange(count)
+        area, size = np.zeros(count, dtype=int), chosen[0][1].size
+        for plan, factor in reversed(chosen):
+            area = np.where(plan.slope != 0, factor.level[plan.node], area)
+        unlinked = spare if spare is not None and spare.n == size else Graph(sparse.csr_array((size, size)))
+        return chosen[0][1].graph or unlinked, area
+
+    def _fixed_effects(self, fixed: dict[str, tuple[np.ndarray, str]]) -> list[str]:
+        parts, priors = ["0"], {}
+        for name, (values, prior) in fixed.items():
+            if name == INTERCEPT and (values == 1).all():
+                parts[0], self.fixed[name], self.keywords["intercept"] = "1", "Intercept", prior
+            else:
+                self.fixed[name] = label = self._columns.add(name, values, shared=False)
+                priors[label] = prior
+        self.keywords |= {"fixed": priors} if priors else {}
+        return [*parts, *priors]
+
+    def _is_latent(self, plan: Plan) -> bool:
+        factor = plan.factors[0]
+        on_areas = factor.graph is not None or factor.structure == "generic2"
+        alone = len(plan.factors) == 1 and not plan.options and not plan.copies and (plan.slope == 1).all()
+        return bool(alone and on_areas and factor.structure in LATENTS)
+
+    @staticmethod
+    def _priors(plan: Plan) -> dict[str, Any]:
+        priors: dict[str, Any] = {own.name: own.prior() for own in plan.parameters}
+        if loadings := [own.prior() for _, own in plan.copies if own.is_free]:
+            priors["loading"] = loadings if len(loadings) > 1 else loadings[0]
+        return priors
+
+    def _term(self, plan: Plan) -> str:
+        name = base = f"f_{plain_name(plan.source.name)}"
+        while name in self.names:
+            name = f"{base}_{len(self.names)}" if name == base else f"{name}x"
+        self.names.append(name)
+        self.keywords.setdefault("priors", {})[name] = self._priors(plan)
+        reads = plan.slope != 0
+        shared = {"name": f"'{name}'", **plan.options}
+        if plan.loading.any():
+            shared["loading"] = self._columns.add(f"{plan.source.name}_copy", plan.loading + 1.0)
+        # A row that the term does not reach takes a level that occurs, and the slope 0.
+        node, used, parts = np.where(reads, plan.node, plan.node[reads][0]), list[str](), []
+        if (plan.slope != 1).any():
+            parts.append(self._columns.add(f"{plan.source.name}_slope", plan.slope))
+        for factor in plan.factors:
+            column, arguments = self._column(factor, factor.level[node], reads, used)
+            arguments |= factor.options | (shared if factor is plan.factors[0] else {})
+            texts = [
+                f"{key}={value!r}" if key in factor.options else f"{key}={value}" for key, value in arguments.items()
+            ]
+            parts.append(f"{factor.structure}({', '.join([column, *texts])})")
+            used.append(column)
+        return ":".join(parts)
+
+    def _column(self, factor: Factor, level: np.ndarray, reads: np.ndarray, used: list[str]) -> tuple[str, dict]:
+        """A factor's column, and the arguments that name its map or its matrix."""
+        arguments, area = {}, self.keywords["area"]
+        if factor.matrix is not None:
+            arguments["C"] = self._object("matrix", factor.matrix)
+        is_areas = factor.size == self._graph.n and area not in used and (level == self._area)[reads].all()
+        is_walk = factor.structure in ("rw1", "rw2", "ar1")
+        takes_areas = factor.graph is self._graph or (factor.graph is None and len(np.unique(level)) == factor.size)
+        if is_areas and takes_areas and not is_walk:
+            return area, arguments
+        if factor.graph is not None:
+            arguments["graph"] = self._object("graph", factor.graph)
+        if is_walk:
+            self.keywords["time_format"] = "number"
+        values = level + 1.0 if factor.values is None else factor.values[level]
+        column = self._columns.add(factor.label, values)
+        return self._columns.add(factor.label, values, shared=False) if column in [area, *used] else column, arguments
+
+    def _object(self, kind: str, value: Any) -> str:
+        name = next((name for name, own in self._objects.items() if own is value), f"{kind}{len(self._objects) + 1}")
+        self._objects[name] = value
+        return name

@@ -1,0 +1,75 @@
+"""One of our structures, on some levels of an ``f()``'s nodes."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from mbym_jax.distributions import RW1, RW2
+from mbym_jax.distributions.closed_form import independent_levels
+from mbym_jax.distributions.field import Field, generic_field, intrinsic_field
+from mbym_jax.graph import Graph
+from mbym_jax.inla.translate.priors import Parameter
+
+
+@dataclass
+class Factor:
+    """A structure with the arguments that a formula gives it.
+
+    Attributes
+    ----------
+    options
+        Those that differ from their defaults.
+    values
+        The places of a walk's levels.
+    level : (node,)
+        The level of each of R-INLA's nodes.
+    """
+
+    structure: str
+    size: int
+    options: dict[str, Any] = field(default_factory=dict)
+    graph: Graph | None = None
+    matrix: sparse.csr_array | None = None
+    values: np.ndarray | None = None
+    parameters: list[Parameter] = field(default_factory=list)
+    label: str = ""
+    level: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=int))
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether its levels are independent, so that those which no row has can be left out."""
+        return self.structure == "iid" and not self.options.get("sum_to_zero")
+
+    @property
+    def fixed_field(self) -> Field | None:
+        """Its precision and constraints, if the precision has no parameter. Of a BYM, it is the spatial part."""
+        options = self.options
+        if self.structure in ("icar", "bym", "bym2") and self.graph is not None:
+            keys = ("scale", "per_component", "sum_to_zero")
+            return intrinsic_field(self.graph, *(options.get(key, True) for key in keys))
+        if self.structure in ("rw1", "rw2"):
+            walk = RW1 if self.structure == "rw1" else RW2
+            return walk(self.size if self.values is None else self.values, **options).field
+        if self.structure == "iid":
+            return independent_levels(self.size, options.get("sum_to_zero", False))
+        return generic_field(self.matrix, options.get("sum_to_zero", False)) if self.structure == "generic0" else None
+
+    @property
+    def rank(self) -> int:
+        """The directions that its constraints allow and its precision penalises."""
+        fixed = self.fixed_field
+        return self.size - self.options.get("sum_to_zero", False) if fixed is None else fixed.rank
+
+
+def intrinsic_options(scale: bool, sum_to_zero: bool, **more: bool) -> dict[str, Any]:
+    """Those of an intrinsic structure that differ from their defaults."""
+    defaults = {"scale": True, "sum_to_zero": True, "per_component": True, "cyclic": False, "free_trend": True}
+    given = {"scale": scale, "sum_to_zero": sum_to_zero, **more}
+    return {key: value for key, value in given.items() if value != defaults[key]}
+
+
+def proper_options(sum_to_zero: bool) -> dict[str, Any]:
+    """The same for a structure that has no constraint unless it is asked for."""
+    return {"sum_to_zero": True} if sum_to_zero else {}

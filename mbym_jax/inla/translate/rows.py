@@ -1,0 +1,274 @@
+"""The rows of a saved fit: responses, families, exposures, weights, offsets and fixed effects."""
+
+import re
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mbym_jax.data.files.r_objects import RValue
+from mbym_jax.errors import InputError, first_few
+from mbym_jax.inla.read.r_terms import f_calls, hyperparameters, text_of
+from mbym_jax.inla.read.saved_fit import SavedFit
+from mbym_jax.inla.translate.priors import LOG, LOGIT, SD, Parameter
+from mbym_jax.inla.translate.scope import Scope, spelled, unsupported
+from mbym_jax.models.priors.internal import InternalScale
+
+
+class Family(NamedTuple):
+    """Our name for a family, its link, the argument of ``inla()`` that holds its exposure, and its parameters."""
+
+    name: str
+    link: str
+    exposure: str | None = None
+    parameters: tuple[tuple[str, InternalScale], ...] = ()
+
+
+_SIZE, _ZERO = ("size", LOG), ("zero_probability", LOGIT)
+FAMILIES = {
+    **dict.fromkeys(("poisson", "xpoisson"), Family("poisson", "log", "E")),
+    "nbinomial": Family("negative_binomial", "log", "E", (_SIZE,)),
+    "zeroinflatedpoisson0": Family("hurdle_poisson", "log", "E", (_ZERO,)),
+    "zeroinflatedpoisson1": Family("zero_inflated_poisson", "log", "E", (_ZERO,)),
+    "zeroinflatednbinomial1": Family("zero_inflated_negative_binomial", "log", "E", (_SIZE, _ZERO)),
+    "binomial": Family("binomial", "logit", "Ntrials"),
+    "betabinomial": Family("beta_binomial", "logit", "Ntrials", (("overdispersion", LOGIT),)),
+    **dict.fromkeys(("gaussian", "normal"), Family("gaussian", "identity", None, (("noise", SD),))),
+    "gamma": Family("gamma", "log", None, (("shape", LOG),)),
+    "beta": Family("beta", "logit", None, (("concentration", LOG),)),
+}
+
+
+class Columns:
+    """The table. Names are made plain, and distinct in any letter case."""
+
+    def __init__(self) -> None:
+        self.values: dict[str, np.ndarray] = {}
+
+    def add(self, wanted: str, values: np.ndarray, shared: bool = True) -> str:
+        """Returns the column's name. A ``shared`` column that is there already, under that name, is not repeated."""
+        name = base = plain_name(wanted)
+        taken = {own.casefold() for own in self.values}
+        for number in range(2, len(taken) + 3):
+            same = shared and np.array_equal(self.values.get(name, []), values, equal_nan=True)
+            if same or name.casefold() not in taken:
+                break
+            name = f"{base}_{number}"
+        self.values[name] = values
+        return name
+
+    def frame(self) -> pd.DataFrame:
+        """Whole numbers are held as such."""
+        whole = {name: own.astype(np.int64) for name, own in self.values.items() if _is_whole(own)}
+        return pd.DataFrame(self.values | whole)
+
+
+def _is_whole(values: np.ndarray) -> bool:
+    return bool(((values % 1 == 0) & (abs(values) < 2**53)).all())
+
+
+def plain_name(text: str) -> str:
+    """Letters, digits and "_", which a formula takes without quotes."""
+    name = re.sub(r"[^A-Za-z0-9]+", "_", text).strip("_")[:50]
+    reserved = ("true", "false", "t", "f", "na", "nan", "inf", "null", "none", "pi", "in", "intercept")
+    return name if name[:1].isalpha() and name.lower() not in reserved else f"x_{name}".rstrip("_")
+
+
+@dataclass
+class Rows:
+    """What the likelihood needs.
+
+    Attributes
+    ----------
+    response, outcome, exposure, weights, sd : (row,)
+        ``outcome`` is a position in ``families``. An ``sd`` that is not known is NaN.
+    parameters
+        Those of each family.
+    """
+
+    name: str
+    response: np.ndarray
+    outcome: np.ndarray
+    families: list[Family]
+    exposure: np.ndarray
+    weights: np.ndarray
+    sd: np.ndarray
+    offset: np.ndarray
+    parameters: list[list[Parameter]] = field(default_factory=list)
+    cautions: list[str] = field(default_factory=list)
+
+    def keywords(self, columns: Columns) -> dict[str, Any]:
+        """Adds their columns to the table."""
+        labels = [str(at + 1) for at in range(len(self.families))]
+        names = [family.name for family in self.families]
+        found: dict[str, Any] = {"family": names[0] if len(set(names)) == 1 else dict(zip(labels, names, strict=True))}
+        if len(labels) > 1:
+            found["outcome"] = columns.add("likelihood", self.outcome + 1.0)
+        for source, key in (("E", "expected"), ("Ntrials", "trials")):
+            has = np.array([family.exposure == source for family in self.families])[self.outcome]
+            if has.any():
+                found[key] = columns.add(source, np.where(has, self.exposure, np.nan))
+        if (self.weights != 1).any():
+            found["weights"] = columns.add("weight", self.weights)
+        counts = np.array([family.exposure is not None for family in self.families])[self.outcome]
+        if (np.nan_to_num(self.response[counts]) % 1).any():
+            found["fractional"] = True
+        if not np.isnan(self.sd).all():
+            found["sd"] = columns.add("known_sd", self.sd)
+        for label, parameters in zip(labels, self.parameters, strict=True):
+            for own in parameters:
+                found[own.name] = own.prior() if len(labels) == 1 else {**found.get(own.name, {}), label: own.prior()}
+        return found
+
+
+def refuse_controls(fit: RValue) -> None:
+    """The arguments of ``inla()`` that change the posterior in ways that no model here has."""
+    arguments = fit[".args"]
+    predictor, expert = arguments["control.predictor"], arguments["control.expert"]
+    families = [own for _, own in arguments["control.family"].items()]
+    noise = [own.fixed_at for own in hyperparameters(predictor)]
+    given = {
+        "a matrix A in control.predictor": predictor["A"],
+        "cross in control.predictor": predictor["cross"],
+        "noise on the linear predictor, by control.predictor": any(own is None or own < 10 for own in noise),
+        "a variant of its family": any(own["variant"].numbers().any() for own in families),
+        "control.mix": any(own["control.mix"]["model"] for own in families),
+        "censoring, by beta.censor.value": any(own["beta.censor.value"].numbers().any() for own in families),
+        "a quantile in control.link": any(own["control.link"]["quantile"] for own in families),
+        "lp.scale": arguments["lp.scale"],
+        "link.covariates": arguments["link.covariates"],
+        "hyperparameters that control.mode fixes": arguments["control.mode"]["fixed"].numbers().any(),
+        "a joint prior, by control.expert": expert["jp"],
+        "globalconstr in control.expert": expert["globalconstr"]["A"],
+        "cpo.manual in control.expert": expert["cpo.manual"].numbers().any(),
+        "a prior from an earlier fit, by control.update": arguments["control.update"]["result"],
+        "a diagonal in control.inla": arguments["control.inla"]["diagonal"].numbers().any(),
+    }
+    for what in (what for what, value in given.items() if value):
+        raise unsupported(what)
+
+
+def _families(scope: Scope) -> list[Family]:
+    names = [name.lower().replace(".", "").replace("_", "") for name in scope.arguments["family"].strings()]
+    if not names:
+        raise InputError("it does not hold the arguments of inla() (.args), so its model is not known.")
+    for name in (name for name in names if name not in FAMILIES):
+        survival = ", for survival data" if name.endswith("surv") or name == "coxph" else ""
+        raise unsupported(f'the family "{name}"{survival}')
+    if scope.fit["summary.random"]["baseline.hazard"]:
+        raise unsupported('the family "coxph", for survival data')
+    families, links = [FAMILIES[name] for name in names], scope.fit["misc"]["linkfunctions"]["names"].strings()
+    if len(links) != len(families):
+        raise InputError("it does not say which link each family has (misc$linkfunctions).")
+    for family, link in zip(families, links, strict=True):
+        if link.lower() != family.link:
+            raise unsupported(f'the link "{link}" in the {family.name} family')
+    return families
+
+
+def _responses(scope: Scope, count: int, families: int) -> tuple[str, np.ndarray]:
+    """``(row, family)``."""
+    formula = [own for _, own in scope.arguments["formula"].items()]
+    if len(formula) != 3:
+        raise InputError("it does not hold a formula with a response.")
+    value = scope.frame.variable("y...orig") or scope.value(formula[1])
+    if any(name.startswith("inla.") for name in value.classes):
+        raise unsupported(f"a response of class {first_few(value.classes)}")
+    if value.type.name == "VEC":
+        found = np.column_stack([own.numbers() for _, own in value.items()])
+    else:
+        found = value.vector() if value else scope.needed(formula[1], "the response")
+    if not isinstance(found, np.ndarray) or found.dtype != float or found.size != count * families:
+        raise InputError(f"its response does not have one number for each of its {count:,} rows and each family.")
+    return spelled(formula[1]), found.reshape(count, families)
+
+
+def _per_row(value: RValue, name: str, count: int, default: float) -> np.ndarray:
+    found = value.numbers().ravel()
+    if len(found) not in (1, count) and value:
+        raise InputError(f"its {name} has {len(found):,} numbers, and there are {count:,} rows.")
+    return np.broadcast_to(found if value else default, count).astype(float)
+
+
+def read_rows(scope: Scope, count: int) -> Rows:
+    """Of a fit with ``count`` linear predictors."""
+    families, arguments = _families(scope), scope.arguments
+    name, responses = _responses(scope, count, len(families))
+    seen = ~np.isnan(responses)
+    if (seen.sum(axis=1) > 1).any():
+        raise unsupported("a row with a response in several families")
+    absent = ~seen.any(axis=1)
+    link = _per_row(arguments["control.predictor"]["link"], "control.predictor$link", count, np.nan)
+    has_link = np.isin(link, np.arange(len(families)) + 1)
+    outcome = np.where(absent & has_link, np.nan_to_num(link) - 1, seen.argmax(axis=1)).astype(int)
+    given = {key: _per_row(arguments[key], key, count, 1.0) for key in ("E", "Ntrials", "weights", "scale")}
+    given = {key: np.where(absent & np.isnan(own), 1.0, own) for key, own in given.items()}
+    exposure = np.ones(count)
+    for at, family in enumerate(families):
+        exposure = np.where(outcome == at, given[family.exposure], exposure) if family.exposure else exposure
+    offset = np.nan_to_num(_per_row(scope.fit["offset.linear.predictor"], "offset", count, 0.0), posinf=np.inf)
+    response, unknown = responses[np.arange(count), outcome], np.full(count, np.nan)
+    rows = Rows(name, response, outcome, families, exposure, given["weights"], unknown, offset)
+    if (absent & ~has_link).any() and any(family.link != "identity" for family in families):
+        rows.cautions.append(
+            "Some rows have no response and no link, so R-INLA's fitted values for them are on the scale of the "
+            "linear predictor. Set control.predictor = list(link = 1)."
+        )
+    entries = [own for _, own in scope.fit["all.hyper"]["family"].items()]
+    if len(entries) != len(families):
+        raise InputError("it does not hold the priors of its families (all.hyper).")
+    for at, entry in enumerate(entries):
+        rows.parameters.append(_parameters(rows, at, entry, given["scale"]))
+    return rows
+
+
+def _parameters(rows: Rows, at: int, entry: RValue, scale: np.ndarray) -> list[Parameter]:
+    """Those of one family. A Gaussian's ``scale`` goes to the rows' ``sd`` or to their ``weights``."""
+    family, hyper, own = rows.families[at], hyperparameters(entry), rows.outcome == at
+    if family.name == "gaussian" and len(hyper) == 2 and (hyper[1].fixed_at or 0) > 30:
+        hyper = hyper[:1]  # the precision offset, which adds no variance
+    if len(hyper) != len(family.parameters):
+        raise unsupported(f"a {family.name} family with the hyperparameters {first_few(h.name for h in hyper)}")
+    parameters = [Parameter(*ours, theirs) for ours, theirs in zip(family.parameters, hyper, strict=True)]
+    if (scale[own] == 1).all() or family.name in ("poisson", "binomial"):
+        return parameters
+    if family.name != "gaussian":
+        raise unsupported(f"a scale in the {family.name} family")
+    if not ((scale[own] > 0) & (scale[own] < np.inf)).all():
+        raise InputError("its scale must be finite and above 0 in every Gaussian row.")
+    if not parameters[0].is_free:
+        rows.sd[own] = float(parameters[0].prior()) / np.sqrt(scale[own])
+        return []
+    # With weights of the same total, the weighted likelihood is that of the scaled precisions but for a constant.
+    seen = own & ~np.isnan(rows.response)
+    mean = np.average(scale[seen], weights=rows.weights[seen])
+    rows.weights[own] *= scale[own] / mean
+    rows.cautions.append(
+        f"The Gaussian scale is held as weights, and noise is the sd of a row whose scale is {mean:.6g}. The posterior "
+        "is R-INLA's, but WAIC, DIC and predictions of new responses are not on its footing."
+    )
+    return [parameters[0]._replace(shift=float(np.log(mean)))]
+
+
+def read_fixed(scope: Scope, saved: SavedFit, count: int) -> dict[str, tuple[np.ndarray, str]]:
+    """The column and the prior of each row of ``summary.fixed``."""
+    names = [] if saved.fixed is None else list(saved.fixed.index)
+    design, priors = saved.setup["design"], saved.setup["fixed_priors"]
+    columns = {} if design is None else {name: design[name].to_numpy() for name in design}
+    for call in f_calls(scope.arguments["formula"]):
+        if call and text_of(scope.value(dict(call).get("model", RValue()))) == "linear":
+            columns[spelled(call[0][1])] = scope.needed(call[0][1], "the covariate of a linear f()")
+    if set(columns) != set(names) or len(set(names)) != len(names):
+        odd = first_few(sorted(set(columns) ^ set(names)) or names)
+        raise InputError(f"its model.matrix and its summary.fixed do not have the same effects: {odd}.")
+    found = {}
+    for name in names:
+        if np.shape(columns[name]) != (count,) or len(priors.get(name, ())) != 2:
+            raise InputError(f'it does not hold the column and the prior of the fixed effect "{name}".')
+        mean, precision = priors[name]
+        if not (np.isfinite(mean) and 0 <= precision < np.inf):
+            raise InputError(f'the prior of "{name}" has the mean {mean:g} and the precision {precision:g}.')
+        prior = f"normal({mean:.12g}, {precision**-0.5:.12g})" if precision else "flat"
+        found[name] = np.where(np.isnan(columns[name]), 0.0, columns[name]), prior
+    return found

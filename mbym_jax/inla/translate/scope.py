@@ -1,0 +1,227 @@
+"""The values of the names in a saved fit's formula: from the file, or from what the user gives beside it."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from mbym_jax.data.files.r_objects import R_FORMATS, RValue, read_r_objects
+from mbym_jax.data.graph_files import read_graph
+from mbym_jax.data.graph_files.common import check_size
+from mbym_jax.data.graph_files.matrices import read_structure_matrix
+from mbym_jax.errors import InputError
+from mbym_jax.graph import Graph
+from mbym_jax.inla.read.r_terms import inner_frame, matrix_of, text_of
+
+MAX_VALUES = 10_000_000
+_ARITHMETIC: dict[str, Callable[..., Any]] = {
+    "+": lambda x, y=0: x + y,
+    "-": lambda x, y=None: -x if y is None else x - y,
+    "*": np.multiply,
+    "/": np.divide,
+    "^": np.power,
+    "log": lambda x: np.log(x),
+    "exp": lambda x: np.exp(x),
+    "sqrt": lambda x: np.sqrt(x),
+    "as.integer": lambda x: np.trunc(x),
+    "c": lambda *parts: np.hstack(parts),
+    "cbind": lambda *parts: np.column_stack(parts),
+    **dict.fromkeys(("(", "I", "as.numeric"), lambda x: x),
+}
+
+
+def unsupported(what: str) -> InputError:
+    """The refusal of something that changes the posterior, and that no model here has."""
+    return InputError(f"it has {what}, which cannot be translated.")
+
+
+def spelled(expression: RValue) -> str:
+    """A name or a string, or the outline of a call."""
+    parts = [own for _, own in expression.items()] if expression.type.name == "LANG" else []
+    if len(parts) == 3 and text_of(parts[0]) == "$":
+        return f"{spelled(parts[1])}${spelled(parts[2])}"
+    return f"{spelled(parts[0])}(...)" if parts else text_of(expression)[:200]
+
+
+def _names(expression: RValue) -> list[str]:
+    if expression.type.name == "SYM":
+        return [text_of(expression)]
+    parts = [own for _, own in expression.items()] if expression.type.name == "LANG" else []
+    return [name for own in parts[1 : 2 if parts and text_of(parts[0]) == "$" else None] for name in _names(own)]
+
+
+def _neighbours(matrix: Any) -> Graph:
+    """R-INLA takes only the pattern of a matrix, off its diagonal."""
+    pattern = sparse.csr_array(matrix != 0) * 1.0
+    pattern = sparse.csr_array(pattern - sparse.diags_array(pattern.diagonal()))
+    pattern.eliminate_zeros()
+    return Graph(pattern)
+
+
+def _numbered(given: Any) -> Graph:
+    """Node ``i`` is the one whose id is ``i``, if the ids are 1 to ``n``, and otherwise the ``i``-th."""
+    if isinstance(given, str | Path):
+        given = read_graph(given, weights=False)
+    elif hasattr(given, "geometry") and isinstance(given, pd.DataFrame):
+        given = Graph.from_geodataframe(given)
+    if not isinstance(given, Graph):
+        given = Graph(given)
+    order = pd.Index(given.ids).get_indexer(pd.Index([str(number) for number in range(1, given.n + 1)]))
+    return _neighbours(given.adjacency[order][:, order] if (order >= 0).all() else given.adjacency)
+
+
+def checked_matrix(value: RValue) -> sparse.csr_array | None:
+    """``matrix_of``, once its stated size is within the limits."""
+    check_size(int(np.max([1, *value.attribute("Dim").numbers(), *value["n"].numbers()])))
+    return matrix_of(value)
+
+
+class Scope:
+    """Looks names up as R did. Plain arithmetic is worked out here, and no function of the file is run.
+
+    Attributes
+    ----------
+    frame
+        That of ``inla()``, or ``NULL``.
+    supplied
+        The graphs that did not come from the fit's file.
+    """
+
+    def __init__(self, fit: RValue, graph: Any, objects: Any) -> None:
+        self.fit, self.arguments, self.frame = fit, fit[".args"], inner_frame(fit)
+        self.given_graph = None if graph is None else _numbered(graph)
+        self.supplied: list[Graph] = []
+        self._graphs: dict[str, Graph] = {}
+        self._stands_for: str | None = None
+        self._objects: dict[str, Any] = {}
+        if isinstance(objects, Mapping):
+            self._objects = dict(objects)
+        elif isinstance(objects, str | Path):
+            path = Path(objects)
+            found = read_r_objects(path) if path.suffix.lower() in R_FORMATS else {"": path}
+            self._objects = {name or path.stem: value for name, value in found.items()}
+        elif objects is not None:
+            raise InputError(f"objects must be a path or a dict, not {type(objects).__name__}.")
+
+    def value(self, expression: RValue, with_objects: bool = True) -> RValue:
+        """A constant, a name, or an element of a list. Anything else is ``NULL``."""
+        if expression.type.name == "SYM":
+            name = text_of(expression)
+            given = self._objects.get(name) if with_objects else None
+            found = self.arguments["data"][name] or self.arguments[".parent.frame"].variable(name)
+            return found or (given if isinstance(given, RValue) else RValue())
+        if expression.type.name != "LANG":
+            return expression
+        parts = [own for _, own in expression.items()]
+        if len(parts) == 3 and text_of(parts[0]) == "$":
+            return self.value(parts[1], with_objects)[text_of(parts[2])]
+        if len(parts) > 1 and text_of(parts[0]) in ("inla.read.graph", "inla.as.sparse", "as.matrix"):
+            return self.value(parts[1], with_objects)
+        return RValue()
+
+    def fields(self, expression: RValue) -> dict[str, RValue] | None:
+        """The elements of a list, or the arguments of a call of ``list()``."""
+        parts = list(expression.items())
+        if expression.type.name == "LANG" and parts and text_of(parts[0][1]) == "list":
+            return dict(parts[1:])
+        found = self.value(expression)
+        return dict(found.items()) if found else None
+
+    @np.errstate(all="ignore")
+    def vector(self, expression: RValue) -> Any:
+        """Numbers, texts or a factor, or None if the file does not hold them."""
+        if found := self.value(expression):
+            return found.vector()
+        if expression.type.name == "SYM":
+            return {"T": np.ones(1), "F": np.zeros(1)}.get(text_of(expression))
+        parts = list(expression.items())
+        function = text_of(parts[0][1]) if parts else ""
+        if function not in (*_ARITHMETIC, ":", "factor", "as.factor") or any(key for key, _ in parts):
+            return None
+        values = [self.vector(own) for _, own in parts[1:]]
+        if not values or any(own is None for own in values) or sum(map(np.size, values)) > MAX_VALUES:
+            return None
+        if function.endswith("factor"):
+            # R sorts texts by its locale, which the file does not state.
+            return pd.Categorical(values[0]) if len(values) == 1 and values[0].dtype != object else None
+        if function.startswith("as.") and isinstance(values[0], pd.Categorical):
+            return np.where(values[0].codes < 0, np.nan, values[0].codes + 1.0)
+        if any(own.dtype != float for own in values):
+            return None
+        if function == ":":
+            low, high = (own.item() for own in values)
+            return np.arange(low, high + 1) if 0 <= high - low < MAX_VALUES else None
+        try:
+            return _ARITHMETIC[function](*values)
+        except (TypeError, ValueError):
+            return None
+
+    def needed(self, expression: RValue, what: str) -> Any:
+        """``vector``, which must be there."""
+        if (found := self.vector(expression)) is None:
+            raise self.missing(expression, what)
+        return found
+
+    def missing(self, expression: RValue, what: str, advice: str = "") -> InputError:
+        """Name the object, and give the R line that saves it."""
+        names = [name for name in dict.fromkeys(_names(expression)) if not self._is_known(name)]
+        if names and (expression.type.name == "SYM" or "(" not in spelled(expression)):
+            mend = f'In R, run save({", ".join(names)}, file = "objects.RData"), and pass --objects objects.RData.'
+        else:
+            mend = "Make it a column or an element of the data in R, and fit again."
+        return InputError(f"{what}, {spelled(expression)}, is not in the file. {advice or mend}")
+
+    def _is_known(self, name: str) -> bool:
+        return bool(self.arguments["data"][name] or self.arguments[".parent.frame"].variable(name))
+
+    def matrix(self, expression: RValue, evaluated: RValue, what: str) -> sparse.csr_array:
+        """``evaluated`` is what is left of the argument in the frame."""
+        for value in (evaluated, self.value(expression)):
+            if (matrix := checked_matrix(value)) is not None:
+                return matrix
+        given = self._objects.get(spelled(expression))
+        if given is None or isinstance(given, RValue):
+            raise self.missing(expression, what)
+        return read_structure_matrix(given) if isinstance(given, str | Path) else sparse.csr_array(given)
+
+    def graph(self, expression: RValue, evaluated: RValue, what: str) -> Graph:
+        """One object for all the terms that have the same neighbours."""
+        for value in (evaluated, self.value(expression, with_objects=False)):
+            if (matrix := checked_matrix(value)) is not None:
+                graph = _neighbours(matrix)
+                return self._graphs.setdefault(graph.digest, graph)
+        name, file = spelled(expression), text_of(evaluated) or text_of(self.value(expression))
+        given = self._objects.get(name)
+        given = checked_matrix(given) if isinstance(given, RValue) else given
+        if given is not None:
+            graph = _numbered(given) if isinstance(given, str | Path | Graph) else _neighbours(given)
+        elif self.given_graph is not None and self._stands_for in (None, file or name):
+            graph, self._stands_for = self.given_graph, file or name
+        else:
+            raise self._no_graph(expression, name, file, what)
+        if graph.digest not in self._graphs:
+            self.supplied.append(graph)
+        return self._graphs.setdefault(graph.digest, graph)
+
+    def _no_graph(self, expression: RValue, name: str, file: str, what: str) -> InputError:
+        source, key = (f'"{file[:200]}"', f"`{name}`") if file else (name, name)
+        if self.given_graph is not None:
+            line = f'{key} <- inla.read.graph({source}); save({key}, file = "objects.RData")'
+            advice = f"--graph stands for {self._stands_for}. In R, run {line}, and pass --objects objects.RData."
+        elif file:
+            advice = f"R-INLA read it from {source}. Pass that file with --graph."
+        else:
+            advice = f'In R, run inla.write.graph(inla.read.graph({name}), "map.graph"), and pass --graph map.graph.'
+        return self.missing(expression, what, advice)
+
+    def known_graph(self, graph: Graph) -> Graph:
+        """The one object for a graph that a matrix of the file implies."""
+        return self._graphs.setdefault(graph.digest, graph)
+
+    def check_graph_was_used(self) -> None:
+        """A graph that is given and not needed must be one that the fit has."""
+        if self.given_graph is not None and self._graphs and self.given_graph.digest not in self._graphs:
+            raise InputError("the graph that was given is not the one that the file holds. Leave --graph out.")
