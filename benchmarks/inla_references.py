@@ -1,81 +1,91 @@
-"""Repeat every R-INLA reference fit by MCMC, and print the table of docs/validation.md.
+"""Take every R-INLA reference fit from its file to a verdict, and print the table of docs/validation.md.
 
-    MBYM_DATA=... python benchmarks/inla_references.py FOLDER [FIT ...]
+    MBYM_DATA=... python benchmarks/inla_references.py FOLDER [FIT ...] [--max-draws N]
 
-Fits are kept in FOLDER and not repeated. Where a risk or a fixed effect is more than 0.25 sd from INLA's, NumPyro's
-own NUTS samples the model too, to show whose the difference is.
+Each goes through ``mbym validate fit.rds --out FOLDER/<name>``, smallest first. A fit whose folder has its verdict
+is not repeated, and one that was interrupted, or is undecided under a lower cap, goes on where it stopped.
 """
 
 import argparse
-import logging
-import warnings
+import contextlib
+import io
+import json
+import time
 from pathlib import Path
+from typing import Any
 
-import numpy as np
 import pandas as pd
 
-import mbym_jax as mb
+from mbym_jax import cli
 
 import references
 
-
-def converged_fit(name: str, folder: Path, method: str = "auto") -> mb.Fit:
-    folder = folder / (name if method == "auto" else f"{name}-{method}")
-    given = references.arguments(name) | {"method": method, "out": folder, "overwrite": True, "progress": False}
-    fit = mb.load(folder) if folder.exists() else mb.fit(**given)
-    # Follow the advice that a failed check gives.
-    while not fit.converged:
-        sampler = fit.run["config"]["sampler"]
-        if "diverged" in fit.convergence.problems[-1]:
-            if sampler["target_accept"] >= 0.99:
-                break
-            fit = mb.fit(**given | {"target_accept": 0.95 if sampler["target_accept"] < 0.95 else 0.99})
-        elif sampler["draws"] < 8000:
-            fit = mb.extend(fit, 2 * sampler["draws"], out=folder, overwrite=True, progress=False)
-        else:
-            break
-    return fit
+GROUPS = ("fixed effects", "random effects", "risks", "hyperparameters")
+# The models written in R do not show whose they are.
+LAYOUTS = {"mbym": "note", "bigdm": "bigdm", "mcar": "inlamsm", "mmodel": "inlamsm"}
 
 
-def largest_gap(table: pd.DataFrame, group: str) -> pd.Series:
-    own = table[table["group"] == group]
-    return own.loc[own["mean_difference"].abs().idxmax()]
+def all_fits() -> list[str]:
+    folders = [*(references.data_folder() / "reference").glob("inla*/*/fit.rds")]
+    rows = {path.parent.name: len(pd.read_csv(path.with_name("data.csv"))) for path in folders}
+    return sorted(rows, key=lambda name: (rows[name], name))
+
+
+def validate(name: str, out: Path, max_draws: int) -> dict[str, Any]:
+    """The exit status, the error and the processor time. A flag is added only when the command asks for it."""
+    folder = references.inla_folder(name)
+    words = ["validate", str(folder / "fit.rds"), "--out", str(out), "--max-draws", str(max_draws), "--quiet"]
+    layout = next((own for part, own in LAYOUTS.items() if part in name), None)
+    graph = next(iter(sorted(folder.glob("*.graph"))), None)
+    offers = {flag: str(value) for flag, value in (("--graph", graph), ("--layout", layout)) if value}
+    began, flags = time.process_time(), []
+    while True:
+        with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()) as messages:
+            status = cli.main(words)
+        if status == cli.INTERRUPTED:
+            raise KeyboardInterrupt
+        error = messages.getvalue().partition("error: ")[2].strip() if status == cli.BAD_INPUT else ""
+        asked = next((flag for flag in offers if flag in error), None)
+        if asked is None:
+            seconds = time.process_time() - began
+            return {"error": error.replace(f"{folder}/", ""), "flags": flags, "cap": max_draws, "seconds": seconds}
+        words, flags = [*words, asked, offers.pop(asked)], [*flags, asked]
+
+
+def outcome(name: str, folder: Path, max_draws: int) -> tuple[dict[str, Any], dict[str, Any] | None]:
+    """How the command went, and its validation.json."""
+    record, written = folder / f"{name}.json", folder / name / "validation.json"
+    if record.exists() and written.exists():
+        ran, found = json.loads(record.read_text()), json.loads(written.read_text())
+        if not ran["error"] and ("undecided" not in found["verdicts"].values() or ran["cap"] >= max_draws):
+            return ran, found
+    ran = validate(name, folder / name, max_draws)
+    record.write_text(json.dumps(ran))
+    return ran, None if ran["error"] else json.loads(written.read_text())
+
+
+def row(name: str, ran: dict[str, Any], found: dict[str, Any]) -> str:
+    cells = [f"`{name}`", " ".join(f"`{flag}`" for flag in ran["flags"])]
+    cells.append(f"{found['draws']:,}" + ", not converged" * (not found["converged"]))
+    for own in (found["groups"][group] for group in GROUPS):
+        cells.append(own["verdict"] + (f" ({abs(own['worst_mean']):.2f})" if own["quantities"] else ""))
+    waic = found["criteria"].get("waic")
+    cells += [f"{waic[side]:.1f}" if waic and waic[side] is not None else "" for side in ("mcmc", "inla")]
+    return f"| {' | '.join(cells)} |"
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("fits", nargs="*", default=[*references.INLA_FITS, *references.UNSOUND])
+    parser.add_argument("fits", nargs="*")
+    parser.add_argument("--max-draws", type=int, default=16_000)
     options = parser.parse_args()
-    logging.getLogger("mbym_jax").disabled = True
-    warnings.simplefilter("ignore", mb.ConvergenceWarning)
-    print("| Fit | Draws | Fixed effects | Risks | Hyperparameters | WAIC, MCMC | WAIC, INLA |\n" + "|---" * 7 + "|")
-    for name in options.fits:
-        fit = converged_fit(references.UNSOUND.get(name, name), options.folder)
-        saved = references.inla_folder(name) / "fit.rds"
-        result = mb.validate(fit, saved)
-        gaps = {group: largest_gap(result.table, group) for group in result.verdicts}
-        cells = [f"{result.verdicts[group]} ({abs(gap['mean_difference']):.2f})" for group, gap in gaps.items()]
-        draws = f"{fit.run['config']['sampler']['draws']}{' NOT CONVERGED' * (not fit.converged)}"
-        print(
-            f"| `{name}` | {draws} |",
-            " | ".join([*cells, *result.criteria.loc["waic"].map("{:.1f}".format)]),
-            "|",
-            flush=True,
-        )
-
-        far = [gap for group, gap in gaps.items() if group != "hyperparameters" and abs(gap["mean_difference"]) > 0.25]
-        if far and name not in references.UNSOUND:
-            second = converged_fit(name, options.folder, "nuts")
-            table = mb.validate(second, saved).table.set_index("quantity")
-            for gap in far:
-                other = table.loc[gap["quantity"]]
-                error = np.hypot(gap["mean_difference_mcse"], other["mean_difference_mcse"])
-                print(
-                    f"<!-- {gap['quantity']}: INLA is {gap['mean_difference']:+.2f} sd from the tuned sampler and "
-                    f"{other['mean_difference']:+.2f} from NUTS (error {error:.2f}; converged: {second.converged}) -->",
-                    flush=True,
-                )
+    options.folder.mkdir(parents=True, exist_ok=True)
+    heading = ["Fit", "Needs", "Draws", *map(str.capitalize, GROUPS), "WAIC, MCMC", "WAIC, INLA"]
+    print(f"| {' | '.join(heading)} |\n{'|---' * len(heading)}|")
+    for name in options.fits or all_fits():
+        ran, found = outcome(name, options.folder, options.max_draws)
+        print(f"<!-- {name} is refused: {ran['error']} -->" if found is None else row(name, ran, found), flush=True)
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ from typing import Any, Unpack
 
 import pandas as pd
 
+from mbym_jax.errors import InputError
 from mbym_jax.inla.compare.agreement import Thresholds
 from mbym_jax.inla.read import read_inla
 from mbym_jax.inla.translate import translate as translate_file
@@ -14,7 +15,7 @@ from mbym_jax.inla.translate.writing import write_translation
 from mbym_jax.report.validation import Validation
 from mbym_jax.results.ranking import rank
 from mbym_jax.results.storage import read_result
-from mbym_jax.runs import batch, run, simulation
+from mbym_jax.runs import batch, run, simulation, validation
 from mbym_jax.runs.calibration import study
 from mbym_jax.runs.calibration.verdict import Calibration
 from mbym_jax.runs.fit import Fit, result_of, results_by_name
@@ -121,9 +122,16 @@ def extend(
 
 
 def validate(
-    fit: Fit,
-    inla: Any,
+    fit: Fit | str | Path,
+    inla: Any = None,
     *,
+    graph: Any = None,
+    objects: Any = None,
+    out: str | Path | None = None,
+    max_draws: int | None = None,
+    seed: int | None = None,
+    overwrite: bool = False,
+    progress: bool = True,
     layout: str | None = None,
     name: str | None = None,
     agree_mean: float = _LIMITS.agree_mean,
@@ -131,13 +139,22 @@ def validate(
     close_mean: float = _LIMITS.close_mean,
     close_sd: float = _LIMITS.close_sd,
 ) -> Validation:
-    """Say where an R-INLA fit of the same model and data is right, and where it is not.
+    """Say where an R-INLA fit is right, and where it is not.
+
+    ``validate("fit.rds")`` reads the model from a saved fit, and samples it until each verdict is decided. The
+    result's ``fit`` is that fit by MCMC. ``validate(fit, inla)`` compares a finished fit of the same model and data.
 
     Parameters
     ----------
     inla
         A file from ``saveRDS`` or ``save``, a folder of ``write.csv`` tables, or a dict of data frames under
         R-INLA's names, such as ``"summary.fixed"``. Nothing in a file is run.
+    graph, objects
+        What a saved fit lacks: its graph, or an ``.RData`` file of objects that its formula names.
+    out, overwrite, progress, seed
+        As for ``fit``. The folder also gets the model's config and the validation page.
+    max_draws
+        The cap on each chain. By default it is 16,000, or fewer where the draws would take over 2 GB.
     layout
         Whose order and transforms numbered hyperparameters have: "inlamsm", "bigdm" or "note". It is needed only
         when several would fit. "none" leaves the hyperparameters out.
@@ -149,7 +166,16 @@ def validate(
         The same for the ratio of sds, either way up.
     """
     thresholds = Thresholds(agree_mean, agree_sd, close_mean, close_sd)
-    return Validation(result_of(fit, "validate"), read_inla(inla, name), layout, thresholds)
+    options = validation.Options(graph, objects, layout, name, thresholds, max_draws, seed, overwrite)
+    if isinstance(fit, str | Path) and inla is None and not Path(fit).is_dir():
+        return validation.validate_file(Path(fit), None if out is None else Path(out), options, progress)
+    result = result_of(fit, "validate")
+    if inla is None:
+        raise InputError('validate needs R-INLA\'s result too, as in validate(fit, "inla_fit.rds").')
+    of_saved_fit = {"graph": graph, "objects": objects, "out": out, "max_draws": max_draws, "seed": seed}
+    for key in (key for key, value in of_saved_fit.items() if value is not None):
+        raise InputError(f"{key} goes with a saved fit alone, and not with a finished fit.")
+    return Validation(result, read_inla(inla, name), layout, thresholds)
 
 
 def translate(

@@ -4,6 +4,7 @@ import json
 
 import pytest
 
+from mbym_jax.cli.arguments import build_parser
 from mbym_jax.settings import KEYS
 
 import surface
@@ -15,6 +16,7 @@ RELEASED = json.loads((ROOT / "tests" / "fixtures" / "released_surface.json").re
 
 def accepts(now, before):
     """Whether every call that suited the arguments `before` suits those of `now`, with the same meaning."""
+    now = [own.partition("=")[0] if own.partition("=")[0] in before else own for own in now]  # it may gain a default
     positional = [own for own in before if not own.startswith("*")]
     added = [own for own in now if own not in before]
     return now[: len(positional)] == positional and set(before) <= set(now) and all("=" in own for own in added)
@@ -25,6 +27,7 @@ def accepts(now, before):
 )
 def test_the_check_sees_each_kind_of_break(now):
     assert accepts(["a", "b=1", "e=0", "*d=3", "*c=2"], ["a", "b=1", "*c=2"])
+    assert accepts(["a=0", "b=1", "*c=2"], ["a", "b=1", "*c=2"])
     assert not accepts(now, ["a", "b=1", "*c=2"])
 
 
@@ -35,8 +38,17 @@ def test_names_and_arguments():
 
 def test_flags():
     now = surface.flags()
+    # One result may now be none or several. The test below shows that one is still taken, wherever it stands.
+    assert now.pop("validate argument 2")[0] == "*"
+    now["validate argument 2"] = RELEASED["flags"]["validate argument 2"]
     assert {name: now.get(name) for name in RELEASED["flags"]} == RELEASED["flags"]
     assert [name for name, (_, required, _) in now.items() if required and name not in RELEASED["flags"]] == []
+
+
+@pytest.mark.parametrize("words", ["a b --layout note", "a --layout note b", "--layout note a b"])
+def test_validate_takes_its_two_arguments_on_either_side_of_a_flag(words):
+    given = build_parser().parse_args(["validate", *words.split()])
+    assert (given.fit.name, [path.name for path in given.inla], given.layout) == ("a", ["b"], "note")
 
 
 def test_config_keys_keep_their_sections_and_defaults():

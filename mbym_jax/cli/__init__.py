@@ -15,7 +15,7 @@ _RESUME = " What was finished is kept, and the same command resumes."
 def main(argv: Sequence[str] | None = None) -> int:
     """Returns 0 when done, 1 when the result failed its check, and 2 for bad input."""
     arguments = build_parser().parse_args(argv)
-    resume = _RESUME if arguments.command in ("fit", "calibrate") else ""
+    resume = _RESUME if arguments.command in ("fit", "calibrate", "validate") else ""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")  # names may not fit the terminal's encoding

@@ -2,8 +2,19 @@
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 from mbym_jax._version import __version__
+
+
+class _Command(argparse.ArgumentParser):
+    """``validate`` takes files on either side of a flag, where argparse would end their list."""
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> tuple[Any, list[str]]:
+        found, left = super().parse_known_args(args, namespace)
+        if hasattr(found, "inla") and not any(word.startswith("-") for word in left):
+            found.inla, left = [*found.inla, *map(Path, left)], []
+        return found, left
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -15,7 +26,7 @@ def build_parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"mbym {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND", parser_class=_Command)
 
     def command(name: str, purpose: str) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
@@ -36,10 +47,25 @@ def build_parser() -> argparse.ArgumentParser:
     where(fit, "as many fits as the cores can run with all their chains")
     fit.add_argument("--quiet", action="store_true", help="show no progress bars")
 
-    validate = command("validate", "compare a finished fit with R-INLA's")
-    validate.add_argument("fit", type=Path, metavar="DIR", help="the folder of a fit")
-    validate.add_argument("inla", type=Path, metavar="INLA_RESULT", help=".rds, .RData, or a folder of CSV tables")
-    validate.add_argument("--out", type=Path, metavar="DIR", help="where the files go (default: the fit's folder)")
+    validate = command("validate", "check a saved R-INLA fit by MCMC, or compare a finished fit with R-INLA's")
+    validate.add_argument("fit", type=Path, metavar="FILE", help="a saved R-INLA fit, or the folder of a finished fit")
+    validate.add_argument(
+        "inla",
+        nargs="*",
+        type=Path,
+        metavar="MORE",
+        help="more saved fits. After a folder, R-INLA's result: .rds, .RData, or a folder of CSV tables",
+    )
+    validate.add_argument(
+        "--out", type=Path, metavar="DIR", help="with several saved fits, DIR/<name> (default for a folder: itself)"
+    )
+    validate.add_argument("--graph", type=Path, metavar="FILE", help="the graph, if the saved fit lacks it")
+    validate.add_argument("--objects", type=Path, metavar="FILE", help="an .RData file of other objects that it lacks")
+    validate.add_argument("--max-draws", type=int, metavar="N", help="of each chain (default: up to 16,000)")
+    validate.add_argument("--seed", type=int, help="default: 1")
+    validate.add_argument("--overwrite", action="store_true", help="replace an earlier fit")
+    where(validate, "as many fits as the cores can run with all their chains")
+    validate.add_argument("--quiet", action="store_true", help="show no progress bars")
     validate.add_argument("--layout", help="of numbered hyperparameters: inlamsm, bigdm, note, or none to skip them")
     validate.add_argument("--name", help="which object, if the file holds several fits")
     validate.add_argument("--agree-mean", type=float, metavar="SDS", help="means this close agree (default: 0.1)")

@@ -1,21 +1,83 @@
 """``mbym validate``."""
 
 from argparse import Namespace
+from pathlib import Path
 
 from mbym_jax import api
 from mbym_jax.cli.process import configure_jax
+from mbym_jax.errors import InputError
 from mbym_jax.inla.compare.agreement import Thresholds
+from mbym_jax.report.validation import Validation
+from mbym_jax.runs import validation
+from mbym_jax.runs.batch import check_names
+from mbym_jax.runs.workers import Workers, connection
+
+_OF_SAVED_FITS = ("graph", "objects", "max_draws", "seed", "overwrite", "workers", "scheduler")
+_R_SUFFIXES = (".rds", ".rdata", ".rda")
 
 
 def run(arguments: Namespace) -> int:
-    """The status is 1 if INLA differs, or if that is undecided."""
+    """The status is 2 if a file could not be checked, and otherwise 1 if INLA differs, or if that is undecided."""
     configure_jax()
     limits = {key: value for key in Thresholds._fields if (value := getattr(arguments, key)) is not None}
-    result = api.validate(
-        api.load(arguments.fit), arguments.inla, layout=arguments.layout, name=arguments.name, **limits
-    )
-    folder = arguments.out or arguments.fit
+    first = arguments.fit
+    if first.is_file() or (not first.is_dir() and first.suffix.lower() in _R_SUFFIXES):
+        return _saved_fits([first, *arguments.inla], arguments, Thresholds(**limits))
+
+    if len(arguments.inla) != 1:
+        raise InputError(
+            f"{first} is not a saved R-INLA fit. Give a saved fit and --out DIR, or the folder of a fit and then one "
+            "result of R-INLA's."
+        )
+    for key in _OF_SAVED_FITS:
+        if getattr(arguments, key) is not None and getattr(arguments, key) is not False:
+            raise InputError(
+                f"--{key.replace('_', '-')} goes with a saved fit alone, and not with a finished fit's folder."
+            )
+    result = api.validate(api.load(first), arguments.inla[0], layout=arguments.layout, name=arguments.name, **limits)
     print(result)
-    result.save(folder)
+    result.save(arguments.out or first)
+    return _ended(result, arguments.out or first)
+
+
+def _ended(result: Validation, folder: Path) -> int:
     print(f"More is in {folder / 'validation.html'}, with validation.csv and validation.json.")
     return 0 if result.passed else 1
+
+
+def _names(paths: list[Path]) -> list[str]:
+    """Each file's, or its folder's where the files are all named alike."""
+    alike = len({path.stem for path in paths}) == 1
+    return [path.resolve().parent.name if alike else path.stem for path in paths]
+
+
+def _saved_fits(paths: list[Path], arguments: Namespace, thresholds: Thresholds) -> int:
+    out, progress, several = arguments.out, not arguments.quiet, len(paths) > 1
+    if folders := [path for path in paths if path.is_dir()]:
+        raise InputError(f"{folders[0]} is a folder. A fit's folder comes first, and one for results follows --out.")
+    if out is None:
+        raise InputError(f"checking {paths[0]} takes a fit by MCMC. Name a folder for it with --out DIR.")
+    given = {key: getattr(arguments, key) for key in validation.Options._fields if key != "thresholds"}
+    options = validation.Options(**given, thresholds=thresholds)
+    if not several and arguments.scheduler is None:
+        result = validation.validate_file(paths[0], out, options, progress)
+        print(result)
+        return _ended(result, out)
+
+    names = _names(paths) if several else [paths[0].stem]
+    check_names(names, out if several else None)
+    files = {name: (path, out / name if several else out) for name, path in zip(names, paths, strict=True)}
+    with connection(arguments.scheduler) as client:
+        workers = Workers.checked(client, arguments.workers, configure_jax)
+        ended = validation.validate_files(
+            files, options, workers, progress, client is None and arguments.workers is None
+        )
+        rows = {name: validation.row_of(outcome) for name, outcome in ended}
+    table = validation.table_of({name: rows[name] for name in names})
+    print(table.drop(columns="reason").astype(object).where(table.notna(), "").to_string())
+    print(*(f"{name}: {reason}\n" for name, reason in table["reason"].items() if reason), sep="", end="")
+    if several:
+        validation.write_table(table, out)
+    if (table["status"] != "failed").any():
+        print(f"Results are in {out}" + f", and this table in {validation.TABLE} there" * several + ".")
+    return 2 if (table["status"] == "failed").any() else int((table["status"] != "passed").any())

@@ -13,6 +13,7 @@ from mbym_jax.report.pages import number
 from mbym_jax.results.result import Result
 
 NAMED = 4
+FILES = {FIXED: "summary.csv", HYPERPARAMETERS: "summary.csv", RISKS: "fitted.csv", EFFECTS: "effects.csv"}
 
 
 def log_ratio(rows: pd.DataFrame) -> pd.Series:
@@ -99,7 +100,10 @@ def findings(table: pd.DataFrame, groups: Iterable[str], limits: Thresholds) -> 
             if few and verdict in (DIFFERS, UNDECIDED) and len(passing):
                 names = list(passing["quantity"])
                 names = names if len(names) <= 2 * NAMED else [*names[:NAMED], f"{len(names) - NAMED} more"]
-                yield CLOSE, f"Among the {group}, {listed(names)} can be used: {_extent(passing)}."
+                yield (
+                    group_verdict(passing, limits),
+                    f"Among the {group}, {listed(names)} can be used: {_extent(passing)}.",
+                )
 
 
 def advice(verdicts: Mapping[str, str]) -> list[str]:
@@ -107,9 +111,8 @@ def advice(verdicts: Mapping[str, str]) -> list[str]:
     differing = [group for group, verdict in verdicts.items() if verdict == DIFFERS]
     if not differing:
         return []
-    lines = [
-        f"Report the MCMC estimates of the {listed(differing)}: summary.csv, fitted.csv and effects.csv hold them."
-    ]
+    files = listed(list(dict.fromkeys(FILES[group] for group in differing)))
+    lines = [f"Report the MCMC estimates of the {listed(differing)}, which are in {files}."]
     if HYPERPARAMETERS in differing:
         lines.append(
             "For the hyperparameters, run fit <- inla.rerun(fit), in case the search for the mode stopped early. Then "

@@ -65,6 +65,11 @@ class Convergence:
         return "\n".join([verdict, *lines, f"Divergent transitions: {figures['divergences']:.0f}.", *self.problems])
 
 
+def too_many_diverged(divergences: float, transitions: int) -> bool:
+    """Whether part of the posterior may have been missed."""
+    return divergences > MAX_DIVERGENT_SHARE * transitions
+
+
 def check_convergence(
     parameters: pd.DataFrame,
     areas: pd.DataFrame,
@@ -85,7 +90,7 @@ def check_convergence(
         figures |= {f"{group}_r_hat": float(table["r_hat"].max())}
         figures |= {f"{group}_{name}": float(table[name].min()) for name in ("ess_bulk", "ess_tail")}
         problems += _faults(table, _GROUPS[group][1], sampler, draws)
-    diverged = divergences > MAX_DIVERGENT_SHARE * draws * sampler.chains
+    diverged = too_many_diverged(divergences, draws * sampler.chains)
     known = causes() if problems or diverged else []
     if diverged:
         higher = 0.95 if sampler.target_accept < 0.94 else round(1 - (1 - sampler.target_accept) / 5, 4)

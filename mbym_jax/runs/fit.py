@@ -180,7 +180,7 @@ class Fit:
         return "\n".join([heading, "", table, "", str(result.convergence), *result.cautions])
 
 
-def result_of(fit: Fit, function: str) -> Result:
+def result_of(fit: object, function: str) -> Result:
     """What lies behind the fit that a user passed to ``function``."""
     if not isinstance(fit, Fit):
         raise InputError(f"{function} takes a Fit first, not {type(fit).__name__}. For a folder, use load.")

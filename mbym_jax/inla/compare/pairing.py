@@ -138,6 +138,10 @@ def pair_hyperparameters(
     used = set(slots)
     if known is not None:
         values, used = _translated_values(known, names, theta, posterior)
+        meanings = [f'{own.variable} for "{own.reported_name}"' for own in known]
+        notes += [f"Hyperparameters go by their names here, with sds for precisions: {'; '.join(meanings)}."] * bool(
+            known
+        )
     if partner is not None:
         if "sigma" in values and possible_models(saved, partner, settings.model.latent)[:1] == [BESAG_PROPER]:
             if "alpha" in values and not joint:

@@ -1,0 +1,228 @@
+"""From a saved R-INLA fit to a verdict: translate it, sample until the comparison is decided, and write the page."""
+
+import pickle
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import cloudpickle
+import pandas as pd
+
+from mbym_jax.data.files.spreadsheet import csv_text
+from mbym_jax.errors import InputError, notice
+from mbym_jax.files import write_atomically
+from mbym_jax.inla.compare.agreement import Thresholds
+from mbym_jax.inla.compare.comparison import EFFECTS, GROUPS, check_options
+from mbym_jax.inla.translate import translate, write_translation
+from mbym_jax.inla.translate.translation import Translation
+from mbym_jax.report.validation import Validation
+from mbym_jax.results.convergence import PARAMETER_LIMITS, too_many_diverged
+from mbym_jax.results.result import Result
+from mbym_jax.results.storage import read_result, read_run
+from mbym_jax.runs import identity, plans
+from mbym_jax.runs.batch import carried_out, reason_of
+from mbym_jax.runs.fit import Fit
+from mbym_jax.runs.plans import Job, Plan
+from mbym_jax.runs.workers import Workers
+from mbym_jax.settings import KEYS, Settings
+
+TABLE = "verdicts.csv"
+FIRST_DRAWS, MOST_DRAWS = 1000, 16_000
+# By default a large model stops at about this many stored values of each chain, which is 2 GB for four.
+MOST_VALUES = 2**27
+# More draws do not mend divergences, so the fit starts again with the next of these.
+TARGET_ACCEPT = (0.8, 0.95, 0.99)
+
+
+class Options(NamedTuple):
+    """What a user can say beside the file. ``graph``, ``objects`` and ``name`` go to the translator."""
+
+    graph: Any = None
+    objects: Any = None
+    layout: str | None = None
+    name: str | None = None
+    thresholds: Thresholds = Thresholds()
+    max_draws: int | None = None
+    seed: int | None = None
+    overwrite: bool = False
+
+    def check(self) -> None:
+        """Refuse what is wrong with them, whatever the file."""
+        check_options(self.layout, self.thresholds)
+        for key, value in (("max_draws", self.max_draws), ("seed", self.seed)):
+            if value is not None:
+                KEYS[key].checked(value)
+
+
+class Verdict(Validation):
+    """The ``Validation`` of a saved fit alone, which also holds the fit that was made for it."""
+
+    @property
+    def fit(self) -> Fit:
+        """The same model by MCMC."""
+        return Fit(self._fit)
+
+
+class Decided:
+    """The ``Goal`` that more draws would change no verdict. It keeps its last comparison, which is costly."""
+
+    def __init__(self, translation: Translation, layout: str | None, thresholds: Thresholds) -> None:
+        self._against = translation, layout, thresholds
+        self._last: Verdict | None = None
+
+    def __call__(self, result: Result) -> bool:
+        self._last = Verdict(result, *self._against) if result.convergence.converged else None
+        return self._last is None or not self._last.wants_draws
+
+    def __reduce__(self) -> tuple[Callable[..., "Decided"], tuple[bytes]]:
+        """A translation holds transforms that have no names, which plain pickling cannot send to a worker."""
+        return _unpacked, (cloudpickle.dumps(self._against),)
+
+    def verdict(self, made: Result | Path) -> Verdict:
+        """On the fit that a run with this goal ended with."""
+        run = read_run(made) if isinstance(made, Path) else made.run
+        if self._last is not None and self._last.fit.run["config"] == run["config"]:
+            return self._last
+        return Verdict(read_result(made) if isinstance(made, Path) else made, *self._against)
+
+
+def _unpacked(sent: bytes) -> Decided:
+    return Decided(*pickle.loads(sent))
+
+
+class Check:
+    """One saved fit on its way to a verdict. Each step gives either the next fit to make, or the verdict."""
+
+    def __init__(self, path: Path, folder: Path | None, options: Options, here: bool) -> None:
+        self._source, self._folder, self._options, self._here = str(path), folder, options, here
+        layout = None if options.layout == "none" else options.layout
+        self._translation = translate(
+            path, graph=options.graph, objects=options.objects, layout=layout, name=options.name
+        )
+        levels = max(sum(len(effect.rows) for effect in self._translation.effects), 1)
+        self._cap = options.max_draws or min(max(MOST_VALUES // levels // 1000 * 1000, FIRST_DRAWS), MOST_DRAWS)
+        self._goal = self._new_goal()
+
+    def start(self) -> Plan | Verdict:
+        """Take up whatever the folder holds of this very fit."""
+        folder, overwrite = self._folder, self._options.overwrite
+        if folder is None or overwrite or not (folder / "run.json").is_file():
+            return self._begun(self._plan(TARGET_ACCEPT[0]), overwrite)
+        run = read_run(folder)
+        have = Settings.from_record(run["config"]).sampler
+        own = self._plan(have.target_accept)
+        if changed := identity.changed_since(own.problem, run):
+            raise InputError(
+                f"{folder} holds another fit, which differs in {', '.join(changed)}. Choose another folder, or "
+                "replace it with --overwrite (overwrite=True in Python)."
+            )
+        verdict = self._goal.verdict(folder)
+        short = verdict.wants_draws or not verdict.fit.converged
+        if have.draws < self._cap and short and self._smaller_steps(verdict) is None:
+            notice(f"{folder} holds {have.draws:,} draws a chain, which do not decide. Sampling goes on.")
+            # A worker on a cluster cannot see the folder. Starting again gives the same draws.
+            return self._begun(own._replace(extend=self._here), overwrite=True)
+        return self._after(verdict)
+
+    def after(self, made: Result | Path) -> Plan | Verdict:
+        """Once the last plan has been carried out."""
+        return self._after(self._goal.verdict(made))
+
+    def _after(self, verdict: Verdict) -> Plan | Verdict:
+        if (target_accept := self._smaller_steps(verdict)) is not None:
+            notice(f"{self._source}: transitions diverged, so sampling starts again with {target_accept = }.")
+            return self._begun(self._plan(target_accept), overwrite=True)
+        if self._folder is not None:
+            verdict.save(self._folder)
+        return verdict
+
+    def _smaller_steps(self, verdict: Verdict) -> float | None:
+        sampler = Settings.from_record(verdict.fit.run["config"]).sampler
+        diverged = too_many_diverged(verdict.fit.convergence.figures["divergences"], sampler.chains * sampler.draws)
+        return next((own for own in TARGET_ACCEPT if diverged and own > sampler.target_accept), None)
+
+    def _new_goal(self) -> Decided:
+        return Decided(self._translation, self._options.layout, self._options.thresholds)
+
+    def _job(self, target_accept: float) -> Job:
+        length = {"draws": min(FIRST_DRAWS, self._cap), "target_ess": PARAMETER_LIMITS.ess, "max_draws": self._cap}
+        settings = partial(self._translation.settings, **length, target_accept=target_accept, seed=self._options.seed)
+        return Job(self._source, settings, self._folder)
+
+    def _plan(self, target_accept: float) -> Plan:
+        return plans.read_job(self._job(target_accept), self._here, extend=False)
+
+    def _begun(self, own: Plan, overwrite: bool) -> Plan:
+        own = plans.with_folder(self._job(own.problem.settings.sampler.target_accept), own, overwrite)
+        if self._folder is not None:
+            write_translation(self._translation, self._folder, overwrite)
+        self._goal = self._new_goal()
+        return own._replace(goal=self._goal)
+
+
+def validate_file(path: Path, folder: Path | None, options: Options, progress: bool) -> Verdict:
+    """In this process."""
+    options.check()
+    check = Check(path, folder, options, here=True)
+    step = check.start()
+    while isinstance(step, Plan):
+        step = check.after(plans.carry_out(step, progress))
+    return step
+
+
+def validate_files(
+    files: Mapping[str, tuple[Path, Path]], options: Options, workers: Workers, progress: bool, fill_cores: bool
+) -> Iterator[tuple[str, Verdict | str]]:
+    """Each file's verdict as it comes, or why it has none. ``files`` holds their paths and their folders."""
+    options.check()
+    checks: dict[str, Check] = {}
+
+    def start(name: str) -> Plan | Verdict:
+        checks[name] = Check(*files[name], options, workers.client is None)
+        return checks[name].start()
+
+    def after(name: str, outcome: Callable[[], Result | Path]) -> Plan | Verdict:
+        return checks[name].after(outcome())
+
+    steps: Iterator[tuple[str, Callable[[], Plan | Verdict]]] = ((name, partial(start, name)) for name in files)
+    while True:
+        waiting = {}
+        for name, take in steps:
+            try:
+                step: Plan | Verdict | str = take()
+            except Exception as error:  # whatever went wrong with this file, the others can go on
+                step = reason_of(name, error)
+            if isinstance(step, Plan):
+                waiting[name] = step
+            else:
+                checks.pop(name, None)
+                yield name, step
+        if not waiting:
+            return
+        ended = carried_out(waiting, workers, progress, fill_cores)
+        steps = ((name, partial(after, name, outcome)) for name, outcome in ended)
+
+
+def row_of(outcome: Verdict | str) -> dict[str, Any]:
+    """A file's row of ``TABLE``."""
+    if isinstance(outcome, str):
+        return {"status": "failed", "reason": outcome}
+    status = "passed" if outcome.passed else "not passed"
+    draws, reasons = outcome.fit.run["config"]["sampler"]["draws"], [] if outcome.passed else outcome.reasons
+    return {"status": status, **outcome.verdicts, "draws": draws, "reason": " ".join([*outcome.cautions, *reasons])}
+
+
+def table_of(rows: Mapping[str, Mapping[str, Any]]) -> pd.DataFrame:
+    """A row for each file."""
+    columns = ["status", *GROUPS, EFFECTS, "draws", "reason"]
+    return pd.DataFrame(rows.values(), pd.Index(rows, name="fit"), columns).astype({"draws": "Int64"})
+
+
+def write_table(table: pd.DataFrame, out: Path) -> None:
+    """Write ``TABLE``, unless a file of the user's has that name, or no folder was made."""
+    path = out / TABLE
+    if path.exists() and b"fit,status," not in path.read_bytes()[:100]:
+        notice(f"{path} is not a table of verdicts, so it is left as it is.")
+    elif out.is_dir():
+        write_atomically(path, csv_text(table.reset_index()))
