@@ -256,3 +256,16 @@ def test_the_page_opens_with_the_statement_the_cautions_and_the_advice(fit, inla
     assert "<b>" not in page
     assert (record["statement"], record["cautions"]) == (result.statement(), list(inla.cautions))
     assert inla.cautions[0] in str(result)
+
+
+def test_levels_that_only_inla_has_keep_the_random_effects_from_passing(fit, inla):
+    inla.saved.effects["t"] = inla.saved.effects["t"].iloc[[0, 1, 2, 2]].assign(ID=range(4))
+    assert {name: own for name, own in against(fit, inla).verdicts.items() if own != "agrees"} == {EFFECTS: "undecided"}
+
+
+def test_of_an_improper_posterior_only_risks_and_hyperparameters_are_judged(fit, inla):
+    distort(inla.saved.fixed, 0, shift=5)
+    result = against(fit, replace(inla, improper=True))
+    assert result.verdicts == {FIXED: "undecided", EFFECTS: "undecided", RISKS: "agrees", HYPER: "agrees"}
+    assert not result.wants_draws
+    assert "fixed effects" not in result.statement()

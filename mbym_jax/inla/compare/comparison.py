@@ -12,7 +12,7 @@ from mbym_jax.inla.compare.agreement import DIFFERS, UNDECIDED, Thresholds, grou
 from mbym_jax.inla.compare.alignment import check_related, effect_positions, match_terms
 from mbym_jax.inla.compare.findings import MISMATCH, REMARK, UNCHECKED, Finding, mismatch, unchecked
 from mbym_jax.inla.compare.layouts import LAYOUTS
-from mbym_jax.inla.compare.levels import level_tables, without_partner
+from mbym_jax.inla.compare.levels import left_out, level_tables, without_partner
 from mbym_jax.inla.compare.pairing import Pair, Paired, is_free, pair_hyperparameters, partner_of, random_terms
 from mbym_jax.inla.compare.risks import Risks
 from mbym_jax.inla.compare.same_data import about_data
@@ -121,11 +121,15 @@ class Comparison:
         )
         # A gap from a model that was read wrongly is no more INLA's fault than one from chains that have not converged.
         self._sound = fit.convergence.converged and not (translation and self._mismatches)
-        for _, own in self.table.groupby("group"):
-            self.table.loc[own.index, "verdict"] = label(own, thresholds) if self._sound else UNDECIDED
+        undefined = (FIXED, EFFECTS) if translation and translation.improper else ()
+        for group, own in self.table.groupby("group"):
+            judged = self._sound and group not in undefined
+            self.table.loc[own.index, "verdict"] = label(own, thresholds) if judged else UNDECIDED
 
         self._blocked = {FIXED: fixed.unmatched, RISKS: [], HYPERPARAMETERS: self._hyper.unmatched}
-        self._blocked |= {EFFECTS: []} if translation else {}
+        self._blocked |= {EFFECTS: list(left_out(translation))} if translation else {}
+        for group in undefined:
+            self._blocked[group] += ["The posterior is improper, so the fixed and random effects have no right answer."]
         for group, text in self._contradictions():
             self._blocked[group] += [text] * (group != HYPERPARAMETERS or layout != "none")
         self.obstacles = list(

@@ -25,20 +25,24 @@ def _has_both_sides(fit: Result, translation: Translation, effect: Effect) -> bo
 
 
 def without_partner(fit: Result, translation: Translation) -> Iterator[Finding]:
-    """Terms, or levels of one, that only one side has."""
+    """Terms that only one side has, and levels that only the fit has."""
     saved = translation.saved
     paired = [effect for effect in translation.effects if _has_both_sides(fit, translation, effect)]
     for term in random_terms(saved):
-        rows = {row for effect in paired if effect.name == term.name for row in effect.rows.tolist()}
-        size = len(saved.effects.get(term.name, ()))
-        if not rows:
+        if all(effect.name != term.name for effect in paired):
             yield mismatch(f'Another model: INLA\'s random term "{term.name}" has no partner in the fit.')
-        elif size not in (len(rows), 2 * len(rows)):  # an augmented effect repeats its levels for its spatial part
-            yield mismatch(f'Another model: INLA\'s "{term.name}" has {counted(size - len(rows), "level")} too many.')
     for name in fit.term_names:
         reached = {at for effect in paired if effect.variable == name for at in effect.position.tolist()}
         if left := fit.posterior[name][0, 0].size - len(reached):
             yield mismatch(f'Another model: INLA has no partner for {counted(left, "level")} of the fit\'s "{name}".')
+
+
+def left_out(translation: Translation) -> Iterator[str]:
+    """Levels that only INLA has, because no row reaches them. An augmented effect's second half does not count."""
+    for effect in translation.effects:
+        size, paired = len(translation.saved.effects.get(effect.name, ())), len(set(effect.rows.tolist()))
+        if size not in (0, paired, 2 * paired):
+            yield f'INLA\'s "{effect.name}" has {size:,} rows, and only {paired:,} have a partner in the fit.'
 
 
 def level_tables(fit: Result, translation: Translation) -> list[pd.DataFrame]:

@@ -12,7 +12,7 @@ from mbym_jax.data.dataset import Dataset
 from mbym_jax.inla.compare.alignment import index_values
 from mbym_jax.inla.compare.layouts import Layout, choose_layout
 from mbym_jax.inla.read.marginals import Marginal, joint_draws
-from mbym_jax.inla.read.names import BESAG_PROPER, FAMILY_SLOTS, MODELS, Slot, is_custom, number_of, split
+from mbym_jax.inla.read.names import BESAG_PROPER, FAMILY_SLOTS, MODELS, Scale, Slot, is_custom, number_of, split
 from mbym_jax.inla.read.saved_fit import SavedFit, Term
 from mbym_jax.inla.translate.translation import Hyperparameter
 from mbym_jax.results.diagnostics import QUANTILES
@@ -105,6 +105,12 @@ def _share_range(settings: Settings, layout: Layout, notes: list[str]) -> tuple[
     return float(bounds[1]), float(bounds[2])
 
 
+def _is_log(scale: Scale) -> bool:
+    """Whether ``theta`` is the parameter's logarithm, up to a constant."""
+    values = scale.value(np.arange(3.0))
+    return bool(np.allclose(values[1:], np.e * values[:-1], rtol=1e-9, atol=0))
+
+
 def _translated_values(
     known: Sequence[Hyperparameter], names: list[str], theta: np.ndarray, posterior: xr.Dataset
 ) -> tuple[dict[str, np.ndarray], set[int]]:
@@ -163,7 +169,7 @@ def pair_hyperparameters(
 
     strangers = [name for at, name in enumerate(names) if at not in used]
     # Under R-INLA's default prior, the negative binomial's size has no mean. Its logarithm has one.
-    logged = {own.variable for own in known or () if own.scale.value is np.exp}
+    logged = {own.variable for own in known or () if _is_log(own.scale)}
     exact = all(marginal.exact for marginal in marginals)
     found, unmatched = _side_by_side(fit, posterior, values, exact, sources, logged)
     unmatched += [f'INLA\'s "{name}" has no partner in the fit.' for name in dict.fromkeys(strangers)]
