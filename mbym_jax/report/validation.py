@@ -76,7 +76,9 @@ class Validation(Comparison):
     def statement(self) -> str:
         """A paragraph for a paper: how INLA was checked, what can be trusted, what not, and by how much."""
         found = [sentence for _, sentence in self._statement()]
-        return " ".join([sentences.method(self._fit), *found, self._trusted()]).rstrip() if found else ""
+        return (
+            " ".join([sentences.method(self._fit), *found, *self.cautions, self._trusted()]).rstrip() if found else ""
+        )
 
     def _advice(self) -> list[str]:
         return [] if self._mismatches else sentences.advice(self.verdicts)

@@ -14,8 +14,9 @@ from mbym_jax.errors import InputError, notice
 from mbym_jax.files import write_atomically
 from mbym_jax.inla.compare.agreement import Thresholds
 from mbym_jax.inla.compare.comparison import EFFECTS, GROUPS, check_options
-from mbym_jax.inla.translate import translate, write_translation
+from mbym_jax.inla.translate import translate
 from mbym_jax.inla.translate.translation import Translation
+from mbym_jax.inla.translate.writing import CONFIG, write_translation
 from mbym_jax.report.validation import Validation
 from mbym_jax.results.convergence import PARAMETER_LIMITS, too_many_diverged
 from mbym_jax.results.result import Result
@@ -47,9 +48,14 @@ class Options(NamedTuple):
     seed: int | None = None
     overwrite: bool = False
 
+    @property
+    def package(self) -> str | None:
+        """``layout``, less any model that it names within its package."""
+        return self.layout.partition(":")[0] if isinstance(self.layout, str) else self.layout
+
     def check(self) -> None:
         """Refuse what is wrong with them, whatever the file."""
-        check_options(self.layout, self.thresholds)
+        check_options(self.package, self.thresholds)
         for key, value in (("max_draws", self.max_draws), ("seed", self.seed)):
             if value is not None:
                 KEYS[key].checked(value)
@@ -108,7 +114,10 @@ class Check:
         """Take up whatever the folder holds of this very fit."""
         folder, overwrite = self._folder, self._options.overwrite
         if folder is None or overwrite or not (folder / "run.json").is_file():
-            return self._begun(self._plan(TARGET_ACCEPT[0]), overwrite)
+            first = self._begun(self._plan(TARGET_ACCEPT[0]), overwrite)
+            if folder is not None:
+                write_translation(self._translation, folder, overwrite)
+            return first
         run = read_run(folder)
         have = Settings.from_record(run["config"]).sampler
         own = self._plan(have.target_accept)
@@ -117,6 +126,8 @@ class Check:
                 f"{folder} holds another fit, which differs in {', '.join(changed)}. Choose another folder, or "
                 "replace it with --overwrite (overwrite=True in Python)."
             )
+        if not (folder / CONFIG).exists():
+            write_translation(self._translation, folder)
         verdict = self._goal.verdict(folder)
         short = verdict.wants_draws or not verdict.fit.converged
         if have.draws < self._cap and short and self._smaller_steps(verdict) is None:
@@ -143,7 +154,7 @@ class Check:
         return next((own for own in TARGET_ACCEPT if diverged and own > sampler.target_accept), None)
 
     def _new_goal(self) -> Decided:
-        return Decided(self._translation, self._options.layout, self._options.thresholds)
+        return Decided(self._translation, self._options.package, self._options.thresholds)
 
     def _job(self, target_accept: float) -> Job:
         length = {"draws": min(FIRST_DRAWS, self._cap), "target_ess": PARAMETER_LIMITS.ess, "max_draws": self._cap}
@@ -155,8 +166,6 @@ class Check:
 
     def _begun(self, own: Plan, overwrite: bool) -> Plan:
         own = plans.with_folder(self._job(own.problem.settings.sampler.target_accept), own, overwrite)
-        if self._folder is not None:
-            write_translation(self._translation, self._folder, overwrite)
         self._goal = self._new_goal()
         return own._replace(goal=self._goal)
 

@@ -15,7 +15,7 @@ import mbym_jax as mb
 from mbym_jax.inla.compare.agreement import Thresholds
 from mbym_jax.inla.read.names import LOG, LOGIT, SD
 from mbym_jax.inla.read.saved_fit import SavedFit, Term
-from mbym_jax.inla.translate.translation import Effect, Hyperparameter, Translation
+from mbym_jax.inla.translate.translation import IMPROPER, Effect, Hyperparameter, Translation
 from mbym_jax.results.draws import labelled
 from mbym_jax.results.result import Result
 from mbym_jax.runs.problem import prepare
@@ -265,7 +265,7 @@ def test_levels_that_only_inla_has_keep_the_random_effects_from_passing(fit, inl
 
 def test_of_an_improper_posterior_only_risks_and_hyperparameters_are_judged(fit, inla):
     distort(inla.saved.fixed, 0, shift=5)
-    result = against(fit, replace(inla, improper=True))
+    result = against(fit, replace(inla, cautions=(f"{IMPROPER} it has a flat level.",)))
     assert result.verdicts == {FIXED: "undecided", EFFECTS: "undecided", RISKS: "agrees", HYPER: "agrees"}
     assert not result.wants_draws
     assert "fixed effects" not in result.statement()

@@ -15,7 +15,7 @@ from mbym_jax.inla.translate.assembly import Assembly
 from mbym_jax.inla.translate.components import WITH_PARTS, Component
 from mbym_jax.inla.translate.scope import unsupported
 from mbym_jax.inla.translate.structures import Plan
-from mbym_jax.inla.translate.translation import settings_of
+from mbym_jax.inla.translate.translation import IMPROPER, settings_of
 from mbym_jax.models.families import responses_of
 from mbym_jax.models.model import Model
 from mbym_jax.models.overlap import check_distinct
@@ -125,7 +125,7 @@ def _cautions(plans: list[Plan], rescued: list[Plan]) -> list[str]:
         own = plan.source
         if any(plan is other for other in rescued):
             found.append(
-                f"The posterior is improper: {own} has a flat level or trend that the data cannot tell from the "
+                f"{IMPROPER} {own} has a flat level or trend that the data cannot tell from the "
                 f"intercept or from another term. R-INLA's numbers rest on how it gets round a singular matrix. This "
                 f"fit adds {RESCUE:g} to that term's diagonal. Fitted values are sound, but the intercept and the "
                 "levels of the terms mean nothing. Add constraints."

@@ -10,6 +10,9 @@ from mbym_jax.inla.read.names import Scale
 from mbym_jax.inla.read.saved_fit import SavedFit
 from mbym_jax.settings import Settings
 
+# How a caution starts if the posterior has a flat direction, which the translation pins in a way of its own.
+IMPROPER = "The posterior is improper:"
+
 
 class Hyperparameter(NamedTuple):
     """One of R-INLA's free hyperparameters, which is ``posterior[variable][chain, draw, *index]``.
@@ -85,6 +88,11 @@ class Translation:
         head = f"{self.keywords['formula']}{latent}\n{len(self.keywords['table']):,} rows, family {families}."
         notes = [*(f"checked: {own}" for own in self.checks), *(f"caution: {own}" for own in self.cautions)]
         return "\n".join([head, *notes])
+
+    @property
+    def improper(self) -> bool:
+        """Whether R-INLA's posterior leaves the intercept and the levels of the terms undefined."""
+        return any(caution.startswith(IMPROPER) for caution in self.cautions)
 
     def settings(self, **more: Any) -> Settings:
         """Those of the fit, with ``more``, such as the sampler's."""
