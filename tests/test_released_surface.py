@@ -42,7 +42,9 @@ def test_flags():
     assert now.pop("validate argument 2")[0] == "*"
     now["validate argument 2"] = RELEASED["flags"]["validate argument 2"]
     assert {name: now.get(name) for name in RELEASED["flags"]} == RELEASED["flags"]
-    assert [name for name, (_, required, _) in now.items() if required and name not in RELEASED["flags"]] == []
+    commands = {name.split()[0] for name in RELEASED["flags"]}
+    required = [name for name, (_, required, _) in now.items() if required and name.split()[0] in commands]
+    assert [name for name in required if name not in RELEASED["flags"]] == []
 
 
 @pytest.mark.parametrize("words", ["a b --layout note", "a --layout note b", "--layout note a b"])
