@@ -54,7 +54,7 @@ def data(size: str, outcomes: int) -> dict[str, Any]:
     table = pd.DataFrame({"area": np.tile(graph.ids, outcomes), "cause": np.repeat(causes, graph.n)})
     population = np.exp(np.random.default_rng(1).normal(np.log(5), 1, graph.n))
     table["expected"] = np.outer(np.linspace(1.5, 0.5, outcomes), population).ravel()
-    truth = {"fixed": 0.0, "sigma": 0.4, "correlation": 0.5, "phi": 0.7}
+    truth = {"fixed": 0.0, "sigma": 0.4, "correlation": 0.5 if outcomes > 1 else None, "phi": 0.7}
     (simulated,) = mb.simulate(table=table, graph=graph, **COLUMNS, **truth)
     building._first_like.cache_clear()  # or the fit would reuse the simulation's set-up
     return {"table": simulated.table, "graph": mb.Graph.from_adjacency(adjacency)}
