@@ -45,11 +45,11 @@ def method(fit: Result) -> str:
 
 
 def _extent(rows: pd.DataFrame) -> str:
-    low, high = rows["sd_ratio"].min(), rows["sd_ratio"].max()
-    gap = abs(rows["mean_difference"]).max()
-    if len(rows) == 1:
-        return f"the mean is {gap:.2f} posterior sd from MCMC's, and the sd is {low:.2f} times MCMC's"
-    return f"means are within {gap:.2f} posterior sd of MCMC's, and sds are {low:.2f} to {high:.2f} times MCMC's"
+    gap, tails = abs(rows["mean_difference"]).max(), abs(rows[["q025_error", "q975_error"]]).max().max()
+    ratios = " to ".join(dict.fromkeys(f"{own:.2f}" for own in (rows["sd_ratio"].min(), rows["sd_ratio"].max())))
+    means, sds = ("the mean is", "the sd is") if len(rows) == 1 else ("means are", "sds are")
+    limits = f" and 95% limits within {tails:.2f}" if np.isfinite(tails) else ""
+    return f"{means} within {gap:.2f} posterior sd{limits}, and {sds} {ratios} times MCMC's"
 
 
 def _side_by_side(row: pd.Series) -> str:

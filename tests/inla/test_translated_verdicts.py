@@ -149,7 +149,7 @@ def test_the_exact_result_agrees_in_every_quantity(fit, inla):
 @pytest.mark.parametrize(
     ("part", "row", "group", "quantity"),
     [
-        ("fixed", 1, FIXED, "beta[x]"),
+        ("fixed", 1, FIXED, "beta[I(x)]"),
         ("theta", 0, HYPER, "log size"),
         ("theta", 3, HYPER, "trend_sigma"),
         ("theta", 4, HYPER, "trend_loading[oral]"),

@@ -227,7 +227,8 @@ class Comparison:
                 unmatched += [f"The fit's beta[{term}] has no partner in INLA's result."] * bool(draws.any())
             elif is_free(draws):
                 summary = saved.fixed.loc[terms[term]]
-                found[f"beta[{term}]"] = draws, summary, Marginal.of(summary, saved.fixed_marginals.get(terms[term]))
+                name = f"beta[{terms[term] if self._translation else term}]"
+                found[name] = draws, summary, Marginal.of(summary, saved.fixed_marginals.get(terms[term]))
             else:
                 unmatched.append(f"beta[{term}] is fixed in the fit and free in INLA.")
         theirs = (
