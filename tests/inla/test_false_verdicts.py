@@ -5,7 +5,9 @@ import dataclasses
 import gzip
 import html
 import json
+import pickle
 import struct
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -16,9 +18,11 @@ import mbym_jax as mb
 from mbym_jax.data.files.r_objects import read_r_object
 from mbym_jax.data.files.r_stream import _unpacked
 from mbym_jax.data.files.text import read_bytes
+from mbym_jax.inla.compare.agreement import Thresholds
 from mbym_jax.inla.read import read_inla
 from mbym_jax.inla.read.densities import log_density
 from mbym_jax.inla.read.saved_fit import Hyper, Term
+from mbym_jax.runs.validation import Decided
 
 import references
 from inla_cases import against, relabelled, stand_in, tables, with_fixed
@@ -358,6 +362,9 @@ class TestLeroux:
         caplog.set_level("DEBUG", "mbym_jax")
         leroux[0].save(tmp_path / "fit")
         assert mbym("validate", tmp_path / "fit", path, "--out", tmp_path / "out") == 0
+        assert mbym("validate", path, "--out", tmp_path / "alone", "--max-draws", 20) == 1
+        sent = pickle.dumps(Decided(mb.translate(path), None, Thresholds()))
+        assert not any(secret in own for own in (sent, *map(Path.read_bytes, (tmp_path / "alone").iterdir())))
         said = [*capsys.readouterr(), caplog.text, repr(read_inla(path))]
         assert secret.decode() not in "".join(said + [file.read_text() for file in (tmp_path / "out").iterdir()])
 
