@@ -60,7 +60,9 @@ def _side_by_side(row: pd.Series) -> str:
     tails = max(abs(row["q025_error"]), abs(row["q975_error"]))
     limits = f", and a 95% limit {tails:.2f} sd off" if np.isfinite(tails) else ""
     both = f"{row['quantity']} is {estimate('inla')} by INLA and {estimate('mcmc')} by MCMC"
-    return f"{both}, with INLA's mean {gap}{limits}"
+    # A marginal of the wrong shape can differ though its mean and its sd are near.
+    shape = f" (the two distribution functions are up to {row['distance']:.2f} apart)" * bool(row["distance"] >= 0.1)
+    return f"{both}, with INLA's mean {gap}{limits}{shape}"
 
 
 def _sentence(what: str, rows: pd.DataFrame, verdict: str, limits: Thresholds, named: int) -> str:

@@ -258,6 +258,18 @@ def test_the_page_opens_with_the_statement_the_cautions_and_the_advice(fit, inla
     assert inla.cautions[0] in str(result)
 
 
+def test_a_marginal_of_another_shape_is_named_for_that(fit, inla):
+    """It has two narrow peaks and a little at its median, with the right mean and sd."""
+    x = np.linspace(-1.2, -0.8, 401)
+    peaks = stats.norm.pdf(abs(x + 1), 0.1, 0.003) + 0.05 * stats.norm.pdf(x, -1, 0.003)
+    inla.saved.fixed_marginals["(Intercept)"] = np.column_stack([x, peaks])
+    inla.saved.fixed.loc["(Intercept)", ["q025", "q50", "q975"]] = -1.105, -1.0, -0.895
+    result = against(fit, inla)
+    assert not result.obstacles
+    assert result.verdicts[FIXED] == "differs"
+    assert "distribution functions are up to 0.3" in result.statement()
+
+
 def test_levels_that_only_inla_has_keep_the_random_effects_from_passing(fit, inla):
     inla.saved.effects["t"] = inla.saved.effects["t"].iloc[[0, 1, 2, 2]].assign(ID=range(4))
     assert {name: own for name, own in against(fit, inla).verdicts.items() if own != "agrees"} == {EFFECTS: "undecided"}
