@@ -78,8 +78,8 @@ class Factor:
         Those of its ``Signature`` that the formula gives.
     graph
         The map whose areas are the levels. It is the dataset's own object if the column is that of the areas.
-    matrix
-        ``C``.
+    matrix, constraints
+        ``C``, and the ``A`` of ``A x = 0``.
     """
 
     structure: str
@@ -87,6 +87,7 @@ class Factor:
     options: Mapping[str, Any] = field(default_factory=dict)
     graph: Graph | None = None
     matrix: sparse.csr_array | None = None
+    constraints: sparse.csr_array | None = None
 
 
 @dataclass(frozen=True, eq=False)

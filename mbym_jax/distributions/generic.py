@@ -12,6 +12,7 @@ from scipy import sparse
 
 from mbym_jax.distributions.arguments import check_range
 from mbym_jax.distributions.base import SpatialEffect
+from mbym_jax.distributions.constrained import constrained_field
 from mbym_jax.distributions.field import (
     AutoregressiveField,
     autoregressive_field,
@@ -66,16 +67,25 @@ class Generic0(SpatialEffect):
         A dense or sparse matrix, symmetric and positive semi-definite. It is not scaled. Its null space is flat.
     sum_to_zero
         Condition on a zero sum.
+    constraints
+        A matrix ``A``, to condition on ``A x = 0``.
     """
 
     layout = PLAIN
     arg_constraints: ClassVar = {"sigma": constraints.positive}
 
     def __init__(
-        self, C: Any, sigma: ArrayLike = 1.0, *, sum_to_zero: bool = False, validate_args: bool | None = None
+        self,
+        C: Any,
+        sigma: ArrayLike = 1.0,
+        *,
+        sum_to_zero: bool = False,
+        constraints: Any = None,
+        validate_args: bool | None = None,
     ) -> None:
         check_range("Generic0", "sigma", sigma, validate_args)
-        super().__init__(generic_field(C, sum_to_zero), validate_args, sigma=sigma)
+        field = generic_field(C, sum_to_zero) if constraints is None else constrained_field(C, constraints, sum_to_zero)
+        super().__init__(field, validate_args, sigma=sigma)
 
     def form(self) -> Form:
         return Form(self.sigma[..., None, None])

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from cachetools import LRUCache
 
+from mbym_jax.models.terms.base import MATRICES
 from mbym_jax.results.draws import Reporter
 from mbym_jax.runs.problem import Problem
 from mbym_jax.sampling import kernel_of
@@ -46,7 +47,9 @@ def _model_key(problem: Problem) -> str | None:
     else:
         fields = [own for term in model.terms for own in (term.structure, term.second) if own is not None]
         parts.append([(term.name, term.shape, term.labels, term.title, term.diagonal) for term in model.terms])
-        parts.append([{key: value for key, value in own.options.items() if key != "C"} for own in fields])
+        parts.append([{key: value for key, value in own.options.items() if key not in MATRICES} for own in fields])
+        sums = [factor.constraints for rows in dataset.effects for factor in rows.factors]
+        arrays += [own.toarray() for own in sums if own is not None]
         parts.append([rows.text for rows in dataset.effects])
         arrays += [np.asarray(part) for part in jax.tree.leaves(model.reads(model.rows))]
         arrays += [matrix.data for own in fields for matrix in own.field.summands]

@@ -102,6 +102,10 @@ def generic0(matrix, sum_to_zero=False):
     return fixed(lambda s: md.Generic0(matrix, s, sum_to_zero=sum_to_zero), matrix, sums(len(matrix), sum_to_zero))
 
 
+def constrained(matrix, rows):
+    return fixed(lambda s: md.Generic0(matrix, s, constraints=np.vstack([rows, rows.sum(axis=0)])), matrix, rows)
+
+
 def generic1(matrix, beta, **options):
     normalised, given = matrix / np.linalg.eigvalsh(matrix).max(), sparse.csr_array(matrix)
     return dependent(md.Generic1, given, lambda beta: np.eye(len(matrix)) - beta * normalised, beta, **options)
@@ -208,6 +212,7 @@ CASES = {
     "besagproper-constrained": besag_proper(4.0, sum_to_zero=True),
     "generic0": generic0(_ROOT @ _ROOT.T),
     "generic0-singular": generic0(dense.laplacian(W), sum_to_zero=True),
+    "generic0-constraints": constrained(_ROOT @ _ROOT.T, np.cos(np.outer([1, 2], np.arange(len(_ROOT))))),
     "generic1-leroux": generic1(np.eye(N) - dense.laplacian(W), 0.9),
     "generic1-constrained": generic1(_ROOT + _ROOT.T, 0.7, sum_to_zero=True),
     "type-1": product(iid(GRAPH), iid(3)),

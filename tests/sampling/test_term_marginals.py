@@ -54,6 +54,9 @@ def with_diagonal(sigma, diagonal):
     return by_row(root @ root.T, AREA * len(YEARS) + YEAR), log_mass
 
 
+SUMS = np.cos(np.outer([1, 2], np.arange(GRAPH.n)))
+OBJECTS = {"K": np.eye(GRAPH.n), "A": SUMS}
+
 # The terms, the root, and the covariance of their sum given the reported hyperparameters.
 CASES = {
     "type_4": (
@@ -78,6 +81,11 @@ CASES = {
         "icar(area, name='a', diagonal=3):rw1(year, scale=False, sum_to_zero=False)",
         "joint",
         lambda h: with_diagonal(h["a_sigma"], 3),
+    ),
+    "constraints": (
+        "generic0(area, C=K, constraints=A, name='a'):iid(year)",
+        "joint",
+        lambda h: h["a_sigma"] ** 2 * by_row(np.eye(GRAPH.n) - np.linalg.pinv(SUMS) @ SUMS, AREA) * same("year"),
     ),
     "slope_and_loading": (
         "x:iid(region, name='a') + icar(area, loading=cause, name='b')",
@@ -118,6 +126,7 @@ def test_the_frame_gives_the_marginal_likelihood_of_a_dense_gaussian(name, x64):
         "sd": "sd",
         "intercept": "normal(0, 2)",
         "fixed": "normal(0, 1)",
+        "objects": OBJECTS if name == "constraints" else None,
     }
     _, dataset, model = term_problem(f"y ~ 1 + income + offset(t / 5) + {terms}", table=TABLE, **settings)
     target, zeros = TermsTarget(model), np.zeros(len(TABLE))

@@ -24,7 +24,7 @@ _IMPLIED: dict[str, dict[str, type]] = {
     "map": {"graph": Source, "id": str, "layer": str},
     "matrix": {"C": Source},
 }
-_RENAMED = {"scale.model": "scale", "constr": "sum_to_zero", "Cmatrix": "C"}
+_RENAMED = {"scale.model": "scale", "constr": "sum_to_zero", "Cmatrix": "C", "extraconstr": "constraints"}
 _ADVICE = {
     "replicate": "For replicates, multiply the term by :iid(column).",
     "group": "For a group model, multiply the term by a second structure, such as :ar1(year).",
@@ -47,6 +47,7 @@ class Call(NamedTuple):
 def read_call(node: Node, signature: Signature, evaluator: Evaluator) -> Call:
     """Keywords are spelled in full, so that a new one never changes what a formula means."""
     types = {**signature.options, **_IMPLIED[signature.on], **_ALWAYS}
+    types |= {"constraints": Source} if node.word == "generic0" else {}
     columns, values = [], {}
     for keyword, part in zip(node.labels, node.parts, strict=True):
         if not keyword:

@@ -4,7 +4,7 @@ import numpy as np
 
 from mbym_jax.data.effects.calls import Call
 from mbym_jax.data.effects.levels import LevelReader, binned, crossed
-from mbym_jax.data.effects.sources import read_matrix, read_second_map
+from mbym_jax.data.effects.sources import read_constraints, read_matrix, read_second_map
 from mbym_jax.data.formula.syntax import Node
 from mbym_jax.data.ordering import level_texts
 from mbym_jax.data.term_rows import Factor, Levels
@@ -104,8 +104,9 @@ class FactorReader:
     def _with_matrix(self, call: Call, node: Node) -> Factor:
         matrix = read_matrix(call, self.settings)
         size, areas = matrix.shape[0], self.reader.areas(node)
+        sums = read_constraints(call, self.settings, size)
         if areas is not None and size == self.graph.n:
-            return Factor(call.structure, areas, call.options, self.graph, matrix)
+            return Factor(call.structure, areas, call.options, self.graph, matrix, sums)
         if self.reader.column(node) == self.reader.area:
             raise InputError(f"C has {size:,} rows, and there are {self.graph.n:,} areas.")
         levels = self.names(node)
@@ -120,4 +121,4 @@ class FactorReader:
                 f"C has {size:,} rows, and {node} has {counted(levels.size, 'level')}. Give a row for each level, or "
                 f"a column that numbers the rows from 1 to {size}."
             )
-        return Factor(call.structure, levels, call.options, None, matrix)
+        return Factor(call.structure, levels, call.options, None, matrix, sums)

@@ -85,6 +85,7 @@ class _Packer:
                 "graph": self.graph(factor.graph),
                 "matrix": self.matrix(factor.matrix),
             }
+            | ({} if factor.constraints is None else {"constraints": self.array(factor.constraints.toarray())})
             for factor in term.factors
         ]
         copies = {"by": self.levels(term.by), "loading": self.levels(term.loading)}
@@ -127,6 +128,7 @@ class _Unpacker:
                 own["options"],
                 own["graph"] and self.graph(own["graph"]),
                 own["matrix"] and self.matrix(own["matrix"]),
+                sparse.csr_array(self.arrays[own["constraints"]]) if "constraints" in own else None,
             )
             for own in packed["factors"]
         )

@@ -13,6 +13,7 @@ from mbym_jax.data.areas.joining import read_areas
 from mbym_jax.data.effects.calls import Call, Source
 from mbym_jax.data.graph_files.matrices import read_structure_matrix
 from mbym_jax.data.tables.table import Table
+from mbym_jax.distributions.constrained import constraint_matrix
 from mbym_jax.distributions.field import symmetric
 from mbym_jax.errors import InputError, naming, nearest
 from mbym_jax.graph import Graph
@@ -39,6 +40,14 @@ def read_matrix(call: Call, settings: Settings) -> sparse.csr_array:
         return symmetric(square_matrix(found, "C"))
     with naming(found):
         return symmetric(square_matrix(read_structure_matrix(found), "C"))
+
+
+def read_constraints(call: Call, settings: Settings, levels: int) -> sparse.csr_array | None:
+    """The matrix of ``constraints=``, if there is one."""
+    if "constraints" not in call.given:
+        return None
+    found = _found(call.given["constraints"], settings)
+    return constraint_matrix(read_structure_matrix(found) if isinstance(found, str | Path) else found, levels)
 
 
 def read_second_map(

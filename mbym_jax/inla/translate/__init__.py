@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from mbym_jax.data.files.r_objects import RValue, read_r_object
-from mbym_jax.errors import InputError, naming, reading
+from mbym_jax.errors import InputError, check_choice, naming, reading
 from mbym_jax.inla.read.from_r import saved_fit_of
 from mbym_jax.inla.read.saved_fit import SavedFit
 from mbym_jax.inla.translate import checks, correspondence
 from mbym_jax.inla.translate.assembly import Assembly
 from mbym_jax.inla.translate.components import Component, read_components
 from mbym_jax.inla.translate.graph_checks import check_supplied_graphs
-from mbym_jax.inla.translate.multivariate import Multivariate, read_multivariate
+from mbym_jax.inla.translate.multivariate import MODELS, PACKAGES, Multivariate, read_multivariate
 from mbym_jax.inla.translate.posterior import NEGLIGIBLE, build, pull_of_diagonal
 from mbym_jax.inla.translate.rows import read_fixed, read_rows, refuse_controls
 from mbym_jax.inla.translate.scope import Scope, unsupported
@@ -33,6 +33,8 @@ def translate(
 
 def translate_object(fit: RValue, path: Path, graph: Any, objects: Any, layout: str | None) -> Translation:
     """An object of class "inla", which came from ``path``."""
+    if layout is not None:
+        check_choice("layout", layout, [*PACKAGES, *MODELS, "none"])
     saved = saved_fit_of(fit, path)
     with reading(path, "an R-INLA fit"), on_host(), np.errstate(all="ignore"):
         scope = Scope(fit, graph, objects)

@@ -134,6 +134,8 @@ class Assembly:
         arguments, area = {}, self.keywords["area"]
         if factor.matrix is not None:
             arguments["C"] = self._object("matrix", factor.matrix)
+        if factor.constraints is not None:
+            arguments["constraints"] = self._object("constraints", factor.constraints)
         is_areas = factor.size == self._graph.n and area not in used and (level == self._area)[reads].all()
         is_walk = factor.structure in ("rw1", "rw2", "ar1")
         takes_areas = factor.graph is self._graph or (factor.graph is None and len(np.unique(level)) == factor.size)

@@ -66,6 +66,10 @@ def check_constraints(plan: Plan) -> int:
     """Returns the number of sums that were checked."""
     own, count = plan.source, 0
     place = np.arange(len(own.mean)) % own.width
+    if own.sums is not None:
+        means, variances = (values.reshape(-1, own.width).T for values in (own.mean, own.sd**2))
+        check_sums(own, own.sums @ means, (own.sums * own.sums) @ variances)
+        count += own.sums.shape[0] * means.shape[1] * any(factor.constraints is not None for factor in plan.factors)
     for factor in plan.factors:
         fixed = factor.fixed_field
         labels = np.full(factor.size, 0 if factor.options.get("sum_to_zero") else -1)

@@ -23,8 +23,10 @@ def effects_of(plan: Plan, term: Term) -> list[Effect]:
     own = plan.source
     levels, sizes = [], [len(labels) for labels in term.labels.values()]
     for factor, labels in zip(plan.factors, term.labels.values(), strict=False):
-        if len(labels) != factor.size and not (factor.is_plain or factor.structure == "ar1"):
-            raise unsupported(f"{own}, whose {factor.structure} is on only some of the areas")
+        if len(labels) != factor.size and (
+            plan.needs_every_level or not (factor.is_plain or factor.structure == "ar1")
+        ):
+            raise unsupported(f"levels of the {factor.structure} of {own} that no row has")
         place = np.arange(factor.size)
         if factor.values is None:
             numbers, place = np.array(labels, dtype=float).astype(int) - 1, np.full(factor.size, -1)
@@ -66,6 +68,9 @@ def places(rows: Rows, dataset: Dataset, pairs: list[tuple[Plan, Term]], order: 
             found.append((own, None, own.name, (labels.index(str(at + 1)),) * (len(labels) > 1)))
     of_terms: list[Place] = []
     for plan, term in pairs:
+        named = [own.name for own in plan.parameters]
+        if "rho2" in named and (named[1] == "rho") != (term.grid.across.size == plan.source.size >= plan.source.groups):
+            raise unsupported(f"an ar1 whose correlated groups are the areas, {plan.source}")
         for own in plan.parameters:
             reported = own._replace(name="h2", scale=LOGIT) if own.name == "tau_u" else own
             of_terms.append((reported, plan.source, term.key(reported.name), ()))

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mbym_jax.distributions import RW1, RW2
+from mbym_jax.distributions import RW1, RW2, Generic0
 from mbym_jax.distributions.closed_form import independent_levels
-from mbym_jax.distributions.field import Field, generic_field, intrinsic_field
+from mbym_jax.distributions.field import Field, intrinsic_field
 from mbym_jax.graph import Graph
 from mbym_jax.inla.translate.priors import Parameter
 
@@ -33,6 +33,7 @@ class Factor:
     graph: Graph | None = None
     matrix: sparse.csr_array | None = None
     values: np.ndarray | None = None
+    constraints: sparse.csr_array | None = None
     parameters: list[Parameter] = field(default_factory=list)
     label: str = ""
     level: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=int))
@@ -54,7 +55,9 @@ class Factor:
             return walk(self.size if self.values is None else self.values, **options).field
         if self.structure == "iid":
             return independent_levels(self.size, options.get("sum_to_zero", False))
-        return generic_field(self.matrix, options.get("sum_to_zero", False)) if self.structure == "generic0" else None
+        if self.structure == "generic0":
+            return Generic0(self.matrix, constraints=self.constraints, **options).field
+        return None
 
     @property
     def rank(self) -> int:

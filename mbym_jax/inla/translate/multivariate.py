@@ -70,9 +70,11 @@ def read_multivariate(own: Component, scope: Scope, count: int, layout: str | No
     check_choice("layout", layout, [*PACKAGES, *MODELS])
     if own.groups * own.replicates > 1 or (own.slope != 1).any() or own.constr:
         raise unsupported(f"a multivariate model with groups, replicates, weights, NA or constr, {own}")
-    held = [outer.variable("W") for outer in own.specification["rgeneric"]["model"]["definition"].scopes()]
-    named = dict(expression.items()).get("W", expression)
-    graph = scope.graph(named, next(filter(None, held), RValue()), f"the graph W of the model in {own}")
+    written = dict(expression.items())
+    for key, usual in (("alpha.min", 0), ("alpha.max", 1)):
+        if key in written and scope.needed(written[key], f"the {key} of {own}").item() != usual:
+            raise unsupported(f"an {key} other than {usual} in {own}")
+    graph = scope.graph(written.get("W", expression), RValue(), f"the graph W of the model in {own}", "W")
     fitting = {}
     for name, known in MODELS.items():
         k, rest = divmod(own.size, graph.n * known.parts)
@@ -105,8 +107,8 @@ def read_multivariate(own: Component, scope: Scope, count: int, layout: str | No
         own.sums = _sums(own, graph.n, k)
     others = f" --layout can also name {first_few(list(fitting)[1:])}." * (len(fitting) > 1)
     cautions = [
-        f"{own} is taken to be {known.words}, with the package's usual priors. The file does not show that, since "
-        f"the model's code is not run.{others}"
+        f"{own} is taken to be {known.words}, with the package's usual priors and constraints. The file does not "
+        f"show that, since the model's code is not run.{others}"
     ]
     if 2 * (reached := len(np.unique(own.node))) < k * graph.n:
         cautions.append(

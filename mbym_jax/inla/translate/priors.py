@@ -125,7 +125,7 @@ def is_pc_table(hyper: Hyper) -> bool:
         return False
     theta = table_of(hyper.prior)[0]
     # It starts a little higher when rounding spoils the first distances.
-    return len(theta) == 10_000 and theta[-1] == LOGIT_RANGE[1] and LOGIT_RANGE[0] - 1e-6 < theta[0] < -10
+    return len(theta) == 10_000 and abs(theta[-1] - LOGIT_RANGE[1]) < 1e-6 and LOGIT_RANGE[0] - 1e-6 < theta[0] < -10
 
 
 def pc_phi(hyper: Hyper, graph: Graph) -> str | None:

@@ -187,13 +187,14 @@ class Scope:
             raise self.missing(expression, what)
         return read_structure_matrix(given) if isinstance(given, str | Path) else sparse.csr_array(given)
 
-    def graph(self, expression: RValue, evaluated: RValue, what: str) -> Graph:
-        """One object for all the terms that have the same neighbours."""
+    def graph(self, expression: RValue, evaluated: RValue, what: str, usual: str = "") -> Graph:
+        """One object for all the terms that have the same neighbours. ``usual`` names a graph inside a model."""
         for value in (evaluated, self.value(expression, with_objects=False)):
             if (matrix := checked_matrix(value)) is not None:
                 graph = _neighbours(matrix)
                 return self._graphs.setdefault(graph.digest, graph)
         name, file = spelled(expression), text_of(evaluated) or text_of(self.value(expression))
+        name = usual or name
         given = self._objects.get(name)
         given = checked_matrix(given) if isinstance(given, RValue) else given
         if given is not None:

@@ -53,12 +53,17 @@ class Plan:
     loading: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=int))
     cautions: list[str] = field(default_factory=list)
 
+    @property
+    def needs_every_level(self) -> bool:
+        """Whether levels that no row has change the posterior, through a density that does not integrate to 1."""
+        return bool(self.options) or any("determinant" in factor.options for factor in self.factors)
+
 
 def plan_of(own: Component, copies: list[Component], known: Known) -> Plan:
     """``known`` gives the one object for a graph."""
     parameters, nodes = _parameters(own), np.arange(len(own.mean))
     factors = _index_factors(own, known)
-    factors[0].parameters, step = parameters[1:], 1
+    step = 1
     for factor in factors:
         factor.level, step = nodes % own.width % own.size // step % factor.size, step * factor.size
         factor.label = own.name if len(factors) == 1 else f"{own.name}_{'inner' if step < own.size else 'outer'}"
@@ -77,6 +82,9 @@ def plan_of(own: Component, copies: list[Component], known: Known) -> Plan:
         stated, true = stated * counted, true * group.rank
         factors.append(group)
         plan.parameters = parameters + group.parameters
+        if own.model == "ar1" and group.parameters:  # the factor with fewer levels is our second
+            second = 1 if group.size > own.size else 2
+            plan.parameters[second] = plan.parameters[second]._replace(name="rho2")
     if own.replicates > 1:
         level = nodes // (own.width * own.groups)
         factors.append(Factor("iid", own.replicates, label=_label(own, "replicate"), level=level))
@@ -141,7 +149,7 @@ def _index_factors(own: Component, known: Known) -> list[Factor]:
         raise InputError(f"the Cmatrix of {own} has nothing above 0 on its diagonal.")
     if factors := recognise(matrix, sums, known, split=own.groups * own.replicates == 1):
         return factors
-    raise unsupported(f"constraints in {own} that are not those of a product")
+    return [Factor("generic0", own.size, matrix=matrix, constraints=sums)]
 
 
 def _structure(own: Component, known: Known) -> Factor:
@@ -235,7 +243,7 @@ def _for_rows(factor: Factor, plan: Plan) -> Factor:
     read = np.unique(factor.level[plan.node[plan.slope != 0]])
     if len(read) == factor.size or factor.graph is not None or factor.matrix is not None:
         return factor
-    if "rankdef" not in plan.options and (
+    if not plan.needs_every_level and (
         factor.is_plain or (factor.structure == "ar1" and not factor.options and (np.diff(read) == 1).any())
     ):
         return factor

@@ -21,6 +21,7 @@ INTRINSIC_OPTIONS = {"scale": True, "per_component": True, "sum_to_zero": True}
 INLA_SCALE = "gamma_precision(1, 5e-5)"
 # The types of the options whose default is None.
 _OPTION_TYPES = {"determinant": str, "constraint": str, "rankdef": int}
+MATRICES = ("C", "constraints")
 
 
 class Latent:
@@ -87,7 +88,9 @@ class Latent:
     @classmethod
     def signature(cls) -> Signature:
         """What a formula may write it with."""
-        options = {key: _OPTION_TYPES.get(key, type(value)) for key, value in cls.defaults.items() if key != "C"}
+        options = {
+            key: _OPTION_TYPES.get(key, type(value)) for key, value in cls.defaults.items() if key not in MATRICES
+        }
         return Signature(cls.on, options | {"diagonal": float, "rankdef": int}, cls.fewest, cls.multivariate)
 
     @property

@@ -92,6 +92,7 @@ def _of_formula(rows: TermRows, dataset: Dataset, book: PriorBook, start: float)
 
     def built(factor: Factor, copies: tuple[str, ...], **place: Any) -> Latent:
         options = {**factor.options, **({} if factor.matrix is None else {"C": factor.matrix})}
+        options |= {} if factor.constraints is None else {"constraints": factor.constraints}
         for key in {"diagonal", "rankdef"} - set(STRUCTURES[factor.structure].defaults):
             options.pop(key, None)
         graph = factor.graph and _first_like(factor.graph)

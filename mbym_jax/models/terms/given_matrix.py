@@ -12,7 +12,7 @@ from mbym_jax.models.terms.base import INLA_SCALE, Latent
 class GivenPrecision(Latent):
     title = "generic0, a field with a given precision matrix"
     on = "matrix"
-    defaults: ClassVar = {"C": None, "sum_to_zero": False}
+    defaults: ClassVar = {"C": None, "sum_to_zero": False, "constraints": None}
 
     def presets(self, outcomes: int) -> Mapping[str, Mapping[str, Any]]:
         return {"inla": {"sigma": INLA_SCALE}}

@@ -89,7 +89,7 @@ class LaneLayout(NamedTuple):
 
 
 def _is_noise(field: Field) -> bool:
-    return is_independent(field) and not field.groups.count
+    return is_independent(field) and field.dimension == field.n
 
 
 def _off_diagonal(matrix: sparse.csr_array) -> sparse.csr_array:

@@ -1,0 +1,104 @@
+"""A field with a given precision matrix, under any linear constraints ``A x = 0``."""
+
+import threading
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from cachetools import LRUCache, cached
+from jax import Array
+from scipy import linalg, sparse
+
+from mbym_jax.distributions.field import Field, matrix_key, symmetric, whole_map
+from mbym_jax.distributions.orthogonal import Directions, Orthogonal
+from mbym_jax.distributions.support import Layout, LinearConstraint
+from mbym_jax.errors import InputError
+from mbym_jax.graph.graph import square_matrix
+
+# It takes dense decompositions.
+MAX_LEVELS = 3000
+ZERO = 1e-11
+
+
+class ConstrainedField(Field):
+    """``groups`` holds none of its constraints. Rows of ``sums`` that follow from others do no harm."""
+
+    closed_form = True
+    proper_options = "constraints that remove the null space of C"
+
+    def __init__(self, structure: sparse.csr_array, sums: np.ndarray) -> None:
+        super().__init__(structure, whole_map(structure.shape[0], False))
+        sums = sums / np.linalg.norm(sums, axis=1, keepdims=True)
+        _, singular, directions = linalg.svd(sums)
+        count = int((singular > 1e-9 * singular[0]).sum())
+        if count == self.n:
+            raise InputError("the constraints leave the effect no freedom.")
+        self.directions, self.dimension, self.baseline = (
+            Directions(directions[:count]),
+            self.n - count,
+            np.zeros(self.n),
+        )
+        allowed = directions[count:]
+        values, vectors = linalg.eigh(allowed @ (structure @ allowed.T))
+        zero = ZERO * abs(structure).max()
+        if values[0] < -zero:
+            raise InputError("C is not positive semi-definite where the constraints hold. Check its signs.")
+        vectors, flat = allowed.T @ vectors, values <= zero
+        self.flat_directions = sparse.csc_array(vectors[:, flat])
+        self._log_det, self._root = float(np.log(values[~flat]).sum()), vectors[:, ~flat] / np.sqrt(values[~flat])
+
+    @cached_property
+    def basis(self) -> sparse.csc_array:
+        """One level is solved for in each constraint, and the others are free."""
+        rows = self.directions.rows
+        solved, free = np.split(linalg.qr(rows, mode="r", pivoting=True)[1], [len(rows)])
+        free = np.sort(free)
+        rest = -np.linalg.solve(rows[:, solved], rows[:, free])
+        rest[abs(rest) < 1e-13] = 0
+        identity = sparse.eye_array(self.n, format="csc")
+        return sparse.csc_array(identity[:, free] + identity[:, solved] @ sparse.csc_array(rest))
+
+    def support(self, layout: Layout) -> LinearConstraint:
+        return Orthogonal(self.directions)
+
+    def log_det(self, alpha: Any = None) -> float:
+        return self._log_det
+
+    def _draw(self, noise: Array, alpha: Any) -> Array:
+        return noise[..., : self.dimension] @ self._root.T
+
+
+def _key(structure: sparse.csr_array, sums: sparse.csr_array) -> tuple[Any, ...]:
+    return matrix_key(structure, *matrix_key(sums))
+
+
+@cached(LRUCache(4), key=_key, lock=threading.Lock())
+def _field(structure: sparse.csr_array, sums: sparse.csr_array) -> ConstrainedField:
+    return ConstrainedField(symmetric(structure), sums.toarray())
+
+
+def constraint_matrix(given: Any, levels: int) -> sparse.csr_array:
+    """``A``, checked, and without its empty rows."""
+    try:
+        sums = sparse.csr_array(
+            given if sparse.issparse(given) else np.atleast_2d(np.asarray(given, float)), dtype=float
+        )
+    except (TypeError, ValueError):
+        raise InputError("constraints must be a matrix of numbers, with a row for each constraint.") from None
+    if levels > MAX_LEVELS or sums.shape[0] > MAX_LEVELS:
+        raise InputError(
+            f"constraints are for up to {MAX_LEVELS:,} levels and rows, and there are {max(levels, sums.shape[0]):,}. "
+            "A product of two structures has no such limit."
+        )
+    if sums.shape[1] != levels or not np.isfinite(sums.data).all() or not sums.data.any():
+        raise InputError(
+            f"constraints needs {levels:,} columns of finite numbers, not all 0. Its shape is {sums.shape}."
+        )
+    return sums[abs(sums).sum(axis=1) > 0]
+
+
+def constrained_field(matrix: Any, constraints: Any, sum_to_zero: bool) -> ConstrainedField:
+    """``sum_to_zero`` adds a row of ones."""
+    structure = square_matrix(matrix, "C")
+    sums = constraint_matrix(constraints, structure.shape[0])
+    return _field(structure, sparse.vstack([sums, np.ones((int(sum_to_zero), sums.shape[1]))], format="csr"))

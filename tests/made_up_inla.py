@@ -1,0 +1,197 @@
+"""Saved R-INLA fits made up in memory, each with its log posterior as R-INLA's source states it, worked out densely."""
+
+import ast
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+from rdata.parser import RObjectType as Type
+from scipy import linalg
+
+from mbym_jax.data.files.r_objects import RValue
+from mbym_jax.data.files.r_stream import Node
+from mbym_jax.inla.translate import translate_object
+
+AREAS, YEARS = 6, 5
+AREA, YEAR = np.tile(np.arange(AREAS), 2 * YEARS), np.tile(np.repeat(np.arange(YEARS), AREAS), 2)
+SEX = np.repeat([0, 1], AREAS * YEARS)
+W = np.zeros((AREAS, AREAS))
+W[[0, 0, 1, 1, 2, 3, 4], [1, 2, 2, 3, 4, 4, 5]] = 1
+W += W.T
+LAPLACIAN = np.diag(W.sum(axis=1)) - W
+_RANDOM = np.random.default_rng(0)
+X, Y = _RANDOM.normal(size=len(AREA)), _RANDOM.poisson(5, len(AREA)) + 1.0
+DATA = {"y": Y, "x": X, "area": AREA + 1, "year": YEAR + 1, "sex": SEX + 1, "both": YEAR * AREAS + AREA + 1, "W": W}
+
+
+def _pairs(kind, entries):
+    node = Node(Type.NILVALUE)
+    for at, (tag, value) in reversed(list(enumerate(entries))):
+        node = Node(Type.LIST if at else kind, (value, node))
+        node.tag = Node(Type.SYM, tag) if tag else None
+    return node
+
+
+def to_r(value, **attributes):
+    if isinstance(value, Node):
+        return value
+    if value is None:
+        return Node(Type.NILVALUE)
+    if isinstance(value, dict):
+        return to_r(tuple(value.values()), names=list(value), **attributes)
+    if isinstance(value, tuple):
+        node = Node(Type.VEC, [to_r(own) for own in value])
+    elif isinstance(value, str | list):
+        node = Node(Type.STR, [Node(Type.CHAR, own) for own in ([value] if isinstance(value, str) else value)])
+    else:
+        node = Node(Type.REAL, np.ravel(np.array(value, dtype=float), order="F"))
+        attributes |= {"dim": np.array(np.shape(value))} if np.ndim(value) == 2 else {}
+    node.attributes = _pairs(Type.LIST, [(key, to_r(own)) for key, own in attributes.items()]) if attributes else None
+    return node
+
+
+def language(text):
+    """R's tree of a formula, which is written here with _ for the dots in names of functions and arguments."""
+
+    def call(name, *parts):
+        return _pairs(Type.LANG, [("", Node(Type.SYM, name)), *((key, tree(own)) for key, own in parts)])
+
+    def tree(node):
+        if isinstance(node, ast.BinOp):
+            return call({ast.Add: "+", ast.BitOr: "~", ast.Sub: "-"}[type(node.op)], ("", node.left), ("", node.right))
+        if isinstance(node, ast.Call):
+            named = [(own.arg.replace("_", "."), own.value) for own in node.keywords]
+            return call(node.func.id.replace("_", "."), *(("", own) for own in node.args), *named)
+        return Node(Type.SYM, node.id) if isinstance(node, ast.Name) else to_r(node.value)
+
+    return tree(ast.parse(text.replace("~", "|"), mode="eval").body)
+
+
+@dataclass
+class Hyper:
+    prior: str = "loggamma"
+    param: tuple = (1, 0.1)
+    log_density: Callable = lambda theta: theta - 0.1 * np.exp(theta)
+    fixed_at: float | None = None
+
+    def entry(self):
+        fixed = {"initial": self.fixed_at or 0, "fixed": self.fixed_at is not None}
+        return {"name": "theta", "prior": self.prior, "param": np.array(self.param), **fixed}
+
+
+NORMAL = Hyper("normal", (0.3, 0.5), lambda theta: -0.25 * (theta - 0.3) ** 2)
+ONE = Hyper(fixed_at=0.0)
+
+
+@dataclass
+class F:
+    """An f(). ``law`` gives the precision and the log of R-INLA's normalising constant at all its thetas."""
+
+    text: str
+    model: str
+    node: np.ndarray
+    size: int
+    law: Callable | None = None
+    sums: np.ndarray | None = None
+    hyper: tuple = (Hyper(),)
+    group: Hyper | None = None
+    groups: int = 1
+    replicates: int = 1
+    slope: np.ndarray | float = 1.0
+    values: np.ndarray | None = None
+    copy_of: "F | None" = None
+
+    @property
+    def name(self):
+        return self.text[2:].partition(",")[0]
+
+    @property
+    def all_hyper(self):
+        return [*self.hyper, *[self.group] * (self.group is not None)]
+
+    def draw(self, random):
+        nodes = self.size * self.groups * self.replicates
+        allowed = np.eye(nodes) if self.sums is None else linalg.null_space(self.sums)
+        return 0.3 * allowed @ random.normal(size=allowed.shape[1])
+
+    def read(self, effect):
+        return np.where(self.node < 0, 0, effect[self.node]) * self.slope
+
+
+def poisson(eta):
+    return (Y * eta - np.exp(eta)).sum()
+
+
+@dataclass
+class MadeUp:
+    """``log_likelihood`` takes the linear predictor and the families' thetas."""
+
+    terms: list[F]
+    data: dict = field(default_factory=dict)
+    arguments: dict = field(default_factory=dict)
+    families: dict = field(default_factory=lambda: {"poisson": ("log", ())})
+    log_likelihood: Callable = poisson
+
+    def effects(self, random, loading):
+        found = {own.name: own.draw(random) for own in self.terms if own.copy_of is None}
+        return found | {own.name: loading(own) * found[own.copy_of.name] for own in self.terms if own.copy_of}
+
+    def predictor(self, beta, effects):
+        return beta[0] + beta[1] * X + sum(own.read(effects[own.name]) for own in self.terms)
+
+    def owners(self):
+        """Each hyperparameter with the name of its f(), or of its family."""
+        of_families = [(name, own) for name, (_, hyper) in self.families.items() for own in hyper]
+        return of_families + [(term.name, own) for term in self.terms for own in term.all_hyper]
+
+    def log_posterior(self, free, beta, random):
+        """Returns it with the effects that it was taken at. ``free`` has the thetas that R-INLA reports."""
+        free, theta, total = list(free), {}, -0.001 * beta[1] ** 2 / 2
+        for name, own in self.owners():
+            theta.setdefault(name, []).append(free.pop(0) if own.fixed_at is None else own.fixed_at)
+            total += own.log_density(theta[name][-1]) if own.fixed_at is None else 0
+        effects = self.effects(random, lambda own: theta[own.name][0] or 1)
+        for own in (own for own in self.terms if own.copy_of is None):
+            precision, constant = own.law(*theta[own.name])
+            total += constant - effects[own.name] @ precision @ effects[own.name] / 2
+        of_families = [value for name in self.families for value in theta.get(name, ())]
+        return total + self.log_likelihood(self.predictor(beta, effects), *of_families), effects
+
+    def contents(self):
+        def summary(mean, names=None, **more):
+            columns = {**more, "mean": mean, "sd": np.full(len(mean), 0.1), "0.5quant": mean}
+            return to_r(columns, **({"row.names": names} if names else {}))
+
+        def entries(hyper):
+            return {f"theta{at}": own.entry() for at, own in enumerate(hyper)}
+
+        def ids(own):
+            return np.resize(np.arange(own.size) + 1 if own.values is None else own.values, len(effects[own.name]))
+
+        beta, fixed = np.array([1.0, 0.2]), ["(Intercept)", "x"]
+        effects = self.effects(np.random.default_rng(1), lambda own: own.hyper[0].fixed_at or 1)
+        names = [f"Theta{at} for {name}" for at, (name, own) in enumerate(self.owners()) if own.fixed_at is None]
+        sizes = [(own.size * own.groups, own.groups, own.replicates) for own in self.terms]
+        formula = language(" + ".join(["y ~ x", *(own.text for own in self.terms)]))
+        return {
+            "summary.fixed": summary(beta, fixed),
+            "summary.linear.predictor": summary(self.predictor(beta, effects)),
+            "summary.random": {own.name: summary(effects[own.name], ID=ids(own)) for own in self.terms},
+            **dict.fromkeys(("summary.hyperpar", "internal.summary.hyperpar"), summary(np.zeros(len(names)), names)),
+            "model.random": [own.model for own in self.terms],
+            "size.random": tuple({"n": n, "N": n, "ngroup": groups, "nrep": times} for n, groups, times in sizes),
+            "model.matrix": to_r(np.column_stack([np.ones(len(X)), X]), dimnames=(None, fixed)),
+            "misc": {"linkfunctions": {"names": [link for link, _ in self.families.values()]}},
+            "all.hyper": {
+                "fixed": tuple({"label": n, "prior.mean": 0, "prior.prec": 0.001 * (n == "x")} for n in fixed),
+                "family": tuple({"hyper": entries(hyper)} for _, hyper in self.families.values()),
+                "random": tuple(
+                    {"hyper": entries(own.hyper), "group.hyper": entries([own.group or ONE])} for own in self.terms
+                ),
+            },
+            ".args": {"formula": formula, "family": list(self.families), "data": DATA | self.data, **self.arguments},
+        }
+
+    def translated(self, contents=None, graph=None, objects=None, layout=None):
+        return translate_object(RValue(to_r(contents or self.contents())), Path("fit.rds"), graph, objects, layout)
