@@ -72,7 +72,9 @@ def _sentence(what: str, rows: pd.DataFrame, verdict: str, limits: Thresholds, n
     worst = "; ".join(_side_by_side(row) for _, row in furthest(own, limits, named).iterrows())
     lead = "The furthest off: " * (len(own) > named)
     if verdict == DIFFERS:
-        return f"{what} differ from MCMC in {len(own):,} of {len(rows):,}. {lead}{worst}."
+        unsure = int((rows["verdict"] == UNDECIDED).sum())
+        more = f", and are undecided in {unsure:,}" * bool(unsure)
+        return f"{what} differ from MCMC in {len(own):,} of {len(rows):,}{more}. {lead}{worst}."
     return (
         f"{what} are undecided: in {len(own):,} of {len(rows):,}, the gap is within Monte Carlo error of the limit "
         f"between close and differing. {lead}{worst}."

@@ -270,6 +270,12 @@ def test_a_marginal_of_another_shape_is_named_for_that(fit, inla):
     assert "distribution functions are up to 0.3" in result.statement()
 
 
+def test_the_statement_counts_what_is_undecided_beside_what_differs(fit, inla):
+    distort(inla.saved.fixed, 0, shift=0.49 - against(fit, inla).table["mean_difference"][0])
+    distort(inla.saved.fixed, 1, shift=2)
+    assert "The fixed effects differ from MCMC in 1 of 2, and are undecided in 1." in against(fit, inla).statement()
+
+
 def test_levels_that_only_inla_has_keep_the_random_effects_from_passing(fit, inla):
     inla.saved.effects["t"] = inla.saved.effects["t"].iloc[[0, 1, 2, 2]].assign(ID=range(4))
     assert {name: own for name, own in against(fit, inla).verdicts.items() if own != "agrees"} == {EFFECTS: "undecided"}
