@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from numpyro import distributions as dist
 
 from samples import GRAPH, problem
 
@@ -39,6 +40,8 @@ TERM_CASES = {
     "one_sum": ("y ~ 1 + besagproper(area, sum_to_zero=True) + icar(area):exchangeable(year)", {}),
     "car": ("y ~ 1 + car(area):rw1(year, sum_to_zero=False) + rw2(t, cyclic=True)", {}),
     "diagonal": ("y ~ 1 + icar(area, diagonal=2) + iid(area, diagonal=1):rw1(year, sum_to_zero=False)", {}),
+    "many_lanes": ("y ~ 0 + cause + icar(area, by=cause):iid(year, region)", {"outcomes": 3}),
+    "bounded_prior": (f"{MAIN} + x + iid(area):iid(year)", {"fixed": dist.HalfNormal(1.0)}),
     "slope": ("y ~ 1 + t + bym(area) + t:icar(area) + x:iid(region)", {}),
     "by": ("y ~ 0 + cause + leroux(area, by=cause):ar1(year) + rw1(year, by=region)", {"outcomes": 2}),
     "loading": ("y ~ 0 + cause + icar(area, loading=cause):rw1(year) + iid(area)", {"outcomes": 3, "latent": "icar"}),

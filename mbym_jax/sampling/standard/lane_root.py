@@ -20,7 +20,8 @@ from jax import Array
 from jax.scipy.linalg import block_diag, solve_triangular
 from scipy import sparse
 
-from mbym_jax.linalg import constrained_cholesky as cholesky
+from mbym_jax.linalg.constrained_cholesky import Factor
+from mbym_jax.linalg.many_lanes import ManyLanes
 from mbym_jax.linalg.symbolic import Pattern
 from mbym_jax.linalg.triples import Triples
 from mbym_jax.sampling.standard.interface import RIDGE, Curvature, Linearised
@@ -89,7 +90,7 @@ class Fields(NamedTuple):
     """
 
     mixing: Mixing
-    factor: cholesky.Factor
+    factor: Factor
     common: Array
     response: Array
 
@@ -117,7 +118,7 @@ class LaneRoot:
         fields, noises, features = len(self._field_blocks), len(self._noise_blocks), len(self._separable.feature_class)
         self._ends = np.cumsum([border.size, fields * self._areas, noises * self._areas])
         self.size = int(self._ends[-1])
-        self._zeros = np.zeros((fields, layout.groups.count))
+        self._lanes = ManyLanes(fields, layout.groups.count)
 
         pattern = Pattern.of(sparse.csr_array(layout.links + sparse.eye_array(self._areas)), layout.groups)
         prior = border.prior_entries()
@@ -128,7 +129,7 @@ class LaneRoot:
         solves = 1 + len(self._varying)
         products = solves * self._areas * features * (fields + noises + solves) + border.size**3 / 3
         self.operations = (fields * (pattern.operations + 2 * solves * len(pattern.rows)) + products) / 4
-        self.operations += 10.0 * (fields**3 + noises**3)
+        self.operations += 3.0 * (fields**3 + noises**3)
 
     def curvature(self, at: Linearised) -> Curvature:
         return self._separable.curvature(at)
@@ -156,7 +157,7 @@ class LaneRoot:
 
     def _fields(
         self, pattern: Pattern, area: Array, noise: Noise, total: Array, loading: Array, given: Given
-    ) -> tuple[Mixing, cholesky.Factor, Array, Array]:
+    ) -> tuple[Mixing, Factor, Array, Array]:
         """Step 2, with each lane's weights ``h_i = diag(E' loading Omega_i loading' E)`` and the log Jacobian."""
         groups, priors = self._layout.fields, self._priors(self._layout.fields, given)
         # Each summand is a Laplacian of the links, which may have none, plus its row sums on the diagonal.
@@ -177,7 +178,7 @@ class LaneRoot:
         for own_rows, own, sums in zip(rows, priors, excess, strict=True):
             if abs(sums).max() > RIDGE:
                 diagonal += _diagonal(own_rows, own).T @ sums
-        factor, log_jacobian = cholesky.factorise(pattern, strength, diagonal, self._zeros)
+        factor, log_jacobian = self._lanes.factorise(pattern, strength, diagonal)
         return mixing, factor, weight, log_jacobian + (self._areas - self._layout.groups.count) * log_det
 
     def factorise(self, arrays: Any, curvature: Curvature, given: Given, multipliers: Array) -> tuple[Any, Array]:
@@ -207,7 +208,7 @@ class LaneRoot:
             shares += fit @ (common.T - mixed.T @ shares)
             patterns = jnp.concatenate([jnp.ones_like(weight)[None], mixed @ noise.weighted(area, by_area) / floored])
             response = jax.lax.map(
-                lambda own: cholesky.colour_transposed(arrays["pattern"], factor, weight * own, self._zeros), patterns
+                lambda own: self._lanes.colour_transposed(arrays["pattern"], factor, weight * own), patterns
             )
             kept = jnp.einsum("pla,qla->lpq", patterns * weight * (1 + RIDGE), patterns)
             kept -= jnp.einsum("pla,qla->lpq", response, response)
@@ -241,7 +242,7 @@ class LaneRoot:
             standard = fields.mixing.rotation.T @ of_fields.reshape(-1, self._areas)
             standard -= (fields.common @ y)[:, None] * fields.response[0]
             standard -= jnp.tensordot(y[self._varying], fields.response[1:], 1)
-            lanes, auxiliary = cholesky.colour(arrays["pattern"], fields.factor, standard, self._zeros)
+            lanes, auxiliary = self._lanes.colour(arrays["pattern"], fields.factor, standard)
             explained += factor.noise_on_fields @ lanes
             found += _components(layout.fields, fields.mixing.matrix, lanes)
         lanes = noise.sd * (noise.mixing.rotation.T @ of_noise.reshape(-1, self._areas)) - noise.gain * explained

@@ -17,7 +17,14 @@ from mbym_jax.models.observations import Observations
 from mbym_jax.sampling.standard.interface import Curvature, Latent, Linearised, MeanRegression, Root, Standard
 from mbym_jax.sampling.target.density import Position, Sizes
 from mbym_jax.sampling.target.quadratic_form import half_form
-from mbym_jax.sampling.target.terms_density import Expansion, Given, RowQuadratic, TermsTarget, in_row_order
+from mbym_jax.sampling.target.terms_density import (
+    Expansion,
+    FixedQuadratic,
+    Given,
+    RowQuadratic,
+    TermsTarget,
+    in_row_order,
+)
 
 
 class TermsApproximation(NamedTuple):
@@ -26,6 +33,7 @@ class TermsApproximation(NamedTuple):
     observations: Observations
     expansion: Expansion
     quadratics: tuple[RowQuadratic, ...]
+    fixed: FixedQuadratic
     arrays: Any
     curvature: Curvature
 
@@ -71,14 +79,16 @@ class TermsFactorisation:
         self, observations: Observations, expansion: Expansion, curvature: Curvature | None = None
     ) -> TermsApproximation:
         """``curvature`` is that of an earlier call with the same arguments."""
-        quadratics, slopes, prior_curvature = self.target.linearised(observations, expansion)
+        quadratics, fixed = self.target.linearised(observations, expansion)
         if curvature is None:
             weight = in_row_order(observations, [own.weight for own in quadratics])
             if not (np.isfinite(weight).all() and weight.any()):
                 raise FloatingPointError("the likelihood has no curvature where the search ended")
-            columns = self.target.model.design @ np.asarray(slopes)
-            curvature = self.root.curvature(Linearised(weight, columns, np.asarray(prior_curvature)))
-        return jax.device_put(TermsApproximation(observations, expansion, quadratics, self.root.arrays, curvature))
+            columns = self.target.model.design @ np.asarray(fixed.slopes)
+            curvature = self.root.curvature(Linearised(weight, columns, np.asarray(fixed.weight)))
+        return jax.device_put(
+            TermsApproximation(observations, expansion, quadratics, fixed, self.root.arrays, curvature)
+        )
 
     def standardiser(
         self, target: Any, approximation: TermsApproximation, regression: MeanRegression, scale: None
@@ -147,7 +157,7 @@ class TermsStandardiser(NamedTuple):
         return quadratics, jnp.square((totals[0] + 1e-100) / (totals[1] + 1e-100))
 
     def _approximate_log_density(self, given: Given, quadratics: tuple[RowQuadratic, ...], x: Array) -> Array:
-        total, values, effect = self.target.log_prior(given, x)
+        total, values, effect = self.target.log_prior(given, x, self.approximation.fixed)
         predictors = self.target.model.predictors(values, effect, self.approximation.observations)
         total += sum(self.target.model.log_corrections(values, effect))
         for (centre, score, weight), eta in zip(quadratics, predictors, strict=True):

@@ -18,13 +18,11 @@ from mbym_jax.distributions.base import joint_form
 from mbym_jax.distributions.closed_form import independent_levels
 from mbym_jax.distributions.field import Field
 from mbym_jax.distributions.form import mix
+from mbym_jax.linalg.many_lanes import MOST_LANES
 from mbym_jax.linalg.sparse_product import SymmetricMatrix, product
 from mbym_jax.models.model import Model
 from mbym_jax.models.priors.parameters import Values
 from mbym_jax.models.terms.term import Term
-
-# The compiled loops hold all lanes in one vector, and take long to compile for very many.
-MOST_COMPILED_LANES = 64
 
 
 class Coefficients(NamedTuple):
@@ -111,7 +109,7 @@ class Component:
 
     def _across_times(self, x: Array, alpha: Array | None) -> Array:
         field = self.across
-        if field.closed_form or math.prod(x.shape[:-1]) > MOST_COMPILED_LANES:
+        if field.closed_form or math.prod(x.shape[:-1]) > MOST_LANES:
             return field.times(x, None if alpha is None else alpha[:, None])
         linked = product(SymmetricMatrix.of(field.structure), x.reshape(-1, field.n)).reshape(x.shape)
         return linked if alpha is None else linked + (1 - alpha[:, None, None]) * (x * field.baseline - linked)

@@ -38,6 +38,25 @@ class RowQuadratic(NamedTuple):
     weight: Array
 
 
+class FixedQuadratic(NamedTuple):
+    """At ``theta + d``, for the fixed effects: ``beta + slopes d``, and the log prior ``score d - weight d^2 / 2``.
+
+    Both are exact unless a prior is not normal. One with bounds bends ``beta``, and ``weight`` then includes what that
+    adds to the likelihood's curvature at the mode, where the two scores cancel.
+    """
+
+    theta: Array
+    beta: Array
+    slopes: Array
+    score: Array
+    weight: Array
+
+    def decode(self, fixed: Array) -> tuple[Array, Array]:
+        """In place of ``Coordinates.decode_fixed``."""
+        step = fixed - self.theta
+        return self.beta + self.slopes @ step, (self.score - self.weight * step / 2) @ step
+
+
 class Given(NamedTuple):
     """What the density of ``x`` takes from the hyperparameters: for each component, and for the likelihood."""
 
@@ -85,9 +104,9 @@ class TermsTarget:
         extra = [jnp.log(value) if name in of_family else value for name, value in given.extra.items()]
         return jnp.concatenate([jnp.zeros(0), *(part for own, its in pairs for part in own.features(its)), *extra])
 
-    def log_prior(self, given: Given, x: Array) -> tuple[Array, Values, Array]:
+    def log_prior(self, given: Given, x: Array, near: FixedQuadratic | None = None) -> tuple[Array, Values, Array]:
         """``log p(beta) - sum U'QU / 2`` with a gradient by ``x``, the likelihood's values, and the model's effect."""
-        beta, total = self.coordinates.decode_fixed(x[: self.coordinates.fixed])
+        beta, total = (self.coordinates.decode_fixed if near is None else near.decode)(x[: self.coordinates.fixed])
         effects: dict[str, Array] = {}
         for own, coefficients in zip(self.components, given.coefficients, strict=True):
             part, name = x[own.span], own.term.name
@@ -119,14 +138,13 @@ class TermsTarget:
 
     def _linearised(
         self, observations: Observations, expansion: Expansion
-    ) -> tuple[tuple[RowQuadratic, ...], Array, Array]:
-        """The quadratics, ``d beta / d theta`` ``(term, fixed effect)``, and the curvature of the prior of each."""
+    ) -> tuple[tuple[RowQuadratic, ...], FixedQuadratic]:
         values, _ = self.coordinates.decode(expansion.theta)
-        fixed = expansion.theta[: self.coordinates.fixed]
-        slopes = jax.jacfwd(lambda theta: self.coordinates.decode_fixed(theta)[0])(fixed)
-        score = jax.grad(lambda theta: self.coordinates.decode_fixed(theta)[1])
-        _, bend = jax.jvp(score, (fixed,), (jnp.ones_like(fixed),))
-        return self.quadratics(observations, expansion, self.model.extra_values(values)), slopes, abs(bend)
+        fixed, ones = expansion.theta[: self.coordinates.fixed], np.ones(self.coordinates.fixed)
+        (slopes, score), (bend, second) = jax.jvp(jax.jacfwd(self.coordinates.decode_fixed), (fixed,), (ones,))
+        weight = jnp.maximum(score * (bend * slopes).sum(axis=0) / jnp.square(slopes).sum(axis=0) - second, abs(second))
+        quadratics = self.quadratics(observations, expansion, self.model.extra_values(values))
+        return quadratics, FixedQuadratic(fixed, values["beta"], slopes, score, weight)
 
     def _predictors_at(self, observations: Observations, theta: Array, effect: Array) -> tuple[Array, ...]:
         return self.model.predictors(self.coordinates.decode(theta)[0], effect, observations)

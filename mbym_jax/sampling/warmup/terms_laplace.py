@@ -55,20 +55,23 @@ class TermsLaplace:
     ) -> tuple[Cost, Expansion, np.ndarray]:
         """Repeat ``x = E[x | theta]`` under the approximation at ``x``, which takes it to its mode."""
         target, fixed, first = self._target, self._target.coordinates.fixed, expansion.centre
+        # A coefficient whose prior is not normal may be a logarithm, and gets short steps.
+        reach = np.where(np.isin(np.arange(len(expansion.theta)), target.model.beta.gaussian), np.inf, 1.0)
         for _ in range(30):
             approximation = program.target.approximate(observations, expansion)
             evaluate = partial(program.evaluate, approximation, program.untuned(constant_mean(target, mean)))
             mode: Evaluation = evaluate(StandardPosition.of(program.target, expansion.theta))
             if not np.isfinite(mode.frame.log_constant):
                 raise FloatingPointError("the precision of the effects cannot be factorised")
-            step = target.predictor(observations, mode.position.theta, mode.effect) - expansion.centre
-            if not abs(step).max() > 0.02:
+            theta = expansion.theta + np.clip(np.asarray(mode.position.theta) - expansion.theta, -reach, reach)
+            step = target.predictor(observations, theta, mode.effect) - expansion.centre
+            if not max(abs(step).max(), abs(theta - expansion.theta)[reach == 1].max(initial=0)) > 0.02:
                 break
             longest = (
                 1 + abs(expansion.centre - first) / 2
             )  # a full step overshoots where a count is far above its mean
             centre, mean = expansion.centre + np.clip(step, -longest, longest), np.asarray(mode.frame.mean)
-            expansion = expansion._replace(theta=np.asarray(mode.position.theta), centre=centre)
+            expansion = expansion._replace(theta=theta, centre=centre)
         centre = StandardPosition.of(program.target, None)
 
         def at_mode(hyper: np.ndarray) -> Evaluation:
