@@ -24,7 +24,8 @@ from mbym_jax.sampling.target.terms_density import Expansion, TermsTarget
 from mbym_jax.sampling.warmup import adaptation, schedule
 from mbym_jax.sampling.warmup.jump_count import WARMUP_JUMPS, Distances, choose_jumps
 from mbym_jax.sampling.warmup.root_choice import Roots
-from mbym_jax.sampling.warmup.terms_laplace import TermsLaplace
+from mbym_jax.sampling.warmup.tails import widened
+from mbym_jax.sampling.warmup.terms_laplace import TermsLaplace, marginal_cost
 from mbym_jax.sampling.warmup.terms_mean import constant_mean, fit_mean
 from mbym_jax.settings import SamplerSettings
 
@@ -158,15 +159,16 @@ class TermsKernel:
         program, rng, fixed = self.program(in_lanes), stream(settings.seed, "tuning", iteration), self.coordinates.fixed
         approximation = program.target.approximate(observations, expansion)
         thetas = np.hstack([np.tile(expansion.theta[:fixed], (len(hypers), 1)), rng.permutation(hypers)])
+        regression = fit_mean(program, approximation, regression, thetas)
         proposal, _ = Proposal.fit(np.zeros((len(hypers), fixed)), hypers)
         moves = MoveParameters(
-            mean_regression=fit_mean(program, approximation, regression, thetas),
+            mean_regression=regression,
             proposal=proposal,
             fixed_scale=None,
             jumps=np.array(jumps),
             hamiltonian=np.array(True),
             target_accept=np.array(settings.target_accept),
-            defensive_proposal=proposal.defensive(hypers),
+            defensive_proposal=widened(proposal.defensive(hypers), marginal_cost(program, approximation, regression)),
         )
         return TermsTuning(np.array(in_lanes), expansion, jax.device_get(approximation.curvature), hypers, moves)
 

@@ -6,11 +6,19 @@ from typing import NamedTuple
 import numpy as np
 
 from mbym_jax.models.observations import Observations
-from mbym_jax.sampling.moves.program import Evaluation, Program, StandardPosition
+from mbym_jax.sampling.moves.program import Program, StandardPosition
+from mbym_jax.sampling.standard.interface import Approximation, MeanRegression
 from mbym_jax.sampling.target.terms_density import Expansion, TermsTarget
 from mbym_jax.sampling.warmup.regression import Regression
 from mbym_jax.sampling.warmup.search import Cost, covariance_factor, minimise
 from mbym_jax.sampling.warmup.terms_mean import constant_mean
+
+
+def marginal_cost(program: Program, approximation: Approximation, regression: MeanRegression) -> Cost:
+    """As a function of the hyperparameters alone."""
+    evaluate = partial(program.evaluate, approximation, program.untuned(regression))
+    centre, fixed = StandardPosition.of(program.target, None), program.target.coordinates.fixed
+    return Cost(lambda hyper: evaluate(centre._replace(theta=np.pad(hyper, (fixed, 0)))), program.each)
 
 
 class TermsLaplaceFit(NamedTuple):
@@ -59,8 +67,8 @@ class TermsLaplace:
         reach = np.where(np.isin(np.arange(len(expansion.theta)), target.model.beta.gaussian), np.inf, 1.0)
         for _ in range(30):
             approximation = program.target.approximate(observations, expansion)
-            evaluate = partial(program.evaluate, approximation, program.untuned(constant_mean(target, mean)))
-            mode: Evaluation = evaluate(StandardPosition.of(program.target, expansion.theta))
+            cost = marginal_cost(program, approximation, constant_mean(target, mean))
+            mode = cost.at_mode(expansion.theta[fixed:])
             if not np.isfinite(mode.frame.log_constant):
                 raise FloatingPointError("the precision of the effects cannot be factorised")
             theta = expansion.theta + np.clip(np.asarray(mode.position.theta) - expansion.theta, -reach, reach)
@@ -72,9 +80,4 @@ class TermsLaplace:
             )  # a full step overshoots where a count is far above its mean
             centre, mean = expansion.centre + np.clip(step, -longest, longest), np.asarray(mode.frame.mean)
             expansion = expansion._replace(theta=theta, centre=centre)
-        centre = StandardPosition.of(program.target, None)
-
-        def at_mode(hyper: np.ndarray) -> Evaluation:
-            return evaluate(centre._replace(theta=np.append(expansion.theta[:fixed], hyper)))
-
-        return Cost(at_mode, program.each), expansion, mean
+        return cost, expansion, mean
