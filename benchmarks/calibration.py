@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 import mbym_jax as mb
+from mbym_jax.cli.process import configure_jax
 
 # A 2 by 3 grid with one diagonal, a path of three, and an island.
 EDGES = [(1, 2), (2, 3), (4, 5), (5, 6), (1, 4), (2, 5), (3, 6), (1, 5), (7, 8), (8, 9)]
@@ -103,6 +104,7 @@ def main() -> None:
     parser.add_argument("cases", nargs="*", default=list(CASES))
     parser.add_argument("--simulations", type=int, default=200)
     options = parser.parse_args()
+    configure_jax()
     logging.getLogger("mbym_jax").disabled = True
     for case in options.cases:
         began = time.perf_counter()
