@@ -51,6 +51,13 @@ def to_r(value, **attributes):
     return node
 
 
+def closure(**variables):
+    """A function without a body, whose environment holds the variables."""
+    function, frame = Node(Type.CLO), _pairs(Type.LIST, [(key, to_r(own)) for key, own in variables.items()])
+    function.tag = Node(Type.ENV, [Node(Type.GLOBALENV), frame, Node(Type.NILVALUE)])
+    return function
+
+
 def language(text):
     """R's tree of a formula, which is written here with _ for the dots in names of functions and arguments."""
 

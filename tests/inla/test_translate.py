@@ -20,6 +20,7 @@ from made_up_inla import (
     W,
     X,
     Y,
+    closure,
     language,
     to_r,
 )
@@ -277,6 +278,17 @@ CASES = {
     "table": (with_prior("table: " + " ".join(map(str, [*GRID, *(-(GRID**2) / 3)])), (), lambda x: -(x**2) / 3), "iid"),
     "fixed_precision": (MadeUp([replace(AR1, hyper=(Hyper(fixed_at=1.5), NORMAL, ONE))]), "ar1"),
     "gaussian_scale": (MadeUp([IID], {}, {"scale": SCALE}, {"gaussian": ("identity", (Hyper(),))}, gaussian), "iid"),
+    "no_terms": (MadeUp([]), "y ~ 1 + x"),
+    "known_sd_beside_counts": (
+        MadeUp(
+            [IID],
+            {"y": np.column_stack([np.where(SEX, Y, np.nan), np.where(SEX, np.nan, Y)])},
+            {"scale": SCALE},
+            {"poisson": ("log", ()), "gaussian": ("identity", (Hyper(fixed_at=1.0),))},
+            lambda eta, _: np.where(SEX, Y * eta - np.exp(eta), -np.e * SCALE * (Y - eta) ** 2 / 2).sum(),
+        ),
+        "iid",
+    ),
     "two_families": (
         MadeUp(
             [BESAG],
@@ -303,6 +315,8 @@ def our_log_posterior(translation, problem, theta, beta, effects):
     statements = handlers.substitute(model.hyperparameters, substitute_fn=at)
     values, parts = statements() | {"beta": jnp.array(beta)}, []
     total = log_density(statements, (), {}, {})[0] + sum(own.scale.log_slope(value) for own, value in pairs)
+    for own, _ in pairs:
+        assert model.report(values)[own.variable][1][own.index] == pytest.approx(given[own.variable])
     for term in model.terms:
         own = next(own for own in translation.effects if own.variable == term.name)
         flat = np.zeros(term.size)
@@ -310,7 +324,7 @@ def our_log_posterior(translation, problem, theta, beta, effects):
         event = flat.reshape(term.shape).swapaxes(1, 2)
         total += term.distribution(values).log_prob(event if term.second else event[..., 0]).sum()
         parts.append(flat)
-    effect = jnp.concatenate(parts).reshape(model.shape)
+    effect = jnp.concatenate([np.zeros(0), *parts]).reshape(model.shape)
     assert model.priors["intercept"] == "flat"
     total += model.beta.priors[1].log_prob(beta[1])
     return float(total + model.log_likelihood(values, effect, model.observations(problem.dataset)))
@@ -418,6 +432,25 @@ def test_a_multivariate_model_that_the_formula_makes_needs_no_layout():
         MadeUp([replace(term, text=text.replace("min=0", "min=0.5"))]).translated()
     with pytest.raises(mb.InputError, match="no model with 16 hyperparameters"):
         MadeUp([term]).translated(layout="bigdm")
+
+
+def test_a_multivariate_model_in_the_file_gives_its_graph():
+    def translated(weights):
+        model = {"f": {"rgeneric": {"definition": closure(W=weights)}}}
+        term = F("f(both, model=m)", "RGeneric2", BOTH, CELLS, hyper=(NORMAL,) * 20)
+        return MadeUp([term], {"m": model}).translated(layout="bigdm:lcar")
+
+    assert np.array_equal(translated(W).keywords["graph"].adjacency.toarray(), W)
+    with pytest.raises(mb.InputError, match="not all 0 and 1"):
+        translated(2 * W)
+
+
+def test_an_expression_that_is_uniform_is_named_so():
+    text = """expression: a = 1; beta = exp(theta) / (1 + exp(theta));
+        logdens = lgamma(2 * a) - 2 * lgamma(a) + (a - 1) * log(beta * (1 - beta));
+        return(logdens + log(beta * (1 - beta)))"""
+    term = replace(CASES["generic1_constr"][0].terms[0], hyper=(Hyper(), Hyper(text, ())))
+    assert MadeUp([term]).translated().keywords["priors"]["f_area"]["alpha"] == "uniform"
 
 
 def test_other_files_in_the_folder_are_not_replaced(tmp_path):

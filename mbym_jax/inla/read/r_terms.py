@@ -13,6 +13,7 @@ from mbym_jax.data.files.r_matrices import sparse_matrix
 from mbym_jax.data.files.r_objects import RValue
 from mbym_jax.inla.read.saved_fit import Hyper, Term
 
+MAX_ROWS = 20_000_000
 OPTIONS = ("constr", "scale.model", "adjust.for.con.comp", "rankdef", "diagonal")
 LOGGED = {
     "scale.model": r"scale\.model\[(\d)\]",
@@ -37,6 +38,8 @@ def evaluated(expression: RValue, fit: RValue) -> RValue:
 
 def matrix_of(value: RValue) -> sparse.csr_array | None:
     """A plain matrix, one of the Matrix package, or the adjacency of an ``inla.graph``."""
+    if not all(0 <= size <= MAX_ROWS for size in (*value.attribute("Dim").numbers(), *value["n"].numbers())):
+        raise ValueError(f"a matrix claims a size that is not from 0 to {MAX_ROWS:,}")
     if "inla.graph" in value.classes:
         neighbours = [own.numbers().astype(int) - 1 for _, own in value["nbs"].items()]
         size, columns = int(value["n"].numbers()[0]), np.concatenate(neighbours)

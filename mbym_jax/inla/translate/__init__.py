@@ -35,9 +35,8 @@ def translate_object(fit: RValue, path: Path, graph: Any, objects: Any, layout: 
     """An object of class "inla", which came from ``path``."""
     if layout is not None:
         check_choice("layout", layout, [*PACKAGES, *MODELS, "none"])
-    saved = saved_fit_of(fit, path)
     with reading(path, "an R-INLA fit"), on_host(), np.errstate(all="ignore"):
-        scope = Scope(fit, graph, objects)
+        saved, scope = saved_fit_of(fit, path), Scope(fit, graph, objects)
         with naming(path):
             return _translated(scope, saved, layout)
 

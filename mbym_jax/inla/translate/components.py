@@ -11,9 +11,9 @@ from mbym_jax.data.files.r_objects import RValue
 from mbym_jax.errors import InputError, counted
 from mbym_jax.graph import Graph
 from mbym_jax.inla.read.names import BESAG_PROPER, is_custom
-from mbym_jax.inla.read.r_terms import f_calls, hyperparameters, text_of
+from mbym_jax.inla.read.r_terms import f_calls, hyperparameters, matrix_of, text_of
 from mbym_jax.inla.read.saved_fit import Hyper, SavedFit, Term
-from mbym_jax.inla.translate.scope import Scope, checked_matrix, spelled, unsupported
+from mbym_jax.inla.translate.scope import Scope, spelled, unsupported
 
 MODELS = {
     "IID model": "iid",
@@ -225,7 +225,7 @@ def _sums(own: Component, scope: Scope) -> sparse.csr_array | None:
     if own.specification and not evaluated:
         return None
     if own.specification:
-        sums, totals = checked_matrix(evaluated["A"]), evaluated["e"].numbers()
+        sums, totals = matrix_of(evaluated["A"]), evaluated["e"].numbers()
     elif (fields := scope.fields(expression)) is None:
         raise scope.missing(expression, f"the extraconstr of {own}")
     else:

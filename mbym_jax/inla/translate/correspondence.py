@@ -58,14 +58,9 @@ def places(rows: Rows, dataset: Dataset, pairs: list[tuple[Plan, Term]], order: 
     found: list[Place] = []
     for at, parameters in enumerate(rows.parameters):
         for own in parameters:
-            labels = [
-                label
-                for label in (dataset.outcomes if len(rows.families) > 1 else ["1"])
-                if own.name in (other.name for other in rows.parameters[int(label) - 1])
-            ]
             if len(rows.families) == 1 < len(dataset.outcomes) and own.is_free:
                 raise unsupported(f"one {own.hyper.name} for all the outcomes of a multivariate model")
-            found.append((own, None, own.name, (labels.index(str(at + 1)),) * (len(labels) > 1)))
+            found.append((own, None, own.name, (dataset.outcomes.index(str(at + 1)),) * (len(rows.families) > 1)))
     of_terms: list[Place] = []
     for plan, term in pairs:
         named = [own.name for own in plan.parameters]

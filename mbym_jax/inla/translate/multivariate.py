@@ -8,6 +8,7 @@ from scipy import sparse
 from mbym_jax.data.files.r_objects import RValue
 from mbym_jax.errors import InputError, check_choice, first_few
 from mbym_jax.graph import Graph
+from mbym_jax.inla.read.r_terms import matrix_of
 from mbym_jax.inla.translate.components import Component
 from mbym_jax.inla.translate.kronecker import rank_of
 from mbym_jax.inla.translate.scope import Scope, spelled, unsupported
@@ -70,10 +71,14 @@ def read_multivariate(own: Component, scope: Scope, count: int, layout: str | No
     check_choice("layout", layout, [*PACKAGES, *MODELS])
     if own.groups * own.replicates > 1 or (own.slope != 1).any() or own.constr:
         raise unsupported(f"a multivariate model with groups, replicates, weights, NA or constr, {own}")
-    written = dict(expression.items())
+    written = _model_arguments(expression, scope)
     for key, usual in (("alpha.min", 0), ("alpha.max", 1)):
         if key in written and scope.needed(written[key], f"the {key} of {own}").item() != usual:
             raise unsupported(f"an {key} other than {usual} in {own}")
+    if (matrix := matrix_of(scope.value(written.get("W", RValue())))) is not None and not np.isin(
+        matrix.data, (0, 1)
+    ).all():
+        raise unsupported(f"a W that is not all 0 and 1, in {own}")
     graph = scope.graph(written.get("W", expression), RValue(), f"the graph W of the model in {own}", "W")
     fitting = {}
     for name, known in MODELS.items():
@@ -121,6 +126,13 @@ def read_multivariate(own: Component, scope: Scope, count: int, layout: str | No
             "that the package describes: independent normal entries with the variance 1,000."
         )
     return Multivariate(own, package, keywords, graph, k, cautions)
+
+
+def _model_arguments(expression: RValue, scope: Scope) -> dict[str, RValue]:
+    """Those of a call that makes the model, or those that a model in the file keeps with its function."""
+    kept = scope.value(expression)["f"]["rgeneric"]["definition"].scopes()
+    found = {key: own.variable(key) for own in kept for key in ("W", "alpha.min", "alpha.max")}
+    return {key: value for key, value in (found or dict(expression.items())).items() if value}
 
 
 def _sums(own: Component, areas: int, outcomes: int) -> sparse.csr_array:

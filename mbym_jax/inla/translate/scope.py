@@ -10,7 +10,6 @@ from scipy import sparse
 
 from mbym_jax.data.files.r_objects import R_FORMATS, RValue, read_r_objects
 from mbym_jax.data.graph_files import read_graph
-from mbym_jax.data.graph_files.common import check_size
 from mbym_jax.data.graph_files.matrices import read_structure_matrix
 from mbym_jax.errors import InputError
 from mbym_jax.graph import Graph
@@ -71,12 +70,6 @@ def _numbered(given: Any) -> Graph:
         given = Graph(given)
     order = pd.Index(given.ids).get_indexer(pd.Index([str(number) for number in range(1, given.n + 1)]))
     return _neighbours(given.adjacency[order][:, order] if (order >= 0).all() else given.adjacency)
-
-
-def checked_matrix(value: RValue) -> sparse.csr_array | None:
-    """``matrix_of``, once its stated size is within the limits."""
-    check_size(int(np.max([1, *value.attribute("Dim").numbers(), *value["n"].numbers()])))
-    return matrix_of(value)
 
 
 class Scope:
@@ -180,7 +173,7 @@ class Scope:
     def matrix(self, expression: RValue, evaluated: RValue, what: str) -> sparse.csr_array:
         """``evaluated`` is what is left of the argument in the frame."""
         for value in (evaluated, self.value(expression)):
-            if (matrix := checked_matrix(value)) is not None:
+            if (matrix := matrix_of(value)) is not None:
                 return matrix
         given = self._objects.get(spelled(expression))
         if given is None or isinstance(given, RValue):
@@ -190,13 +183,13 @@ class Scope:
     def graph(self, expression: RValue, evaluated: RValue, what: str, usual: str = "") -> Graph:
         """One object for all the terms that have the same neighbours. ``usual`` names a graph inside a model."""
         for value in (evaluated, self.value(expression, with_objects=False)):
-            if (matrix := checked_matrix(value)) is not None:
+            if (matrix := matrix_of(value)) is not None:
                 graph = _neighbours(matrix)
                 return self._graphs.setdefault(graph.digest, graph)
         name, file = spelled(expression), text_of(evaluated) or text_of(self.value(expression))
         name = usual or name
         given = self._objects.get(name)
-        given = checked_matrix(given) if isinstance(given, RValue) else given
+        given = matrix_of(given) if isinstance(given, RValue) else given
         if given is not None:
             graph = _numbered(given) if isinstance(given, str | Path | Graph) else _neighbours(given)
         elif self.given_graph is not None and self._stands_for in (None, file or name):
