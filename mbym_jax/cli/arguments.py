@@ -74,7 +74,7 @@ def build_parser() -> argparse.ArgumentParser:
     validate.add_argument("--close-sd", type=float, metavar="RATIO", help="sds further off differ (default: 1.5)")
 
     translate = command("translate", "write the model of a saved R-INLA fit as a config")
-    translate.add_argument("inla", type=Path, metavar="INLA_FIT", help=".rds or .RData")
+    translate.add_argument("saved", type=Path, metavar="INLA_FIT", help=".rds or .RData")
     translate.add_argument("--out", required=True, type=Path, metavar="DIR", help="where the config and its files go")
     translate.add_argument("--graph", type=Path, metavar="FILE", help="the graph, if the fit does not hold it")
     translate.add_argument("--objects", type=Path, metavar="FILE", help="an .RData file of other objects that it lacks")

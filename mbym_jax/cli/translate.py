@@ -11,6 +11,6 @@ def run(arguments: Namespace) -> int:
     """Nothing is sampled."""
     configure_jax()
     options = {key: getattr(arguments, key) for key in ("graph", "objects", "layout", "name", "out", "overwrite")}
-    print(api.translate(arguments.inla, **options))
+    print(api.translate(arguments.saved, **options))
     print(f"The config is {arguments.out / CONFIG}, which mbym fit runs as it is.")
     return 0

@@ -60,7 +60,8 @@ def places(rows: Rows, dataset: Dataset, pairs: list[tuple[Plan, Term]], order: 
         for own in parameters:
             if len(rows.families) == 1 < len(dataset.outcomes) and own.is_free:
                 raise unsupported(f"one {own.hyper.name} for all the outcomes of a multivariate model")
-            found.append((own, None, own.name, (dataset.outcomes.index(str(at + 1)),) * (len(rows.families) > 1)))
+            index = (dataset.outcomes.index(str(at + 1)),) if len(rows.families) > 1 else ()
+            found.append((own, None, own.name, index))
     of_terms: list[Place] = []
     for plan, term in pairs:
         named = [own.name for own in plan.parameters]
