@@ -122,7 +122,7 @@ def ohio_arguments() -> dict[str, Any]:
 
 
 def main() -> None:
-    """Print the rows of the table in docs/validation.md, for the fits named on the command line or for all."""
+    """For all fits or those named: the factor, least ESS, divergences, convergence, and largest gap in sds."""
     import mbym_jax as mb
 
     logging.getLogger("mbym_jax").disabled = True

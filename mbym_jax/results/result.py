@@ -267,7 +267,9 @@ class Result:
     def _log_likelihood_blocks(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Rows, their log likelihoods ``(row, sample)``, and those at the posterior mean of the predictor."""
         data, family, extra = self.dataset, self.family, self.extra()
-        extra = {name: np.concatenate([values, values.mean(axis=0, keepdims=True)]) for name, values in extra.items()}
+        for name, values in extra.items():
+            has_no_mean = "pc_mgamma" in str(getattr(self.settings.priors, name))
+            extra[name] = np.vstack([values, np.median(values, axis=0) if has_no_mean else values.mean(axis=0)])
         evaluate = jax.jit(jax.vmap(lambda rows, eta, extra: rows.log_likelihood(family, eta, extra), (None, 1, 0), 1))
         for alike in blocks_of_rows(data):
             width = int((data.upper - data.lower)[alike].max()) + 1

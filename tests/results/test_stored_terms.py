@@ -1,50 +1,46 @@
-"""A fit with terms opens without its input files."""
+"""A stored fit with terms."""
 
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
-from term_tables import dataset, panel
+import xarray as xr
+from scipy import stats
 
 import mbym_jax as mb
-from mbym_jax.results.storage import format_version, read_result
 from mbym_jax.runs.problem import assemble
 
-from brought_tables import GRAPH
-from samples import squares
+from samples import ROOT
+
+STORED = ROOT / "tests" / "fixtures" / "fit_v2"
 
 
-def test_only_a_fit_that_needs_version_2_has_it():
-    assert format_version(dataset("x")) == 1
-    assert {format_version(own) for own in (dataset("iid(area)"), dataset("offset(x)"), dataset("1", time="year"))} == {
-        2
-    }
+@pytest.mark.portability
+def test_a_fit_stored_in_format_2_opens_whole(tmp_path):
+    """The folder was written once and must never be regenerated."""
+    fit = mb.load(STORED)
+    assert fit.run == json.loads((STORED / "run.json").read_text(encoding="utf-8"))
+    assert fit.run["format_version"] == 2
+    assert assemble(fit._result.settings, fit._result.dataset).fingerprint() == fit.run["fingerprint"]
 
+    table, posterior = fit.table, fit.idata["posterior"]
+    oral = (table["cause"] == "oral").to_numpy()
 
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::mbym_jax.ConvergenceWarning")
-def test_a_saved_fit_makes_the_same_model(tmp_path):
-    regions, folder = tmp_path / "regions.gpkg", tmp_path / "fit"
-    squares(["west", "east", "north"]).rename(columns={"area": "region"}).to_file(regions)
-    fit = mb.fit(
-        f"y ~ offset(log(E)) + icar(region, graph='{regions}', name='zone') + generic0(year, C=K)",
-        panel(causes=["lung"]),
-        GRAPH,
-        area="area",
-        time="year",
-        objects={"K": np.diag([1, 2, 3, 4])},
-        priors={"zone": {"sigma": "pc(0.5, 0.1)"}},
-        method="nuts",
-        chains=1,
-        warmup=10,
-        draws=10,
-    )
-    fit.save(folder)
-    regions.unlink()
-    loaded, run = read_result(folder), json.loads((folder / "run.json").read_text())
-    assert run["format_version"] == 2
-    assert assemble(loaded.settings, loaded.dataset).fingerprint() == run["fingerprint"]
-    assert len(loaded.dataset.effects[0].factors[0].graph.geometry) == 3
-    (folder / "terms.npz").unlink()
-    with pytest.raises(mb.InputError, match=r'lacks "terms\.npz"'):
-        mb.load(folder)
+    def by_row(name):
+        dims = posterior[name].dims[2:]
+        return posterior[name].sel({dim: xr.DataArray(table[dim].astype(str).tolist()) for dim in dims}).values
+
+    loading = np.where(oral, posterior["shared_loading"].values[..., None], 1)
+    eta = posterior["beta"].values[..., oral * 1] + loading * by_row("shared") + by_row("both") + by_row("ages")
+    mean = table["pop"].to_numpy(float) * np.exp(eta + table["x"].to_numpy(float) * by_row("slope"))
+    np.testing.assert_allclose(fit.fitted()["mean"], mean.mean(axis=(0, 1)), rtol=1e-5)
+    np.testing.assert_allclose(pd.read_csv(STORED / "fitted.csv")["mean"], mean.mean(axis=(0, 1)), rtol=1e-5)
+
+    y, size = table["y"].to_numpy(float), posterior["size"].sel(outcome="oral").values[..., None]
+    each = np.where(oral, stats.nbinom.logpmf(y, size, size / (size + mean)), stats.poisson.logpmf(y, mean))
+    del fit._result.groups["log_likelihood"]
+    np.testing.assert_allclose(fit.log_likelihood(), (table["w"].to_numpy(float) * each)[..., ~np.isnan(y)], rtol=1e-4)
+
+    fit.save(tmp_path / "again")
+    assert (tmp_path / "again" / "areas.csv").read_text() == (STORED / "areas.csv").read_text()

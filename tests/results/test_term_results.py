@@ -202,3 +202,12 @@ def test_validate_refuses_a_model_that_it_cannot_check(fit, regression):
     for own, reason in ((fit, r"terms in its formula and an offset\(\)"), (regression, "no effect")):
         with pytest.raises(mb.InputError, match=reason):
             mb.validate(own, ROOT / "examples" / "inla_sids")
+
+
+@pytest.mark.parametrize(("prior", "middle"), [("gamma(2, 0.1)", np.mean), ("pc_mgamma(7)", np.median)])
+def test_dic_takes_the_median_of_a_size_that_has_no_mean(prior, middle):
+    table = panel().query("cause == 'lung'")
+    result = made_up("y ~ 1", table, latent="none", family="negative_binomial", size=prior)._result
+    size, mean = middle(result.posterior["size"].values), table["E"] * np.exp(result.posterior["beta"].values.mean())
+    at_middle = sum(own.sum() for *_, own in result._log_likelihood_blocks())
+    assert at_middle == pytest.approx(stats.nbinom.logpmf(table["y"], size, size / (size + mean)).sum())
