@@ -9,9 +9,18 @@ from jax import Array
 
 from mbym_jax.distributions import AR1, RW1, RW2, Exchangeable
 from mbym_jax.distributions.correlated import AR1Field, ExchangeableField
+from mbym_jax.errors import InputError
 from mbym_jax.models.priors.named import correlation
 from mbym_jax.models.priors.parameters import Values
 from mbym_jax.models.terms.base import INLA_SCALE, Latent
+
+# For the structures that link every level with every other.
+MOST_DENSE_LEVELS = 1000
+
+
+def _check_dense(levels: int, what: str, mend: str) -> None:
+    if levels > MOST_DENSE_LEVELS:
+        raise InputError(f"{what} takes at most {MOST_DENSE_LEVELS:,} levels, and there are {levels:,}. {mend}")
 
 
 class Rw1(Latent):
@@ -24,6 +33,8 @@ class Rw1(Latent):
         return {"inla": {"sigma": INLA_SCALE}}
 
     def build(self) -> None:
+        if self.options.get("free_trend") is False:
+            _check_dense(self.size, "free_trend=False", "Leave the trend free, or use bins.")
         self.field = self.effect(self.values, **self.options).field
         self.parameters = [self.scale()]
 
@@ -80,6 +91,7 @@ class Equicorrelated(Latent):
         return {"inla": {"sigma": INLA_SCALE, "rho": "logit_normal(0, 2.23606798)"}}
 
     def build(self) -> None:
+        _check_dense(self.size, "exchangeable", "Beside an intercept, iid has the same differences between levels.")
         self.field = ExchangeableField(self.size, False)
         self.parameters = [self.scale(), self.share("rho", correlation(self.size))]
 

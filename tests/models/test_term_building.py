@@ -1,8 +1,8 @@
-"""Which prior each hyperparameter of a term gets."""
+"""How terms are built: the prior of each hyperparameter, the steps of ar1, and limits."""
 
 import numpy as np
 import pytest
-from frame_cases import term_problem
+from frame_cases import space_time, term_problem
 from scipy import stats
 
 import mbym_jax as mb
@@ -64,3 +64,10 @@ def test_the_logit_normal_on_rho_is_on_r_inlas_scale(levels, x64):
 )
 def test_ar1_counts_in_the_common_step(values, steps):
     np.testing.assert_allclose(in_steps(np.array(values, dtype=float)), steps)
+
+
+@pytest.mark.parametrize("term", ["exchangeable(year)", "rw2(year, free_trend=False)"])
+def test_a_dense_structure_has_a_limit(term):
+    table = space_time(years=range(1001)).iloc[:1001]
+    with pytest.raises(mb.InputError, match="at most 1,000 levels, and there are 1,001"):
+        term_problem(f"y ~ 1 + {term}", table=table)
