@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -38,8 +39,8 @@ class ManyLanes:
         return work(*batches) if self._batches == 1 else jax.lax.map(lambda own: work(*own), batches)
 
     def factorise(self, pattern: Pattern, strength: Array, diagonal: Array) -> tuple[cholesky.Factor, Array]:
-        given = self._split(strength), self._split(diagonal, 1.0)
-        factor, log_jacobians = self._each(lambda *own: cholesky.factorise(pattern, *own, self._zeros), *given)
+        work = partial(cholesky.factorise, pattern, zeros=self._zeros)
+        factor, log_jacobians = self._each(work, self._split(strength), self._split(diagonal, 1.0))
         return factor, log_jacobians.sum()
 
     def colour(self, pattern: Pattern, factor: cholesky.Factor, z: Array) -> tuple[Array, Array]:

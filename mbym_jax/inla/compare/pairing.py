@@ -108,7 +108,7 @@ def _share_range(settings: Settings, layout: Layout, notes: list[str]) -> tuple[
 def _is_log(scale: Scale) -> bool:
     """Whether ``theta`` is the parameter's logarithm, up to a constant."""
     values = scale.value(np.arange(3.0))
-    return bool(np.allclose(values[1:], np.e * values[:-1], rtol=1e-9, atol=0))
+    return bool(np.allclose(values[1:], np.exp(1) * values[:-1], rtol=1e-9, atol=0))
 
 
 def _translated_values(
