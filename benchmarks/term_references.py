@@ -136,7 +136,7 @@ def main() -> None:
         gap, figures = (abs(inla["mean"] - ours["mean"]) / ours["sd"]).max(), fit.convergence.figures
         cells = f"`{name}`", fit.run["tuning"]["factor"], f"{fit.summary()['ess_bulk'].min():,.0f}"
         verdict = "yes" if fit.converged else f"NO: {fit.convergence.problems}"
-        print("|", " | ".join([*cells, str(figures["divergences"]), verdict, f"{gap:.2f}"]), "|", flush=True)
+        print("|", " | ".join([*cells, f"{figures['divergences']:.0f}", verdict, f"{gap:.2f}"]), "|", flush=True)
 
 
 if __name__ == "__main__":

@@ -114,7 +114,7 @@ def test_a_failed_fit_stops_no_other_and_a_second_run_skips_what_is_finished(tmp
     configs, run = lay_out(tmp_path, 4), plans.run
     monkeypatch.chdir(tmp_path)
     good = (tmp_path / "fit0.toml").read_text()
-    (tmp_path / "fit0.toml").write_text(good.replace("SID74", "=SID75"))
+    (tmp_path / "fit0.toml").write_text(good.replace("SID74", "`=SID75`"))
 
     def failing(problem, *rest):
         if problem.settings.sampler.seed == 1:
@@ -126,7 +126,7 @@ def test_a_failed_fit_stops_no_other_and_a_second_run_skips_what_is_finished(tmp
         assert mbym("fit", *configs, "--out", "out", "--quiet", "--workers", 1) == 2
     table = pd.read_csv("out/fits.csv", index_col="fit")
     assert table["status"].tolist() == ["failed", "failed", "converged", "converged"]
-    assert 'no column "SID75"' in table.loc["fit0", "reason"]
+    assert 'no column "=SID75"' in table.loc["fit0", "reason"]
     assert "fit1: MemoryError: none is left" in capsys.readouterr().out
 
     (tmp_path / "fit0.toml").write_text(good)
