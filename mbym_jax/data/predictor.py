@@ -1,7 +1,7 @@
 """The linear predictor, from draws as they are stored. It needs the dataset, and no model."""
 
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,7 +9,8 @@ from mbym_jax.data.dataset import Dataset
 from mbym_jax.data.term_rows import EFFECT, Levels, TermRows
 
 # Draws ``(chain, draw, *dims)`` under their names in ``posterior.nc``, each after its ``dims``.
-Variables = Mapping[str, tuple[tuple[str, ...], np.ndarray]]
+# Those of a large term are read only where they are indexed.
+Variables = Mapping[str, tuple[tuple[str, ...], Any]]
 
 
 class Reach(NamedTuple):

@@ -13,15 +13,18 @@ from mbym_jax.data.predictor import Variables
 from mbym_jax.data.term_rows import EFFECT
 from mbym_jax.models.model import Model
 from mbym_jax.models.terms.base import factor_labels
+from mbym_jax.results.lazy import Array, array_of, for_xarray
 from mbym_jax.sampling.coordinates import Coordinates
 from mbym_jax.sampling.kernel import Draws
 
 SAMPLE = ("chain", "draw")
 
 
-def labelled(dataset: Dataset, variables: Mapping[str, tuple[Sequence[str], np.ndarray]]) -> xr.Dataset:
+def labelled(dataset: Dataset, variables: Mapping[str, tuple[Sequence[str], Array]]) -> xr.Dataset:
     """Arrays ``(chain, draw, *dims)`` with their coordinates. Empty ones are left out."""
-    arrays = xr.Dataset({name: ((*SAMPLE, *dims), values) for name, (dims, values) in variables.items() if values.size})
+    arrays = xr.Dataset(
+        {name: ((*SAMPLE, *dims), for_xarray(own)) for name, (dims, own) in variables.items() if all(own.shape)}
+    )
     labels = {
         "term": dataset.terms,
         "area": dataset.graph.ids,
@@ -97,9 +100,9 @@ def effect_names(draws: xr.Dataset, dataset: Dataset) -> list[str]:
 
 
 def variables_of(draws: xr.Dataset) -> Variables:
-    """The inverse of ``labelled``."""
+    """The inverse of ``labelled``. A large term comes as ``LazyDraws``, to be indexed and not read whole."""
     found = {str(name): draws.variables[name] for name in draws.data_vars}
-    return {name: (tuple(map(str, own.dims[2:])), own.values) for name, own in found.items()}
+    return {name: (tuple(map(str, own.dims[2:])), array_of(own)) for name, own in found.items()}
 
 
 def scalars(posterior: xr.Dataset, dataset: Dataset) -> Iterator[tuple[str, np.ndarray]]:

@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from mbym_jax.results.diagnostics import describe, slowness, summarise
+from mbym_jax.results.lazy import array_of, levels_of
 
 # So many levels of each term get the full diagnostics.
 CHECKED_LEVELS = 200
@@ -19,16 +20,15 @@ def level_labels(effect: xr.DataArray, levels: np.ndarray) -> dict[str, np.ndarr
     return {str(dim): effect[dim].values.astype(object)[at] for dim, at in places}
 
 
-def _draws(effect: xr.DataArray, levels: np.ndarray) -> np.ndarray:
-    """``(level, chain, draw)``."""
-    own = effect.values.reshape(*effect.shape[:2], -1)[..., levels]
-    return np.ascontiguousarray(np.moveaxis(own, -1, 0), dtype=float)
+def level_draws(effect: xr.DataArray, levels: np.ndarray) -> np.ndarray:
+    """Draws ``(level, chain, draw)`` of a term, at these places in its flattened variable."""
+    return np.ascontiguousarray(levels_of(array_of(effect), levels), dtype=float)
 
 
 def level_estimates(effect: xr.DataArray, in_blocks: InBlocks) -> pd.DataFrame:
     """A row for each level, with the last dimension running fastest."""
     levels = np.arange(effect[0, 0].size)
-    table = pd.concat(in_blocks(lambda at: describe(_draws(effect, at)), levels), ignore_index=True)
+    table = pd.concat(in_blocks(lambda at: describe(level_draws(effect, at)), levels), ignore_index=True)
     return pd.concat([pd.DataFrame(level_labels(effect, levels)), table], axis=1)
 
 
@@ -36,7 +36,7 @@ def level_diagnostics(effect: xr.DataArray, in_blocks: InBlocks) -> pd.DataFrame
     """R-hat and ESS by name. A large term has them for the levels that a cheap measure of all finds slowest."""
     levels = np.arange(effect[0, 0].size)
     if len(levels) > CHECKED_LEVELS:
-        slow = pd.concat(in_blocks(lambda at: pd.DataFrame(slowness(_draws(effect, at))), levels))[0].to_numpy()
+        slow = pd.concat(in_blocks(lambda at: pd.DataFrame(slowness(level_draws(effect, at))), levels))[0].to_numpy()
         levels = np.sort(np.argsort(-slow, kind="stable")[:CHECKED_LEVELS])
     names = [f"{effect.name}[{', '.join(own)}]" for own in zip(*level_labels(effect, levels).values(), strict=True)]
-    return pd.concat(in_blocks(lambda at: summarise(_draws(effect, at)), levels)).set_axis(names)
+    return pd.concat(in_blocks(lambda at: summarise(level_draws(effect, at)), levels)).set_axis(names)

@@ -24,12 +24,11 @@ from mbym_jax.results.convergence import Convergence, check_convergence
 from mbym_jax.results.criteria import Criteria, criteria_of
 from mbym_jax.results.diagnostics import QUANTILES, describe, summarise
 from mbym_jax.results.draws import SAMPLE, effect_names, labelled, scalars, variables_of
-from mbym_jax.results.effects import level_diagnostics, level_estimates
+from mbym_jax.results.effects import level_diagnostics, level_draws, level_estimates
+from mbym_jax.results.lazy import blocks_of
 from mbym_jax.sampling.devices import on_host, usable_cores
 from mbym_jax.settings import PriorSettings, Settings
 
-# Work on draws goes through blocks of about this many values.
-BLOCK_VALUES = 1_000_000
 # The pointwise log likelihood is stored with the draws up to this many values.
 STORED_LOG_LIKELIHOOD = 20_000_000
 DIAGNOSTICS = ["mcse_mean", "ess_bulk", "ess_tail", "r_hat"]
@@ -221,8 +220,7 @@ class Result:
 
     def blocks(self, items: np.ndarray, width: int = 1) -> list[np.ndarray]:
         """``items`` in pieces whose draws hold about ``BLOCK_VALUES``, at ``width`` values for each."""
-        size = max(BLOCK_VALUES // (int(np.prod(self.sample_shape)) * width), 1)
-        return [items[at : at + size] for at in range(0, len(items), size)]
+        return list(blocks_of(items, int(np.prod(self.sample_shape)) * width))
 
     def in_blocks(self, work: Callable[[np.ndarray], Part], items: np.ndarray) -> list[Part]:
         """``work`` on each of the ``blocks``, on all cores."""
@@ -237,8 +235,8 @@ class Result:
 
     def effect(self, cells: np.ndarray) -> np.ndarray:
         """Draws ``(cell, chain, draw)`` of the variable ``effect``, whose cells have no periods."""
-        effect = self.posterior["effect"].values[:, :, cells % self.dataset.graph.n, cells // self.dataset.graph.n]
-        return np.ascontiguousarray(np.moveaxis(effect, -1, 0), dtype=float)
+        outcome, area = np.divmod(cells, self.dataset.graph.n)
+        return level_draws(self.posterior["effect"], area * len(self.dataset.outcomes) + outcome)
 
     def thinned_variables(self, count: int) -> Variables:
         """The draws at the ``thinned`` samples, as one chain."""

@@ -11,6 +11,7 @@ from mbym_jax.inla.compare.findings import Finding, mismatch
 from mbym_jax.inla.compare.pairing import random_terms
 from mbym_jax.inla.compare.risks import measured
 from mbym_jax.inla.translate.translation import Effect, Translation
+from mbym_jax.results.effects import level_draws
 from mbym_jax.results.result import Result
 
 # A level that the constraints hold at 0 varies by rounding alone. In INLA it keeps a little of its variance.
@@ -54,14 +55,13 @@ def _table(fit: Result, translation: Translation, effect: Effect) -> pd.DataFram
     whole, marginals = translation.saved.effects[effect.name], translation.saved.effect_marginals.get(effect.name, [])
     summary = whole.iloc[effect.rows]
     densities = [marginals[at] for at in effect.rows] if len(marginals) == len(whole) else []
-    values = fit.posterior[effect.variable].values.reshape(*fit.sample_shape, -1)
     loading = np.ones(fit.sample_shape)
     if effect.loading is not None:
         variable, index = effect.loading
         loading = np.moveaxis(fit.posterior[variable].values, (0, 1), (-2, -1))[index]
 
     def draws(at: np.ndarray) -> np.ndarray:
-        return np.ascontiguousarray(np.moveaxis(values[..., effect.position[at]], -1, 0), dtype=float) * loading
+        return level_draws(fit.posterior[effect.variable], effect.position[at]) * loading
 
     table = measured(fit, np.arange(len(summary)), draws, summary, densities)
     has_ids = "ID" in summary and summary["ID"].is_unique

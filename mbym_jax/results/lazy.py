@@ -1,0 +1,111 @@
+"""Draws that are read, or worked out, only where they are indexed."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import DTypeLike
+from xarray.backends import BackendArray
+from xarray.core import indexing
+
+# Work on draws goes through blocks of about this many values.
+BLOCK_VALUES = 1_000_000
+
+
+def blocks_of(items: np.ndarray, values_each: int) -> Iterator[np.ndarray]:
+    """``items`` in pieces that hold about ``BLOCK_VALUES``."""
+    size = max(BLOCK_VALUES // max(values_each, 1), 1)
+    return (items[at : at + size] for at in range(0, len(items), size))
+
+
+class LazyDraws:
+    """An array ``(chain, draw, *dims)`` that is indexed like NumPy's. A level is a place in the flattened ``dims``.
+
+    Parameters
+    ----------
+    read
+        Gives the draws ``(level, chain, draw)`` of some levels, which are distinct and in order.
+    """
+
+    def __init__(self, shape: tuple[int, ...], dtype: DTypeLike, read: Callable[[np.ndarray], np.ndarray]) -> None:
+        self.shape, self.dtype, self.ndim, self.read = shape, np.dtype(dtype), len(shape), read
+        self._levels = np.arange(math.prod(shape[2:])).reshape(shape[2:])
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        key = key if isinstance(key, tuple) else (key,)
+        if key[0] is Ellipsis:
+            key = (slice(None),) * (self.ndim + 1 - len(key)) + key[1:]
+        samples, levels = key[:2], key[2:]
+        if all(any(not isinstance(part, slice) for part in own) for own in (samples, levels)):
+            raise IndexError("pick either samples or levels of lazy draws, and slice the other")
+        return self._gathered(self._samples()[samples], self._levels[levels])
+
+    def outer(self, key: tuple[Any, ...]) -> np.ndarray:
+        """With each axis indexed on its own, as xarray does."""
+        samples, levels = xr.Variable(("chain", "draw"), self._samples()), xr.DataArray(self._levels).variable
+        return self._gathered(samples[key[:2]].values, levels[key[2:]].values)
+
+    def _samples(self) -> np.ndarray:
+        return np.arange(math.prod(self.shape[:2])).reshape(self.shape[:2])
+
+    def _gathered(self, samples: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        count, flat, wanted = math.prod(self.shape[:2]), np.ravel(levels), np.ravel(samples)
+        every = np.array_equal(wanted, np.arange(count))
+        gathered = np.empty((len(wanted), len(flat)), self.dtype)
+        for places in blocks_of(np.arange(len(flat)), count):
+            distinct, back = np.unique(flat[places], return_inverse=True)
+            draws = self.read(distinct).reshape(len(distinct), count)
+            gathered[:, places[0] : places[-1] + 1] = (draws if every else draws[:, wanted])[back].T
+        return gathered.reshape(np.shape(samples) + np.shape(levels))
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self[:], dtype)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "LazyDraws":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Another process cannot read this one's files, so it gets the values."""
+        return _in_memory, (self[:],)
+
+
+def _in_memory(values: np.ndarray) -> LazyDraws:
+    return LazyDraws(values.shape, values.dtype, lambda levels: levels_of(values, levels))
+
+
+Array = np.ndarray | LazyDraws
+
+
+def levels_of(values: Array, levels: np.ndarray) -> np.ndarray:
+    """Draws ``(level, chain, draw)`` of ``values`` ``(chain, draw, *dims)``, at these places in its flat ``dims``."""
+    if isinstance(values, LazyDraws):
+        distinct, back = np.unique(levels, return_inverse=True)
+        return values.read(distinct)[back]
+    key: Any = (..., *np.unravel_index(levels, values.shape[2:]))
+    return np.moveaxis(values[key], -1, 0)
+
+
+class _Backend(BackendArray):
+    def __init__(self, draws: LazyDraws) -> None:
+        self.draws, self.shape, self.dtype = draws, draws.shape, draws.dtype
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
+        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER, self.draws.outer)
+
+
+def for_xarray(values: Array) -> Any:
+    """The data of a variable. xarray keeps lazy draws so under ``sel`` and ``isel``, and reads them for arithmetic."""
+    return indexing.LazilyIndexedArray(_Backend(values)) if isinstance(values, LazyDraws) else values
+
+
+def array_of(variable: xr.Variable | xr.DataArray) -> Any:
+    """The inverse of ``for_xarray``: the values, left unread if they are whole ``LazyDraws``."""
+    variable = variable.variable if isinstance(variable, xr.DataArray) else variable
+    data = variable._data  # noqa: SLF001 (every public way to the data reads them)
+    if isinstance(data, indexing.LazilyIndexedArray) and isinstance(data.array, _Backend):
+        parts = zip(data.key.tuple, data.array.shape, strict=True)
+        if all(isinstance(part, slice) and part.indices(size) == (0, size, 1) for part, size in parts):
+            return data.array.draws
+    return variable.values
