@@ -34,7 +34,7 @@ def listed(words: list[str]) -> str:
 
 def method(fit: Result) -> str:
     """How the check was made."""
-    (chains, draws), figures = fit.sample_shape, fit.convergence.figures
+    chains, draws, figures = fit.sample_shape.chains, fit.length, fit.convergence.figures
     r_hat = np.nanmax([value for name, value in figures.items() if name.endswith("r_hat")])
     ess = np.nanmin([value for name, value in figures.items() if "_ess_" in name])
     return (

@@ -139,7 +139,7 @@ class Validation(Comparison):
             "checks": self.checks,
             "statement": self.statement(),
             "advice": self._advice(),
-            "draws": self._fit.sample_shape.draws,
+            "draws": self._fit.length,
             "converged": self._fit.convergence.converged,
             "criteria": records(self.criteria, "index"),
             "parameters": records(self._parameter_rows().drop(columns=["term", "area", "outcome"], errors="ignore")),

@@ -18,6 +18,7 @@ from mbym_jax.sampling.coordinates import Coordinates
 from mbym_jax.sampling.kernel import Draws
 
 SAMPLE = ("chain", "draw")
+UNTHINNED = "unthinned_"
 
 
 def labelled(dataset: Dataset, variables: Mapping[str, tuple[Sequence[str], Array]]) -> xr.Dataset:
@@ -69,29 +70,40 @@ class Reporter:
         return {name: (dims, values[name]) for name, dims in self.dims.items()}
 
 
-def groups_of(dataset: Dataset, model: Model, reporter: Reporter, chains: list[Draws]) -> dict[str, xr.Dataset]:
-    """The groups ``posterior`` and ``sample_stats``. ``chains`` is emptied, to hold the draws only once."""
-    parameters = reporter(np.stack([chain.theta for chain in chains]))
+def groups_of(
+    dataset: Dataset, model: Model, reporter: Reporter, chains: Sequence[Draws], terms: bool = True
+) -> dict[str, xr.Dataset]:
+    """The groups ``posterior`` and ``sample_stats``. Without ``terms``, the chains' effects are left out."""
+    variables = reporter(np.stack([chain.theta for chain in chains]))
+    if terms:
+        flat = np.stack([chain.effect.reshape(len(chain.theta), -1) for chain in chains], dtype=np.float32)
+        for term, span in zip(model.terms, model.spans, strict=True):
+            variables[term.name] = tuple(term.labels), np.ascontiguousarray(term.stored(flat[..., span]))
     statistics = {name: np.stack([chain.statistics[name] for chain in chains]) for name in chains[0].statistics}
     kinds = {"diverging": bool, "n_steps": np.int32}
-    lead = len(chains), len(chains[0].effect)
-    effects = {term.name: np.empty((*lead, *map(len, term.labels.values())), np.float32) for term in model.terms}
-    while chains:
-        for term, span in zip(model.terms, model.spans, strict=True):
-            effects[term.name][len(chains) - 1] = term.stored(chains[-1].effect.reshape(lead[1], -1)[:, span])
-        chains.pop()
-    variables = {term.name: (tuple(term.labels), effects[term.name]) for term in model.terms}
+    known = {name: own.astype(kinds.get(name, float)) for name, own in statistics.items() if not np.isnan(own).all()}
     return {
-        "posterior": labelled(dataset, parameters | variables),
-        "sample_stats": labelled(
-            dataset,
-            {
-                name: ((), values.astype(kinds.get(name, float)))
-                for name, values in statistics.items()
-                if not np.isnan(values).all()
-            },
-        ),
+        "posterior": labelled(dataset, variables),
+        "sample_stats": labelled(dataset, {name: ((), own) for name, own in known.items()}),
     }
+
+
+def with_terms(
+    dataset: Dataset, groups: Mapping[str, xr.Dataset], terms: Variables, every: int
+) -> dict[str, xr.Dataset]:
+    """``groups``, with terms that have ``every`` k-th of their draws.
+
+    All variables of a group share their draws. So the others are thinned alike, and kept whole in groups of their own.
+    """
+
+    def thinned(group: xr.Dataset) -> Variables:
+        return {name: (dims, values[:, ::every]) for name, (dims, values) in variables_of(group).items()}
+
+    kept = {
+        "posterior": labelled(dataset, {**thinned(groups["posterior"]), **terms}),
+        "sample_stats": labelled(dataset, thinned(groups["sample_stats"])),
+    }
+    return kept | {UNTHINNED + name: own for name, own in groups.items() if every > 1}
 
 
 def effect_names(draws: xr.Dataset, dataset: Dataset) -> list[str]:

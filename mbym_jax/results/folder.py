@@ -106,14 +106,17 @@ class Destination:
         new = self.work / "new"
         shutil.rmtree(new, ignore_errors=True)
         new.mkdir()
-        write(new)
-        for path in new.iterdir():
-            flush(path)
-        self.check()
-        if self.folder.exists():
-            self.folder.rename(self.work / "old")
-        new.rename(self.folder)
-        self._finish_replacing()
+        try:
+            write(new)
+            for path in new.iterdir():
+                flush(path)
+            self.check()
+            if self.folder.exists():
+                self.folder.rename(self.work / "old")
+            new.rename(self.folder)
+        finally:
+            shutil.rmtree(new, ignore_errors=True)  # what is left of a failure may be what fills the disk
+            self._finish_replacing()
 
     def _finish_replacing(self) -> None:
         """Two renames are not one step. Whatever a kill between them left, end with one whole folder."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,14 @@ from xarray.core import indexing
 
 # Work on draws goes through blocks of about this many values.
 BLOCK_VALUES = 1_000_000
+# A variable with more values than this is not held in memory.
+LARGE_VALUES = 20_000_000
+SINGLE = np.dtype(np.float32)
+
+
+def is_large(values: int) -> bool:
+    """Whether so many values stay on disk, or are worked out where they are read."""
+    return values > LARGE_VALUES
 
 
 def blocks_of(items: np.ndarray, values_each: int) -> Iterator[np.ndarray]:
@@ -53,12 +62,12 @@ class LazyDraws:
     def _gathered(self, samples: np.ndarray, levels: np.ndarray) -> np.ndarray:
         count, flat, wanted = math.prod(self.shape[:2]), np.ravel(levels), np.ravel(samples)
         every = np.array_equal(wanted, np.arange(count))
-        gathered = np.empty((len(wanted), len(flat)), self.dtype)
+        gathered = np.empty((len(flat), len(wanted)), self.dtype)
         for places in blocks_of(np.arange(len(flat)), count):
             distinct, back = np.unique(flat[places], return_inverse=True)
             draws = self.read(distinct).reshape(len(distinct), count)
-            gathered[:, places[0] : places[-1] + 1] = (draws if every else draws[:, wanted])[back].T
-        return gathered.reshape(np.shape(samples) + np.shape(levels))
+            gathered[places[0] : places[-1] + 1] = (draws if every else draws[:, wanted])[back]
+        return gathered.T.reshape(np.shape(samples) + np.shape(levels))
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self[:], dtype)
@@ -85,6 +94,29 @@ def levels_of(values: Array, levels: np.ndarray) -> np.ndarray:
         return values.read(distinct)[back]
     key: Any = (..., *np.unravel_index(levels, values.shape[2:]))
     return np.moveaxis(values[key], -1, 0)
+
+
+def from_file(
+    shape: tuple[int, ...], read_into: Callable[[int, np.ndarray], None], offsets: np.ndarray, step: int
+) -> LazyDraws:
+    """Draws in single precision. Each level's start at its place in ``offsets``, and lie ``step`` apart."""
+
+    def read(levels: np.ndarray) -> np.ndarray:
+        draws, starts = np.empty((len(levels), *shape[:2]), SINGLE), offsets[levels]
+        gaps = np.flatnonzero(np.diff(starts) != step * math.prod(shape[:2])) + 1
+        for first, stop in pairwise([0, *gaps, len(levels)]) if len(levels) else ():
+            read_into(int(starts[first]), draws[first:stop])
+        return draws
+
+    return LazyDraws(shape, SINGLE, read)
+
+
+def followed_by(first: Array, second: Array) -> Array:
+    """Two stretches of the chains as one."""
+    if isinstance(first, np.ndarray) and isinstance(second, np.ndarray):
+        return np.concatenate([first, second], axis=1)
+    shape = (first.shape[0], first.shape[1] + second.shape[1], *first.shape[2:])
+    return LazyDraws(shape, first.dtype, lambda at: np.concatenate([levels_of(own, at) for own in (first, second)], 2))
 
 
 class _Backend(BackendArray):

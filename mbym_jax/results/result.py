@@ -23,7 +23,7 @@ from mbym_jax.models.simulation import draw_hyperprior
 from mbym_jax.results.convergence import Convergence, check_convergence
 from mbym_jax.results.criteria import Criteria, criteria_of
 from mbym_jax.results.diagnostics import QUANTILES, describe, summarise
-from mbym_jax.results.draws import SAMPLE, effect_names, labelled, scalars, variables_of
+from mbym_jax.results.draws import SAMPLE, UNTHINNED, effect_names, labelled, scalars, variables_of
 from mbym_jax.results.effects import level_diagnostics, level_draws, level_estimates
 from mbym_jax.results.lazy import blocks_of
 from mbym_jax.sampling.devices import on_host, usable_cores
@@ -75,6 +75,24 @@ class Result:
         if model is not None:
             self.model = model
 
+    @property
+    def parameters(self) -> xr.Dataset:
+        """Every draw of the fixed effects and hyperparameters. With ``thin_terms``, ``posterior`` has fewer."""
+        whole = self.groups.get(UNTHINNED + "posterior")
+        return (
+            labelled(self.dataset, variables_of(self.posterior.drop_vars(self.term_names))) if whole is None else whole
+        )
+
+    @property
+    def statistics(self) -> xr.Dataset:
+        """The same for the sampler's statistics."""
+        return self.groups.get(UNTHINNED + "sample_stats", self.groups["sample_stats"])
+
+    @property
+    def length(self) -> int:
+        """The draws of each chain, those that ``thin_terms`` left out included."""
+        return self.statistics.sizes["draw"]
+
     @cached_property
     def model(self) -> Model:
         """The model, built again. If the settings have lost a prior, it has the default ones."""
@@ -107,7 +125,7 @@ class Result:
     @cached_property
     def summary(self) -> pd.DataFrame:
         """A row for each fixed effect and hyperparameter."""
-        names, draws = zip(*scalars(self.posterior, self.dataset), strict=True)
+        names, draws = zip(*scalars(self.parameters, self.dataset), strict=True)
         return summarise(np.stack(draws)).set_index(pd.Index(names, name="parameter"))
 
     @cached_property
@@ -196,11 +214,9 @@ class Result:
         levels = None
         if self.dataset.effects:
             levels = pd.concat([level_diagnostics(self.posterior[name], self.in_blocks) for name in self.term_names])
-        divergences = int(self.groups["sample_stats"]["diverging"].sum())
+        divergences = int(self.statistics["diverging"].sum())
         causes = partial(groups_without_cases, self.dataset, self.family)
-        return check_convergence(
-            self.summary, areas, divergences, self.settings.sampler, self.sample_shape.draws, causes, levels
-        )
+        return check_convergence(self.summary, areas, divergences, self.settings.sampler, self.length, causes, levels)
 
     @property
     def cautions(self) -> list[str]:

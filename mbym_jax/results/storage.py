@@ -1,7 +1,6 @@
 """The files of a fit. docs/output.md describes them. None is a pickle."""
 
 import json
-import shutil
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
@@ -9,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from scipy import sparse
 
 from mbym_jax.data.dataset import Dataset
@@ -21,6 +19,8 @@ from mbym_jax.errors import InputError, first_few, reading
 from mbym_jax.files import write_atomically
 from mbym_jax.graph import Graph
 from mbym_jax.results.folder import Destination
+from mbym_jax.results.lazy import LazyDraws, array_of
+from mbym_jax.results.netcdf import open_terms, read_groups, write_groups
 from mbym_jax.results.result import DIAGNOSTICS, Result
 
 FORMAT_VERSION = 2
@@ -53,12 +53,7 @@ def save(result: Result, folder: str | Path, overwrite: bool) -> None:
 def write_result(result: Result, folder: Path) -> None:
     """Fill an empty folder."""
     data = result.dataset
-    groups = result.all_groups()
-    # HDF5 can take the process down when a write fails, so a full disk has to be found beforehand.
-    needed = int(1.1 * sum(group.nbytes for group in groups.values())) + 2**20
-    if shutil.disk_usage(folder).free < needed:
-        raise OSError(28, f"No space left on device ({needed / 2**20:,.0f} MB are needed)", str(folder))
-    xr.DataTree.from_dict(dict(groups)).to_netcdf(folder / "posterior.nc", engine="h5netcdf")
+    write_groups(result.all_groups(), folder / "posterior.nc")
     write_atomically(folder / "summary.csv", csv_text(result.summary.reset_index()))
     write_atomically(folder / "areas.csv", csv_text(result.areas.drop(columns=DIAGNOSTICS)))
     write_atomically(folder / "fitted.csv", csv_text(result.fitted))
@@ -84,6 +79,13 @@ def write_result(result: Result, folder: Path) -> None:
         (folder / "sampler.npz").write_bytes(result.sampler_state)
 
     write_atomically(folder / "run.json", json_text(result.run | {"convergence": verdict_of(result)}))
+
+
+def read_draws_from(result: Result, folder: Path) -> None:
+    """Have large terms read from the folder that they were written to, which frees their temporary files."""
+    for name, stored in open_terms(folder / "posterior.nc").items():
+        if isinstance(values := array_of(result.posterior[name]), LazyDraws):
+            values.read = stored.read
 
 
 def verdict_of(result: Result) -> dict[str, Any]:
@@ -130,8 +132,7 @@ def read_result(folder: Path) -> Result:
     """The inverse of ``write_result``."""
     run = read_run(folder)
     with reading(folder, "a fit"):
-        with xr.open_datatree(folder / "posterior.nc", engine="h5netcdf") as tree:
-            groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
+        groups = read_groups(folder / "posterior.nc")
         graph = read_npz(folder / "graph.npz")
         if (folder / "map.parquet").exists():
             graph = Graph(graph.adjacency, graph.ids, read_map(folder / "map.parquet").geometry)

@@ -3,6 +3,7 @@
 import os
 import threading
 import time
+from bisect import bisect_left
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
@@ -15,6 +16,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from mbym_jax.models.observations import Observations
+from mbym_jax.results.spool import EffectSpool, Spool
 from mbym_jax.runs.checkpoint import Checkpoints
 from mbym_jax.sampling.devices import on_host, usable_cores
 from mbym_jax.sampling.kernel import Draws, Kernel, placed
@@ -56,29 +58,38 @@ class Chains:
     ) -> None:
         self._kernel, self._observations, self._settings, self._progress = kernel, observations, settings, progress
         self._pieces = Checkpoints(folder, (*kernel.state_types, Draws))
-        self._piece_length = int(np.clip(PIECE_VALUES // max(cells, 1), 5, 1000))
+        self._cells, self._folder, self._groups = cells, folder, kernel.placement.groups(settings.chains)
+        self._piece_length = int(np.clip(PIECE_VALUES // max(cells * len(self._groups[0]), 1), 5, 1000))
         self._stop = threading.Event()
         self.seconds = {"warmup": 0.0, "sampling": 0.0}
 
     def warm_up(self) -> Frontier:
         """Start the chains and tune them."""
-        kernel, given = self._kernel, (self._observations, self._settings)
-        warmup = self._settings.warmup_length
+        kernel, warmup = self._kernel, self._settings.warmup_length
         with self._phase("warmup", warmup) as bars:
-            tuning, states = self._pieces.once("start", partial(kernel.start, *given))
+            tuning, states = self._pieces.once("start", partial(kernel.start, self._observations, self._settings))
             frontier = Frontier(tuning, states, 0)
-            for stop in (*kernel.refresh_points(warmup), warmup):
-                frontier, history = self._advance(frontier, stop, bars, keep=stop < warmup)
-                if stop < warmup:
-                    refresh = partial(kernel.refresh, *given, frontier.tuning, frontier.states, history, stop)
-                    tuning, states = self._pieces.once(f"refresh-{stop}", refresh)
-                    frontier = Frontier(tuning, states, stop)
-        return frontier
+            for stop in kernel.refresh_points(warmup):
+                frontier = self._refreshed(frontier, stop, bars)
+            return self._advance(frontier, warmup, bars, None)[0]
 
-    def sample(self, frontier: Frontier, draws: int) -> tuple[Frontier, list[Draws]]:
-        """Take ``draws`` more from each chain."""
+    def sample(self, frontier: Frontier, draws: int, spool: Spool | None = None) -> tuple[Frontier, list[Draws]]:
+        """Take ``draws`` more from each chain. With a ``spool``, their effects go there and are not returned."""
         with self._phase("sampling", draws) as bars:
-            return self._advance(frontier, int(frontier.iteration) + draws, bars, keep=True)
+            stop = int(frontier.iteration) + draws
+            return self._recorded(frontier, stop, bars) if spool is None else self._advance(frontier, stop, bars, spool)
+
+    def _refreshed(self, frontier: Frontier, stop: int, bars: list[Any]) -> Frontier:
+        frontier, history = self._recorded(frontier, stop, bars)
+        given = (self._observations, self._settings, frontier.tuning, frontier.states, history, stop)
+        tuning, states = self._pieces.once(f"refresh-{stop}", partial(self._kernel.refresh, *given))
+        return Frontier(tuning, states, stop)
+
+    def _recorded(self, frontier: Frontier, stop: int, bars: list[Any]) -> tuple[Frontier, list[Draws]]:
+        """Advance, and return the draws with all their effects."""
+        spool = EffectSpool(self._settings.chains, stop - int(frontier.iteration), self._cells, self._folder)
+        frontier, draws = self._advance(frontier, stop, bars, spool)
+        return frontier, [own._replace(effect=effect) for own, effect in zip(draws, spool.effects(), strict=True)]
 
     @contextmanager
     def _phase(self, name: str, length: int) -> Iterator[list[Any]]:
@@ -97,9 +108,10 @@ class Chains:
                 yield [stack.enter_context(shared)] * chains
         self.seconds[name] += time.perf_counter() - began
 
-    def _advance(self, frontier: Frontier, stop: int, bars: list[Any], keep: bool) -> tuple[Frontier, list[Draws]]:
-        groups = self._kernel.placement.groups(self._settings.chains)
-        tasks = [partial(self._run_group, frontier, group, stop, [bars[at] for at in group], keep) for group in groups]
+    def _advance(
+        self, frontier: Frontier, stop: int, bars: list[Any], spool: Spool | None
+    ) -> tuple[Frontier, list[Draws]]:
+        tasks = [partial(self._run_group, frontier, own, stop, [bars[at] for at in own], spool) for own in self._groups]
         states, draws = zip(*self._in_parallel(tasks), strict=True)
         return Frontier(frontier.tuning, list(chain(*states)), stop), list(chain(*draws))
 
@@ -117,7 +129,7 @@ class Chains:
         return [future.result() for future in futures]
 
     def _run_group(
-        self, frontier: Frontier, group: list[int], stop: int, bars: list[Any], keep: bool
+        self, frontier: Frontier, group: list[int], stop: int, bars: list[Any], spool: Spool | None
     ) -> tuple[list[Any], list[Draws]]:
         done = begin = int(frontier.iteration)
 
@@ -129,15 +141,24 @@ class Chains:
             for bar in bars:
                 bar.update(iterations)
 
-        states = [frontier.states[at] for at in group]
-        kept: dict[int, Draws] = {}
+        def advanced(states: list[Any], span: range, wanted: np.ndarray) -> tuple[list[Any], list[Draws]]:
+            given = (self._observations, self._settings, frontier.tuning, states, group, span, tick)
+            states, draws = self._kernel.advance(*given)
+            return states, [own._replace(effect=own.effect[wanted]) for own in draws]
+
+        states, kept = [frontier.states[at] for at in group], spool.kept if spool else range(0)
+        rest: dict[int, Draws] = {}
         with on_host():
             for first in range(begin, stop, self._piece_length):
                 span = range(first, min(first + self._piece_length, stop))
-                given = (self._observations, self._settings, frontier.tuning, states, group, span, tick)
+                low, high = (bisect_left(kept, end - begin) for end in (span.start, span.stop))
+                wanted = np.array(kept[low:high], int) - (first - begin)
                 name = f"chain{group[0]}-{first}-{span.stop}"
-                states, draws = self._pieces.once(name, partial(self._kernel.advance, *given))
+                states, draws = self._pieces.once(name, partial(advanced, states, span, wanted))
                 tick(span.stop - done)  # a piece that was stored has not ticked
-                for at, piece in enumerate(draws if keep else ()):
-                    kept[at] = placed(kept.get(at), stop - begin, first - begin, piece)
-        return states, list(kept.values())
+                for at, piece in zip(group, draws, strict=True):
+                    if spool and len(wanted):
+                        spool.put(at, low, piece.effect)
+                    without_effect = piece._replace(effect=np.empty((len(span), 0)))
+                    rest[at] = placed(rest.get(at), stop - begin, first - begin, without_effect)
+        return states, list(rest.values())

@@ -170,7 +170,7 @@ class Fit:
 
     def __repr__(self) -> str:
         result = self._result
-        model, data, (chains, draws) = result.settings.model, result.dataset, result.sample_shape
+        model, data, chains, draws = result.settings.model, result.dataset, result.sample_shape.chains, result.length
         words = [model.formula, *dict.fromkeys(family.name for family in result.family.of_outcome)]
         words += [str(model.latent)] * (EFFECT in result.term_names)
         sizes = [counted(self.graph.n, "area"), counted(len(data.outcomes), "outcome")]

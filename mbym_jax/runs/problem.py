@@ -75,11 +75,11 @@ def assemble(settings: Settings, dataset: Dataset) -> Problem:
 
 
 def check_machine(problem: Problem) -> None:
-    """Refuse a run whose device is not here, or whose draws would not fit in memory, before it starts."""
+    """Refuse a run whose device is not here, or that would not fit in memory, before it starts."""
     sampler, cells = problem.settings.sampler, math.prod(problem.model.shape)
     devices_of(sampler.device)
-    # Draws are single precision, and are held twice while they are put together.
-    stored = 4 * cells * sampler.chains * max(2 * sampler.draw_cap, sampler.warmup_length)
+    # Large terms stay on disk. Fixed effects, hyperparameters and statistics are held a few times over.
+    stored = 32 * (len(problem.dataset.terms) + 10) * sampler.chains * sampler.draw_cap
     needed, available = stored + 2000 * cells * len(problem.dataset.outcomes), psutil.virtual_memory().total
     if needed > available:
         raise InputError(

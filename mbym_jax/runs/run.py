@@ -15,18 +15,22 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from mbym_jax._version import __version__
+from mbym_jax.data.predictor import Variables
 from mbym_jax.errors import ConvergenceWarning, InputError, notice, reading
 from mbym_jax.models.separation import groups_without_cases
-from mbym_jax.results.draws import groups_of
+from mbym_jax.results.draws import groups_of, variables_of, with_terms
 from mbym_jax.results.folder import Destination
+from mbym_jax.results.lazy import followed_by
 from mbym_jax.results.result import Result
 from mbym_jax.results.sensitivity import decided_by_priors
-from mbym_jax.results.storage import fit_destination, format_version, write_result
+from mbym_jax.results.spool import TermSpool
+from mbym_jax.results.storage import fit_destination, format_version, read_draws_from, write_result
 from mbym_jax.runs.chains import Chains, Frontier
 from mbym_jax.runs.checkpoint import UnknownLayoutError, load_tree, tree_to_bytes
 from mbym_jax.runs.identity import check_extension, run_identity, versions
 from mbym_jax.runs.problem import Problem, assemble, check_machine, prepare
 from mbym_jax.runs.reuse import sampler_of
+from mbym_jax.runs.room import check_room
 from mbym_jax.runs.stopping import Goal, draws_to_goal, draws_to_target
 from mbym_jax.sampling.devices import devices_of, on_host, usable_cores
 from mbym_jax.sampling.kernel import Kernel
@@ -46,7 +50,7 @@ def extend(
     began, destination = time.perf_counter(), _checked_destination(out, overwrite)
     if earlier.settings.lost_a_prior:
         raise InputError("this fit has a prior that was a NumPyro object, which its files cannot hold.")
-    keywords = earlier.settings.keywords() | {**length, "draws": length["draws"] or earlier.sample_shape.draws}
+    keywords = earlier.settings.keywords() | {**length, "draws": length["draws"] or earlier.length}
     problem = assemble(Settings.from_keywords(keywords), earlier.dataset)
     check_extension(problem, earlier.run)
     return _warned(run(problem, began, destination, progress, earlier))
@@ -86,9 +90,11 @@ def run(
     check_machine(problem)
     # Chains have the cores, and BLAS would round differently with another number of threads.
     with _pieces(problem, out) as folder, on_host(), threadpool_limits(1):
+        check_room(problem, folder, 0 if earlier is None else earlier.length)
         result = _sample(problem, began, folder, progress, earlier, goal)
         if out is not None:
             out.publish(partial(write_result, result))
+            read_draws_from(result, out.folder)
     return result
 
 
@@ -114,19 +120,22 @@ def _sample(
 
     def with_more(before: Result | None, count: int) -> Result:
         nonlocal frontier
-        frontier, draws = chains.sample(frontier, count)
-        groups = groups_of(dataset, model, reporter, draws)
+        have, every = 0 if before is None else before.length, settings.sampler.thin_terms or 1
+        spool = TermSpool(model, settings.sampler.chains, range(have, have + count), every, folder)
+        frontier, draws = chains.sample(frontier, count, spool)
+        groups, terms = groups_of(dataset, model, reporter, draws, terms=False), spool.finish()
         if before is not None:
-            groups = {name: _appended(before.groups[name], group) for name, group in groups.items()}
+            groups, terms = _after(before, groups, terms)
+        groups = with_terms(dataset, groups, terms, every)
         cap = settings.sampler.target_ess and settings.sampler.draw_cap
-        final = settings.updated(draws=groups["posterior"].sizes["draw"], max_draws=cap)
+        final = settings.updated(draws=have + count, max_draws=cap)
         details = _details(problem, final, kernel.describe(frontier.tuning))
         return Result(dataset, groups, details, tree_to_bytes(frontier), final, model)
 
-    have = 0 if earlier is None else earlier.sample_shape.draws
+    have = 0 if earlier is None else earlier.length
     done = earlier is not None and have >= settings.sampler.draws
     result = earlier if earlier is not None and done else with_more(earlier, settings.sampler.draws - have)
-    while more := draws_to_target(settings.sampler, result.sample_shape.draws, result.convergence) or draws_to_goal(
+    while more := draws_to_target(settings.sampler, result.length, result.convergence) or draws_to_goal(
         settings.sampler, result, goal
     ):
         result = with_more(result, more)
@@ -164,8 +173,16 @@ def _frontier_of(earlier: Result, kernel: Kernel) -> Frontier:
             ) from None
 
 
-def _appended(first: xr.Dataset, second: xr.Dataset) -> xr.Dataset:
-    return xr.concat([first, second.assign_coords(draw=second["draw"] + first.sizes["draw"])], "draw", data_vars="all")
+def _after(
+    before: Result, groups: Mapping[str, xr.Dataset], terms: Variables
+) -> tuple[dict[str, xr.Dataset], Variables]:
+    """New ``groups`` without terms, and new ``terms``, each behind the draws of ``before``."""
+    earlier, old = {"posterior": before.parameters, "sample_stats": before.statistics}, variables_of(before.posterior)
+    later = {name: own.assign_coords(draw=own["draw"] + before.length) for name, own in groups.items()}
+    return (
+        {name: xr.concat([earlier[name], own], "draw", data_vars="all") for name, own in later.items()},
+        {name: (dims, followed_by(old[name][1], values)) for name, (dims, values) in terms.items()},
+    )
 
 
 def _details(problem: Problem, settings: Settings, tuning: Mapping[str, Any]) -> dict[str, Any]:
@@ -186,7 +203,7 @@ def _cautions(result: Result) -> list[str]:
     """Where the priors, and not the data, decide the fixed effects."""
     dataset, model, decided = result.dataset, result.model, []
     if model.beta.sampled:
-        beta = result.posterior["beta"].values.reshape(-1, len(dataset.terms))
+        beta = result.parameters["beta"].values.reshape(-1, len(dataset.terms))
         decided = decided_by_priors(model.beta, dataset.terms, beta)
     for sentence in decided:
         notice(sentence)

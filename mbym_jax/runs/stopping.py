@@ -31,7 +31,7 @@ def draws_to_target(sampler: SamplerSettings, have: int, convergence: Convergenc
 
 def draws_to_goal(sampler: SamplerSettings, result: Result, goal: Goal | None) -> int:
     """The same for a ``goal``. Each round doubles the draws, so the goal is looked at only a few times."""
-    have = result.sample_shape.draws
+    have = result.length
     if goal is None or have >= sampler.draw_cap or goal(result):
         return 0
     return min(2 * have, sampler.draw_cap) - have

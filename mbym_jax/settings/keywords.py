@@ -75,6 +75,7 @@ class Keywords(TypedDict, total=False):
     chains: int | None
     warmup: int | None
     draws: int | None
+    thin_terms: int | None
     seed: int | None
     target_accept: float | None
     max_tree_depth: int | None

@@ -176,6 +176,10 @@ class SamplerSettings:
         About("Iterations of each chain", '1,000 on a small map or with `"nuts"`, down to 300', low=10, high=10**6),
     ] = None
     draws: Annotated[int, About("For each chain", low=10, high=10**7)] = 1000
+    thin_terms: Annotated[
+        int | None,
+        About("Keep every k-th draw of the terms' levels, to [save disk and time](output.md#large-fits)", "1", low=1),
+    ] = None
     seed: Annotated[int, About("It fixes the draws, on one machine with one set of library versions", low=0)] = 1
     target_accept: Annotated[float, About("Higher takes smaller steps, against divergences", low=0.4, high=0.9999)] = (
         0.8
@@ -201,6 +205,11 @@ class SamplerSettings:
             raise InputError('method = "nuts" makes no jumps. Leave jumps out, or use method = "auto".')
         if self.max_draws is not None and self.target_ess is None:
             raise InputError("max_draws is the cap for target_ess, which is not set.")
+        if self.thin_terms and self.draws < 10 * self.thin_terms:
+            raise InputError(
+                f"thin_terms = {self.thin_terms} keeps fewer than 10 of a chain's {self.draws} draws, which is too few "
+                "to check them. Lower it, or raise draws."
+            )
         if self.device == "tpu" and self.precision == "float64":
             raise InputError('a TPU has no double precision. Set precision = "float32".')
 

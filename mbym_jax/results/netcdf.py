@@ -1,0 +1,159 @@
+"""``posterior.nc``. A large variable has a chunk for each level, so that it is written and read a few at a time."""
+
+import io
+import math
+import os
+import threading
+import weakref
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import h5netcdf
+import h5py
+import numpy as np
+import xarray as xr
+
+from mbym_jax.errors import InputError
+from mbym_jax.results import lazy
+from mbym_jax.results.scratch import read_all, write_all
+
+# Windows cannot replace or delete the folder of a file that is open.
+STAYS_OPEN = os.name != "nt"
+
+
+class _Unfailing(io.FileIO):
+    """HDF5 can take the process down when a write fails. This file hides a failure from it, until ``check``.
+
+    From then on it holds what is written in memory, since HDF5 may read that again.
+    """
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path, "w+")
+        self._error: OSError | None = None
+        self._unwritten: list[tuple[int, bytes]] = []
+
+    def write(self, data: Any) -> int:
+        start, size = self.tell(), memoryview(data).nbytes
+        if self._error is None:
+            try:
+                write_all(super(), data)
+                return size
+            except OSError as error:
+                self._error = error
+        self._unwritten.append((start, bytes(data)))
+        self.seek(start + size)
+        return size
+
+    def readinto(self, buffer: Any) -> int:
+        start, into = self.tell(), np.frombuffer(buffer, np.uint8)
+        into[:] = 0
+        read_all(super(), into)
+        for first, data in self._unwritten:
+            low, high = max(first, start), min(first + len(data), start + len(into))
+            if low < high:
+                into[low - start : high - start] = np.frombuffer(data, np.uint8)[low - first : high - first]
+        return len(into)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self._error = self._error or error
+            return size or 0
+
+    def check(self) -> None:
+        """Raise the first failure."""
+        if self._error is not None:
+            raise OSError(self._error.errno, self._error.strerror, str(self.name))
+
+
+def _large_names(group: xr.Dataset) -> list[str]:
+    found = ((str(name), own) for name, own in group.data_vars.items())
+    return [name for name, own in found if own.ndim > 2 and own.dtype == lazy.SINGLE and lazy.is_large(own.size)]
+
+
+def _chunk(shape: tuple[int, ...]) -> tuple[int, ...]:
+    return (*shape[:2], *[1] * len(shape[2:]))
+
+
+def write_groups(groups: Mapping[str, xr.Dataset], path: Path) -> None:
+    """A full disk raises ``OSError``."""
+    large = {(group, name): own[name] for group, own in groups.items() for name in _large_names(own)}
+    with _Unfailing(path) as file:
+        with h5netcdf.File(file, "w") as root:
+            for group, own in groups.items():
+                store = xr.backends.H5NetCDFStore(root, group, "w")
+                own.drop_vars(_large_names(own)).dump_to_store(store)
+            for (group, name), variable in large.items():
+                root[group].create_variable(name, variable.dims, lazy.SINGLE, chunks=_chunk(variable.shape))
+        file.check()
+        if large:
+            with h5py.File(file, "r+") as root:
+                for (group, name), variable in large.items():
+                    _write_levels(root[group][name], lazy.array_of(variable), file)
+            file.check()
+
+
+def _write_levels(target: Any, values: lazy.Array, file: _Unfailing) -> None:
+    shape = values.shape
+    for levels in lazy.blocks_of(np.arange(math.prod(shape[2:])), math.prod(shape[:2])):
+        block = np.ascontiguousarray(lazy.levels_of(values, levels))
+        for place, draws in zip(np.transpose(np.unravel_index(levels, shape[2:])).tolist(), block, strict=True):
+            target.id.write_direct_chunk((0, 0, *place), draws)
+        file.check()
+
+
+class _Source:
+    """An open file. It stays readable when its folder is replaced, moved or deleted."""
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._lock, self.file = path, threading.Lock(), path.open("rb", buffering=0)
+        weakref.finalize(self, self.file.close)
+        self._stamp = self._now()
+
+    def _now(self) -> tuple[int, int]:
+        status = os.fstat(self.file.fileno())
+        return status.st_size, status.st_mtime_ns
+
+    def read_into(self, offset: int, values: np.ndarray) -> None:
+        with self._lock:
+            self.file.seek(offset)
+            read_all(self.file, values)
+        if self._now() != self._stamp:
+            raise InputError(f"{self._path} has been changed since this fit was opened. Load the fit again.")
+
+
+def open_terms(path: Path) -> dict[str, lazy.LazyDraws]:
+    """The variables of the posterior that have a plain chunk for each level."""
+    if not STAYS_OPEN:
+        return {}
+    source, found = _Source(path), {}
+    with h5py.File(source.file, "r") as root:
+        for name, own in root["posterior"].items():
+            plain = own.dtype == lazy.SINGLE and not own.id.get_create_plist().get_nfilters()
+            if plain and own.ndim > 2 and own.chunks == _chunk(own.shape) and (offsets := _offsets(own)).all():
+                found[name] = lazy.from_file(own.shape, source.read_into, offsets, lazy.SINGLE.itemsize)
+    return found
+
+
+def _offsets(variable: Any) -> np.ndarray:
+    """Where each level's chunk starts in the file, or 0 if it has none."""
+    offsets = np.zeros(variable.shape[2:], np.int64)
+
+    def note(chunk: Any) -> None:
+        offsets[chunk.chunk_offset[2:]] = chunk.byte_offset
+
+    variable.id.chunk_iter(note)
+    return offsets.ravel()
+
+
+def read_groups(path: Path) -> dict[str, xr.Dataset]:
+    """The inverse of ``write_groups``. Large terms are left on disk."""
+    terms = open_terms(path)
+    with xr.open_datatree(path, engine="h5netcdf") as tree:
+        groups = {name: node.to_dataset() for name, node in tree.children.items()}
+        stored = groups["posterior"]
+        unread = {name: (stored[name].dims, lazy.for_xarray(values)) for name, values in terms.items()}
+        groups = {name: own.load() for name, own in (groups | {"posterior": stored.drop_vars(terms)}).items()}
+    return groups | {"posterior": groups["posterior"].assign(unread)}

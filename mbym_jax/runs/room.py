@@ -1,0 +1,30 @@
+"""Whether the draws of a run will have room, said before it starts."""
+
+import math
+from pathlib import Path
+
+import psutil
+
+from mbym_jax.errors import InputError, notice
+from mbym_jax.results import lazy
+from mbym_jax.results.scratch import free_disk
+from mbym_jax.runs.problem import Problem
+
+
+def check_room(problem: Problem, pieces: Path | None, have: int) -> None:
+    """Warn a run that can resume, and refuse one that would be lost. Its chains ``have`` so many draws already."""
+    sampler = problem.settings.sampler
+    each = lazy.SINGLE.itemsize * math.prod(problem.model.shape) * sampler.chains
+    old, new = (each * count // (sampler.thin_terms or 1) for count in (have, max(sampler.draws - have, 0)))
+    needed, free = new, free_disk(pieces)
+    if pieces is not None:
+        # New draws are held as pieces, by level, and in posterior.nc.
+        needed = 3 * new + old + each * sampler.warmup_length * (not have)
+        free += sum(path.stat().st_size for path in pieces.iterdir())
+    if needed <= free:
+        return
+    short = f"needs about {needed / 2**30:,.1f} GB of disk for its draws, and {free / 2**30:,.1f} GB are free"
+    if pieces is not None:
+        notice(f"This run {short}. If the disk fills up, make room and repeat the command. thin_terms needs less.")
+    elif 2 * needed > psutil.virtual_memory().total:
+        raise InputError(f"this run {short} for temporary files. Set thin_terms, or set out to a folder with room.")
