@@ -4,13 +4,17 @@ The values are ArviZ's. ArviZ takes one quantity at a time, which costs minutes 
 Draws are ``(quantity, chain, draw)``.
 """
 
+import math
 from collections.abc import Mapping
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
-from scipy import fft, special, stats
+from scipy import fft, special
 
 QUANTILES = {"q025": 0.025, "q50": 0.5, "q975": 0.975}
+# Quantities are diagnosed in batches of about this many values, which stay in the processor's cache.
+BATCH_VALUES = 100_000
 
 
 def _halves(draws: np.ndarray) -> np.ndarray:
@@ -18,11 +22,31 @@ def _halves(draws: np.ndarray) -> np.ndarray:
     return np.concatenate([draws[..., :half], draws[..., -half:]], axis=1)
 
 
+def _sorted(values: np.ndarray, stable: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    """Each row of ``values`` in order, and where each entry lay in the flattened array."""
+    places = np.argsort(values, axis=1, stable=stable) + values.shape[1] * np.arange(len(values))[:, None]
+    return values.take(places), places
+
+
+@lru_cache(maxsize=2)
+def _score_of_doubled_rank(count: int) -> np.ndarray:
+    return special.ndtri((np.arange(2 * count + 1) / 2 - 0.375) / (count + 0.25))
+
+
+def _scores(ordered: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """The normal scores of ``_sorted`` values, back in their places. Ties share their mean rank."""
+    count, scores = ordered.shape[1], np.empty(ordered.size)
+    table, is_new = _score_of_doubled_rank(count), np.ones(ordered.shape, bool)
+    is_new[:, 1:] = ordered[:, 1:] != ordered[:, :-1]
+    starts = np.flatnonzero(is_new)
+    ties = np.diff(starts, append=ordered.size)
+    before = np.broadcast_to(np.arange(count), ordered.shape)[is_new]
+    scores[places.ravel()] = np.repeat(table[2 * before + ties + 1], ties)
+    return np.where(np.isnan(ordered[:, -1:]), np.nan, scores.reshape(ordered.shape))
+
+
 def _normal_scores(draws: np.ndarray) -> np.ndarray:
-    count = draws[0].size
-    doubled_ranks = 2 * stats.rankdata(draws.reshape(len(draws), -1), axis=1)
-    table = special.ndtri((np.arange(2 * count + 1) / 2 - 0.375) / (count + 0.25))
-    return table[np.nan_to_num(doubled_ranks).astype(int)].reshape(draws.shape)
+    return _scores(*_sorted(draws.reshape(len(draws), -1))).reshape(draws.shape)
 
 
 def _r_hat(halves: np.ndarray) -> np.ndarray:
@@ -93,14 +117,24 @@ def describe(draws: np.ndarray, quantiles: Mapping[str, float] = QUANTILES) -> p
 @np.errstate(all="ignore")
 def summarise(draws: np.ndarray) -> pd.DataFrame:
     """``describe``, with each quantity's diagnostics. Those are NaN for a constant."""
-    table, halves = describe(draws, QUANTILES | {"low": 0.05, "high": 0.95}), _halves(draws)
-    sd, scores = table["sd"].to_numpy(), _normal_scores(halves)
-    low, high = table.pop("low").to_numpy(), table.pop("high").to_numpy()
-    folded = _normal_scores(abs(halves - np.median(halves, axis=(1, 2), keepdims=True)))
-    checks = {
-        "mcse_mean": sd / np.sqrt(_ess(halves)),
-        "ess_bulk": _ess(scores),
-        "ess_tail": np.minimum(*(_ess((halves <= cut[:, None, None]) * 1.0) for cut in (low, high))),
-        "r_hat": np.maximum(_r_hat(scores), _r_hat(folded)),
-    }
+    table = describe(draws, QUANTILES | {"low": 0.05, "high": 0.95})
+    sd, cuts = table["sd"].to_numpy(), np.column_stack([table.pop("low"), table.pop("high")])
+    count = min(math.ceil(draws.size / BATCH_VALUES), len(draws))
+    batches = map(_diagnostics, np.array_split(draws, count), np.array_split(cuts, count))
+    of_mean, bulk, tail, r_hat = np.concatenate(list(batches), axis=1)
+    checks = {"mcse_mean": sd / np.sqrt(of_mean), "ess_bulk": bulk, "ess_tail": tail, "r_hat": r_hat}
     return table.assign(**{name: np.where(sd > 0, values, np.nan) for name, values in checks.items()})
+
+
+def _diagnostics(draws: np.ndarray, cuts: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The ESS of the mean, of the bulk and of the tails beyond ``cuts`` ``(quantity, 2)``, and R-hat."""
+    halves = _halves(draws)
+    ordered, places = _sorted(halves.reshape(len(halves), -1))
+    middle = ordered.shape[1] // 2
+    median = ordered[:, middle - 1 : middle + 1].mean(axis=1, keepdims=True)
+    # The distances from the median fall and then rise, so a stable sort has only to merge them.
+    distances, among_ordered = _sorted(abs(ordered - median), stable=True)
+    scores = _scores(ordered, places).reshape(halves.shape)
+    folded = _scores(distances, places.take(among_ordered)).reshape(halves.shape)
+    tails = [_ess((halves <= cut[:, None, None]) * 1.0) for cut in cuts.T]
+    return _ess(halves), _ess(scores), np.minimum(*tails), np.maximum(_r_hat(scores), _r_hat(folded))
