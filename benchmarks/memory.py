@@ -87,7 +87,7 @@ def measure(draws: int, chains: int, thin_terms: int | None) -> None:
     logging.disable()
     warnings.simplefilter("ignore", mb.ConvergenceWarning)
     data = Path(os.environ["MBYM_DATA"]) / "data" / "spain"
-    given = {"area": "ID", "time": "year", "expected": "exp", "geometry": None, "warmup": 20, "progress": False}
+    given = {"area": "ID", "time": "year", "expected": "exp", "warmup": 20, "progress": False}
     given |= {"draws": draws, "chains": chains, "thin_terms": thin_terms}
     with tempfile.TemporaryDirectory() as folder, standing_in():
         out = Path(folder) / "fit"
