@@ -65,7 +65,7 @@ class Model:
         self.extra = self.family.parameters(book, dataset)
         book.refuse_unused()
         self.priors = book.used
-        self._groups: list[Parameters | Term] = [self.beta, *self.terms, *self.extra]
+        self._groups: list[FixedEffects | Parameters | Term] = [self.beta, *self.terms, *self.extra]
         if preset == "bigdm" and len(dataset.graph.component_sizes) > 1:
             notice(
                 "bigDM links each island and component to the nearest area before it fits, and this graph has "

@@ -13,6 +13,7 @@ from mbym_jax.report import maps, plots
 from mbym_jax.report.figures import embedded
 from mbym_jax.report.pages import render
 from mbym_jax.report.period_viewer import period_viewer
+from mbym_jax.report.prior_plots import prior_and_posterior
 from mbym_jax.report.term_plots import term_figure
 from mbym_jax.results.criteria import WHY_UNRELIABLE
 from mbym_jax.results.parts import terms_with_parts
@@ -86,7 +87,7 @@ def fit_page(fit: Result, parts: Callable[[str], pd.DataFrame]) -> str:
     if free:
         figures["ranks"] = embedded(plots.chains(fit, "rank"))
     if any(not name.startswith("beta[") for name in free):
-        figures["priors"] = embedded(plots.prior_and_posterior(fit))
+        figures["priors"] = embedded(prior_and_posterior(fit))
     split = {}
     if atlas:
         kinds = ("risk", "exceedance") if fit.grid.shape[1] > 1 else maps.LAYERS

@@ -57,27 +57,6 @@ def legend_below(figure: Figure) -> None:
     figure.legend(entries.values(), entries, loc="outside lower center", ncols=len(entries))
 
 
-@styled
-def prior_and_posterior(fit: Result) -> Figure:
-    """Each hyperparameter's posterior, under its prior wherever that can be drawn from."""
-    prior = fit.hyperprior
-    drawn = [(name, draws) for name, draws in free_parameters(fit).items() if not name.startswith("beta[")]
-    if not drawn:
-        raise InputError("every hyperparameter is fixed, so there is nothing to draw.")
-    figure, axes = panels(len(drawn), columns=4 if len(drawn) <= MAX_PANELS else 6)
-    for axis, (name, draws) in zip(axes, drawn, strict=True):
-        # Show the prior's bulk too, unless that would squeeze the posterior into a line.
-        reach = draws.mean() + 8 * draws.std() * np.array([-1, 1])
-        bulk = np.clip(np.quantile(prior[name], [0.01, 0.99]), *reach) if name in prior else draws[0, :1]
-        edges = histogram(axis, name, draws, bulk, "posterior")
-        if name in prior:
-            coarse = edges[::2]
-            density = np.histogram(prior[name], coarse)[0] / prior[name].size / np.diff(coarse)
-            axis.plot((coarse[1:] + coarse[:-1]) / 2, density, color=ORANGE, label="prior", clip_on=False)
-    legend_below(figure)
-    return figure
-
-
 def correlated_terms(fit: Result) -> dict[str, str]:
     """The terms that have a correlation between outcomes, each with the name of that variable."""
     variables = {name: "correlation" if name == EFFECT else f"{name}_correlation" for name in fit.term_names}

@@ -139,7 +139,7 @@ class Fit:
 
     def plot_priors(self) -> "Figure":
         """Prior against posterior, for each hyperparameter."""
-        return report.plots.prior_and_posterior(self._result)
+        return report.prior_plots.prior_and_posterior(self._result)
 
     def plot_correlation(self, name: str | None = None) -> "Figure":
         """The correlation between outcomes, in the term ``name`` if several have one."""

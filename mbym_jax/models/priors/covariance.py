@@ -14,6 +14,7 @@ from numpyro.distributions import constraints
 from mbym_jax.distributions.form import triangular
 from mbym_jax.distributions.priors import PowerGamma
 from mbym_jax.errors import InputError
+from mbym_jax.models.priors.marginals import Marginals, of_correlations, of_wishart
 from mbym_jax.models.priors.named import REAL, SCALE, call_by_name, is_number, require
 from mbym_jax.models.priors.parameters import Report, Values, Vector
 
@@ -74,6 +75,7 @@ class Covariance:
 
     def __init__(self, take: Callable[[str], Any], outcomes: Sequence[str], start: float) -> None:
         self.improper: list[str] = []
+        self._marginals: Marginals = {}
         self._take, self._outcomes, self._size, self._start = take, outcomes, len(outcomes), start
         given = take("covariance")
         if isinstance(given, str):
@@ -96,6 +98,9 @@ class Covariance:
     def report(self, values: Values) -> Report:
         return report_covariance(values["scale_tril"])
 
+    def marginals(self) -> Marginals:
+        return self._marginals
+
     def _correlation_factor(self, eta: float) -> Array:
         if self._size == 1:
             return jnp.ones((1, 1))
@@ -104,12 +109,14 @@ class Covariance:
     def _with_sigma(self, correlation: Sampler) -> Sampler:
         sigma = Vector("sigma", self._take("sigma"), SCALE, self._outcomes, start=self._start)
         self.improper += sigma.improper
+        self._marginals |= sigma.marginals()
         return lambda: sigma.sample()["sigma"][:, None] * correlation()
 
     def _lkj(self, eta: float) -> Sampler:
         require(eta > 0, "eta must be above 0.")
         given = self._take("correlation")
         if given is None:
+            self._marginals |= of_correlations(self._size, eta - 1 + self._size / 2)
             return self._with_sigma(lambda: self._correlation_factor(eta))
         matrix = np.where(np.eye(self._size), 1.0, given) if is_number(given) else given
         factor = _fixed_factor("correlation", matrix, self._size)
@@ -121,10 +128,12 @@ class Covariance:
 
     def _wishart(self, df: float, scale: float = 1.0) -> Sampler:
         self._check_wishart(df, scale)
+        self._marginals = of_wishart(self._size, df, scale)
         return lambda: _bartlett(self._size, df, scale, self._start)
 
     def _wishart_precision(self, df: float, scale: float = 1.0) -> Sampler:
         self._check_wishart(df, scale)
+        self._marginals = of_wishart(self._size, df, scale, of_precision=True)
 
         # Reversing the outcomes leaves the Wishart as it is and makes its factor upper triangular,
         # so the inverse transpose is the Cholesky factor of the covariance.
@@ -159,6 +168,8 @@ class Covariance:
             raise InputError("covariance needs a distribution of covariances, correlations or their Cholesky factors.")
         is_factor = isinstance(given.support, type(constraints.lower_cholesky) | type(constraints.corr_cholesky))
         is_correlation = isinstance(given.support, type(constraints.corr_matrix) | type(constraints.corr_cholesky))
+        if isinstance(given, dist.LKJ | dist.LKJCholesky):
+            self._marginals |= of_correlations(self._size, float(given.concentration) - 1 + self._size / 2)
 
         def sample() -> Array:
             matrix = numpyro.sample("covariance_matrix", given)
@@ -195,13 +206,18 @@ class FreeLoadings:
         singular = np.linalg.matrix_rank(np.reshape(example, (size, size))) < size
         require(not singular, "the fixed entries of free_loadings make the matrix singular.")
         self.improper: list[str] = []
+        priors: list[Any] = self._entries.priors
+        alike = all(type(own) is dist.Normal and own.loc == 0 and own.scale == priors[0].scale for own in priors)
+        self._wishart_scale = float(priors[0].scale) ** 2 if alike else None
 
     def sample(self) -> Values:
-        priors: list[Any] = self._entries.priors
-        if all(type(own) is dist.Normal and own.loc == 0 and own.scale == priors[0].scale for own in priors):
-            factor = _bartlett(self._size, self._size, float(priors[0].scale) ** 2, self._start)
+        if self._wishart_scale is not None:
+            factor = _bartlett(self._size, self._size, self._wishart_scale, self._start)
             return {"loadings": _rotation(self._size) @ factor.T}
         return {"loadings": self._entries.sample()["free_loadings"].reshape(self._size, self._size)}
 
     def report(self, values: Values) -> Report:
         return report_covariance(triangular(values["loadings"]).T)
+
+    def marginals(self) -> Marginals:
+        return {} if self._wishart_scale is None else of_wishart(self._size, self._size, self._wishart_scale)

@@ -10,6 +10,7 @@ from jax import Array
 from numpyro import distributions as dist
 
 from mbym_jax.errors import InputError, first_few, nearest
+from mbym_jax.models.priors.marginals import Marginals, marginal_of
 from mbym_jax.models.priors.named import Kind, Prior, is_flat, parse_prior, rescaled, support_bounds
 
 Values = dict[str, Array]
@@ -27,6 +28,9 @@ class Parameters(Protocol):
 
     def report(self, values: Values) -> Report:
         """The values on the scales that users read."""
+
+    def marginals(self) -> Marginals:
+        """The prior densities of what it reports."""
 
 
 def one_for_each(key: str, given: Any, labels: Sequence[str]) -> list[Any]:
@@ -121,6 +125,10 @@ class Vector:
             return {self.name: ((), value[0])}
         return {self.name: ((self.dim,), value)}
 
+    def marginals(self) -> Marginals:
+        shared = {id(prior): marginal_of(prior) for prior in self.priors}
+        return {self.name: [shared[id(prior)] for prior in self.priors]}
+
 
 class Reweighted:
     """A ``Vector`` whose prior is multiplied by ``exp(log_weight(value))``, so that it has no exact draws."""
@@ -137,3 +145,6 @@ class Reweighted:
 
     def report(self, values: Values) -> Report:
         return self._vector.report(values)
+
+    def marginals(self) -> Marginals:
+        return {}

@@ -13,6 +13,7 @@ from mbym_jax.errors import InputError, check_choice
 from mbym_jax.graph import Graph
 from mbym_jax.models.priors.book import PriorBook
 from mbym_jax.models.priors.covariance import Covariance
+from mbym_jax.models.priors.marginals import Marginals
 from mbym_jax.models.priors.named import SCALE, Kind
 from mbym_jax.models.priors.parameters import Parameters, Report, Reweighted, Values, Vector
 from mbym_jax.settings import ModelSettings, PriorSettings
@@ -124,6 +125,10 @@ class Latent:
     def report(self, values: Values) -> Report:
         """The hyperparameters on the scales that users read."""
         return {name: entry for group in self.parameters for name, entry in group.report(values).items()}
+
+    def marginals(self) -> Marginals:
+        """The prior densities of what it reports."""
+        return {name: own for group in self.parameters for name, own in group.marginals().items()}
 
     def log_correction(self, values: Values, effect: Array) -> Array | None:
         """``log p(Z) - log q(Z)``, if the effect ``(outcome, area)`` has a law ``p`` other than ``distribution``."""

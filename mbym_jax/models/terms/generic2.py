@@ -12,6 +12,7 @@ from mbym_jax.distributions.field import generic_field
 from mbym_jax.distributions.priors import PowerGamma
 from mbym_jax.errors import InputError, check_choice, notice
 from mbym_jax.linalg.resolvent import Resolvent
+from mbym_jax.models.priors.marginals import Marginals, of_share
 from mbym_jax.models.priors.named import PRECISION
 from mbym_jax.models.priors.parameters import Parameters, Report, Reweighted, Values, Vector
 from mbym_jax.models.terms.base import Latent
@@ -98,3 +99,7 @@ class Generic(Latent):
         report = super().report(values)
         (dims, tau_v), (_, tau_u) = report["tau_v"], report["tau_u"]
         return report | {"h2": (dims, tau_u / (tau_u + tau_v))}
+
+    def marginals(self) -> Marginals:
+        known = super().marginals()
+        return known | {"h2": [*map(of_share, known["tau_u"], known["tau_v"])]} if "tau_v" in known else known

@@ -9,6 +9,7 @@ from mbym_jax.distributions import MModel
 from mbym_jax.distributions.field import autoregressive_field
 from mbym_jax.errors import check_choice
 from mbym_jax.models.priors.covariance import FreeLoadings
+from mbym_jax.models.priors.marginals import Marginals, of_sorted
 from mbym_jax.models.priors.named import dependence
 from mbym_jax.models.priors.parameters import Report, Values
 from mbym_jax.models.terms.base import Latent
@@ -46,3 +47,7 @@ class Mmodel(Latent):
     def report(self, values: Values) -> Report:
         # Free factors can swap places, so only their sorted alphas mean anything.
         return super().report(values | {"alpha": jnp.sort(values["alpha"])[::-1]} if self._free else values)
+
+    def marginals(self) -> Marginals:
+        known = super().marginals()
+        return known | {"alpha": of_sorted(known["alpha"])} if self._free else known

@@ -15,6 +15,7 @@ from scipy import sparse
 from mbym_jax.data.term_rows import EFFECT, Levels
 from mbym_jax.distributions import Kronecker, NonCentred
 from mbym_jax.distributions.base import SpatialEffect
+from mbym_jax.models.priors.marginals import Marginals
 from mbym_jax.models.priors.parameters import Parameters, Report, Reweighted, Values, Vector
 from mbym_jax.models.terms.base import Latent
 
@@ -141,6 +142,13 @@ class Term:
         return {
             self.key(name): (tuple(rename.get(d, d) for d in dims), value) for name, (dims, value) in report.items()
         }
+
+    def marginals(self) -> Marginals:
+        """The prior densities of what it reports."""
+        known = self.structure.marginals()
+        for group in self.groups[len(self.structure.parameters) :]:
+            known |= group.marginals()
+        return {self.key(name): own for name, own in known.items()}
 
     def factors(self, values: Values) -> tuple[SpatialEffect, SpatialEffect | None]:
         """The distributions of the first factor and of any second."""
