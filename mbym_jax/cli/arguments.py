@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from mbym_jax._version import __version__
+from mbym_jax.cli.derived_arguments import add_commands
 
 
 class _Command(argparse.ArgumentParser):
@@ -86,6 +87,8 @@ def build_parser() -> argparse.ArgumentParser:
     report.add_argument("fit", type=Path, metavar="DIR", help="the folder of a fit")
     report.add_argument("--gpkg", type=Path, metavar="FILE", help="also export the areas to a GeoPackage")
     report.add_argument("--overwrite", action="store_true", help="replace that GeoPackage")
+
+    add_commands(command)
 
     graph = command("graph", "describe, check or convert a graph")
     graph.add_argument("file", type=Path, metavar="FILE", help="a map or a graph file")

@@ -57,15 +57,20 @@ def _read_structure(source: Any) -> sparse.csr_array | None:
         return generic_field(read_structure_matrix(source), False).structure
 
 
-def _long_table(data: DataSettings, formula: str, needs_response: bool, by_outcome: bool) -> Table:
-    """The long table, with its response under the formula's name."""
+def open_table(data: DataSettings) -> Table:
+    """The table as it is laid out, with the user's markers of missing values."""
     table = read_table(data.table, data.area, sheet=data.sheet, decimal=data.decimal, encoding=data.encoding)
     if not len(table):
         raise InputError(f"{table.source} has no rows.")
     markers = data.missing or ()
     if not all(isinstance(marker, str | Real) and not isinstance(marker, bool) for marker in markers):
         raise InputError(f'missing = {list(markers)!r} should be a list of texts or numbers, as in [":", -999].')
-    table = replace(table, missing=tuple(map(as_label, markers)), key=data.area)
+    return replace(table, missing=tuple(map(as_label, markers)), key=data.area)
+
+
+def _long_table(data: DataSettings, formula: str, needs_response: bool, by_outcome: bool) -> Table:
+    """The long table, with its response under the formula's name."""
+    table = open_table(data)
     if data.wide is not None:
         of_families = (data.expected, data.population, data.trials, data.sd) if by_outcome else ()
         table = table.stack(data.wide, str(data.outcome_column), optional=of_families)

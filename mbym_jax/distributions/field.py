@@ -135,10 +135,9 @@ class Field(HoldsConstants):
         # A traced alpha cannot be checked beforehand. Out of its range it gives NaN, as JAX's own functions do.
         for value in filter(self._allows, np.unique(alpha)):
             factor, direction = self._sampler(value)
-            weight = indicator @ direction
-            for row in np.flatnonzero(alpha == value):
-                free = factor.solve(factor.times(rows[row]))
-                drawn[row] = free - direction * (indicator.T @ (indicator @ free / weight))
+            chosen = np.flatnonzero(alpha == value)
+            free = np.array([factor.solve(factor.times(row)) for row in rows[chosen]])
+            drawn[chosen] = free - direction * ((free @ indicator.T / (indicator @ direction)) @ indicator)
         return drawn.reshape(noise.shape)
 
 

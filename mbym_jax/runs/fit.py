@@ -16,6 +16,9 @@ from mbym_jax.graph import Graph
 from mbym_jax.results import export, parts, residuals, storage
 from mbym_jax.results.convergence import Convergence
 from mbym_jax.results.criteria import Criteria
+from mbym_jax.results.derived import sizes
+from mbym_jax.results.derived.estimates import Estimates, Prediction, aggregate
+from mbym_jax.results.derived.rows import Rows
 from mbym_jax.results.draws import for_arviz
 from mbym_jax.results.result import Result
 
@@ -106,6 +109,71 @@ class Fit:
         """
         return residuals.posterior_predictive(self._result, draws, seed)
 
+    def predict(
+        self,
+        table: Any,
+        *,
+        seed: int = 1,
+        sheet: str | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
+    ) -> Prediction:
+        """The posterior of new rows, with other covariates, unobserved areas, or periods that were not fitted.
+
+        Parameters
+        ----------
+        table
+            A data frame or a file with the columns that the formula reads. A count also needs its exposure.
+        seed
+            Of the new counts, and of the effects at new levels.
+        sheet, decimal, encoding
+            How to read a file, as in ``fit``.
+        """
+        reading = {"sheet": sheet, "decimal": decimal, "encoding": encoding}
+        return Prediction(Rows.new(self._result, table, reading, seed))
+
+    def aggregate(
+        self,
+        by: str | Sequence[str] | None = None,
+        *,
+        regions: Any = None,
+        population: str | None = None,
+        standard: Any = None,
+        seed: int = 1,
+    ) -> Estimates:
+        """The posterior of groups of the table's rows, summed draw by draw. Outcomes are kept apart.
+
+        Parameters
+        ----------
+        by
+            The columns whose values make the groups. Without any, all rows are one group.
+        regions
+            A table with a row for each area, whose other columns ``by`` may name.
+        population
+            The column of people at risk, for rates. It is by default the fit's ``population``, or the trials.
+        standard
+            A standard population: a table with the columns of the strata, and then one of people.
+        seed
+            Of the new counts.
+        """
+        return aggregate(Rows.fitted(self._result, seed), by, regions, population, standard)
+
+    def rate_ratios(
+        self, per: Mapping[str, float] | None = None, *, level: float = 0.95, threshold: float = 1.0
+    ) -> pd.DataFrame:
+        """The fixed effects as rate ratios, or as odds ratios under a logit link.
+
+        Parameters
+        ----------
+        per
+            For some terms, the rise that the ratio is for, in place of 1.
+        """
+        return sizes.rate_ratios(self._result, {} if per is None else per, level, threshold)
+
+    def variance_shares(self, *, level: float = 0.95) -> pd.DataFrame:
+        """The share of the linear predictor's variance over the rows that is each term's, and the fixed effects'."""
+        return sizes.variance_shares(self._result, level)
+
     def parts(self, name: str | None = None) -> pd.DataFrame:
         """Posterior means of the spatial and the unstructured part of the BYM-type term ``name``, or the only one."""
         return self._parts(name).copy()
@@ -173,9 +241,9 @@ class Fit:
         model, data, chains, draws = result.settings.model, result.dataset, result.sample_shape.chains, result.length
         words = [model.formula, *dict.fromkeys(family.name for family in result.family.of_outcome)]
         words += [str(model.latent)] * (EFFECT in result.term_names)
-        sizes = [counted(self.graph.n, "area"), counted(len(data.outcomes), "outcome")]
-        sizes += [counted(data.periods.size, "period")] if data.periods else []
-        heading = f"{', '.join(words)}: {', '.join(sizes)}, {counted(chains, 'chain')} of {draws} draws"
+        counts = [counted(self.graph.n, "area"), counted(len(data.outcomes), "outcome")]
+        counts += [counted(data.periods.size, "period")] if data.periods else []
+        heading = f"{', '.join(words)}: {', '.join(counts)}, {counted(chains, 'chain')} of {draws} draws"
         table = result.summary.to_string(float_format="{:.4g}".format)
         return "\n".join([heading, "", table, "", str(result.convergence), *result.cautions])
 

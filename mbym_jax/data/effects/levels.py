@@ -75,7 +75,7 @@ class LevelReader:
             return Levels({column: self.dataset.graph.ids}, self.dataset.area)
         if column is not None and (walked or column == self.time):
             return self.ordered(node, False)
-        cells = self._cells(node)
+        cells = self.cells(node)
         present = set(cells.texts) - {""}
         labels = [label for label in cells.declared if label in present] or sorted(present)
         if not cells.declared:
@@ -93,7 +93,7 @@ class LevelReader:
             return self.periods
         if key not in self._ordered:
             is_time = key[0] == self.time
-            self._ordered[key] = in_order(self._cells(node), self.data.time_format, is_time=is_time, cyclic=cyclic)
+            self._ordered[key] = in_order(self.cells(node), self.data.time_format, is_time=is_time, cyclic=cyclic)
         return self._ordered[key]
 
     def vector(self, node: Node) -> Vector:
@@ -104,7 +104,8 @@ class LevelReader:
             raise InputError(f"{node} must have one value for each row.")
         return value
 
-    def _cells(self, node: Node) -> Cells:
+    def cells(self, node: Node) -> Cells:
+        """A column, or an expression as if it were one."""
         if column := self.column(node):
             return Cells(self.table, column)
         name, call = "_".join(self.columns(node)), node.word if node.kind == "call" else ""
@@ -130,14 +131,18 @@ class LevelReader:
         return Cells(Table(frame, self.table.source, self.table.lines), column, stated=True)
 
 
+def bin_of(values: np.ndarray, among: np.ndarray, bins: int) -> np.ndarray:
+    """Each value's interval, when the range of ``among`` is cut into ``bins``."""
+    return np.searchsorted(among.min() + np.arange(1, bins) * (np.ptp(among) / bins), values)
+
+
 def binned(levels: Levels, bins: int) -> Levels:
     """As R-INLA's ``inla.group``: intervals of one width, closed on the right, each at the median of its rows."""
     assert levels.values is not None
     given = levels.row >= 0
     values = levels.values[levels.row[given]]
-    edges = values.min() + np.arange(1, bins) * (np.ptp(values) / bins)
     medians = np.full(len(given), np.nan)
-    medians[given] = pd.Series(values).groupby(np.searchsorted(edges, values)).transform("median")
+    medians[given] = pd.Series(values).groupby(bin_of(values, values, bins)).transform("median")
     (name,) = levels.labels
     is_numbers = np.array_equal(pd.to_numeric(pd.Series(levels.names), errors="coerce"), levels.values)
     if is_numbers:

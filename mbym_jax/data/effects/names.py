@@ -29,13 +29,13 @@ _DIMENSIONS = {"chain", "draw", "term", "outcome2", "factor", "row", "area", "ou
 _SUMMARIES = {"mean", "sd", "q025", "q50", "q975"}
 
 
-def _belongs_to(name: str, term: str) -> bool:
+def belongs_to(name: str, term: str) -> bool:
     """Whether the term, or one of its hyperparameters, could have this name."""
     return name == term or (name.startswith(f"{term}_") and name[len(term) + 1 :] in _VARIABLES)
 
 
 def _clash(name: str, others: Iterable[str]) -> str | None:
-    return next((other for other in others if _belongs_to(name, other) or _belongs_to(other, name)), None)
+    return next((other for other in others if belongs_to(name, other) or belongs_to(other, name)), None)
 
 
 def _numbered(name: str) -> Iterable[str]:
@@ -98,4 +98,4 @@ class Dimensions:
         if name in self.labels:
             return self.labels[name] == labels
         reserved = name in _VARIABLES | _DIMENSIONS | _SUMMARIES
-        return not reserved and not any(_belongs_to(name, term) for term in self.terms)
+        return not reserved and not any(belongs_to(name, term) for term in self.terms)

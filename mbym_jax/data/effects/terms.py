@@ -38,7 +38,8 @@ class Written(NamedTuple):
 
 
 @contextmanager
-def _within(term: object) -> Iterator[None]:
+def within(term: object) -> Iterator[None]:
+    """Start the message of any ``InputError`` with the part of the formula that it concerns."""
     try:
         yield
     except InputError as error:
@@ -53,7 +54,7 @@ def read_written(parts: Parts, table: Table, signatures: Mapping[str, Signature]
         )
     evaluator, found = evaluator_of(table, {}), []
     for product in parts.structured:
-        with _within(product):
+        with within(product):
             if len(product.calls) > 2:
                 raise InputError(
                     "a term has at most two structures. Independent ones go together, as in iid(age, sex):rw1(year), "
@@ -87,7 +88,7 @@ def matrix_of_areas(written: Sequence[Written], table: Table, settings: Settings
         for call in term.calls:
             node = call.columns[0]
             if "C" in call.given and node.is_name and table.find(node.word) == table.find(settings.data.area):
-                with _within(term.product):
+                with within(term.product):
                     return read_matrix(call, settings)
     return None
 
@@ -105,10 +106,9 @@ def with_terms(
     dimensions = Dimensions(names, dataset.graph.ids, dataset.outcomes)
     periods, effects = periods and dimensions.named(periods), []
     for name, term in zip(names, written, strict=True):
-        with _within(term.product):
+        with within(term.product):
             effects.append(_term_rows(name, term, factors, dimensions))
-    offset = np.sum([_offset(node, reader) for node in offsets], axis=0) if offsets else None
-    return replace(dataset, effects=tuple(effects), periods=periods, offset=offset)
+    return replace(dataset, effects=tuple(effects), periods=periods, offset=read_offset(offsets, reader))
 
 
 def _words(term: Written, reader: LevelReader) -> list[str]:
@@ -122,7 +122,9 @@ def _words(term: Written, reader: LevelReader) -> list[str]:
 def _term_rows(name: str, term: Written, factors: FactorReader, dimensions: Dimensions) -> TermRows:
     reader = factors.reader
     _check_columns(term, reader)
-    slope = _slope(term, reader)
+    slope = read_slope(term, reader)
+    if slope is not None and not slope[reader.dataset.informative].any():
+        raise InputError("its slope is 0 in every row that has a response. Remove the term.")
     own = [factor for call in term.calls for factor in factors.factors(call, alone=len(term.calls) == 1)]
     copies = {key: _copies(key, term.shared[key], reader) for key in ("by", "loading") if key in term.shared}
     size = math.prod(levels.size for levels in [*(factor.levels for factor in own), *copies.values()])
@@ -166,7 +168,8 @@ def _copies(key: str, node: Node, reader: LevelReader) -> Levels:
     return levels
 
 
-def _slope(term: Written, reader: LevelReader) -> np.ndarray | None:
+def read_slope(term: Written, reader: LevelReader) -> np.ndarray | None:
+    """What multiplies the term in each row."""
     if not term.product.slopes:
         return None
     slope = np.ones(len(reader.table))
@@ -181,13 +184,16 @@ def _slope(term: Written, reader: LevelReader) -> np.ndarray | None:
         slope = slope * value.numbers()
     for row in np.flatnonzero(~np.isfinite(slope))[:1]:
         raise InputError(f"{reader.table.place(row)}: the slope comes to {slope[row]}.")
-    if not slope[reader.dataset.informative].any():
-        raise InputError("its slope is 0 in every row that has a response. Remove the term.")
     return slope
 
 
+def read_offset(offsets: Sequence[Node], reader: LevelReader) -> np.ndarray | None:
+    """The sum of the calls of ``offset`` in each row."""
+    return np.sum([_offset(node, reader) for node in offsets], axis=0) if offsets else None
+
+
 def _offset(node: Node, reader: LevelReader) -> np.ndarray:
-    with _within(node):
+    with within(node):
         if node.labels != ("",):
             raise InputError("offset() takes one argument, as in offset(log(population)).")
         reader.evaluator.check_words(list(node.parts[0].tokens))

@@ -79,7 +79,7 @@ def summary(function: Callable[[np.ndarray], float]) -> Callable[..., Vector]:
 
 
 def _known(x: Vector, na_rm: Vector) -> np.ndarray:
-    values = x.numbers().ravel()
+    values = x.numbers().ravel()[: x.fitted]
     return values[~np.isnan(values)] if na_rm.flag("na.rm") and not np.isnan(values).all() else values
 
 
@@ -176,8 +176,9 @@ def scale(x: Vector, center: Vector | None = None, scale: Vector | None = None, 
         return given.numbers(what)
 
     values = x.covariate()
-    values = values - amount(center, "center", values.mean(), 0)
-    spread = amount(scale, "scale", np.sqrt(np.sum(values**2) / (len(values) - ddof.number("ddof"))), 1)
+    values = values - amount(center, "center", values[: x.fitted].mean(), 0)
+    fitted = values[: x.fitted]
+    spread = amount(scale, "scale", np.sqrt(np.sum(fitted**2) / (len(fitted) - ddof.number("ddof"))), 1)
     if np.all(spread == 0):
         raise InputError("x is the same in every row, so it cannot be scaled." if scale is None else "scale is 0.")
     return Vector(values / spread, "number", per_row=True)

@@ -31,12 +31,20 @@ def _check_distinct(values: np.ndarray, needed: int) -> None:
         raise InputError(f"it needs {needed} different values, and x has only {distinct}. Ask for fewer columns.")
 
 
+def _as_fitted(transform: str, x: Vector, *arguments: Any, **keywords: Any) -> Any:
+    """One of formulaic's transforms, which keeps what it learns from the fitted rows."""
+    values, state = x.covariate(), dict[str, Any]()
+    if x.fitted is not None:
+        TRANSFORMS[transform](values[: x.fitted], *arguments, **keywords, _state=state)
+    return TRANSFORMS[transform](values, *arguments, **keywords, _state=state)
+
+
 def poly(x: Vector, degree: Vector = ONE, raw: Vector = FALSE, *, _python: bool = False) -> Columns:
     values, order, is_raw = x.covariate(), degree.count("degree"), raw.flag("raw")
     _check_distinct(values, order + (not is_raw))
 
     def make(_: bool) -> Any:
-        matrix = np.asarray(TRANSFORMS["poly"](values, order, is_raw))
+        matrix = np.asarray(_as_fitted("poly", x, order, is_raw))
         # Saved fits and priors know formulaic's raw powers by its numbers, which start at 0.
         return numbered(matrix.T, int(not is_raw)) if _python else _as_in_r(matrix)
 
@@ -94,9 +102,9 @@ def ns(
 ) -> Columns:
     """R's natural cubic spline: the B-splines, projected to have no curvature at the boundary knots."""
     values, whole = x.covariate(), intercept.flag("intercept")
-    low, high = _bounds(values, Boundary_knots, None, None)
+    low, high = _bounds(fitted := values[: x.fitted], Boundary_knots, None, None)
     inside = np.clip(values, low, high)
-    inner = _knots(values[inside == values], df, knots, 1 + whole, low, high)
+    inner = _knots(fitted[(low <= fitted) & (fitted <= high)], df, knots, 1 + whole, low, high)
     _check_distinct(values, len(inner) + 1 + whole)
 
     def make(_: bool) -> Any:
@@ -132,9 +140,9 @@ def bs(
     values, order = x.covariate(), degree.count("degree", least=0)
     from_zero = include_intercept.flag("include_intercept")
     whole = intercept.flag("intercept") or from_zero
-    low, high = _bounds(values, Boundary_knots, lower_bound, upper_bound)
+    low, high = _bounds(fitted := values[: x.fitted], Boundary_knots, lower_bound, upper_bound)
     rule = _extrapolation(extrapolation, "extend" if Boundary_knots else "raise", values, low, high)
-    placing = values if extrapolation and rule == "extend" else values[(low <= values) & (values <= high)]
+    placing = fitted if extrapolation and rule == "extend" else fitted[(low <= fitted) & (fitted <= high)]
     inner = _knots(placing, df, knots, order + whole, low, high).tolist()
     _check_distinct(values, len(inner) + order + whole)
 
@@ -160,7 +168,7 @@ def cr(
     values, is_cyclic = x.covariate(), cyclic.flag("cyclic")
     if (df is None) == (knots is None):
         raise InputError("give either df or knots, as in cr(x, df = 3).")
-    low, high = _bounds(values, None, lower_bound, upper_bound)
+    low, high = _bounds(fitted := values[: x.fitted], None, lower_bound, upper_bound)
     rule = _extrapolation(extrapolation, "extend", values, low, high)
     inner = None if knots is None else np.unique(_stated_knots(knots, low, high))
     stated: Any = None
@@ -176,10 +184,10 @@ def cr(
         if df and columns < 2 and constraint is None and not is_cyclic:
             raise InputError("cr() needs a df of at least 2 where no other term gives the intercept.")
         settings = {"lower_bound": low, "upper_bound": high, "cyclic": is_cyclic, "extrapolation": rule}
-        made = TRANSFORMS["cr"](values, columns if df else None, inner, constraints=constraint, **settings)
+        made = _as_fitted("cr", x, columns if df else None, inner, constraints=constraint, **settings)
         return numbered(made.values())
 
-    if stated is not None or (rule == "zero" and (values.min() < low or values.max() > high)):
+    if stated is not None or (rule == "zero" and (fitted.min() < low or fitted.max() > high)):
         return Columns(size, False, lambda _: basis(size, stated))
 
     def make(centred: bool) -> FactorValues:

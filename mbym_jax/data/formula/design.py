@@ -38,8 +38,12 @@ class Design:
 def build_design(formula: str | Parts, table: Table, categories: dict[str, Any]) -> Design:
     """Evaluate the fixed effects. ``categories`` holds the columns that are names even if they look like numbers."""
     parts = formula if isinstance(formula, Parts) else read_parts(formula, table)
-    evaluator, variables, terms = evaluator_of(table, categories), parts.variables, parts.fixed
+    return design_of(parts, evaluator_of(table, categories))
 
+
+def design_of(parts: Parts, evaluator: Evaluator) -> Design:
+    """The fixed effects on an evaluator's table."""
+    table, variables, terms = evaluator.table, parts.variables, parts.fixed
     used = [at for at in sorted({at for term in terms for at in term}) if variables[at].node.kind != "number"]
     values = {at: evaluator.evaluate(variables[at].node) for at in used}
     columns = {at: _columns(values[at], variables[at], evaluator) for at in used}

@@ -32,10 +32,13 @@ _PYTHON = {
 
 
 class Evaluator:
-    """``read`` gives a column by the table's own name, and is told whether the formula makes a factor of it."""
+    """``read`` gives a column by the table's own name, and is told whether the formula makes a factor of it.
 
-    def __init__(self, table: Table, read: Callable[[str, bool], Vector]) -> None:
-        self.table, self.read = table, read
+    ``fitted`` is as in ``Vector``.
+    """
+
+    def __init__(self, table: Table, read: Callable[[str, bool], Vector], fitted: int | None = None) -> None:
+        self.table, self.read, self.fitted = table, read, fitted
 
     def is_column(self, token: Token) -> bool:
         """``T`` is a column only if one is spelled exactly so, since a column ``t`` does not hide it in R."""
@@ -113,6 +116,7 @@ class Evaluator:
         if len(arguments) < len(parts):
             return self._each_column(node, parts)
         if node.kind == "call":
+            arguments = [replace(own, fitted=self.fitted) if own and own.per_row else own for own in arguments]
             return call(node.word, node.labels, arguments, self.is_python(node))
         vectors = [argument for argument in arguments if argument is not None]
         if not vectors or len(vectors) < len(parts):

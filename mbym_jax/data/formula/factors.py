@@ -90,8 +90,9 @@ def cut(
 ) -> Vector:
     values, edges = x.covariate(), np.sort(breaks.constants("breaks"))
     if len(edges) == 1:
-        edges = np.linspace(values.min(), values.max(), breaks.count("breaks", least=2) + 1)
-        edges[[0, -1]] += np.array([-1, 1]) * np.ptp(values) / 1000
+        fitted = values[: x.fitted]
+        edges = np.linspace(fitted.min(), fitted.max(), breaks.count("breaks", least=2) + 1)
+        edges[[0, -1]] += np.array([-1, 1]) * np.ptp(fitted) / 1000
     if len(set(edges)) < len(edges):
         raise InputError("two of its breaks are the same.")
     closed_right, closed_end = right.flag("right"), include_lowest.flag("include.lowest")

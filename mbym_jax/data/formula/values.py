@@ -55,6 +55,8 @@ class Vector:
         A table's column as a term takes it. The outcome column is a factor there, even if it holds numbers.
     columns
         Its coding, if the formula chose one.
+    fitted
+        The number of rows that were fitted, if new ones follow them. Centres, knots and breaks come from those alone.
     """
 
     values: np.ndarray
@@ -64,6 +66,7 @@ class Vector:
     ordered: bool = False
     stored: Any = None
     columns: Columns | None = None
+    fitted: int | None = None
 
     @property
     def is_names(self) -> bool:

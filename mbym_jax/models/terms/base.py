@@ -16,6 +16,7 @@ from mbym_jax.models.priors.covariance import Covariance
 from mbym_jax.models.priors.marginals import Marginals
 from mbym_jax.models.priors.named import SCALE, Kind
 from mbym_jax.models.priors.parameters import Parameters, Report, Reweighted, Values, Vector
+from mbym_jax.models.terms.continuation import Continuation
 from mbym_jax.settings import ModelSettings, PriorSettings
 
 INTRINSIC_OPTIONS = {"scale": True, "per_component": True, "sum_to_zero": True}
@@ -129,6 +130,10 @@ class Latent:
     def marginals(self) -> Marginals:
         """The prior densities of what it reports."""
         return {name: own for group in self.parameters for name, own in group.marginals().items()}
+
+    def continuation(self, new: np.ndarray) -> Continuation:
+        """The law of ``new`` levels given the fitted ones. They come as rising values, if the levels have an order."""
+        raise InputError("its structure has no levels beyond those that it was fitted on.")
 
     def log_correction(self, values: Values, effect: Array) -> Array | None:
         """``log p(Z) - log q(Z)``, if the effect ``(outcome, area)`` has a law ``p`` other than ``distribution``."""

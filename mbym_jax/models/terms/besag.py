@@ -3,11 +3,14 @@
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
+import numpy as np
+
 from mbym_jax.distributions import BYM, BYM2, ICAR, IID
 from mbym_jax.distributions.field import independent_field, intrinsic_field
 from mbym_jax.models.priors.named import proportion
 from mbym_jax.models.priors.parameters import Values
 from mbym_jax.models.terms.base import INLA_SCALE, INTRINSIC_OPTIONS, Latent
+from mbym_jax.models.terms.continuation import Continuation, independent
 
 
 class Iid(Latent):
@@ -34,6 +37,9 @@ class IidLevels(Iid):
 
     def distribution(self, values: Values) -> IID:
         return IID(self.size, values["sigma"], **self.options)
+
+    def continuation(self, new: np.ndarray) -> Continuation:
+        return independent(len(new))
 
 
 class Icar(Latent):

@@ -9,10 +9,12 @@ from jax import Array
 
 from mbym_jax.distributions import AR1, RW1, RW2, Exchangeable
 from mbym_jax.distributions.correlated import AR1Field, ExchangeableField
+from mbym_jax.distributions.walks import WalkField
 from mbym_jax.errors import InputError
 from mbym_jax.models.priors.named import correlation
 from mbym_jax.models.priors.parameters import Values
 from mbym_jax.models.terms.base import INLA_SCALE, Latent
+from mbym_jax.models.terms.continuation import Continuation, autoregression, exchangeable, walk
 
 # For the structures that link every level with every other.
 MOST_DENSE_LEVELS = 1000
@@ -40,6 +42,10 @@ class Rw1(Latent):
 
     def distribution(self, values: Values) -> RW1 | RW2:
         return self.effect(self.values, values["sigma"], **self.options)
+
+    def continuation(self, new: np.ndarray) -> Continuation:
+        assert isinstance(self.field, WalkField)
+        return walk(self.values, new, self.field.order, self.field.scale_factor)
 
 
 class Rw2(Rw1):
@@ -70,6 +76,10 @@ class Ar1(Latent):
     def distribution(self, values: Values) -> AR1:
         return AR1(self._steps, values["sigma"], values["rho"], sum_to_zero=self.options["sum_to_zero"])
 
+    def continuation(self, new: np.ndarray) -> Continuation:
+        steps = self._steps[0] + (new - self.values[0]) * (np.ptp(self._steps) / np.ptp(self.values))
+        return autoregression(self._steps, steps)
+
 
 def in_steps(values: np.ndarray) -> np.ndarray:
     """``values`` in units of their common step, so that ``rho`` is the correlation of one survey with the next.
@@ -97,3 +107,6 @@ class Equicorrelated(Latent):
 
     def distribution(self, values: Values) -> Exchangeable:
         return Exchangeable(self.size, values["sigma"], values["rho"])
+
+    def continuation(self, new: np.ndarray) -> Continuation:
+        return exchangeable(self.size, len(new))

@@ -1,0 +1,56 @@
+"""The grammar of the commands that write a table from a finished fit."""
+
+from argparse import ArgumentParser
+from collections.abc import Callable
+from pathlib import Path
+
+
+def add_commands(command: Callable[[str, str], ArgumentParser]) -> None:
+    """``command`` makes a subcommand of this name and purpose."""
+    predict = _on_a_fit(command("predict", "predict new rows: other covariates, unobserved areas, future periods"))
+    predict.add_argument("table", type=Path, metavar="TABLE", help="the rows, with the columns that the formula reads")
+    _of_groups(predict, "each row alone", "risk and count")
+    predict.add_argument("--sheet", help="which sheet, layer or R object holds the table")
+    predict.add_argument("--decimal", metavar="MARK", help=". or , where the numbers do not show it")
+    predict.add_argument("--encoding", help="such as cp1250, for text that is not Unicode or Windows-1252")
+
+    aggregate = _on_a_fit(command("aggregate", "risks, counts and rates of regions, periods or other groups"))
+    _of_groups(aggregate, "all rows together", "risk")
+
+    tabulate = _on_a_fit(command("tabulate", "the fixed effects as rate ratios, or each term's share of the variance"))
+    tabulate.add_argument("what", choices=["rate-ratios", "variance-shares"])
+    tabulate.add_argument(
+        "--per", nargs=2, action="append", metavar=("TERM", "STEP"), help="the ratio for this rise (default: 1)"
+    )
+
+
+def _on_a_fit(own: ArgumentParser) -> ArgumentParser:
+    own.add_argument("fit", type=Path, metavar="DIR", help="the folder of a fit")
+    own.add_argument("--out", required=True, type=Path, metavar="CSV", help="the file to write")
+    own.add_argument("--overwrite", action="store_true", help="replace that file")
+    own.add_argument("--level", type=float, default=0.95, metavar="P", help="of the intervals (default: 0.95)")
+    own.add_argument("--threshold", type=float, metavar="X", help="exceedance is the probability of being above this")
+    return own
+
+
+def _of_groups(own: ArgumentParser, groups: str, measures: str) -> None:
+    own.add_argument("--by", nargs="+", action="extend", metavar="COLUMN", help=f"the groups (default: {groups})")
+    own.add_argument("--regions", type=Path, metavar="FILE", help="a table of the areas, with more columns for --by")
+    own.add_argument("--population", metavar="COLUMN", help="the people at risk, if the fit does not have them")
+    own.add_argument("--standard", type=Path, metavar="FILE", help="a standard population: its strata, then its people")
+    own.add_argument(
+        "--measure",
+        nargs="+",
+        action="extend",
+        metavar="NAME",
+        help=f"risk, count, mean_count, rate or standardised_rate (default: {measures}, or with --population or "
+        "--standard that rate)",
+    )
+    kind = own.add_mutually_exclusive_group()
+    kind.add_argument("--ranks", action="store_true", help="each group's rank, where 1 is the highest")
+    kind.add_argument("--change", nargs=2, metavar=("START", "END"), help="the ratio between two periods")
+    kind.add_argument("--ratios", metavar="REFERENCE", help="each group's ratio to this one")
+    own.add_argument("--top", type=int, metavar="N", help="with --ranks, the chance of the top N (default: 1)")
+    own.add_argument("--column", help="the column that --change or --ratios is about (default: time, or the first)")
+    own.add_argument("--difference", action="store_true", help="subtract, and do not divide")
+    own.add_argument("--seed", type=int, default=1, help="of new levels and counts (default: 1)")

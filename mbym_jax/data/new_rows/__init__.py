@@ -1,0 +1,1 @@
+"""Rows that were not fitted, read as the fit read its own."""

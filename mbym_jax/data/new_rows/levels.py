@@ -1,0 +1,191 @@
+"""Where new rows lie among a term's fitted levels, and which levels they add."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mbym_jax.data.areas.ids import locate
+from mbym_jax.data.effects.calls import Call
+from mbym_jax.data.effects.factors import CLOSEST
+from mbym_jax.data.effects.levels import bin_of
+from mbym_jax.data.formula.syntax import Node
+from mbym_jax.data.new_rows.stacking import Stack
+from mbym_jax.data.ordering import Cells, in_order
+from mbym_jax.data.predictor import dimensions_of
+from mbym_jax.data.tables.table import Table
+from mbym_jax.data.term_rows import Factor, Levels
+from mbym_jax.errors import InputError, counted, first_few, nearest, notice
+
+
+class Placed(NamedTuple):
+    """New rows among some ``Levels``.
+
+    Attributes
+    ----------
+    row : (row,)
+        Each row's position in the flattened grid. The added levels follow the grid.
+    added : (level,)
+        Their values, rising, if the levels have an order. Otherwise they are only numbered.
+    """
+
+    row: np.ndarray
+    added: np.ndarray = np.zeros(0)
+
+
+class Placer:
+    """Places the new rows of a stack. Those that are not ``used``, as their slope is 0, need no level."""
+
+    def __init__(self, stack: Stack, area: np.ndarray, outcome: np.ndarray, used: np.ndarray) -> None:
+        self._stack, self._used = stack, used
+        self._given = {stack.area: (stack.dataset.graph.ids, area), stack.outcome: (stack.dataset.outcomes, outcome)}
+
+    def factors(self, calls: Sequence[Call], factors: Sequence[Factor]) -> list[Placed]:
+        """One for each factor. An ``iid`` on several columns may have become two."""
+        columns = [call.columns for call in calls]
+        if len(calls) < len(factors):
+            cut = 1 if factors[0].graph is not None else -1
+            calls, columns = [calls[0]] * 2, [columns[0][:cut], columns[0][cut:]]
+        placed = []
+        for call, nodes, factor in zip(calls, columns, factors, strict=True):
+            if call.signature.on == "order":
+                placed.append(self._ordered(call, factor.levels))
+            else:
+                placed.append(self.named(nodes, factor.levels, call.signature.on == "names" and factor.graph is None))
+        return placed
+
+    def named(self, nodes: Sequence[Node], levels: Levels, may_grow: bool = False) -> Placed:
+        """For levels whose order does not matter, on one column or several."""
+        count, texts = self._stack.count, [self._texts(node) for node in nodes]
+        lacking = np.any([own == "" for own in texts], axis=0)  # such a row has no position along any column
+        texts = [np.where(lacking, "", own) for own in texts]
+        if len(nodes) == len(levels.labels):
+            places = zip(texts, levels.labels.values(), dimensions_of(levels).values(), strict=True)
+            found = np.array([self._positions(own, labels, rows) for own, labels, rows in places])
+            row = np.where((found < 0).any(axis=0), -1, np.ravel_multi_index(tuple(np.maximum(found, 0)), levels.shape))
+        else:  # only the combinations that occur are levels
+            row = self._seen(pd.MultiIndex.from_arrays(texts).factorize()[0], levels.row)
+        unknown = (row < 0) & self._used
+        if not unknown.any():
+            return Placed(np.maximum(row, 0))
+        codes, added = pd.MultiIndex.from_arrays([own[count:][unknown] for own in texts]).factorize()
+        names, column = [":".join(own) for own in added], ":".join(map(str, nodes))
+        like = nearest(names[0], levels.names) if len(levels.labels) == 1 else ""
+        if not may_grow:
+            raise InputError(
+                f'{self._stack.new.place(int(unknown.argmax()))}: {column} is "{names[0]}"{like}, which is not among '
+                "the fitted levels. To predict it, fit with it on the map or in the table, without a response."
+            )
+        first = f'The first is "{names[0]}"{like}.' if like else first_few(names) + "."
+        notice(
+            f"{self._stack.new.source}: {column} has {counted(len(names), 'level')} that the fit lacks, whose effect "
+            f"is drawn from the term's distribution. {first}"
+        )
+        row[unknown] = levels.size + codes
+        return Placed(np.maximum(row, 0), np.arange(len(names), dtype=float))
+
+    def _cells(self, node: Node) -> Cells:
+        stack = self._stack
+        for column in set(stack.columns(node)) - {stack.outcome}:
+            stack.texts(column)
+        if (own := stack.column(node)) in self._given and own is not None:
+            labels, position = self._given[own]
+            before = stack.dataset.area if own == stack.area else stack.dataset.outcome
+            stack.table.frame[own] = np.array(labels, dtype=object)[np.concatenate([before, position])]
+        elif stack.outcome in stack.columns(node):
+            stack.table.frame[stack.outcome] = stack.evaluator.read(str(stack.outcome), True).labels()
+        return stack.cells(node)
+
+    def _texts(self, node: Node) -> np.ndarray:
+        """The label of each fitted and each new row."""
+        stack, cells = self._stack, self._cells(node)
+        texts = cells.table.written(cells.name) if node.is_name else cells.texts
+        for row in np.flatnonzero((texts[stack.count :] == "") & self._used)[:1]:
+            raise InputError(f"{stack.new.place(row)} has no value of {node}. Fill it in, or remove the row.")
+        return texts
+
+    def _seen(self, keys: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """For each new key, the entry of ``rows`` at a fitted row with that key, or -1."""
+        count = self._stack.count
+        distinct, first = np.unique(keys[:count], return_index=True)
+        return np.append(rows[first], -1)[pd.Index(distinct).get_indexer(pd.Index(keys[count:]))]
+
+    def _positions(self, texts: np.ndarray, labels: Sequence[str], rows: np.ndarray) -> np.ndarray:
+        seen = self._seen(texts, rows)
+        return np.where(seen < 0, locate(texts[self._stack.count :], labels), seen)
+
+    def _ordered(self, call: Call, levels: Levels) -> Placed:
+        assert levels.values is not None
+        node, bins, count = call.columns[0], call.given.get("bins"), self._stack.count
+        texts = self._texts(node)
+        row = self._seen(texts, levels.row)
+        if bins is None:
+            row = np.where(row < 0, pd.Index(levels.names).get_indexer(pd.Index(texts[count:])), row)
+        if not (wanted := (row < 0) & self._used).any():
+            return Placed(np.maximum(row, 0))
+        texts = np.concatenate([texts[:count], np.where(wanted, texts[count:], "")])
+        values = self._values(node, texts, levels, bool(call.options.get("cyclic")))
+        given, new = texts[:count] != "", values[count:]
+        if bins is not None:
+            old = values[:count][given]
+            of_bin = np.full(bins, -1)
+            of_bin[bin_of(old, old, bins)] = levels.row[given]
+            inside = wanted & (old.min() <= new) & (new <= old.max())
+            row[inside] = of_bin[bin_of(new[inside], old, bins)]
+
+        # Values that the fit itself could not tell apart are one level.
+        close, rest = CLOSEST * np.ptp(levels.values), np.flatnonzero((row < 0) & wanted)
+        row[rest] = pd.Index(levels.values).get_indexer(pd.Index(new[rest]), method="nearest", tolerance=close)
+        rest = rest[row[rest] < 0]
+        if len(rest) and call.options.get("cyclic"):
+            raise InputError(
+                f'{self._stack.new.place(rest[0])}: {node} is "{texts[count + rest[0]]}", which is not in its cycle '
+                f"({first_few(levels.names, 12)})."
+            )
+        distinct = np.unique(new[rest])
+        added = distinct[np.diff(distinct, prepend=-np.inf) > close]
+        row[rest] = levels.size + np.searchsorted(added, new[rest], side="right") - 1
+        return Placed(np.maximum(row, 0), added)
+
+    def _values(self, node: Node, texts: np.ndarray, levels: Levels, cyclic: bool) -> np.ndarray:
+        """Each row's value in the units of ``levels``, by the first reading that gives the fitted rows their gaps."""
+        count, given = self._stack.count, texts[: self._stack.count] != ""
+        for values in self._readings(node, texts, levels, cyclic):
+            middles = pd.Series(values[:count][given]).groupby(levels.row[given]).median()
+            read, stored = middles.to_numpy(), np.asarray(levels.values)[middles.index]
+            if (np.diff(read) > 0).all() and len(read) > 1 and not np.isnan(values[texts != ""]).any():
+                unit = np.ptp(stored) / np.ptp(read)
+                if np.allclose((read - read[0]) * unit, stored - stored[0], rtol=0, atol=1e-9 * np.ptp(stored)):
+                    return stored[0] + (values - read[0]) * unit
+        row = int(np.argmax(texts[count:] != ""))
+        raise InputError(
+            f"{self._stack.new.place(row)}: {node} has values that cannot be placed among the fitted ones "
+            f"({first_few(levels.names, 3)}): {first_few(dict.fromkeys(filter(None, texts[count:])))}. Write them "
+            "alike and a whole number of steps away, or give an ordered categorical that has the fitted levels too."
+        )
+
+    def _readings(self, node: Node, texts: np.ndarray, levels: Levels, cyclic: bool) -> Iterator[np.ndarray]:
+        stack, column = self._stack, self._stack.column(node)
+        if column is None:
+            candidates = [self._cells(node)]
+        else:
+            # A stored table has R's dates as numbers, and only the labels show them as dates.
+            labels = np.where(texts[: stack.count] == "", "", np.array(levels.names, dtype=object)[levels.row])
+            spellings = [texts, np.concatenate([labels, texts[stack.count :]])]
+            if column != stack.outcome:
+                with suppress(InputError):
+                    numbers = np.concatenate([stack.fitted.numbers(column), stack.new.numbers(column)])
+                    spellings.insert(1, np.where(texts == "", np.nan, numbers))
+                if (own := Cells(stack.new, column)).is_ordered:
+                    codes = pd.Index(own.declared).get_indexer(pd.Index(texts))
+                    spellings.append(pd.Categorical.from_codes(codes, pd.Index(own.declared), ordered=True))
+            source, lines = stack.new.source, stack.table.lines
+            table = Table(pd.DataFrame(), source, lines, stack.data.decimal)
+            candidates = [Cells(replace(table, frame=pd.DataFrame({column: own})), column) for own in spellings]
+        for cells in candidates:
+            with suppress(InputError):
+                found = in_order(cells, stack.data.time_format, column == stack.time, cyclic)
+                yield np.append(np.asarray(found.values), np.nan)[found.row]

@@ -1,0 +1,212 @@
+"""The objects that ``Fit.predict`` and ``Fit.aggregate`` give."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import stats
+
+from mbym_jax.data.areas.ids import locate
+from mbym_jax.data.groups import Groups, Standard, read_groups, read_standard
+from mbym_jax.errors import InputError, counted, first_few, nearest
+from mbym_jax.graph.graph import as_label
+from mbym_jax.results.derived.intervals import beside, described, number
+from mbym_jax.results.derived.measures import Measure, measure_of, read_people
+from mbym_jax.results.derived.rows import Rows
+from mbym_jax.results.draws import SAMPLE
+from mbym_jax.results.lazy import blocks_of
+
+
+class Estimates:
+    """The posterior of groups of rows. ``Fit.aggregate`` makes one.
+
+    A ``measure`` is "risk", "count" (a new response), "mean_count", or per 100,000 "rate" or "standardised_rate".
+    ``level`` is the probability of the central interval, and ``exceedance`` that of being above ``threshold``.
+    """
+
+    _DIMENSION = "group"
+
+    def __init__(
+        self, rows: Rows, groups: Groups, people: np.ndarray | None = None, standard: Standard | None = None
+    ) -> None:
+        self._rows, self._groups, self._people, self._standard = rows, groups, people, standard
+        self._labels, self._measures = groups.labels, dict[str, Measure]()
+        self._all = np.arange(len(groups.labels))
+
+    def _measure(self, name: str) -> Measure:
+        if not isinstance(name, str) or name not in self._measures:
+            self._measures[name] = measure_of(name, self._rows, self._groups, self._people, self._standard)
+        return self._measures[name]
+
+    def _table(self, work: Callable[[np.ndarray], pd.DataFrame], items: np.ndarray) -> pd.DataFrame:
+        return pd.concat(self._rows.fit.in_blocks(work, items), ignore_index=True)
+
+    def summary(self, measure: str = "risk", *, level: float = 0.95, threshold: float | None = None) -> pd.DataFrame:
+        """A row for each group. Without a ``threshold``, only the risk has an exceedance: that of ``areas()``."""
+        own, fit, data, group = self._measure(measure), self._rows.fit, self._rows.dataset, self._groups.row
+        outcome = np.zeros_like(self._all)
+        outcome[group] = data.outcome
+        reference, counts = fit.reference[outcome], fit.family.counts[outcome]
+        above = reference if threshold is None else np.full(len(outcome), number("threshold", threshold))
+        exceeds = threshold is not None or measure == "risk"
+        table = self._table(lambda at: described(own.draws(at), level, above[at] if exceeds else None), self._all)
+        exposure = np.bincount(group, self._rows.exposure)
+        given = pd.DataFrame(
+            {
+                "observed": np.bincount(group, data.response) / np.where(counts, 1, exposure),
+                "expected": np.where(counts, exposure, 1) * reference,
+                "raw": own.raw,
+            }
+        )
+        return beside(self._labels, given if data is fit.dataset else given[["expected"]], table)
+
+    def draws(self, measure: str = "risk") -> xr.DataArray:
+        """Draws ``(chain, draw, group)`` in the order of ``summary()``, whose labels are their coordinates."""
+        own, fit = self._measure(measure), self._rows.fit
+        values = np.empty((*fit.sample_shape, len(self._all)))
+        for at in fit.blocks(self._all):
+            values[..., at] = own.draws(at).T.reshape(*fit.sample_shape, -1)
+        dims = (*SAMPLE, self._DIMENSION)
+        coords: dict[str, Any] = {dim: fit.posterior[dim].values for dim in SAMPLE} | {self._DIMENSION: self._all}
+        for name, labels in self._labels.items():
+            coords[f"{name}_2" if name in dims else str(name)] = self._DIMENSION, labels.to_numpy(dtype=str)
+        return xr.DataArray(values, coords, dims, measure)
+
+    def ranks(self, measure: str = "risk", *, top: int = 1, level: float = 0.95) -> pd.DataFrame:
+        """Each group's rank in its outcome and period, where 1 is the highest, and its chance to be in the ``top``."""
+        if number("top", top) < 1 or top % 1:
+            raise InputError(f"top = {top} must be a whole number, at least 1.")
+        own, fit, tables = self._measure(measure), self._rows.fit, []
+        keys = self._labels[["outcome", *filter(None, [self._groups.time])]]
+        rivals = pd.MultiIndex.from_frame(keys).factorize()[0]
+        for members in (np.flatnonzero((rivals == at) & own.known) for at in np.unique(rivals[own.known])):
+            draws, places = np.empty((len(members), int(np.prod(fit.sample_shape)))), np.arange(len(members))
+            for at in fit.blocks(places):
+                draws[at] = own.draws(members[at])
+            within_top = np.zeros(len(members))
+            for samples in blocks_of(np.arange(draws.shape[1]), len(members)):
+                # Equal values share their places, in the rank and in the top.
+                first, last = (stats.rankdata(-draws[:, samples], method, axis=0) for method in ("min", "max"))
+                within_top += np.clip((top - first + 1) / (last - first + 1), 0, 1).sum(axis=1)
+                draws[:, samples] = (first + last) / 2
+            table = pd.concat([described(draws[at], level) for at in fit.blocks(places)])
+            tables.append(table.assign(top=within_top / draws.shape[1]).set_axis(members))
+        if not tables:
+            raise InputError(f"no group has a {measure.replace('_', ' ')}, so there is nothing to rank.")
+        return beside(self._labels, pd.concat(tables).reindex(self._all))
+
+    def change(
+        self,
+        start: Any,
+        end: Any,
+        measure: str = "risk",
+        *,
+        column: str | None = None,
+        difference: bool = False,
+        level: float = 0.95,
+        threshold: float | None = None,
+    ) -> pd.DataFrame:
+        """The measure in the period ``end`` over that in ``start``, or their ``difference``.
+
+        ``exceedance`` is the chance of a rise, unless there is a ``threshold``. ``column`` holds the periods, if the
+        fit's ``time`` does not.
+        """
+        if (column := column or self._groups.time) is None:
+            raise InputError("a change needs periods. Put the fit's time in by, or name another of by as column.")
+        table = self._compared(measure, column, self._having(column, end), start, difference, level, threshold)
+        return table.drop(columns=table.columns[list(self._labels).index(column)])
+
+    def ratios(
+        self,
+        reference: Any,
+        measure: str = "risk",
+        *,
+        column: str | None = None,
+        difference: bool = False,
+        level: float = 0.95,
+        threshold: float | None = None,
+    ) -> pd.DataFrame:
+        """Each other group's measure over that of the ``reference``, which is a label in ``column``.
+
+        That is by default the first of ``by``. Groups are compared where their other labels agree.
+        """
+        column = column or str(self._labels.columns[0])
+        others = np.setdiff1d(self._all, self._having(column, reference))
+        return self._compared(measure, column, others, reference, difference, level, threshold)
+
+    def _having(self, column: str, label: Any) -> np.ndarray:
+        if column not in self._labels:
+            raise InputError(f'the groups have no column "{column}". They have {first_few(self._labels.columns, 12)}.')
+        codes, known = pd.factorize(self._labels[column])
+        text = as_label(label).removesuffix(" 00:00:00")
+        if (at := locate([text], list(known))[0]) < 0:
+            like = nearest(text, known)
+            raise InputError(f'no group has "{text}"{like} as its {column}. They have {first_few(known, 12)}.')
+        return np.flatnonzero(codes == at)
+
+    def _compared(
+        self,
+        measure: str,
+        column: str,
+        groups: np.ndarray,
+        reference: Any,
+        difference: bool,
+        level: float,
+        threshold: float | None,
+    ) -> pd.DataFrame:
+        """Each of ``groups`` against the one that differs from it only in having ``reference`` in ``column``."""
+        own, bases = self._measure(measure), self._having(column, reference)
+        keys = pd.MultiIndex.from_frame(self._labels.assign(**{column: ""}))
+        if keys[bases].has_duplicates:
+            raise InputError("several rows have the same labels, so they cannot be paired. Aggregate them first.")
+        partner = keys[bases].get_indexer(keys[groups])
+        if (partner < 0).all():
+            raise InputError(f'no group has both "{as_label(reference)}" and another {column} to compare it with.')
+        above = float(not difference) if threshold is None else number("threshold", threshold)
+
+        @np.errstate(divide="ignore", invalid="ignore")
+        def work(at: np.ndarray) -> pd.DataFrame:
+            distinct, back = np.unique(bases[partner[at]], return_inverse=True)
+            end, start = own.draws(groups[at]), np.where(partner[at, None] < 0, np.nan, own.draws(distinct)[back])
+            if not difference and (start <= 0).any():
+                mend = ' or measure="mean_count"' * (measure == "count")
+                raise InputError(
+                    f'some draws of the {measure.replace("_", " ")} at "{as_label(reference)}" are not above 0, so a '
+                    f"ratio has no meaning. Ask for the difference{mend}."
+                )
+            return described(end - start if difference else end / start, level, above)
+
+        return beside(self._labels.iloc[groups], self._table(work, np.arange(len(groups))))
+
+    def __repr__(self) -> str:
+        size = counted(len(self._all), self._DIMENSION)
+        return f"<{type(self).__name__} of {size}, labelled by {', '.join(self._labels)}. summary() gives the table>"
+
+
+class Prediction(Estimates):
+    """The posterior of each row of a new table, in its order. ``Fit.predict`` makes one."""
+
+    _DIMENSION = "row"
+
+    def __init__(self, rows: Rows) -> None:
+        super().__init__(rows, Groups.of_each_row(rows.dataset))
+
+    def aggregate(
+        self,
+        by: str | Sequence[str] | None = None,
+        *,
+        regions: Any = None,
+        population: str | None = None,
+        standard: Any = None,
+    ) -> Estimates:
+        """As ``Fit.aggregate``, for the new rows. The totals are sums of these very draws."""
+        return aggregate(self._rows, by, regions, population, standard)
+
+
+def aggregate(rows: Rows, by: Any, regions: Any, population: str | None, standard: Any) -> Estimates:
+    """Read and check all that the groups need."""
+    groups = read_groups(by, rows.table, rows.dataset, rows.fit.settings.data, regions)
+    people = None if population is None else read_people(rows, population)
+    return Estimates(rows, groups, people, None if standard is None else read_standard(standard, rows.table))

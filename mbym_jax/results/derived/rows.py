@@ -1,0 +1,119 @@
+"""Draws for each of some rows, fitted or new: the risk, the mean response, and a new response."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from mbym_jax.data.dataset import Dataset
+from mbym_jax.data.effects.terms import within
+from mbym_jax.data.new_rows.reading import read_new_rows
+from mbym_jax.data.new_rows.stacking import fitted_table
+from mbym_jax.data.predictor import Points, Reach, Variables, points_of
+from mbym_jax.data.tables.table import Table
+from mbym_jax.data.term_rows import Factor
+from mbym_jax.errors import InputError
+from mbym_jax.models.terms import SIGNATURES
+from mbym_jax.results.derived.new_levels import draw_new_levels
+from mbym_jax.results.draws import variables_of
+from mbym_jax.results.result import Result
+
+# Each use of a seed has a stream of its own.
+_LEVELS, _RESPONSES = 1, 2
+
+
+class Rows:
+    """The methods give draws ``(row, sample)``, and the same ones whichever rows are asked for together.
+
+    Attributes
+    ----------
+    exposure : (row,)
+        Expected counts times any offset, or trials, or 1.
+    """
+
+    def __init__(
+        self, fit: Result, table: Table, dataset: Dataset, points: Points, variables: Variables, seed: int
+    ) -> None:
+        self.fit, self.table, self.dataset = fit, table, dataset
+        self._points, self._variables, self._seed = points, variables, seed
+        # As in areas.csv, an offset is a part of the expected count and not of the risk.
+        self._moved = np.zeros(len(table))
+        if dataset.offset is not None:
+            self._moved = np.where(fit.family.exposures[dataset.outcome] == "expected", dataset.offset, 0.0)
+        self.exposure = dataset.exposure * np.exp(self._moved)
+
+    @classmethod
+    def fitted(cls, fit: Result, seed: int) -> Self:
+        """The fit's own."""
+        table = fitted_table(fit.dataset, fit.settings.data)
+        return cls(fit, table, fit.dataset, fit.points, variables_of(fit.posterior), _checked(seed))
+
+    @classmethod
+    def new(cls, fit: Result, source: Any, reading: Mapping[str, str | None], seed: int) -> Self:
+        """Those of a table. A term's new levels are drawn here, once, and become a variable beside the term's."""
+        seed, variables, kinds = _checked(seed), dict(variables_of(fit.posterior)), fit.family.exposures
+        table, dataset, added = read_new_rows(source, fit.dataset, fit.settings, kinds, SIGNATURES, reading)
+        within_fit = tuple(replace(term, factors=tuple(map(_clipped, term.factors))) for term in dataset.effects)
+        points = points_of(replace(dataset, effects=within_fit))
+        reaches = dict(points.reaches)
+        for at, rows in enumerate(dataset.effects):
+            if not any(map(len, added[name := rows.name])):
+                continue
+            term = next(term for term in fit.model.terms if term.name == name)
+            with within(rows.text):
+                rng = np.random.default_rng([seed, _LEVELS, at])
+                draws, row = draw_new_levels(term, rows, added[name], dataset.outcome, variables, rng)
+            slope = np.ones(len(table)) if rows.slope is None else rows.slope
+            reaches[f"{name}/new"] = Reach({"level": np.maximum(row, 0)}, slope * (row >= 0), reaches[name].loading)
+            reaches[name] = reaches[name]._replace(slope=slope * (row < 0))
+            variables[f"{name}/new"] = ("level",), draws
+            if rows.loading:
+                variables[f"{name}/new_loading"] = variables[f"{name}_loading"]
+        return cls(fit, table, dataset, points._replace(reaches=reaches), variables, seed)
+
+    def _predictor(self, rows: np.ndarray) -> np.ndarray:
+        return self._points.predictor(self._variables, rows).reshape(len(rows), -1)
+
+    @cached_property
+    def _extra(self) -> dict[str, np.ndarray]:
+        return self.fit.extra()
+
+    def _only(self, rows: np.ndarray) -> Dataset:
+        """What a family reads of these rows."""
+        data = self.dataset
+        sd = None if data.sd is None else data.sd[rows]
+        return replace(data, outcome=data.outcome[rows], exposure=data.exposure[rows], sd=sd)
+
+    def risk(self, rows: np.ndarray) -> np.ndarray:
+        """The inverse link."""
+        eta = self._predictor(rows) - self._moved[rows, None]
+        return self.fit.family.inverse_link(eta, self.dataset.outcome[rows, None])
+
+    def mean(self, rows: np.ndarray) -> np.ndarray:
+        """The response's mean."""
+        data = self._only(rows)
+        if data.sd is not None:  # a mean needs no standard error
+            data = replace(data, sd=np.nan_to_num(data.sd))
+        return self.fit.family.mean(self._predictor(rows).T, self._extra, data).T
+
+    def response(self, rows: np.ndarray) -> np.ndarray:
+        """New responses. Each row has its own stream, so that totals are the sums of the rows' draws."""
+        data, drawn = self._only(rows), self._predictor(rows)
+        for at, row in enumerate(rows.tolist()):
+            rng = np.random.default_rng([self._seed, _RESPONSES, row])
+            drawn[at] = self.fit.family.draw(rng, drawn[at, :, None], self._extra, data, slice(at, at + 1))[:, 0]
+        return drawn
+
+
+def _clipped(factor: Factor) -> Factor:
+    """With the first level in place of any new one."""
+    levels = factor.levels
+    return replace(factor, levels=replace(levels, row=np.where(levels.row < levels.size, levels.row, 0)))
+
+
+def _checked(seed: int) -> int:
+    if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or seed < 0:
+        raise InputError(f"seed = {seed!r} must be a whole number, at least 0.")
+    return int(seed)
