@@ -10,9 +10,9 @@ import pandas as pd
 from mbym_jax.data.term_rows import EFFECT
 from mbym_jax.models.terms import LATENTS, STRUCTURES
 from mbym_jax.report import maps, plots
+from mbym_jax.report.explorer import explorer
 from mbym_jax.report.figures import embedded
 from mbym_jax.report.pages import render
-from mbym_jax.report.period_viewer import period_viewer
 from mbym_jax.report.prior_plots import prior_and_posterior
 from mbym_jax.report.term_plots import term_figure
 from mbym_jax.results.criteria import WHY_UNRELIABLE
@@ -43,8 +43,6 @@ MEANINGS = {
     "concentration": "the beta's concentration: larger means less variation about the mean",
     "noise": "the standard deviation of a measurement",
 }
-# With periods, the page's table holds as many of the last ones as fit in this many rows.
-MAX_TABLE_ROWS = 25_000
 
 
 def overview(fit: Result) -> dict[str, Any]:
@@ -103,8 +101,7 @@ def fit_page(fit: Result, parts: Callable[[str], pd.DataFrame]) -> str:
         correlations=[embedded(plots.correlations(fit, name)) for name in plots.correlated_terms(fit)],
         terms={name: embedded(term_figure(fit, name, atlas)) for name in fit.term_names if data.effects},
         parts=split,
-        viewer=period_viewer(fit, atlas) if atlas and fit.grid.shape[1] > 1 else None,
-        areas=_area_table(fit),
+        explorer=explorer(fit, atlas),
         extremes={
             outcome: (int((own > 0.95).sum()), int((own < 0.05).sum()))
             for outcome, own in zip(data.outcomes, exceedance, strict=True)
@@ -113,18 +110,3 @@ def fit_page(fit: Result, parts: Callable[[str], pd.DataFrame]) -> str:
         criteria=fit.criteria,
         why_unreliable=WHY_UNRELIABLE,
     )
-
-
-def _area_table(fit: Result) -> dict[str, Any]:
-    """The ``columns`` and ``data`` of the page's table, and the ``periods`` that it holds."""
-    table = fit.areas[[*fit.grid.labels(np.arange(0)), "observed", "expected", "mean", "q025", "q975", "exceedance"]]
-    if (names := fit.area_names()) is not None:
-        table.insert(1, "name", np.resize(names, len(table)))
-    periods: tuple[str, ...] = ()
-    if fit.dataset.periods:
-        periods = fit.dataset.periods.names[-max(MAX_TABLE_ROWS * fit.grid.shape[1] // len(table), 1) :]
-        table = table[table["time"].isin(periods)]
-    rounded = table.assign(
-        **{name: table[name].map("{:.7g}".format).astype(float) for name in table.select_dtypes("number")}
-    )
-    return json.loads(rounded.to_json(orient="split", index=False, double_precision=15)) | {"periods": periods}

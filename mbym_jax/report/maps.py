@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.path import Path
 
 from mbym_jax.data.term_rows import EFFECT
-from mbym_jax.errors import InputError, check_choice, nearest
+from mbym_jax.errors import InputError, check_choice, counted, nearest
 from mbym_jax.graph import Graph
 from mbym_jax.graph.graph import as_label
 from mbym_jax.graph.islands import near_misses, plane_shapes
@@ -25,6 +25,7 @@ from mbym_jax.results.result import Result
 DIVERGING, SEQUENTIAL, NO_DATA = "PuOr_r", "YlGnBu", "#8c8c8c"
 EXCEEDANCE_BREAKS = [0, 0.05, 0.2, 0.8, 0.95, 1]
 LINEAR_SCALE = "Posterior mean, on the scale of the linear predictor"
+LOG_SCALE = " (log scale)"
 # A figure has about this many maps at most, unless their periods were asked for by name.
 MAX_MAPS = 56
 
@@ -132,7 +133,7 @@ def _ratio_scale(label: str, risks: np.ndarray) -> Scale:
     reach = next((step for step in (1.1, 1.25, 1.5, 2, 3, 4, 6, 10) if step >= needed), needed)
     inner = float(f"{reach**0.5:.3g}" if reach < 1.5 else f"{reach**0.5:.2g}")
     ticks = [np.ceil(100 / reach - 1e-9) / 100, round(1 / inner, 2), 1, inner, reach]
-    return Scale(f"{label} (log scale)", DIVERGING, colors.LogNorm(1 / reach, reach), ticks)
+    return Scale(label + LOG_SCALE, DIVERGING, colors.LogNorm(1 / reach, reach), ticks)
 
 
 def _risk(fit: Result) -> tuple[np.ndarray, Scale]:
@@ -167,13 +168,18 @@ def _uncertainty(fit: Result) -> tuple[np.ndarray, Scale]:
 LAYERS = {"risk": _risk, "exceedance": _exceedance, "uncertainty": _uncertainty}
 
 
-def _raw(fit: Result) -> tuple[str, np.ndarray]:
+def raw_values(fit: Result) -> tuple[str, np.ndarray]:
     """What the data alone give in each cell, with its name."""
     table, family, grid = fit.areas, fit.family, fit.grid
     ratio = table["observed"] / table["expected"].where(table["expected"] > 0) * grid.by_outcome(fit.reference)
     shares = (family.exposures == "trials").all()
     name = "observed / expected" if family.relative else "observed share" if shares else "observed"
-    return name, np.where(grid.by_outcome(family.counts), ratio.clip(lower=1e-12), table["observed"])
+    return name, np.where(grid.by_outcome(family.counts), ratio, table["observed"])
+
+
+def within_reach(raw: np.ndarray, scale: Scale) -> np.ndarray:
+    """A log scale would take a raw value of 0 for a missing one."""
+    return np.maximum(raw, 1e-12) if isinstance(scale.norm, colors.LogNorm) else raw
 
 
 @styled
@@ -196,8 +202,9 @@ def layer_map(fit: Result, atlas: Atlas, kind: str, periods: Sequence[int] | Non
         return found
 
     if kind == "risk" and len(shown) == 1:
-        name, raw = _raw(fit)
-        return atlas.figure(side_by_side(maps(raw, name), maps(values, "posterior mean")), scale, columns=2)
+        name, raw = raw_values(fit)
+        panels = side_by_side(maps(within_reach(raw, scale), name), maps(values, "posterior mean"))
+        return atlas.figure(panels, scale, columns=2)
     # An outcome starts a row, where its periods divide into rows of a fitting length.
     fitting = [own for own in (7, 6, 5, 4, 3, 2) if outcomes > 1 and len(shown) % own == 0 and 2 * own**2 > len(shown)]
     figure = atlas.figure(maps(values), scale, columns=fitting[0] if fitting else None)
@@ -267,9 +274,8 @@ def graph_map(graph: Graph) -> Figure:
     atlas = Atlas(graph)
     width = min(11, 9 / atlas.aspect)
     figure = Picture(figsize=(width, width * atlas.aspect + 0.8), layout="constrained")
-    axis = figure.add_subplot(
-        title=f"{graph.n:,} areas, {graph.n_edges:,} links, {len(graph.component_sizes):,} component(s)"
-    )
+    sizes = {"area": graph.n, "link": graph.n_edges, "component": len(graph.component_sizes)}
+    axis = figure.add_subplot(title=", ".join(counted(size, noun) for noun, size in sizes.items()))
     atlas.draw(axis, facecolor="#f2f2f2", edgecolor="#bbbbbb", linewidth=0.3)
     points = shapely.get_coordinates(shapely.point_on_surface(atlas.shapes))
     pairs = np.column_stack(graph.adjacency.nonzero())

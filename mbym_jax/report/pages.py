@@ -6,6 +6,7 @@ from typing import Any
 import jinja2
 
 from mbym_jax._version import __version__
+from mbym_jax.errors import counted
 from mbym_jax.report.figures import outcome_title
 
 
@@ -31,7 +32,9 @@ _TEMPLATES = jinja2.Environment(
     trim_blocks=True,
     lstrip_blocks=True,
 )
-_TEMPLATES.filters |= {"number": number, "fixed": fixed, "outcome": outcome_title}
+_TEMPLATES.filters |= {"number": number, "fixed": fixed, "counted": counted, "outcome": outcome_title}
+# Spaces would be a third of a long list of numbers.
+_TEMPLATES.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
 
 
 def render(template: str, **values: Any) -> str:

@@ -141,9 +141,11 @@ def chains(fit: Result, kind: str = "trace") -> Figure:
     named = {name.replace("/", "\u2215"): (SAMPLE, values) for name, values in draws.items() if name in worst}
     coords = {dim: fit.posterior[dim] for dim in SAMPLE}
     data, rows = for_arviz({"posterior": xr.Dataset(named, coords)}), -(-len(named) // 3)
+    columns = min(len(named), 3)
+    size = 11 * columns / 3, 2.2 * rows
     with rc_context({"axes.prop_cycle": cycler(color=COLOURS)}):
         if not arviz.__version__.startswith("0."):
-            layout = {"col_wrap": 3, "figure_kwargs": {"figsize": (11, 2.2 * rows), "layout": "constrained"}}
+            layout = {"col_wrap": columns, "figure_kwargs": {"figsize": size, "layout": "constrained"}}
             if kind == "rank":  # unthinned, its test takes the repeats of refused moves for chains that disagree
                 layout["thin"] = True
             figure = getattr(arviz, f"plot_{kind}")(data, backend="matplotlib", **layout).viz["figure"].item()
@@ -161,7 +163,7 @@ def chains(fit: Result, kind: str = "trace") -> Figure:
                 .figure
             )
         else:
-            layout = {"grid": (rows, 3), "figsize": (11, 2.2 * rows), "backend_kwargs": {"layout": "constrained"}}
+            layout = {"grid": (rows, columns), "figsize": size, "backend_kwargs": {"layout": "constrained"}}
             figure = np.ravel(arviz.plot_rank(data, **layout))[0].figure
     pyplot.close(figure)
     for text in figure.findobj(Text):

@@ -52,6 +52,26 @@ def _extent(rows: pd.DataFrame) -> str:
     return f"{means} within {gap:.2f} posterior sd{limits}, and {sds} {ratios} times MCMC's"
 
 
+def allowance(rows: pd.DataFrame, limits: Thresholds) -> str:
+    """Why some of these rows agree although a gap is above its threshold, or nothing if none does."""
+    rows, examples = rows[rows["verdict"] == AGREES], []
+    if len(own := rows[abs(rows["mean_difference"]) > limits.agree_mean]):
+        row = own.iloc[abs(own["mean_difference"]).argmax()]
+        examples.append(
+            f"the mean of {row['quantity']} is {abs(row['mean_difference']):.2f} sd off, with an error of "
+            f"{row['mean_difference_mcse']:.2f} and a threshold of {limits.agree_mean:g}"
+        )
+    if len(own := rows[log_ratio(rows) > np.log(limits.agree_sd)]):
+        row = own.iloc[log_ratio(own).argmax()]
+        threshold = limits.agree_sd ** np.sign(row["sd_ratio"] - 1)
+        examples.append(
+            f"the sd of {row['quantity']} is {row['sd_ratio']:.2f} times MCMC's, with an error of "
+            f"{row['sd_ratio_mcse']:.2f} and a threshold of {threshold:.3g}"
+        )
+    rule = "A gap above its threshold still agrees if Monte Carlo error can account for the excess"
+    return f"{rule}: {'; '.join(examples)}." * bool(examples)
+
+
 def _side_by_side(row: pd.Series) -> str:
     def estimate(side: str) -> str:
         return f"{number(row[f'{side}_mean'])} (sd {number(row[f'{side}_sd'], 2)})"
@@ -66,8 +86,10 @@ def _side_by_side(row: pd.Series) -> str:
 
 
 def _sentence(what: str, rows: pd.DataFrame, verdict: str, limits: Thresholds, named: int) -> str:
-    if verdict in (AGREES, CLOSE):
-        return f"{what} {'agree with' if verdict == AGREES else 'are close to'} MCMC: {_extent(rows)}."
+    if verdict == AGREES:
+        return f"{what} agree with MCMC: {_extent(rows)}. {allowance(rows, limits)}".rstrip()
+    if verdict == CLOSE:
+        return f"{what} are close to MCMC: {_extent(rows)}."
     own = rows[rows["verdict"] == verdict]
     worst = "; ".join(_side_by_side(row) for _, row in furthest(own, limits, named).iterrows())
     lead = "The furthest off: " * (len(own) > named)

@@ -42,7 +42,8 @@ def test_the_report_is_self_contained_and_names_stay_text(tmp_path):
     assert all(link.startswith(("data:", "#")) for link in page.links)
     assert page.tags.count("script") == 2
     assert "b" not in page.tags
-    assert [row[0] for row in json.loads(page.scripts[0])["data"][:2]] == ["</script>", "=1+1"]
+    assert json.loads(page.scripts[0])["areas"][:2] == ["<b></script></b> (</script>)", "<b>=1+1</b> (=1+1)"]
+    assert "(s)" not in text
     assert pd.read_csv(folder / "areas.csv")["area"][1] == "'=1+1"
 
     layers = geopandas.list_layers(tmp_path / "areas.gpkg")["name"]
@@ -74,6 +75,14 @@ def test_traces_and_the_notebook_summary():
     assert any(len(line.get_ydata()) == 20 for axis in figure.axes for line in axis.lines)
     assert "&lt;b&gt;" in fit._repr_html_()
     assert "b" not in Page(fit._repr_html_()).tags
+
+
+@pytest.mark.portability
+@pytest.mark.parametrize("kind", ["rank", "trace"])
+def test_the_chains_of_a_single_parameter_are_drawn(kind):
+    fit = mb.load(STORED)
+    fit._result.summary = fit.summary()[:1]
+    assert {axis.get_title() for axis in fit.plot_chains(kind).axes} == set(fit.summary().index)
 
 
 @pytest.mark.slow

@@ -1,18 +1,13 @@
 """The pictures and the page of a fit with terms and periods."""
 
-import base64
-import json
 import re
 
 import geopandas
 import numpy as np
 import pytest
 from made_up_fits import YEARS, made_up, panel
-from matplotlib.colors import to_rgb
 
 import mbym_jax as mb
-from mbym_jax.report import fit_page, maps
-from mbym_jax.report.period_viewer import period_viewer
 
 from samples import mbym
 
@@ -63,26 +58,14 @@ def test_every_period_has_a_map_on_one_scale(fit):
         fit.plot_map(time=[2000, 2001])
 
 
-def test_the_sliders_colours_are_those_of_the_maps(fit):
-    viewer = period_viewer(fit._result, maps.Atlas(fit.graph))
-    for kind, layer in zip(maps.LAYERS, viewer["data"]["layers"], strict=True):
-        drawn = [axis.collections[0] for axis in fit.plot_map(kind).axes[:-1]]
-        expected = np.concatenate([own.to_rgba(own.get_array())[:, :3] for own in drawn])
-        colours = [to_rgb(layer["palette"][code]) for code in base64.b64decode(layer["codes"])]
-        np.testing.assert_allclose(colours, expected, atol=4 / 255)
-
-
-def test_the_command_reports_a_saved_fit_in_one_file(fit, tmp_path, monkeypatch):
-    monkeypatch.setattr(fit_page, "MAX_TABLE_ROWS", 40)
+def test_the_command_reports_a_saved_fit_in_one_file(fit, tmp_path):
     fit.save(tmp_path / "fit")
     assert mbym("report", tmp_path / "fit", "--gpkg", tmp_path / "areas.gpkg") == 1
     page = (tmp_path / "fit" / "report.html").read_text(encoding="utf-8")
-    assert page.count("</script>") == page.count("<script") == 4
+    assert page.count("</script>") == page.count("<script") == 2
     assert all(link.startswith(("data:", "#")) for link in re.findall(r'(?:src|href)="([^"]*)', page))
     assert re.findall(r"estimates of the term (\w+)", page) == ["trend", "both", "iid_region", "icar_area"]
-    table = json.loads(re.search(r'id="area-data"[^>]*>(.*?)</script>', page)[1])
-    assert {row[2] for row in table["data"]} == {"2000", "2002"}
-    assert "This table starts at 2000" in page
+    assert "in 4 periods from 1998 to 2002." in page
     layer = geopandas.read_file(tmp_path / "areas.gpkg", layer="outcome2_oral")
     expected = fit.areas().query("outcome == 'oral'")
     assert list(layer["time"]) == list(expected["time"])

@@ -1,0 +1,91 @@
+"""Headless Chromium, driven as a reader would drive it."""
+
+import json
+import os
+import shutil
+from contextlib import contextmanager
+
+from selenium import webdriver
+from selenium.webdriver.common.action_chains import ActionChains
+
+NAMES = ("chromium", "chromium-browser", "google-chrome")
+# Without these, Chromium makes connections of its own.
+FLAGS = (
+    "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update "
+    "--disable-sync --disable-dev-shm-usage --disable-smooth-scrolling --window-size=1200,1100"
+)
+
+
+def programs():
+    """The paths of the browser and of its driver, with None for one that is not installed."""
+    return next(filter(None, map(shutil.which, NAMES)), None), shutil.which("chromedriver")
+
+
+@contextmanager
+def chromium():
+    options = webdriver.ChromeOptions()
+    options.binary_location, driver = programs()
+    as_root = hasattr(os, "geteuid") and os.geteuid() == 0
+    for flag in FLAGS.split() + ["--no-sandbox"] * as_root:
+        options.add_argument(flag)
+    options.set_capability("goog:loggingPrefs", {"browser": "ALL", "performance": "ALL"})
+    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as browser:
+        yield browser
+
+
+class Reader:
+    """One visit to a page."""
+
+    def __init__(self, browser, path, scripts=True):
+        self.browser, self.address = browser, path.as_uri()
+        self.emulate("setScriptExecutionDisabled", value=not scripts)
+        self.emulate("setEmulatedMedia", media="")
+        browser.get("about:blank")
+        self.requests(), self.console()
+        browser.get(self.address)
+
+    def emulate(self, command, **given):
+        self.browser.execute_cdp_cmd(f"Emulation.{command}", given)
+
+    def one(self, selector):
+        return self.browser.find_element("css selector", selector)
+
+    def all(self, selector):
+        return self.browser.find_elements("css selector", selector)
+
+    def text(self, selector):
+        """What can be seen of it."""
+        return self.one(selector).text
+
+    def values(self, selector, name):
+        """A property, or else an attribute, of each match."""
+        script = "const [own, name] = arguments; return [...document.querySelectorAll(own)].map((one) => "
+        script += 'typeof one[name] === "string" ? one[name] : one.getAttribute(name))'
+        return self.browser.execute_script(script, selector, name)
+
+    def box(self, selector):
+        """Where it is in the window."""
+        return self.browser.execute_script("return arguments[0].getBoundingClientRect().toJSON()", self.one(selector))
+
+    def act(self):
+        return ActionChains(self.browser, duration=0)
+
+    def point(self, selector):
+        """Actions that start with the mouse on the middle of it."""
+        return self.act().move_to_element(self.one(selector))
+
+    def press(self, *keys):
+        self.act().send_keys(*keys).perform()
+
+    def scroll_to(self, selector):
+        self.browser.execute_script("arguments[0].scrollIntoView()", self.one(selector))
+
+    def console(self):
+        """The messages since the last call."""
+        return [entry["message"] for entry in self.browser.get_log("browser")]
+
+    def requests(self):
+        """The addresses asked for since the last call, but for images that the page holds."""
+        events = [json.loads(entry["message"])["message"] for entry in self.browser.get_log("performance")]
+        asked = [own["params"]["request"]["url"] for own in events if own["method"] == "Network.requestWillBeSent"]
+        return [address for address in asked if not address.startswith("data:")]
