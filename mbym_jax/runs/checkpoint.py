@@ -35,21 +35,22 @@ def save_tree(path: Path, tree: Any) -> None:
 def _flattened(tree: Any) -> dict[str, Any]:
     """Nested named tuples, lists and dicts of arrays, as an outline and plain arrays that need no pickling."""
     arrays: dict[str, Any] = {}
-
-    def outline(node: Any) -> Any:
-        if node is None:
-            return None
-        if isinstance(node, dict):
-            return {"dict": {key: outline(value) for key, value in node.items()}}
-        if hasattr(node, "_asdict"):
-            return {type(node).__name__: {key: outline(value) for key, value in node._asdict().items()}}
-        if isinstance(node, list | tuple):
-            return [outline(item) for item in node]
-        arrays[name := f"array{len(arrays)}"] = np.asarray(node)
-        return name
-
-    text = json.dumps(outline(tree))
+    text = json.dumps(_outline(tree, arrays))
     return {"outline": text, **arrays}
+
+
+def _outline(node: Any, arrays: dict[str, Any]) -> Any:
+    """It fills ``arrays``. A closure that called itself would hold them until the garbage collector ran."""
+    if node is None:
+        return None
+    if isinstance(node, dict):
+        return {"dict": {key: _outline(value, arrays) for key, value in node.items()}}
+    if hasattr(node, "_asdict"):
+        return {type(node).__name__: {key: _outline(value, arrays) for key, value in node._asdict().items()}}
+    if isinstance(node, list | tuple):
+        return [_outline(item, arrays) for item in node]
+    arrays[name := f"array{len(arrays)}"] = np.asarray(node)
+    return name
 
 
 def load_tree(path: Path | BinaryIO, types: Iterable[type]) -> Any:

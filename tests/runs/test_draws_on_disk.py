@@ -2,6 +2,7 @@
 
 import copy
 import errno
+import gc
 import itertools
 import os
 import pickle
@@ -10,6 +11,7 @@ import signal
 import subprocess
 import sys
 import tempfile
+import weakref
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -110,6 +112,24 @@ def test_no_step_reads_a_large_term_whole(monkeypatch, tmp_path):
     sizes.clear()
     mb.load(tmp_path / "fit").effects()
     assert 0 < max(sizes) <= lazy.BLOCK_VALUES
+
+
+@pytest.mark.usefixtures("large")
+def test_a_piece_is_let_go_once_it_is_stored(monkeypatch, tmp_path):
+    put, pieces, held = spool.TermSpool.put, [], []
+
+    def watched(*given):
+        pieces.append(weakref.ref(given[-1]))
+        held.append(sum(own() is not None for own in pieces))
+        put(*given)
+
+    monkeypatch.setattr(spool.TermSpool, "put", watched)
+    gc.disable()
+    try:
+        fit(out=tmp_path / "fit")
+    finally:
+        gc.enable()
+    assert max(held) <= 2 < len(held)  # one for each chain
 
 
 @pytest.mark.usefixtures("large")
