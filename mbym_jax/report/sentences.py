@@ -68,7 +68,7 @@ def allowance(rows: pd.DataFrame, limits: Thresholds) -> str:
             f"the sd of {row['quantity']} is {row['sd_ratio']:.2f} times MCMC's, with an error of "
             f"{row['sd_ratio_mcse']:.2f} and a threshold of {threshold:.3g}"
         )
-    rule = "A gap above its threshold still agrees if Monte Carlo error can account for the excess"
+    rule = "A gap above its threshold still agrees if the excess is within a few Monte Carlo errors"
     return f"{rule}: {'; '.join(examples)}." * bool(examples)
 
 

@@ -105,6 +105,7 @@ class Validation(Comparison):
             "Monte Carlo errors are in brackets. The risks"
             + " and levels" * (EFFECTS in self.verdicts)
             + " shown are the three furthest off.",
+            *filter(None, [sentences.allowance(shown.reset_index(names="quantity"), self.thresholds)]),
             "",
         ]
         lines += [f"{group.capitalize() + ':':<17}{verdict}" for group, verdict in self.verdicts.items()]

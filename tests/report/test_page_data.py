@@ -68,7 +68,7 @@ def test_a_gap_above_the_threshold_beside_agrees_is_explained():
     rows = rows.assign(verdict=["agrees", "agrees", "close"], group="fixed effects")
     ((_, sentence),) = sentences.findings(rows[:2], ["fixed effects"], Thresholds())
     assert sentence.endswith(
-        "still agrees if Monte Carlo error can account for the excess: the mean of b is 0.14 sd off, with an error of "
+        "agrees if the excess is within a few Monte Carlo errors: the mean of b is 0.14 sd off, with an error of "
         "0.03 and a threshold of 0.1; the sd of a is 0.88 times MCMC's, with an error of 0.02 and a threshold of 0.909."
     )
     assert sentences.allowance(rows, Thresholds(0.2, 1.2)) == ""
