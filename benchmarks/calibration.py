@@ -1,6 +1,6 @@
 """Simulation-based calibration of the structures, terms and families, on a map with two components and an island.
 
-    python benchmarks/calibration.py [CASE ...] [--simulations 200]
+    python benchmarks/calibration.py [CASE ...] [--simulations 200] [--spectral]
 
 Prints the rows of the table in docs/calibration.md.
 """
@@ -15,6 +15,7 @@ import pandas as pd
 
 import mbym_jax as mb
 from mbym_jax.cli.process import configure_jax
+from mbym_jax.sampling.standard import spectral_layout
 
 # A 2 by 3 grid with one diagonal, a path of three, and an island.
 EDGES = [(1, 2), (2, 3), (4, 5), (5, 6), (1, 4), (2, 5), (3, 6), (1, 5), (7, 8), (8, 9)]
@@ -76,7 +77,7 @@ CASES: dict[str, dict[str, Any]] = {
 }
 
 
-def arguments(case: str) -> dict[str, Any]:
+def arguments(case: str, spectral: bool = False) -> dict[str, Any]:
     """The arguments of ``mb.calibrate``, or of ``mb.fit``. The counts are placeholders, and one is missing."""
     years = YEARS if "time" in CASES[case] else YEARS[:1]
     table = pd.MultiIndex.from_product([["a", "b"], years, GRAPH.ids], names=["cause", "year", "area"]).to_frame(False)
@@ -96,19 +97,21 @@ def arguments(case: str) -> dict[str, Any]:
         "fixed": "normal(0, 0.3)",
     }
     # Thousands of fits have to be short. Calibration lengthens a chain that needs it.
-    return shared | {"jumps": 4, "warmup": 60, "draws": 100} | CASES[case]
+    return shared | ({"method": "spectral"} if spectral else {"jumps": 4}) | {"warmup": 60, "draws": 100} | CASES[case]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=list(CASES))
     parser.add_argument("--simulations", type=int, default=200)
+    parser.add_argument("--spectral", action="store_true")
     options = parser.parse_args()
+    spectral_layout.MOST_BORDER = 6  # or so small a map would lie wholly in the border, and test no basis
     configure_jax()
     logging.getLogger("mbym_jax").disabled = True
     for case in options.cases:
         began = time.perf_counter()
-        result = mb.calibrate(**arguments(case), simulations=options.simulations, progress=False)
+        result = mb.calibrate(**arguments(case, options.spectral), simulations=options.simulations, progress=False)
         cells = (
             f"`{case}`",
             len(result.p_values),

@@ -8,6 +8,8 @@ import os
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 SIDS_1974 = {"formula": "SID74 ~ 1 + NWPROP", "area": "FIPS", "preset": "inla"}
 SIDS_NOTE = {"formula": "SID ~ 1 + NWPROP", "area": "FIPS", "outcome": "PERIOD", "preset": "bigdm", "latent": "mbym"}
 SIDS = {"formula": "OBS ~ 0 + PERIOD", "area": "FIPS", "outcome": "PERIOD"}
@@ -76,6 +78,15 @@ def inla_folder(name: str) -> Path:
     """The files of one R-INLA fit."""
     whole = data_folder() / "reference" / "inla_terms" / name
     return whole if whole.exists() else data_folder() / "reference" / "inla" / name
+
+
+def stan_on_valencia() -> pd.DataFrame:
+    """Stan's ``mean`` and ``mcse_mean`` for ``valencia_mbym_sparse``, under our names."""
+    table, names = pd.read_csv(data_folder() / "reference" / "stan" / "valencia_mbym.csv"), []
+    for row in table.itertuples():
+        label = {"beta": f"CAUSE[{row.index1}]", "phi": row.index1}.get(row.variable, f"{row.index1}, {row.index2}")
+        names.append(f"{row.variable}[{label}]")
+    return table.set_axis(names)[["mean", "mcse_mean"]]
 
 
 def arguments(name: str) -> dict[str, Any]:

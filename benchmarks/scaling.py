@@ -24,7 +24,8 @@ import mbym_jax as mb
 from mbym_jax.models.observations import observations_of
 from mbym_jax.models.terms import building
 from mbym_jax.runs.problem import prepare
-from mbym_jax.sampling.moves.program import ONE_THREAD, Program
+from mbym_jax.sampling.devices import ONE_THREAD
+from mbym_jax.sampling.moves.program import Program
 from mbym_jax.sampling.standard.cholesky_frame import SparseFactorisation
 from mbym_jax.sampling.standard.interface import Standard
 from mbym_jax.sampling.target.density import Position, Target

@@ -1,10 +1,16 @@
-"""A small space-time table on the graph with islands, and formulas that reach every kind of term."""
+"""A small space-time table on the graph with islands, and models that reach every kind of term."""
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from numpyro import distributions as dist
+from numpyro import handlers
+from numpyro.infer.util import log_density
 
-from samples import GRAPH, problem
+import mbym_jax as mb
+
+import dense
+from samples import ADJACENCY, GRAPH, counts, problem
 
 YEARS = (2001, 2002, 2004, 2005, 2008)
 MAIN = "y ~ 1 + bym2(area) + rw1(year)"
@@ -28,6 +34,23 @@ def term_problem(formula, outcomes=1, table=None, **settings):
     return problem(table, formula=formula, time="year", **settings)
 
 
+def model_density(target, observations, theta, x):
+    """Of the NumPyro model, whose arrays have the levels of a second factor last."""
+    coordinates, sites = target.coordinates, {}
+    values, log_prior = coordinates.decode(jnp.concatenate([x[: coordinates.fixed], theta[coordinates.fixed :]]))
+    for own in target.components:
+        part = "noise" if own.is_noise else "field"
+        shape = own.term.distribution(values).standard_parts()[part].shape()
+        sites[f"{own.term.site}_{part}"] = x[own.span].reshape(own.term.shape).mT.reshape(shape)
+
+    def effects():
+        return jnp.concatenate([term.non_centred(values) for term in target.model.terms])
+
+    effect = handlers.substitute(effects, sites)()
+    total = log_density(effects, (), {}, sites)[0] + target.model.log_likelihood(values, effect, observations)
+    return log_prior + total, effect
+
+
 # Each case's formula and further settings.
 TERM_CASES = {
     "type_1": (f"{MAIN} + iid(area):iid(year)", {}),
@@ -48,4 +71,36 @@ TERM_CASES = {
     "mbym": ("y ~ 0 + cause + mbym(area):ar1(year)", {"outcomes": 2, "family": "negative_binomial"}),
     "mmodel": ("y ~ 0 + cause + mmodel(area):rw1(year) + imcar(area)", {"outcomes": 2}),
     "two_rhos": ("y ~ 1 + ar1(year):exchangeable(region) + iid(area)", {}),
+}
+
+
+def awkward_table():
+    """Missing and suppressed counts, an area without rows, and two rows in some cells."""
+    table = counts().astype({"y": object})
+    table.loc[[2, 20], "y"] = ["<5", None]
+    return table.iloc[[*range(1, 26), 4, 5]]
+
+
+# The settings of models with one effect.
+MODELS = {
+    "iid": {"latent": "iid"},
+    "icar": {"latent": "icar"},
+    "bym-unscaled": {"latent": "bym", "scale": False},
+    "bym2": {"latent": "bym2"},
+    "no-edges": {"latent": "bym2", "graph": mb.Graph.from_adjacency(0 * ADJACENCY)},
+    "generic2": {"latent": "generic2", "C": dense.car(ADJACENCY, 0.5)},
+    "car": {"latent": "car"},
+    "leroux": {"latent": "leroux", "sum_to_zero": True},
+    "mbym-3": {"latent": "mbym", "preset": "bigdm", "table": counts(3)},
+    "mbym-5": {"latent": "mbym", "mixing": "shared", "table": counts(5)},
+    "mbym-factor": {"latent": "mbym", "mixing": "factor"},
+    "imcar": {"latent": "imcar", "preset": "inlamsm"},
+    "pmcar": {"latent": "pmcar", "covariance": "wishart_precision(4)"},
+    "mmodel": {"latent": "mmodel", "structure": "leroux"},
+    "mmodel-1": {"latent": "mmodel", "structure": "leroux", "table": counts(1)},
+    "pmcar-1": {"latent": "pmcar", "preset": "bigdm", "table": counts(1)},
+    "mmodel-free": {"latent": "mmodel", "loadings": "free"},
+    "negative-binomial": {"family": "negative_binomial", "table": awkward_table()},
+    "binomial": {"family": "binomial", "expected": None, "trials": "n"},
+    "gaussian": {"family": "gaussian", "expected": None, "formula": "x ~ 1"},
 }

@@ -86,6 +86,11 @@ class SpatialEffect(Effect):
         event_shape = (*[2] * self.layout.augmented, field.n, *sizes)
         super().__init__(jnp.broadcast_shapes(*batch_shapes), event_shape, validate_args=validate_args)
 
+    def validate_args(self, strict: bool = True) -> None:
+        # Traced values cannot be refused, and tracing their checks takes a tenth of a small fit.
+        if strict or not all(isinstance(value, jax.core.Tracer) for value in self.get_args().values()):
+            super().validate_args(strict)
+
     def form(self) -> Form:
         """``A``, ``B`` and the columns' dependence, at this distribution's parameters."""
         raise NotImplementedError

@@ -7,7 +7,7 @@ from scipy import linalg
 def inverse_square_root(matrix: np.ndarray) -> np.ndarray:
     """``R`` with ``R R' = |M|^-1``, where ``|M|`` is the symmetric ``M`` with its eigenvalues made positive."""
     values, vectors = np.linalg.eigh(matrix)
-    return vectors / np.sqrt(np.maximum(abs(values), 1e-14 * abs(values).max()))
+    return vectors / np.sqrt(np.maximum(abs(values), 1e-14 * abs(values).max(initial=0)))
 
 
 def cholesky_and_inverse(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

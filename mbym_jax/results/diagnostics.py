@@ -5,8 +5,8 @@ Draws are ``(quantity, chain, draw)``.
 """
 
 import math
-from collections.abc import Mapping
-from functools import lru_cache
+from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache, partial
 
 import numpy as np
 import pandas as pd
@@ -53,6 +53,15 @@ def _r_hat(halves: np.ndarray) -> np.ndarray:
     length = halves.shape[-1]
     within = halves.var(axis=-1, ddof=1).mean(axis=-1)
     return np.sqrt(halves.mean(axis=-1).var(axis=-1, ddof=1) / within + (length - 1) / length)
+
+
+def _nested_r_hat(halves: np.ndarray, superchains: np.ndarray) -> np.ndarray:
+    """The variance between superchains against all the variance within them (Margossian et al. 2024)."""
+    chains = np.concatenate(np.split(halves, 2, axis=1), axis=-1)
+    groups = [chains[:, superchains == own] for own in np.unique(superchains)]
+    between = np.var([own.mean(axis=(1, 2)) for own in groups], axis=0, ddof=1)
+    within = [own.mean(axis=2).var(axis=1, ddof=1) + own.var(axis=2, ddof=1).mean(axis=1) for own in groups]
+    return np.sqrt(1 + between / np.mean(within, axis=0))
 
 
 def _ess(halves: np.ndarray) -> np.ndarray:
@@ -115,18 +124,24 @@ def describe(draws: np.ndarray, quantiles: Mapping[str, float] = QUANTILES) -> p
 
 
 @np.errstate(all="ignore")
-def summarise(draws: np.ndarray) -> pd.DataFrame:
-    """``describe``, with each quantity's diagnostics. Those are NaN for a constant."""
+def summarise(draws: np.ndarray, superchains: Sequence[int] | None = None) -> pd.DataFrame:
+    """``describe``, with each quantity's diagnostics. Those are NaN for a constant.
+
+    With each chain's superchain, within which chains had one start, R-hat is the nested one.
+    """
+    r_hat_of = _r_hat if superchains is None else partial(_nested_r_hat, superchains=np.asarray(superchains))
     table = describe(draws, QUANTILES | {"low": 0.05, "high": 0.95})
     sd, cuts = table["sd"].to_numpy(), np.column_stack([table.pop("low"), table.pop("high")])
     count = min(math.ceil(draws.size / BATCH_VALUES), len(draws))
-    batches = map(_diagnostics, np.array_split(draws, count), np.array_split(cuts, count))
+    batches = map(partial(_diagnostics, r_hat_of), np.array_split(draws, count), np.array_split(cuts, count))
     of_mean, bulk, tail, r_hat = np.concatenate(list(batches), axis=1)
     checks = {"mcse_mean": sd / np.sqrt(of_mean), "ess_bulk": bulk, "ess_tail": tail, "r_hat": r_hat}
     return table.assign(**{name: np.where(sd > 0, values, np.nan) for name, values in checks.items()})
 
 
-def _diagnostics(draws: np.ndarray, cuts: np.ndarray) -> tuple[np.ndarray, ...]:
+def _diagnostics(
+    r_hat_of: Callable[[np.ndarray], np.ndarray], draws: np.ndarray, cuts: np.ndarray
+) -> tuple[np.ndarray, ...]:
     """The ESS of the mean, of the bulk and of the tails beyond ``cuts`` ``(quantity, 2)``, and R-hat."""
     halves = _halves(draws)
     ordered, places = _sorted(halves.reshape(len(halves), -1))
@@ -137,4 +152,4 @@ def _diagnostics(draws: np.ndarray, cuts: np.ndarray) -> tuple[np.ndarray, ...]:
     scores = _scores(ordered, places).reshape(halves.shape)
     folded = _scores(distances, places.take(among_ordered)).reshape(halves.shape)
     tails = [_ess((halves <= cut[:, None, None]) * 1.0) for cut in cuts.T]
-    return _ess(halves), _ess(scores), np.minimum(*tails), np.maximum(_r_hat(scores), _r_hat(folded))
+    return _ess(halves), _ess(scores), np.minimum(*tails), np.maximum(r_hat_of(scores), r_hat_of(folded))

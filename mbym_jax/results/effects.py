@@ -32,11 +32,11 @@ def level_estimates(effect: xr.DataArray, in_blocks: InBlocks) -> pd.DataFrame:
     return pd.concat([pd.DataFrame(level_labels(effect, levels)), table], axis=1)
 
 
-def level_diagnostics(effect: xr.DataArray, in_blocks: InBlocks) -> pd.DataFrame:
+def level_diagnostics(effect: xr.DataArray, in_blocks: InBlocks, superchains: list[int] | None) -> pd.DataFrame:
     """R-hat and ESS by name. A large term has them for the levels that a cheap measure of all finds slowest."""
     levels = np.arange(effect[0, 0].size)
     if len(levels) > CHECKED_LEVELS:
         slow = pd.concat(in_blocks(lambda at: pd.DataFrame(slowness(level_draws(effect, at))), levels))[0].to_numpy()
         levels = np.sort(np.argsort(-slow, kind="stable")[:CHECKED_LEVELS])
     names = [f"{effect.name}[{', '.join(own)}]" for own in zip(*level_labels(effect, levels).values(), strict=True)]
-    return pd.concat(in_blocks(lambda at: summarise(level_draws(effect, at)), levels)).set_axis(names)
+    return pd.concat(in_blocks(lambda at: summarise(level_draws(effect, at), superchains), levels)).set_axis(names)

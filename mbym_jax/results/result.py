@@ -122,11 +122,16 @@ class Result:
             self.groups["log_likelihood"] = self.log_likelihood().to_dataset()
         return self.groups
 
+    @property
+    def superchains(self) -> list[int] | None:
+        """Each chain's superchain, if chains shared their starts."""
+        return self.run.get("superchains")
+
     @cached_property
     def summary(self) -> pd.DataFrame:
         """A row for each fixed effect and hyperparameter."""
         names, draws = zip(*scalars(self.parameters, self.dataset), strict=True)
-        return summarise(np.stack(draws)).set_index(pd.Index(names, name="parameter"))
+        return summarise(np.stack(draws), self.superchains).set_index(pd.Index(names, name="parameter"))
 
     @cached_property
     def grid(self) -> RiskGrid:
@@ -146,7 +151,7 @@ class Result:
 
         def estimates(cells: np.ndarray) -> pd.DataFrame:
             risk = self.risk(cells)
-            table, above = summarise(risk), (risk > reference[cells, None, None]).mean(axis=(1, 2))
+            table, above = summarise(risk, self.superchains), (risk > reference[cells, None, None]).mean(axis=(1, 2))
             table.insert(table.shape[1] - len(DIAGNOSTICS), "exceedance", np.where(table["mean"].isna(), np.nan, above))
             return table
 
@@ -213,7 +218,9 @@ class Result:
         areas = areas.set_index(names + " in " + areas["time"] if "time" in areas else names)
         levels = None
         if self.dataset.effects:
-            levels = pd.concat([level_diagnostics(self.posterior[name], self.in_blocks) for name in self.term_names])
+            levels = pd.concat(
+                [level_diagnostics(self.posterior[name], self.in_blocks, self.superchains) for name in self.term_names]
+            )
         divergences = int(self.statistics["diverging"].sum())
         causes = partial(groups_without_cases, self.dataset, self.family)
         return check_convergence(self.summary, areas, divergences, self.settings.sampler, self.length, causes, levels)

@@ -57,7 +57,7 @@ class Chains:
         progress: bool = False,
     ) -> None:
         self._kernel, self._observations, self._settings, self._progress = kernel, observations, settings, progress
-        self._pieces = Checkpoints(folder, (*kernel.state_types, Draws))
+        self._pieces = Checkpoints(folder, lambda: chain([Draws], kernel.state_types))
         self._cells, self._folder, self._groups = cells, folder, kernel.placement.groups(settings.chains)
         self._piece_length = int(np.clip(PIECE_VALUES // max(cells * len(self._groups[0]), 1), 5, 1000))
         self._stop = threading.Event()

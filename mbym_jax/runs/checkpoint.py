@@ -54,8 +54,15 @@ def _outline(node: Any, arrays: dict[str, Any]) -> Any:
 
 
 def load_tree(path: Path | BinaryIO, types: Iterable[type]) -> Any:
-    """The inverse of ``save_tree``, for a tree whose named tuples are among ``types``."""
-    known = {kind.__name__: kind for kind in (dict, *types)}
+    """The inverse of ``save_tree``, for named tuples among ``types``, which are read only as far as is needed."""
+    known: dict[str, type] = {"dict": dict}
+    remaining = iter(types)
+
+    def kind(name: str) -> type:
+        while name not in known and (own := next(remaining, None)):
+            known[own.__name__] = own
+        return known[name]
+
     with np.load(path, allow_pickle=False) as arrays:
 
         def build(node: Any) -> Any:
@@ -64,7 +71,7 @@ def load_tree(path: Path | BinaryIO, types: Iterable[type]) -> Any:
                 fields = {key: build(value) for key, value in fields.items()}
                 try:
                     name, fields = current(name, fields)
-                    return known[name](**fields)
+                    return kind(name)(**fields)
                 except (KeyError, TypeError) as error:
                     raise UnknownLayoutError(name) from error
             if isinstance(node, list):
@@ -77,13 +84,13 @@ def load_tree(path: Path | BinaryIO, types: Iterable[type]) -> Any:
 class Checkpoints:
     """Pieces of one run, by name. Without a folder, nothing is kept."""
 
-    def __init__(self, folder: Path | None, types: Iterable[type]) -> None:
-        self._folder, self._types = folder, tuple(types)
+    def __init__(self, folder: Path | None, types: Callable[[], Iterable[type]]) -> None:
+        self._folder, self._types = folder, types
 
     def stored(self, name: str) -> Any:
         """The piece, or None if it is absent or damaged. It comes out the same when it is made again."""
         try:
-            return self._folder and load_tree(self._folder / f"{name}.npz", self._types)
+            return self._folder and load_tree(self._folder / f"{name}.npz", self._types())
         except (FileNotFoundError, zipfile.BadZipFile, EOFError, KeyError, ValueError):
             return None
 

@@ -52,7 +52,8 @@ def prepare(settings: Settings, check_posterior: bool = True, needs_response: bo
     sampler = suited_to(model, settings.sampler)
     settings = settings.updated(
         method=sampler.method,
-        warmup=sampler.warmup or default_warmup(sampler.method, math.prod(model.shape)),
+        jumps=sampler.jumps,
+        warmup=sampler.warmup or default_warmup(model, sampler),
         chain_method=Placement.of(sampler).chain_method,
     )
     problem = Problem(settings, dataset, model)

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -165,7 +166,7 @@ def _frontier_of(earlier: Result, kernel: Kernel) -> Frontier:
         raise InputError(f"this fit was sampled by mbym_jax {version}, and only that version can extend it.")
     with reading("sampler.npz", "the state of a sampler"):
         try:
-            return load_tree(io.BytesIO(earlier.sampler_state), (*kernel.state_types, Frontier))
+            return load_tree(io.BytesIO(earlier.sampler_state), chain([Frontier], kernel.state_types))
         except UnknownLayoutError:
             raise InputError(
                 "this fit cannot be extended, because another version of the sampler wrote its sampler.npz. Its "

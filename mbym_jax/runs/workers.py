@@ -12,6 +12,7 @@ from mbym_jax.data.dataset import Dataset
 from mbym_jax.errors import InputError, logger, notice
 from mbym_jax.runs.identity import deciding_versions
 from mbym_jax.runs.problem import Problem, assemble
+from mbym_jax.sampling.devices import share_gpu
 from mbym_jax.settings import KEYS, Settings
 
 Name = TypeVar("Name", bound=Hashable)
@@ -40,6 +41,7 @@ class Parcel(NamedTuple):
                     f"a worker has {name} {here}, and the machine that sent the fit has {self.versions.get(name)}, "
                     "so their draws would differ. Install the same versions on both."
                 )
+        share_gpu()
         threadpool_limits(1)  # for good: a worker's other threads may be in the middle of a fit
         return assemble(self.settings, self.dataset)
 
@@ -60,6 +62,7 @@ class Workers(NamedTuple):
             raise InputError("workers counts processes on this machine, so it does not go with a scheduler.")
         if count is not None and (isinstance(count, bool) or not isinstance(count, int) or count < 1):
             raise InputError(f"workers = {count} should be a whole number, at least 1.")
+        share_gpu()  # this process checks the models, and so starts JAX too
         return cls(client, count or 1, prepare)
 
     @property
@@ -101,6 +104,7 @@ class Workers(NamedTuple):
 
 
 def _start_process(prepare: Callable[[], None] | None) -> None:
+    share_gpu()
     logger.disabled = True  # the first process has given every notice
     if prepare:
         prepare()

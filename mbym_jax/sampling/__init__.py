@@ -1,6 +1,6 @@
 """The samplers, each in a file of its own. docs/sampler.md defines the few words that are not the literature's.
 
-The tuned sampler is made of these folders, each of which builds on those before it:
+The sparse and the spectral sampler are made of these folders, each of which builds on those before it:
 
     target/     the posterior density, and the Gaussian approximation of the likelihood
     standard/   standard coordinates, and the sum-to-zero constraints in them
@@ -8,36 +8,55 @@ The tuned sampler is made of these folders, each of which builds on those before
     warmup/     the Laplace approximation, and the fitting of the moves to draws
 """
 
+import math
 from dataclasses import replace
 
 from mbym_jax.errors import InputError, notice
 from mbym_jax.models.model import Model
+from mbym_jax.sampling.auto_sampler import AutoKernel, surely_spectral, wants_plain_jax
 from mbym_jax.sampling.devices import Placement
-from mbym_jax.sampling.kernel import Kernel
+from mbym_jax.sampling.kernel import MANY_CHAINS, Kernel
+from mbym_jax.sampling.standard import spectral_layout
 from mbym_jax.settings import SamplerSettings
 
 
-def default_warmup(method: str, cells: int) -> int:
+def default_warmup(model: Model, settings: SamplerSettings) -> int:
     """The jump's proposal gains from every draw that it is fitted to, so small maps, where they are cheap, get more."""
-    return 1000 if method == "nuts" else min(max(round(1_000_000 // max(cells, 1), -2), 300), 1000)
+    if settings.method == "nuts":
+        return 1000
+    if surely_spectral(model, settings):
+        return 200 if settings.chains >= MANY_CHAINS else 400
+    return min(max(round(1_000_000 // max(math.prod(model.shape), 1), -2), 300), 1000)
 
 
 def suited_to(model: Model, settings: SamplerSettings) -> SamplerSettings:
-    """``settings``, with a ``method`` that can run ``model`` where they ask."""
-    if model.one_effect or settings.method == "nuts":
-        return settings
-    if settings.method == "whitened_nuts" or settings.jumps == 0:
+    """``settings``, with a ``method`` and ``jumps`` that can run ``model`` where they ask."""
+    method, elsewhere = settings.method, Placement.of(settings) != Placement()
+    if not model.one_effect and (method == "whitened_nuts" or (method == "sparse" and wants_plain_jax(settings))):
         raise InputError(
-            "With terms in the formula, the tuned sampler moves the hyperparameters by jumps alone, so it has no "
-            '"whitened_nuts" and no jumps = 0. Use method = "auto", or method = "nuts".'
+            "With terms in the formula, the sparse sampler moves the hyperparameters by jumps alone, on the CPU, in "
+            'double precision and with parallel chains. So it has no "whitened_nuts". Use method = "auto".'
         )
-    if Placement.of(settings) == Placement():
+    if method == "auto" and elsewhere and settings.jumps and not model.one_effect:
+        notice("With terms in the formula, jumps run only with the CPU's own settings. So this fit makes none.")
+        settings = replace(settings, jumps=None)
+    if not surely_spectral(model, settings):
         return settings
-    notice(
-        "With terms in the formula, the tuned sampler runs on the CPU alone, in double precision and with parallel "
-        'chains. So this fit uses method = "nuts", which needs far more gradients.'
+    levels = spectral_layout.SpectralLayout.of(model).most_levels
+    if levels <= spectral_layout.MOST_LEVELS:
+        return settings
+    cause = (
+        f"a dense basis for {levels:,} levels is too large for the spectral sampler, whose limit is "
+        f"{spectral_layout.MOST_LEVELS:,}."
     )
-    return replace(settings, method="nuts")
+    if method == "spectral":
+        raise InputError(f'{cause} Use method = "auto".')
+    method, jumps = ("whitened_nuts", 0) if model.one_effect else ("nuts", None)
+    notice(
+        f'{cause.capitalize()} So this fit uses method = "{method}", which stays on the device too, but needs far '
+        "more gradients."
+    )
+    return replace(settings, method=method, jumps=jumps)
 
 
 def kernel_of(model: Model, settings: SamplerSettings) -> Kernel:
@@ -47,10 +66,4 @@ def kernel_of(model: Model, settings: SamplerSettings) -> Kernel:
         from mbym_jax.sampling.textbook_sampler import TextbookKernel
 
         return TextbookKernel(model, max_tree_depth, placement)
-    if not model.one_effect:
-        from mbym_jax.sampling.terms_sampler import TermsKernel
-
-        return TermsKernel(model, max_tree_depth)
-    from mbym_jax.sampling.tuned_sampler import TunedKernel
-
-    return TunedKernel(model, max_tree_depth, placement, nuts=method == "whitened_nuts")
+    return AutoKernel(model, method, max_tree_depth, placement)

@@ -12,6 +12,10 @@ from numpyro.distributions.transforms import biject_to
 
 from mbym_jax.models.model import HANDLERS, Model
 from mbym_jax.models.priors.parameters import Values
+from mbym_jax.models.terms.term import Term
+
+# Hyperparameters are logs and logits, so a flat direction is given no more than this standard deviation.
+WIDEST = 1.5
 
 
 class Coordinates:
@@ -59,6 +63,22 @@ class Coordinates:
     def join(self, sites: dict[str, Array]) -> Array:
         """The inverse of ``split``."""
         return jnp.concatenate([jnp.zeros(0), *(sites[name].ravel() for name in self._layout)])
+
+    def relabelled(self, theta: np.ndarray) -> np.ndarray:
+        """A ``theta`` with the same posterior density, where the structures would rather be sampled."""
+        theta = theta.copy()
+        for term in self._model.terms:
+            for name, value in term.structure.relabelled(self._sites_of(term, theta)).items():
+                theta[self._layout[term.scope + name][0]] = value
+        return theta
+
+    def log_easing(self, theta: Array) -> Any:
+        """The sum of the structures' own."""
+        return sum(term.structure.log_easing(self._sites_of(term, theta)) for term in self._model.terms)
+
+    def _sites_of(self, term: Term, theta: Any) -> dict[str, Any]:
+        sites = self.split(theta).items()
+        return {name.removeprefix(term.scope): value for name, value in sites if name.startswith(term.scope)}
 
     def decode(self, theta: Array, fixed_prior: bool = True) -> tuple[Values, Array]:
         """The values ``x(theta)``, and ``log p(x) + log |dx / dtheta|`` of all, or of the hyperparameters alone."""

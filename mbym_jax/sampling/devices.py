@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
@@ -12,12 +13,44 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from mbym_jax.errors import InputError
 from mbym_jax.settings import SamplerSettings
 
+# Each chain has a core, so an operation that XLA split over threads would wait for a busy one.
+ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+# The name of the axis along which a device's chains lie.
+BATCH = "batch"
+
 
 @contextmanager
 def on_host() -> Iterator[None]:
     """Double precision on the CPU, as everything but NUTS runs. The settings belong to the calling thread."""
     with jax.enable_x64(True), jax.default_device(jax.devices("cpu")[0]):
         yield
+
+
+def quick_compilation() -> dict[str, Any]:
+    """Those that this XLA knows of some options for the CPU, which suit a program of many small operations."""
+    options = {
+        # These two halve the time to compile.
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_backend_optimization_level": 1,
+        # That library is quick at a product, and slow at what it would fuse with it.
+        "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    }
+    return {name: value for name, value in options.items() if _is_known(name, value)}
+
+
+@cache
+def _is_known(option: str, value: Any) -> bool:
+    try:
+        with on_host():
+            jax.jit(lambda: (), compiler_options={option: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def share_gpu() -> None:
+    """Have JAX take a GPU's memory as it is needed, and not three quarters at once. It must not have started yet."""
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 
 def usable_cores() -> int:
@@ -75,7 +108,9 @@ class Stepper:
         """For a group of so many chains."""
         if chains not in self._programs:
             layout, first = self._placement.chain_method, self._devices[0]
-            step = self._step if layout == "parallel" else jax.vmap(self._step, (0, None))
+            step = self._step if layout == "parallel" else jax.vmap(self._step, (0, None), axis_name=BATCH)
+            # In single precision an accelerator would otherwise multiply matrices in TF32 or bfloat16.
+            step = jax.default_matmul_precision("highest")(step)
             homes = first, first
             count = max(count for count in range(1, len(self._devices) + 1) if chains % count == 0)
             if layout == "sharded" and count > 1:
@@ -83,7 +118,9 @@ class Stepper:
                 mesh, own, shared = Mesh(self._devices[:count], ("chain",)), PartitionSpec("chain"), PartitionSpec()
                 step = jax.shard_map(step, mesh=mesh, in_specs=(own, shared), out_specs=own, check_vma=False)
                 homes = NamedSharding(mesh, own), NamedSharding(mesh, shared)
-            self._programs.setdefault(chains, Compiled(jax.jit(step), *homes))
+            options = quick_compilation() if self._placement.device == "cpu" else {}
+            options |= ONE_THREAD if (self._placement.device, layout) == ("cpu", "parallel") else {}
+            self._programs.setdefault(chains, Compiled(jax.jit(step, compiler_options=options), *homes))
         return self._programs[chains]
 
     def bound(self, shared: Any, chains: int) -> Callable[[Sequence[Any]], list[Any]]:

@@ -1,7 +1,7 @@
 """What a sampler has to offer for its chains to be run."""
 
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -14,6 +14,11 @@ from mbym_jax.models.observations import Observations
 from mbym_jax.sampling.coordinates import Coordinates
 from mbym_jax.sampling.devices import Placement
 from mbym_jax.settings import SamplerSettings
+
+# So many chains form so many superchains, which nested R-hat compares.
+MANY_CHAINS, SUPERCHAINS = 64, 4
+# Jumps cannot move more hyperparameters than this.
+MOST_HYPERPARAMETERS = 24
 
 
 class Draws(NamedTuple):
@@ -73,6 +78,11 @@ def placed(whole: Draws | None, length: int, first: int, piece: Draws) -> Draws:
     return whole
 
 
+def superchains(chains: int) -> np.ndarray:
+    """Each chain's superchain, whose chains share a start. Unless they are many, each chain is its own."""
+    return np.arange(chains) * (SUPERCHAINS if chains >= MANY_CHAINS else chains) // chains
+
+
 def stream(seed: int, purpose: str, *counters: int) -> np.random.Generator:
     """The random numbers for one step. They depend on no earlier step, so a run can stop and resume anywhere."""
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(zlib.crc32(purpose.encode()), *counters)))
@@ -93,7 +103,10 @@ class Kernel(Protocol):
 
     coordinates: Coordinates
     placement: Placement
-    state_types: tuple[type, ...]
+
+    @property
+    def state_types(self) -> Iterable[type]:
+        """The named tuples in its tuning and its states."""
 
     def start(self, observations: Observations, settings: SamplerSettings) -> tuple[Any, list[Any]]:
         """The tuning that chains share, and each chain's state."""

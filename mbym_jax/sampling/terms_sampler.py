@@ -1,4 +1,4 @@
-"""The tuned sampler for a model with any terms. Its moves are those of ``tuned_sampler.py``, in other frames."""
+"""The sparse sampler for a model with any terms. Its moves are those of ``tuned_sampler.py``, in other frames."""
 
 import threading
 from collections.abc import Callable, Sequence
@@ -9,7 +9,6 @@ import jax
 import numpy as np
 from cachetools import LRUCache, cached
 
-from mbym_jax.models.model import Model
 from mbym_jax.models.observations import Observations
 from mbym_jax.sampling.devices import Placement
 from mbym_jax.sampling.kernel import Draws, stream
@@ -22,15 +21,13 @@ from mbym_jax.sampling.standard.terms_frame import TermsApproximation, TermsFact
 from mbym_jax.sampling.target.density import Position
 from mbym_jax.sampling.target.terms_density import Expansion, TermsTarget
 from mbym_jax.sampling.warmup import adaptation, schedule
+from mbym_jax.sampling.warmup.expansion import expansion_of
 from mbym_jax.sampling.warmup.jump_count import WARMUP_JUMPS, Distances, choose_jumps
 from mbym_jax.sampling.warmup.root_choice import Roots
 from mbym_jax.sampling.warmup.tails import widened
 from mbym_jax.sampling.warmup.terms_laplace import TermsLaplace, marginal_cost
 from mbym_jax.sampling.warmup.terms_mean import constant_mean, fit_mean
 from mbym_jax.settings import SamplerSettings
-
-# The draws whose linear predictors give the expansion its centre and spread.
-EXPANSION_DRAWS = 100
 
 
 class TermsTuning(NamedTuple):
@@ -64,8 +61,8 @@ class TermsKernel:
         Proposal,
     )
 
-    def __init__(self, model: Model, max_tree_depth: int) -> None:
-        self.target, self.placement, self._most_steps = TermsTarget(model), Placement(), 2**max_tree_depth - 1
+    def __init__(self, target: TermsTarget, max_tree_depth: int) -> None:
+        self.target, self.placement, self._most_steps = target, Placement(), 2**max_tree_depth - 1
         self.coordinates = self.target.coordinates
         self.roots, self._laplace = Roots(self.target), TermsLaplace(self.target)
         self.program = cached(LRUCache(2), key=bool, condition=threading.Condition())(self._new_program)
@@ -118,7 +115,8 @@ class TermsKernel:
         kept = slice(iteration // 2 if first else 0, None)
         drawn = np.concatenate([draws.theta[kept] for draws in history])
         hypers = adaptation.pooled(drawn[:, self.coordinates.fixed :], tuning.hypers)
-        expansion = self._expansion(observations, drawn, [row for draws in history for row in draws.effect[kept]])
+        effects = [row for draws in history for row in draws.effect[kept]]
+        expansion = expansion_of(drawn, lambda at: self.target.predictor(observations, drawn[at], effects[at]))
 
         in_lanes, jumps, states = bool(tuning.in_lanes), int(tuning.moves.jumps), list(states)
         distances = Distances.of(history, self.coordinates.hyper, jumps)
@@ -130,16 +128,6 @@ class TermsKernel:
             states = [ChainState(position, np.array(0.5), np.array(1.0)) for position in fresh]
         regression = tuning.moves.mean_regression
         return self._fitted(observations, in_lanes, expansion, hypers, regression, jumps, settings, iteration), states
-
-    def _expansion(self, observations: Observations, thetas: np.ndarray, effects: list[np.ndarray]) -> Expansion:
-        """At the mean and the sd of each row's linear predictor."""
-        chosen = range(0, len(thetas), max(len(thetas) // EXPANSION_DRAWS, 1))
-        mean = squares = np.zeros(len(self.target.model.rows))
-        for count, at in enumerate(chosen, 1):
-            eta = self.target.predictor(observations, thetas[at], effects[at])
-            before, mean = mean, mean + (eta - mean) / count
-            squares = squares + (eta - before) * (eta - mean)
-        return Expansion(thetas.mean(axis=0), mean, np.sqrt(squares / len(chosen)))
 
     def _approximation(self, observations: Observations, tuning: TermsTuning) -> TermsApproximation:
         return self.program(tuning.in_lanes).target.approximate(observations, tuning.expansion, tuning.curvature)

@@ -1,6 +1,6 @@
 """``method = "nuts"``: NumPyro's own NUTS and warm-up, on the non-centred model.
 
-It shares the model with the tuned sampler and nothing else, so each checks the other.
+It shares the model with the other samplers and little else, so they check each other.
 """
 
 import math

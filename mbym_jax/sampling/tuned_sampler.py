@@ -1,4 +1,4 @@
-"""The default sampler: jumps in the hyperparameters, and between them a Hamiltonian move or NUTS."""
+"""The sparse sampler for one effect: jumps in the hyperparameters, and between them a Hamiltonian move or NUTS."""
 
 import threading
 from collections.abc import Callable, Sequence
@@ -11,8 +11,9 @@ from cachetools import LRUCache, cached
 
 from mbym_jax.models.model import Model
 from mbym_jax.models.observations import Observations
+from mbym_jax.sampling.coordinates import Coordinates
 from mbym_jax.sampling.devices import Placement, Stepper
-from mbym_jax.sampling.kernel import Draws, stream
+from mbym_jax.sampling.kernel import MOST_HYPERPARAMETERS, Draws, stream
 from mbym_jax.sampling.moves.host_loop import HostLoop
 from mbym_jax.sampling.moves.iteration import ChainState, MoveParameters
 from mbym_jax.sampling.moves.nuts import Metric, transition
@@ -30,9 +31,8 @@ from mbym_jax.sampling.warmup.laplace import Laplace
 from mbym_jax.sampling.warmup.nuts_metric import MetricEstimator
 from mbym_jax.settings import SamplerSettings
 
-# Jumps alone must move the hyperparameters if NUTS does not. They fail with more than this many, and warm-up
-# turns to NUTS if a jump renews less than this share of a hyperparameter's variance.
-MOST_HYPERPARAMETERS, LEAST_DISTANCE = 24, 0.015
+# Warm-up turns to NUTS if a jump renews less than this share of a hyperparameter's variance.
+LEAST_DISTANCE = 0.015
 
 
 class Tuning(NamedTuple):
@@ -78,8 +78,15 @@ class TunedKernel:
         *(Tuning, ChainState, Position, MoveParameters, MeanRegression, Proposal, FixedScale, Metric, Preconditioner),
     )
 
-    def __init__(self, model: Model, max_tree_depth: int, placement: Placement, nuts: bool = False) -> None:
-        self.target, self.placement, self._max_tree_depth = Target(model), placement, max_tree_depth
+    def __init__(
+        self,
+        model: Model,
+        max_tree_depth: int,
+        placement: Placement,
+        nuts: bool = False,
+        coordinates: Coordinates | None = None,
+    ) -> None:
+        self.target, self.placement, self._max_tree_depth = Target(model, coordinates), placement, max_tree_depth
         self.coordinates = self.target.coordinates
         self._nuts = nuts or placement != Placement() or len(self.coordinates.hyper) > MOST_HYPERPARAMETERS
         self._laplace, self._metric = Laplace(self.target), MetricEstimator(self.target)

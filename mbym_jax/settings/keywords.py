@@ -71,7 +71,7 @@ class Keywords(TypedDict, total=False):
     d: Any
     loading: Any
     priors: Mapping[str, Mapping[str, Any]] | None
-    method: Literal["auto", "whitened_nuts", "nuts"] | None
+    method: Literal["auto", "spectral", "sparse", "whitened_nuts", "nuts"] | None
     chains: int | None
     warmup: int | None
     draws: int | None

@@ -164,16 +164,21 @@ class SamplerSettings:
     """How to sample, for how long, and where."""
 
     method: Annotated[
-        Literal["auto", "whitened_nuts", "nuts"],
+        Literal["auto", "spectral", "sparse", "whitened_nuts", "nuts"],
         About(
-            'The [tuned sampler](sampler.md). `"whitened_nuts"` makes it use NUTS between jumps. `"nuts"` is '
-            "NumPyro's own, on the non-centred model"
+            'The quicker of the [two samplers](sampler.md), `"spectral"` and `"sparse"`. `"whitened_nuts"` is the '
+            'sparse one with NUTS between jumps. `"nuts"` is NumPyro\'s own, on the non-centred model'
         ),
     ] = "auto"
     chains: Annotated[int, About("They run on as many cores as there are", low=1, high=1024)] = 4
     warmup: Annotated[
         int | None,
-        About("Iterations of each chain", '1,000 on a small map or with `"nuts"`, down to 300', low=10, high=10**6),
+        About(
+            "Iterations of each chain",
+            '400 if spectral, or 200 from 64 chains. 300 to 1,000 if sparse. 1,000 with `"nuts"`',
+            low=10,
+            high=10**6,
+        ),
     ] = None
     draws: Annotated[int, About("For each chain", low=10, high=10**7)] = 1000
     thin_terms: Annotated[
@@ -187,7 +192,12 @@ class SamplerSettings:
     max_tree_depth: Annotated[int, About("A trajectory has fewer steps than 2 to this power", low=2, high=15)] = 10
     jumps: Annotated[
         int | None,
-        About("Jumps in each iteration. With 0, NUTS does all the moving", "Chosen in warm-up", low=0, high=16),
+        About(
+            'Jumps in each iteration of the sparse sampler. With 0, `"auto"` is the spectral one',
+            "Chosen in warm-up",
+            low=0,
+            high=16,
+        ),
     ] = None
     target_ess: Annotated[
         int | None, About("Sample on, past `draws`, until every bulk and tail ESS is this high and R-hat passes", low=1)
@@ -198,11 +208,11 @@ class SamplerSettings:
         Literal["parallel", "vectorized", "sharded"] | None,
         About('`"parallel"`, `"vectorized"` or `"sharded"`', "To suit the device"),
     ] = None
-    precision: Annotated[Literal["float64", "float32"], About('Or `"float32"`, for NUTS\'s transitions')] = "float64"
+    precision: Annotated[Literal["float64", "float32"], About('Or `"float32"`, on the device')] = "float64"
 
     def __post_init__(self) -> None:
-        if self.jumps is not None and self.method == "nuts":
-            raise InputError('method = "nuts" makes no jumps. Leave jumps out, or use method = "auto".')
+        if (self.jumps is not None and self.method == "nuts") or (self.jumps and self.method == "spectral"):
+            raise InputError(f'method = "{self.method}" makes no jumps. Leave jumps out, or use method = "auto".')
         if self.max_draws is not None and self.target_ess is None:
             raise InputError("max_draws is the cap for target_ess, which is not set.")
         if self.thin_terms and self.draws < 10 * self.thin_terms:

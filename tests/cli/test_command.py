@@ -48,7 +48,11 @@ def test_a_config_saved_by_windows(tmp_path, encoding):
         ("[priors]", "[sampler]\ndraws = 1.5\n[priors]", "draws = 1.5 should be a whole number"),
         ("[priors]", "[sampler]\nchains = 0\n[priors]", "chains = 0 is out of range"),
         ("[priors]", "[sampler]\nchains = 1000\ndraws = 10000000\n[priors]", "GB, and this machine has"),
-        ("[priors]", '[sampler]\nmethod = "gibbs"\n[priors]', "Choose from auto, whitened_nuts, nuts"),
+        (
+            "[priors]",
+            '[sampler]\nmethod = "gibbs"\n[priors]',
+            "Choose from auto, spectral, sparse, whitened_nuts, nuts",
+        ),
         ('"bym2"', "\u201cbym2\u201d", "straight quotation marks"),
         ('"bym2"', '"bym2"\nscale = "false"', "should be true or false"),
         ('"bym2"', '"bym2"\nfamily = "binomial"', "population does not go with this family"),

@@ -14,6 +14,7 @@ from mbym_jax.models.observations import observations_of
 from mbym_jax.runs import checkpoint, run, stored_names
 from mbym_jax.runs.chains import Chains, Frontier
 from mbym_jax.sampling import kernel_of
+from mbym_jax.sampling.auto_sampler import AutoKernel
 from mbym_jax.sampling.tuned_sampler import TunedKernel
 from mbym_jax.settings import SamplerSettings
 
@@ -106,7 +107,7 @@ def test_kills_in_warm_up_in_sampling_and_while_writing(tmp_path, unbroken, capl
     with pytest.raises(mb.InputError, match="repeat the command"):
         mb.load(tmp_path / "fit")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(TunedKernel, "advance", lambda *_: pytest.fail("a finished piece was sampled again"))
+        patch.setattr(AutoKernel, "advance", lambda *_: pytest.fail("a finished piece was sampled again"))
         assert mbym(*command) in (0, 1)
     assert "Resuming" in caplog.text
     assert_same_draws(mb.load(tmp_path / "fit"), unbroken)

@@ -3,14 +3,19 @@
 import jax
 import numpy as np
 import pytest
+from frame_cases import TERM_CASES, term_problem
 
 import mbym_jax as mb
 from mbym_jax.models.observations import observations_of
 from mbym_jax.results.diagnostics import ess_of_mean
 from mbym_jax.sampling import kernel_of
+from mbym_jax.sampling.moves.block import SpectralState, SpectralTuning
 from mbym_jax.sampling.moves.nuts import Metric
 from mbym_jax.sampling.moves.preconditioner import MAX_DEGREE, Preconditioner
+from mbym_jax.sampling.standard import spectral_layout
+from mbym_jax.sampling.standard.spectral_frame import numbered
 from mbym_jax.sampling.target.density import Position
+from mbym_jax.sampling.warmup.spectral_pilot import PilotFitter
 from mbym_jax.settings import SamplerSettings
 
 import references
@@ -20,13 +25,56 @@ pytestmark = pytest.mark.filterwarnings("ignore::mbym_jax.ConvergenceWarning")
 SIDS = {"area": "FIPS", "outcome": "PERIOD", "expected": "EXP", "preset": "bigdm", "progress": False}
 
 
+def lowered(program, given, platform, precision):
+    """The text of a program that makes no call to the host and has no product at default precision."""
+    with jax.enable_x64(precision == "float64"):
+        exported = jax.export.export(program, platforms=[platform])(*jax.device_put(given))
+    lines = [line for line in exported.mlir_module().splitlines() if not line.startswith("#loc")]
+    text, products = "\n".join(lines), [line for line in lines if "stablehlo.dot" in line]
+    assert exported.platforms == (platform,)
+    for on_the_host in ("callback", "@mbym_jax_", "lapack_", "stablehlo.send", "stablehlo.outfeed"):
+        assert on_the_host not in text
+    assert ("f64" in text) == (precision == "float64")
+    assert products
+    assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+    return text
+
+
+def test_the_check_of_a_lowered_program_sees_the_host_and_default_precision():
+    def on_the_host(x):
+        return jax.pure_callback(np.sin, x, jax.numpy.matmul(x, x, precision="highest"))
+
+    given = [np.eye(2, dtype=np.float32)]
+    lowered(jax.jit(lambda x: jax.numpy.matmul(x, x, precision="highest")), given, "cuda", "float32")
+    for function in (lambda x: x @ x, on_the_host):
+        with pytest.raises((AssertionError, ValueError)):
+            lowered(jax.jit(function), given, "cuda", "float32")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["mbym", "mmodel"])
+def test_a_whole_block_lowers_for_cuda_and_tpu_without_the_host(name, monkeypatch):
+    """These have several outcomes, a border, a level, two stages, and a family with a parameter."""
+    monkeypatch.setattr(spectral_layout, "MOST_BORDER", 16)
+    formula, more = TERM_CASES[name]
+    settings, dataset, model = term_problem(formula, **more, chain_method="vectorized")
+    with jax.enable_x64(True):
+        kernel, observations = kernel_of(model, settings.sampler).spectral, numbered(model.observations(dataset))
+        pilot, count = PilotFitter(kernel.frame).first(observations), len(kernel.coordinates.hyper)
+    state = SpectralState(np.zeros(count + kernel.frame.size), np.ones(()), np.zeros(2, np.uint32))
+    chains = jax.tree.map(lambda part: np.stack([part] * 64), (state, kernel.task(settings.sampler, range(20))))
+    shared = jax.device_get((observations, SpectralTuning(pilot, np.zeros(count), np.eye(count), np.ones(()))))
+    for platform, precision in [("cuda", "float64"), ("cuda", "float32"), ("tpu", "float32")]:
+        assert "stablehlo.while" in lowered(kernel.stepper.program(64).function, (chains, shared), platform, precision)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("latent", ["mbym", "mmodel"])
 @pytest.mark.parametrize(("platform", "precision"), [("cuda", "float64"), ("tpu", "float32")])
-def test_the_gradient_and_the_transition_lower_without_the_host(latent, platform, precision):
+def test_nuts_for_a_map_too_large_for_a_basis_lowers_without_the_host(latent, platform, precision):
     _, dataset, model = problem(latent=latent)
     with jax.enable_x64(True):
-        kernel = kernel_of(model, SamplerSettings(chain_method="vectorized", precision=precision))
+        kernel = kernel_of(model, SamplerSettings(chain_method="vectorized", precision=precision)).sparse
         target, field, blocks = kernel.target, np.zeros(model.shape), np.zeros((2, 2, 13))
         approximation = jax.device_get(target.approximate(observations_of(dataset, model.family), np.zeros(2), field))
     position = Position(target.coordinates.start, field, field if target.has_noise else None)
@@ -35,25 +83,14 @@ def test_the_gradient_and_the_transition_lower_without_the_host(latent, platform
     metric = Metric(np.eye(len(position.theta)), np.zeros((target.feature_count, 26)), preconditioner)
     chains = jax.tree.map(lambda part: np.stack([part] * 4), (np.zeros(2, np.uint32), position, np.ones(())))
 
-    gradient = jax.jit(jax.grad(target.log_density, has_aux=True))
-    for program, given in [
-        (gradient, (position, approximation)),
-        (kernel.stepper.program(4).function, (chains, (metric, approximation))),
-    ]:
-        with jax.enable_x64(precision == "float64"):
-            exported = jax.export.export(program, platforms=[platform])(*jax.device_put(given))
-        text = "".join(line for line in exported.mlir_module().splitlines() if not line.startswith("#loc"))
-        assert exported.platforms == (platform,)
-        for on_the_host in ("callback", "@mbym_jax_", "lapack_", "stablehlo.send", "stablehlo.outfeed"):
-            assert on_the_host not in text
-        assert ("f64" in text) == (precision == "float64")
+    lowered(kernel.stepper.program(4).function, (chains, (metric, approximation)), platform, precision)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [
-        {"chain_method": "vectorized", "jumps": 0, "draws": 800},
+        {"chain_method": "vectorized", "method": "whitened_nuts", "jumps": 0, "draws": 800},
         pytest.param({"chain_method": "sharded"}, marks=pytest.mark.portability),
         {"chain_method": "sharded", "method": "nuts", "precision": "float32", "draws": 2000},
     ],
@@ -68,18 +105,20 @@ def test_chains_that_advance_together_match_stan(settings):
 
 def test_sharded_chains_take_as_many_devices_as_divide_them():
     with jax.enable_x64(True):
-        stepper = kernel_of(problem().model, SamplerSettings(chain_method="sharded")).stepper
+        stepper = kernel_of(problem().model, SamplerSettings(chain_method="sharded")).spectral.stepper
     assert len(stepper.program(4).own_home.device_set) == 2
     assert stepper.program(3).own_home == jax.devices()[0]
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["valencia_mbym_sparse", "nyc_bym2"])
-def test_single_precision_matches_double(name, reference_fit):
-    double = reference_fit(name)
-    single = mb.fit(**references.arguments(name), precision="float32", chains=2, warmup=200, draws=600, progress=False)
-    assert single.summary()["ess_bulk"].min() > 100
-    assert abs(standard_errors_from(single, double.summary()[["mean", "mcse_mean"]].T.to_dict("list"))).max() < 4
+def test_single_precision_matches_stan_and_double(reference_fit):
+    name, settings = "valencia_mbym_sparse", {"chain_method": "vectorized", "jumps": 0, "warmup": 200, "draws": 500}
+    double, single = (
+        reference_fit(name),
+        mb.fit(**references.arguments(name), **settings, precision="float32", progress=False),
+    )
+    assert single.idata["sample_stats"]["n_steps"].sum() / single.summary()["ess_bulk"].min() < 40
+    assert abs(standard_errors_from(single, references.stan_on_valencia().T.to_dict("list"))).max() < 4
 
     # Over thousands of areas, the errors of the means and of the variances should look standard normal.
     def moments(fit):

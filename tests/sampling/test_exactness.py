@@ -9,32 +9,35 @@ import mbym_jax as mb
 from mbym_jax.results.diagnostics import ess_of_mean
 
 import dense
+import references
 from samples import ADJACENCY, GRAPH, STAN_SIDS, counts, lattice, standard_errors_from
 
 
 @pytest.mark.portability
-def test_the_tuned_sampler_matches_stan_on_sids(sids_fit):
+def test_the_spectral_sampler_matches_stan_on_sids(sids_fit):
+    assert sids_fit.run["tuning"]["factor"] == "spectral"
     assert sids_fit.converged
     assert abs(standard_errors_from(sids_fit, STAN_SIDS)).max() < 4
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mbym_jax.ConvergenceWarning")
-def test_numpyros_nuts_matches_stan_on_sids():
+@pytest.mark.parametrize(
+    ("method", "draws"), [pytest.param("sparse", 1000, marks=pytest.mark.portability), ("nuts", 2500)]
+)
+def test_the_other_samplers_match_stan_on_sids(method, draws):
     columns = {"area": "FIPS", "outcome": "PERIOD", "expected": "EXP"}
     fit = mb.fit(
-        "SID ~ 1 + NWPROP", *mb.load_sids(), **columns, preset="bigdm", method="nuts", draws=2500, progress=False
+        "SID ~ 1 + NWPROP", *mb.load_sids(), **columns, preset="bigdm", method=method, draws=draws, progress=False
     )
     assert fit.summary()["ess_bulk"].min() > 400
     assert abs(standard_errors_from(fit, STAN_SIDS)).max() < 4
 
 
 @pytest.mark.slow
-def test_the_tuned_sampler_matches_stan_on_valencia(reference_fit, reference_data):
-    fit, stan = reference_fit("valencia_mbym_sparse"), {}
-    for row in pd.read_csv(reference_data / "reference" / "stan" / "valencia_mbym.csv").itertuples():
-        label = {"beta": f"CAUSE[{row.index1}]", "phi": row.index1}.get(row.variable, f"{row.index1}, {row.index2}")
-        stan[f"{row.variable}[{label}]"] = row.mean, row.mcse_mean
+def test_the_sparse_sampler_matches_stan_on_valencia(reference_fit):
+    fit, stan = reference_fit("valencia_mbym_sparse"), references.stan_on_valencia().T.to_dict("list")
+    assert fit.run["tuning"]["jumps"]
     assert fit.converged
     assert len(stan) == 12
     assert abs(standard_errors_from(fit, stan)).max() < 4
@@ -71,7 +74,7 @@ def test_on_nyc_the_fit_has_the_exact_total_and_r_inla_is_too_high(reference_fit
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mbym_jax.ConvergenceWarning")
-@pytest.mark.parametrize("method", ["auto", "whitened_nuts"])
+@pytest.mark.parametrize("method", ["spectral", "sparse", "whitened_nuts"])
 def test_a_linear_gaussian_model_matches_its_closed_form(method):
     """All hyperparameters are fixed. Alpha is near 1, so the intercept and the field's level are confounded."""
     table = counts().assign(z=np.cos(np.arange(26.0)))
@@ -119,7 +122,7 @@ def test_fixed_effects_mix_on_a_small_map_with_large_counts(latent):
     table["E"] *= 100
     table["y"] = rng.poisson(table["E"] * np.exp(0.3 * rng.normal(size=len(table))))
     columns = {"area": "area", "outcome": "cause", "expected": "E"}
-    fit = mb.fit("y ~ 0 + cause + x", table, graph, **columns, latent=latent, progress=False)
+    fit = mb.fit("y ~ 0 + cause + x", table, graph, **columns, latent=latent, method="sparse", progress=False)
     assert fit.converged
     assert fit.idata["sample_stats"]["n_steps"].mean() < 10
 
@@ -132,6 +135,7 @@ def test_fixed_effects_mix_on_a_small_map_with_large_counts(latent):
 def test_models_at_the_edge_agree_with_numpyros_nuts(settings):
     """A loading that is singular, and a constrained slope with no intercept to take the field's level."""
     given = {"area": "area", "outcome": "cause", "expected": "E", "chains": 2, "progress": False} | settings
-    tuned = mb.fit("y ~ 0 + x", counts(), GRAPH, **given)
     second = mb.fit("y ~ 0 + x", counts(), GRAPH, **given, method="nuts", target_accept=0.95).summary().query("sd > 0")
-    assert abs(standard_errors_from(tuned, second[["mean", "mcse_mean"]].T.to_dict("list"))).max() < 4
+    for method in ("spectral", "sparse"):
+        tuned = mb.fit("y ~ 0 + x", counts(), GRAPH, **given, method=method)
+        assert abs(standard_errors_from(tuned, second[["mean", "mcse_mean"]].T.to_dict("list"))).max() < 4

@@ -19,7 +19,7 @@ from samples import counts, jit, lattice, problem, standard_errors_from
 pytestmark = pytest.mark.filterwarnings("ignore::mbym_jax.ConvergenceWarning")
 
 GRAPH = lattice(18, 18)
-GIVEN = {"area": "area", "expected": "E", "chains": 2, "progress": False}
+GIVEN = {"area": "area", "expected": "E", "chains": 2, "method": "sparse", "progress": False}
 SECOND_ORDER = {"latent": "generic2", "tau_v": 0.1, "tau_u": 50.0}
 SECOND_ORDER["C"] = (GRAPH.laplacian @ GRAPH.laplacian).toarray() + 0.1 * np.eye(GRAPH.n)
 

@@ -1,11 +1,11 @@
-"""The tuned sampler's target is the NumPyro model's density plus a Jacobian, for every model and family."""
+"""The sparse sampler's target is the NumPyro model's density plus a Jacobian, for every model and family."""
 
 import jax
 import numpy as np
 import pytest
+from frame_cases import MODELS
 from numpyro.infer.util import potential_energy
 
-import mbym_jax as mb
 from mbym_jax.distributions.support import GroupZeroSumTransform, Layout
 from mbym_jax.models.observations import observations_of
 from mbym_jax.sampling.standard.cholesky_frame import SparseFactorisation
@@ -15,41 +15,10 @@ from mbym_jax.sampling.target.density import Position, Target
 from mbym_jax.sampling.warmup.adaptation import constant_mean
 
 import dense
-from samples import ADJACENCY, counts, jit, problem
+from samples import jit, problem
 from selection import slow_but
 
 pytestmark = pytest.mark.usefixtures("x64")
-
-
-def awkward_table():
-    """Missing and suppressed counts, an area without rows, and two rows in some cells."""
-    table = counts().astype({"y": object})
-    table.loc[[2, 20], "y"] = ["<5", None]
-    return table.iloc[[*range(1, 26), 4, 5]]
-
-
-MODELS = {
-    "iid": {"latent": "iid"},
-    "icar": {"latent": "icar"},
-    "bym-unscaled": {"latent": "bym", "scale": False},
-    "bym2": {"latent": "bym2"},
-    "no-edges": {"latent": "bym2", "graph": mb.Graph.from_adjacency(0 * ADJACENCY)},
-    "generic2": {"latent": "generic2", "C": dense.car(ADJACENCY, 0.5)},
-    "car": {"latent": "car"},
-    "leroux": {"latent": "leroux", "sum_to_zero": True},
-    "mbym-3": {"latent": "mbym", "preset": "bigdm", "table": counts(3)},
-    "mbym-5": {"latent": "mbym", "mixing": "shared", "table": counts(5)},
-    "mbym-factor": {"latent": "mbym", "mixing": "factor"},
-    "imcar": {"latent": "imcar", "preset": "inlamsm"},
-    "pmcar": {"latent": "pmcar", "covariance": "wishart_precision(4)"},
-    "mmodel": {"latent": "mmodel", "structure": "leroux"},
-    "mmodel-1": {"latent": "mmodel", "structure": "leroux", "table": counts(1)},
-    "pmcar-1": {"latent": "pmcar", "preset": "bigdm", "table": counts(1)},
-    "mmodel-free": {"latent": "mmodel", "loadings": "free"},
-    "negative-binomial": {"family": "negative_binomial", "table": awkward_table()},
-    "binomial": {"family": "binomial", "expected": None, "trials": "n"},
-    "gaussian": {"family": "gaussian", "expected": None, "formula": "x ~ 1"},
-}
 
 
 @pytest.mark.parametrize("name", slow_but(["bym2", "mmodel"], MODELS))

@@ -19,10 +19,14 @@ IN_CI = ("germany_covariate_rw2", "glasgow_besag_ar1", "ohio_bernardinelli", "si
 
 
 @pytest.mark.slow
-def test_type_4_on_ohio_matches_the_long_run(reference_data):
-    fit = mb.fit(**term_references.ohio_arguments(), progress=False)
+@pytest.mark.parametrize(
+    ("factor", "settings"),
+    [("lanes", {"method": "sparse"}), ("spectral", {"chain_method": "vectorized", "precision": "float32"})],
+)
+def test_type_4_on_ohio_matches_the_long_run(factor, settings, reference_data):
+    fit = mb.fit(**term_references.ohio_arguments(), **settings, progress=False)
     assert fit.converged
-    assert fit.run["tuning"]["factor"] == "lanes"
+    assert fit.run["tuning"]["factor"] == factor
     reference = pd.read_csv(term_references.ohio_folder() / "parameters.csv", index_col="variable")
     hyper = {name: (row["mean"], row["mcse_mean"]) for name, row in reference[1:].iterrows()}
     assert abs(standard_errors_from(fit, hyper)).max() < 4
@@ -62,27 +66,29 @@ def test_the_improper_reference_fits_are_refused(name, reference_data):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mbym_jax.ConvergenceWarning")
-def test_both_samplers_agree_where_counts_are_small_and_some_are_hidden():
+def test_the_samplers_agree_where_counts_are_small_and_some_are_hidden():
     table = space_time().assign(E=lambda own: own["E"] / 5, y=lambda own: (own["y"] // 5).astype(object))
     table.loc[::7, "y"] = None
     table.loc[table["y"] == 1, "y"] = "1-2"
     formula = "y ~ 1 + x + leroux(area) + ar1(year) + icar(area):rw1(year)"
     priors = {"sigma": "gamma_precision(3, 0.2)", "rho": "beta(3, 3)", "alpha": "beta(2, 2)"}
-    tuned, textbook = (
-        mb.fit(formula, table, GRAPH, **COLUMNS, **priors, chains=2, draws=2000, method=method, target_accept=0.95)
-        for method in ("auto", "nuts")
+    textbook, *tuned = (
+        mb.fit(formula, table, GRAPH, **COLUMNS, **priors, chains=2, draws=1200, **own)
+        for own in ({"method": "nuts", "target_accept": 0.95}, {"method": "sparse"}, {"method": "spectral"})
     )
     expected = {name: (row["mean"], row["mcse_mean"]) for name, row in textbook.summary().iterrows()}
-    assert min(fit.summary()["ess_bulk"].min() for fit in (tuned, textbook)) > 200
-    assert abs(standard_errors_from(tuned, expected)).max() < 4
-    one, other = tuned.areas(diagnostics=True), textbook.areas(diagnostics=True)
-    assert (abs(one["mean"] - other["mean"]) / np.hypot(one["mcse_mean"], other["mcse_mean"])).max() < 4.5
+    assert min(fit.summary()["ess_bulk"].min() for fit in (*tuned, textbook)) > 200
+    for fit in tuned:
+        assert abs(standard_errors_from(fit, expected)).max() < 4
+        one, other = fit.areas(diagnostics=True), textbook.areas(diagnostics=True)
+        assert (abs(one["mean"] - other["mean"]) / np.hypot(one["mcse_mean"], other["mcse_mean"])).max() < 4.5
 
 
 @pytest.mark.slow
-def test_a_plain_regression_has_the_gamma_posterior():
+@pytest.mark.parametrize("method", ["sparse", "spectral"])
+def test_a_plain_regression_has_the_gamma_posterior(method):
     table = space_time()
-    fit = mb.fit("y ~ 1", table, GRAPH, **COLUMNS, latent="none", intercept="flat")
+    fit = mb.fit("y ~ 1", table, GRAPH, **COLUMNS, latent="none", intercept="flat", method=method)
     (rate,) = summarise(np.exp(fit.idata["posterior"]["beta"].values[None, ..., 0])).itertuples()
     assert abs(rate.mean - table["y"].sum() / table["E"].sum()) < 4 * rate.mcse_mean
     assert rate.sd == pytest.approx(np.sqrt(table["y"].sum()) / table["E"].sum(), rel=0.1)
@@ -91,14 +97,14 @@ def test_a_plain_regression_has_the_gamma_posterior():
 @pytest.mark.slow
 def test_warm_up_can_turn_from_lanes_to_the_joint_factor(monkeypatch):
     monkeypatch.setattr(Roots, "lanes_fail", lambda *_: True)
-    fit = mb.fit("y ~ 1 + iid(area):rw1(year)", space_time(), GRAPH, **COLUMNS)
+    fit = mb.fit("y ~ 1 + iid(area):rw1(year)", space_time(), GRAPH, **COLUMNS, method="sparse")
     assert fit.run["tuning"]["factor"] == "joint"
     assert fit.converged
 
 
-def test_settings_that_the_tuned_sampler_lacks_for_terms_are_named(caplog):
-    for settings in ({"method": "whitened_nuts"}, {"jumps": 0}):
+def test_settings_that_the_sparse_sampler_lacks_for_terms_are_named(caplog):
+    for settings in ({"method": "whitened_nuts"}, {"method": "sparse", "jumps": 0}):
         with pytest.raises(mb.InputError, match="by jumps alone"):
             term_problem("y ~ 1 + rw1(year)", **settings)
-    assert term_problem("y ~ 1 + rw1(year)", chain_method="vectorized").settings.sampler.method == "nuts"
-    assert 'uses method = "nuts"' in caplog.text
+    assert term_problem("y ~ 1 + rw1(year)", chain_method="vectorized", jumps=2).settings.sampler.jumps is None
+    assert "this fit makes none" in caplog.text

@@ -1,12 +1,12 @@
 """The frames of models with terms, against NumPyro's density of the model and dense algebra."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from frame_cases import TERM_CASES, term_problem
-from numpyro import handlers
-from numpyro.infer.util import log_density
+from frame_cases import TERM_CASES, model_density, term_problem
 from scipy import linalg
 
 from mbym_jax.distributions.support import PLAIN
@@ -50,23 +50,7 @@ class Frames:
         study = jit(study)
         self.thetas = start + 0.7 * rng.normal(size=(3, len(start)))
         self.found = [study(theta, rng.normal(size=root.size)) for theta in self.thetas]
-        self.model_density = jit(self._model_density)
-
-    def _model_density(self, theta, x):
-        """Of the NumPyro model, whose arrays have the levels of a second factor last."""
-        coordinates, sites = self.target.coordinates, {}
-        values, log_prior = coordinates.decode(jnp.concatenate([x[: coordinates.fixed], theta[coordinates.fixed :]]))
-        for own in self.target.components:
-            part = "noise" if own.is_noise else "field"
-            shape = own.term.distribution(values).standard_parts()[part].shape()
-            sites[f"{own.term.site}_{part}"] = x[own.span].reshape(own.term.shape).mT.reshape(shape)
-
-        def effects():
-            return jnp.concatenate([term.non_centred(values) for term in self.model.terms])
-
-        effect = handlers.substitute(effects, sites)()
-        total = log_density(effects, (), {}, sites)[0] + self.model.log_likelihood(values, effect, self.observations)
-        return log_prior + total, effect
+        self.model_density = jit(partial(model_density, target, self.observations))
 
 
 @pytest.mark.parametrize("path", ["joint", "lanes"])

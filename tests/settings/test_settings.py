@@ -63,7 +63,7 @@ def test_bad_settings_are_named(given, message):
 def test_the_record_holds_every_default_and_reads_back():
     recorded = json.loads(json.dumps(problem().settings.record()))
     assert recorded["sampler"] == {
-        **{"method": "auto", "chains": 4, "warmup": 1000, "draws": 1000, "seed": 1, "target_accept": 0.8},
+        **{"method": "auto", "chains": 4, "warmup": 400, "draws": 1000, "seed": 1, "target_accept": 0.8},
         **{"max_tree_depth": 10, "device": "cpu", "chain_method": "parallel", "precision": "float64"},
     }
     assert Settings.from_record(recorded).record() == recorded

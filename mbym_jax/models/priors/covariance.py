@@ -17,6 +17,7 @@ from mbym_jax.errors import InputError
 from mbym_jax.models.priors.marginals import Marginals, of_correlations, of_wishart
 from mbym_jax.models.priors.named import REAL, SCALE, call_by_name, is_number, require
 from mbym_jax.models.priors.parameters import Report, Values, Vector
+from mbym_jax.models.priors.rotation import sample_rotation
 
 Sampler = Callable[[], Array]
 
@@ -51,17 +52,6 @@ def _bartlett(size: int, df: float, scale: float, start: float) -> Array:
     below = np.tril_indices(size, -1)
     normal = dist.Normal(0.0, np.sqrt(scale)).expand((len(below[0]),)).to_event(1)
     return factor.at[below].set(numpyro.sample("bartlett_below", normal))
-
-
-def _rotation(size: int) -> Array:
-    """A uniformly distributed orthogonal matrix, but for the signs of its rows: reflections along normal vectors."""
-    rotation = jnp.eye(size)
-    for at in range(size - 1):
-        normal = dist.Normal().expand((size - at,)).to_event(1)
-        vector = numpyro.sample(f"rotation_{at}", normal, infer={"start": np.linspace(1, 0.5, size - at)})
-        mirror = jnp.pad(vector.at[0].add(jnp.linalg.norm(vector)), (at, 0))
-        rotation -= 2 * jnp.outer(mirror, mirror @ rotation) / (mirror @ mirror)
-    return rotation
 
 
 class Covariance:
@@ -213,7 +203,7 @@ class FreeLoadings:
     def sample(self) -> Values:
         if self._wishart_scale is not None:
             factor = _bartlett(self._size, self._size, self._wishart_scale, self._start)
-            return {"loadings": _rotation(self._size) @ factor.T}
+            return {"loadings": sample_rotation(self._size) @ factor.T}
         return {"loadings": self._entries.sample()["free_loadings"].reshape(self._size, self._size)}
 
     def report(self, values: Values) -> Report:

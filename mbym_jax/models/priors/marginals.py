@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from numpyro import distributions as dist
-from scipy import stats
+from scipy import special
 
 from mbym_jax.distributions.priors import PowerGamma
 from mbym_jax.models.priors.named import Prior, is_flat, support_bounds
@@ -41,7 +41,7 @@ def marginal_of(prior: Prior) -> Marginal | None:
 
 def of_correlations(size: int, shape: float) -> Marginals:
     """Each ``(1 + correlation) / 2`` is ``Beta(shape, shape)``. LKJ(eta) has the shape ``eta - 1 + size / 2``."""
-    marginal = Marginal(stats.beta(shape, shape, loc=-1, scale=2).pdf, -1.0, 1.0)
+    marginal = Marginal(lambda r: (1 - r**2) ** (shape - 1) / special.beta(0.5, shape), -1.0, 1.0)
     return {"correlation": [marginal] * size**2} if size > 1 else {}
 
 
@@ -77,7 +77,7 @@ def of_sorted(priors: Sequence[Marginal | None]) -> list[Marginal | None]:
 
     def below(prior: Marginal, values: np.ndarray) -> np.ndarray:
         # The grid is even in the logit, since a density may have a pole at either end.
-        edges = prior.low + (prior.high - prior.low) * stats.logistic.cdf(np.linspace(-30, 30, 6001))
+        edges = prior.low + (prior.high - prior.low) * special.expit(np.linspace(-30, 30, 6001))
         mass = np.cumsum(prior.at((edges[1:] + edges[:-1]) / 2) * np.diff(edges))
         return np.interp(values, edges[1:], mass / mass[-1])
 

@@ -57,6 +57,8 @@ class Latent:
     # Whether the effect is the sum of a spatial and an unstructured part.
     has_parts: ClassVar[bool] = False
     multivariate: ClassVar[bool] = False
+    # Whether the posterior of its hyperparameters is apt to be one hill, which a jump's proposal can follow.
+    suits_jumps = True
     field: Field
     parameters: list[Parameters]
     # The parameters of its ``log_correction``. With one, the effect has no exact draws.
@@ -134,6 +136,14 @@ class Latent:
     def continuation(self, new: np.ndarray) -> Continuation:
         """The law of ``new`` levels given the fitted ones. They come as rising values, if the levels have an order."""
         raise InputError("its structure has no levels beyond those that it was fitted on.")
+
+    def relabelled(self, sites: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """New values for some unconstrained ``sites``, which give the same effect and are an easier place to sample."""
+        return {}
+
+    def log_easing(self, sites: Mapping[str, Any]) -> Any:
+        """What a sampler may add to its log density, since it bears only on variables that reach nothing."""
+        return 0.0
 
     def log_correction(self, values: Values, effect: Array) -> Array | None:
         """``log p(Z) - log q(Z)``, if the effect ``(outcome, area)`` has a law ``p`` other than ``distribution``."""

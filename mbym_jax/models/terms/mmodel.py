@@ -4,10 +4,12 @@ from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 
 from mbym_jax.distributions import MModel
 from mbym_jax.distributions.field import autoregressive_field
 from mbym_jax.errors import check_choice
+from mbym_jax.models.priors import rotation
 from mbym_jax.models.priors.covariance import FreeLoadings
 from mbym_jax.models.priors.marginals import Marginals, of_sorted
 from mbym_jax.models.priors.named import dependence
@@ -26,6 +28,7 @@ class Mmodel(Latent):
     def build(self) -> None:
         check_choice("loadings", self.options["loadings"], ("eigen", "free"))
         self._free = self.options["loadings"] == "free"
+        self.suits_jumps = not self._free  # a free matrix can rotate, which makes a ring
         self.field = field = autoregressive_field(self.graph, self.options["structure"], self.options["sum_to_zero"])
         self.parameters = [
             FreeLoadings(self.book.take("free_loadings"), len(self.outcomes), self.start)
@@ -43,6 +46,21 @@ class Mmodel(Latent):
             scale_tril=values.get("scale_tril"),
             sum_to_zero=self.options["sum_to_zero"],
         )
+
+    def relabelled(self, sites: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """The factors whose alphas stand most apart go first.
+
+        The data fix their rows of the rotation best. A later row is a curved function of all the vectors before it.
+        """
+        size, alpha = len(self.outcomes), sites.get("alpha_0", np.zeros(0))
+        if "rotation_0" not in sites or len(alpha) != size:
+            return {}
+        names, order = rotation.site_names(size), np.argsort(-np.sort(abs(alpha - alpha[:, None]))[:, 1], kind="stable")
+        rows = rotation.rotation_of([sites[name] for name in names])[order]
+        return dict(zip(names, rotation.vectors_of(rows), strict=True)) | {"alpha_0": alpha[order]}
+
+    def log_easing(self, sites: Mapping[str, Any]) -> Any:
+        return rotation.long_vectors(sites, len(self.outcomes)) if "rotation_0" in sites else 0.0
 
     def report(self, values: Values) -> Report:
         # Free factors can swap places, so only their sorted alphas mean anything.

@@ -118,13 +118,18 @@ class Term:
         """The NumPyro statements for its hyperparameters."""
         return self.sampled(self.groups)
 
+    @property
+    def scope(self) -> str:
+        """What the names of its hyperparameters' sites start with."""
+        return f"term/{self.name}/" if self._prefix else ""
+
     def sampled(self, groups: list[Parameters]) -> Values:
         """Those for some of its ``groups``."""
 
         def statements() -> Values:
             return {self.key(name): value for group in groups for name, value in group.sample().items()}
 
-        return numpyro.handlers.scope(statements, f"term/{self.name}")() if self._prefix else statements()
+        return numpyro.handlers.scope(statements, self.scope, divider="")() if self.scope else statements()
 
     def _own(self, values: Mapping[str, Any]) -> Values:
         own = {name: value for name, value in values.items() if name.startswith(self._prefix)}

@@ -34,7 +34,7 @@ def calibrate(
             "a weighted likelihood is not the law of any data, so even an exact sampler would fail. Calibrate the "
             "model without weights."
         )
-    store = Checkpoints(folder, ())
+    store = Checkpoints(folder, lambda: ())
     outcomes = [store.stored(f"simulation-{index}") for index in range(simulations)]
     left = [index for index, outcome in enumerate(outcomes) if outcome is None]
     shares = [tuple(left[at : at + SIMULATIONS_A_TASK]) for at in range(0, len(left), SIMULATIONS_A_TASK)]

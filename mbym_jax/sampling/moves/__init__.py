@@ -1,1 +1,1 @@
-"""The Markov moves of the tuned sampler. ``iteration.py`` puts them in order."""
+"""The Markov moves. ``iteration.py`` orders the sparse sampler's, and ``block.py`` is the spectral sampler's."""

@@ -16,32 +16,11 @@ from jax import Array
 from mbym_jax.linalg import AnyArray
 from mbym_jax.linalg.blocks import inner
 from mbym_jax.sampling.kernel import Statistics
+from mbym_jax.sampling.moves.trajectory import DIVERGENCE, INTEGRATION_TIME
 from mbym_jax.sampling.standard.interface import Standard
 
-# A quarter turn would give an independent draw. A little more makes up for the moves that are refused: it sets
-# successive draws against each other (correlation -0.3), and costs their squares little (0.1).
-INTEGRATION_TIME = 0.6 * math.pi
 # The fixed effects keep to a quarter turn. Their scale is rougher, and near a half turn only their signs would change.
 FIXED_PACE = 0.5 * math.pi / INTEGRATION_TIME
-# The rise in energy at which NUTS, too, calls a trajectory divergent.
-DIVERGENCE = 1000.0
-
-
-class Uniforms(NamedTuple):
-    """One move's uniform numbers: to jitter its time and its step size, to take small steps, and to accept."""
-
-    time: AnyArray
-    step_size: AnyArray
-    small_steps: AnyArray
-    acceptance: AnyArray
-
-
-def jittered_steps(step_size: Array, uniforms: Uniforms, most_steps: int) -> tuple[Array, Array]:
-    """``n = ceil(time / size)`` steps of ``time / n``. One time in 20 they are small enough for a stiff tail."""
-    time = INTEGRATION_TIME * (0.85 + 0.3 * uniforms.time)
-    size = step_size * (0.7 + 0.6 * uniforms.step_size) * jnp.where(uniforms.small_steps < 0.05, 0.3, 1.0)
-    steps = jnp.clip(jnp.ceil(time / size), 1, most_steps)
-    return steps.astype(int), jnp.minimum(time / steps, size)
 
 
 class Trajectory(NamedTuple):

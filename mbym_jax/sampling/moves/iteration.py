@@ -1,4 +1,4 @@
-"""One iteration of the tuned sampler: a Gibbs step for any levels, a Hamiltonian move, and then jumps."""
+"""One iteration of the sparse sampler: a Gibbs step for any levels, a Hamiltonian move, and then jumps."""
 
 from functools import partial
 from typing import Any, NamedTuple, cast
@@ -10,10 +10,11 @@ from jax import Array
 
 from mbym_jax.linalg import AnyArray
 from mbym_jax.sampling.kernel import Record, Statistics
-from mbym_jax.sampling.moves.hamiltonian import INTEGRATION_TIME, Uniforms, hamiltonian_move, jittered_steps
+from mbym_jax.sampling.moves.hamiltonian import hamiltonian_move
 from mbym_jax.sampling.moves.jump import Jumped, JumpRandoms, jump
 from mbym_jax.sampling.moves.level_gibbs import redraw_levels
 from mbym_jax.sampling.moves.proposal import Proposal
+from mbym_jax.sampling.moves.trajectory import INTEGRATION_TIME, LearningRates, Uniforms, jittered_steps
 from mbym_jax.sampling.standard.fixed_effects import FixedScale
 from mbym_jax.sampling.standard.interface import FieldFrame, Frame, MeanRegression, Posterior, Standard, Standardiser
 from mbym_jax.sampling.target.density import Position, Target
@@ -45,13 +46,6 @@ class ChainState(NamedTuple):
     """One chain's position, and the step sizes of its Hamiltonian move or NUTS, and of its jumps."""
 
     position: Position
-    step_size: AnyArray
-    jump_step_size: AnyArray
-
-
-class LearningRates(NamedTuple):
-    """Each step size's ``rate``, in ``log size += rate (acceptance - target)``. They are 0 after warm-up."""
-
     step_size: AnyArray
     jump_step_size: AnyArray
 

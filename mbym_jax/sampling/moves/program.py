@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from mbym_jax.linalg import AnyArray
-from mbym_jax.sampling.devices import on_host, usable_cores
+from mbym_jax.sampling.devices import ONE_THREAD, on_host, usable_cores
 from mbym_jax.sampling.kernel import Draws, Record, Statistics
 from mbym_jax.sampling.moves.iteration import ChainState, Inputs, Iteration, MoveParameters
 from mbym_jax.sampling.moves.jump import Jumped, stacked
@@ -23,8 +23,6 @@ from mbym_jax.sampling.target.density import Position
 
 # One call covers about this many values of the effect, and enough iterations to repay its fresh memory.
 BLOCK_VALUES = 100_000
-# Each chain has a core, so an operation that XLA split over threads would wait for a busy one.
-ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 
 class StandardPosition(NamedTuple):

@@ -13,7 +13,7 @@ from mbym_jax.distributions.field import Field
 from mbym_jax.linalg.product import Groups
 from mbym_jax.models.terms.term import Term
 from mbym_jax.sampling.standard.subspace import Piece
-from mbym_jax.sampling.target.components import Component, is_independent
+from mbym_jax.sampling.target.components import Component, is_noise
 from mbym_jax.sampling.target.terms_density import TermsTarget
 
 
@@ -57,15 +57,15 @@ class LaneLayout(NamedTuple):
     @classmethod
     def of(cls, target: TermsTarget) -> "LaneLayout | None":
         """On the areas of the largest component that could be lanes, if there is one."""
-        able = [own for own in target.components if _is_noise(own.across) or _links(own.across) is not None]
+        able = [own for own in target.components if is_noise(own.across) or _links(own.across) is not None]
         if not able:
             return None
         areas = max(able, key=lambda own: own.term.size).term.grid.across
         able = [
             own for own in able if own.across.n == areas.size and np.array_equal(own.term.grid.across.row, areas.row)
         ]
-        noises = [_tiered(own, [], target.model.rows) for own in able if _is_noise(own.across)]
-        linked = sorted((own for own in able if not _is_noise(own.across)), key=lambda own: -own.term.size)
+        noises = [_tiered(own, [], target.model.rows) for own in able if is_noise(own.across)]
+        linked = sorted((own for own in able if not is_noise(own.across)), key=lambda own: -own.term.size)
 
         links, groups = sparse.csr_array((areas.size, areas.size)), Groups(np.full(areas.size, -1))
         strengths: dict[Component, float] = {}
@@ -86,10 +86,6 @@ class LaneLayout(NamedTuple):
     def border_size(self) -> int:
         """Without the fixed effects."""
         return sum(own.columns * own.along.dimension * across.shape[1] for own, across in self.border)
-
-
-def _is_noise(field: Field) -> bool:
-    return is_independent(field) and field.dimension == field.n
 
 
 def _off_diagonal(matrix: sparse.csr_array) -> sparse.csr_array:

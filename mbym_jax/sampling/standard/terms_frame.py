@@ -5,6 +5,7 @@
 included, so the map needs no inverse.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,7 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mbym_jax.distributions.field import Field
+from mbym_jax.linalg.many_lanes import MOST_LANES
+from mbym_jax.linalg.sparse_product import SymmetricMatrix, product
 from mbym_jax.models.observations import Observations
+from mbym_jax.models.priors.parameters import Values
 from mbym_jax.sampling.standard.interface import Curvature, Latent, Linearised, MeanRegression, Root, Standard
 from mbym_jax.sampling.target.density import Position, Sizes
 from mbym_jax.sampling.target.quadratic_form import half_form
@@ -96,6 +101,23 @@ class TermsFactorisation:
         return TermsStandardiser(self.target, self.root, approximation, regression)
 
 
+def _compiled_product(field: Field, x: Array) -> Array:
+    if math.prod(x.shape[:-1]) > MOST_LANES:
+        return field.product(x)
+    return product(SymmetricMatrix.of(field.structure), x.reshape(-1, field.n)).reshape(x.shape)
+
+
+def _log_prior(
+    target: TermsTarget, given: Given, x: Array, near: FixedQuadratic | None = None
+) -> tuple[Array, Values, Array]:
+    """``log p(beta) - sum U'QU / 2`` with a gradient by ``x``, the likelihood's values, and the model's effect."""
+    beta, total = (target.coordinates.decode_fixed if near is None else near.decode)(x[: target.coordinates.fixed])
+    parts = [x[own.span] for own in target.components]
+    for own, coefficients, part in zip(target.components, given.coefficients, parts, strict=True):
+        total -= half_form(part, own.precision_times(coefficients, jax.lax.stop_gradient(part), _compiled_product))
+    return total, {"beta": beta, **given.extra}, target.effect(given, parts)
+
+
 class TermsStandardiser(NamedTuple):
     """A ``Standardiser``."""
 
@@ -121,7 +143,7 @@ class TermsStandardiser(NamedTuple):
         target = self.target
         offset, auxiliary = self._colour(frame, frame.step + point.field)
         x = frame.mean + offset
-        log_prior, values, effect = target.log_prior(frame.given, x)
+        log_prior, values, effect = _log_prior(target, frame.given, x)
         log_likelihood = target.model.log_likelihood(values, effect, self.approximation.observations)
         total = frame.log_constant + log_prior - half_form(auxiliary, auxiliary) + log_likelihood
         return total, Latent(x[: target.coordinates.fixed], jnp.asarray(point.field), effect)
@@ -157,7 +179,7 @@ class TermsStandardiser(NamedTuple):
         return quadratics, jnp.square((totals[0] + 1e-100) / (totals[1] + 1e-100))
 
     def _approximate_log_density(self, given: Given, quadratics: tuple[RowQuadratic, ...], x: Array) -> Array:
-        total, values, effect = self.target.log_prior(given, x, self.approximation.fixed)
+        total, values, effect = _log_prior(self.target, given, x, self.approximation.fixed)
         predictors = self.target.model.predictors(values, effect, self.approximation.observations)
         total += sum(self.target.model.log_corrections(values, effect))
         for (centre, score, weight), eta in zip(quadratics, predictors, strict=True):

@@ -5,7 +5,7 @@ A component ``U`` ``(column, along, across)`` has the precision ``sum_jk P_jk (x
 loading ``L``, which is the ``A`` or the ``B`` of the term's form.
 """
 
-import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -18,8 +18,6 @@ from mbym_jax.distributions.base import joint_form
 from mbym_jax.distributions.closed_form import independent_levels
 from mbym_jax.distributions.field import Field
 from mbym_jax.distributions.form import mix
-from mbym_jax.linalg.many_lanes import MOST_LANES
-from mbym_jax.linalg.sparse_product import SymmetricMatrix, product
 from mbym_jax.models.model import Model
 from mbym_jax.models.priors.parameters import Values
 from mbym_jax.models.terms.term import Term
@@ -99,19 +97,19 @@ class Component:
         added = self.term.diagonal * jnp.diag(jnp.square(given.loading).sum(axis=1))
         return jnp.pad(weights, [(0, 1), (0, 1), (0, 0), (0, 0)]).at[-1, -1].set(added)
 
-    def precision_times(self, given: Coefficients, flat: Array) -> Array:
-        """``Q vec(U)``."""
+    def precision_times(self, given: Coefficients, flat: Array, product: Callable[[Field, Array], Array]) -> Array:
+        """``Q vec(U)``. ``product`` multiplies ``(..., area)`` by a field's sparse structure."""
         x = flat if given.rotation is None else mix(given.rotation.T, flat.reshape(self.columns, -1))
-        x = self._across_times(x.reshape(self.term.shape), given.across)
+        x = self._across_times(x.reshape(self.term.shape), given.across, product)
         if not is_independent(self.along):
             x = self._along_times(x, given.along)
         return (x if given.rotation is None else mix(given.rotation, x.reshape(self.columns, -1))).ravel()
 
-    def _across_times(self, x: Array, alpha: Array | None) -> Array:
+    def _across_times(self, x: Array, alpha: Array | None, product: Callable[[Field, Array], Array]) -> Array:
         field = self.across
-        if field.closed_form or math.prod(x.shape[:-1]) > MOST_LANES:
+        if field.closed_form:
             return field.times(x, None if alpha is None else alpha[:, None])
-        linked = product(SymmetricMatrix.of(field.structure), x.reshape(-1, field.n)).reshape(x.shape)
+        linked = product(field, x)
         return linked if alpha is None else linked + (1 - alpha[:, None, None]) * (x * field.baseline - linked)
 
     def _along_times(self, x: Array, alpha: Array | None) -> Array:
@@ -137,13 +135,18 @@ def is_independent(field: Field) -> bool:
     return not others and first.count_nonzero() == field.n and bool((first.diagonal() == 1).all())
 
 
+def is_noise(field: Field) -> bool:
+    """Whether its levels are independent, and have no constraint."""
+    return is_independent(field) and field.dimension == field.n
+
+
 def components_of(model: Model) -> list[Component]:
     """In the latent vector, they follow the fixed effects."""
     components, start, block = [], len(model.beta.sampled), 1
     for term in model.terms:
         along = term.second.field if term.second else independent_levels(1, False)
-        for is_noise in (False, True)[: 1 + term.structure.has_parts]:
-            across = independent_levels(term.shape[-1], False) if is_noise else term.structure.field
-            components.append(Component(term, is_noise, across, along, slice(start, start + term.size), block))
+        for second in (False, True)[: 1 + term.structure.has_parts]:
+            across = independent_levels(term.shape[-1], False) if second else term.structure.field
+            components.append(Component(term, second, across, along, slice(start, start + term.size), block))
             start, block = start + term.size, block + term.shape[0]
     return components

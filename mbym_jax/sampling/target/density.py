@@ -51,9 +51,9 @@ class Target:
         ``GaussianApproximation.at`` for this model, compiled.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, coordinates: Coordinates | None = None) -> None:
         self.model = model
-        self.coordinates = Coordinates(model)
+        self.coordinates = coordinates or Coordinates(model)
 
         def outline(theta: Array) -> tuple[Form, Array, Array]:
             values, _ = self.coordinates.decode(theta)

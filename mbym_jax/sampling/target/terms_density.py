@@ -5,6 +5,8 @@ the hyperparameters only multiply each *block* of columns (the fixed effects, or
 for each *class* of rows. Rows are of one class if they share their outcome and each level of ``by`` and ``loading``.
 """
 
+from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import jax
@@ -19,7 +21,6 @@ from mbym_jax.models.priors.parameters import Values
 from mbym_jax.sampling.coordinates import Coordinates
 from mbym_jax.sampling.target.components import Coefficients, components_of
 from mbym_jax.sampling.target.gaussian_approximation import derivatives
-from mbym_jax.sampling.target.quadratic_form import half_form
 
 
 class Expansion(NamedTuple):
@@ -74,8 +75,8 @@ class TermsTarget:
     row_class : (row,)
     """
 
-    def __init__(self, model: Model) -> None:
-        self.model, self.coordinates, self.components = model, Coordinates(model), components_of(model)
+    def __init__(self, model: Model, coordinates: Coordinates | None = None) -> None:
+        self.model, self.coordinates, self.components = model, coordinates or Coordinates(model), components_of(model)
         self.size = self.coordinates.fixed + sum(own.term.size for own in self.components)
         self.blocks = 1 + sum(own.columns for own in self.components)
         grouping = [term.grid.column for term in model.terms] + [
@@ -84,11 +85,12 @@ class TermsTarget:
         codes = [model.row_outcome * bool(model.extra), *(own.row[model.rows] for own in grouping if own is not None)]
         _, self._examples, self.row_class = np.unique(codes, axis=1, return_index=True, return_inverse=True)
         self.classes = len(self._examples)
-        self.feature_count = len(
-            jax.eval_shape(lambda theta: self.features(self.given(theta)[0]), self.coordinates.start)
-        )
         self._predictors = jax.jit(self._predictors_at)
-        self.linearised = jax.jit(self._linearised)
+        self.linearised = jax.jit(self.linearise)
+
+    @cached_property
+    def feature_count(self) -> int:
+        return len(jax.eval_shape(lambda theta: self.features(self.given(theta)[0]), self.coordinates.start))
 
     def given(self, theta: Array) -> tuple[Given, Array]:
         """And ``log p(hyperparameters)`` with the components' normalisers."""
@@ -104,15 +106,12 @@ class TermsTarget:
         extra = [jnp.log(value) if name in of_family else value for name, value in given.extra.items()]
         return jnp.concatenate([jnp.zeros(0), *(part for own, its in pairs for part in own.features(its)), *extra])
 
-    def log_prior(self, given: Given, x: Array, near: FixedQuadratic | None = None) -> tuple[Array, Values, Array]:
-        """``log p(beta) - sum U'QU / 2`` with a gradient by ``x``, the likelihood's values, and the model's effect."""
-        beta, total = (self.coordinates.decode_fixed if near is None else near.decode)(x[: self.coordinates.fixed])
+    def effect(self, given: Given, parts: Sequence[Array]) -> Array:
+        """The model's flat effect, from each component's ``vec U``."""
         effects: dict[str, Array] = {}
-        for own, coefficients in zip(self.components, given.coefficients, strict=True):
-            part, name = x[own.span], own.term.name
-            total -= half_form(part, own.precision_times(coefficients, jax.lax.stop_gradient(part)))
-            effects[name] = own.effect(coefficients, part) + effects.get(name, 0.0)
-        return total, {"beta": beta, **given.extra}, jnp.concatenate([jnp.zeros(0), *effects.values()])
+        for own, coefficients, part in zip(self.components, given.coefficients, parts, strict=True):
+            effects[own.term.name] = own.effect(coefficients, part) + effects.get(own.term.name, 0.0)
+        return jnp.concatenate([jnp.zeros(0), *effects.values()])
 
     def multipliers(self, given: Given, outcome_scale: Array) -> Array:
         """``(class, block)``: each block's multiplier, times the root of its outcome's ``outcome_scale``."""
@@ -136,9 +135,10 @@ class TermsTarget:
             found.append(RowQuadratic(centre, score.mean(axis=0), weight.mean(axis=0)))
         return tuple(found)
 
-    def _linearised(
+    def linearise(
         self, observations: Observations, expansion: Expansion
     ) -> tuple[tuple[RowQuadratic, ...], FixedQuadratic]:
+        """The quadratics of the rows and of the fixed effects' prior. ``linearised`` is this, compiled."""
         values, _ = self.coordinates.decode(expansion.theta)
         fixed, ones = expansion.theta[: self.coordinates.fixed], np.ones(self.coordinates.fixed)
         (slopes, score), (bend, second) = jax.jvp(jax.jacfwd(self.coordinates.decode_fixed), (fixed,), (ones,))

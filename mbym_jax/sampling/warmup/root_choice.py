@@ -25,8 +25,6 @@ class Roots:
 
     def __init__(self, target: TermsTarget) -> None:
         self._target, self._layout = target, LaneLayout.of(target)
-        if not target.size:
-            raise InputError('with latent = "none", this formula has nothing to estimate.')
 
     @cached_property
     def lanes(self) -> LaneRoot:
@@ -37,10 +35,10 @@ class Roots:
     def joint(self) -> JointRoot:
         if self._joint_operations > MOST_OPERATIONS:
             raise InputError(
-                f"this model is too large for the tuned sampler: one factorisation would take about "
+                f"this model is too large for the sparse sampler: one factorisation would take about "
                 f"{self._joint_operations:.0e} multiplications, and the limit is {MOST_OPERATIONS:.0e}. "
                 f"Periods are cheap with up to {MOST_LANES:,} for each area and {MOST_BORDER:,} levels in the terms "
-                'that are not on the areas. Use fewer, as with bins=, or use method = "nuts".'
+                'that are not on the areas. Use fewer, as with bins=, or use method = "spectral".'
             )
         return JointRoot(self._target)
 

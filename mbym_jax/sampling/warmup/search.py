@@ -6,10 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mbym_jax.linalg.dense import inverse_square_root
+from mbym_jax.sampling.coordinates import WIDEST
 from mbym_jax.sampling.moves.program import Evaluation
-
-# Hyperparameters are logs and logits, so a flat direction is given no more than this standard deviation.
-WIDEST = 1.5
 
 
 class Cost(NamedTuple):

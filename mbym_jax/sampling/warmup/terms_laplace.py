@@ -9,6 +9,7 @@ from mbym_jax.models.observations import Observations
 from mbym_jax.sampling.moves.program import Program, StandardPosition
 from mbym_jax.sampling.standard.interface import Approximation, MeanRegression
 from mbym_jax.sampling.target.terms_density import Expansion, TermsTarget
+from mbym_jax.sampling.warmup.expansion import NewtonSteps
 from mbym_jax.sampling.warmup.regression import Regression
 from mbym_jax.sampling.warmup.search import Cost, covariance_factor, minimise
 from mbym_jax.sampling.warmup.terms_mean import constant_mean
@@ -62,22 +63,15 @@ class TermsLaplace:
         self, program: Program, observations: Observations, expansion: Expansion, mean: np.ndarray
     ) -> tuple[Cost, Expansion, np.ndarray]:
         """Repeat ``x = E[x | theta]`` under the approximation at ``x``, which takes it to its mode."""
-        target, fixed, first = self._target, self._target.coordinates.fixed, expansion.centre
-        # A coefficient whose prior is not normal may be a logarithm, and gets short steps.
-        reach = np.where(np.isin(np.arange(len(expansion.theta)), target.model.beta.gaussian), np.inf, 1.0)
+        target, fixed, steps = self._target, self._target.coordinates.fixed, NewtonSteps(self._target.model, expansion)
         for _ in range(30):
             approximation = program.target.approximate(observations, expansion)
             cost = marginal_cost(program, approximation, constant_mean(target, mean))
             mode = cost.at_mode(expansion.theta[fixed:])
             if not np.isfinite(mode.frame.log_constant):
                 raise FloatingPointError("the precision of the effects cannot be factorised")
-            theta = expansion.theta + np.clip(np.asarray(mode.position.theta) - expansion.theta, -reach, reach)
-            step = target.predictor(observations, theta, mode.effect) - expansion.centre
-            if not max(abs(step).max(), abs(theta - expansion.theta)[reach == 1].max(initial=0)) > 0.02:
+            theta = steps.theta(expansion, np.asarray(mode.position.theta))
+            if (moved := steps.towards(expansion, theta, target.predictor(observations, theta, mode.effect))) is None:
                 break
-            longest = (
-                1 + abs(expansion.centre - first) / 2
-            )  # a full step overshoots where a count is far above its mean
-            centre, mean = expansion.centre + np.clip(step, -longest, longest), np.asarray(mode.frame.mean)
-            expansion = expansion._replace(theta=theta, centre=centre)
+            expansion, mean = moved, np.asarray(mode.frame.mean)
         return cost, expansion, mean

@@ -1,0 +1,172 @@
+"""``method = "auto"``: choose between the spectral sampler and the sparse one, and hand over if the choice was poor."""
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from cachetools import cached
+
+from mbym_jax.errors import InputError, notice
+from mbym_jax.models.model import Model
+from mbym_jax.models.observations import Observations
+from mbym_jax.sampling.coordinates import Coordinates
+from mbym_jax.sampling.devices import Placement
+from mbym_jax.sampling.kernel import MOST_HYPERPARAMETERS, Draws, Kernel
+from mbym_jax.sampling.moves.block import SpectralTuning
+from mbym_jax.sampling.spectral_sampler import SpectralKernel
+from mbym_jax.sampling.standard import spectral_layout
+from mbym_jax.sampling.standard.spectral_frame import SpectralFrame
+from mbym_jax.sampling.target.terms_density import TermsTarget
+from mbym_jax.sampling.warmup import schedule
+from mbym_jax.settings import SamplerSettings
+
+# Up to so many ``operations``, a CPU ends a spectral fit before it would have compiled and run a sparse one. With terms
+# that takes longer to compile, and where jumps are weak it takes far longer to run.
+SMALL, SMALL_WITH_TERMS, MIDDLING = 2e5, 5e5, 3e7
+# On a small map, jumps do better than trajectories of this many steps, or than ones of which this share diverges.
+SLOW_STEPS, SLOW_DIVERGENCE = 20, 0.004
+
+
+@cached({}, condition=threading.Condition())
+def bridge_works() -> bool:
+    """Whether Numba's loops can be called from JAX. The first call finds out."""
+    try:
+        from mbym_jax.linalg.compiled import probe
+
+        probe.check()
+    except Exception as error:  # whatever a new release of either library may raise
+        cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+        notice(
+            f"Numba's loops cannot be called from this version of JAX ({cause}). Fits will run in plain JAX, which is "
+            "as exact, but far slower on a large map."
+        )
+        return False
+    return True
+
+
+def wants_plain_jax(settings: SamplerSettings) -> bool:
+    """Whether the settings ask for something other than the sparse sampler's jumps, on the CPU's own terms."""
+    return settings.jumps == 0 or Placement.of(settings) != Placement()
+
+
+def operations(model: Model, layout: spectral_layout.SpectralLayout) -> float:
+    """The multiplications in one product with the spectral sampler's bases, and one pass over the rows."""
+    return layout.basis_operations + len(model.rows) * (10 + len(model.beta.sampled))
+
+
+def surely_spectral(model: Model, settings: SamplerSettings) -> bool:
+    """Whether a fit will start with the spectral sampler, whatever its hyperparameters."""
+    if settings.method != "auto" or settings.jumps:
+        return settings.method == "spectral"
+    small = SMALL if model.one_effect else SMALL_WITH_TERMS
+    return wants_plain_jax(settings) or operations(model, spectral_layout.SpectralLayout.of(model)) <= small
+
+
+class AutoKernel:
+    """Each stage of a run goes to the sampler whose tuning it has. ``method`` may also name one of the two."""
+
+    def __init__(self, model: Model, method: str, max_tree_depth: int, placement: Placement) -> None:
+        self._model, self._method, self._max_tree_depth, self.placement = model, method, max_tree_depth, placement
+        self.coordinates = Coordinates(model)
+        self._frame = SpectralFrame(TermsTarget(model, self.coordinates))
+        if not self._frame.size:
+            raise InputError('with latent = "none", this formula has nothing to estimate.')
+        self._once = cached({}, condition=threading.Condition())(lambda make: make())
+
+    @property
+    def spectral(self) -> SpectralKernel:
+        return self._once(self._new_spectral)
+
+    @property
+    def sparse(self) -> Kernel:
+        """It needs the bridge."""
+        return self._once(self._new_sparse)
+
+    @property
+    def textbook(self) -> Kernel:
+        return self._once(self._new_textbook)
+
+    def _new_spectral(self) -> SpectralKernel:
+        return SpectralKernel(self._frame, self._max_tree_depth, self.placement)
+
+    def _new_sparse(self) -> Kernel:
+        if self._model.one_effect:
+            from mbym_jax.sampling.tuned_sampler import TunedKernel
+
+            nuts = self._method == "whitened_nuts"
+            return TunedKernel(self._model, self._max_tree_depth, self.placement, nuts, self.coordinates)
+        from mbym_jax.sampling.terms_sampler import TermsKernel
+
+        return TermsKernel(self._frame.target, self._max_tree_depth)
+
+    def _new_textbook(self) -> Kernel:
+        from mbym_jax.sampling.textbook_sampler import TextbookKernel
+
+        return TextbookKernel(self._model, self._max_tree_depth, self.placement)
+
+    @property
+    def state_types(self) -> Iterator[type]:
+        """The sparse sampler's come last, so that it is loaded only for a state that is its own."""
+        yield from SpectralKernel.state_types
+        if bridge_works():
+            yield from self.sparse.state_types
+
+    def _jumps_are_weak(self) -> bool:
+        structures = (term.structure for term in self._model.terms)
+        return len(self.coordinates.hyper) > MOST_HYPERPARAMETERS or not all(own.suits_jumps for own in structures)
+
+    def first_choice(self, settings: SamplerSettings) -> Kernel:
+        """The sampler that starts a run."""
+        layout = self._frame.layout
+        fits, is_open = layout.most_levels <= spectral_layout.MOST_LEVELS, self._method == "auto" and not settings.jumps
+        instead_of_jumps = is_open and self._jumps_are_weak() and operations(self._model, layout) <= MIDDLING
+        spectral = fits and (instead_of_jumps or surely_spectral(self._model, settings))
+        if not spectral and bridge_works():
+            return self.sparse
+        return self.spectral if fits else self.textbook
+
+    def _owner(self, tuning: Any) -> Kernel:
+        return self.spectral if isinstance(tuning, SpectralTuning) else self.textbook if tuning is None else self.sparse
+
+    def _should_hand_over(self, settings: SamplerSettings, history: Sequence[Draws], iteration: int) -> bool:
+        """The first stretch of warm-up is no guide, and after the last the sparse sampler could not be tuned."""
+        if self._method != "auto" or wants_plain_jax(settings) or self._jumps_are_weak():
+            return False
+        steps, diverged = (np.mean([own.statistics[name] for own in history]) for name in ("n_steps", "diverging"))
+        in_time = iteration in self.refresh_points(settings.warmup_length)[1:-1]
+        return in_time and bool(steps > SLOW_STEPS or diverged > SLOW_DIVERGENCE) and bridge_works()
+
+    def describe(self, tuning: Any) -> dict[str, Any]:
+        return self._owner(tuning).describe(tuning)
+
+    def refresh_points(self, warmup: int) -> list[int]:
+        return schedule.refresh_points(warmup)
+
+    def start(self, observations: Observations, settings: SamplerSettings) -> tuple[Any, list[Any]]:
+        return self.first_choice(settings).start(observations, settings)
+
+    def refresh(
+        self,
+        observations: Observations,
+        settings: SamplerSettings,
+        tuning: Any,
+        states: Sequence[Any],
+        history: Sequence[Draws],
+        iteration: int,
+    ) -> tuple[Any, list[Any]]:
+        if isinstance(tuning, SpectralTuning) and self._should_hand_over(settings, history, iteration):
+            tuning, states = self.sparse.start(observations, settings)
+        return self._owner(tuning).refresh(observations, settings, tuning, states, history, iteration)
+
+    def advance(
+        self,
+        observations: Observations,
+        settings: SamplerSettings,
+        tuning: Any,
+        states: Sequence[Any],
+        chains: Sequence[int],
+        iterations: range,
+        tick: Callable[[int], None],
+    ) -> tuple[list[Any], list[Draws]]:
+        return self._owner(tuning).advance(observations, settings, tuning, states, chains, iterations, tick)

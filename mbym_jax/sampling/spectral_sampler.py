@@ -1,0 +1,171 @@
+"""The spectral sampler: Hamiltonian moves in all variables at once, in plain JAX, on any device and for any model."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mbym_jax.models.observations import Observations
+from mbym_jax.sampling.devices import Placement, Stepper
+from mbym_jax.sampling.kernel import Draws, Record, joined, key_data, stream, superchains
+from mbym_jax.sampling.moves.block import Outcome, SpectralState, SpectralTuning, Task, run_block
+from mbym_jax.sampling.standard.spectral_frame import BorderPilot, Pilot, SpectralFrame, StagePilot, numbered
+from mbym_jax.sampling.standard.spectral_stage import Modes
+from mbym_jax.sampling.target.terms_density import Expansion, RowQuadratic
+from mbym_jax.sampling.warmup import schedule
+from mbym_jax.sampling.warmup.spectral_metric import Marginal, climb, laplace_factor, refitted_factor
+from mbym_jax.sampling.warmup.spectral_pilot import PilotFitter
+from mbym_jax.settings import SamplerSettings
+
+# One block records about this many values of the effect for each chain.
+BLOCK_VALUES = 200_000
+FIRST_STEP = 0.25
+# The step size swings for so many iterations after a refresh.
+SETTLING = 10
+# A chain that accepts less than this share of the best chain's moves is stuck, and a refresh moves it to its neighbour.
+STUCK = 0.2
+# The hyperparameters are stiffer in their tails than where most moves are, so steps start out cautious. Each stretch of
+# warm-up with a divergence makes them more so.
+CAUTION = 0.5
+
+
+class SpectralKernel:
+    """Works from the terms' components and a family's log likelihood, and knows no structure by name."""
+
+    state_types: tuple[type, ...] = (
+        *(SpectralTuning, SpectralState, Pilot, BorderPilot, StagePilot, Modes, Expansion, RowQuadratic),
+    )
+
+    def __init__(self, frame: SpectralFrame, max_tree_depth: int, placement: Placement) -> None:
+        self.frame, self.placement, self.coordinates = frame, placement, frame.target.coordinates
+        self.block = int(np.clip(BLOCK_VALUES // max(math.prod(frame.target.model.shape), 1), 20, 100))
+        step = partial(run_block, frame, 2**max_tree_depth - 1, placement.chain_method != "parallel")
+        self.stepper, self._fitter = Stepper(step, placement), PilotFitter(frame)
+
+    def describe(self, tuning: SpectralTuning) -> dict[str, Any]:
+        starts = {} if tuning.superchains is None else {"superchains": tuning.superchains.tolist()}
+        # Programs may read these of any tuned fit.
+        sparse = {"coupled": True, "thinned": False} if self.frame.target.model.one_effect else {"refinements": 0}
+        return {"tuning": {"jumps": 0, "move": "hmc", "factor": "spectral", **sparse}, **starts}
+
+    def refresh_points(self, warmup: int) -> list[int]:
+        return schedule.refresh_points(warmup)
+
+    def task(self, settings: SamplerSettings, iterations: range) -> Task:
+        """At most a block of ``iterations``."""
+        rates = schedule.step_size_rates(settings.warmup_length, iterations.start + np.arange(self.block))
+        return Task(np.array(iterations.start), np.array(len(iterations)), rates, np.array(settings.target_accept))
+
+    def _bound(self, observations: Observations, tuning: SpectralTuning, chains: int) -> Callable[[Any], list[Outcome]]:
+        return self.stepper.bound((observations, tuning._replace(superchains=None)), chains)
+
+    def _evaluator(
+        self, observations: Observations, settings: SamplerSettings, tuning: SpectralTuning
+    ) -> Callable[[np.ndarray], list[Outcome]]:
+        """Evaluates ``(point, position)`` by the program that samples, so that no other is compiled."""
+        width = len(self.placement.groups(settings.chains)[0])
+        run, task = self._bound(observations, tuning, width), self.task(settings, range(0))
+
+        def evaluate(positions: np.ndarray) -> list[Outcome]:
+            owns = [(SpectralState(own, np.array(FIRST_STEP), np.zeros(2, np.uint32)), task) for own in positions]
+            owns += owns[:1] * (-len(owns) % width)
+            return [own for at in range(0, len(owns), width) for own in run(owns[at : at + width])][: len(positions)]
+
+        return evaluate
+
+    def _marginal(self, observations: Observations, settings: SamplerSettings, pilot: Pilot) -> Marginal:
+        count = len(self.coordinates.hyper)
+        tuning = SpectralTuning(pilot, np.zeros(count), np.eye(count), np.array(CAUTION))
+        evaluate = self._evaluator(observations, settings, tuning)
+
+        def marginal(hypers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            found = evaluate(np.pad(hypers, [(0, 0), (0, self.frame.size)]))
+            forces = np.array([own.force[:count] for own in found], dtype=float)
+            return np.array([own.log_density for own in found], dtype=float), forces - hypers
+
+        return marginal
+
+    def _laplace(self, observations: Observations, settings: SamplerSettings) -> SpectralTuning:
+        """Alternate between the mode of the latent variables given the hyperparameters, and that of their marginal."""
+        pilot, fixed, factor = self._fitter.first(observations), self.coordinates.fixed, np.zeros((0, 0))
+        if len(self.coordinates.hyper):
+            for _ in range(8):
+                theta = np.asarray(pilot.expansion.theta)
+                hyper, gain = climb(self._marginal(observations, settings, pilot), theta[fixed:])
+                moved = pilot.expansion._replace(theta=self.coordinates.relabelled(np.append(theta[:fixed], hyper)))
+                pilot = self._fitter.at_mode(observations, moved, pilot.stages)
+                if gain < 2:
+                    break
+            factor = laplace_factor(self._marginal(observations, settings, pilot), np.asarray(moved.theta)[fixed:])
+        return SpectralTuning(pilot, pilot.expansion.theta[fixed:], factor, np.array(CAUTION))
+
+    def start(
+        self, observations: Observations, settings: SamplerSettings
+    ) -> tuple[SpectralTuning, list[SpectralState]]:
+        observations, rng, count = numbered(observations), stream(settings.seed, "start"), len(self.coordinates.hyper)
+        tuning, families = self._laplace(observations, settings), superchains(settings.chains)
+        evaluate = self._evaluator(observations, settings, tuning)
+        # Starts are wider than the posterior, as R-hat assumes. One that is far down a cliff is drawn in.
+        number = families.max() + 1
+        starts = np.hstack([rng.uniform(-2, 2, (number, count)), rng.standard_normal((number, self.frame.size))])
+        top = evaluate(0 * starts[:1])[0].log_density
+        for _ in range(10):
+            falls = top - np.array([own.log_density for own in evaluate(starts)])
+            if (sound := falls < np.square(starts).sum(axis=1) + 20).all():
+                break
+            starts[~sound] /= 1.5
+        tuning = tuning._replace(superchains=families if len(starts) < settings.chains else None)
+        return tuning, [SpectralState(starts[own], np.array(FIRST_STEP), key_data(rng)) for own in families]
+
+    def refresh(
+        self,
+        observations: Observations,
+        settings: SamplerSettings,
+        tuning: SpectralTuning,
+        states: Sequence[SpectralState],
+        history: Sequence[Draws],
+        iteration: int,
+    ) -> tuple[SpectralTuning, list[SpectralState]]:
+        observations, count = numbered(observations), len(self.coordinates.hyper)
+        first = iteration == min(self.refresh_points(settings.warmup_length))
+        kept = slice(iteration // 2 if first else 0, None)
+        diverged = not first and any(draws.statistics["diverging"][SETTLING:].any() for draws in history)
+        accepted = np.array([draws.statistics["acceptance_rate"][kept].mean() for draws in history])
+        moving = np.flatnonzero(accepted >= STUCK * accepted.max()).tolist()
+        thetas = np.concatenate([history[at].theta[kept] for at in moving])
+        effects = [row for at in moving for row in history[at].effect[kept]]
+        expansion = self._fitter.expansion(observations, tuning.pilot, thetas, effects)
+        pilot = self._fitter.fit(observations, expansion, tuning.pilot.stages)
+        hypers = thetas[:, self.coordinates.fixed :]
+        factor, caution = refitted_factor(np.asarray(tuning.factor), hypers), tuning.caution / (1 + diverged)
+        new = SpectralTuning(pilot, hypers.mean(axis=0), factor, caution, tuning.superchains)
+
+        step_size, moved = np.exp(np.log([states[at].step_size for at in moving], dtype=float).mean()), []
+        for at, state in enumerate(states):
+            position = np.array(states[moving[abs(np.array(moving) - at).argmin()]].position, dtype=float)
+            hyper = tuning.centre + tuning.factor @ position[:count]
+            position[:count] = np.linalg.solve(new.factor, hyper - new.centre)
+            moved.append(SpectralState(position, np.array(step_size), state.key))
+        return new, moved
+
+    def advance(
+        self,
+        observations: Observations,
+        settings: SamplerSettings,
+        tuning: SpectralTuning,
+        states: Sequence[SpectralState],
+        chains: Sequence[int],
+        iterations: range,
+        tick: Callable[[int], None],
+    ) -> tuple[list[SpectralState], list[Draws]]:
+        run, blocks = self._bound(numbered(observations), tuning, len(chains)), []
+        for first in range(0, len(iterations), self.block):
+            span = iterations[first : first + self.block]
+            task = self.task(settings, span)
+            outcomes = run([(state, task) for state in states])
+            states = [own.state for own in outcomes]
+            blocks.append([Record._make(part[: len(span)] for part in own.records).draws() for own in outcomes])
+            tick(len(span))
+        return list(states), [joined(own) for own in zip(*blocks, strict=True)]

@@ -1,0 +1,224 @@
+"""The spectral frame: standard coordinates for any model, in plain JAX and with a gradient by the hyperparameters.
+
+The latent variables are drawn in turn: the border, the fixed effects, and each stage. Each is one Newton step from a
+*pilot* value, given those before it, plus a root of its covariance times its standard coordinates. So the map is
+triangular, and its Jacobian is that of the roots.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import block_diag, solve_triangular
+
+from mbym_jax.linalg import AnyArray
+from mbym_jax.linalg.product import self_adjoint
+from mbym_jax.linalg.small_cholesky import times
+from mbym_jax.models.observations import Observations, Rows
+from mbym_jax.sampling.standard.spectral_layout import SpectralLayout, Stage
+from mbym_jax.sampling.standard.spectral_stage import Law, Modes, StageRoot, mixed, prior_times
+from mbym_jax.sampling.target.components import Component
+from mbym_jax.sampling.target.terms_density import Expansion, Given, RowQuadratic, TermsTarget
+
+
+class BorderPilot(NamedTuple):
+    """With the stages and the fixed effects integrated out, the border's effects ``e`` have the log likelihood
+    ``score e - e' curvature e / 2``. Given them, the fixed effects are ``fixed + slopes e + root z``."""
+
+    score: AnyArray
+    curvature: AnyArray
+    fixed: AnyArray
+    slopes: AnyArray
+    root: AnyArray
+
+
+class StagePilot(NamedTuple):
+    """A stage at the pilot's hyperparameters. Arrays are ``(column, along, across)``.
+
+    Attributes
+    ----------
+    in_lanes, in_modes
+        The coordinates of each component's effect in the lanes, and of the field's in the lanes and modes.
+    leftovers
+        What the diagonals miss of each component's ``N_k U M_j``, or None if they miss nothing.
+    effect, score
+        What the stage adds to each cell, and the likelihood's gradient there.
+    blur
+        The variance of a noise on the cells that would take as much of their weight as the later stages do, if any.
+    """
+
+    modes: Modes
+    in_lanes: Sequence[AnyArray]
+    in_modes: AnyArray | None
+    leftovers: Sequence[AnyArray | None]
+    effect: AnyArray
+    score: AnyArray
+    blur: AnyArray | None
+
+
+class Pilot(NamedTuple):
+    """All that the frame holds fixed. It is fitted in warm-up, and any value of it gives the exact posterior."""
+
+    expansion: Expansion
+    quadratics: Sequence[RowQuadratic]
+    border: BorderPilot
+    stages: Sequence[StagePilot]
+
+
+def numbered(observations: Observations) -> Observations:
+    """With each row's ``place`` counted through the blocks, which is the order of a pilot's expansion."""
+    starts = np.cumsum([0, *(len(rows.outcome) for rows in observations)])
+    places = (jax.device_put(np.arange(start, end, dtype=np.int32)) for start, end in pairwise(starts))
+    return tuple(rows._replace(place=place) for rows, place in zip(observations, places, strict=True))
+
+
+class SpectralFrame:
+    """``z`` holds the fixed effects, the border and each stage. ``size`` is its length."""
+
+    def __init__(self, target: TermsTarget) -> None:
+        self.target, self.layout = target, SpectralLayout.of(target.model, target.components)
+        sizes = [target.coordinates.fixed, sum(part.size for part in self.layout.border)]
+        sizes += [math.prod(shape) for stage in self.layout.stages for shape in stage.standard_shapes]
+        self._ends, self.size = np.cumsum(sizes)[:-1], sum(sizes)
+
+    def laws(self, given: Given) -> dict[Component, Law]:
+        pairs = zip(self.target.components, given.coefficients, strict=True)
+        return {own: Law(its.loading * own.reaches, own.weights(its)) for own, its in pairs}
+
+    def border_matrices(self, laws: dict[Component, Law]) -> tuple[Array, Array]:
+        """``M``, which takes the border's coordinates ``y`` to its effects ``e = M'y``, and their prior's precision."""
+        loadings, priors = [jnp.zeros((0, 0))], [jnp.zeros((0, 0))]
+        for part in self.layout.border:
+            law = laws[part.component]
+            loadings.append(jnp.kron(law.loading, jnp.eye(part.basis.shape[1])))
+            priors.append(jnp.einsum("jkab,jkst->asbt", law.weights, part.priors[...]).reshape(part.size, part.size))
+        return block_diag(*loadings), block_diag(*priors)
+
+    def log_density(
+        self, observations: Observations, pilot: Pilot, hyper: Array, z: Array
+    ) -> tuple[Array, tuple[Array, Array]]:
+        """``log p(hyperparameters, z | y)`` up to a constant, with ``theta`` and the model's effect."""
+        target, model = self.target, self.target.model
+        given, total = target.given(jnp.pad(hyper, (target.coordinates.fixed, 0)))
+        fixed, parts, log_jacobian = self.latent(observations, pilot, given, z)
+        beta, log_prior = target.coordinates.decode_fixed(fixed)
+        for own, coefficients, part in zip(target.components, given.coefficients, parts, strict=True):
+            product = own.precision_times(coefficients, part, lambda field, x: self_adjoint(field.product)(x))
+            log_prior -= (part * product).sum() / 2
+        effect = target.effect(given, parts).reshape(model.shape)
+        total += log_jacobian + log_prior + model.log_likelihood({"beta": beta, **given.extra}, effect, observations)
+        return total, (jnp.concatenate([fixed, hyper]), effect)
+
+    def latent(
+        self, observations: Observations, pilot: Pilot, given: Given, z: Array
+    ) -> tuple[Array, list[Array], Array]:
+        """The fixed effects of ``theta``, each component's ``vec U``, and the log Jacobian up to a constant."""
+        target, model, laws = self.target, self.target.model, self.laws(given)
+        of_fixed, of_border, *of_stages = jnp.split(z, self._ends)
+        parts, effects, log_jacobian = self._border(pilot.border, laws, of_border)
+        fixed = pilot.border.fixed + pilot.border.slopes @ effects + pilot.border.root @ of_fixed
+        values, standard = {"beta": target.coordinates.decode_fixed(fixed)[0], **given.extra}, iter(of_stages)
+
+        quadratics = target.quadratics(observations, pilot.expansion, given.extra) if model.extra else pilot.quadratics
+        predictors = model.predictors(values, self._effect(given, parts, pilot), observations)
+        for stage, its in zip(self.layout.stages, pilot.stages, strict=True):
+            read = partial(self._read, observations, stage, model.loadings(values))
+            weight, score = _cell_quadratic(read, its, quadratics, predictors)
+            own_laws = [laws[own] for own in stage.components]
+            own_standard = [next(standard).reshape(shape) for shape in stage.standard_shapes]
+            found, log_det = _drawn(stage, its, own_laws, weight, score, own_standard)
+            change, log_jacobian = stage_effect(own_laws, found) - its.effect, log_jacobian + log_det
+            predictors = tuple(eta + more for eta, more in zip(predictors, read(change), strict=True))
+            for own, part in zip(stage.components, found, strict=True):
+                parts[own] = part.ravel() + parts.get(own, 0.0)
+        return fixed, [parts[own] for own in target.components], log_jacobian
+
+    def _border(
+        self, pilot: BorderPilot, laws: dict[Component, Law], z: Array
+    ) -> tuple[dict[Component, Array], Array, Array]:
+        """What it gives to each component, its effects ``e``, and its log Jacobian."""
+        border = self.layout.border
+        if not border:
+            return {}, z, jnp.zeros(())
+        loading, prior = self.border_matrices(laws)
+        precision = prior + loading @ pilot.curvature @ loading.T
+        lower = jnp.linalg.cholesky(precision * (1 + 16 * jnp.finfo(z.dtype).eps * jnp.eye(len(z))))
+        y = solve_triangular(lower, solve_triangular(lower, loading @ pilot.score, lower=True) + z, lower=True, trans=1)
+        pieces = jnp.split(y, np.cumsum([part.size for part in border])[:-1])
+        parts = {
+            own: (piece.reshape(own.columns, -1) @ basis.T).ravel()
+            for (own, basis, _), piece in zip(border, pieces, strict=True)
+        }
+        return parts, y @ loading, -jnp.log(jnp.diagonal(lower)).sum()
+
+    def _effect(self, given: Given, parts: dict[Component, Array], pilot: Pilot) -> Array:
+        """The model's effect, with the border's ``parts`` and each stage at its pilot."""
+        effects = {term.name: jnp.zeros(term.size) for term in self.target.model.terms}
+        for own, coefficients in zip(self.target.components, given.coefficients, strict=True):
+            if own in parts:
+                effects[own.term.name] += own.effect(coefficients, parts[own])
+        for stage, its in zip(self.layout.stages, pilot.stages, strict=True):
+            effects[stage.lead.term.name] += its.effect.ravel()
+        return jnp.concatenate([jnp.zeros(0), *effects.values()])
+
+    def _read(
+        self, observations: Observations, stage: Stage, loadings: Sequence[Array | None], cells: Array
+    ) -> list[Array]:
+        """What each block of rows takes from a stage's ``cells``."""
+        model, flat = self.target.model, cells.ravel()
+        at = model.terms.index(stage.lead.term)
+
+        def of_block(rows: Rows) -> Array:
+            if rows.reads is None:
+                return flat if rows.cell is None else flat[rows.cell]
+            read = rows.reads[at]
+            return read._replace(position=read.position - model.spans[at].start).of(flat, loadings[at])
+
+        return list(map(of_block, observations))
+
+
+def stage_effect(laws: Sequence[Law], parts: Sequence[AnyArray]) -> Any:
+    """``A'F + B'V``."""
+    first, *others = (mixed(law.loading.T, part) for law, part in zip(laws, parts, strict=True))
+    return sum(others, first)
+
+
+def _cell_quadratic(
+    read: Callable[[Array], list[Array]],
+    pilot: StagePilot,
+    quadratics: Sequence[RowQuadratic],
+    predictors: Sequence[Array],
+) -> tuple[Array, Array]:
+    """Each cell's weight and its score at the pilot's effect, with the later stages integrated out."""
+    slopes, transposed = jax.vjp(read, jnp.ones_like(pilot.effect))
+    (weight,) = transposed([slope * own.weight for slope, own in zip(slopes, quadratics, strict=True)])
+    pairs = zip(quadratics, predictors, strict=True)
+    (score,) = transposed([own.score - own.weight * (eta - own.centre) for own, eta in pairs])
+    if pilot.blur is None:
+        return weight, score
+    kept = 1 / (1 + pilot.blur * weight)
+    return kept * weight, pilot.score + kept * (score - pilot.score)
+
+
+def _drawn(
+    stage: Stage, pilot: StagePilot, laws: Sequence[Law], weight: Array, score: Array, standard: Sequence[Array]
+) -> tuple[list[Array], Array]:
+    """Each component's ``U``, and ``log det T``.
+
+    The Newton step starts from the pilot's effect ``L'U``, and not from its ``U``. Where the data are strong that
+    effect hardly moves with the hyperparameters, so the links that the root leaves out have little to act on.
+    """
+    root = StageRoot.of(stage, pilot.modes, laws, weight)
+    score = root.in_lanes(score) + (0 if stage.noise is None else root.weight * pilot.in_lanes[-1])
+    gradients = [mixed(law.loading, score) for law in laws]
+    missed = [0 if own is None else prior_times(law, own) for law, own in zip(laws, pilot.leftovers, strict=True)]
+    if stage.noise is not None:
+        gradients[-1] -= missed[-1]
+    by_modes = 0 if stage.field is None else times(root.pull, pilot.in_modes) - missed[0]
+    return root.step(gradients, standard, by_modes, pilot.in_lanes[0]), root.log_det

@@ -1,0 +1,147 @@
+"""How the spectral frame divides a model: a small dense *border*, and then *stages*, from the smallest to the largest.
+
+A stage is a field, a noise, or one of each on the same cells. The border holds the small components whole, and the
+level of each field that has no constraint, since the data cannot tell that from an intercept.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from mbym_jax.distributions.field import Field
+from mbym_jax.models.model import Model
+from mbym_jax.sampling.target.components import Component, components_of, is_noise
+
+# Every gradient factorises the border, so the whole terms in it have at most this many coordinates, as has each level.
+MOST_BORDER = 64
+# A basis of this many levels takes 0.8 GB in double precision.
+MOST_LEVELS = 10_000
+
+
+class BorderPart(NamedTuple):
+    """The part of a component that the orthonormal ``basis`` ``(along * across, direction)`` spans in each column.
+
+    ``priors`` ``(across summand, along summand, direction, direction)`` are the ``N_k (x) M_j`` in that basis.
+    """
+
+    component: Component
+    basis: np.ndarray
+    priors: np.ndarray
+
+    @classmethod
+    def of(cls, own: Component, across: np.ndarray) -> "BorderPart":
+        bases, priors = [], []
+        for field, allowed in ((own.across, across), (own.along, own.along.basis.toarray())):
+            # In its prior's eigenvectors a random walk is well scaled, as single precision needs.
+            basis = np.linalg.qr(allowed)[0]
+            bases.append(basis := basis @ np.linalg.eigh(basis.T @ (field.summands[0] @ basis))[1])
+            priors.append([basis.T @ (matrix @ basis) for matrix in own.summands(field)])
+        products = [[np.kron(second, first) for second in priors[1]] for first in priors[0]]
+        return cls(own, np.kron(bases[1], bases[0]), np.array(products))
+
+    @property
+    def size(self) -> int:
+        return self.component.columns * self.basis.shape[1]
+
+
+class Stage(NamedTuple):
+    """``without_level`` says that the field's level is in the border."""
+
+    field: Component | None
+    noise: Component | None
+    without_level: bool = False
+
+    @property
+    def components(self) -> list[Component]:
+        return [own for own in (self.field, self.noise) if own is not None]
+
+    @property
+    def lead(self) -> Component:
+        """The component whose term says which cell each row reads."""
+        return self.components[0]
+
+    @property
+    def standard_shapes(self) -> list[tuple[int, int, int]]:
+        """Of each component's standard coordinates, ``(column, lane, mode)``."""
+        return [
+            (own.columns, own.along.dimension, own.across.dimension - (self.without_level and own is self.field))
+            for own in self.components
+        ]
+
+    @property
+    def dense_fields(self) -> list[Field]:
+        """Those that need a dense basis."""
+        return [own for own in (self.lead.across, self.lead.along) if not is_noise(own)]
+
+    def allowed(self, precision: sparse.csr_array) -> sparse.csc_array:
+        """A basis for the field across. Without its level, that is what ``precision`` makes independent of it."""
+        if not self.without_level:
+            return self.lead.across.basis
+        pull = precision.sum(axis=1)
+        pull = pull if pull.sum() > 1e-9 * precision.diagonal().sum() else np.ones(len(pull))
+        pivot, unit = np.argmax(abs(pull)), sparse.eye_array(len(pull), format="csc")
+        return sparse.csc_array(unit - unit[:, [pivot]] @ sparse.csr_array([pull / pull[pivot]]))[
+            :, np.arange(len(pull)) != pivot
+        ]
+
+
+class SpectralLayout(NamedTuple):
+    border: list[BorderPart]
+    stages: list[Stage]
+
+    @classmethod
+    def of(cls, model: Model, components: list[Component] | None = None) -> "SpectralLayout":
+        components, rows = components or components_of(model), model.rows
+        border, stages, room = [], [], MOST_BORDER
+        for stage in sorted(_paired(components, rows), key=lambda own: own.lead.term.size):
+            size, field = sum(own.term.size for own in stage.components), stage.field
+            if size <= room:
+                border += [BorderPart.of(own, own.across.basis.toarray()) for own in stage.components]
+                room -= size
+            elif (
+                field
+                and 1 < field.across.dimension == field.across.n
+                and field.term.size <= MOST_BORDER * field.across.n
+            ):
+                border.append(BorderPart.of(field, np.ones((field.across.n, 1))))
+                stages.append(stage._replace(without_level=True))
+            else:
+                stages.append(stage)
+        return cls(border, stages)
+
+    @property
+    def most_levels(self) -> int:
+        """The size of the largest dense basis."""
+        return max((own.n for stage in self.stages for own in stage.dense_fields), default=0)
+
+    @property
+    def basis_operations(self) -> float:
+        """The multiplications in one product with every basis."""
+        return float(sum(stage.lead.term.size * own.n for stage in self.stages for own in stage.dense_fields))
+
+
+def _paired(components: list[Component], rows: np.ndarray) -> list[Stage]:
+    """Each field with its own term's noise, or else with another term that is noise on the same cells."""
+    noises, stages = sorted((own for own in components if is_noise(own.across)), key=lambda own: not own.is_noise), []
+    for field in sorted(
+        (own for own in components if own not in noises), key=lambda own: not own.term.structure.has_parts
+    ):
+        partners = [own for own in noises if own.term is field.term]
+        partners += [own for own in noises if not own.is_noise and _same_cells(field, own, rows)]
+        stages.append(Stage(field, partners[0] if partners else None))
+        noises = [own for own in noises if own not in partners[:1]]
+    return stages + [Stage(None, own) for own in noises]
+
+
+def _same_cells(first: Component, second: Component, rows: np.ndarray) -> bool:
+    one, other = first.term, second.term
+    plain = all(own.slope is None and own.loadings is None for own in (one, other))
+    bases = first.along.basis, second.along.basis
+    return (
+        plain
+        and one.shape == other.shape
+        and np.array_equal(one.position[rows], other.position[rows])
+        and bases[0].shape == bases[1].shape
+        and not (bases[0] != bases[1]).nnz
+    )

@@ -1,0 +1,92 @@
+"""Choose a stage's bases, so that its prior and its weights are diagonal in them at the pilot's hyperparameters."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import linalg, sparse
+
+from mbym_jax.sampling.standard.spectral_layout import Stage
+from mbym_jax.sampling.standard.spectral_stage import Law, Modes, lane_weights, left_to_field, noise_root
+from mbym_jax.sampling.target.components import is_noise
+
+# Each bin spans an equal share of the range of the log weights.
+BINS = 12
+# An eigenproblem over the areas is solved again when some weight has moved by this share.
+DRIFT = 0.15
+# The basis is made for a noise this much smaller than the pilot's. Less noise leaves the largest areas more weight,
+# and a basis that does not expect it makes the posterior stiff where phi nears 1.
+NOISE_SCALE = 0.3
+
+
+def modes_of(stage: Stage, laws: Sequence[Law], weight: np.ndarray, earlier: Modes | None, keep: bool) -> Modes:
+    """For the cells' ``weight``. With ``keep``, the ``earlier`` basis across stays whatever the weights."""
+    lead, sizes = stage.lead, np.trace(laws[0].weights, axis1=2, axis2=3)
+    along = None
+    if not all(is_noise(own.along) for own in stage.components):
+        precision = _combined(lead.summands(lead.along), sizes.sum(axis=0))
+        along = _eigenbasis(lead.along.basis, precision, _relative(weight.sum(axis=(0, 2))))
+    of_lanes = [_diagonals(own.summands(own.along), along) for own in stage.components]
+    of_noise = np.ones((len(laws[-1].weights), 1)), of_lanes[-1]
+    if stage.field is None:
+        return Modes(along, None, [of_noise])
+
+    def left(lanes: np.ndarray, noise_scale: float = 1.0) -> np.ndarray:
+        own = [laws[0], laws[-1]._replace(loading=noise_scale * laws[-1].loading)]
+        root = None if stage.noise is None else noise_root(own[1], of_noise, lanes)[0]
+        return np.maximum(np.trace(left_to_field(own, lanes, root)[1]).sum(axis=0), 0.0)
+
+    lanes = lane_weights(along, weight)
+    area, summands = left(lanes), sizes @ (of_lanes[0].mean(axis=1) + 1e-20)
+    fitted_to = _relative(left(lanes, NOISE_SCALE)), summands / abs(summands).sum()
+    if earlier is not None and (keep or not _has_drifted(earlier, *fitted_to)):
+        across, of_modes = np.asarray(earlier.across), earlier.spectra[0][0]
+        fitted_to = np.asarray(earlier.area_weights), np.asarray(earlier.summand_weights)
+    else:
+        precision = _combined(lead.summands(lead.across), summands)
+        across = _eigenbasis(stage.allowed(precision), precision, fitted_to[0])
+        of_modes = _diagonals(lead.summands(lead.across), across)
+    member = _binned(lanes.sum(axis=(0, 1)))
+    bins = member / np.maximum(member.sum(axis=0), 1)
+    shares = (member.T * area) @ np.square(across) / np.maximum(left(lanes @ bins), 1e-20)[:, None]
+    spectra = [(of_modes, of_lanes[0]), of_noise][: len(laws)]
+    return Modes(along, across, spectra, bins, shares, *fitted_to)
+
+
+def coordinates(modes: Modes, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Those of ``x`` ``(column, along, across)`` in the lanes, and in the lanes and modes."""
+    lanes = x if modes.along is None else np.linalg.pinv(modes.along) @ x
+    if modes.across is None:
+        return lanes, lanes
+    return lanes, (lanes * modes.area_weights) @ modes.across / (modes.area_weights @ np.square(modes.across))
+
+
+def _relative(weight: np.ndarray) -> np.ndarray:
+    return weight / (weight.mean() or 1) + 1e-4
+
+
+def _has_drifted(modes: Modes, areas: np.ndarray, summands: np.ndarray) -> bool:
+    areas_stay = np.allclose(areas, np.asarray(modes.area_weights), rtol=DRIFT, atol=DRIFT / 5)
+    return not (areas_stay and np.allclose(summands, np.asarray(modes.summand_weights), rtol=DRIFT))
+
+
+def _combined(summands: Sequence[sparse.csr_array], weights: np.ndarray) -> sparse.csr_array:
+    first, *others = (own * weight for own, weight in zip(summands, weights, strict=True))
+    return sum(others, first)
+
+
+def _eigenbasis(allowed: sparse.csc_array, precision: sparse.csr_array, weight: np.ndarray) -> np.ndarray:
+    """Unit vectors that span ``allowed``, in which ``precision`` and ``diag(weight)`` are diagonal."""
+    data = allowed.T @ sparse.diags_array(weight) @ allowed
+    both = data + allowed.T @ precision @ allowed / (precision.diagonal().mean() or 1)
+    basis = allowed @ linalg.eigh(data.toarray(), both.toarray(), overwrite_a=True, overwrite_b=True)[1]
+    return np.ascontiguousarray(basis / np.linalg.norm(basis, axis=0))
+
+
+def _diagonals(summands: Sequence[sparse.csr_array], basis: np.ndarray | None) -> np.ndarray:
+    return np.array([own.diagonal() if basis is None else (basis * (own @ basis)).sum(axis=0) for own in summands])
+
+
+def _binned(weight: np.ndarray) -> np.ndarray:
+    """``(area, bin)``, with a 1 for each area. The first bin takes all that have next to no weight."""
+    logs = np.log(np.maximum(weight, 1e-2 * np.median(weight) + 1e-6 * weight.max() + 1e-100))
+    return np.eye(BINS)[((logs - logs.min()) / (np.ptp(logs) + 1e-3) * BINS).astype(int)]

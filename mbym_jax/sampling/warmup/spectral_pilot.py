@@ -1,0 +1,186 @@
+"""Fit the spectral frame's pilot: the mode of the latent variables under the Gaussian approximation, in NumPy.
+
+Only the model's priors and its likelihood are compiled.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from scipy import optimize, sparse
+
+from mbym_jax.linalg.dense import inverse_square_root
+from mbym_jax.models.observations import Observations
+from mbym_jax.sampling.devices import quick_compilation
+from mbym_jax.sampling.standard.spectral_frame import BorderPilot, Pilot, SpectralFrame, StagePilot, stage_effect
+from mbym_jax.sampling.standard.spectral_layout import Stage
+from mbym_jax.sampling.standard.spectral_stage import Modes, StageRoot, mixed
+from mbym_jax.sampling.target.terms_density import Expansion
+from mbym_jax.sampling.warmup.expansion import NewtonSteps, expansion_of
+from mbym_jax.sampling.warmup.spectral_bases import coordinates, modes_of
+from mbym_jax.sampling.warmup.spectral_system import Linear, LinearRows, StageSystem, summand_products
+
+# The random vectors that measure how much of a stage the later ones explain.
+PROBES = 4
+
+
+class Fitted(NamedTuple):
+    """A pilot, with the fixed effects of ``theta`` and each row's predictor at its mode."""
+
+    pilot: Pilot
+    fixed: np.ndarray
+    predictor: np.ndarray
+
+
+class PilotFitter:
+    """Nothing here needs to be accurate for the draws to be exact. ``observations`` are ``numbered``."""
+
+    def __init__(self, frame: SpectralFrame) -> None:
+        self._frame, self._target, self._linear = (
+            frame,
+            frame.target,
+            jax.jit(self._linearise, compiler_options=quick_compilation()),
+        )
+
+    def _linearise(self, observations: Observations, expansion: Expansion) -> Linear:
+        given, _ = self._target.given(expansion.theta)
+        laws, loadings = self._frame.laws(given), self._target.model.loadings(given.extra)
+        quadratics, fixed = self._target.linearise(observations, expansion)
+        return Linear(quadratics, fixed, list(laws.values()), loadings, self._frame.border_matrices(laws))
+
+    def first(self, observations: Observations) -> Pilot:
+        """At the mode of the latent variables, given the starting hyperparameters."""
+        theta, zeros = self._target.coordinates.start, np.zeros(sum(len(rows.outcome) for rows in observations))
+        linear = jax.device_get(self._linear(observations, Expansion(theta, zeros, zeros)))
+        blocks = jax.device_get(observations)
+        centre = np.concatenate(
+            [linear.fixed.beta @ own.design + (0 if own.offset is None else own.offset) for own in blocks]
+        )
+        return self.at_mode(observations, self._newton(observations, Expansion(theta, centre, zeros), None), ())
+
+    def at_mode(self, observations: Observations, expansion: Expansion, earlier: Sequence[StagePilot]) -> Pilot:
+        """Newton's method from ``expansion``, with its hyperparameters."""
+        earlier = earlier or self.fit(observations, expansion, ()).stages
+        return self.fit(observations, self._newton(observations, expansion, earlier), earlier)
+
+    def _newton(
+        self, observations: Observations, expansion: Expansion, earlier: Sequence[StagePilot] | None
+    ) -> Expansion:
+        steps = NewtonSteps(self._target.model, expansion)
+        for _ in range(60):
+            _, fixed, predictor = self._fit(observations, expansion, earlier, final=False)
+            theta = steps.theta(expansion, np.append(fixed, expansion.theta[len(fixed) :]))
+            if (moved := steps.towards(expansion, theta, predictor)) is None:
+                break
+            expansion = moved
+        return expansion
+
+    def expansion(
+        self, observations: Observations, pilot: Pilot, thetas: np.ndarray, effects: Sequence[np.ndarray]
+    ) -> Expansion:
+        """At the mean of ``thetas``, and at the mean and the sd of each row's predictor in those draws."""
+        at_mean = pilot.expansion._replace(theta=thetas.mean(axis=0))
+        rows = LinearRows(self._frame, observations, jax.device_get(self._linear(observations, at_mean)))
+        design = sparse.hstack([sparse.csr_array((len(rows.base), 0)), *rows.terms.values()], format="csr")
+        steps = (thetas - at_mean.theta)[:, : self._target.coordinates.fixed]
+        return expansion_of(thetas, lambda at: rows.base + rows.fixed @ steps[at] + design @ effects[at].ravel())
+
+    def fit(self, observations: Observations, expansion: Expansion, earlier: Sequence[StagePilot]) -> Pilot:
+        """The pilot for this expansion. It keeps what it can of the ``earlier`` bases."""
+        return self._fit(observations, expansion, earlier, final=True).pilot
+
+    def _fit(
+        self, observations: Observations, expansion: Expansion, earlier: Sequence[StagePilot] | None, final: bool
+    ) -> Fitted:
+        """Without ``earlier``, the stages are held at zero."""
+        linear = jax.device_get(self._linear(observations, expansion))
+        rows, stages = (
+            LinearRows(self._frame, observations, linear),
+            [] if earlier is None else self._frame.layout.stages,
+        )
+        laws = dict(zip(self._target.components, linear.laws, strict=True))
+        roots: list[StageRoot] = []
+        blurs: list[np.ndarray | None] = []
+        for at in reversed(range(len(stages))):
+            stage, design = stages[at], rows.terms[stages[at].lead.term.name]
+            weight = rows.weight @ (design * design)
+            blur = _blur(StageSystem(rows, stages[at + 1 :], roots), rows, design, weight) if roots and final else None
+            weight = (weight if blur is None else weight / (1 + blur * weight)).reshape(stage.lead.term.shape)
+            own_laws = [laws[own] for own in stage.components]
+            modes: Modes = modes_of(stage, own_laws, weight, earlier[at].modes if earlier else None, keep=not final)
+            roots, blurs = [StageRoot.of(stage, modes, own_laws, weight), *roots], [blur, *blurs]
+
+        system = StageSystem(rows, stages, roots)
+        border, fixed, u, predictor = self._solved(rows, system, linear)
+        residual, pilots = rows.score - rows.weight * (predictor - rows.centre), []
+        for stage, root, blur, parts in zip(stages, roots, blurs, system.split(u), strict=True):
+            score = (residual @ rows.terms[stage.lead.term.name]).reshape(stage.lead.term.shape)
+            pilots.append(_stage_pilot(stage, root, [part[0] for part in parts], score, blur))
+        return Fitted(Pilot(expansion, list(linear.quadratics), border, pilots), fixed, predictor)
+
+    def _solved(
+        self, rows: LinearRows, system: StageSystem, linear: Linear
+    ) -> tuple[BorderPilot, np.ndarray, np.ndarray, np.ndarray]:
+        """The border's pilot, and the mode of the fixed effects, of the stages ``(1, latent)`` and of the predictor.
+
+        The stages answer the border's columns ``X`` by ``-R``, which leaves those ``Z = X - A R`` and the curvature
+        ``Z'WZ + R'QR``. That form stays positive definite when ``R`` is inexact.
+        """
+        own_columns = (
+            rows.terms[own.term.name] @ np.kron(np.eye(own.columns), basis)
+            for own, basis, _ in self._frame.layout.border
+        )
+        columns, count = np.hstack([rows.fixed, *own_columns]).T, len(linear.fixed.theta)
+        working = rows.score + rows.weight * (rows.centre - rows.base)
+        solved = system.solve(np.vstack([working, rows.weight * columns]))
+        explained, pulled = system.predictor(solved), solved[1:] @ system.prior(solved).T
+        left = columns - explained[1:]
+        curvature = (left * rows.weight) @ left.T + pulled[:, 1:]
+        score = left @ (working - rows.weight * explained[0]) + pulled[:, 0]
+
+        root = inverse_square_root(curvature[:count, :count] + np.diag(linear.fixed.weight))
+        step, slopes = (
+            root @ (root.T @ (score[:count] + linear.fixed.score)),
+            -root @ (root.T @ curvature[:count, count:]),
+        )
+        score = score[count:] - curvature[count:, :count] @ step
+        values, vectors = np.linalg.eigh(curvature[count:, count:] + curvature[count:, :count] @ slopes)
+        border = BorderPilot(score, (vectors * values.clip(0)) @ vectors.T, linear.fixed.theta + step, slopes, root)
+
+        loading, prior = linear.border
+        inverse = inverse_square_root(prior + loading @ border.curvature @ loading.T)
+        effects = inverse @ (inverse.T @ (loading @ score)) @ loading
+        mode = np.concatenate([step + slopes @ effects, effects])
+        predictor = rows.base + explained[0] + mode @ left
+        return border, np.asarray(linear.fixed.theta) + mode[:count], solved[:1] - mode @ solved[1:], predictor
+
+
+def _stage_pilot(
+    stage: Stage, root: StageRoot, means: Sequence[np.ndarray], score: np.ndarray, blur: np.ndarray | None
+) -> StagePilot:
+    """From each component's ``U``."""
+    modes, in_lanes, in_modes, leftovers = root.modes, [], None, []
+    for own, law, (of_modes, of_lanes), mean in zip(stage.components, root.laws, modes.spectra, means, strict=True):
+        is_field = own is stage.field
+        lanes, both = coordinates(modes if is_field else modes._replace(across=None), mean)
+        in_lanes.append(mixed(law.loading.T, lanes))
+        in_modes = mixed(law.loading.T, both) if is_field else in_modes
+        products = root.in_lanes(summand_products(own, mean[None])[0])
+        diagonals = of_modes[:, None, None, None] * of_lanes[:, None, :, None]
+        exact = diagonals.shape[:2] == (1, 1) and own.term is stage.lead.term
+        leftovers.append(None if exact else (products @ modes.across if is_field else products) - diagonals * both)
+    return StagePilot(modes, in_lanes, in_modes, leftovers, stage_effect(root.laws, means), score, blur)
+
+
+def _blur(later: StageSystem, rows: LinearRows, design: sparse.csr_array, weight: np.ndarray) -> np.ndarray:
+    """``v``, such that ``mean 1 / (1 + v a)`` is the share of the cells' weights ``a`` that ``later`` leave."""
+    seen = weight > 1e-8 * weight.max()
+    if not seen.any():
+        return np.array(0.0)
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (PROBES, len(weight)))
+    scores = rows.weight * ((signs * seen / np.sqrt(np.where(seen, weight, 1))) @ design.T)
+    taken = np.clip((scores * later.predictor(later.solve(scores))).sum() / (PROBES * seen.sum()), 1e-9, 1 - 1e-9)
+    relative = weight[seen] / weight.max()
+    log_blur = optimize.brentq(lambda at: np.mean(1 / (1 + np.exp(at) * relative)) - (1 - taken), -30, 50, xtol=1e-3)
+    return np.array(np.exp(log_blur) / weight.max())

@@ -1,0 +1,125 @@
+"""The spectral frame, against NumPyro's density of the model and dense algebra."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from frame_cases import MAIN, MODELS, TERM_CASES, model_density, space_time, term_problem
+from scipy import linalg
+
+from mbym_jax.distributions.support import PLAIN
+from mbym_jax.sampling.coordinates import Coordinates
+from mbym_jax.sampling.standard import spectral_layout
+from mbym_jax.sampling.standard.spectral_frame import SpectralFrame, numbered
+from mbym_jax.sampling.target.terms_density import TermsTarget
+from mbym_jax.sampling.warmup.spectral_pilot import PilotFitter
+
+from samples import counts, jit, problem
+from selection import slow_but
+
+pytestmark = pytest.mark.usefixtures("x64")
+# Between them these reach every path of the frame.
+CASES = (
+    "leroux",
+    "mbym-5",
+    "negative-binomial",
+    "type_4",
+    "covariates",
+    "ar1",
+    "diagonal",
+    "bounded_prior",
+    "loading",
+    "mmodel",
+)
+
+
+class Study:
+    """A frame and its pilot. The border is kept small, since these maps would otherwise lie wholly in it."""
+
+    def __init__(self, given, monkeypatch, border=6):
+        monkeypatch.setattr(spectral_layout, "MOST_BORDER", border)
+        self.target = TermsTarget(given.model)
+        self.frame, self.observations = SpectralFrame(self.target), numbered(given.model.observations(given.dataset))
+        self.pilot = PilotFitter(self.frame).first(self.observations)
+        self.hyper = self.pilot.expansion.theta[self.target.coordinates.fixed :]
+
+    def log_density(self, hyper, z):
+        return self.frame.log_density(self.observations, self.pilot, hyper, z)
+
+    def latent(self, hyper, z):
+        given, _ = self.target.given(jnp.pad(hyper, (self.target.coordinates.fixed, 0)))
+        fixed, parts, _ = self.frame.latent(self.observations, self.pilot, given, z)
+        return jnp.concatenate([fixed, *parts])
+
+
+@pytest.mark.parametrize("name", slow_but(["leroux"], CASES))
+def test_the_frame_has_the_density_of_the_model_with_its_jacobian(name, monkeypatch):
+    formula, settings = TERM_CASES.get(name, (None, None))
+    study = Study(term_problem(formula, **settings) if formula else problem(**MODELS[name]), monkeypatch)
+    target, rng, size = study.target, np.random.default_rng(1), study.frame.size
+
+    @jit
+    def both(hyper, z):
+        (value, (theta, effect)), x = study.log_density(hyper, z), study.latent(hyper, z)
+        jacobian = jax.jacfwd(study.latent, 1)(hyper, z)
+        return value, effect, jacobian, *model_density(target, study.observations, theta, x)
+
+    gaps, jacobians = [], []
+    for hyper in study.hyper + 0.7 * rng.normal(size=(3, len(study.hyper))):
+        value, effect, jacobian, expected, expected_effect = both(hyper, rng.normal(size=size))
+        jacobians.append(np.log(linalg.svdvals(jacobian)).sum())
+        gaps.append(value - expected - jacobians[-1])
+        np.testing.assert_allclose(effect.ravel(), expected_effect, atol=1e-9)
+    assert np.ptp(gaps) < 1e-6
+    assert np.ptp(jacobians) > 0.1
+
+    # The map reaches all that the constraints allow, and nothing else.
+    dimension = target.coordinates.fixed
+    for own in target.components:
+        cells = jacobian.T[:, own.span].reshape(-1, *own.term.shape)
+        assert own.across.support(PLAIN)(cells).all()
+        assert own.along.support(PLAIN)(cells.swapaxes(-1, -2)).all()
+        dimension += own.columns * own.along.dimension * own.across.dimension
+    assert np.linalg.matrix_rank(jacobian, tol=1e-9) == dimension == size
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("formula", "border"),
+    [("y ~ 1 + x + leroux(area) + rw1(year)", 64), ("y ~ 1 + x + rw1(year) + icar(area):rw1(year)", 6)],
+)
+def test_the_standard_coordinates_are_standard_where_the_frame_leaves_nothing_out(formula, border, monkeypatch):
+    """The likelihood is Gaussian, and its weights are a product of the area's and the period's."""
+    table = space_time(separable=True).assign(y=lambda own: np.log((own["y"] + 1) / own["E"]))
+    settings = {"family": "gaussian", "expected": None, "sd": "sd", "table": table.assign(sd=table["E"] ** -0.5)}
+    study = Study(term_problem(formula, **settings), monkeypatch, border)
+    gradient = jit(jax.grad(lambda z: study.log_density(study.hyper, z)[0]))
+    z = np.random.default_rng(0).normal(size=study.frame.size)
+    np.testing.assert_allclose(gradient(z), -z, atol=1e-3)
+
+
+def test_small_terms_and_levels_form_the_border_and_noise_joins_the_field_on_its_cells(monkeypatch):
+    monkeypatch.setattr(spectral_layout, "MOST_BORDER", 6)
+    model = term_problem(f"{MAIN.replace('bym2', 'leroux')} + iid(area) + iid(area):iid(year)").model
+    border, stages = SpectralFrame(TermsTarget(model)).layout
+    assert [part.size for part in border] == [4, 1]
+    assert [stage.standard_shapes for stage in stages] == [[(1, 1, 12), (1, 1, 13)], [(1, 5, 13)]]
+
+
+@pytest.mark.parametrize("formula", ["y ~ 1", "y ~ 1 + iid(cause) + mmodel(area, loadings='free', name='m')"])
+def test_free_factors_are_relabelled_and_eased_without_a_change_to_the_effect(formula):
+    settings = {} if "mmodel" in formula else {"latent": "mmodel", "loadings": "free"}
+    model = problem(counts(3), formula=formula, **settings).model
+    coordinates, term = Coordinates(model), model.terms[-1]
+    theta = np.random.default_rng(0).normal(size=coordinates.size)
+    theta[-3:] = 2.0, -3.0, 2.5
+    moved = coordinates.relabelled(theta)
+    assert moved[-3:].tolist() == [-3.0, 2.0, 2.5]
+    form = jit(lambda theta: term.distribution(coordinates.decode(theta)[0]).form())
+    for part in ("field_loading", "dependence"):
+        np.testing.assert_allclose(getattr(form(moved), part), getattr(form(theta), part), atol=1e-12)
+
+    # The easing has no gradient across a vector, so it leaves the rotation uniform.
+    slopes, sites = coordinates.split(jit(jax.grad(coordinates.log_easing))(theta)), coordinates.split(theta)
+    for name, site in sites.items():
+        np.testing.assert_allclose(slopes[name], 8 * site / np.sum(site**2) * ("rotation" in name))
