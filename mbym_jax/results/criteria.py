@@ -1,14 +1,25 @@
-"""PSIS-LOO, WAIC and DIC."""
+"""Leave-one-out by Pareto-smoothed importance sampling, WAIC and DIC."""
 
+import math
 import warnings
-from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 
 from mbym_jax.results.draws import import_arviz
+from mbym_jax.results.integration.integrated import Integrated
+
+if TYPE_CHECKING:
+    from mbym_jax.results.result import Result
+
+# A row needs no integral if the variance of its log likelihood and its Pareto k are at most these.
+PLAIN_VARIANCE, PLAIN_K = 0.05, 0.5
+LEAST_RANGE = 1e-10
+# On a large table, PIT takes evenly spaced draws: about this many values in all, and at least this many for a row.
+PIT_VALUES, LEAST_PIT_DRAWS = 20_000_000, 500
 
 
 @dataclass(frozen=True)
@@ -18,8 +29,8 @@ class Criteria:
     Attributes
     ----------
     pointwise
-        For each row that has a response: ``elpd_loo``, ``pareto_k``, ``lppd``, ``p_waic``, ``mean_deviance``
-        and ``p_dic``.
+        For each row that has a response: ``elpd_loo``, ``pareto_k``, ``lppd``, ``p_waic``, ``mean_deviance``,
+        ``p_dic``, ``cpo``, ``pit`` and ``refitted``.
     k_limit
         The Pareto k above which a row's LOO estimate cannot be trusted, at this number of draws.
     """
@@ -62,8 +73,8 @@ class Criteria:
 
 
 WHY_UNRELIABLE = (
-    "That is common when each count has an effect of its own, because leaving the count out changes that effect a "
-    "great deal. elpd_loo is then too high, and WAIC and DIC are no safer. Do not choose a model on a small difference."
+    "Leaving out such a row changes more than its own effects, so elpd_loo may be too high, and WAIC and DIC are no "
+    "safer. To fit the model again without each of them, use mbym compare --refit, or refit=True in Python."
 )
 
 
@@ -84,23 +95,48 @@ def _smoothed_weights(log_likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarra
         return array_stats.psislw(log_likelihood, axis=-1)
 
 
-def criteria_of(blocks: Iterable[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> Criteria:
-    """From blocks of rows, their log likelihoods ``(row, sample)``, and those at the posterior mean."""
-    parts = []
-    for rows, values, at_mean in blocks:
-        samples = values.shape[1]
-        # A row that no parameter touches, such as a range that covers all possible counts, has no tail to fit.
-        varies = np.ptp(values, axis=1) > 1e-10
-        weights, shape = np.full(values.shape, -np.log(samples)), np.zeros(len(rows))
-        if varies.any():
-            weights[varies], shape[varies] = _smoothed_weights(values[varies])
+def _importance_sampled(fit: "Result", rows: np.ndarray, values: np.ndarray, eta: np.ndarray) -> pd.DataFrame:
+    """From the log likelihoods and the predictors ``(row, sample)`` of some rows."""
+    # A row that no parameter touches, such as a range that covers all possible counts, has no tail to fit.
+    varies = np.ptp(values, axis=1) > LEAST_RANGE
+    weights, shape = np.full(values.shape, -np.log(values.shape[1])), np.zeros(len(rows))
+    if varies.any():
+        weights[varies], shape[varies] = _smoothed_weights(values[varies])
+    columns = {"elpd_loo": logsumexp(values + weights, axis=1), "pareto_k": shape, "pit": pit(fit, rows, eta, weights)}
+    return pd.DataFrame(columns, rows)
+
+
+def pit(fit: "Result", rows: np.ndarray, eta: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
+    """The probability of a response of at most each row's own, over predictors ``(row, sample)`` with these weights."""
+    samples = eta.shape[1]
+    used = slice(None, None, max(min(len(fit.dataset.area) * samples // PIT_VALUES, samples // LEAST_PIT_DRAWS), 1))
+    extra = {name: values[used] for name, values in fit.extra().items()}
+    below = fit.family.at_most(eta[:, used].T, extra, fit.dataset, rows).T
+    return (below * softmax(log_weights[:, used], axis=1)).sum(axis=1).clip(0, 1)
+
+
+def criteria_of(fit: "Result") -> tuple[Criteria, Integrated]:
+    """The criteria, and the likelihood whose weights LOO smoothed. It is plain in the rows for which that is enough."""
+    samples, parts, estimates = math.prod(fit.sample_shape), [], []
+    informative = np.flatnonzero(fit.dataset.informative)
+    for rows, values, at_mean in fit.log_likelihood_blocks(informative):
         columns = {
-            "elpd_loo": logsumexp(values + weights, axis=1),
-            "pareto_k": shape,
             "lppd": logsumexp(values, axis=1) - np.log(samples),
             "p_waic": values.var(axis=1, ddof=1),
             "mean_deviance": -2 * values.mean(axis=1),
             "p_dic": 2 * (at_mean - values.mean(axis=1)),
         }
-        parts.append(pd.DataFrame(columns, pd.Index(rows, name="row")))
-    return Criteria(pd.concat(parts).sort_index(), min(1 - 1 / np.log10(samples), 0.7))
+        parts.append(pd.DataFrame(columns, rows))
+        if (slight := columns["p_waic"] <= PLAIN_VARIANCE).any():
+            eta = fit.row_predictor(rows[slight]).reshape(-1, samples)
+            plain = _importance_sampled(fit, rows[slight], values[slight], eta)
+            estimates.append(plain[plain["pareto_k"] <= PLAIN_K])
+
+    others = np.setdiff1d(informative, [row for own in estimates for row in own.index])
+    integrated = Integrated(fit, others)
+    for rows in fit.blocks(others):
+        estimates.append(_importance_sampled(fit, rows, integrated.log_likelihood(rows), integrated.predictor(rows)))
+    table = pd.concat(estimates).join(pd.concat(parts)).sort_index().rename_axis("row")
+    table.loc[integrated.unpredictable, "pareto_k"] = np.inf
+    table = table.assign(cpo=np.exp(table["elpd_loo"]), pit=table.pop("pit"), refitted=False)
+    return Criteria(table, min(1 - 1 / np.log10(samples), 0.7)), integrated

@@ -6,7 +6,6 @@ from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeVar
 
-import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -17,7 +16,6 @@ from mbym_jax.data.risk_grid import RiskGrid
 from mbym_jax.errors import InputError, counted, first_few, nearest, notice
 from mbym_jax.models.families import likelihood_of
 from mbym_jax.models.model import Model
-from mbym_jax.models.observations import blocks_of_rows, rows_of
 from mbym_jax.models.separation import groups_without_cases
 from mbym_jax.models.simulation import draw_hyperprior
 from mbym_jax.results.convergence import Convergence, check_convergence
@@ -25,6 +23,8 @@ from mbym_jax.results.criteria import Criteria, criteria_of
 from mbym_jax.results.diagnostics import QUANTILES, describe, summarise
 from mbym_jax.results.draws import SAMPLE, UNTHINNED, effect_names, labelled, scalars, variables_of
 from mbym_jax.results.effects import level_diagnostics, level_draws, level_estimates
+from mbym_jax.results.integration.integrated import Integrated
+from mbym_jax.results.integration.quadrature import Responses, log_likelihoods
 from mbym_jax.results.lazy import blocks_of
 from mbym_jax.sampling.devices import on_host, usable_cores
 from mbym_jax.settings import PriorSettings, Settings
@@ -285,20 +285,19 @@ class Result:
         count = int(np.prod(self.sample_shape))
         return {name: self.posterior[name].values.reshape(count, -1) for name in self.family.parameter_names}
 
-    def _log_likelihood_blocks(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    def log_likelihood_blocks(self, wanted: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Rows, their log likelihoods ``(row, sample)``, and those at the posterior mean of the predictor."""
         data, family, extra = self.dataset, self.family, self.extra()
         for name, values in extra.items():
             has_no_mean = "pc_mgamma" in str(getattr(self.settings.priors, name))
             extra[name] = np.vstack([values, np.median(values, axis=0) if has_no_mean else values.mean(axis=0)])
-        evaluate = jax.jit(jax.vmap(lambda rows, eta, extra: rows.log_likelihood(family, eta, extra), (None, 1, 0), 1))
-        for alike in blocks_of_rows(data):
-            width = int((data.upper - data.lower)[alike].max()) + 1
-            for rows in self.blocks(alike, width):
-                eta = self.row_predictor(rows).reshape(len(rows), -1)
+        widths = (data.upper - data.lower)[wanted].astype(int) + 1
+        for alike in (widths == 1, widths > 1):
+            for rows in self.blocks(wanted[alike], widths[alike].max(initial=1)):
+                eta = self.row_predictor(rows).reshape(len(rows), -1).T
                 with on_host():
-                    given = rows_of(data, family, rows, width), np.column_stack([eta, eta.mean(axis=1)]), extra
-                    values = np.asarray(evaluate(*given))
+                    given = Responses.of(data, family, rows), np.vstack([eta, eta.mean(axis=0)]), extra
+                    values = np.ascontiguousarray(log_likelihoods(family.of_outcome, *given).T)
                 yield rows, values[:, :-1], values[:, -1]
 
     def log_likelihood(self) -> xr.DataArray:
@@ -307,12 +306,21 @@ class Result:
             return self.groups["log_likelihood"]["response"]
         informative = np.flatnonzero(self.dataset.informative)
         table = np.empty((*self.sample_shape, len(informative)))
-        for rows, values, _ in self._log_likelihood_blocks():
+        for rows, values, _ in self.log_likelihood_blocks(informative):
             table[..., np.searchsorted(informative, rows)] = values.T.reshape(*self.sample_shape, -1)
         coords = {dim: self.posterior[dim] for dim in SAMPLE} | {"row": informative}
         return xr.DataArray(table, coords, (*SAMPLE, "row"), "response")
 
     @cached_property
+    def _leave_one_out(self) -> tuple[Criteria, Integrated]:
+        return criteria_of(self)
+
+    @property
     def criteria(self) -> Criteria:
-        """PSIS-LOO, WAIC and DIC."""
-        return criteria_of(self._log_likelihood_blocks())
+        """Leave-one-out, WAIC and DIC."""
+        return self._leave_one_out[0]
+
+    @property
+    def integrated(self) -> Integrated:
+        """The likelihood that leave-one-out takes its weights from."""
+        return self._leave_one_out[1]

@@ -86,6 +86,10 @@ class Family:
         """The variance of the response."""
         raise NotImplementedError
 
+    def at_most(self, y: np.ndarray, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> np.ndarray:
+        """The probability of a response of at most ``y``."""
+        raise NotImplementedError
+
     def draw(self, rng: np.random.Generator, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> Any:
         raise NotImplementedError
 

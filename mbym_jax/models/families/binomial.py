@@ -34,6 +34,9 @@ class Binomial(Family):
     def variance(self, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> np.ndarray:
         return known * fitted * (1 - fitted)
 
+    def at_most(self, y: np.ndarray, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> np.ndarray:
+        return np.where(y < known, special.betainc(known - y, y + 1, 1 - fitted), 1.0)
+
     def draw(self, rng: np.random.Generator, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> Any:
         # What is left of a fractional number of trials is one more trial, which counts for that fraction.
         whole, part = np.divmod(known, 1)
@@ -64,6 +67,11 @@ class BetaBinomial(Binomial):
 
     def variance(self, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> np.ndarray:
         return super().variance(fitted, known, extra) * (1 + (known - 1) * extra["overdispersion"])
+
+    def at_most(self, y: np.ndarray, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> np.ndarray:
+        """An unbiased estimate, from one beta for each value. The sum itself has as many terms as the count."""
+        rng = np.random.default_rng(0)
+        return super().at_most(y, draw_beta(rng, fitted, 1 / extra["overdispersion"] - 1), known, extra)
 
     def draw(self, rng: np.random.Generator, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> Any:
         return super().draw(rng, draw_beta(rng, fitted, 1 / extra["overdispersion"] - 1), known, extra)

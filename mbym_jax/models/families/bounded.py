@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import special
 
 from mbym_jax.distributions.log_gamma import HALF_LOG_2PI, stirling_error
 from mbym_jax.models.families.base import LOGIT, Extra, Family, Parameter
@@ -45,6 +46,9 @@ class Gamma(Family):
     def variance(self, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> np.ndarray:
         return fitted**2 / extra["shape"]
 
+    def at_most(self, y: np.ndarray, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> np.ndarray:
+        return special.gammainc(extra["shape"], extra["shape"] * y / fitted)
+
     def draw(self, rng: np.random.Generator, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> Any:
         return np.clip(rng.gamma(extra["shape"], fitted / extra["shape"]), _FLOAT.tiny, _FLOAT.max)
 
@@ -75,6 +79,9 @@ class Beta(Family):
 
     def variance(self, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> np.ndarray:
         return fitted * (1 - fitted) / (1 + extra["concentration"])
+
+    def at_most(self, y: np.ndarray, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> np.ndarray:
+        return special.betainc(extra["concentration"] * fitted, extra["concentration"] * (1 - fitted), y)
 
     def draw(self, rng: np.random.Generator, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> Any:
         return np.clip(draw_beta(rng, fitted, extra["concentration"]), _FLOAT.tiny, 1 - _FLOAT.epsneg)

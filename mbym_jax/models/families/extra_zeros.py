@@ -38,6 +38,10 @@ class ZeroInflatedPoisson(Poisson):
         zero, mean = extra["zero_probability"], self.counts.mean(fitted, known, extra)
         return (1 - zero) * (self.counts.variance(fitted, known, extra) + zero * mean**2)
 
+    def at_most(self, y: np.ndarray, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> np.ndarray:
+        zero = extra["zero_probability"]
+        return zero + (1 - zero) * self.counts.at_most(y, fitted, known, extra)
+
     def draw(self, rng: np.random.Generator, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> Any:
         drawn = self.counts.draw(rng, fitted, known, extra)
         return np.where(rng.random(drawn.shape) < extra["zero_probability"], 0, drawn)
@@ -72,6 +76,10 @@ class _PositivePoisson(Poisson):
         rate, mean = known * fitted, self.mean(fitted, known, extra)
         # That is the mean times P(y > 1 | y > 0).
         return mean * special.gammainc(2, rate) / np.where(rate > 0, -np.expm1(-rate), 1)
+
+    def at_most(self, y: np.ndarray, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> np.ndarray:
+        rate = np.maximum(known * fitted, 1e-100)
+        return np.where(y > 0, 1 + special.gammainc(y + 1, rate) / np.expm1(-rate), 0.0)
 
     def draw(self, rng: np.random.Generator, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> Any:
         # In a Poisson process, the time of the first event, and then the number of events after it.

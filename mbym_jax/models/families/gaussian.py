@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import special
 
 from mbym_jax.models.families.base import IDENTITY, Extra, Family, Parameter
 from mbym_jax.models.priors.named import SCALE
@@ -42,6 +43,9 @@ class Gaussian(Family):
 
     def variance(self, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> np.ndarray:
         return np.broadcast_to(self._sd(known, extra) ** 2, fitted.shape)
+
+    def at_most(self, y: np.ndarray, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> np.ndarray:
+        return special.ndtr((y - fitted) / self._sd(known, extra))
 
     def draw(self, rng: np.random.Generator, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> Any:
         return rng.normal(fitted, self._sd(known, extra))

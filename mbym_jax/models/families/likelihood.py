@@ -138,6 +138,13 @@ class Likelihood:
         """New responses. Like the mean and the variance, they are NaN where a row's exposure or sd is unknown."""
         return self._of_responses(lambda family, *given: family.draw(rng, *given), eta, extra, dataset, rows)
 
+    def at_most(self, eta: np.ndarray, extra: Extra, dataset: Dataset, rows: Selection = _ALL) -> np.ndarray:
+        """The probability of a response of at most the row's own. It is NaN where that is not known."""
+        y, outcome = dataset.response[rows], dataset.outcome[rows]
+        own = {family: y[chosen] for family, chosen in self._split(outcome)}
+        found = self._of_responses(lambda family, *at: family.at_most(own[family], *at), eta, extra, dataset, rows)
+        return np.where(np.isnan(y), np.nan, found)
+
     def _of_responses(
         self, method: Callable[..., Any], eta: np.ndarray, extra: Extra, dataset: Dataset, rows: Selection
     ) -> np.ndarray:

@@ -29,6 +29,9 @@ class Poisson(Family):
     def variance(self, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> np.ndarray:
         return known * fitted
 
+    def at_most(self, y: np.ndarray, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> np.ndarray:
+        return special.gammaincc(y + 1, known * fitted)
+
     def draw(self, rng: np.random.Generator, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> Any:
         # NumPy refuses rates beyond 2^63. That far out, a count equals its rate to nine digits.
         rate = known * fitted
@@ -55,6 +58,9 @@ class NegativeBinomial(Poisson):
 
     def variance(self, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> np.ndarray:
         return known * fitted * (1 + known * fitted / extra["size"])
+
+    def at_most(self, y: np.ndarray, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> np.ndarray:
+        return special.betainc(extra["size"], y + 1, 1 / (1 + known * fitted / extra["size"]))
 
     def draw(self, rng: np.random.Generator, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> Any:
         return super().draw(rng, rng.gamma(extra["size"], fitted / extra["size"]), known, extra)

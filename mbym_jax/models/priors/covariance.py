@@ -199,6 +199,7 @@ class FreeLoadings:
         priors: list[Any] = self._entries.priors
         alike = all(type(own) is dist.Normal and own.loc == 0 and own.scale == priors[0].scale for own in priors)
         self._wishart_scale = float(priors[0].scale) ** 2 if alike else None
+        self.has_uniform_rotation = alike
 
     def sample(self) -> Values:
         if self._wishart_scale is not None:

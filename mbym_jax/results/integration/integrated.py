@@ -1,0 +1,247 @@
+"""The integrated likelihood of some rows, at every draw of a fit."""
+
+import math
+import tempfile
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import sparse
+
+from mbym_jax.data.predictor import Variables
+from mbym_jax.models.terms.term import Term
+from mbym_jax.results.draws import variables_of
+from mbym_jax.results.integration.lines import Lines, Reach, lines_of
+from mbym_jax.results.integration.priors import TermPrior, free_loadings
+from mbym_jax.results.integration.quadrature import DEGREE, Integrands, Responses, expansions, integrate
+from mbym_jax.sampling.devices import on_host
+
+if TYPE_CHECKING:
+    from mbym_jax.results.result import Result
+
+# The numbers of values that are worked on at once, read from the terms at once, and kept in memory.
+WORKED, READ, KEPT = 20_000, 50_000_000, 25_000_000
+# In units of the predictor: the step of the central differences, and a precision that is as good as none.
+STEP, FLAT = 0.03, 1e-10
+# Multiples of these cover the unit square evenly (Roberts's sequence).
+EVEN_STEPS = 1.324717957244746 ** -np.array([1.0, 2.0])
+
+
+class Integrated:
+    """``p(y_i | the other rows, and all of a draw but the row's own effects)``.
+
+    Parameters
+    ----------
+    rows
+        Those that are to be integrated, in order. The others keep their plain likelihood.
+    hidden : (row,)
+        The rows that the draws were sampled without.
+
+    Attributes
+    ----------
+    rows
+        Those that were integrated.
+    unpredictable
+        Those whose own effect has a flat prior, and no other row to hold it.
+    """
+
+    def __init__(self, fit: "Result", rows: np.ndarray, hidden: np.ndarray | None = None) -> None:
+        self._fit, informative = fit, fit.dataset.informative
+        seen = np.flatnonzero(informative if hidden is None else informative & ~hidden)
+        terms = [term for term in fit.model.terms if _has_known_prior(term, fit)] if len(rows) else []
+        lines = lines_of(terms, rows, seen)
+        self._tables = _scratch((2, len(lines.rows), math.prod(fit.sample_shape)))
+        flat, broken = np.zeros((2, len(lines.rows)), bool)
+        if len(lines.rows):
+            with on_host():
+                integrator = _Integrator(fit, lines, seen)
+                for draws, variables in _blocks(fit, integrator.block):
+                    values, predictor, is_flat = integrator.at(draws, variables)
+                    self._tables[:, :, draws] = values.T, predictor.T
+                    flat, broken = flat | is_flat.any(axis=0), broken | ~np.isfinite(values).all(axis=0)
+        self._places = np.flatnonzero(~flat & ~broken)
+        self.rows, self.unpredictable = lines.rows[self._places], lines.rows[flat]
+
+    def log_likelihood(self, rows: np.ndarray) -> np.ndarray:
+        """``(row, sample)``, for informative rows."""
+        found, plain = self._kept(0, rows)
+        for own, values, _ in self._fit.log_likelihood_blocks(rows[plain]):
+            found[np.searchsorted(rows, own)] = values
+        return found
+
+    def predictor(self, rows: np.ndarray) -> np.ndarray:
+        """``(row, sample)``: the linear predictor, with the row's own effects drawn again without its response."""
+        found, plain = self._kept(1, rows)
+        found[plain] = self._fit.row_predictor(rows[plain]).reshape(-1, found.shape[1])
+        return found
+
+    def _kept(self, table: int, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        found, has = np.empty((len(rows), self._tables.shape[-1])), np.isin(rows, self.rows)
+        found[has] = self._tables[table, self._places[np.searchsorted(self.rows, rows[has])]]
+        return found, ~has
+
+
+def _has_known_prior(term: Term, fit: "Result") -> bool:
+    free = free_loadings(term)
+    return free is None or (free.has_uniform_rotation and not fit.settings.lost_a_prior)
+
+
+def _scratch(shape: tuple[int, ...]) -> np.ndarray:
+    if math.prod(shape) <= KEPT:
+        return np.empty(shape)
+    with tempfile.TemporaryFile() as file:
+        return np.memmap(file, float, "w+", shape=shape)
+
+
+def _at_draws(variables: Variables, chain: np.ndarray, draw: np.ndarray) -> Variables:
+    return {name: (dims, values[chain, draw][None]) for name, (dims, values) in variables.items()}
+
+
+def _blocks(fit: "Result", size: int) -> Iterator[tuple[np.ndarray, Variables]]:
+    """The numbers of ``size`` draws, and their variables as one chain. The last draw fills up the last block."""
+    count, variables = math.prod(fit.sample_shape), variables_of(fit.posterior)
+    blocks = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
+    at_once = max(READ // (size * sum(term.size for term in fit.model.terms)), 1)
+    for first in range(0, len(blocks), at_once):
+        slab = blocks[first : first + at_once]
+        read = _at_draws(variables, *np.unravel_index(slab.ravel(), fit.sample_shape))
+        for at, draws in enumerate(slab):
+            yield draws, _at_draws(read, np.zeros(size, int), at * size + np.arange(size))
+
+
+class _Integrator:
+    """Takes blocks of ``block`` draws. Arrays are ``(draw, ...)``, and a line's directions lie side by side."""
+
+    def __init__(self, fit: "Result", lines: Lines, seen: np.ndarray) -> None:
+        data, family, count = fit.dataset, fit.family, len(lines.rows)
+        self._fit, self._lines, self._seen, self._extra = fit, lines, seen, fit.extra()
+        self._own, self._near, self._all = (
+            Responses.of(data, family, rows) for rows in (lines.rows, lines.row[count:], seen)
+        )
+        samples, variables = math.prod(fit.sample_shape), variables_of(fit.posterior)
+        work = max(self._own.size + self._near.size, self._all.size // 4)
+        self.block = min(max(WORKED // work, 4), samples)
+
+        stored = {
+            name: values.reshape(samples, *values.shape[2:])
+            for name, (_, values) in variables.items()
+            if name not in fit.term_names
+        }
+        self._priors = {own: TermPrior(fit.model, own.term, own.along, own.across, stored) for own in lines.uses}
+        self._orders = {own: np.argsort(own.term.stored(np.arange(own.term.size)).ravel()) for own in lines.uses}
+        self._moves = {
+            own: own.moves(lines.rows[lines.line], lines.row) * used[lines.line, None]
+            for own, used in lines.uses.items()
+        }
+        self._to_levels = {own: own.incidence(seen) for own in lines.uses if own.has_far}
+        # Each pair's place among the seen rows, and what sums the pairs that are among them by line.
+        self._place = np.searchsorted(seen, lines.row).clip(max=len(seen) - 1)
+        is_seen = seen[self._place] == lines.row
+        self._to_lines = sparse.csr_array((is_seen * 1.0, (np.arange(len(is_seen)), lines.line)))
+
+        responses = [data.lower[data.informative & (data.outcome == at)] for at in range(len(data.outcomes))]
+        spreads = [own.spread(y)[1] if len(y) else 1.0 for own, y in zip(family.of_outcome, responses, strict=True)]
+        self._unit = np.array(spreads)[data.outcome]
+        self._shift = np.random.default_rng(0).random((count, 2))
+        # The near rows' usual curvature steers the lines, which must not depend on where a draw lies on them.
+        draws = np.linspace(0, samples - 1, self.block).astype(int)
+        eta = self._predictor(_at_draws(variables, *np.unravel_index(draws, fit.sample_shape)))
+        self._holding = np.maximum(-2 * self._expansions(eta, draws)[1].mean(axis=0), 0)[self._place]
+        self._holding[:count] = 0
+
+    def at(self, draws: np.ndarray, variables: Variables) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """``(draw, line)``: the integrated log likelihood, a draw of the predictor, and whether nothing bounds it."""
+        lines, eta, count = self._lines, self._predictor(variables), len(self._lines.rows)
+        unit = self._unit[lines.rows]
+        multipliers = {own: _multipliers(own.term, variables) for own in lines.uses}
+        moves = np.concatenate([own[:, lines.row, None] * self._moves[key] for key, own in multipliers.items()], -1)
+        ends = np.cumsum([own.width for own in lines.uses])
+        spans = {own: slice(end - own.width, end) for own, end in zip(lines.uses, ends, strict=True)}
+
+        score, curvature = np.zeros((len(draws), count, ends[-1])), np.zeros((len(draws), count, ends[-1], ends[-1]))
+        for own, span in spans.items():
+            score[..., span], curvature[..., span, span] = self._prior(own, draws, variables)
+        weights = self._steered(curvature, moves, unit)
+        precision = np.einsum("sla,slab,slb->sl", weights, curvature, weights)
+        slopes = moves * weights[:, lines.line]
+        is_still = ~weights.any(axis=-1)
+        precision = np.where(is_still, unit**-2, np.maximum(precision, FLAT / unit**2))
+
+        polynomial = np.zeros((len(draws), count, DEGREE if self._to_levels else 2))
+        polynomial[..., 0], polynomial[..., 1] = (score * weights).sum(axis=-1), -precision / 2
+        if self._to_levels:
+            series = self._expansions(eta, draws)
+            for own in self._to_levels:
+                given = weights[..., spans[own]], slopes[..., spans[own]].sum(axis=-1)
+                polynomial += self._far_rows(own, series, multipliers[own], *given)
+
+        slope, uniform = slopes.sum(axis=-1), (draws[:, None, None] * EVEN_STEPS + self._shift) % 1
+        given = Integrands(polynomial, precision, eta[:, lines.row], slope, self._extra_at(draws), uniform)
+        found = integrate(self._fit.family.of_outcome, self._own, self._near, lines.line[count:], unit, given)
+        values, t, sd = map(np.asarray, found)
+        is_flat = (precision * unit**2 < 100 * FLAT) & ~(sd < 100 * unit)
+        return values, eta[:, lines.rows] + slope[:, :count] * t, is_flat
+
+    def _predictor(self, variables: Variables) -> np.ndarray:
+        return self._fit.points.predictor(variables, np.arange(len(self._unit)))[:, 0].T
+
+    def _extra_at(self, draws: np.ndarray) -> dict[str, np.ndarray]:
+        return {name: values[draws] for name, values in self._extra.items()}
+
+    def _expansions(self, eta: np.ndarray, draws: np.ndarray) -> np.ndarray:
+        given = eta[:, self._seen], self._extra_at(draws), STEP * self._unit[self._seen]
+        return np.asarray(expansions(self._fit.family.of_outcome, self._all, *given))
+
+    def _in_own_columns(self, reach: Reach, values: np.ndarray, axes: int = 1) -> np.ndarray:
+        """From ``(draw, line, column, ...)`` to the columns in which each line has a direction."""
+        if reach.width == reach.term.shape[0]:
+            return values
+        own = values[:, np.arange(values.shape[1]), *[reach.index[0][self._lines.rows]] * axes]
+        return own.reshape(*own.shape, *[1] * axes)
+
+    def _prior(self, reach: Reach, draws: np.ndarray, variables: Variables) -> tuple[np.ndarray, np.ndarray]:
+        term, rows, used = reach.term, self._lines.rows, self._lines.uses[reach][:, None]
+        effect = variables[term.name][1].reshape(len(draws), -1)[:, self._orders[reach]].astype(float)
+        level = reach.index[1][rows], reach.index[2][rows]
+        score, curvature = self._priors[reach].at(effect.reshape(-1, *term.shape), draws, level)
+        return self._in_own_columns(reach, score) * used, self._in_own_columns(reach, curvature, 2) * used[..., None]
+
+    def _steered(self, curvature: np.ndarray, moves: np.ndarray, unit: np.ndarray) -> np.ndarray:
+        """The sum of a line's directions that moves its row by 1 against the least resistance.
+
+        For Gaussian rows, the integral along it equals that over all the directions.
+        """
+        own, width = moves[:, : len(unit)], moves.shape[-1]
+        weights = own
+        if width > 1:
+            pairs = np.einsum("spa,spb,p->sabp", moves, moves, self._holding).reshape(-1, len(self._holding))
+            held = np.moveaxis((pairs @ self._to_lines).reshape(len(moves), width, width, -1), -1, 1)
+            resistance = curvature + held + (FLAT / unit**2)[:, None, None] * np.eye(width)
+            weights = np.linalg.solve(resistance * (1 + FLAT * np.eye(width)), own[..., None])[..., 0]
+        move = (weights * own).sum(axis=-1, keepdims=True)
+        return np.divide(weights, move, out=np.zeros_like(weights), where=move > 0)
+
+    def _far_rows(
+        self, reach: Reach, series: np.ndarray, multipliers: np.ndarray, weights: np.ndarray, slope: np.ndarray
+    ) -> np.ndarray:
+        """``(draw, line, power)``: the Taylor series of all rows along the term's directions, less the near rows'."""
+        rows, found = self._lines.rows, []
+        multipliers = multipliers[:, self._seen]
+        raised = np.ones(()), np.ones(()), np.ones(())
+        for power, coefficients in enumerate(series, 1):
+            raised = raised[0] * multipliers, raised[1] * weights, raised[2] * slope
+            by_level = ((coefficients * raised[0]) @ self._to_levels[reach]).reshape(-1, *reach.term.shape)
+            every = reach.along.times(reach.across.times(by_level, -1, power), -2, power)
+            every = self._in_own_columns(reach, every[:, :, reach.index[1][rows], reach.index[2][rows]].mT)
+            found.append((every * raised[1]).sum(axis=-1) - (coefficients[:, self._place] * raised[2]) @ self._to_lines)
+        return np.stack(found, axis=-1)
+
+
+def _multipliers(term: Term, variables: Variables) -> np.ndarray:
+    """``(draw, row)``: each row's slope times its loading."""
+    draws = variables[term.name][1].shape[1]
+    found = np.broadcast_to(1.0 if term.slope is None else term.slope, (draws, len(term.position)))
+    if term.loadings is None:
+        return found
+    free = {term.key("loading"): variables[term.key("loading")][1].reshape(draws, -1)}
+    return found * term.all_loadings(free, np)[:, term.loadings.levels.row]
