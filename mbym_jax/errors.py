@@ -4,8 +4,10 @@ import difflib
 import logging
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 logger = logging.getLogger("mbym_jax")
+_noticing = ContextVar("noticing", default=True)
 
 
 class InputError(ValueError):
@@ -18,7 +20,18 @@ class ConvergenceWarning(UserWarning):
 
 def notice(message: str) -> None:
     """Tell the user about a choice that was made for them."""
-    logger.warning(message)
+    if _noticing.get():
+        logger.warning(message)
+
+
+@contextmanager
+def unnoticed() -> Iterator[None]:
+    """Give no notices in this thread, for work that would repeat those which the user has had."""
+    token = _noticing.set(False)
+    try:
+        yield
+    finally:
+        _noticing.reset(token)
 
 
 def nearest(word: object, known: Iterable[object]) -> str:

@@ -107,6 +107,13 @@ def observations_of(dataset: Dataset, family: Likelihood, width: int | None = No
     return tuple(rows_of(dataset, family, rows, width) for rows in blocks_of_rows(dataset, width))
 
 
+def hiding(observations: Observations, dataset: Dataset, hidden: np.ndarray) -> Observations:
+    """With the weight 0 in the ``hidden`` rows ``(row,)`` of the table. No shape depends on which those are."""
+    weights = np.where(hidden, 0.0, 1.0 if dataset.weights is None else dataset.weights)
+    blocks = zip(observations, blocks_of_rows(dataset), strict=True)
+    return tuple(block._replace(weights=jax.device_put(weights[rows])) for block, rows in blocks)
+
+
 def rows_of(dataset: Dataset, family: Likelihood, rows: np.ndarray, width: int | None = None) -> Rows:
     """One block of ``observations_of``."""
     lower, upper = dataset.lower[rows], dataset.upper[rows]

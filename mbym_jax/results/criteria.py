@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp, softmax
 
+from mbym_jax.errors import counted
 from mbym_jax.results.draws import import_arviz
 from mbym_jax.results.integration.integrated import Integrated
 
@@ -69,6 +70,8 @@ class Criteria:
 
     def __str__(self) -> str:
         totals = pd.Series(self.totals()).to_string(float_format="%.1f")
+        if refitted := int(np.sum(self.pointwise.get("refitted", 0))):
+            totals += f"\n{counted(refitted, 'row')} had a refit of {'its' if refitted == 1 else 'their'} own."
         return f"{totals}\n{self.caution} {WHY_UNRELIABLE}" if self.caution else totals
 
 
@@ -95,7 +98,7 @@ def _smoothed_weights(log_likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarra
         return array_stats.psislw(log_likelihood, axis=-1)
 
 
-def _importance_sampled(fit: "Result", rows: np.ndarray, values: np.ndarray, eta: np.ndarray) -> pd.DataFrame:
+def importance_sampled(fit: "Result", rows: np.ndarray, values: np.ndarray, eta: np.ndarray) -> pd.DataFrame:
     """From the log likelihoods and the predictors ``(row, sample)`` of some rows."""
     # A row that no parameter touches, such as a range that covers all possible counts, has no tail to fit.
     varies = np.ptp(values, axis=1) > LEAST_RANGE
@@ -129,13 +132,13 @@ def criteria_of(fit: "Result") -> tuple[Criteria, Integrated]:
         parts.append(pd.DataFrame(columns, rows))
         if (slight := columns["p_waic"] <= PLAIN_VARIANCE).any():
             eta = fit.row_predictor(rows[slight]).reshape(-1, samples)
-            plain = _importance_sampled(fit, rows[slight], values[slight], eta)
+            plain = importance_sampled(fit, rows[slight], values[slight], eta)
             estimates.append(plain[plain["pareto_k"] <= PLAIN_K])
 
     others = np.setdiff1d(informative, [row for own in estimates for row in own.index])
     integrated = Integrated(fit, others)
     for rows in fit.blocks(others):
-        estimates.append(_importance_sampled(fit, rows, integrated.log_likelihood(rows), integrated.predictor(rows)))
+        estimates.append(importance_sampled(fit, rows, integrated.log_likelihood(rows), integrated.predictor(rows)))
     table = pd.concat(estimates).join(pd.concat(parts)).sort_index().rename_axis("row")
     table.loc[integrated.unpredictable, "pareto_k"] = np.inf
     table = table.assign(cpo=np.exp(table["elpd_loo"]), pit=table.pop("pit"), refitted=False)

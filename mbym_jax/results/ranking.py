@@ -1,39 +1,69 @@
 """Rank fits of the same responses by their predictive criteria."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import pandas as pd
 
 from mbym_jax.errors import InputError, notice
-from mbym_jax.results.criteria import WHY_UNRELIABLE, standard_error
+from mbym_jax.results.criteria import WHY_UNRELIABLE, Criteria, standard_error
+from mbym_jax.results.held_out import CrossValidation, Split
 from mbym_jax.results.result import Result
 
 
-def rank(results: Mapping[str, Result]) -> pd.DataFrame:
-    """Best first, by PSIS-LOO."""
+def rank(results: Mapping[str, Result], criteria_of: Callable[[Result], Criteria]) -> pd.DataFrame:
+    """Best first, by leave-one-out."""
     if not results:
         raise InputError("there are no fits to compare.")
-    orders = _paired_rows(results)
-
-    criteria = {name: own.criteria for name, own in results.items()}
-    table = pd.DataFrame({name: own.totals() for name, own in criteria.items()}).T
-    table = table.sort_values("elpd_loo", ascending=False).astype({"high_k": int}).rename_axis("fit")
-    pointwise = pd.DataFrame(
-        {name: own.pointwise["elpd_loo"].to_numpy()[orders[name]] for name, own in criteria.items()}
-    )
-    gaps = pointwise.sub(pointwise[table.index[0]], axis=0)
-    table.insert(2, "elpd_diff", gaps.sum())
-    table.insert(3, "se_diff", gaps.apply(standard_error))
+    rows = _paired_rows(results)
+    criteria = {name: criteria_of(own) for name, own in results.items()}
+    pointwise = {name: own.pointwise["elpd_loo"].loc[rows[name]] for name, own in criteria.items()}
+    table = _ranked({name: own.totals() for name, own in criteria.items()}, pointwise).astype({"high_k": int})
     if cautions := [f"{name}: {own.caution}" for name, own in criteria.items() if own.caution]:
         notice("\n".join([*cautions, WHY_UNRELIABLE]))
     return table.assign(converged=[results[name].convergence.converged for name in table.index])
 
 
+def rank_by_refits(studies: Mapping[str, CrossValidation]) -> pd.DataFrame:
+    """Best first, by cross-validation."""
+    rows = paired_folds({name: own._split for name, own in studies.items()})  # noqa: SLF001 (not for users)
+    pointwise = {name: own.pointwise["elpd"].loc[rows[name]] for name, own in studies.items()}
+    table = _ranked({name: own.totals() for name, own in studies.items()}, pointwise)
+    return table.assign(converged=[studies[name].converged for name in table.index])
+
+
+def _ranked(totals: Mapping[str, Mapping[str, float]], pointwise: Mapping[str, pd.Series]) -> pd.DataFrame:
+    """By the first of the ``totals``, with each one's gap to the best."""
+    table = pd.DataFrame(totals).T
+    table = table.sort_values(table.columns[0], ascending=False).rename_axis("fit")
+    paired = pd.DataFrame({name: own.to_numpy() for name, own in pointwise.items()})
+    gaps = paired.sub(paired[table.index[0]], axis=0)
+    table.insert(2, "elpd_diff", gaps.sum(skipna=False))
+    table.insert(3, "se_diff", gaps.apply(standard_error).where(table["elpd_diff"].notna()))
+    return table
+
+
+def paired_folds(splits: Mapping[str, Split]) -> dict[str, np.ndarray]:
+    """For each fit, the rows that are predicted, paired with the others'. Each must be predicted from the same rows."""
+    rows, first = _paired_rows({name: own.fit for name, own in splits.items()}), next(iter(splits))
+
+    def places(name: str) -> set[tuple[bytes, ...]]:
+        return {tuple(np.isin(rows[name], own).tobytes() for own in fold) for fold in splits[name].folds.values()}
+
+    for name in splits:
+        if places(name) != places(first):
+            raise InputError(
+                f'"{first}" and "{name}" leave out different rows, so their scores do not compare. Cross-validate '
+                "them with the same arguments, on tables in the same order."
+            )
+    scored = {name: np.concatenate([fold.scored for fold in own.folds.values()]) for name, own in splits.items()}
+    return {name: own[np.isin(own, scored[name])] for name, own in rows.items()}
+
+
 def _paired_rows(results: Mapping[str, Result]) -> dict[str, np.ndarray]:
-    """For each fit, an order of the rows in its likelihood that pairs them with those of the other fits."""
+    """For each fit, the rows in its likelihood, in an order that pairs them with those of the other fits."""
     timed = all(own.dataset.periods for own in results.values())
-    keys = {name: _observed_rows(own, timed) for name, own in results.items()}
+    keys = {name: observed_rows(own, timed) for name, own in results.items()}
     first = next(iter(results))
     if others := _unlike_the_first({name: rows.drop(columns="weight") for name, rows in keys.items()}):
         raise InputError(
@@ -55,7 +85,7 @@ def _paired_rows(results: Mapping[str, Result]) -> dict[str, np.ndarray]:
                 for name, rows in keys.items()
             }
             keys = keys if _unlike_the_first(more) else more
-    return {name: _sorted(rows).index.to_numpy() for name, rows in keys.items()}
+    return {name: np.flatnonzero(results[name].dataset.informative)[_sorted(rows).index] for name, rows in keys.items()}
 
 
 def _sorted(rows: pd.DataFrame) -> pd.DataFrame:
@@ -68,7 +98,7 @@ def _unlike_the_first(tables: Mapping[str, pd.DataFrame]) -> list[str]:
     return [name for name, rows in ordered.items() if not rows.equals(next(iter(ordered.values())))]
 
 
-def _observed_rows(result: Result, timed: bool) -> pd.DataFrame:
+def observed_rows(result: Result, timed: bool) -> pd.DataFrame:
     """The rows in the likelihood. Periods count by their order, since tables may spell them differently."""
     data = result.dataset
     columns = {

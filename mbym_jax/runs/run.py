@@ -18,6 +18,7 @@ from threadpoolctl import threadpool_limits
 from mbym_jax._version import __version__
 from mbym_jax.data.predictor import Variables
 from mbym_jax.errors import ConvergenceWarning, InputError, notice, reading
+from mbym_jax.models.observations import hiding
 from mbym_jax.models.separation import groups_without_cases
 from mbym_jax.results.draws import groups_of, variables_of, with_terms
 from mbym_jax.results.folder import Destination
@@ -78,6 +79,7 @@ def run(
     progress: bool,
     earlier: Result | None = None,
     goal: Goal | None = None,
+    hidden: np.ndarray | None = None,
 ) -> Result:
     """Sample, or go on from ``earlier``. With ``out``, pieces go to disk as they finish, and the results at the end.
 
@@ -87,12 +89,14 @@ def run(
         The ``time.perf_counter`` at which reading the input started.
     goal
         Once ``target_ess`` is met, sampling goes on until this is too, up to ``max_draws``.
+    hidden : (row,)
+        Rows to sample without. The result still holds them, and is not for storing.
     """
     check_machine(problem)
     # Chains have the cores, and BLAS would round differently with another number of threads.
     with _pieces(problem, out) as folder, on_host(), threadpool_limits(1):
         check_room(problem, folder, 0 if earlier is None else earlier.length)
-        result = _sample(problem, began, folder, progress, earlier, goal)
+        result = _sample(problem, began, folder, progress, earlier, goal, hidden)
         if out is not None:
             out.publish(partial(write_result, result))
             read_draws_from(result, out.folder)
@@ -110,11 +114,18 @@ def _pieces(problem: Problem, out: Destination | None) -> Iterator[Path | None]:
 
 
 def _sample(
-    problem: Problem, began: float, folder: Path | None, progress: bool, earlier: Result | None, goal: Goal | None
+    problem: Problem,
+    began: float,
+    folder: Path | None,
+    progress: bool,
+    earlier: Result | None,
+    goal: Goal | None,
+    hidden: np.ndarray | None,
 ) -> Result:
     settings, dataset, model = problem
     kernel, reporter = sampler_of(problem)
     observations = model.observations(dataset)
+    observations = observations if hidden is None else hiding(observations, dataset, hidden)
     chains = Chains(kernel, observations, settings.sampler, math.prod(model.shape), folder, progress)
     setup = time.perf_counter() - began
     frontier = _warm_up(chains) if earlier is None else _frontier_of(earlier, kernel)
