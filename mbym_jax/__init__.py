@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from mbym_jax.api import (
         calibrate,
         compare,
+        cross_validate,
         extend,
         fit,
         fit_many,
@@ -33,7 +34,7 @@ _HOMES = {
     "Graph": "graph",
     "load_sids": "data.sids",
     "read_graph": "data.graph_files",
-    **dict.fromkeys(("calibrate", "compare", "extend", "fit", "fit_many", "load"), "api"),
+    **dict.fromkeys(("calibrate", "compare", "cross_validate", "extend", "fit", "fit_many", "load"), "api"),
     **dict.fromkeys(("prior_predictive", "simulate", "translate", "validate"), "api"),
 }
 
@@ -45,6 +46,7 @@ __all__ = [
     "__version__",
     "calibrate",
     "compare",
+    "cross_validate",
     "distributions",
     "extend",
     "fit",

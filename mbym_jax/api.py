@@ -13,13 +13,15 @@ from mbym_jax.inla.translate import translate as translate_file
 from mbym_jax.inla.translate.translation import Translation
 from mbym_jax.inla.translate.writing import write_translation
 from mbym_jax.report.validation import Validation
-from mbym_jax.results.ranking import rank
+from mbym_jax.results.held_out import CrossValidation
+from mbym_jax.results.ranking import rank, rank_by_refits
 from mbym_jax.results.storage import read_result
-from mbym_jax.runs import batch, run, simulation, validation
+from mbym_jax.runs import batch, cross_validation, run, simulation, validation
 from mbym_jax.runs.calibration import study
 from mbym_jax.runs.calibration.verdict import Calibration
-from mbym_jax.runs.fit import Fit, result_of, results_by_name
+from mbym_jax.runs.fit import Fit, result_of
 from mbym_jax.runs.problem import prepare
+from mbym_jax.runs.refits import refitted_criteria
 from mbym_jax.runs.workers import Workers
 from mbym_jax.settings import Settings
 from mbym_jax.settings.keywords import Keywords
@@ -213,13 +215,59 @@ def translate(
     return translation
 
 
-def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
-    """Rank fits of the same responses by PSIS-LOO, best first, with WAIC and DIC.
+def compare(
+    fits: Mapping[str, Fit | CrossValidation] | Sequence[Fit | CrossValidation],
+    *,
+    refit: bool = False,
+    client: Any = None,
+    workers: int | None = None,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """Rank fits of the same responses by leave-one-out, best first, with WAIC and DIC. Or rank their cross-validations.
 
     ``elpd_diff`` is the gap to the best fit, and ``se_diff`` its standard error. ``high_k`` counts the rows at
-    which LOO is unreliable.
+    which leave-one-out is unreliable. Fits in a list are named by their place, from 1. The other arguments are those
+    of ``Fit.criteria``.
     """
-    return rank(results_by_name(fits))
+    named = dict(fits) if isinstance(fits, Mapping) else {str(at): own for at, own in enumerate(fits, 1)}
+    if studies := {name: own for name, own in named.items() if isinstance(own, CrossValidation)}:
+        if len(studies) < len(named) or refit:
+            raise InputError("cross-validations compare with each other alone, and take no refit=True.")
+        return rank_by_refits(studies)
+    results, where = {name: result_of(own, "compare") for name, own in named.items()}, Workers.checked(client, workers)
+    return rank(results, lambda own: refitted_criteria(own, where, progress) if refit else own.criteria)
+
+
+def cross_validate(
+    fit: Fit,
+    *,
+    folds: int | None = None,
+    by: str | None = None,
+    future: int | None = None,
+    horizon: int = 1,
+    seed: int = 1,
+    client: Any = None,
+    workers: int | None = None,
+    progress: bool = True,
+) -> CrossValidation:
+    """Fit the model again without each part of the table, and score its predictions of that part.
+
+    Parameters
+    ----------
+    folds
+        The number of random parts. Without ``by`` and ``future`` it is 10.
+    by
+        A column whose values are left out whole: one at a time, or dealt into ``folds``.
+    future, horizon
+        Predict each of the last ``future`` periods from those that are at least ``horizon`` periods before it.
+    seed
+        Of the random parts.
+    client, workers, progress
+        As in ``fit_many``.
+    """
+    scheme, where = cross_validation.Scheme(folds, by, future, horizon, seed), Workers.checked(client, workers)
+    split = cross_validation.planned(result_of(fit, "cross_validate"), scheme)
+    return cross_validation.cross_validate(split, where, progress)
 
 
 @takes_settings

@@ -104,8 +104,20 @@ def build_parser() -> argparse.ArgumentParser:
     graph.add_argument("--link-islands", action="store_true", help="link each island to the nearest area")
     graph.add_argument("--overwrite", action="store_true", help="replace existing files")
 
-    compare = command("compare", "rank fits by PSIS-LOO, with WAIC and DIC")
+    compare = command("compare", "rank fits by leave-one-out, with WAIC and DIC, or by cross-validation")
     compare.add_argument("fits", nargs="+", type=Path, metavar="DIR", help="the folder of a fit")
+    compare.add_argument(
+        "--refit", action="store_true", help="refit without each row where leave-one-out is unreliable"
+    )
+    compare.add_argument("--folds", type=int, metavar="N", help="cross-validate, in this many random folds")
+    compare.add_argument("--by", metavar="COLUMN", help="cross-validate, leaving out this column's values whole")
+    compare.add_argument("--future", type=int, metavar="N", help="cross-validate, forecasting the last N periods")
+    compare.add_argument("--horizon", type=int, default=1, metavar="N", help="how many periods ahead (default: 1)")
+    compare.add_argument("--seed", type=int, default=1, help="of the random folds (default: 1)")
+    compare.add_argument("--out", type=Path, metavar="DIR", help="write ranking.csv and pointwise.csv there")
+    compare.add_argument("--overwrite", action="store_true", help="replace those files")
+    where(compare, "refits run in turn")
+    compare.add_argument("--quiet", action="store_true", help="show no progress bars")
 
     calibrate = command("calibrate", "check the sampler by simulation-based calibration")
     calibrate.add_argument("config", type=Path, metavar="CONFIG", help="a TOML file with proper priors")

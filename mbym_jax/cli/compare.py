@@ -1,15 +1,85 @@
 """``mbym compare``."""
 
+import warnings
 from argparse import Namespace
+from collections.abc import Mapping
+from typing import NamedTuple
 
-from mbym_jax import api
+import pandas as pd
+
+from mbym_jax.cli.process import configure_jax
+from mbym_jax.data.files.spreadsheet import csv_text
+from mbym_jax.errors import ConvergenceWarning, InputError, naming, notice
+from mbym_jax.files import refuse_to_replace, write_atomically
+from mbym_jax.results.criteria import Criteria
+from mbym_jax.results.ranking import paired_folds, rank, rank_by_refits
+from mbym_jax.results.result import Result
+from mbym_jax.results.storage import read_result
+from mbym_jax.runs.cross_validation import Scheme, cross_validate, planned
+from mbym_jax.runs.refits import refitted_criteria
+from mbym_jax.runs.workers import Workers, connection
+
+FILES = ("ranking.csv", "pointwise.csv")
+
+
+class _Ranking(NamedTuple):
+    table: pd.DataFrame
+    pointwise: dict[str, pd.DataFrame]
+    legend: str
 
 
 def run(arguments: Namespace) -> int:
-    """Print the ranking. The status is 1 if one of the fits has not converged."""
-    table = api.compare({str(folder): api.load(folder) for folder in arguments.fits})
-    print(table.to_string(float_format="{:.1f}".format))
-    print("Higher elpd_loo is better, and lower waic and dic. high_k counts the rows where LOO is unreliable.")
+    """Print the ranking. The status is 2 if a fold's refit failed, and otherwise 1 if a fit has not converged."""
+    scheme = Scheme(arguments.folds, arguments.by, arguments.future, arguments.horizon, arguments.seed)
+    scheme.check()
+    by_refits = any(own is not None for own in (scheme.folds, scheme.by, scheme.future))
+    if by_refits and arguments.refit:
+        raise InputError("--refit mends leave-one-out, so it does not go with --folds, --by or --future.")
+    paths = [arguments.out / name for name in FILES] if arguments.out else []
+    if arguments.out and arguments.out.exists() and not arguments.out.is_dir():
+        raise InputError(f"{arguments.out} is a file. Choose a folder for the results.")
+    for path in paths:
+        refuse_to_replace(path, arguments.overwrite)
+    configure_jax()
+    results = {str(folder): read_result(folder) for folder in arguments.fits}
+    with connection(arguments.scheduler) as client:
+        given = Workers.checked(client, arguments.workers, configure_jax), not arguments.quiet
+        ranking = _by_refits(results, scheme, *given) if by_refits else _by_rows(results, arguments.refit, *given)
+
+    table = ranking.table
+    print(table.to_string(float_format="{:.1f}".format, formatters=dict.fromkeys(("mae", "coverage"), "{:.3g}".format)))
+    print(ranking.legend)
     if not table["converged"].all():
         print("Some fits have not converged, so their place in this ranking means little.")
-    return 0 if table["converged"].all() else 1
+    for path, frame in zip(paths, (table, pd.concat(ranking.pointwise, names=["fit", "row"])), strict=False):
+        write_atomically(path, csv_text(frame.reset_index()))
+    return 2 if by_refits and table["elpd"].isna().any() else int(not table["converged"].all())
+
+
+def _by_rows(results: Mapping[str, Result], refit: bool, workers: Workers, progress: bool) -> _Ranking:
+    criteria: dict[Result, Criteria] = {}
+
+    def criteria_of(result: Result) -> Criteria:
+        return criteria.setdefault(result, refitted_criteria(result, workers, progress) if refit else result.criteria)
+
+    table, pointwise = rank(results, criteria_of), {}
+    for name, result in results.items():
+        own = criteria[result].pointwise
+        pointwise[name] = pd.DataFrame(result.grid.labels(result.grid.cell[own.index]), own.index).join(own)
+    legend = "Higher elpd_loo is better, and lower waic and dic. high_k counts the rows where LOO is unreliable."
+    return _Ranking(table, pointwise, legend)
+
+
+def _by_refits(results: Mapping[str, Result], scheme: Scheme, workers: Workers, progress: bool) -> _Ranking:
+    splits, studies = {}, {}
+    for name, result in results.items():
+        with naming(name):
+            splits[name] = planned(result, scheme)
+    paired_folds(splits)
+    for name, split in splits.items():
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            studies[name] = cross_validate(split, workers, progress)
+        if studies[name].caution:
+            notice(f"{name}: {studies[name].caution}")
+    legend = "Higher elpd is better, and lower mae. coverage is the share of responses in their 95% intervals."
+    return _Ranking(rank_by_refits(studies), {name: own.pointwise for name, own in studies.items()}, legend)

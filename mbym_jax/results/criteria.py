@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy.special import logsumexp, softmax
+from scipy.special import log_softmax, logsumexp, softmax
 
 from mbym_jax.errors import counted
 from mbym_jax.results.draws import import_arviz
@@ -18,7 +18,8 @@ if TYPE_CHECKING:
 
 # A row needs no integral if the variance of its log likelihood and its Pareto k are at most these.
 PLAIN_VARIANCE, PLAIN_K = 0.05, 0.5
-LEAST_RANGE = 1e-10
+# Log weights that vary by less than this are left as they are.
+LEAST_RANGE = 1e-3
 # On a large table, PIT takes evenly spaced draws: about this many values in all, and at least this many for a row.
 PIT_VALUES, LEAST_PIT_DRAWS = 20_000_000, 500
 
@@ -100,9 +101,9 @@ def _smoothed_weights(log_likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 def importance_sampled(fit: "Result", rows: np.ndarray, values: np.ndarray, eta: np.ndarray) -> pd.DataFrame:
     """From the log likelihoods and the predictors ``(row, sample)`` of some rows."""
-    # A row that no parameter touches, such as a range that covers all possible counts, has no tail to fit.
+    # A row that the parameters hardly touch, such as a range that covers all likely counts, has no tail to fit.
     varies = np.ptp(values, axis=1) > LEAST_RANGE
-    weights, shape = np.full(values.shape, -np.log(values.shape[1])), np.zeros(len(rows))
+    weights, shape = log_softmax(-values, axis=1), np.zeros(len(rows))
     if varies.any():
         weights[varies], shape[varies] = _smoothed_weights(values[varies])
     columns = {"elpd_loo": logsumexp(values + weights, axis=1), "pareto_k": shape, "pit": pit(fit, rows, eta, weights)}

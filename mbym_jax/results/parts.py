@@ -11,6 +11,7 @@ from mbym_jax.errors import InputError, first_few
 from mbym_jax.linalg.cholesky import SparseCholesky
 from mbym_jax.models.terms.term import Term
 from mbym_jax.results.effects import level_labels
+from mbym_jax.results.integration.priors import hyperparameters_of
 from mbym_jax.results.result import Result
 from mbym_jax.sampling.devices import on_host
 
@@ -39,15 +40,9 @@ def name_with_parts(fit: Result, name: str | None) -> str:
 def effect_parts(fit: Result, name: str) -> pd.DataFrame:
     """Posterior means of the spatial part ``F A`` and the unstructured part ``V B``, for each level of a term."""
     term, variables = next(term for term in fit.model.terms if term.name == name), fit.thinned_variables(200)
-    values = {key: own[0].reshape(own.shape[1], -1) for key, (_, own) in variables.items()}
+    values = hyperparameters_of(term, {key: own[0] for key, (_, own) in variables.items() if key not in fit.term_names})
     # ``order`` has the place in the model's effect of each stored value.
-    order, stored = term.stored(np.arange(term.size)).ravel(), values[name]
-    values = {key: own for key, own in values.items() if key not in fit.term_names}
-    if (covariance := term.key("covariance")) in values:
-        values[term.key("scale_tril")] = np.linalg.cholesky(variables[covariance][1][0])
-    elif term.key("sigma") in values:
-        values[term.key("scale_tril")] = values[term.key("sigma")][..., None]
-
+    order, stored = term.stored(np.arange(term.size)).ravel(), variables[name][1].reshape(-1, term.size)
     effects = stored[:, np.argsort(order)].reshape(-1, *term.shape)
     spatial = _spatial_part(term, values, effects)
     parts = {"spatial": spatial, "unstructured": effects.mean(axis=0, dtype=float) - spatial}

@@ -19,7 +19,7 @@ from mbym_jax.runs import plans
 from mbym_jax.runs.config_file import read_config
 from mbym_jax.runs.fit import Fit
 from mbym_jax.runs.plans import Job, Plan
-from mbym_jax.runs.workers import Parcel, Workers
+from mbym_jax.runs.workers import Parcel, Workers, reason_of
 from mbym_jax.sampling.devices import usable_cores
 from mbym_jax.settings import Settings
 
@@ -79,13 +79,6 @@ def _row_of(made: Result | Path, skipped: bool = False) -> Row:
         "seconds": run["seconds"]["total"],
         "reason": " ".join(checks["problems"]),
     }
-
-
-def reason_of(name: str, error: BaseException) -> str:
-    """Why one fit of many failed, on one line. The user is told at once."""
-    reason = " ".join((str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}").split())
-    notice(f"{name} failed: {reason}")
-    return reason
 
 
 def _failure(name: str, error: BaseException) -> Row:

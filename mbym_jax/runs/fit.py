@@ -1,6 +1,5 @@
 """The object that users hold. It gives a ``Result`` its public names, and hands out copies of its tables."""
 
-from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -21,6 +20,8 @@ from mbym_jax.results.derived.estimates import Estimates, Prediction, aggregate
 from mbym_jax.results.derived.rows import Rows
 from mbym_jax.results.draws import for_arviz
 from mbym_jax.results.result import Result
+from mbym_jax.runs.refits import refitted_criteria
+from mbym_jax.runs.workers import Workers
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -95,9 +96,20 @@ class Fit:
         """The log likelihood ``(chain, draw, row)`` of each row that has a response."""
         return self._result.log_likelihood()
 
-    def criteria(self) -> Criteria:
-        """PSIS-LOO, WAIC and DIC. Print it for the totals, and for a warning if LOO is unreliable."""
-        return self._result.criteria
+    def criteria(
+        self, *, refit: bool = False, client: Any = None, workers: int | None = None, progress: bool = True
+    ) -> Criteria:
+        """Leave-one-out with CPO and PIT, WAIC and DIC. Print it for the totals, and for any warning.
+
+        Parameters
+        ----------
+        refit
+            Fit the model again without each row whose estimate is unreliable, and use that prediction.
+        client, workers, progress
+            For those refits, as in ``fit_many``.
+        """
+        where = Workers.checked(client, workers)
+        return refitted_criteria(self._result, where, progress) if refit else self._result.criteria
 
     def posterior_predictive(self, draws: int | None = None, seed: int = 1) -> xr.DataArray:
         """New responses ``(chain, draw, row)`` for every row, those with a missing or suppressed one included.
@@ -253,9 +265,3 @@ def result_of(fit: object, function: str) -> Result:
     if not isinstance(fit, Fit):
         raise InputError(f"{function} takes a Fit first, not {type(fit).__name__}. For a folder, use load.")
     return fit._result  # noqa: SLF001 (the one way behind a Fit)
-
-
-def results_by_name(fits: Mapping[str, Fit] | Sequence[Fit]) -> dict[str, Result]:
-    """Fits in a list are named by their place, from 1."""
-    named = dict(fits) if isinstance(fits, Mapping) else {str(at): own for at, own in enumerate(fits, 1)}
-    return {name: result_of(own, "compare") for name, own in named.items()}

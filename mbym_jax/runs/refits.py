@@ -10,6 +10,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -24,10 +25,9 @@ from mbym_jax.models.propriety import check_proper
 from mbym_jax.results.criteria import Criteria
 from mbym_jax.results.held_out import CONVERGED, FAILED, NOT_CONVERGED, SCORES, Fold, scores
 from mbym_jax.results.result import Result
-from mbym_jax.runs.batch import reason_of
 from mbym_jax.runs.problem import Problem
 from mbym_jax.runs.run import run
-from mbym_jax.runs.workers import Parcel, Workers
+from mbym_jax.runs.workers import Parcel, Workers, reason_of
 
 
 class Refit(NamedTuple):
@@ -96,14 +96,17 @@ def _refit(source: Problem | Parcel, fold: Fold) -> Refit:
     return Refit(scores(result, fold.scored, hidden), status, " ".join(checks.problems))
 
 
+_refitted: WeakKeyDictionary[Result, Criteria] = WeakKeyDictionary()
+
+
 def refitted_criteria(fit: Result, workers: Workers, progress: bool) -> Criteria:
     """The fit's criteria, with each unreliable row's leave-one-out taken from a refit without it."""
-    criteria = fit.criteria
+    criteria = _refitted.get(fit, fit.criteria)
     table, folds = criteria.pointwise.copy(), {}
     if not criteria.unreliable_rows:
         return criteria
     problem = problem_of(fit)
-    for row in table.index[~(table["pareto_k"] <= criteria.k_limit)]:
+    for row in table.index[~(table["pareto_k"] <= criteria.k_limit) & ~table["refitted"]]:
         fold = Fold(np.array([row]), np.array([row]))
         try:
             check_fold(problem, fold)
@@ -118,4 +121,5 @@ def refitted_criteria(fit: Result, workers: Workers, progress: bool) -> Criteria
             table.loc[row, ["elpd_loo", "cpo", "pit"]] = elpd, np.exp(elpd), own.scores["pit"].item()
             table.loc[row, "refitted"] = True
             table.loc[row, "pareto_k"] = 0.0 if own.status == CONVERGED else table.loc[row, "pareto_k"]
-    return replace(criteria, pointwise=table)
+    _refitted[fit] = replace(criteria, pointwise=table)
+    return _refitted[fit]

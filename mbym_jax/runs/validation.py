@@ -22,10 +22,10 @@ from mbym_jax.results.convergence import PARAMETER_LIMITS, too_many_diverged
 from mbym_jax.results.result import Result
 from mbym_jax.results.storage import read_result, read_run
 from mbym_jax.runs import identity, plans
-from mbym_jax.runs.batch import carried_out, reason_of
+from mbym_jax.runs.batch import carried_out
 from mbym_jax.runs.fit import Fit
 from mbym_jax.runs.plans import Job, Plan
-from mbym_jax.runs.workers import Workers
+from mbym_jax.runs.workers import Workers, reason_of
 from mbym_jax.settings import KEYS, Settings
 
 TABLE = "verdicts.csv"

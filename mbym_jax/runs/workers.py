@@ -103,6 +103,13 @@ class Workers(NamedTuple):
                 self.client.cancel(list(names))
 
 
+def reason_of(name: str, error: BaseException) -> str:
+    """Why one fit of many failed, on one line. The user is told at once."""
+    reason = " ".join((str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}").split())
+    notice(f"{name} failed: {reason}")
+    return reason
+
+
 def _start_process(prepare: Callable[[], None] | None) -> None:
     share_gpu()
     logger.disabled = True  # the first process has given every notice

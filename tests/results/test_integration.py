@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from made_up_fits import made_up
 from scipy import linalg, stats
 from scipy.special import logsumexp
 
@@ -19,7 +20,6 @@ from mbym_jax.results.integration.lines import Reach
 from mbym_jax.results.integration.quadrature import Responses, log_likelihoods
 
 import dense
-from made_up_fits import made_up
 from samples import ROOT, lattice
 from selection import slow_but
 
@@ -294,7 +294,9 @@ def test_each_distribution_function_counts_the_familys_own_draws(name):
     given = np.full(count, 0.3), np.full(count, 1.0 if family.exposure == "none" else 8.0), extra
     drawn = family.draw(np.random.default_rng(1), *given)
     for y in np.quantile(drawn, [0.05, 0.5, 0.9, 1], method="inverted_cdf"):
-        assert family.at_most(np.full(count, y), *given).mean() == pytest.approx((drawn <= y).mean(), abs=3 / count**0.5)
+        assert family.at_most(np.full(count, y), *given).mean() == pytest.approx(
+            (drawn <= y).mean(), abs=3 / count**0.5
+        )
 
 
 @pytest.mark.slow

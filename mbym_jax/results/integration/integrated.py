@@ -1,7 +1,6 @@
 """The integrated likelihood of some rows, at every draw of a fit."""
 
 import math
-import tempfile
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
@@ -14,13 +13,14 @@ from mbym_jax.results.draws import variables_of
 from mbym_jax.results.integration.lines import Lines, Reach, lines_of
 from mbym_jax.results.integration.priors import TermPrior, free_loadings
 from mbym_jax.results.integration.quadrature import DEGREE, Integrands, Responses, expansions, integrate
+from mbym_jax.results.scratch import Scratch
 from mbym_jax.sampling.devices import on_host
 
 if TYPE_CHECKING:
     from mbym_jax.results.result import Result
 
-# The numbers of values that are worked on at once, read from the terms at once, and kept in memory.
-WORKED, READ, KEPT = 20_000, 50_000_000, 25_000_000
+# The numbers of values that are worked on at once, and read from the terms at once.
+WORKED, READ = 20_000, 50_000_000
 # In units of the predictor: the step of the central differences, and a precision that is as good as none.
 STEP, FLAT = 0.03, 1e-10
 # Multiples of these cover the unit square evenly (Roberts's sequence).
@@ -50,15 +50,18 @@ class Integrated:
         seen = np.flatnonzero(informative if hidden is None else informative & ~hidden)
         terms = [term for term in fit.model.terms if _has_known_prior(term, fit)] if len(rows) else []
         lines = lines_of(terms, rows, seen)
-        self._tables = _scratch((2, len(lines.rows), math.prod(fit.sample_shape)))
         flat, broken = np.zeros((2, len(lines.rows)), bool)
+        self._samples = math.prod(fit.sample_shape)
         if len(lines.rows):
             with on_host():
                 integrator = _Integrator(fit, lines, seen)
-                for draws, variables in _blocks(fit, integrator.block):
-                    values, predictor, is_flat = integrator.at(draws, variables)
-                    self._tables[:, :, draws] = values.T, predictor.T
+                shape = -(-self._samples // integrator.block), 2, len(lines.rows), integrator.block
+                scratch = Scratch(math.prod(shape), None)
+                for at, given in enumerate(_blocks(fit, integrator.block)):
+                    values, move, is_flat = integrator.at(*given)
+                    scratch.write(at * math.prod(shape[1:]), np.stack([values.T, move.T]))
                     flat, broken = flat | is_flat.any(axis=0), broken | ~np.isfinite(values).all(axis=0)
+            self._tables = scratch.whole().reshape(shape)
         self._places = np.flatnonzero(~flat & ~broken)
         self.rows, self.unpredictable = lines.rows[self._places], lines.rows[flat]
 
@@ -71,26 +74,20 @@ class Integrated:
 
     def predictor(self, rows: np.ndarray) -> np.ndarray:
         """``(row, sample)``: the linear predictor, with the row's own effects drawn again without its response."""
-        found, plain = self._kept(1, rows)
-        found[plain] = self._fit.row_predictor(rows[plain]).reshape(-1, found.shape[1])
-        return found
+        return self._fit.row_predictor(rows).reshape(len(rows), -1) + self._kept(1, rows)[0]
 
     def _kept(self, table: int, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        found, has = np.empty((len(rows), self._tables.shape[-1])), np.isin(rows, self.rows)
-        found[has] = self._tables[table, self._places[np.searchsorted(self.rows, rows[has])]]
+        """The log likelihoods (table 0) or the predictor's moves (1), and the rows that have none and get 0."""
+        found, has = np.zeros((len(rows), self._samples)), np.isin(rows, self.rows)
+        if has.any():
+            by_block = self._tables[:, table][:, self._places[np.searchsorted(self.rows, rows[has])]]
+            found[has] = by_block.swapaxes(0, 1).reshape(has.sum(), -1)[:, : self._samples]
         return found, ~has
 
 
 def _has_known_prior(term: Term, fit: "Result") -> bool:
     free = free_loadings(term)
     return free is None or (free.has_uniform_rotation and not fit.settings.lost_a_prior)
-
-
-def _scratch(shape: tuple[int, ...]) -> np.ndarray:
-    if math.prod(shape) <= KEPT:
-        return np.empty(shape)
-    with tempfile.TemporaryFile() as file:
-        return np.memmap(file, float, "w+", shape=shape)
 
 
 def _at_draws(variables: Variables, chain: np.ndarray, draw: np.ndarray) -> Variables:
@@ -150,7 +147,7 @@ class _Integrator:
         self._holding[:count] = 0
 
     def at(self, draws: np.ndarray, variables: Variables) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """``(draw, line)``: the integrated log likelihood, a draw of the predictor, and whether nothing bounds it."""
+        """``(draw, line)``: the integrated log likelihood, a draw of the row's move, and whether nothing bounds it."""
         lines, eta, count = self._lines, self._predictor(variables), len(self._lines.rows)
         unit = self._unit[lines.rows]
         multipliers = {own: _multipliers(own.term, variables) for own in lines.uses}
@@ -180,7 +177,7 @@ class _Integrator:
         found = integrate(self._fit.family.of_outcome, self._own, self._near, lines.line[count:], unit, given)
         values, t, sd = map(np.asarray, found)
         is_flat = (precision * unit**2 < 100 * FLAT) & ~(sd < 100 * unit)
-        return values, eta[:, lines.rows] + slope[:, :count] * t, is_flat
+        return values, slope[:, :count] * t, is_flat
 
     def _predictor(self, variables: Variables) -> np.ndarray:
         return self._fit.points.predictor(variables, np.arange(len(self._unit)))[:, 0].T

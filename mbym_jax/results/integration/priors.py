@@ -52,7 +52,8 @@ class TermPrior:
         self.term, self._axes = term, (along, across)
         self._values = hyperparameters_of(term, stored)
         components = [own for own in components_of(model) if own.term is term]
-        field, *noise = jax.device_get(jax.vmap(lambda at: [own.coefficients(at) for own in components])(self._values))
+        coefficients = jax.jit(jax.vmap(lambda values: [own.coefficients(values) for own in components]))
+        field, *noise = jax.device_get(coefficients(self._values))
         self._along, self._alpha = _weighted_sum(along, field.along, -2), field.across
         if noise:
             size = across.summands[0].diagonal().mean()
@@ -115,7 +116,7 @@ def _mixed(matrix: np.ndarray, effect: np.ndarray) -> np.ndarray:
 
 def _weighted_sum(axis: Axis, alpha: np.ndarray | None, place: int) -> Precision:
     """``sum_j w_j M_j``, for ``alpha`` ``(draw, column)``."""
-    weights = None if alpha is None else np.asarray(axis.field.summand_weights(jax.numpy.asarray(alpha)))
+    weights = None if alpha is None else np.asarray(jax.jit(axis.field.summand_weights)(alpha))
 
     def precision(x: np.ndarray, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         own = np.ones((1, 1, 1)) if weights is None else weights[draws]

@@ -62,12 +62,9 @@ def expansions(
 ) -> Array:
     """``(power, draw, row)``: the log likelihood's Taylor coefficients from power 1, by central differences."""
     points = np.arange(DEGREE + 1.0) - DEGREE // 2
-    values = jnp.stack([log_likelihoods(families, responses, eta + point * step, extra) for point in points])
-    stencils = np.linalg.inv(np.vander(points, increasing=True))
-    rises = values - values[DEGREE // 2]
-    return jnp.stack(
-        [sum(w * own for w, own in zip(stencils[p], rises, strict=True)) / step**p for p in range(1, DEGREE + 1)]
-    )
+    values = jax.vmap(lambda point: log_likelihoods(families, responses, eta + point * step, extra))(points)
+    stencils = np.linalg.inv(np.vander(points, increasing=True))[1:]
+    return jnp.tensordot(stencils, values - values[DEGREE // 2], 1) / step ** np.arange(1, DEGREE + 1)[:, None, None]
 
 
 class Integrands(NamedTuple):
@@ -136,7 +133,7 @@ def _trapezoid(log_density: Callable[[Array], Array], at: Integrands, unit: AnyA
     def newton(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         mode, sd, _, steps = state
         gap = 0.1 * jnp.minimum(sd, unit)
-        below, middle, above = (log_density(mode + side * gap) for side in (-1, 0, 1))
+        below, middle, above = jax.vmap(log_density)(mode + np.array([[-1.0], [0.0], [1.0]]) * gap)
         # Where the likelihood is not log-concave, the prior gives the scale.
         new_sd = jnp.maximum((2 * middle - below - above) / gap**2, at.precision) ** -0.5
         step, most = (above - below) / (2 * gap) * new_sd**2, jnp.maximum(jnp.minimum(4 * new_sd, 2 * unit), unit)

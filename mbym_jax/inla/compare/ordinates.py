@@ -1,0 +1,46 @@
+"""R-INLA's conditional predictive ordinates and PIT, beside those of the fit. They enter no verdict."""
+
+import numpy as np
+import pandas as pd
+
+from mbym_jax.errors import counted
+from mbym_jax.inla.read.saved_fit import SavedFit
+from mbym_jax.results.result import Result
+
+# A row differs beyond these, which are several times the Monte Carlo errors of a fit of the default length.
+LOG_CPO_GAP, PIT_GAP = 0.2, 0.05
+COLUMNS = ["log_cpo_mcmc", "log_cpo_inla", "pit_mcmc", "pit_inla", "failure", "reliable", "differs"]
+
+
+def ordinates(fit: Result, saved: SavedFit) -> pd.DataFrame:
+    """The ``COLUMNS`` in each row that both have. ``failure`` is INLA's flag, and ``reliable`` our own."""
+    theirs = saved.pointwise
+    if theirs is None or len(theirs) != len(fit.dataset.area):
+        return pd.DataFrame(columns=["row", "area", "outcome", *COLUMNS])
+    ours = fit.criteria.pointwise
+    ours = ours[theirs["cpo"].iloc[ours.index].notna().to_numpy()]
+    theirs = theirs.iloc[ours.index].set_axis(ours.index)
+    with np.errstate(all="ignore"):
+        log_cpo = np.log(theirs["cpo"].clip(lower=0))
+    reliable = ours["pareto_k"] <= fit.criteria.k_limit
+    apart = (abs(log_cpo - ours["elpd_loo"]) > LOG_CPO_GAP) | (abs(theirs["pit"] - ours["pit"]) > PIT_GAP)
+    found = ours["elpd_loo"], log_cpo, ours["pit"], theirs["pit"], theirs["failure"], reliable, reliable & apart
+    columns = fit.grid.labels(fit.grid.cell[ours.index]) | dict(zip(COLUMNS, found, strict=True))
+    return pd.DataFrame(columns, ours.index).reset_index()
+
+
+def statement(table: pd.DataFrame) -> list[str]:
+    """What the ``ordinates`` show, in sentences."""
+    if table.empty:
+        return []
+    totals, differs = table[COLUMNS[:2]].sum(), table[table["differs"]]
+    lines = [
+        f"Sum of log CPO: {totals['log_cpo_mcmc']:.1f} by MCMC, {totals['log_cpo_inla']:.1f} by INLA.",
+        f"In {len(differs):,} of {counted(len(table), 'row')}, log CPO is more than {LOG_CPO_GAP} apart or PIT more "
+        f"than {PIT_GAP}.",
+    ]
+    if differs["failure"].notna().any():
+        lines.append(f"INLA flagged {int((differs['failure'] > 0).sum()):,} of those as failures.")
+    if unreliable := int((~table["reliable"]).sum()):
+        lines.append(f"MCMC's own estimate is unreliable in {counted(unreliable, 'row')}, which that count leaves out.")
+    return lines
