@@ -24,7 +24,7 @@ from mbym_jax.runs.workers import Workers
 
 import references
 
-NAMES = ["sids74_bym2", "sids_mbym_sparse", "scotland_bym2", "germany_bym2"]
+NAMES = ["sids74_bym2", "scotland_bym2", "germany_bym2", "sids_mbym_sparse", "valencia_imcar"]
 # A refit is made again, longer, while its row's Monte Carlo error is above this.
 MOST_ERROR = 0.03
 LENGTHS = (500, 4000, 20_000)

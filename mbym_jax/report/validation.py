@@ -12,6 +12,7 @@ from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 from mbym_jax.data.files.spreadsheet import csv_text
 from mbym_jax.errors import counted
 from mbym_jax.files import write_atomically
+from mbym_jax.inla.compare import ordinates
 from mbym_jax.inla.compare.agreement import AGREES, CLOSE, DIFFERS, typical_gaps
 from mbym_jax.inla.compare.comparison import EFFECTS, FIXED, HYPERPARAMETERS, NOT_COMPARED, RISKS, Comparison
 from mbym_jax.report import sentences
@@ -112,6 +113,7 @@ class Validation(Comparison):
         lines += ["", self._headline(), *(f"- {reason}" for reason in [*self.cautions, *self.reasons]), ""] + [
             f"{key.upper()}: {row.mcmc:.1f} by MCMC, {row.inla:.1f} by INLA." for key, row in self.criteria.iterrows()
         ]
+        lines += ordinates.statement(self.pointwise)
         lines.append(
             f"The conclusion changes in {counted(len(self.conclusions), 'row')}, where the probability of exceedance "
             f"crosses 0.95 or 0.05. In {int(self.conclusions['beyond_noise'].sum())} that is beyond Monte Carlo error."
@@ -143,10 +145,15 @@ class Validation(Comparison):
             "draws": self._fit.length,
             "converged": self._fit.convergence.converged,
             "criteria": records(self.criteria, "index"),
+            "cpo": ordinates.statement(self.pointwise),
             "parameters": records(self._parameter_rows().drop(columns=["term", "area", "outcome"], errors="ignore")),
             "conclusions": records(self.conclusions),
         }
         write_atomically(folder / "validation.csv", csv_text(self.table))
+        if len(self.pointwise):
+            write_atomically(folder / "validation_cpo.csv", csv_text(self.pointwise))
+        else:
+            (folder / "validation_cpo.csv").unlink(missing_ok=True)
         write_atomically(folder / "validation.json", json_text(contents))
         write_atomically(folder / "validation.html", page)
 
@@ -159,6 +166,7 @@ class Validation(Comparison):
         return render(
             "validation.html",
             validation=self,
+            cpo=ordinates.statement(self.pointwise),
             headline=self._headline(),
             trusted=self._trusted(),
             source=Path(self._saved.source).name,

@@ -26,7 +26,7 @@ from mbym_jax.results.result import DIAGNOSTICS, Result
 FORMAT_VERSION = 2
 REQUIRED = ("run.json", "posterior.nc", "rows.npz", "graph.npz", "table.parquet", "areas.parquet")
 OPTIONAL = ("summary.csv", "areas.csv", "fitted.csv", "effects.csv", "map.parquet", "C.npz", "terms.npz", "sampler.npz")
-DERIVED = ("report.html", "validation.csv", "validation.json", "validation.html")
+DERIVED = ("report.html", "validation.csv", "validation.json", "validation.html", "validation_cpo.csv")
 _ROW_ARRAYS = ("area", "outcome", "design", "lower", "upper", "exposure")
 
 

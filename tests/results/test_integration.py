@@ -1,6 +1,7 @@
 """The integrated likelihood, against dense Gaussians, sums over a fine grid, and closed forms."""
 
 import itertools
+from dataclasses import replace
 from functools import reduce
 
 import jax
@@ -27,6 +28,14 @@ from selection import slow_but
 W = linalg.block_diag(lattice(3, 4).adjacency.toarray(), 1 - np.eye(2), [[0]])
 GRAPH, N = mb.Graph.from_adjacency(W), len(W)
 ICAR, SUM = dense.Gaussian(*dense.icar(W)).covariance, np.ones((1, N))
+
+
+@pytest.fixture(autouse=True)
+def quick_compiler():
+    """Optimising code for arrays this small would take most of the time."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
 
 
 def table_of(causes=1, years=1, repeats=1):
@@ -158,17 +167,22 @@ def test_the_integral_is_the_sum_along_a_line_of_the_dense_posterior(name, monke
     covariances = {key: [own(at) for at in draws] for key, (own, _) in terms.items()}
     for key, both in covariances.items():
         put(result, key, np.array([rng.multivariate_normal(np.zeros(len(own)), own, method="eigh") for own in both]))
+    # With responses that come from it, the draw is one from their posterior.
+    eta = result.row_predictor(np.arange(len(table)))[:, 0, 1]
+    table = table.assign(y=rng.poisson(table["E"] * np.exp(eta)) * 1.0)
+    result.dataset = replace(result.dataset, lower=table["y"].to_numpy(), upper=table["y"].to_numpy())
     hidden = np.arange(len(table)) % 7 == 0
     found, weights = integrated_with_lines(result, monkeypatch, hidden)
     assert set(weights) == set(terms)
     assert len(found.rows) == len(table)
 
-    variables, rows, t = variables_of(result.posterior), found.rows, np.linspace(-9, 9, 1201)
-    values, eta = found.log_likelihood(rows)[:, 1], result.row_predictor(rows)[:, 0, 1]
+    variables, rows, t = variables_of(result.posterior), found.rows, np.linspace(-12, 12, 4001)
+    values = found.log_likelihood(rows)[:, 1]
     precisions = {key: np.linalg.pinv(own[1], 1e-10, hermitian=True) for key, own in covariances.items()}
     projections = {key: reduce(np.kron, map(onto, factors)) for key, (_, factors) in terms.items()}
     places = {term.name: term.stored_position for term in result.model.terms}
     y, expected = table["y"].to_numpy()[:, None], table["E"].to_numpy()[:, None]
+    errors = []
     for row in [*rng.permutation(rows)[:12], *rows[table["area"].isin(GRAPH.ids[-2:])][-6:]]:
         log_prior, direction = 0, {key: variables[key] for key in variables if key.endswith("loading")}
         for key, own in weights.items():
@@ -182,10 +196,12 @@ def test_the_integral_is_the_sum_along_a_line_of_the_dense_posterior(name, monke
         rate = expected * np.exp(eta[:, None] + slope[:, None] * t)
         others = log_prior + (y * np.log(rate) - rate)[~hidden & (rows != row)].sum(axis=0)
         exact = logsumexp(others + stats.poisson.logpmf(y[row], rate[row])) - logsumexp(others)
-        assert values[row] == pytest.approx(exact, abs=5e-4)
+        errors.append(values[row] - exact)
+    print(np.round(errors, 5))
+    np.testing.assert_allclose(errors, 0, atol=5e-4)
 
 
-def gaussian_fit(right, table, covariance, draws, **settings):
+def gaussian_fit(right, table, covariance, draws, /, **settings):
     """Exact draws of ``y ~ Normal(intercept + effect, 0.3^2)``, and each row's law given the others."""
     rng, size = np.random.default_rng(0), len(table)
     total = 1 + covariance + 0.3**2 * np.eye(size)
@@ -264,19 +280,16 @@ def test_the_rotation_that_is_not_stored_is_drawn_from_its_conditional(x64):
     assert abs(gaps.mean()) < 4.5 * gaps.std() / np.sqrt(count)
 
 
-@pytest.fixture(scope="module")
-def every_family():
-    table = table_of(len(FAMILIES)).assign(n=lambda own: 2 * own["y"] + 3)
-    table["cause"] = table["cause"].map(dict(zip("abcdefghij", FAMILIES, strict=True)))
-    table["y"] = table["y"].where(~table["cause"].isin(["gamma", "beta"]), (table["y"] + 1) / (table["E"] + table["n"]))
-    table["y"] = table["y"].astype(object).where(table.index != 2, "1-9")
-    given = {"family": {name: name for name in FAMILIES}, "trials": "n", "latent": "iid", "sigma": 1.5, "time": None}
-    return made_up("y ~ 0 + cause", table, GRAPH, (1, 2), **given)._result
-
-
 @pytest.mark.slow
-def test_every_family_is_integrated_under_a_wide_prior(every_family, x64):
-    result, rows, t = every_family, np.arange(len(every_family.dataset.area)), np.linspace(-9, 9, 1801)
+def test_other_families_and_ranges_are_integrated_under_a_wide_prior(x64):
+    names = ["zero_inflated_poisson", "hurdle_poisson", "binomial", "gamma"]
+    table = table_of(len(names)).assign(n=lambda own: 2 * own["y"] + 3)
+    table["cause"] = table["cause"].map(dict(zip("abcd", names, strict=True)))
+    table["y"] = table["y"].where(table["cause"] != "gamma", (table["y"] + 1) / table["E"])
+    table["y"] = table["y"].astype(object).where(table.index != 2, "1-9")
+    given = {"family": {name: name for name in names}, "trials": "n", "latent": "iid", "sigma": 1.5, "time": None}
+    result = made_up("y ~ 0 + cause", table, GRAPH, (1, 2), **given)._result
+    rows, t = np.arange(len(table)), np.linspace(-9, 9, 1801)
     found = integrated.Integrated(result, rows)
     centre = result.posterior["beta"].values[0, 0] @ result.dataset.design.T
     extra = {name: np.tile(own[0], (len(t), 1)) for name, own in result.extra().items()}

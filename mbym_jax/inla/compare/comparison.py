@@ -13,6 +13,7 @@ from mbym_jax.inla.compare.alignment import check_related, effect_positions, mat
 from mbym_jax.inla.compare.findings import MISMATCH, REMARK, UNCHECKED, Finding, mismatch, unchecked
 from mbym_jax.inla.compare.layouts import LAYOUTS
 from mbym_jax.inla.compare.levels import left_out, level_tables, without_partner
+from mbym_jax.inla.compare.ordinates import ordinates
 from mbym_jax.inla.compare.pairing import Pair, Paired, is_free, pair_hyperparameters, partner_of, random_terms
 from mbym_jax.inla.compare.risks import Risks
 from mbym_jax.inla.compare.same_data import about_data
@@ -163,6 +164,11 @@ class Comparison:
         theirs = self._saved.criteria
         ours = self._fit.criteria.totals() if theirs else {}
         return pd.DataFrame({"mcmc": {key: ours[key] for key in theirs}, "inla": theirs})
+
+    @cached_property
+    def pointwise(self) -> pd.DataFrame:
+        """Each row's log CPO and PIT, from each. It is empty if INLA's result has none."""
+        return ordinates(self._fit, self._saved)
 
     @cached_property
     def reasons(self) -> list[str]:

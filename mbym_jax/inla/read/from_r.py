@@ -9,7 +9,7 @@ import pandas as pd
 from mbym_jax.data.files.r_objects import RValue, read_r_object, to_frame
 from mbym_jax.errors import reading
 from mbym_jax.inla.read.r_terms import evaluated, hyperparameters, matrix_of, read_terms, text_of
-from mbym_jax.inla.read.saved_fit import SavedFit, density_table, medians_of, summary_table
+from mbym_jax.inla.read.saved_fit import SavedFit, density_table, medians_of, pointwise_of, summary_table
 
 
 def read_saved_object(path: Path, name: str | None) -> SavedFit:
@@ -47,6 +47,7 @@ def saved_fit_of(fit: RValue, path: Path) -> SavedFit:
             terms=read_terms(fit),
             medians=medians_of(to_frame(fit["summary.hyperpar"], path)),
             setup=_setup(fit),
+            pointwise=pointwise_of({key: fit["cpo"][key].numbers() for key in ("cpo", "pit", "failure")}),
         )
 
 

@@ -12,7 +12,7 @@ from mbym_jax.data.tables.table import Table
 from mbym_jax.data.tables.table_files import read_table
 from mbym_jax.errors import InputError, first_few, nearest
 from mbym_jax.inla.read.names import split
-from mbym_jax.inla.read.saved_fit import SavedFit, density_table, medians_of, summary_table
+from mbym_jax.inla.read.saved_fit import SavedFit, density_table, medians_of, pointwise_of, summary_table
 
 SUMMARIES = {
     "summary_fixed": "fixed",
@@ -117,6 +117,7 @@ def _from_frames(frames: Mapping[str, pd.DataFrame], source: str, pattern: str) 
         if saved.theta.index.is_unique and set(names) <= set(joint):
             joint = joint[names + [name for name in joint if name not in names]]
         saved.theta_covariance = _covariance_of_design(joint, len(names))
+    saved.pointwise = pointwise_of(frames.get("pointwise", {}))
     if "local_waic" in frames.get("pointwise", ()):
         saved.criteria["waic"] = float(pd.to_numeric(frames["pointwise"]["local_waic"], errors="coerce").sum())
     if "criteria" in frames:

@@ -61,6 +61,8 @@ class SavedFit:
         Those of ``summary.hyperpar``, on the scales that users read.
     effects
         The summary of each ``f()`` term, by the name of its index.
+    pointwise
+        Each row's ``cpo``, ``pit`` and ``failure``.
     setup
         What a saved object says about how it was fitted. Tables say little of this.
     """
@@ -81,6 +83,7 @@ class SavedFit:
     setup: dict[str, Any] = field(default_factory=dict)
     terms: list[Term] = field(default_factory=list)
     medians: pd.Series | None = None
+    pointwise: pd.DataFrame | None = None
 
 
 def summary_table(frame: pd.DataFrame, source: str) -> pd.DataFrame | None:
@@ -98,6 +101,13 @@ def summary_table(frame: pd.DataFrame, source: str) -> pd.DataFrame | None:
     for row in np.flatnonzero(~(np.isfinite(table["mean"]) & (table["sd"] >= 0)))[:1]:
         raise InputError(f'{source}: "{table.index[row]}" has no finite mean and sd. R-INLA may have failed.')
     return table.set_axis(table.index.astype(str))
+
+
+def pointwise_of(columns: Any) -> pd.DataFrame | None:
+    """From a mapping or a table like ``fit$cpo``, if it has a CPO. What else is absent or no number is NaN."""
+    found = {key: np.ravel(columns.get(key, ())) for key in ("cpo", "pit", "failure")}
+    whole = {key: pd.to_numeric(own, errors="coerce") for key, own in found.items() if len(own) == len(found["cpo"])}
+    return pd.DataFrame(whole, columns=list(found), dtype=float) if len(found["cpo"]) else None
 
 
 def medians_of(frame: pd.DataFrame) -> pd.Series | None:
