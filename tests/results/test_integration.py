@@ -176,7 +176,7 @@ def test_the_integral_is_the_sum_along_a_line_of_the_dense_posterior(name, monke
     assert set(weights) == set(terms)
     assert len(found.rows) == len(table)
 
-    variables, rows, t = variables_of(result.posterior), found.rows, np.linspace(-12, 12, 4001)
+    variables, rows = variables_of(result.posterior), found.rows
     values = found.log_likelihood(rows)[:, 1]
     precisions = {key: np.linalg.pinv(own[1], 1e-10, hermitian=True) for key, own in covariances.items()}
     projections = {key: reduce(np.kron, map(onto, factors)) for key, (_, factors) in terms.items()}
@@ -184,20 +184,21 @@ def test_the_integral_is_the_sum_along_a_line_of_the_dense_posterior(name, monke
     y, expected = table["y"].to_numpy()[:, None], table["E"].to_numpy()[:, None]
     errors = []
     for row in [*rng.permutation(rows)[:12], *rows[table["area"].isin(GRAPH.ids[-2:])][-6:]]:
-        log_prior, direction = 0, {key: variables[key] for key in variables if key.endswith("loading")}
+        score, curvature, direction = 0, 0, {key: variables[key] for key in variables if key.endswith("loading")}
         for key, own in weights.items():
             first = places[key][row] - places[key][row] % own.shape[-1]
             step = projections[key][:, first : first + own.shape[-1]] @ own[1, row]
             np.testing.assert_allclose(covariances[key][1] @ precisions[key] @ step, step, atol=1e-7)
             pull = precisions[key] @ step
-            log_prior = log_prior - t * (pull @ variables[key][1][0, 1].ravel()) - t**2 * (pull @ step) / 2
+            score, curvature = score - pull @ variables[key][1][0, 1].ravel(), curvature + pull @ step
             direction[key] = variables[key][0], np.resize(step, variables[key][1].shape)
+        t = np.linspace(-12, 12, 4001) / np.sqrt(curvature)
+        log_prior = score * t - curvature * t**2 / 2
         slope = result.points.effect(direction, rows)[:, 0, 1]
         rate = expected * np.exp(eta[:, None] + slope[:, None] * t)
         others = log_prior + (y * np.log(rate) - rate)[~hidden & (rows != row)].sum(axis=0)
         exact = logsumexp(others + stats.poisson.logpmf(y[row], rate[row])) - logsumexp(others)
         errors.append(values[row] - exact)
-    print(np.round(errors, 5))
     np.testing.assert_allclose(errors, 0, atol=5e-4)
 
 

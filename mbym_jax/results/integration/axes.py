@@ -81,4 +81,4 @@ class Axis:
         for matrix in self.summands:
             reached = rows @ matrix
             found.append(matrix.diagonal() + (rows * ((reached @ rows.T) @ rows - 2 * reached)).sum(axis=0))
-        return np.maximum(found, 0)
+        return np.array(found)
