@@ -1,5 +1,6 @@
 """The object that users hold. It gives a ``Result`` its public names, and hands out copies of its tables."""
 
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any

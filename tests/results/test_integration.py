@@ -314,12 +314,14 @@ def test_each_distribution_function_counts_the_familys_own_draws(name):
 
 
 @pytest.mark.slow
-def test_a_row_that_alone_holds_a_flat_effect_is_unreliable():
+def test_a_row_that_alone_holds_a_flat_effect_is_unreliable(caplog):
     table = table_of().assign(y=lambda own: own["y"] + 1)
     fit = made_up("y ~ 1", table, GRAPH, (1, 200), latent="icar", scale=False, time=None)
     assert np.isinf(fit.criteria().pointwise["pareto_k"]).tolist() == [False] * (N - 1) + [True]
     assert "LOO is unreliable" in str(fit.criteria())
-    assert not fit.criteria(refit=True, progress=False).pointwise["refitted"].iloc[-1]
+    fit.criteria().pointwise.loc[: N - 2, "pareto_k"] = 0.0  # so that no other row is refitted
+    assert not fit.criteria(refit=True, progress=False).pointwise["refitted"].any()
+    assert "Row 14, counting from 0, has no leave-one-out prediction" in caplog.text
 
 
 @pytest.mark.slow

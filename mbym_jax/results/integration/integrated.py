@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import sparse
@@ -169,8 +169,8 @@ class _Integrator:
         if self._to_levels:
             series = self._expansions(eta, draws)
             for own in self._to_levels:
-                given = weights[..., spans[own]], slopes[..., spans[own]].sum(axis=-1)
-                polynomial += self._far_rows(own, series, multipliers[own], *given)
+                shares = weights[..., spans[own]], slopes[..., spans[own]].sum(axis=-1)
+                polynomial += self._far_rows(own, series, multipliers[own], *shares)
 
         slope, uniform = slopes.sum(axis=-1), (draws[:, None, None] * EVEN_STEPS + self._shift) % 1
         given = Integrands(polynomial, precision, eta[:, lines.row], slope, self._extra_at(draws), uniform)
@@ -193,7 +193,8 @@ class _Integrator:
         """From ``(draw, line, column, ...)`` to the columns in which each line has a direction."""
         if reach.width == reach.term.shape[0]:
             return values
-        own = values[:, np.arange(values.shape[1]), *[reach.index[0][self._lines.rows]] * axes]
+        key: Any = (slice(None), np.arange(values.shape[1]), *[reach.index[0][self._lines.rows]] * axes)
+        own = values[key]
         return own.reshape(*own.shape, *[1] * axes)
 
     def _prior(self, reach: Reach, draws: np.ndarray, variables: Variables) -> tuple[np.ndarray, np.ndarray]:
