@@ -132,12 +132,12 @@ def test_prior_predictive_draws_have_the_closed_form_variance():
 @pytest.mark.slow
 def test_compare_ranks_fits_and_refuses_other_responses(sids_fit, shipped, capsys, caplog):
     worse = mb.load(shipped("sids_mbym"))
-    worse._result.posterior["effect"].values[...] = 0
+    worse._result.posterior["beta"].values[...] += 1
     worse._result.groups.pop("log_likelihood")
-    table = mb.compare({"no effect": worse, "mbym": sids_fit})
+    table = mb.compare({"shifted": worse, "mbym": sids_fit})
     gap = worse.criteria().pointwise["elpd_loo"] - sids_fit.criteria().pointwise["elpd_loo"]
-    assert list(table.index) == ["mbym", "no effect"]
-    assert table.loc["no effect", ["elpd_diff", "se_diff"]].tolist() == pytest.approx(
+    assert list(table.index) == ["mbym", "shifted"]
+    assert table.loc["shifted", ["elpd_diff", "se_diff"]].tolist() == pytest.approx(
         [gap.sum(), gap.std(ddof=0) * 200**0.5]
     )
     assert ("LOO is unreliable" in caplog.text) == (table["high_k"].sum() > 0)
