@@ -3,19 +3,20 @@
     python benchmarks/interval_coverage.py [--simulations 200]
 
 The truth is made here with NumPy alone. Each simulation scores one row of each table, in turn, so that the hits are
-independent and their count is binomial.
+independent and their count is binomial. Ctrl-C reports the simulations that have finished.
 """
 
 import argparse
 import logging
 import math
 import time
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
+from tqdm import trange
 
 import mbym_jax as mb
 from mbym_jax.cli.process import configure_jax
@@ -125,27 +126,18 @@ def hits(fit: mb.Fit, table: pd.DataFrame, seed: int) -> dict[str, np.ndarray]:
     }
 
 
-def study(simulations: int, draws: int = 400, seed: int = 1, **sampler: Any) -> pd.DataFrame:
+def study(simulations: int, draws: int = 400, seed: int = 1, progress: bool = False) -> pd.DataFrame:
     """By kind: the share ``covered`` with its binomial ``p_value``, and that of ``all`` rows with its ``error``."""
     table, graph = rows(), mb.Graph.from_adjacency(ADJACENCY)
     past = (table["year"] < FITTED).to_numpy()
-    priors = {name: f"normal(0, {SDS[name]})" for name in ("intercept", "fixed")} | {
-        "sigma": f"halfnormal({SDS['sigma']})"
-    }
-    keywords = {
-        "area": "area",
-        "time": "year",
-        "expected": "E",
-        "chains": 1,
-        "warmup": 60,
-        "draws": draws,
-        **priors,
-    } | sampler
+    priors = {name: f"halfnormal({sd})" if name == "sigma" else f"normal(0, {sd})" for name, sd in SDS.items()}
+    keywords = {"area": "area", "time": "year", "expected": "E", "chains": 1, "warmup": 60, "draws": draws}
+    keywords |= priors
     settings, dataset, model = problem = prepare(Settings.from_call(FORMULA, table[past].assign(y=1), graph, keywords))
     found = []
-    with on_host():
+    with on_host(), suppress(KeyboardInterrupt if progress else ()):
         kernel, reporter = sampler_of(problem)
-        for index in range(simulations):
+        for index in trange(simulations, disable=not progress, mininterval=5):
             rng = np.random.default_rng([seed, index])
             table["risk"] = true_risks(table, rng)
             table["y"] = rng.poisson(table["risk"] * table["E"])
@@ -156,13 +148,13 @@ def study(simulations: int, draws: int = 400, seed: int = 1, **sampler: Any) -> 
             )
             groups = groups_of(data, model, reporter, chains.sample(chains.warm_up(), draws)[1])
             found.append(hits(mb.Fit(Result(data, groups, {}, None, settings, model)), table, own_seed))
-    results = {}
+    results, simulations = {}, len(found)
     for kind in found[0]:
         each = np.array([own[kind] for own in found])
         scored, shares = each[np.arange(simulations), np.arange(simulations) % each.shape[1]], each.mean(axis=1)
         p_value = stats.binomtest(int(scored.sum()), simulations, LEVEL).pvalue
-        results[kind] = scored.mean(), p_value, shares.mean(), stats.sem(shares)
-    return pd.DataFrame(results, ["covered", "p_value", "all", "error"]).T
+        results[kind] = scored.mean(), p_value, shares.mean(), stats.sem(shares), simulations
+    return pd.DataFrame(results, ["covered", "p_value", "all", "error", "simulations"]).T
 
 
 def main() -> None:
@@ -171,10 +163,11 @@ def main() -> None:
     simulations, began = parser.parse_args().simulations, time.process_time()
     configure_jax()
     logging.getLogger("mbym_jax").disabled = True
-    for kind, own in study(simulations).iterrows():
+    for kind, own in (found := study(simulations, progress=True)).iterrows():
         print(f"| {kind} | {own['covered']:.1%} | {own['p_value']:.2f} | {own['all']:.1%} ± {own['error']:.1%} |")
-    error = math.sqrt(LEVEL * (1 - LEVEL) / simulations)
-    print(f"The binomial standard error is {error:.1%}. {time.process_time() - began:.0f} processor seconds.")
+    done, seconds = int(found["simulations"].iloc[0]), time.process_time() - began
+    error = math.sqrt(LEVEL * (1 - LEVEL) / done)
+    print(f"{done} simulations, whose binomial standard error is {error:.1%}, in {seconds:.0f} processor seconds.")
 
 
 if __name__ == "__main__":

@@ -115,7 +115,7 @@ class Standard(NamedTuple):
 
 
 def read_standard(source: Any, table: Table) -> Standard:
-    """The last column of ``source`` has the people, and the others are columns of ``table`` that name the strata."""
+    """``source`` has columns of ``table`` that name the strata, and one of people."""
     if isinstance(source, pd.Series):
         if None in source.index.names:
             raise InputError('standard needs the name of its strata\'s column, as in series.rename_axis("age").')
@@ -123,15 +123,7 @@ def read_standard(source: Any, table: Table) -> Standard:
     if isinstance(source, dict):
         raise InputError('standard must name its strata\'s column, as in pd.Series(people).rename_axis("age").')
     standard = read_table(source)
-    *strata, last = list(map(str, standard.frame.columns)) or [""]
-    if not strata or not len(standard):
-        raise InputError(f"{standard.source} needs the columns of the strata, such as age, and then one of people.")
-    for name in strata:
-        if table.find(name) is None:
-            raise InputError(
-                f'the standard has the column "{name}"{nearest(name, table.frame.columns)}, and {table.source} does '
-                "not. A standard has only the columns of the strata, and then one of people."
-            )
+    strata, last = _roles(standard, table)
     people = standard.numbers(last)
     standard.refuse(~(people >= 0), last, "is not a number of people, or a share of them.")
     known, wanted = list[np.ndarray](), list[np.ndarray]()
@@ -152,3 +144,18 @@ def read_standard(source: Any, table: Table) -> Standard:
             "standardised over the others alone."
         )
     return Standard(row, people)
+
+
+def _roles(standard: Table, table: Table) -> tuple[list[str], str]:
+    """The strata, and the people: the one column of numbers that ``table`` lacks, or else the last that both have."""
+    names = [str(name) for name in standard.frame.columns if name and (standard.texts(str(name)) != "").any()]
+    shared = [name for name in names if table.find(name)]
+    numeric = [name for name in names if name not in shared and np.isfinite(standard.parse(name)[0]).any()]
+    people = numeric or shared[-1:]
+    strata = [name for name in shared if name not in people]
+    if len(people) != 1 or not strata:
+        raise InputError(
+            f"a standard needs the columns of its strata, named as in {table.source}, and one column of people. This "
+            f"one has values in {first_few(names, 12) or 'no column'}."
+        )
+    return strata, people[0]

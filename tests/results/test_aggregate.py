@@ -125,6 +125,13 @@ def test_a_group_that_lacks_a_stratum_has_no_standardised_rate(fit, caplog):
     assert "left empty in 2 rows of 16" in caplog.text
 
 
+@pytest.mark.parametrize("columns", [["people", "age", "note"], ["age", "pop"]])
+def test_a_standard_may_be_laid_out_in_other_ways(fit, columns):
+    given = pd.DataFrame({"age": ["young", "old"], "people": [0.7, 0.3], "pop": [7, 3], "note": "census"})[columns]
+    found, wanted = (fit.aggregate(population="pop", standard=own) for own in (given, STANDARD))
+    np.testing.assert_allclose(found.draws("standardised_rate"), wanted.draws("standardised_rate"))
+
+
 @pytest.mark.parametrize(
     ("ask", "message"),
     [
@@ -133,6 +140,7 @@ def test_a_group_that_lacks_a_stratum_has_no_standardised_rate(fit, caplog):
         (lambda fit: fit.aggregate().summary("rate"), "only expected counts. Name their column as population"),
         (lambda fit: fit.aggregate(population="pop").summary("standardised_rate"), "needs standard"),
         (lambda fit: fit.aggregate(standard=STANDARD[:1]), '"young" is not in the standard'),
+        (lambda fit: fit.aggregate(standard=STANDARD.rename_axis("band")), "named as in the fit's table"),
         (lambda fit: fit.aggregate(standard=-STANDARD), "is not a number of people"),
         (lambda fit: fit.aggregate().summary(level=95), "must be between 0 and 1"),
         (lambda fit: fit.aggregate().summary("risks"), 'nearest: "risk"'),

@@ -54,8 +54,8 @@ def bym2(h, copy=()):
     return h["sigma"][copy] ** 2 * (h["phi"][copy] * ICAR + (1 - h["phi"][copy]) * np.eye(13))
 
 
-def imcar(h):
-    return np.kron(h["covariance"], ICAR)
+def mbym(h):
+    return np.kron(h["covariance"], h["phi"] * ICAR + (1 - h["phi"]) * np.eye(13))
 
 
 def by_cause(h):
@@ -88,10 +88,10 @@ CASES = {
         AREAS | YEARS,
         lambda h: h["sigma"] ** 2 * np.kron(np.linalg.inv(dense.leroux(ADJACENCY, h["alpha"])), np.eye(8)),
     ),
-    "imcar by rw1": (
-        "imcar(area):rw1(year, scale=False)",
+    "mbym by rw1": (
+        "mbym(area, mixing='shared'):rw1(year, scale=False)",
         CAUSES | AREAS | GAPS,
-        lambda h: np.kron(imcar(h), walk(UNEVEN, AMONG, 1, False)),
+        lambda h: np.kron(mbym(h), walk(UNEVEN, AMONG, 1, False)),
     ),
     "copies": ("iid(area):ar1(year, by=cause)", CAUSES | AREAS | YEARS, by_cause),
     "the first grows": (
