@@ -117,7 +117,7 @@ def run_ours(name: str, seed: int, device: str, scratch: Path) -> dict[str, Any]
     memory = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 2**20
     if DRAWS[name] > 1000:
         fit = command(draws=DRAWS[name])[1]
-    return parameter_figures({key: array.values for key, array in fit.idata["posterior"].items()}) | {
+    return parameter_figures({key: array.values for key, array in fit._result.parameters.items()}) | {
         "areas_ess": fit.convergence.figures["areas_ess_bulk"],
         "seconds": fit.run["seconds"]["sampling"],
         "cold": cold,

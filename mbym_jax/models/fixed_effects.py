@@ -12,7 +12,7 @@ from scipy import linalg
 from mbym_jax.data.dataset import Dataset
 from mbym_jax.models.priors.book import PriorBook
 from mbym_jax.models.priors.named import REAL, Kind, Prior, is_flat, parse_prior, support_bounds
-from mbym_jax.models.priors.parameters import Report, Values, Vector, one_for_each
+from mbym_jax.models.priors.parameters import LogPriors, Report, Values, Vector, log_densities, one_for_each
 
 # The default prior's sd of the linear predictor, along each direction that the formula spans.
 WIDE_SD = 10.0
@@ -90,6 +90,14 @@ class FixedEffects:
 
     def report(self, values: Values) -> Report:
         return {self.name: (("term",), values[self.name])}
+
+    def log_prior(self, draws: Mapping[str, np.ndarray]) -> LogPriors:
+        if not self.sampled:
+            return {}
+        found: list[Any] = log_densities(self.priors, draws[self.name])
+        wide = self.linear_coordinates(draws[self.name])[:, len(self._units) + self._flat :]
+        found += list(-0.5 * (wide.T / WIDE_SD) ** 2)
+        return {self.name: np.sum(found, axis=0)} if found else {}
 
     @property
     def gaussian(self) -> list[int]:

@@ -60,7 +60,7 @@ def draw_prior(model: Model, count: int, rng: np.random.Generator) -> PriorDraws
     return PriorDraws(dims, {name: parameters[name] for name in dims}, effect)
 
 
-def draw_hyperprior(model: Model, count: int) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
+def draw_hyperprior(model: Model, count: int, seed: int = 0) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
     """Draws ``(1, draw, ...)`` of the hyperparameters whose prior is proper, with their dimensions."""
     dims = {}
 
@@ -80,7 +80,7 @@ def draw_hyperprior(model: Model, count: int) -> dict[str, tuple[tuple[str, ...]
         return {name: entry[1] for name, entry in report.items()}
 
     with jax.enable_x64(True), HANDLERS:
-        drawn = jax.device_get(jax.jit(jax.vmap(one))(jax.random.split(jax.random.key(0), count)))
+        drawn = jax.device_get(jax.jit(jax.vmap(one))(jax.random.split(jax.random.key(seed), count)))
     return {name: (dims[name], drawn[name][None]) for name in dims}
 
 

@@ -132,6 +132,22 @@ def for_xarray(values: Array) -> Any:
     return indexing.LazilyIndexedArray(_Backend(values)) if isinstance(values, LazyDraws) else values
 
 
+def read_once(group: xr.Dataset) -> xr.Dataset:
+    """``group``, whose lazy variables stay in memory once they are read whole, as those of xarray's own files do."""
+    found = {name: (own.dims, own._data) for name, own in group.variables.items()}  # noqa: SLF001
+    lazy = {name: own for name, own in found.items() if isinstance(own[1], indexing.LazilyIndexedArray)}
+    kept = {
+        name: (dims, indexing.MemoryCachedArray(indexing.CopyOnWriteArray(own))) for name, (dims, own) in lazy.items()
+    }
+    return group.assign(kept)
+
+
+def by_row(values: LazyDraws, coords: dict[str, Any]) -> xr.DataArray:
+    """The variable ``response``. It is read at once, unless it is large."""
+    group = read_once(xr.Dataset({"response": (tuple(coords), for_xarray(values))}, coords))
+    return group["response"] if is_large(math.prod(values.shape)) else group["response"].load()
+
+
 def array_of(variable: xr.Variable | xr.DataArray) -> Any:
     """The inverse of ``for_xarray``: the values, left unread if they are whole ``LazyDraws``."""
     variable = variable.variable if isinstance(variable, xr.DataArray) else variable

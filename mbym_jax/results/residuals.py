@@ -1,11 +1,13 @@
 """Replicated responses, and the residuals that are held against them."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from mbym_jax.results.draws import SAMPLE
+from mbym_jax.results.lazy import LazyDraws, by_row
 from mbym_jax.results.result import Result
 
 # A long table of periods or strata is replicated fewer times, to hold about this many values.
@@ -14,13 +16,33 @@ REPLICATED_VALUES = 20_000_000
 
 def posterior_predictive(fit: Result, draws: int | None, seed: int) -> xr.DataArray:
     """New responses ``(chain, draw, row)``, at about ``draws`` evenly spaced draws of each chain or at all."""
-    data, (chains, length) = fit.dataset, fit.sample_shape
+    chains, length = fit.sample_shape
     kept = np.arange(0, length, max(length // max(draws or length, 1), 1))
-    rows = np.arange(len(data.area))
-    eta = np.concatenate([fit.row_predictor(block)[..., kept] for block in fit.blocks(rows)])
-    extra = {name: v.reshape(chains, length, -1)[:, kept] for name, v in fit.extra().items()}
-    drawn = fit.family.draw(np.random.default_rng(seed), np.moveaxis(eta, 0, -1), extra, data)
-    return xr.DataArray(drawn, {"chain": np.arange(chains), "draw": kept, "row": rows}, (*SAMPLE, "row"), "response")
+    rows = np.arange(len(fit.dataset.area))
+    coords = {"chain": np.arange(chains), "draw": kept, "row": rows}
+    return by_row(replicated(fit, rows, fit.row_predictor, kept, seed), coords)
+
+
+def replicated(
+    fit: Result, rows: np.ndarray, predictor: Callable[[np.ndarray], np.ndarray], kept: np.ndarray, seed: int
+) -> LazyDraws:
+    """New responses in ``rows``, at the draws ``kept`` of ``predictor(rows)``.
+
+    Each block of rows has random numbers of its own, so a response is the same however it is indexed.
+    """
+    blocks, bits = fit.blocks(rows), np.random.PCG64(seed)
+    extra = {name: own.reshape(*fit.sample_shape, -1)[:, kept] for name, own in fit.extra().items()}
+
+    def read(places: np.ndarray) -> np.ndarray:
+        block, within = np.divmod(places, len(blocks[0]))
+        found = np.empty((len(places), fit.sample_shape.chains, len(kept)))
+        for at in np.unique(block).tolist():
+            eta = np.moveaxis(predictor(blocks[at]).reshape(-1, *fit.sample_shape)[..., kept], 0, -1)
+            drawn = fit.family.draw(np.random.Generator(bits.jumped(at)), eta, extra, fit.dataset, blocks[at])
+            found[block == at] = np.moveaxis(drawn[..., within[block == at]], -1, 0)
+        return found
+
+    return LazyDraws((fit.sample_shape.chains, len(kept), len(rows)), float, read)
 
 
 def replicates(fit: Result, count: int = 400) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -25,12 +25,10 @@ from mbym_jax.results.draws import SAMPLE, UNTHINNED, effect_names, labelled, sc
 from mbym_jax.results.effects import level_diagnostics, level_draws, level_estimates
 from mbym_jax.results.integration.integrated import Integrated
 from mbym_jax.results.integration.quadrature import Responses, log_likelihoods
-from mbym_jax.results.lazy import blocks_of
+from mbym_jax.results.lazy import LazyDraws, blocks_of, by_row, is_large
 from mbym_jax.sampling.devices import on_host, usable_cores
 from mbym_jax.settings import PriorSettings, Settings
 
-# The pointwise log likelihood is stored with the draws up to this many values.
-STORED_LOG_LIKELIHOOD = 20_000_000
 DIAGNOSTICS = ["mcse_mean", "ess_bulk", "ess_tail", "r_hat"]
 Part = TypeVar("Part")
 
@@ -117,7 +115,7 @@ class Result:
         if "observed_data" not in self.groups:
             observed = {"response": ("row", self.dataset.response[rows])}
             self.groups["observed_data"] = xr.Dataset(observed, {"row": rows})
-        small = len(rows) * np.prod(self.sample_shape) <= STORED_LOG_LIKELIHOOD
+        small = not is_large(len(rows) * int(np.prod(self.sample_shape)))
         if small and "log_likelihood" not in self.groups:
             self.groups["log_likelihood"] = self.log_likelihood().to_dataset()
         return self.groups
@@ -304,12 +302,16 @@ class Result:
         """The log likelihood ``(chain, draw, row)`` of each row that has a response."""
         if "log_likelihood" in self.groups:
             return self.groups["log_likelihood"]["response"]
-        informative = np.flatnonzero(self.dataset.informative)
-        table = np.empty((*self.sample_shape, len(informative)))
-        for rows, values, _ in self.log_likelihood_blocks(informative):
-            table[..., np.searchsorted(informative, rows)] = values.T.reshape(*self.sample_shape, -1)
-        coords = {dim: self.posterior[dim] for dim in SAMPLE} | {"row": informative}
-        return xr.DataArray(table, coords, (*SAMPLE, "row"), "response")
+        rows = np.flatnonzero(self.dataset.informative)
+        values = LazyDraws((*self.sample_shape, len(rows)), float, lambda at: self.row_log_likelihood(rows[at]))
+        return by_row(values, {dim: self.posterior[dim] for dim in SAMPLE} | {"row": rows})
+
+    def row_log_likelihood(self, rows: np.ndarray) -> np.ndarray:
+        """The same ``(row, chain, draw)``, for some of those rows in order."""
+        table = np.empty((len(rows), *self.sample_shape))
+        for own, values, _ in self.log_likelihood_blocks(rows):
+            table[np.searchsorted(rows, own)] = values.reshape(-1, *self.sample_shape)
+        return table
 
     @cached_property
     def _leave_one_out(self) -> tuple[Criteria, Integrated]:

@@ -106,7 +106,13 @@ def _storable(table: pd.DataFrame) -> pd.DataFrame:
     repeat = names.groupby(names).cumcount()
     table = table.set_axis(names.where(repeat == 0, names + "." + repeat.astype(str)), axis=1)
     plain = pd.api.types.is_any_real_numeric_dtype, pd.api.types.is_bool_dtype, pd.api.types.is_datetime64_any_dtype
-    return table.astype({name: "string" for name, kind in table.dtypes.items() if not any(is_(kind) for is_ in plain)})
+    others = [name for name, kind in table.dtypes.items() if not any(is_(kind) for is_ in (*plain, _is_factor))]
+    return table.astype(dict.fromkeys(others, "string"))
+
+
+def _is_factor(kind: Any) -> bool:
+    """Such a column keeps the order of its levels."""
+    return isinstance(kind, pd.CategoricalDtype) and kind.categories.inferred_type == "string"
 
 
 def read_run(folder: Path) -> dict[str, Any]:

@@ -13,13 +13,12 @@ from mbym_jax.data.term_rows import EFFECT
 from mbym_jax.errors import InputError, counted
 from mbym_jax.files import write_atomically
 from mbym_jax.graph import Graph
-from mbym_jax.results import export, parts, residuals, storage
+from mbym_jax.results import arviz_groups, export, parts, residuals, storage
 from mbym_jax.results.convergence import Convergence
 from mbym_jax.results.criteria import Criteria
 from mbym_jax.results.derived import sizes
 from mbym_jax.results.derived.estimates import Estimates, Prediction, aggregate
 from mbym_jax.results.derived.rows import Rows
-from mbym_jax.results.draws import for_arviz
 from mbym_jax.results.result import Result
 from mbym_jax.runs.refits import refitted_criteria
 from mbym_jax.runs.workers import Workers
@@ -52,8 +51,22 @@ class Fit:
 
     @cached_property
     def idata(self) -> Any:
-        """The draws for ArviZ: an InferenceData before its version 1.0, and a DataTree from then on."""
-        return for_arviz(self._result.all_groups())
+        """``to_arviz()``, made once."""
+        return self.to_arviz()
+
+    def to_arviz(self, *, integrated: bool = True, prior: bool = False, seed: int = 1) -> Any:
+        """The draws and the risks for ArviZ: an InferenceData before its version 1.0, and a DataTree from then on.
+
+        Parameters
+        ----------
+        integrated
+            Each row's own effects are integrated out of ``log_likelihood``, and drawn again for
+            ``posterior_predictive``, as ``loo``, ``compare`` and ``loo_pit`` need. With False they are the
+            posterior's, and there is a ``log_prior``, as power scaling needs.
+        prior
+            Add the groups ``prior`` and ``prior_predictive``.
+        """
+        return arviz_groups.to_arviz(self._result, integrated, prior, seed)
 
     def summary(self) -> pd.DataFrame:
         """Fixed effects and hyperparameters, with R-hat, ESS and the Monte Carlo error of the mean."""

@@ -10,6 +10,7 @@ from mbym_jax.data.formula import failures_name
 from mbym_jax.data.risk_grid import RiskGrid
 from mbym_jax.errors import InputError, first_few
 from mbym_jax.models.simulation import PriorDraws, draw_prior, draw_prior_responses
+from mbym_jax.results.arviz_groups import prior_groups
 from mbym_jax.results.draws import for_arviz, labelled, scalars
 from mbym_jax.runs.problem import Problem, prepare
 from mbym_jax.sampling.devices import on_host
@@ -95,9 +96,4 @@ def _one(problem: Problem, grid: RiskGrid, drawn: PriorDraws, at: int, parameter
 def prior_predictive(settings: Settings) -> Any:
     """ArviZ's groups ``prior`` and ``prior_predictive``."""
     _, dataset, model = prepare(settings, check_posterior=False)
-    rng = np.random.default_rng(settings.sampler.seed)
-    with on_host():
-        prior = draw_prior(model, settings.sampler.draws, rng)
-    variables = prior.variables(model)
-    responses = {"response": (("row",), draw_prior_responses(model, dataset, prior, rng)[None])}
-    return for_arviz({"prior": labelled(dataset, variables), "prior_predictive": labelled(dataset, responses)})
+    return for_arviz(prior_groups(dataset, model, settings.sampler.draws, settings.sampler.seed))

@@ -92,10 +92,7 @@ def test_risks_and_log_likelihoods_follow_from_the_draws(sids_fit):
 @pytest.mark.portability
 @pytest.mark.filterwarnings("ignore:.*Pareto")
 def test_criteria_equal_arviz_and_their_definitions(sids_fit):
-    groups = sids_fit._result.all_groups()
-    integrated = sids_fit._result.integrated.log_likelihood(np.arange(200)).T.reshape(4, 1000, 200)
-    groups = groups | {"log_likelihood": groups["log_likelihood"].copy(data={"response": integrated})}
-    totals, loo = sids_fit.criteria().totals(), arviz.loo(for_arviz(groups), reff=1.0, pointwise=True)
+    totals, loo = sids_fit.criteria().totals(), arviz.loo(sids_fit.idata, reff=1.0, pointwise=True)
     assert totals["elpd_loo"] == pytest.approx(loo["elpd_loo"] if arviz.__version__ < "1" else loo.elpd)
     assert totals["high_k"] == (np.asarray(loo.pareto_k) > 0.7).sum()
     assert ("LOO is unreliable" in str(sids_fit.criteria())) == (totals["high_k"] > 0)

@@ -20,7 +20,7 @@ import pandas as pd
 import psutil
 import pytest
 import xarray as xr
-from made_up_fits import COLUMNS, MAP, panel
+from made_up_fits import COLUMNS, MAP, made_up, panel
 from memory import StandIn, standing_in
 
 import mbym_jax as mb
@@ -254,6 +254,12 @@ def test_hdf5_survives_a_failure_at_any_write(in_memory, tmp_path, monkeypatch):
             full(patch, netcdf, "write_all", after)
             with pytest.raises(OSError, match=r"No space left.*cut\.nc"):
                 netcdf.write_groups(groups, tmp_path / "cut.nc")
+
+
+def test_a_stored_table_keeps_the_order_of_a_factor(tmp_path):
+    ages = pd.CategoricalDtype(["young", "unused", "old"], ordered=True)
+    made_up("y ~ 1", panel(("young", "old")).astype({"age": ages}), latent="none").save(tmp_path / "fit")
+    assert mb.load(tmp_path / "fit").table["age"].dtype == ages
 
 
 def test_a_fit_that_cannot_be_replaced_stays(in_memory, tmp_path, monkeypatch):

@@ -1,6 +1,6 @@
 """Priors for the covariance between outcomes. Each yields its Cholesky factor, ``scale_tril``."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from mbym_jax.distributions.priors import PowerGamma
 from mbym_jax.errors import InputError
 from mbym_jax.models.priors.marginals import Marginals, of_correlations, of_wishart
 from mbym_jax.models.priors.named import REAL, SCALE, call_by_name, is_number, require
-from mbym_jax.models.priors.parameters import Report, Values, Vector
+from mbym_jax.models.priors.parameters import LogPriors, Report, Values, Vector
 from mbym_jax.models.priors.rotation import sample_rotation
 
 Sampler = Callable[[], Array]
@@ -54,6 +54,20 @@ def _bartlett(size: int, df: float, scale: float, start: float) -> Array:
     return factor.at[below].set(numpyro.sample("bartlett_below", normal))
 
 
+def _covariances(draws: Mapping[str, np.ndarray], size: int) -> np.ndarray:
+    return (draws["covariance"] if size > 1 else draws["sigma"] ** 2).reshape(-1, size, size)
+
+
+def _correlations(covariances: np.ndarray) -> np.ndarray:
+    sigma = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))
+    return covariances / sigma[:, None] / sigma[..., None]
+
+
+def _log_wishart(matrices: np.ndarray, power: float, scale: float) -> np.ndarray:
+    """``power log|W| / 2 - trace(W) / (2 scale)``."""
+    return (power * np.linalg.slogdet(matrices)[1] - np.trace(matrices, axis1=1, axis2=2) / scale) / 2
+
+
 class Covariance:
     """``Sigma``, with the prior that ``covariance`` names, or fixed at a matrix.
 
@@ -65,6 +79,9 @@ class Covariance:
 
     def __init__(self, take: Callable[[str], Any], outcomes: Sequence[str], start: float) -> None:
         self.improper: list[str] = []
+        self._sigma: Vector | None = None
+        # Of the covariances ``(draw, outcome, outcome)``, under the key that states it.
+        self._log_density: dict[str, Callable[[np.ndarray], np.ndarray]] = {}
         self._marginals: Marginals = {}
         self._take, self._outcomes, self._size, self._start = take, outcomes, len(outcomes), start
         given = take("covariance")
@@ -88,6 +105,10 @@ class Covariance:
     def report(self, values: Values) -> Report:
         return report_covariance(values["scale_tril"])
 
+    def log_prior(self, draws: Mapping[str, np.ndarray]) -> LogPriors:
+        found = self._sigma.log_prior(draws) if self._sigma else {}
+        return found | {name: own(_covariances(draws, self._size)) for name, own in self._log_density.items()}
+
     def marginals(self) -> Marginals:
         return self._marginals
 
@@ -97,7 +118,7 @@ class Covariance:
         return numpyro.sample("correlation_factor", dist.LKJCholesky(self._size, eta))
 
     def _with_sigma(self, correlation: Sampler) -> Sampler:
-        sigma = Vector("sigma", self._take("sigma"), SCALE, self._outcomes, start=self._start)
+        sigma = self._sigma = Vector("sigma", self._take("sigma"), SCALE, self._outcomes, start=self._start)
         self.improper += sigma.improper
         self._marginals |= sigma.marginals()
         return lambda: sigma.sample()["sigma"][:, None] * correlation()
@@ -107,6 +128,8 @@ class Covariance:
         given = self._take("correlation")
         if given is None:
             self._marginals |= of_correlations(self._size, eta - 1 + self._size / 2)
+            if eta != 1 and self._size > 1:
+                self._log_density["correlation"] = lambda own: (eta - 1) * np.linalg.slogdet(_correlations(own))[1]
             return self._with_sigma(lambda: self._correlation_factor(eta))
         matrix = np.where(np.eye(self._size), 1.0, given) if is_number(given) else given
         factor = _fixed_factor("correlation", matrix, self._size)
@@ -119,11 +142,13 @@ class Covariance:
     def _wishart(self, df: float, scale: float = 1.0) -> Sampler:
         self._check_wishart(df, scale)
         self._marginals = of_wishart(self._size, df, scale)
+        self._log_density["covariance"] = lambda own: _log_wishart(own, df - self._size - 1, scale)
         return lambda: _bartlett(self._size, df, scale, self._start)
 
     def _wishart_precision(self, df: float, scale: float = 1.0) -> Sampler:
         self._check_wishart(df, scale)
         self._marginals = of_wishart(self._size, df, scale, of_precision=True)
+        self._log_density["covariance"] = lambda own: _log_wishart(np.linalg.inv(own), df + self._size + 1, scale)
 
         # Reversing the outcomes leaves the Wishart as it is and makes its factor upper triangular,
         # so the inverse transpose is the Cholesky factor of the covariance.
@@ -138,6 +163,9 @@ class Covariance:
         self._check_wishart(df)
         self.improper.append("covariance")
         size = self._size
+        self._log_density["covariance"] = lambda own: (
+            _log_wishart(np.linalg.inv(own), df - size - 1, 1.0) - 1.5 * np.log(own.diagonal(0, 1, 2)).sum(axis=1)
+        )
 
         def sample() -> Array:
             flat = dist.ImproperUniform(constraints.positive, (), (size,))
@@ -160,6 +188,12 @@ class Covariance:
         is_correlation = isinstance(given.support, type(constraints.corr_matrix) | type(constraints.corr_cholesky))
         if isinstance(given, dist.LKJ | dist.LKJCholesky):
             self._marginals |= of_correlations(self._size, float(given.concentration) - 1 + self._size / 2)
+
+        def log_density(covariances: np.ndarray) -> np.ndarray:
+            matrices = _correlations(covariances) if is_correlation else covariances
+            return np.asarray(given.log_prob(np.linalg.cholesky(matrices) if is_factor else matrices))
+
+        self._log_density["correlation" if is_correlation else "covariance"] = log_density
 
         def sample() -> Array:
             matrix = numpyro.sample("covariance_matrix", given)
@@ -209,6 +243,12 @@ class FreeLoadings:
 
     def report(self, values: Values) -> Report:
         return report_covariance(triangular(values["loadings"]).T)
+
+    def log_prior(self, draws: Mapping[str, np.ndarray]) -> LogPriors:
+        """Of the entries of ``M``. Only one normal prior about 0 for them all depends on ``M'M`` alone."""
+        if self._wishart_scale is None:
+            return {"free_loadings": None} if self._entries.sampled else {}
+        return {"free_loadings": _log_wishart(_covariances(draws, self._size), 0, self._wishart_scale)}
 
     def marginals(self) -> Marginals:
         return {} if self._wishart_scale is None else of_wishart(self._size, self._size, self._wishart_scale)

@@ -16,6 +16,8 @@ from mbym_jax.models.priors.named import Kind, Prior, is_flat, parse_prior, resc
 Values = dict[str, Array]
 # Each reported variable's dimensions and value.
 Report = dict[str, tuple[tuple[str, ...], Array]]
+# Log densities ``(draw,)`` up to constants, or None where they do not follow from what is reported.
+LogPriors = dict[str, np.ndarray | None]
 
 
 class Parameters(Protocol):
@@ -28,6 +30,9 @@ class Parameters(Protocol):
 
     def report(self, values: Values) -> Report:
         """The values on the scales that users read."""
+
+    def log_prior(self, draws: Mapping[str, np.ndarray]) -> LogPriors:
+        """At ``draws`` ``(draw, value)`` of what it reports. A fixed value or a flat prior adds nothing."""
 
     def marginals(self) -> Marginals:
         """The prior densities of what it reports."""
@@ -51,6 +56,12 @@ def one_for_each(key: str, given: Any, labels: Sequence[str]) -> list[Any]:
     if len(given) != len(labels):
         raise InputError(f"{key} lists {len(given)} priors, and it needs {len(labels)}: {first_few(labels, 10)}.")
     return list(given)
+
+
+def log_densities(priors: Sequence[Any], draws: np.ndarray) -> list[Array]:
+    """Of each column of ``draws`` whose prior has a density."""
+    pairs = zip(priors, draws.T, strict=True)
+    return [prior.log_prob(own) for prior, own in pairs if isinstance(prior, dist.Distribution) and not is_flat(prior)]
 
 
 class Vector:
@@ -125,6 +136,10 @@ class Vector:
             return {self.name: ((), value[0])}
         return {self.name: ((self.dim,), value)}
 
+    def log_prior(self, draws: Mapping[str, np.ndarray]) -> LogPriors:
+        found = log_densities(self.priors, draws[self.name]) if self.sampled else []
+        return {self.name: np.sum(found, axis=0)} if found else {}
+
     def marginals(self) -> Marginals:
         shared = {id(prior): marginal_of(prior) for prior in self.priors}
         return {self.name: [shared[id(prior)] for prior in self.priors]}
@@ -145,6 +160,10 @@ class Reweighted:
 
     def report(self, values: Values) -> Report:
         return self._vector.report(values)
+
+    def log_prior(self, draws: Mapping[str, np.ndarray]) -> LogPriors:
+        """The weight belongs to the effect's density, and not to the prior that was stated."""
+        return self._vector.log_prior(draws)
 
     def marginals(self) -> Marginals:
         return {}
