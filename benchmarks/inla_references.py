@@ -1,28 +1,30 @@
 """Take every R-INLA reference fit from its file to a verdict, and print the table of docs/validation.md.
 
-    MBYM_DATA=... python benchmarks/inla_references.py FOLDER [FIT ...] [--max-draws N]
+    MBYM_DATA=... python benchmarks/inla_references.py FOLDER [FIT ...] [--max-draws N] [--table]
 
-Each goes through ``mbym validate fit.rds --out FOLDER/<name>``, smallest first. A fit whose folder has its verdict
-is not repeated, and one that was interrupted, or is undecided under a lower cap, goes on where it stopped.
+Each goes through ``mbym validate fit.rds --out FOLDER/<name>``, smallest first, and a failure does not stop the rest.
+A fit that has its verdict is not repeated. One that was interrupted, or wants draws under a lower cap, goes on where
+it stopped. Several processes can share one FOLDER: each takes the next fit that no other has. ``--table`` samples
+nothing, and prints what is there. Progress goes to the standard error.
 """
 
 import argparse
 import contextlib
 import io
 import json
+import sys
 import time
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from filelock import FileLock, Timeout
 
 from mbym_jax import cli
 
 import references
 
 GROUPS = ("fixed effects", "random effects", "risks", "hyperparameters")
-# The models written in R do not show whose they are.
-LAYOUTS = {"mbym": "note", "bigdm": "bigdm", "mcar": "inlamsm", "mmodel": "inlamsm"}
 
 
 def all_fits() -> list[str]:
@@ -31,62 +33,104 @@ def all_fits() -> list[str]:
     return sorted(rows, key=lambda name: (rows[name], name))
 
 
-def validate(name: str, out: Path, max_draws: int) -> dict[str, Any]:
-    """The exit status, the error and the processor time. A flag is added only when the command asks for it."""
+def validate(name: str, out: Path, max_draws: int | None) -> dict[str, Any]:
+    """The flags that it took, with its validation.json or its error. A flag is added only when the command asks."""
     folder = references.inla_folder(name)
-    words = ["validate", str(folder / "fit.rds"), "--out", str(out), "--max-draws", str(max_draws), "--quiet"]
-    layout = next((own for part, own in LAYOUTS.items() if part in name), None)
-    graph = next(iter(sorted(folder.glob("*.graph"))), None)
-    offers = {flag: str(value) for flag, value in (("--graph", graph), ("--layout", layout)) if value}
-    began, flags = time.process_time(), []
+    words = ["validate", str(folder / "fit.rds"), "--out", str(out), "--quiet"]
+    words += ["--max-draws", str(max_draws)] * bool(max_draws)
+    offers, flags = {f"--{key}": str(value) for key, value in references.beside(name).items()}, []
     while True:
         with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()) as messages:
             status = cli.main(words)
         if status == cli.INTERRUPTED:
             raise KeyboardInterrupt
-        error = messages.getvalue().partition("error: ")[2].strip() if status == cli.BAD_INPUT else ""
+        if status in (0, 1):
+            return {"flags": flags, "found": json.loads((out / "validation.json").read_text())}
+        error = messages.getvalue().rpartition("error: ")[2].strip()
         asked = next((flag for flag in offers if flag in error), None)
         if asked is None:
-            seconds = time.process_time() - began
-            return {"error": error.replace(f"{folder}/", ""), "flags": flags, "cap": max_draws, "seconds": seconds}
+            return {"error": error.replace(f"{folder}/", "")}
         words, flags = [*words, asked, offers.pop(asked)], [*flags, asked]
 
 
-def outcome(name: str, folder: Path, max_draws: int) -> tuple[dict[str, Any], dict[str, Any] | None]:
-    """How the command went, and its validation.json."""
-    record, written = folder / f"{name}.json", folder / name / "validation.json"
-    if record.exists() and written.exists():
-        ran, found = json.loads(record.read_text()), json.loads(written.read_text())
-        if not ran["error"] and ("undecided" not in found["verdicts"].values() or ran["cap"] >= max_draws):
-            return ran, found
-    ran = validate(name, folder / name, max_draws)
-    record.write_text(json.dumps(ran))
-    return ran, None if ran["error"] else json.loads(written.read_text())
+def is_improper(found: dict[str, Any], group: str) -> bool:
+    return group in GROUPS[:2] and any("posterior is improper" in own for own in found["obstacles"])
 
 
-def row(name: str, ran: dict[str, Any], found: dict[str, Any]) -> str:
-    cells = [f"`{name}`", " ".join(f"`{flag}`" for flag in ran["flags"])]
+def cell(found: dict[str, Any], group: str) -> str:
+    own = found["groups"][group]
+    if is_improper(found, group):
+        return "improper"
+    verdict = "on the limit" if group in found["on_limit"] else own["verdict"]
+    return verdict + (f" ({abs(own['worst_mean']):.2f})" if own["quantities"] else "")
+
+
+def is_undecided(found: dict[str, Any]) -> bool:
+    return any(cell(found, group).startswith("undecided") for group in GROUPS)
+
+
+def record_of(name: str, folder: Path) -> dict[str, Any]:
+    path = folder / f"{name}.json"
+    return json.loads(path.read_text()) if path.exists() else {"error": "it has not been run"}
+
+
+def carry_out(name: str, folder: Path, max_draws: int | None) -> None:
+    """Unless it is done."""
+    earlier = record_of(name, folder)
+    if "found" in earlier and (not is_undecided(earlier["found"]) or earlier["cap"] == max_draws):
+        return
+    began = time.process_time()
+    try:
+        ran = validate(name, folder / name, max_draws)
+    except Exception as error:
+        ran = {"error": repr(error)}
+    ran |= {"cap": max_draws, "seconds": earlier.get("seconds", 0) + time.process_time() - began}
+    (folder / f"{name}.part").write_text(json.dumps(ran))
+    (folder / f"{name}.part").replace(folder / f"{name}.json")
+    print(f"{ran['seconds']:4.0f} s", ran.get("error") or "", row(name, ran), file=sys.stderr, flush=True)
+
+
+def row(name: str, ran: dict[str, Any]) -> str:
+    if "error" in ran:
+        return f"| `{name}` | | no result |{' |' * (len(GROUPS) + 2)}"
+    found, cells = ran["found"], [f"`{name}`", " ".join(f"`{flag}`" for flag in sorted(ran["flags"]))]
     cells.append(f"{found['draws']:,}" + ", not converged" * (not found["converged"]))
-    for own in (found["groups"][group] for group in GROUPS):
-        cells.append(own["verdict"] + (f" ({abs(own['worst_mean']):.2f})" if own["quantities"] else ""))
+    cells += [cell(found, group) for group in GROUPS]
     waic = found["criteria"].get("waic")
     cells += [f"{waic[side]:.1f}" if waic and waic[side] is not None else "" for side in ("mcmc", "inla")]
     return f"| {' | '.join(cells)} |"
 
 
-def main() -> None:
+def report(records: dict[str, dict[str, Any]]) -> bool:
+    """Print the table, and return whether it is whole."""
+    heading = ["Fit", "Needs", "Draws", *map(str.capitalize, GROUPS), "WAIC, MCMC", "WAIC, INLA"]
+    print(f"| {' | '.join(heading)} |\n{'|---' * len(heading)}|")
+    print(*(row(name, ran) for name, ran in records.items()), sep="\n")
+    faults = {name: ran["error"] for name, ran in records.items() if "error" in ran}
+    for name, ran in records.items():
+        if "found" in ran and is_undecided(ran["found"]):
+            faults[name] = " ".join(ran["found"]["reasons"])
+    minutes = sum(ran.get("seconds", 0) for ran in records.values()) / 60
+    print(*(f"{name}: {why}" for name, why in faults.items()), f"{minutes:.0f} CPU minutes", sep="\n", file=sys.stderr)
+    return not faults
+
+
+def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path)
     parser.add_argument("fits", nargs="*")
-    parser.add_argument("--max-draws", type=int, default=16_000)
-    options = parser.parse_args()
+    parser.add_argument("--max-draws", type=int)
+    parser.add_argument("--table", action="store_true")
+    options, known = parser.parse_args(), all_fits()
+    if unknown := sorted(set(options.fits) - set(known)):
+        parser.error(f"there is no reference fit called {', '.join(unknown)}")
+    names = options.fits or known
     options.folder.mkdir(parents=True, exist_ok=True)
-    heading = ["Fit", "Needs", "Draws", *map(str.capitalize, GROUPS), "WAIC, MCMC", "WAIC, INLA"]
-    print(f"| {' | '.join(heading)} |\n{'|---' * len(heading)}|")
-    for name in options.fits or all_fits():
-        ran, found = outcome(name, options.folder, options.max_draws)
-        print(f"<!-- {name} is refused: {ran['error']} -->" if found is None else row(name, ran, found), flush=True)
+    for name in () if options.table else names:
+        with contextlib.suppress(Timeout), FileLock(options.folder / f"{name}.lock", timeout=0):
+            carry_out(name, options.folder, options.max_draws)
+    return 0 if report({name: record_of(name, options.folder) for name in names}) else 1
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

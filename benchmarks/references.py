@@ -89,6 +89,14 @@ def stan_on_valencia() -> pd.DataFrame:
     return table.set_axis(names)[["mean", "mcse_mean"]]
 
 
+def beside(name: str) -> dict[str, Any]:
+    """What can be given to the translator beside a fit's file. The models written in R do not show whose they are."""
+    folder, packages = inla_folder(name), {"mbym": "note", "bigdm": "bigdm", "mcar": "inlamsm", "mmodel": "inlamsm"}
+    files = {key: folder / file for key, file in (("graph", "graph.graph"), ("objects", "C.csv"))}
+    layout = next(({"layout": package} for word, package in packages.items() if word in name), {})
+    return {key: path for key, path in files.items() if path.exists()} | layout
+
+
 def arguments(name: str) -> dict[str, Any]:
     """For one of ``INLA_FITS``, or for "spain"."""
     if name == "spain":

@@ -1,18 +1,20 @@
 """What a comparison with R-INLA comes to, in sentences for a paper, and what to change in R-INLA."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 
 import numpy as np
 import pandas as pd
 
 from mbym_jax._version import __version__
 from mbym_jax.errors import counted
-from mbym_jax.inla.compare.agreement import AGREES, CLOSE, DIFFERS, UNDECIDED, Thresholds, group_verdict
+from mbym_jax.inla.compare.agreement import AGREES, CLOSE, DIFFERS, UNDECIDED, Thresholds, group_verdict, on_limit
 from mbym_jax.inla.compare.comparison import EFFECTS, FIXED, HYPERPARAMETERS, RISKS
 from mbym_jax.report.pages import number
 from mbym_jax.results.result import Result
 
 NAMED = 4
+# With ample draws, the error of an sd is this share of it only if the tails are far heavier than a normal's.
+ROUGH_SD = 0.025
 FILES = {FIXED: "summary.csv", HYPERPARAMETERS: "summary.csv", RISKS: "fitted.csv", EFFECTS: "effects.csv"}
 
 
@@ -97,6 +99,11 @@ def _sentence(what: str, rows: pd.DataFrame, verdict: str, limits: Thresholds, n
         unsure = int((rows["verdict"] == UNDECIDED).sum())
         more = f", and are undecided in {unsure:,}" * bool(unsure)
         return f"{what} differ from MCMC in {len(own):,} of {len(rows):,}{more}. {lead}{worst}."
+    if on_limit(rows, limits):
+        heavy = (own["sd_ratio_mcse"] > ROUGH_SD * own["sd_ratio"]).any()
+        tails = " The tails are so heavy that an sd rests on a few draws, and the 95% limits say more." * bool(heavy)
+        count = f"{len(own):,} of {len(rows):,}"
+        return f"{what} are on the limit between close and differing in {count}. {lead}{worst}.{tails}"
     return (
         f"{what} are undecided: in {len(own):,} of {len(rows):,}, the gap is within Monte Carlo error of the limit "
         f"between close and differing. {lead}{worst}."
@@ -132,9 +139,12 @@ def findings(table: pd.DataFrame, groups: Iterable[str], limits: Thresholds) -> 
                 )
 
 
-def advice(verdicts: Mapping[str, str]) -> list[str]:
-    """What to try in R-INLA. None of it has been run on the user's model, and the last line says so."""
-    differing = [group for group, verdict in verdicts.items() if verdict == DIFFERS]
+def advice(verdicts: Mapping[str, str], near: Collection[str]) -> list[str]:
+    """What to try in R-INLA. Groups that are ``near`` to differing get the same advice as those that do.
+
+    None of it has been run on the user's model, and the last line says so.
+    """
+    differing = [group for group, verdict in verdicts.items() if verdict == DIFFERS or group in near]
     if not differing:
         return []
     files = listed(list(dict.fromkeys(FILES[group] for group in differing)))

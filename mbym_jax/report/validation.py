@@ -13,7 +13,7 @@ from mbym_jax.data.files.spreadsheet import csv_text
 from mbym_jax.errors import counted
 from mbym_jax.files import write_atomically
 from mbym_jax.inla.compare import ordinates
-from mbym_jax.inla.compare.agreement import AGREES, CLOSE, DIFFERS, typical_gaps
+from mbym_jax.inla.compare.agreement import AGREES, CLOSE, DIFFERS, UNDECIDED, typical_gaps
 from mbym_jax.inla.compare.comparison import EFFECTS, FIXED, HYPERPARAMETERS, NOT_COMPARED, RISKS, Comparison
 from mbym_jax.report import sentences
 from mbym_jax.report.figures import BLUE, GREY, ORANGE, embedded, panels, styled
@@ -45,6 +45,9 @@ class Validation(Comparison):
                 }
         return pd.DataFrame.from_dict(rows, orient="index")
 
+    def _worded(self, group: str) -> str:
+        return self.verdicts[group] + ", on the limit" * (group in self.on_limit)
+
     def _headline(self) -> str:
         """It claims no more than was compared."""
 
@@ -53,7 +56,11 @@ class Validation(Comparison):
 
         if not self.passed:
             differing = groups(DIFFERS)
-            return f"INLA differs from MCMC in its {differing}." if differing else "The comparison is undecided."
+            if differing:
+                return f"INLA differs from MCMC in its {differing}."
+            if groups(UNDECIDED) == sentences.listed(self.on_limit):
+                return f"INLA is on the limit between close to MCMC and differing from it in its {groups(UNDECIDED)}."
+            return "The comparison is undecided."
         left_out = f" The {groups(NOT_COMPARED)} were not compared." * bool(groups(NOT_COMPARED))
         how = "is close to" if groups(CLOSE) else "agrees with"
         return f"INLA {how} MCMC in its {groups(AGREES, CLOSE)}.{left_out}"
@@ -82,7 +89,7 @@ class Validation(Comparison):
         )
 
     def _advice(self) -> list[str]:
-        return [] if self._mismatches else sentences.advice(self.verdicts)
+        return [] if self._mismatches else sentences.advice(self.verdicts, self.on_limit)
 
     def __repr__(self) -> str:
         shown = (
@@ -109,7 +116,7 @@ class Validation(Comparison):
             *filter(None, [sentences.allowance(shown.reset_index(names="quantity"), self.thresholds)]),
             "",
         ]
-        lines += [f"{group.capitalize() + ':':<17}{verdict}" for group, verdict in self.verdicts.items()]
+        lines += [f"{group.capitalize() + ':':<17}{self._worded(group)}" for group in self.verdicts]
         lines += ["", self._headline(), *(f"- {reason}" for reason in [*self.cautions, *self.reasons]), ""] + [
             f"{key.upper()}: {row.mcmc:.1f} by MCMC, {row.inla:.1f} by INLA." for key, row in self.criteria.iterrows()
         ]
@@ -132,6 +139,7 @@ class Validation(Comparison):
             "inla": self._saved.source,
             "passed": self.passed,
             "verdicts": self.verdicts,
+            "on_limit": self.on_limit,
             "thresholds": self.thresholds._asdict(),
             "groups": records(self.overview(), "index"),
             "obstacles": self.obstacles,
@@ -172,7 +180,7 @@ class Validation(Comparison):
             source=Path(self._saved.source).name,
             model=self._fit.settings.model,
             title=Path(self._saved.source).name if self._translation else self._fit.settings.model.formula,
-            overview=self.overview(),
+            overview=self.overview().assign(worded=list(map(self._worded, self.verdicts))),
             parameters=self._parameter_rows(),
             worst=self._worst(RISKS, 10),
             levels=self._worst(EFFECTS, 10),

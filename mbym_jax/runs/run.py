@@ -33,7 +33,7 @@ from mbym_jax.runs.identity import check_extension, run_identity, versions
 from mbym_jax.runs.problem import Problem, assemble, check_machine, prepare
 from mbym_jax.runs.reuse import sampler_of
 from mbym_jax.runs.room import check_room
-from mbym_jax.runs.stopping import Goal, draws_to_goal, draws_to_target
+from mbym_jax.runs.stopping import Goal, next_draws
 from mbym_jax.sampling.devices import devices_of, on_host, usable_cores
 from mbym_jax.sampling.kernel import Kernel
 from mbym_jax.settings import Settings
@@ -147,9 +147,7 @@ def _sample(
     have = 0 if earlier is None else earlier.length
     done = earlier is not None and have >= settings.sampler.draws
     result = earlier if earlier is not None and done else with_more(earlier, settings.sampler.draws - have)
-    while more := draws_to_target(settings.sampler, result.length, result.convergence) or draws_to_goal(
-        settings.sampler, result, goal
-    ):
+    while more := next_draws(settings.sampler, result, goal):
         result = with_more(result, more)
 
     if result is not earlier:

@@ -1,15 +1,22 @@
 """How many more draws a run takes."""
 
 import math
-from collections.abc import Callable
+from typing import Protocol
 
 from mbym_jax.errors import notice
 from mbym_jax.results.convergence import Convergence
 from mbym_jax.results.result import Result
 from mbym_jax.settings import SamplerSettings
 
-# Whether a result is long enough for what it is wanted for. It travels to workers, so it must pickle.
-Goal = Callable[[Result], bool]
+
+class Goal(Protocol):
+    """What a fit is wanted for, beyond ``target_ess``. It travels to workers, so it must pickle."""
+
+    def abandons(self, result: Result) -> bool:
+        """Whether no number of further draws would make the result of use."""
+
+    def growth(self, result: Result) -> float:
+        """How many times as long the chains should be. It is 1 once they are long enough."""
 
 
 def draws_to_target(sampler: SamplerSettings, have: int, convergence: Convergence) -> int:
@@ -29,9 +36,13 @@ def draws_to_target(sampler: SamplerSettings, have: int, convergence: Convergenc
     return min(wanted, sampler.draw_cap) - have
 
 
-def draws_to_goal(sampler: SamplerSettings, result: Result, goal: Goal | None) -> int:
-    """The same for a ``goal``. Each round doubles the draws, so the goal is looked at only a few times."""
-    have = result.length
-    if goal is None or have >= sampler.draw_cap or goal(result):
+def next_draws(sampler: SamplerSettings, result: Result, goal: Goal | None) -> int:
+    """The length of the next round, or 0. ``target_ess`` is met first, and then any ``goal``."""
+    if goal is not None and goal.abandons(result):
         return 0
-    return min(2 * have, sampler.draw_cap) - have
+    have = result.length
+    more = draws_to_target(sampler, have, result.convergence)
+    if more or goal is None or have >= sampler.draw_cap:
+        return more
+    factor = goal.growth(result)
+    return 0 if factor <= 1 else min(100 * math.ceil(factor * have / 100), sampler.draw_cap) - have

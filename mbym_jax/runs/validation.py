@@ -69,6 +69,18 @@ class Verdict(Validation):
         """The same model by MCMC."""
         return Fit(self._fit)
 
+    @property
+    def growth(self) -> float:
+        """How many times as long the chains should be to decide every verdict. It is 1 once they do."""
+        return self._growth()
+
+
+def _smaller_steps(run: Mapping[str, Any], divergences: float) -> float | None:
+    """The ``target_accept`` to start again with, if the fit with this ``run.json`` diverged and one is left to try."""
+    sampler = Settings.from_record(run["config"]).sampler
+    diverged = too_many_diverged(divergences, sampler.chains * sampler.draws)
+    return next((own for own in TARGET_ACCEPT if diverged and own > sampler.target_accept), None)
+
 
 class Decided:
     """The ``Goal`` that more draws would change no verdict. It keeps its last comparison, which is costly."""
@@ -77,20 +89,28 @@ class Decided:
         self._against = translation, layout, thresholds
         self._last: Verdict | None = None
 
-    def __call__(self, result: Result) -> bool:
-        self._last = Verdict(result, *self._against) if result.convergence.converged else None
-        return self._last is None or not self._last.wants_draws
+    def abandons(self, result: Result) -> bool:
+        """Whether the fit will be started again with smaller steps."""
+        return _smaller_steps(result.run, float(result.statistics["diverging"].sum())) is not None
+
+    def growth(self, result: Result) -> float:
+        """Chains that have not converged, and have met ``target_ess``, would not be mended by more draws."""
+        return self.verdict(result).growth if result.convergence.converged else 1.0
 
     def __reduce__(self) -> tuple[Callable[..., "Decided"], tuple[bytes]]:
         """A translation holds transforms that have no names, which plain pickling cannot send to a worker."""
         return _unpacked, (cloudpickle.dumps(self._against),)
 
     def verdict(self, made: Result | Path) -> Verdict:
-        """On the fit that a run with this goal ended with."""
-        run = read_run(made) if isinstance(made, Path) else made.run
-        if self._last is not None and self._last.fit.run["config"] == run["config"]:
-            return self._last
-        return Verdict(read_result(made) if isinstance(made, Path) else made, *self._against)
+        """On a fit that a run with this goal has reached."""
+        if self._last is None or self._last.fit.run["config"] != _run_of(made)["config"]:
+            self._last = None  # which frees its draws
+            self._last = Verdict(read_result(made) if isinstance(made, Path) else made, *self._against)
+        return self._last
+
+
+def _run_of(made: Result | Path) -> Mapping[str, Any]:
+    return read_run(made) if isinstance(made, Path) else made.run
 
 
 def _unpacked(sent: bytes) -> Decided:
@@ -108,7 +128,7 @@ class Check:
         )
         levels = max(sum(len(effect.rows) for effect in self._translation.effects), 1)
         self._cap = options.max_draws or min(max(MOST_VALUES // levels // 1000 * 1000, FIRST_DRAWS), MOST_DRAWS)
-        self._goal = self._new_goal()
+        self._goal = Decided(self._translation, options.package, options.thresholds)
 
     def start(self) -> Plan | Verdict:
         """Take up whatever the folder holds of this very fit."""
@@ -128,33 +148,28 @@ class Check:
             )
         if not (folder / CONFIG).exists():
             write_translation(self._translation, folder)
-        verdict = self._goal.verdict(folder)
-        short = verdict.wants_draws or not verdict.fit.converged
-        if have.draws < self._cap and short and self._smaller_steps(verdict) is None:
-            notice(f"{folder} holds {have.draws:,} draws a chain, which do not decide. Sampling goes on.")
-            # A worker on a cluster cannot see the folder. Starting again gives the same draws.
-            return self._begun(own._replace(extend=self._here), overwrite=True)
-        return self._after(verdict)
+        if have.draws < self._cap and self._restart(folder) is None:
+            converged = run["convergence"]["converged"]
+            if not converged or self._goal.verdict(folder).wants_draws:
+                notice(f"{folder} holds {have.draws:,} draws a chain, which do not decide. Sampling goes on.")
+                # A worker on a cluster cannot see the folder. Starting again gives the same draws.
+                return self._begun(own._replace(extend=self._here), overwrite=True)
+        return self.after(folder)
 
     def after(self, made: Result | Path) -> Plan | Verdict:
         """Once the last plan has been carried out."""
-        return self._after(self._goal.verdict(made))
-
-    def _after(self, verdict: Verdict) -> Plan | Verdict:
-        if (target_accept := self._smaller_steps(verdict)) is not None:
+        if (target_accept := self._restart(made)) is not None:
             notice(f"{self._source}: transitions diverged, so sampling starts again with {target_accept = }.")
             return self._begun(self._plan(target_accept), overwrite=True)
+        verdict = self._goal.verdict(made)
         if self._folder is not None:
             verdict.save(self._folder)
         return verdict
 
-    def _smaller_steps(self, verdict: Verdict) -> float | None:
-        sampler = Settings.from_record(verdict.fit.run["config"]).sampler
-        diverged = too_many_diverged(verdict.fit.convergence.figures["divergences"], sampler.chains * sampler.draws)
-        return next((own for own in TARGET_ACCEPT if diverged and own > sampler.target_accept), None)
-
-    def _new_goal(self) -> Decided:
-        return Decided(self._translation, self._options.package, self._options.thresholds)
+    @staticmethod
+    def _restart(made: Result | Path) -> float | None:
+        figures = read_run(made)["convergence"] if isinstance(made, Path) else made.convergence.figures
+        return _smaller_steps(_run_of(made), figures["divergences"])
 
     def _job(self, target_accept: float) -> Job:
         length = {"draws": min(FIRST_DRAWS, self._cap), "target_ess": PARAMETER_LIMITS.ess, "max_draws": self._cap}
@@ -166,7 +181,6 @@ class Check:
 
     def _begun(self, own: Plan, overwrite: bool) -> Plan:
         own = plans.with_folder(self._job(own.problem.settings.sampler.target_accept), own, overwrite)
-        self._goal = self._new_goal()
         return own._replace(goal=self._goal)
 
 

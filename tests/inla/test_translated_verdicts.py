@@ -228,9 +228,25 @@ def test_a_reported_hyperparameter_must_follow_from_the_internal_one(fit, inla):
 def test_a_gap_near_the_limit_wants_draws_until_it_is_decided_also_in_a_worker(problem, fit, inla):
     distort(inla.saved.fixed, 0, shift=0.49 - against(fit, inla).table["mean_difference"][0])
     goal = pickle.loads(pickle.dumps(Decided(inla, None, Thresholds())))
-    assert not goal(fit._result)
-    assert goal.verdict(fit._result).verdicts[FIXED] == "undecided"
-    assert Decided(inla, None, Thresholds(close_mean=0.6))(fit._result)
+    assert not goal.abandons(fit._result)
+    result = goal.verdict(fit._result)
+    # The draws are independent, so 10,000 of them are ample.
+    assert 2.5 < goal.growth(fit._result) < 3.5
+    assert goal.verdict(fit._result) is result
+    assert (result.verdicts[FIXED], result.on_limit) == ("undecided", [])
+    assert Decided(inla, None, Thresholds(close_mean=0.6)).growth(fit._result) == 1
+
+
+def test_a_gap_on_the_limit_is_named_so_once_the_draws_are_ample_and_does_not_pass(problem, inla):
+    fit = fit_of(problem, 3000)
+    distort(inla.saved.fixed, 0, shift=0.5 - against(fit, inla).table["mean_difference"][0])
+    result = against(fit, inla)
+    assert (result.verdicts[FIXED], result.on_limit) == ("undecided", [FIXED])
+    assert not result.passed
+    assert not result.wants_draws
+    assert "The fixed effects are on the limit between close and differing in 1 of 2." in result.statement()
+    assert all(words in str(result) for words in ("undecided, on the limit", "Report the MCMC estimates of the fixed"))
+    assert "--max-draws" not in str(result)
 
 
 def test_exceedance_leaves_out_an_offset_that_is_an_expected_count(fit, inla):

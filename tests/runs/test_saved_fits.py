@@ -103,7 +103,7 @@ class TestOneFit:
 
         monkeypatch.setattr(chains.Chains, "warm_up", lambda _: pytest.fail("it started again"))
         with monkeypatch.context() as patch:
-            patch.setattr(validation.Decided, "__call__", interrupt)
+            patch.setattr(validation.Decided, "growth", interrupt)
             assert mbym(*command, 2000) == 130
         mbym(*command, 2000)
         assert "Resuming" in capsys.readouterr().err
@@ -121,12 +121,14 @@ class TestOneFit:
         assert "--max-draws" in " ".join(longer.reasons)
 
     def test_divergences_start_it_again_with_smaller_steps(self, saved, graph, monkeypatch):
-        diverged = iter([True, False])
-        monkeypatch.setattr(validation, "too_many_diverged", lambda *_: next(diverged))
-        assert (
-            mb.validate(saved, graph=graph, max_draws=20, progress=False).fit.run["config"]["sampler"]["target_accept"]
-            == 0.95
-        )
+        """Twenty draws are far from converged, and the run that diverged is given up without being made longer."""
+        diverged, sample, rounds = iter([True, True]), chains.Chains.sample, []
+        monkeypatch.setattr(validation, "FIRST_DRAWS", 20)
+        monkeypatch.setattr(validation, "too_many_diverged", lambda *_: next(diverged, False))
+        monkeypatch.setattr(chains.Chains, "sample", lambda *given: rounds.append(given[2]) or sample(*given))
+        result = mb.validate(saved, graph=graph, max_draws=30, progress=False)
+        assert result.fit.run["config"]["sampler"]["target_accept"] == 0.95
+        assert rounds == [20, 20, 10]
 
 
 @pytest.mark.slow

@@ -14,6 +14,10 @@ from mbym_jax.results.diagnostics import QUANTILES, ess_of_mean
 AGREES, CLOSE, DIFFERS, UNDECIDED = "agrees", "close", "differs", "undecided"
 # Monte Carlo noise pushes some quantity of a group beyond its allowance at most this often.
 FALSE_ALARM = 0.05
+# A quantity has all the draws that it needs once the error of its mean is this share of the threshold of agreement.
+RESOLUTION = 0.1
+# A run that is too short grows by a factor in this range.
+LEAST_GROWTH, MOST_GROWTH = 1.25, 4.0
 
 
 class Thresholds(NamedTuple):
@@ -23,6 +27,11 @@ class Thresholds(NamedTuple):
     agree_sd: float = 1.1
     close_mean: float = 0.5
     close_sd: float = 1.5
+
+    @property
+    def ample_ess(self) -> float:
+        """The effective sample size at which a gap that is still too near the limit of close is on that limit."""
+        return (RESOLUTION * self.agree_mean) ** -2
 
     def check(self) -> None:
         """Refuse thresholds that are out of order."""
@@ -37,7 +46,8 @@ def measure(draws: np.ndarray, inla: pd.DataFrame, marginals: Sequence[Marginal 
     count, each = ordered.shape[1], np.arange(len(draws))
     mean, sd = ordered.mean(axis=1), ordered.std(axis=1, ddof=1)
     squares = np.square((draws - mean[:, None, None]) / sd[:, None, None])
-    sd_error = squares.std(axis=(1, 2)) / np.sqrt(ess_of_mean(squares)) / 2
+    ess, ess_of_squares = ess_of_mean(draws), ess_of_mean(squares)
+    sd_error = squares.std(axis=(1, 2)) / np.sqrt(ess_of_squares) / 2
     difference, ratio = (inla["mean"].to_numpy() - mean) / sd, inla["sd"].to_numpy() / sd
     columns = {
         "mcmc_mean": mean,
@@ -45,7 +55,7 @@ def measure(draws: np.ndarray, inla: pd.DataFrame, marginals: Sequence[Marginal 
         "mcmc_sd": sd,
         "inla_sd": inla["sd"].to_numpy(),
         "mean_difference": difference,
-        "mean_difference_mcse": np.hypot(ess_of_mean(draws) ** -0.5, difference * sd_error),
+        "mean_difference_mcse": np.hypot(ess**-0.5, difference * sd_error),
         "sd_ratio": ratio,
         "sd_ratio_mcse": ratio * sd_error,
     }
@@ -54,11 +64,13 @@ def measure(draws: np.ndarray, inla: pd.DataFrame, marginals: Sequence[Marginal 
         return ordered[each, np.rint(np.clip(np.nan_to_num(level), 0, 1) * (count - 1)).astype(int)]
 
     def error_of_share(cut: np.ndarray) -> np.ndarray:
-        below = (draws <= cut[:, None, None]) * 1.0
-        return np.nan_to_num(below.std(axis=(1, 2)) / np.sqrt(ess_of_mean(below)))
+        below = draws <= cut[:, None, None]
+        share = below.mean(axis=(1, 2))
+        return np.nan_to_num(np.sqrt(share * (1 - share) / ess_of_mean(below.astype(np.float32))))
 
     for name, level in QUANTILES.items():
-        limit = np.quantile(ordered, level, axis=1)
+        place, part = divmod(level * (count - 1), 1)
+        limit = (1 - part) * ordered[:, int(place)] + part * ordered[:, min(int(place) + 1, count - 1)]
         reach = error_of_share(limit)
         columns[f"{name}_error"] = (inla[name].to_numpy() - limit) / sd
         columns[f"{name}_error_mcse"] = (quantile(level + reach) - quantile(level - reach)) / 2 / sd
@@ -70,7 +82,7 @@ def measure(draws: np.ndarray, inla: pd.DataFrame, marginals: Sequence[Marginal 
             gaps = abs(marginal.probability_below(ordered[at]) - (np.arange(count) + 0.5) / count)
             distance[at], where[at] = gaps.max(), ordered[at, gaps.argmax()]
     error = np.where(np.isnan(distance), np.nan, error_of_share(where)) if np.isfinite(distance).any() else distance
-    return pd.DataFrame(columns | {"distance": distance, "distance_mcse": error})
+    return pd.DataFrame(columns | {"distance": distance, "distance_mcse": error, "ess": np.fmin(ess, ess_of_squares)})
 
 
 def _gaps(table: pd.DataFrame, limits: Thresholds) -> list[tuple[pd.Series, pd.Series, float, float]]:
@@ -146,7 +158,31 @@ def group_verdict(table: pd.DataFrame, limits: Thresholds) -> str:
     return AGREES
 
 
-def wants_draws(table: pd.DataFrame, limits: Thresholds) -> bool:
-    """Whether a group is undecided, or is no better than close only because the chains are short."""
-    verdict, close = group_verdict(table, limits), (table["verdict"] == CLOSE).to_numpy()
-    return verdict == UNDECIDED or bool(verdict == CLOSE and close.any() and too_short(table, limits)[close].all())
+def _open_rows(table: pd.DataFrame, limits: Thresholds) -> np.ndarray:
+    """The rows that leave a group undecided, or no better than close only because the chains are short."""
+    verdict, labels = group_verdict(table, limits), table["verdict"].to_numpy()
+    short = verdict == CLOSE and too_short(table, limits)[labels == CLOSE].all()
+    return (labels == verdict) & (verdict == UNDECIDED or short)
+
+
+def on_limit(rows: pd.DataFrame, limits: Thresholds) -> bool:
+    """Whether they are undecided though each has ample draws. No run tells the side of a gap on the limit."""
+    ess = rows["ess"][rows["verdict"] == UNDECIDED]
+    return group_verdict(rows, limits) == UNDECIDED and bool((ess >= limits.ample_ess).all())
+
+
+@np.errstate(all="ignore")
+def growth(table: pd.DataFrame, limits: Thresholds) -> float:
+    """How many times as long the run should be to decide a group, or to show it on the limit. It is 1 if that is done.
+
+    Each comparison is costly, so this aims at the length that is needed, and does not creep up on it.
+    """
+    to_ample = (limits.ample_ess / table["ess"]).fillna(2).to_numpy()
+    wanting = _open_rows(table, limits) & (to_ample > 1)
+    if not wanting.any():
+        return 1.0
+    # Of many gaps, those nearest the limit are there partly by chance, so each is given one error more of room.
+    z, gaps = _allowance(table), _gaps(table, limits)
+    to_decide = np.fmax.reduce([(z * error / (abs(gap - close) + error)) ** 2 for gap, error, _, close in gaps])
+    needed = np.minimum(np.fmax(to_decide, 2), 1.15 * to_ample)[wanting].max()
+    return float(np.clip(needed, LEAST_GROWTH, MOST_GROWTH))

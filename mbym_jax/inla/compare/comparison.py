@@ -8,7 +8,16 @@ import pandas as pd
 
 from mbym_jax.errors import InputError, check_choice, first_few
 from mbym_jax.inla.compare import coherence
-from mbym_jax.inla.compare.agreement import DIFFERS, UNDECIDED, Thresholds, group_verdict, label, measure, wants_draws
+from mbym_jax.inla.compare.agreement import (
+    DIFFERS,
+    UNDECIDED,
+    Thresholds,
+    group_verdict,
+    growth,
+    label,
+    measure,
+    on_limit,
+)
 from mbym_jax.inla.compare.alignment import check_related, effect_positions, match_terms
 from mbym_jax.inla.compare.findings import MISMATCH, REMARK, UNCHECKED, Finding, mismatch, unchecked
 from mbym_jax.inla.compare.layouts import LAYOUTS
@@ -82,8 +91,6 @@ class Comparison:
         A translation's: where the model is probably not what its author meant, and what was checked against the file.
     notes
         How the two were lined up, where that took a decision.
-    conclusions
-        The rows whose ``P(risk > 1)`` is on different sides of 0.95 or 0.05.
     """
 
     def __init__(self, fit: Result, inla: SavedFit | Translation, layout: str | None, thresholds: Thresholds) -> None:
@@ -93,11 +100,12 @@ class Comparison:
             _check_comparable(fit)
         check_related(saved, fit.dataset)
         self._fit, self._saved, self._translation, self.thresholds = fit, saved, translation, thresholds
+        self._by_hand = translation is None
         self.cautions, self.checks = (list(translation.cautions), list(translation.checks)) if translation else ([], [])
         # For the pictures: our draws of each fixed effect and hyperparameter, and INLA's marginal.
         self._marginals: dict[str, tuple[np.ndarray, Marginal]] = {}
 
-        risks = Risks(fit, saved, numbered=translation is not None)
+        self._risks = risks = Risks(fit, saved, numbered=translation is not None)
         fixed, self._hyper, levels, findings = (
             self._by_names(layout, risks) if translation is None else self._as_translated(translation, layout)
         )
@@ -112,7 +120,6 @@ class Comparison:
         table = pd.concat(parts, ignore_index=True)
         first = ["group", "kind", "quantity", *["term"] * bool(translation), "area", "outcome"]
         self.table = table.reindex(columns=first + [name for name in table if name not in first])
-        self.conclusions = risks.conclusions
         self.notes = self._hyper.notes + ["INLA's linear predictor holds an offset, which was taken out."] * bool(
             risks.offset.any()
         )
@@ -149,14 +156,19 @@ class Comparison:
         return all(verdict in ("agrees", "close", NOT_COMPARED) for verdict in self.verdicts.values())
 
     @property
+    def on_limit(self) -> list[str]:
+        """The groups that are undecided only because a gap lies on the limit between close and differing."""
+        return [group for group, own in self._judged() if on_limit(own, self.thresholds)]
+
+    @property
     def wants_draws(self) -> bool:
         """Whether Monte Carlo error alone stands in the way of some verdict."""
-        groups = (self._rows(group) for group, obstacles in self._blocked.items() if not obstacles)
-        return (
-            self._sound
-            and not self._mismatches
-            and any(len(own) and wants_draws(own, self.thresholds) for own in groups)
-        )
+        return self._growth() > 1
+
+    @cached_property
+    def conclusions(self) -> pd.DataFrame:
+        """The rows whose ``P(risk > 1)`` is on different sides of 0.95 or 0.05."""
+        return self._risks.changed_conclusions()
 
     @cached_property
     def criteria(self) -> pd.DataFrame:
@@ -182,11 +194,25 @@ class Comparison:
         ]
         if not fit.convergence.converged:
             return ["The chains have not converged, so nothing is decided. " + fit.convergence.problems[0], *reasons]
-        if not self._mismatches and (self.table["verdict"][self.table["group"].isin(self.verdicts)] == UNDECIDED).any():
-            mend = "Raise --max-draws (max_draws= in Python)" if self._translation else "Extend the fit"
-            if self.wants_draws or not self._translation:
-                reasons.append(f"Some differences are within Monte Carlo error of a threshold. {mend} to decide.")
+        if self.on_limit:
+            reasons.append(
+                f"The largest gap in the {' and in the '.join(self.on_limit)} is on the limit between close and "
+                f"differing. An effective sample size of over {self.thresholds.ample_ess:,.0f} does not tell its side, "
+                "so go by its size."
+            )
+        if self.wants_draws and any(group_verdict(own, self.thresholds) == UNDECIDED for _, own in self._judged()):
+            mend = "Extend the fit" if self._by_hand else "Raise --max-draws (max_draws= in Python)"
+            reasons.append(f"Some differences are within Monte Carlo error of a threshold. {mend} to decide.")
         return reasons
+
+    def _judged(self) -> Iterator[tuple[str, pd.DataFrame]]:
+        """The groups whose verdicts rest on their numbers alone, with their rows."""
+        for group, obstacles in self._blocked.items():
+            if self._sound and not (self._mismatches or obstacles) and len(own := self._rows(group)):
+                yield group, own
+
+    def _growth(self) -> float:
+        return max((growth(own, self.thresholds) for _, own in self._judged()), default=1.0)
 
     def _rows(self, group: str) -> pd.DataFrame:
         return self.table[self.table["group"] == group]

@@ -12,6 +12,7 @@ from mbym_jax.results.diagnostics import QUANTILES, ess_of_mean
 from mbym_jax.results.result import Result
 
 CERTAIN = 0.95
+LOCATIONS = ("mean", *QUANTILES)
 
 
 def measured(
@@ -36,7 +37,6 @@ class Risks:
     def __init__(self, fit: Result, saved: SavedFit, numbered: bool = False) -> None:
         self._fit, self._saved, self._numbered = fit, saved, numbered
         self.offset = self._offset()
-        self.conclusions = pd.DataFrame(columns=["area", "outcome", "mcmc", "inla", "mcse", "beyond_noise"])
 
     def _by_area(
         self,
@@ -74,19 +74,23 @@ class Risks:
         beyond = np.nan_to_num(offset) - data.offset
         return np.where(abs(beyond) > 1e-6 * (1 + abs(data.offset)), beyond, 0.0) if offset.any() else offset
 
+    def _predictor(self) -> tuple[pd.DataFrame, list[np.ndarray]]:
+        """INLA's summary and any densities of the linear predictor, less ``offset``."""
+        summary, densities, offset = self._saved.predictor, self._saved.predictor_marginals, self.offset
+        assert summary is not None
+        summary = summary.assign(**{name: summary[name] - offset for name in LOCATIONS})
+        if len(densities) != len(summary):
+            return summary, []
+        return summary, [density - [shift, 0] for density, shift in zip(densities, offset, strict=True)]
+
     def tables(self) -> list[pd.DataFrame]:
-        """The linear predictors and the fitted values. This also fills in ``conclusions``."""
+        """The linear predictors and the fitted values."""
         fit, saved, data = self._fit, self._saved, self._fit.dataset
         rows, offset, tables = np.arange(len(data.area)), self.offset, []
-        locations = ["mean", *QUANTILES]
         if saved.predictor is not None:
-            predictor = saved.predictor.assign(**{name: saved.predictor[name] - offset for name in locations})
-            densities = saved.predictor_marginals if len(saved.predictor_marginals) == len(rows) else []
-            densities = [density - [shift, 0] for density, shift in zip(densities, offset, strict=False)]
-            tables.append(self._by_area("predictor", rows, data.cell, fit.row_predictor, predictor, densities))
-            self.conclusions = self._changed_conclusions(predictor, densities)
+            tables.append(self._by_area("predictor", rows, data.cell, fit.row_predictor, *self._predictor()))
         if saved.fitted is not None and (fit.family.relative or not offset.any()):
-            fitted = saved.fitted[[*locations, "sd"]].mul(np.exp(-offset), axis=0)
+            fitted = saved.fitted[[*LOCATIONS, "sd"]].mul(np.exp(-offset), axis=0)
             if saved.predictor is not None:
                 # Unless control.predictor names a link, INLA leaves rows without a response on the predictor's scale.
                 unlinked = np.isclose(saved.fitted["mean"], saved.predictor["mean"], atol=1e-3) & np.isnan(data.lower)
@@ -99,8 +103,11 @@ class Risks:
             tables.append(self._by_area("risk", rows, data.cell, risks, fitted))
         return tables
 
-    def _changed_conclusions(self, predictor: pd.DataFrame, densities: Sequence[np.ndarray]) -> pd.DataFrame:
-        fit, data = self._fit, self._fit.dataset
+    def changed_conclusions(self) -> pd.DataFrame:
+        """The rows whose probability of exceedance is on different sides of ``CERTAIN`` or of its complement."""
+        if self._saved.predictor is None:
+            return pd.DataFrame(columns=["area", "outcome", "mcmc", "inla", "mcse", "beyond_noise"])
+        fit, data, (predictor, densities) = self._fit, self._fit.dataset, self._predictor()
         cut = fit.family.link(fit.reference[data.outcome], data.outcome)
         if data.offset is not None:  # which is a part of an expected count, and not of the risk
             cut = cut + np.where(fit.family.exposures[data.outcome] == "expected", data.offset, 0.0)
