@@ -1,11 +1,12 @@
 """Take every R-INLA reference fit from its file to a verdict, and print the table of docs/validation.md.
 
-    MBYM_DATA=... python benchmarks/inla_references.py FOLDER [FIT ...] [--max-draws N] [--table]
+    MBYM_DATA=... python benchmarks/inla_references.py FOLDER [FIT ...] [--max-draws N] [--table | --nuts]
 
 Each goes through ``mbym validate fit.rds --out FOLDER/<name>``, smallest first, and a failure does not stop the rest.
 A fit that has its verdict is not repeated. One that was interrupted, or wants draws under a lower cap, goes on where
 it stopped. Several processes can share one FOLDER: each takes the next fit that no other has. ``--table`` samples
-nothing, and prints what is there. Progress goes to the standard error.
+nothing, and prints what is there. ``--nuts`` then samples each model by NumPyro's own NUTS too, and prints the largest
+gap in the risks by both samplers. Progress goes to the standard error.
 """
 
 import argparse
@@ -20,7 +21,11 @@ from typing import Any
 import pandas as pd
 from filelock import FileLock, Timeout
 
+import mbym_jax as mb
 from mbym_jax import cli
+from mbym_jax.inla.compare.agreement import Thresholds
+from mbym_jax.report.validation import Validation
+from mbym_jax.runs.fit import result_of
 
 import references
 
@@ -115,12 +120,30 @@ def report(records: dict[str, dict[str, Any]]) -> bool:
     return not faults
 
 
+def second_opinion(name: str, folder: Path, flags: list[str]) -> str:
+    """Whether the largest gap in the risks is INLA's, or our sampler's."""
+    saved = references.inla_folder(name) / "fit.rds"
+    given = {key: value for key, value in references.beside(name).items() if f"--{key}" in flags}
+    risks = pd.read_csv(folder / name / "validation.csv").query("group == 'risks'")
+    worst = risks.loc[risks["mean_difference"].abs().idxmax()]
+    translation = mb.translate(saved, **given)
+    fit = mb.fit(**translation.keywords, method="nuts", target_accept=0.95, progress=False)
+    table = Validation(result_of(fit, "validate"), translation, given.get("layout"), Thresholds()).table
+    other = table.set_index("quantity").loc[worst["quantity"]]
+    return (
+        f"{name}, {worst['quantity']}: INLA is {worst['mean_difference']:+.2f} sd from our sampler, and "
+        f"{other['mean_difference']:+.2f} (error {other['mean_difference_mcse']:.2f}) from NUTS. "
+        f"NUTS converged: {fit.converged}."
+    )
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path)
     parser.add_argument("fits", nargs="*")
     parser.add_argument("--max-draws", type=int)
     parser.add_argument("--table", action="store_true")
+    parser.add_argument("--nuts", action="store_true")
     options, known = parser.parse_args(), all_fits()
     if unknown := sorted(set(options.fits) - set(known)):
         parser.error(f"there is no reference fit called {', '.join(unknown)}")
@@ -129,7 +152,10 @@ def main() -> int:
     for name in () if options.table else names:
         with contextlib.suppress(Timeout), FileLock(options.folder / f"{name}.lock", timeout=0):
             carry_out(name, options.folder, options.max_draws)
-    return 0 if report({name: record_of(name, options.folder) for name in names}) else 1
+    records = {name: record_of(name, options.folder) for name in names}
+    for name in (name for name, ran in records.items() if options.nuts and "found" in ran):
+        print(second_opinion(name, options.folder, records[name]["flags"]), file=sys.stderr)
+    return 0 if report(records) else 1
 
 
 if __name__ == "__main__":

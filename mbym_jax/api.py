@@ -8,7 +8,7 @@ import pandas as pd
 
 from mbym_jax.errors import InputError
 from mbym_jax.inla.compare.agreement import Thresholds
-from mbym_jax.inla.read import read_inla
+from mbym_jax.inla.compare.counterpart import counterpart
 from mbym_jax.inla.translate import translate as translate_file
 from mbym_jax.inla.translate.translation import Translation
 from mbym_jax.inla.translate.writing import write_translation
@@ -152,7 +152,8 @@ def validate(
         A file from ``saveRDS`` or ``save``, a folder of ``write.csv`` tables, or a dict of data frames under
         R-INLA's names, such as ``"summary.fixed"``. Nothing in a file is run.
     graph, objects
-        What a saved fit lacks: its graph, or an ``.RData`` file of objects that its formula names.
+        What a saved fit lacks: its graph, or an ``.RData`` file of objects that its formula names. A finished fit's
+        own graph is tried by default.
     out, overwrite, progress, seed
         As for ``fit``. The folder also gets the model's config and the validation page.
     max_draws
@@ -174,10 +175,10 @@ def validate(
     result = result_of(fit, "validate")
     if inla is None:
         raise InputError('validate needs R-INLA\'s result too, as in validate(fit, "inla_fit.rds").')
-    of_saved_fit = {"graph": graph, "objects": objects, "out": out, "max_draws": max_draws, "seed": seed}
+    of_saved_fit = {"out": out, "max_draws": max_draws, "seed": seed}
     for key in (key for key, value in of_saved_fit.items() if value is not None):
         raise InputError(f"{key} goes with a saved fit alone, and not with a finished fit.")
-    return Validation(result, read_inla(inla, name), layout, thresholds)
+    return Validation(result, counterpart(result, inla, graph, objects, layout, name), layout, thresholds)
 
 
 def translate(

@@ -33,6 +33,14 @@ def against(fit, saved, layout=None):
     return Validation(result, saved, layout, Thresholds())
 
 
+def fails(result, group=None):
+    return not result.passed and (group is None or result.verdicts[group] in ("differs", "undecided"))
+
+
+def says(result, *parts):
+    return all(part in "\n".join(result.obstacles) for part in parts)
+
+
 def stand_in(formula, table, graph, **given):
     """A fit whose draws are noise, which is enough for lining up."""
     problem, rng = prepare(Settings.from_call(formula, table, graph, given)), np.random.default_rng(0)

@@ -59,7 +59,10 @@ def closure(**variables):
 
 
 def language(text):
-    """R's tree of a formula, which is written here with _ for the dots in names of functions and arguments."""
+    """R's tree of a formula, which is written here with _ for the dots in names of functions and arguments.
+
+    A dot stands for $.
+    """
 
     def call(name, *parts):
         return _pairs(Type.LANG, [("", Node(Type.SYM, name)), *((key, tree(own)) for key, own in parts)])
@@ -67,6 +70,8 @@ def language(text):
     def tree(node):
         if isinstance(node, ast.BinOp):
             return call({ast.Add: "+", ast.BitOr: "~", ast.Sub: "-"}[type(node.op)], ("", node.left), ("", node.right))
+        if isinstance(node, ast.Attribute):
+            return call("$", ("", node.value), ("", ast.Name(node.attr)))
         if isinstance(node, ast.Call):
             named = [(own.arg.replace("_", "."), own.value) for own in node.keywords]
             return call(node.func.id.replace("_", "."), *(("", own) for own in node.args), *named)
@@ -93,7 +98,10 @@ ONE = Hyper(fixed_at=0.0)
 
 @dataclass
 class F:
-    """An f(). ``law`` gives the precision and the log of R-INLA's normalising constant at all its thetas."""
+    """An f(). ``law`` gives the precision and the log of R-INLA's normalising constant at all its thetas.
+
+    With ``has_parts``, that is the law of the first half, and the results also have a second.
+    """
 
     text: str
     model: str
@@ -108,6 +116,7 @@ class F:
     slope: np.ndarray | float = 1.0
     values: np.ndarray | None = None
     copy_of: "F | None" = None
+    has_parts: bool = False
 
     @property
     def name(self):
@@ -121,6 +130,10 @@ class F:
         nodes = self.size * self.groups * self.replicates
         allowed = np.eye(nodes) if self.sums is None else linalg.null_space(self.sums)
         return 0.3 * allowed @ random.normal(size=allowed.shape[1])
+
+    def reported(self, effect):
+        blocks = effect.reshape(-1, self.size)
+        return np.hstack([blocks, *[0 * blocks] * self.has_parts]).ravel()
 
     def read(self, effect):
         return np.where(self.node < 0, 0, effect[self.node]) * self.slope
@@ -147,6 +160,9 @@ class MadeUp:
     def predictor(self, beta, effects):
         return beta[0] + beta[1] * X + sum(own.read(effects[own.name]) for own in self.terms)
 
+    def reported(self, effects):
+        return {own.name: own.reported(effects[own.name]) for own in self.terms}
+
     def owners(self):
         """Each hyperparameter with the name of its f(), or of its family."""
         of_families = [(name, own) for name, (_, hyper) in self.families.items() for own in hyper]
@@ -163,7 +179,7 @@ class MadeUp:
             precision, constant = own.law(*theta[own.name])
             total += constant - effects[own.name] @ precision @ effects[own.name] / 2
         of_families = [value for name in self.families for value in theta.get(name, ())]
-        return total + self.log_likelihood(self.predictor(beta, effects), *of_families), effects
+        return total + self.log_likelihood(self.predictor(beta, effects), *of_families), self.reported(effects)
 
     def contents(self):
         def summary(mean, names=None, **more):
@@ -174,20 +190,23 @@ class MadeUp:
             return {f"theta{at}": own.entry() for at, own in enumerate(hyper)}
 
         def ids(own):
-            return np.resize(np.arange(own.size) + 1 if own.values is None else own.values, len(effects[own.name]))
+            return np.resize(np.arange(own.size) + 1 if own.values is None else own.values, len(reported[own.name]))
 
         beta, fixed = np.array([1.0, 0.2]), ["(Intercept)", "x"]
         effects = self.effects(np.random.default_rng(1), lambda own: own.hyper[0].fixed_at or 1)
-        names = [f"Theta{at} for {name}" for at, (name, own) in enumerate(self.owners()) if own.fixed_at is None]
-        sizes = [(own.size * own.groups, own.groups, own.replicates) for own in self.terms]
+        owners = [(f"the {name} observations" if name in self.families else name, own) for name, own in self.owners()]
+        names = [f"Theta{at} for {name}" for at, (name, own) in enumerate(owners) if own.fixed_at is None]
+        sizes, reported = [(own.size * own.groups, own) for own in self.terms], self.reported(effects)
         formula = language(" + ".join(["y ~ x", *(own.text for own in self.terms)]))
         return {
             "summary.fixed": summary(beta, fixed),
             "summary.linear.predictor": summary(self.predictor(beta, effects)),
-            "summary.random": {own.name: summary(effects[own.name], ID=ids(own)) for own in self.terms},
+            "summary.random": {own.name: summary(reported[own.name], ID=ids(own)) for own in self.terms},
             **dict.fromkeys(("summary.hyperpar", "internal.summary.hyperpar"), summary(np.zeros(len(names)), names)),
             "model.random": [own.model for own in self.terms],
-            "size.random": tuple({"n": n, "N": n, "ngroup": groups, "nrep": times} for n, groups, times in sizes),
+            "size.random": tuple(
+                {"n": n, "N": n * (1 + own.has_parts), "ngroup": own.groups, "nrep": own.replicates} for n, own in sizes
+            ),
             "model.matrix": to_r(np.column_stack([np.ones(len(X)), X]), dimnames=(None, fixed)),
             "misc": {"linkfunctions": {"names": [link for link, _ in self.families.values()]}},
             "all.hyper": {

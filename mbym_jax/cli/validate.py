@@ -12,7 +12,7 @@ from mbym_jax.runs import validation
 from mbym_jax.runs.batch import check_names
 from mbym_jax.runs.workers import Workers, connection
 
-_OF_SAVED_FITS = ("graph", "objects", "max_draws", "seed", "overwrite", "workers", "scheduler")
+_OF_SAVED_FITS = ("max_draws", "seed", "overwrite", "workers", "scheduler")
 _R_SUFFIXES = (".rds", ".rdata", ".rda")
 
 
@@ -34,7 +34,8 @@ def run(arguments: Namespace) -> int:
             raise InputError(
                 f"--{key.replace('_', '-')} goes with a saved fit alone, and not with a finished fit's folder."
             )
-    result = api.validate(api.load(first), arguments.inla[0], layout=arguments.layout, name=arguments.name, **limits)
+    given = {key: getattr(arguments, key) for key in ("graph", "objects", "layout", "name")}
+    result = api.validate(api.load(first), arguments.inla[0], **given, **limits)
     print(result)
     result.save(arguments.out or first)
     return _ended(result, arguments.out or first)

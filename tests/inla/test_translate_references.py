@@ -5,25 +5,26 @@ import tracemalloc
 import zlib
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpyro import handlers
 from numpyro.distributions.transforms import biject_to
 from numpyro.infer.util import log_density
-from scipy.sparse.linalg import spsolve
 from term_references import IMPROPER, TERM_FITS, term_arguments
 
 import mbym_jax as mb
 from mbym_jax.cli import main
 from mbym_jax.data.files.r_objects import RValue, read_r_object
 from mbym_jax.data.files.r_stream import Node
+from mbym_jax.inla.compare.same_posterior import effect_from_noise
 from mbym_jax.inla.translate import translate_object
 from mbym_jax.inla.translate.translation import settings_of
 from mbym_jax.runs.config_file import read_config
 from mbym_jax.runs.problem import prepare
 
-from references import INLA_FITS, UNSOUND, arguments, inla_folder
+from references import INLA_FITS, UNSOUND, arguments, beside, inla_folder
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("reference_data")]
 
@@ -40,12 +41,7 @@ CAUTIONS = {
 
 
 def given_beside(name):
-    folder = inla_folder(name)
-    if name == "generic2_gaussian":
-        return {"objects": folder / "C.csv"}
-    packages = {"mbym": "note", "bigdm": "bigdm", "mcar": "inlamsm", "mmodel": "inlamsm"}
-    layout = next((package for word, package in packages.items() if word in name), None)
-    return {} if name in WHOLE else {"graph": folder / "graph.graph", "layout": layout}
+    return {} if name in WHOLE else beside(name)
 
 
 def at_point(point):
@@ -53,39 +49,36 @@ def at_point(point):
 
     def value(site):
         if site["type"] == "sample" and not site["is_observed"]:
-            random = np.random.default_rng([point, zlib.crc32(site["name"].rpartition("/")[2].encode())])
             transform = biject_to(site["fn"].support)
-            return transform(0.5 * jnp.array(random.normal(size=transform.inverse_shape(site["fn"].shape()))))
+            random = np.random.default_rng(zlib.crc32(site["name"].rpartition("/")[2].encode()))
+            return transform(0.5 * jnp.sin(point * random.uniform(1, 50, transform.inverse_shape(site["fn"].shape()))))
 
     return value
 
 
-def projected(field, x):
-    """On what the constraints allow, along the first axis."""
-    basis, flat = field.basis, x.reshape(len(x), -1)
-    return (basis @ spsolve((basis.T @ basis).tocsc(), basis.T @ flat).reshape(field.dimension, -1)).reshape(x.shape)
+def log_densities(problem):
+    """The hyperprior, the likelihood and each term's density at two points, with effects made from noise on the rows.
 
-
-def log_densities(problem, point):
-    """The hyperprior, each term's density and the likelihood, at effects that are made from noise on the rows."""
+    They are one program, since compiling each operation by itself takes far longer.
+    """
     _, dataset, model = problem
-    noise = np.random.default_rng(point).normal(size=len(dataset.area)) / 20
-    statements = handlers.substitute(model.hyperparameters, substitute_fn=at_point(point))
-    values, of_terms, effects = statements(), [], []
+    noise, effects = np.random.default_rng(0).normal(size=len(dataset.area)) / 20, []
     for term in model.terms:
-        x = np.bincount(term.position, noise * (1 if term.slope is None else term.slope), term.size).reshape(term.shape)
-        for axis, factor in ((2, term.structure), (1, term.second)):
-            x = x if factor is None else projected(factor.field, x.swapaxes(0, axis)).swapaxes(0, axis)
-        event = x.swapaxes(1, 2) if term.second else x[:, 0].T if term.structure.multivariate else x[:, 0]
-        if term.structure.has_parts:
-            event = np.stack([event, event / 2], axis=int(not term.structure.multivariate))
-        of_terms.append(term.distribution(values).log_prob(event).sum())
-        effects.append(x.ravel())
-    beta = np.linalg.lstsq(dataset.design, noise)[0]
-    effect, observations = jnp.concatenate(effects).reshape(model.shape), model.observations(dataset)
-    likelihood = model.log_likelihood(values | {"beta": beta}, effect, observations)
-    likelihood -= sum(model.log_corrections(values, effect))
-    return np.array([log_density(statements, (), {}, {})[0], likelihood, *sorted(of_terms)])
+        effects.append(effect_from_noise(term, noise * (1 if term.slope is None else term.slope)))
+    beta, observations = np.linalg.lstsq(dataset.design, noise)[0], model.observations(dataset)
+
+    def at(point):
+        statements = handlers.substitute(model.hyperparameters, substitute_fn=at_point(point))
+        values, pairs = statements(), zip(model.terms, effects, strict=True)
+        of_terms = [term.distribution(values).log_prob(point * event).sum() for term, (_, event) in pairs]
+        effect = point * np.concatenate([flat for flat, _ in effects]).reshape(model.shape)
+        likelihood = model.log_likelihood(values | {"beta": point * beta}, effect, observations)
+        likelihood -= sum(model.log_corrections(values, effect))
+        return log_density(statements, (), {}, {})[0], likelihood, *of_terms
+
+    compiled = jax.jit(at, compiler_options={"xla_backend_optimization_level": 0})
+    found = np.array([compiled(point) for point in (1.0, -0.7)])
+    return np.hstack([found[:, :2], np.sort(found[:, 2:])])
 
 
 def fixed_effects(problem):
@@ -100,11 +93,14 @@ def test_a_translation_is_the_model_written_by_hand(name, x64, tmp_path):
     translation = mb.translate(inla_folder(name) / "fit.rds", out=tmp_path, **given_beside(name))
     ours = prepare(read_config(tmp_path / "config.toml"))
     by_hand = term_arguments(name) if name in TERM_FITS else arguments(name)
+    by_hand |= {"intercept": "normal(0, 1)"} if name in IMPROPER else {}
     theirs = prepare(settings_of(by_hand), check_posterior=name not in IMPROPER)
     np.testing.assert_allclose(fixed_effects(ours), fixed_effects(theirs), rtol=1e-8, atol=1e-12)
-    for point in range(2):
-        np.testing.assert_allclose(log_densities(ours, point), log_densities(theirs, point), rtol=1e-7, atol=1e-6)
-    assert any(term.diagonal for term in ours.model.terms) == (name in CAUTIONS)
+    np.testing.assert_allclose(log_densities(ours), log_densities(theirs), rtol=1e-7, atol=1e-6)
+    # Each diagonal is R-INLA's own. ohio_kh_2 has none on a term with a flat direction.
+    assert {term.diagonal for term in ours.model.terms} - {0} == (
+        {1e-4} if name in ("ohio_kh_3", "ohio_kh_4") else set()
+    )
     cautions = [own for own in translation.cautions if not translation.layout]
     assert len(cautions) == len(CAUTIONS.get(name, []))
     assert all(words in caution for words, caution in zip(CAUTIONS.get(name, []), cautions, strict=True))
@@ -147,7 +143,7 @@ def test_the_command(tmp_path, capsys):
 
 
 def outcome_of(attempt):
-    """Any error but InputError fails the test."""
+    """Any error but InputError fails the test, and so does taking half a gigabyte."""
     tracemalloc.start()
     try:
         attempt()
@@ -161,12 +157,18 @@ def outcome_of(attempt):
 
 def test_cut_and_altered_files_give_only_input_errors(tmp_path):
     raw, random = gzip.decompress((inla_folder("scotland_leroux") / "fit.rds").read_bytes()), np.random.default_rng(0)
-    for trial in range(6):
-        changed = bytearray(raw[: random.integers(len(raw))] if trial < 3 else raw)
-        for at in random.integers(len(changed), size=3 * (trial >= 3)):
-            changed[at] = random.integers(256)
-        (tmp_path / "fit.rds").write_bytes(changed)
-        assert outcome_of(lambda: mb.translate(tmp_path / "fit.rds")) or trial >= 3
+    for end in random.integers(len(raw), size=3):
+        (tmp_path / "fit.rds").write_bytes(raw[:end])
+        with pytest.raises(mb.InputError, match=r"fit\.rds"):
+            mb.translate(tmp_path / "fit.rds")
+    # A false length or type matters where it is read, so the file ends soon after it.
+    for at in random.integers(30_000, size=40):
+        (tmp_path / "fit.rds").write_bytes(raw[:at] + random.bytes(4) + raw[at + 4 : at + 5000])
+        assert outcome_of(lambda: mb.translate(tmp_path / "fit.rds"))
+    changed = np.frombuffer(raw, np.uint8).copy()
+    changed[random.integers(len(raw), size=3)] = random.integers(256, size=3)
+    (tmp_path / "fit.rds").write_bytes(changed.tobytes())
+    outcome_of(lambda: mb.translate(tmp_path / "fit.rds"))
 
 
 def nodes_read(attempt, monkeypatch):
@@ -212,3 +214,4 @@ def test_altered_values_give_only_input_errors(name, monkeypatch):
                 patch.setattr(nodes[at], "value", altered(nodes[at], random))
             errors.append(outcome_of(attempt))
     assert any(errors)
+    assert not [own for own in errors if own and "as an R-INLA fit" in own]

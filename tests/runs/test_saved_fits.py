@@ -77,6 +77,11 @@ class TestOneFit:
         assert record(folder)["verdicts"] == result.verdicts
         assert (folder / "config.toml").is_file()
 
+    def test_the_finished_fit_can_be_held_against_the_file_as_a_fit_of_ones_own(self, saved, checked, tmp_path):
+        assert mbym("validate", checked[1], saved, "--out", tmp_path) == (not checked[0].passed)
+        assert not record(tmp_path)["obstacles"]
+        assert record(tmp_path)["groups"] == record(checked[1])["groups"]
+
     def test_the_same_command_samples_nothing_and_another_fit_is_refused(
         self, saved, graph, checked, tmp_path, monkeypatch, capsys
     ):
@@ -143,3 +148,15 @@ def test_several_files_on_a_cluster_give_the_verdict_of_one_here_though_another_
     assert table.loc["fit", list(checked[0].verdicts)].to_dict() == checked[0].verdicts
     assert record(tmp_path / "out" / "fit") == record(checked[1])
     assert (tmp_path / "out" / "fit" / "config.toml").is_file()
+
+
+@pytest.mark.slow
+def test_workers_give_each_file_the_draws_that_it_gets_here(saved, graph, checked, tmp_path):
+    files = [shutil.copy(saved, tmp_path / name) for name in ("a.rds", "b.rds")]
+    flags = ["--graph", graph, "--out", tmp_path / "out", "--workers", 2, "--max-draws", 20, "--quiet"]
+    assert mbym("validate", *files, *flags) == 1
+    table = pd.read_csv(tmp_path / "out" / "verdicts.csv", index_col="fit")
+    assert table[["status", "draws"]].to_dict("index") == {name: {"status": "not passed", "draws": 20} for name in "ab"}
+    first = checked[0].fit._result.posterior.isel(draw=slice(20))
+    for name in "ab":
+        xr.testing.assert_allclose(mb.load(tmp_path / "out" / name)._result.posterior, first)

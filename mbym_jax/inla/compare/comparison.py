@@ -19,6 +19,7 @@ from mbym_jax.inla.compare.agreement import (
     on_limit,
 )
 from mbym_jax.inla.compare.alignment import check_related, effect_positions, match_terms
+from mbym_jax.inla.compare.counterpart import Counterpart
 from mbym_jax.inla.compare.findings import MISMATCH, REMARK, UNCHECKED, Finding, mismatch, unchecked
 from mbym_jax.inla.compare.layouts import LAYOUTS
 from mbym_jax.inla.compare.levels import left_out, level_tables, without_partner
@@ -27,10 +28,11 @@ from mbym_jax.inla.compare.pairing import Pair, Paired, is_free, pair_hyperparam
 from mbym_jax.inla.compare.risks import Risks
 from mbym_jax.inla.compare.same_data import about_data
 from mbym_jax.inla.compare.same_model import about_family, about_term
+from mbym_jax.inla.compare.same_posterior import Restated
 from mbym_jax.inla.compare.same_priors import about_fixed_priors, about_hyperpriors, repeated_priors
 from mbym_jax.inla.read.marginals import Marginal
-from mbym_jax.inla.read.names import LINKS, is_custom
-from mbym_jax.inla.read.saved_fit import SavedFit, Term
+from mbym_jax.inla.read.names import is_custom
+from mbym_jax.inla.read.saved_fit import Term
 from mbym_jax.inla.translate.translation import Translation
 from mbym_jax.results.result import Result
 
@@ -51,30 +53,11 @@ def check_options(layout: str | None, thresholds: Thresholds) -> None:
         check_choice("layout", layout, LAYOUTS)
 
 
-def _check_comparable(fit: Result) -> None:
-    """Refuse a fit that the checks of data, model and priors do not cover, since any verdict on it could be false."""
-    data, families = fit.dataset, {family.name for family in fit.family.of_outcome}
-    beyond = {
-        "terms in its formula": bool(data.effects),
-        "no effect": not fit.term_names,
-        "an offset()": data.offset is not None,
-        "weights": data.weights is not None,
-        "known standard errors": data.sd is not None,
-        "a table of families": not isinstance(fit.settings.model.family, str),
-        f"the family {min(families)}": len(families) == 1 and not families <= set(LINKS),
-    }
-    if found := [what for what, has in beyond.items() if has]:
-        raise InputError(
-            f"this fit has {' and '.join(found)}, so validate cannot tell whether R-INLA was given the same model. "
-            'Have the model read from the saved fit: mbym validate fit.rds --out DIR, or mb.validate("fit.rds").'
-        )
-
-
 class Comparison:
     """The result of holding an R-INLA fit against a fit by MCMC.
 
-    A fit that was written by hand is lined up by names, and checked for being the same model. One that was made from
-    a ``Translation`` is lined up as that says.
+    Against a ``SavedFit``, the fit is lined up by names, and checked for being the same model. Against a
+    ``Translation``, which may be ``Restated`` for a fit that was written by hand, it is lined up as that says.
 
     Attributes
     ----------
@@ -93,14 +76,13 @@ class Comparison:
         How the two were lined up, where that took a decision.
     """
 
-    def __init__(self, fit: Result, inla: SavedFit | Translation, layout: str | None, thresholds: Thresholds) -> None:
+    def __init__(self, fit: Result, inla: Counterpart, layout: str | None, thresholds: Thresholds) -> None:
         check_options(layout, thresholds)
+        self._by_hand = not isinstance(inla, Translation)
+        inla, differences = inla if isinstance(inla, Restated) else (inla, [])
         translation, saved = (inla, inla.saved) if isinstance(inla, Translation) else (None, inla)
-        if translation is None:
-            _check_comparable(fit)
         check_related(saved, fit.dataset)
         self._fit, self._saved, self._translation, self.thresholds = fit, saved, translation, thresholds
-        self._by_hand = translation is None
         self.cautions, self.checks = (list(translation.cautions), list(translation.checks)) if translation else ([], [])
         # For the pictures: our draws of each fixed effect and hyperparameter, and INLA's marginal.
         self._marginals: dict[str, tuple[np.ndarray, Marginal]] = {}
@@ -124,7 +106,7 @@ class Comparison:
             risks.offset.any()
         )
         self._mismatches, self.unchecked, self._remarks = (
-            [text for kind, text in dict.fromkeys(findings) if kind == wanted]
+            [text for kind, text in dict.fromkeys(differences + findings) if kind == wanted]
             for wanted in (MISMATCH, UNCHECKED, REMARK)
         )
         # A gap from a model that was read wrongly is no more INLA's fault than one from chains that have not converged.

@@ -39,10 +39,10 @@ def without_partner(fit: Result, translation: Translation) -> Iterator[Finding]:
 
 
 def left_out(translation: Translation) -> Iterator[str]:
-    """Levels that only INLA has, because no row reaches them. An augmented effect's second half does not count."""
+    """Levels that only INLA has, beyond those known to have no row. The second half of a BYM does not count."""
     for effect in translation.effects:
         size, paired = len(translation.saved.effects.get(effect.name, ())), len(set(effect.rows.tolist()))
-        if size not in (0, paired, 2 * paired):
+        if size not in (0, paired + effect.unread, 2 * (paired + effect.unread)):
             yield f'INLA\'s "{effect.name}" has {size:,} rows, and only {paired:,} have a partner in the fit.'
 
 
@@ -55,7 +55,7 @@ def _table(fit: Result, translation: Translation, effect: Effect) -> pd.DataFram
     whole, marginals = translation.saved.effects[effect.name], translation.saved.effect_marginals.get(effect.name, [])
     summary = whole.iloc[effect.rows]
     densities = [marginals[at] for at in effect.rows] if len(marginals) == len(whole) else []
-    loading = np.ones(fit.sample_shape)
+    loading = np.full(fit.sample_shape, effect.factor)
     if effect.loading is not None:
         variable, index = effect.loading
         loading = np.moveaxis(fit.posterior[variable].values, (0, 1), (-2, -1))[index]

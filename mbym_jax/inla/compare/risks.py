@@ -71,8 +71,8 @@ class Risks:
                 offset = log_expected if np.median(abs(gap - log_expected)) < 0.2 * np.median(abs(gap)) else offset
         if data.offset is None:
             return np.nan_to_num(offset)
-        beyond = np.nan_to_num(offset) - data.offset
-        return np.where(abs(beyond) > 1e-6 * (1 + abs(data.offset)), beyond, 0.0) if offset.any() else offset
+        beyond, is_known = np.nan_to_num(offset) - data.offset, offset.any() or self._numbered
+        return np.where(abs(beyond) > 1e-6 * (1 + abs(data.offset)), beyond, 0.0) if is_known else offset
 
     def _predictor(self) -> tuple[pd.DataFrame, list[np.ndarray]]:
         """INLA's summary and any densities of the linear predictor, less ``offset``."""

@@ -37,7 +37,7 @@ def _log_prior(key: str, prior: Any, kind: ours.Kind, values: np.ndarray) -> np.
     return density
 
 
-def _largest_move(log_ratio: np.ndarray) -> float:
+def largest_move(log_ratio: np.ndarray) -> float:
     """A bound, in sds, on how far reweighting the draws by this ratio moves any mean."""
     if not np.isfinite(log_ratio.max()):
         return np.inf
@@ -78,7 +78,7 @@ def about_fixed_priors(fit: Result, saved: SavedFit, terms: Mapping[str, str]) -
         log_ratio += np.square(beta[:, wide] @ triangle.T / (WIDE_SD * size)).sum(axis=1) / (2 * len(design))
     if unlike:
         listed = "; ".join(text for _, text in sorted(unlike)[:4]) + " and more" * (len(unlike) > 4)
-        if (move := _largest_move(log_ratio)) <= NEGLIGIBLE:
+        if (move := largest_move(log_ratio)) <= NEGLIGIBLE:
             bound = f"Reweighting the draws shows that this moves no mean by more than {max(move, 0.001):.3f} sd."
             yield Finding(REMARK, f"The priors of fixed effects differ harmlessly: {listed}. {bound}")
         else:

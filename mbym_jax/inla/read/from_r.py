@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from mbym_jax.data.files.r_objects import RValue, read_r_object, to_frame
-from mbym_jax.errors import reading
-from mbym_jax.inla.read.r_terms import evaluated, hyperparameters, matrix_of, read_terms, text_of
+from mbym_jax.errors import naming, reading
+from mbym_jax.inla.read.r_terms import as_written, evaluated, hyperparameters, matrix_of, part, read_terms, text_of
 from mbym_jax.inla.read.saved_fit import SavedFit, density_table, medians_of, pointwise_of, summary_table
 
 
@@ -17,50 +17,73 @@ def read_saved_object(path: Path, name: str | None) -> SavedFit:
     return saved_fit_of(read_r_object(path, "inla", name), path)
 
 
+def frame_of(value: RValue, label: str) -> pd.DataFrame:
+    """One of the summaries, with the names of its rows as the formula has them."""
+    frame = to_frame(value, f"its {label}")
+    return frame.rename(index=as_written) if frame.index.inferred_type == "string" else frame
+
+
 def saved_fit_of(fit: RValue, path: Path) -> SavedFit:
     """The results in an object of class "inla", which came from ``path``."""
 
     def summary(value: RValue, label: str) -> pd.DataFrame | None:
-        return summary_table(to_frame(value, path), f"{path}: {label}") if value else None
+        with part(label):
+            return summary_table(frame_of(value, label), label) if value else None
 
-    def marginals(value: RValue) -> dict[str, np.ndarray]:
-        return {key: density_table(own.numbers(), f"{path}: {key}") for key, own in value.items() if own.numbers().size}
+    def table(key: str) -> pd.DataFrame | None:
+        return summary(fit[key], key)
 
-    with reading(path, "an R-INLA fit"):
-        effects = {key: summary(value, key) for key, value in fit["summary.random"].items()}
-        criteria = {key: fit[key][key].numbers() for key in ("waic", "dic")}
-        covariance = fit["misc"]["cov.intern"].numbers()
+    def marginals(value: RValue, label: str) -> dict[str, np.ndarray]:
+        with part(label):
+            found = {as_written(key): own.numbers() for key, own in value.items()}
+            return {key: density_table(own, f"{label}${key}") for key, own in found.items() if own.size}
+
+    def densities(key: str) -> dict[str, np.ndarray]:
+        return marginals(fit[key], key)
+
+    with reading(path, "an R-INLA fit"), naming(path):
+        with part("summary.random"):
+            effects = {key: summary(value, f"summary.random${key}") for key, value in fit["summary.random"].items()}
+        with part("marginals.random"):
+            of_effects = {
+                key: marginals(own, f"marginals.random${key}") for key, own in fit["marginals.random"].items()
+            }
+        with part("waic, dic or misc$cov.intern"):
+            criteria = {key: fit[key][key].numbers() for key in ("waic", "dic")}
+            covariance = fit["misc"]["cov.intern"].numbers()
         return SavedFit(
             str(path),
-            fixed=summary(fit["summary.fixed"], "summary.fixed"),
-            predictor=summary(fit["summary.linear.predictor"], "summary.linear.predictor"),
-            fitted=summary(fit["summary.fitted.values"], "summary.fitted.values"),
-            theta=summary(fit["internal.summary.hyperpar"], "internal.summary.hyperpar"),
-            effects={key: table for key, table in effects.items() if table is not None},
-            fixed_marginals=marginals(fit["marginals.fixed"]),
-            theta_marginals=marginals(fit["internal.marginals.hyperpar"]),
-            predictor_marginals=list(marginals(fit["marginals.linear.predictor"]).values()),
-            effect_marginals={key: list(marginals(own).values()) for key, own in fit["marginals.random"].items()},
+            fixed=table("summary.fixed"),
+            predictor=table("summary.linear.predictor"),
+            fitted=table("summary.fitted.values"),
+            theta=table("internal.summary.hyperpar"),
+            effects={as_written(key): own for key, own in effects.items() if own is not None},
+            fixed_marginals=densities("marginals.fixed"),
+            theta_marginals=densities("internal.marginals.hyperpar"),
+            predictor_marginals=list(densities("marginals.linear.predictor").values()),
+            effect_marginals={as_written(key): list(own.values()) for key, own in of_effects.items()},
             theta_covariance=covariance if covariance.ndim == 2 else None,
             criteria={key: float(value[0]) for key, value in criteria.items() if value.size},
-            data=_data(fit, path),
+            data=_data(fit),
             terms=read_terms(fit),
-            medians=medians_of(to_frame(fit["summary.hyperpar"], path)),
+            medians=medians_of(frame_of(fit["summary.hyperpar"], "summary.hyperpar")),
             setup=_setup(fit),
             pointwise=pointwise_of({key: fit["cpo"][key].numbers() for key in ("cpo", "pit", "failure")}),
         )
 
 
-def _data(fit: RValue, path: Path) -> pd.DataFrame | None:
+@part(".args$data")
+def _data(fit: RValue) -> pd.DataFrame | None:
     """Of a list, the elements that have one value for each row."""
     data = fit[".args"]["data"]
     if "data.frame" in data.classes:
-        return to_frame(data, path)
+        return to_frame(data, "its .args$data")
     shape = fit["summary.linear.predictor"]["mean"].numbers().shape
     columns = {name: own for name, value in data.items() if np.shape(own := value.vector()) == shape}
     return pd.DataFrame(columns) if columns else None
 
 
+@part("model.matrix")
 def _design(fit: RValue) -> pd.DataFrame | None:
     value = fit["model.matrix"]
     matrix, names = matrix_of(value), list((value.attribute("Dimnames") or value.attribute("dimnames")).items())
@@ -83,9 +106,10 @@ def _extras(arguments: RValue) -> list[str]:
     return [what for what, value in given.items() if value]
 
 
+@part("list of the arguments of inla() (.args)")
 def _setup(fit: RValue) -> dict[str, Any]:
     arguments = fit[".args"]
-    formula = [part for _, part in arguments["formula"].items()]
+    formula = [own for _, own in arguments["formula"].items()]
     response = formula[1] if len(formula) == 3 else RValue()
     responses = evaluated(response, fit).numbers()
     fixed = [entry for group in ("fixed", "linear") for _, entry in fit["all.hyper"][group].items()]
@@ -103,7 +127,8 @@ def _setup(fit: RValue) -> dict[str, Any]:
         "links": fit["misc"]["linkfunctions"]["names"].strings(),
         "extras": _extras(arguments),
         **{key: arguments[key].numbers().ravel() for key in ("E", "Ntrials", "weights", "scale")},
-        "offset": fit["offset.linear.predictor"].numbers(),
+        # Older versions keep only the argument.
+        "offset": (fit["offset.linear.predictor"] or arguments["offset"]).numbers(),
         "fixed_priors": {
             text_of(entry["label"]): (*entry["prior.mean"].numbers(), *entry["prior.prec"].numbers()) for entry in fixed
         },

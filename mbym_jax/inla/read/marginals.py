@@ -25,7 +25,7 @@ class Marginal(NamedTuple):
             smooth = np.exp(interpolate.PchipInterpolator(density[:, 0], log_density)(x))
             cdf = integrate.cumulative_trapezoid(smooth, x, initial=0)
             return cls(x, cdf / cdf[-1], True)
-        low, middle, high = summary[["q025", "q50", "q975"]]
+        low, middle, high = summary["q025"], summary["q50"], summary["q975"]
         if not low < middle < high:
             low, middle, high = summary["mean"] + Z_975 * summary["sd"] * np.array([-1, 0, 1])
         z = np.linspace(-5, 5, 201)

@@ -5,12 +5,14 @@ That frame also holds the user's environment variables, so it is only ever asked
 
 import re
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from mbym_jax.data.files.r_matrices import sparse_matrix
 from mbym_jax.data.files.r_objects import RValue
+from mbym_jax.errors import reading
 from mbym_jax.inla.read.saved_fit import Hyper, Term
 
 MAX_ROWS = 20_000_000
@@ -21,6 +23,22 @@ LOGGED = {
     "rankdef": r"rank-deficiency [^\[\n]*\[(\d+)\]",
     "diagonal": r"\sdiagonal=\[([\d.e+-]+)\]",
 }
+
+
+def part(name: str) -> Any:
+    """A context or a decorator that blames this part of the fit for whatever cannot be made of it."""
+    return reading(f"its {name}", "R-INLA writes it")
+
+
+def as_written(name: str) -> str:
+    """R-INLA's results and its log have ``|S|`` for the ``$`` in a name such as ``d$area``."""
+    return name.replace("|S|", "$")
+
+
+def log_sections(fit: RValue) -> dict[str, str]:
+    """What the log says of each term."""
+    pieces = re.split(r"\bsection=\[(.*?)\]", "\n".join(fit["logfile"].strings()))
+    return {as_written(name): text for name, text in zip(pieces[1::2], pieces[2::2], strict=True)}
 
 
 def text_of(value: RValue) -> str:
@@ -48,6 +66,7 @@ def matrix_of(value: RValue) -> sparse.csr_array | None:
     return sparse_matrix(value) if value.attribute("Dim") or value.numbers().ndim == 2 else None
 
 
+@part("all.hyper")
 def hyperparameters(owner: RValue, key: str = "hyper") -> list[Hyper]:
     """Those of one entry of ``all.hyper``."""
     return [
@@ -67,8 +86,8 @@ def f_calls(expression: RValue) -> Iterator[list[tuple[str, RValue]]]:
     if parts and parts[0][1].strings() == ["f"]:
         yield parts[1:]
     else:
-        for _, part in parts[1:]:
-            yield from f_calls(part)
+        for _, own in parts[1:]:
+            yield from f_calls(own)
 
 
 def inner_frame(fit: RValue) -> RValue:
@@ -87,24 +106,26 @@ def _specifications(fit: RValue) -> dict[str, RValue]:
     return {text_of(own["term"]): own for _, own in inner_frame(fit).variable("gp")["random.spec"].items()}
 
 
+@part("formula, logfile or list of terms")
 def read_terms(fit: RValue) -> list[Term]:
     """In the order of ``summary.random``."""
     calls = {text_of(call[0][1]): call for call in f_calls(fit[".args"]["formula"]) if call}
-    priors = {text_of(own["hyperid"]): own for _, own in fit["all.hyper"]["random"].items()}
-    sections = re.split(r"\bsection=\[(.*?)\]", "\n".join(fit["logfile"].strings()))
-    logs, specifications = dict(zip(sections[1::2], sections[2::2], strict=True)), _specifications(fit)
+    priors = {as_written(text_of(own["hyperid"])): own for _, own in fit["all.hyper"]["random"].items() if own}
+    logs, specifications = log_sections(fit), _specifications(fit)
     models, sizes = fit["model.random"].strings(), [own for _, own in fit["size.random"].items()]
     terms = []
-    for at, (name, _) in enumerate(fit["summary.random"].items()):
+    for at, name in enumerate(as_written(key) for key, _ in fit["summary.random"].items()):
         term = Term(name, "".join(models[at : at + 1]))
         # R-INLA mends names with brackets or spaces before it files their priors.
         term.hyper = hyperparameters(
             priors.get(name) or (next(iter(priors.values())) if len(priors) == 1 else RValue())
         )
         for size in sizes[at : at + 1]:
-            term.copies = int(np.prod([*size["ngroup"].numbers(), *size["nrep"].numbers()]))
+            with part(f"size.random for f({name})"):
+                term.copies = int(np.prod([*size["ngroup"].numbers(), *size["nrep"].numbers()]))
         if name in calls:
-            _add_arguments(term, calls[name], specifications.get(name, RValue()), fit)
+            with part(f"graph, Cmatrix or other argument of f({name})"):
+                _add_arguments(term, calls[name], specifications.get(name, RValue()), fit)
         log = logs.get(name, "")
         term.options |= {key: float(match[1]) for key, own in LOGGED.items() if (match := re.search(own, log))}
         term.scales = [(int(n), float(scale)) for n, scale in re.findall(r"size\[(\d+)\] scale\[([\d.e+-]+)\]", log)]

@@ -1,13 +1,16 @@
 """From a saved R-INLA fit to the same model here. Nothing in the file is run."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mbym_jax.data.files.r_objects import RValue, read_r_object
-from mbym_jax.errors import InputError, check_choice, naming, reading
-from mbym_jax.inla.read.from_r import saved_fit_of
+from mbym_jax.errors import InputError, check_choice, counted, naming, reading
+from mbym_jax.graph import Graph
+from mbym_jax.inla.read.from_r import frame_of, saved_fit_of
+from mbym_jax.inla.read.r_terms import part
 from mbym_jax.inla.read.saved_fit import SavedFit
 from mbym_jax.inla.translate import checks, correspondence
 from mbym_jax.inla.translate.assembly import Assembly
@@ -31,12 +34,14 @@ def translate(
     return translate_object(read_r_object(Path(path), "inla", name), Path(path), graph, objects, layout)
 
 
-def translate_object(fit: RValue, path: Path, graph: Any, objects: Any, layout: str | None) -> Translation:
-    """An object of class "inla", which came from ``path``."""
+def translate_object(
+    fit: RValue, path: Path, graph: Any, objects: Any, layout: str | None, spare: Graph | None = None
+) -> Translation:
+    """An object of class "inla", which came from ``path``. ``spare`` is a graph to try if it lacks one."""
     if layout is not None:
         check_choice("layout", layout, [*PACKAGES, *MODELS, "none"])
     with reading(path, "an R-INLA fit"), on_host(), np.errstate(all="ignore"):
-        saved, scope = saved_fit_of(fit, path), Scope(fit, graph, objects)
+        saved, scope = saved_fit_of(fit, path), Scope(fit, graph, objects, spare)
         with naming(path):
             return _translated(scope, saved, layout)
 
@@ -51,17 +56,21 @@ def _translated(scope: Scope, saved: SavedFit, layout: str | None) -> Translatio
     count = len(saved.predictor)
     rows, components = read_rows(scope, count), read_components(scope, saved, count)
     fixed = read_fixed(scope, saved, count)
-    names, reported = ([] if own is None else list(own.index) for own in (saved.theta, saved.medians))
+    idle = [name for name, (column, prior) in fixed.items() if not column.any() and prior != "flat"]
+    if idle and saved.fixed is not None:  # as for a level of a factor that no row has
+        saved = replace(saved, fixed=saved.fixed.drop(idle))
+        fixed = {name: own for name, own in fixed.items() if name not in idle}
+    summaries = saved.theta, frame_of(scope.fit["summary.hyperpar"], "summary.hyperpar")
+    names, reported = ([] if own is None else list(own.index) for own in summaries)
     multivariate = _multivariate(components, scope, names, layout)
     if multivariate is not None:
         names, reported = (
             [one for one in own if not _is_numbered(one, multivariate.source)] for own in (names, reported)
         )
-    plans = [
-        plan_of(own, [copy for copy in components if copy.of == own.name], scope.known_graph)
-        for own in components
-        if own.model not in ("copy", "rgeneric")
-    ]
+    plans = []
+    for own in (own for own in components if own.model not in ("copy", "rgeneric")):
+        with part(f"structure of {own}"):
+            plans.append(plan_of(own, [copy for copy in components if copy.of == own.name], scope.known_graph))
     scope.check_graph_was_used()
 
     passed = ["The numbers of rows, effects and hyperparameters are those of the file."]
@@ -75,7 +84,7 @@ def _translated(scope: Scope, saved: SavedFit, layout: str | None) -> Translatio
     of_graphs, doubts = check_supplied_graphs(scope.supplied, plans, multivariate, rows, saved)
 
     (assembly, dataset, model), cautions = build(
-        lambda: Assembly(rows, fixed, plans, multivariate, scope.given_graph), plans
+        lambda: Assembly(rows, fixed, plans, multivariate, scope.given_graph), plans, fixed
     )
     terms = {term.name: term for term in model.terms}
     pairs = [(plan, terms[name]) for plan, name in zip(plans, assembly.names, strict=True)]
@@ -83,6 +92,9 @@ def _translated(scope: Scope, saved: SavedFit, layout: str | None) -> Translatio
     effects += [] if multivariate is None else [correspondence.multivariate_effect(multivariate)]
     found = correspondence.hyperparameters_of(correspondence.places(rows, dataset, pairs, components), names, reported)
     passed.append(checks.check_predictor(saved, model, dataset, assembly.fixed, effects))
+    unread = [f"{counted(own.unread, 'level')} of f({own.name})" for own in effects if own.unread]
+    if left_out := [*(f'"{name}"' for name in idle), *unread]:
+        passed.append(f"No row has these, so they keep their priors and are not compared: {', '.join(left_out)}.")
     if scope.arguments["lincomb"]:
         passed.append("The linear combinations of lincomb do not change the posterior, and are not translated.")
     return Translation(

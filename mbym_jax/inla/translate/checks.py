@@ -6,6 +6,7 @@ import numpy as np
 
 from mbym_jax.data.dataset import Dataset
 from mbym_jax.errors import InputError
+from mbym_jax.inla.read.r_terms import part
 from mbym_jax.inla.read.saved_fit import SavedFit
 from mbym_jax.inla.translate.components import Component
 from mbym_jax.inla.translate.structures import Plan
@@ -24,6 +25,7 @@ def mismatch(what: str) -> InputError:
     return InputError(f"the translation does not match the fit: {what}")
 
 
+@part("summary.fixed, summary.random or summary.linear.predictor")
 def check_predictor(
     saved: SavedFit, model: Model, dataset: Dataset, fixed: dict[str, str], effects: list[Effect]
 ) -> str:
@@ -62,6 +64,7 @@ def check_sums(own: Component, sums: np.ndarray, variances: np.ndarray) -> None:
         )
 
 
+@part("summary.random or extraconstr")
 def check_constraints(plan: Plan) -> int:
     """Returns the number of sums that were checked."""
     own, count = plan.source, 0
@@ -85,6 +88,7 @@ def check_constraints(plan: Plan) -> int:
     return count
 
 
+@part("logfile")
 def check_scales(plan: Plan) -> bool:
     """Whether the log holds scale factors of the term. They must be ours."""
     own = plan.source

@@ -11,7 +11,7 @@ from mbym_jax.data.files.r_objects import RValue
 from mbym_jax.errors import InputError, counted
 from mbym_jax.graph import Graph
 from mbym_jax.inla.read.names import BESAG_PROPER, is_custom
-from mbym_jax.inla.read.r_terms import f_calls, hyperparameters, matrix_of, text_of
+from mbym_jax.inla.read.r_terms import f_calls, hyperparameters, log_sections, matrix_of, part, text_of
 from mbym_jax.inla.read.saved_fit import Hyper, SavedFit, Term
 from mbym_jax.inla.translate.scope import Scope, spelled, unsupported
 
@@ -98,6 +98,7 @@ class Component:
         return f"f({self.name})"
 
 
+@part("formula or list of terms")
 def read_components(scope: Scope, saved: SavedFit, count: int) -> list[Component]:
     """In the order of ``summary.random``, for a fit with ``count`` rows."""
     fit = scope.fit
@@ -106,30 +107,33 @@ def read_components(scope: Scope, saved: SavedFit, count: int) -> list[Component
             raise unsupported(f'f({term.name}) with the model "{term.model}"')
     calls = [own for own in f_calls(scope.arguments["formula"]) if own and _model_written(scope, own) != "linear"]
     calls.sort(key=lambda call: "copy" in dict(call) or "of" in dict(call))
-    by_name = {text_of(call[0][1]): call for call in calls}
+    by_name = {spelled(call[0][1]): call for call in calls}
     specifications = [own for _, own in scope.frame.variable("gp")["random.spec"].items()]
     specifications = [own for own in specifications if text_of(own["model"]) != "linear"]
-    nodes = [own for _, own in scope.frame.variable("covariate").items()]
-    sizes, priors = ([own for _, own in value.items()] for value in (fit["size.random"], fit["all.hyper"]["random"]))
+    # A linear f() leaves a NULL in two of these lists.
+    lists = scope.frame.variable("covariate"), fit["size.random"], fit["all.hyper"]["random"]
+    nodes, sizes, priors = ([own for _, own in value.items() if own] for value in lists)
     if not len(calls) == len(saved.terms) == len(sizes) == len(priors) or len(specifications) not in (0, len(calls)):
         raise InputError(
             f"its formula has {counted(len(calls), 'f() term')}, and it does not hold the results, the size and the "
             "priors of each. Save the whole fit, and leave compute = TRUE in each f()."
         )
-    sections = re.split(r"\bsection=\[(.*?)\]", "\n".join(fit["logfile"].strings()))
-    logs, found = dict(zip(sections[1::2], sections[2::2], strict=True)), []
+    logs, found = log_sections(fit), []
     for at, term in enumerate(saved.terms):
         call = by_name.get(term.name, calls[at])
-        own = _component(term, call, saved, sizes[at], priors[at], logs.get(term.name, ""))
+        with part(f"size.random or summary.random for f({term.name})"):
+            own = _component(term, call, saved, sizes[at], priors[at], logs.get(term.name, ""))
         own.specification = specifications[at] if specifications else _NULL
-        _read_options(own, scope, priors[at])
+        with part(f"graph, Cmatrix or other argument of {own}"):
+            _read_options(own, scope, priors[at])
         found.append(own)
     for at, own in enumerate(found):
         call = by_name.get(own.name, calls[at])
         if own.model == "copy":
             _take_shape(own, found)
-        own.node = _nodes(own, scope, call[0][1], nodes[at] if len(nodes) == len(found) else _NULL, count)
-        own.slope = _slope(own, scope, [value for key, value in call[1:] if not key], count)
+        with part(f"index, group, replicate or weights of {own}"):
+            own.node = _nodes(own, scope, call[0][1], nodes[at] if len(nodes) == len(found) else _NULL, count)
+            own.slope = _slope(own, scope, [value for key, value in call[1:] if not key], count)
     return found
 
 

@@ -19,7 +19,7 @@ Place = tuple[Parameter, Component | None, str, tuple[int, ...]]
 
 
 def effects_of(plan: Plan, term: Term) -> list[Effect]:
-    """Those of the ``f()`` and of its copies. A copy with a fixed loading other than 1 has no variable of ours."""
+    """Those of the ``f()`` and of its copies."""
     own = plan.source
     levels, sizes = [], [len(labels) for labels in term.labels.values()]
     for factor, labels in zip(plan.factors, term.labels.values(), strict=False):
@@ -34,11 +34,11 @@ def effects_of(plan: Plan, term: Term) -> list[Effect]:
         levels.append(place[factor.level])
     rows = np.flatnonzero((np.arange(len(own.mean)) % own.width < own.size) & (np.min(levels, axis=0) >= 0))
     position = np.ravel_multi_index([level[rows] for level in levels], sizes[: len(levels)])
-    effects = [Effect(own.name, rows, term.name, position)]
+    effects = [Effect(own.name, rows, term.name, position, unread=own.size * own.groups * own.replicates - len(rows))]
     loadings = {copy.name: (variable, index) for _, copy, variable, index in _loadings(plan, term) if copy}
     for copy, parameter in plan.copies:
-        if parameter.is_free or parameter.hyper.fixed_at == 1:
-            effects.append(Effect(copy.name, rows, term.name, position, loadings.get(copy.name)))
+        factor = parameter.hyper.fixed_at or 1.0
+        effects.append(effects[0]._replace(name=copy.name, loading=loadings.get(copy.name), factor=factor))
     return effects
 
 
@@ -86,8 +86,8 @@ def hyperparameters_of(found: list[Place], names: list[str], reported: list[str]
             f"{first_few(names, 10) or 'none'}."
         )
     return tuple(
-        Hyperparameter(name, other, variable, index, _scale(own), own.reported)
-        for (own, _, variable, index), name, other in zip(found, names, reported, strict=True)
+        Hyperparameter(name, other, variable, index, _scale(own), own.reported, source.name if source else None)
+        for (own, source, variable, index), name, other in zip(found, names, reported, strict=True)
     )
 
 

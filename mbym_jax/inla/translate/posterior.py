@@ -2,31 +2,34 @@
 
 import logging
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mbym_jax.data.dataset import Dataset
 from mbym_jax.data.loading import read_dataset
-from mbym_jax.errors import InputError, logger
+from mbym_jax.errors import InputError, first_few, logger
 from mbym_jax.inla.translate.assembly import Assembly
 from mbym_jax.inla.translate.components import WITH_PARTS, Component
 from mbym_jax.inla.translate.scope import unsupported
 from mbym_jax.inla.translate.structures import Plan
 from mbym_jax.inla.translate.translation import IMPROPER, settings_of
+from mbym_jax.linalg.span import Span
+from mbym_jax.models.directions import fixed_moves, flat_moves, has_flat_directions, side_by_side
 from mbym_jax.models.families import responses_of
 from mbym_jax.models.model import Model
 from mbym_jax.models.overlap import check_distinct
+from mbym_jax.models.priors.named import is_flat
 from mbym_jax.models.propriety import check_proper
 from mbym_jax.models.terms import SIGNATURES
 from mbym_jax.models.terms.building import with_default_structure
 
 # A diagonal is left out if it moves no posterior mean by this many sds.
 NEGLIGIBLE = 0.01
-# About what holds a flat direction in R-INLA's results, when its model has no diagonal there.
-RESCUE = 1e-4
+# Where only a diagonal can pin a flat level, it leaves that this many times the size of the linear predictor.
+STAND_IN = 30
 
 
 class Built(NamedTuple):
@@ -52,14 +55,27 @@ def _quietly() -> Iterator[None]:
         logger.removeFilter(of_other_threads)
 
 
-def _built(assembly: Assembly) -> Built:
-    settings = settings_of(assembly.keywords)
-    dataset = read_dataset(settings, responses_of(settings.model.family), SIGNATURES)
-    settings, dataset = with_default_structure(settings, dataset)
-    model = Model(dataset, settings.model, settings.priors)
-    check_proper(model, dataset)
-    check_distinct(model, dataset)
-    return Built(assembly, dataset, model)
+def model_of(keywords: Mapping[str, Any]) -> tuple[Dataset, Model]:
+    """What a translation's keywords make. Its posterior is not checked."""
+    with _quietly():
+        settings = settings_of(keywords)
+        dataset = read_dataset(settings, responses_of(settings.model.family), SIGNATURES)
+        settings, dataset = with_default_structure(settings, dataset)
+        return dataset, Model(dataset, settings.model, settings.priors)
+
+
+def _attempt(assembly: Assembly) -> tuple[Built, InputError | None]:
+    """The model, with the error if its posterior has a flat direction."""
+    dataset, model = model_of(assembly.keywords)
+    with _quietly():
+        try:
+            check_proper(model, dataset)
+        except InputError as error:
+            if not str(error).startswith("the posterior is improper"):
+                raise
+            return Built(assembly, dataset, model), error
+        check_distinct(model, dataset)
+    return Built(assembly, dataset, model), None
 
 
 def pull_of_diagonal(own: Component, nodes: np.ndarray | slice = slice(None)) -> float:
@@ -94,43 +110,78 @@ def _is_flat(plan: Plan) -> bool:
     return any(fixed is not None and fixed.flat for fixed in (factor.fixed_field for factor in plan.factors))
 
 
-def build(assemble: Callable[[], Assembly], plans: list[Plan]) -> tuple[Built, list[str]]:
-    """The model and cautions. If it is improper, R-INLA's diagonals are tried on all flat terms, and then ours."""
+def build(
+    assemble: Callable[[], Assembly], plans: list[Plan], fixed: dict[str, tuple[np.ndarray, str]]
+) -> tuple[Built, list[str]]:
+    """The model and cautions. ``assemble`` reads ``plans`` and ``fixed``, which change if the posterior is improper.
+
+    A flat direction is first given to R-INLA's own diagonals, however small. If one is left that moves no row, the
+    fitted values and the hyperparameters still have a posterior, and the direction is pinned so as to keep it.
+    """
     for plan in plans:
         _add_diagonal(plan)
-    with _quietly():
-        try:
-            return _built(assemble()), _cautions(plans, [])
-        except InputError as error:
-            flat = [plan for plan in plans if _is_flat(plan) and "diagonal" not in plan.options]
-            if not (flat and str(error).startswith("the posterior is improper") and "rankdef" not in str(error)):
-                raise
+    built, error = _attempt(assemble())
+    flat = [plan for plan in plans if _is_flat(plan) and "diagonal" not in plan.options]
+    if error and any(plan.source.diagonal for plan in flat):
         for plan in (plan for plan in flat if plan.source.diagonal):
             plan.options["diagonal"] = plan.source.diagonal
-        rescued = [plan for plan in flat if not plan.source.diagonal]
-        if len(rescued) < len(flat):
-            try:
-                return _built(assemble()), _cautions(plans, [])
-            except InputError:
-                if not rescued:
-                    raise
-        for plan in rescued:
-            plan.options["diagonal"] = RESCUE
-        return _built(assemble()), _cautions(plans, rescued)
+        built, error = _attempt(assemble())
+    if not error:
+        return built, _cautions(plans)
+    flat, stated = [plan for plan in flat if not plan.source.diagonal], dict(fixed)
+    terms = " and ".join(str(plan.source) for plan in flat)
+    if names := _held_by_terms(built):
+        fixed |= {name: (fixed[name][0], f"normal(0, {1 / abs(fixed[name][0]).max():.3g})") for name in names}
+        built, error = _attempt(assemble())
+        pin = (
+            f"a flat level or trend of {terms} can take the place of {first_few(names)}, whose prior is flat too. This "
+            "fit makes that prior normal, which changes no fitted value and no hyperparameter."
+        )
+    if error and flat and "share a direction that is flat in each" in str(error):
+        fixed |= stated
+        for plan in flat:
+            plan.options["diagonal"] = _stand_in(plan, built.model.spread[0])
+        built, error = _attempt(assemble())
+        added = " and ".join(f"{plan.options['diagonal']:g}" for plan in flat)
+        pin = (
+            f"{terms} share a flat level or trend. This fit adds {added} to their diagonals, which R-INLA did not. "
+            "That is a far wider prior than the data need."
+        )
+    if error:
+        raise error
+    meaning = (
+        "Those parts and the levels of the terms mean nothing, here as there: R-INLA's numbers for them rest on how it "
+        "gets round a singular matrix. Add constraints."
+    )
+    return built, [*_cautions(plans), f"{IMPROPER} {pin} {meaning}"]
 
 
-def _cautions(plans: list[Plan], rescued: list[Plan]) -> list[str]:
+def _stand_in(plan: Plan, size: float) -> float:
+    """A diagonal under which a flat level of the term has an sd of ``STAND_IN`` times the predictor's ``size``."""
+    return float(f"{(abs(plan.slope).max() / (STAND_IN * max(size, 1))) ** 2 / len(plan.source.mean):.1g}")
+
+
+def _held_by_terms(built: Built) -> list[str]:
+    """R-INLA's names for flat coefficients whose columns the flat directions of the rest can make.
+
+    Any prior on such a coefficient only says how the two share their sum, so nothing else changes with it.
+    """
+    model, names = built.model, {ours: name for name, ours in built.assembly.fixed.items()}
+    of_terms = [flat_moves(model, term) for term in model.terms if has_flat_directions(term)]
+    flat, found = np.array([is_flat(prior) for prior in model.beta.priors], dtype=bool), []
+    for at in np.flatnonzero(flat) if of_terms else ():
+        others, column = flat & (np.arange(len(flat)) != at), model.design[:, at]
+        span = Span(side_by_side([fixed_moves(model, others), *of_terms], len(column)))
+        if np.linalg.norm(span.residual(column)) < 1e-7 * np.linalg.norm(column):
+            flat = others
+            found.append(names[built.dataset.terms[at]])
+    return found
+
+
+def _cautions(plans: list[Plan]) -> list[str]:
     found = [sentence for plan in plans for sentence in (*plan.cautions, *_absorbed(plan, plans))]
-    for plan in plans:
-        own = plan.source
-        if any(plan is other for other in rescued):
-            found.append(
-                f"{IMPROPER} {own} has a flat level or trend that the data cannot tell from the "
-                f"intercept or from another term. R-INLA's numbers rest on how it gets round a singular matrix. This "
-                f"fit adds {RESCUE:g} to that term's diagonal. Fitted values are sound, but the intercept and the "
-                "levels of the terms mean nothing. Add constraints."
-            )
-        elif "diagonal" in plan.options and _is_flat(plan) and pull_of_diagonal(own) > 0.3:
+    for plan, own in ((plan, plan.source) for plan in plans):
+        if "diagonal" in plan.options and _is_flat(plan) and pull_of_diagonal(own) > 0.3:
             found.append(
                 f"A flat level or trend of {own} is held by little but R-INLA's diagonal of {own.diagonal:g}, since "
                 "another term or a fixed effect shares it. Fitted values are sound, but those parts mean little."

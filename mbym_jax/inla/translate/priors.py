@@ -8,6 +8,7 @@ import numpy as np
 from mbym_jax.distributions import PCPhi
 from mbym_jax.distributions.priors import LOGIT_RANGE, log_distance
 from mbym_jax.graph import Graph
+from mbym_jax.inla.read.r_terms import part
 from mbym_jax.inla.read.saved_fit import Hyper
 from mbym_jax.inla.translate.scope import unsupported
 from mbym_jax.models.priors.internal import FORMS, InternalScale, read_log_density, table_of
@@ -61,6 +62,10 @@ class Parameter(NamedTuple):
 
     def prior(self) -> str | float:
         """A named prior where one is the same, and otherwise the log density of ``theta``."""
+        with part(f"prior of the {self.hyper.name} (all.hyper)"):
+            return self._prior()
+
+    def _prior(self) -> str | float:
         if self.hyper.fixed_at is not None:
             return float(self.scale.value(np.clip(self.hyper.fixed_at + self.shift, -700, 700)))
         text = self.hyper.prior
@@ -85,6 +90,8 @@ class Parameter(NamedTuple):
                 return _call("pc", u * stretch, a)
             case "sd", "logtnormal", [0, precision] if precision > 0:
                 return _call("halfnormal", stretch / precision**0.5)
+            case "sd", "logtnormal", [_, 0]:
+                return "flat"
             case "log", "loggamma", [shape, rate]:
                 return _call("gamma", shape, rate)
             case "log", "pcprec", [u, a] if self.name.startswith("tau"):

@@ -9,7 +9,7 @@ import pandas as pd
 
 from mbym_jax.data.files.r_objects import RValue
 from mbym_jax.errors import InputError, first_few
-from mbym_jax.inla.read.r_terms import f_calls, hyperparameters, text_of
+from mbym_jax.inla.read.r_terms import f_calls, hyperparameters, part, text_of
 from mbym_jax.inla.read.saved_fit import SavedFit
 from mbym_jax.inla.translate.priors import LOG, LOGIT, SD, Parameter
 from mbym_jax.inla.translate.scope import Scope, spelled, unsupported
@@ -122,6 +122,7 @@ class Rows:
         return found
 
 
+@part("list of the arguments of inla() (.args)")
 def refuse_controls(fit: RValue) -> None:
     """The arguments of ``inla()`` that change the posterior in ways that no model here has."""
     arguments = fit[".args"]
@@ -167,6 +168,7 @@ def _families(scope: Scope) -> list[Family]:
     return families
 
 
+@part("response")
 def _responses(scope: Scope, count: int, families: int) -> tuple[str, np.ndarray]:
     """``(row, family)``."""
     formula = [own for _, own in scope.arguments["formula"].items()]
@@ -191,6 +193,7 @@ def _per_row(value: RValue, name: str, count: int, default: float) -> np.ndarray
     return np.broadcast_to(found if value else default, count).astype(float)
 
 
+@part("family, E, Ntrials, weights, scale or offset")
 def read_rows(scope: Scope, count: int) -> Rows:
     """Of a fit with ``count`` linear predictors."""
     families, arguments = _families(scope), scope.arguments
@@ -207,7 +210,8 @@ def read_rows(scope: Scope, count: int) -> Rows:
     exposure = np.ones(count)
     for at, family in enumerate(families):
         exposure = np.where(outcome == at, given[family.exposure], exposure) if family.exposure else exposure
-    offset = np.nan_to_num(_per_row(scope.fit["offset.linear.predictor"], "offset", count, 0.0), posinf=np.inf)
+    offset = _per_row(scope.fit["offset.linear.predictor"] or arguments["offset"], "offset", count, 0.0)
+    offset = np.nan_to_num(offset, posinf=np.inf)
     response, unknown = responses[np.arange(count), outcome], np.full(count, np.nan)
     rows = Rows(name, response, outcome, families, exposure, given["weights"], unknown, offset)
     if (absent & ~has_link).any() and any(family.link != "identity" for family in families):
@@ -251,6 +255,7 @@ def _parameters(rows: Rows, at: int, entry: RValue, scale: np.ndarray) -> list[P
     return [parameters[0]._replace(shift=float(np.log(mean)))]
 
 
+@part("model.matrix or all.hyper$fixed")
 def read_fixed(scope: Scope, saved: SavedFit, count: int) -> dict[str, tuple[np.ndarray, str]]:
     """The column and the prior of each row of ``summary.fixed``."""
     names = [] if saved.fixed is None else list(saved.fixed.index)

@@ -83,8 +83,10 @@ class Scope:
         The graphs that did not come from the fit's file.
     """
 
-    def __init__(self, fit: RValue, graph: Any, objects: Any) -> None:
+    def __init__(self, fit: RValue, graph: Any, objects: Any, spare: Graph | None = None) -> None:
+        """``spare`` stands in for ``graph``, but only where the file lacks one."""
         self.fit, self.arguments, self.frame = fit, fit[".args"], inner_frame(fit)
+        self._must_be_used, graph = graph is not None, spare if graph is None else graph
         self.given_graph = None if graph is None else _numbered(graph)
         self.supplied: list[Graph] = []
         self._graphs: dict[str, Graph] = {}
@@ -217,5 +219,6 @@ class Scope:
 
     def check_graph_was_used(self) -> None:
         """A graph that is given and not needed must be one that the fit has."""
-        if self.given_graph is not None and self._graphs and self.given_graph.digest not in self._graphs:
+        given = self.given_graph if self._must_be_used else None
+        if given is not None and self._graphs and given.digest not in self._graphs:
             raise InputError("the graph that was given is not the one that the file holds. Leave --graph out.")

@@ -25,6 +25,8 @@ class Hyperparameter(NamedTuple):
         ``scale.theta`` takes our draws to R-INLA's internal scale, and ``scale.value`` takes them back.
     reported
         From the internal scale to that of ``summary.hyperpar``. It rises.
+    of
+        The ``f()`` that it belongs to. A family's has None.
     """
 
     name: str
@@ -33,6 +35,7 @@ class Hyperparameter(NamedTuple):
     index: tuple[int, ...]  # type: ignore[assignment]
     scale: Scale
     reported: Callable[[np.ndarray], np.ndarray]
+    of: str | None = None
 
 
 class Effect(NamedTuple):
@@ -44,6 +47,10 @@ class Effect(NamedTuple):
     ----------
     loading
         For a copy, the variable and the index of the number that multiplies our effect.
+    factor
+        For a copy whose loading is fixed, that number.
+    unread
+        How many of R-INLA's levels are left out because no row has them, so that they keep their prior.
     """
 
     name: str
@@ -51,6 +58,8 @@ class Effect(NamedTuple):
     variable: str
     position: np.ndarray
     loading: tuple[str, tuple[int, ...]] | None = None
+    factor: float = 1.0
+    unread: int = 0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
