@@ -233,8 +233,8 @@ def _log_densities(term: Term, points: Points) -> tuple[np.ndarray, np.ndarray]:
     def of_effect(at: int) -> float:
         values = _at(term, {name: own[at] for name, own in points.items()})()
         correction = term.log_correction(values, jnp.asarray(x))
-        correction = 0 if correction is None else correction + term.diagonal * np.square(x).sum() / 2
-        return float(term.distribution(values).log_prob(event).sum() + correction)
+        beside_diagonal = 0 if correction is None else correction + term.diagonal * np.square(x).sum() / 2
+        return float(term.distribution(values).log_prob(event).sum() + beside_diagonal)
 
     def of_hyperparameters(point: Points) -> Any:
         return log_density(_at(term, point), (), {}, {})[0]

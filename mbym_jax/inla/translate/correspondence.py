@@ -37,8 +37,8 @@ def effects_of(plan: Plan, term: Term) -> list[Effect]:
     effects = [Effect(own.name, rows, term.name, position, unread=own.size * own.groups * own.replicates - len(rows))]
     loadings = {copy.name: (variable, index) for _, copy, variable, index in _loadings(plan, term) if copy}
     for copy, parameter in plan.copies:
-        factor = parameter.hyper.fixed_at or 1.0
-        effects.append(effects[0]._replace(name=copy.name, loading=loadings.get(copy.name), factor=factor))
+        multiple = parameter.hyper.fixed_at or 1.0
+        effects.append(effects[0]._replace(name=copy.name, loading=loadings.get(copy.name), factor=multiple))
     return effects
 
 
