@@ -7,6 +7,7 @@ loading ``L``, which is the ``A`` or the ``B`` of the term's form.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -68,7 +69,14 @@ class Component:
 
     def summands(self, field: Field) -> list[sparse.csr_array]:
         """Those of ``across`` or ``along``, and the identity for a term with a ``diagonal``."""
-        return field.summands + [sparse.eye_array(field.n, format="csr")] * bool(self.term.diagonal)
+        return self._summands[field]
+
+    @cached_property
+    def _summands(self) -> dict[Field, list[sparse.csr_array]]:
+        extra = bool(self.term.diagonal)
+        return {
+            own: own.summands + [sparse.eye_array(own.n, format="csr")] * extra for own in (self.across, self.along)
+        }
 
     def coefficients(self, values: Values) -> Coefficients:
         first, second = self.term.factors(values)
