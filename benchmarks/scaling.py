@@ -3,10 +3,11 @@
     python benchmarks/scaling.py gradient 10000 100000
     python benchmarks/scaling.py fit 10000 [--chains N] [--warmup N] [--draws N]
     MBYM_DATA=... python benchmarks/scaling.py fit valencia --outcomes 10
+    MBYM_DATA=... python benchmarks/scaling.py fit loadings
 
 A map is the Delaunay triangulation of random points. Counts come from the multivariate BYM, with a median of 5
-expected. The fit has the PC prior for phi, so its set-up includes that and the scaling. Run it with nothing
-else running.
+expected. The fit has the PC prior for phi, so its set-up includes that and the scaling. `loadings` is the M-model with free
+loadings on Valencia's real counts. Run it with nothing else running.
 """
 
 import argparse
@@ -111,6 +112,7 @@ def main() -> None:
     parser.add_argument("--outcomes", type=int, default=3)
     for key in ("chains", "warmup", "draws", "jumps", "target_ess"):
         parser.add_argument(f"--{key}", type=int)
+    parser.add_argument("--method")
     parser.add_argument("--out")
     settings = vars(parser.parse_args())
     task, sizes, outcomes = (settings.pop(key) for key in ("task", "sizes", "outcomes"))
@@ -122,9 +124,15 @@ def main() -> None:
             with jax.enable_x64(True):
                 gradient(size, outcomes)
             continue
-        fit = mb.fit(**data(size, outcomes), **COLUMNS, phi="pc(0.5, 0.5)", **settings)
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-        print(fit, fit.run["tuning"], fit.run["seconds"], f"Peak memory: {peak:.1f} GB", sep="\n")
+        if size == "loadings":
+            fit = mb.fit(**references.arguments("valencia_mmodel_normalprior"), **settings)
+        else:
+            fit = mb.fit(**data(size, outcomes), **COLUMNS, phi="pc(0.5, 0.5)", **settings)
+        used = resource.getrusage(resource.RUSAGE_SELF)
+        cost = f"{used.ru_utime + used.ru_stime:.0f} processor seconds, and {used.ru_maxrss / 2**20:.1f} GB at the peak"
+        print(
+            fit, fit.run["tuning"], fit.run["seconds"], f"{fit.run['config']['sampler']['draws']} draws", cost, sep="\n"
+        )
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from mbym_jax.data.files.spreadsheet import csv_text
-from mbym_jax.errors import first_few
+from mbym_jax.errors import counted, first_few
 from mbym_jax.files import write_atomically
 from mbym_jax.report.figures import BLUE, ORANGE, panels, png, styled
 from mbym_jax.results.storage import json_text
@@ -59,11 +59,12 @@ class Calibration:
             lines.append(f"Ranks are not uniform for {first_few(astray)}.")
         if self.errors:
             lines.append(
-                f"{len(self.errors)} simulation(s) could not be sampled: {next(iter(self.errors.values()))}. "
-                "Very wide priors make absurd data, so narrow them."
+                f"{counted(len(self.errors), 'simulation')} could not be sampled: "
+                f"{next(iter(self.errors.values()))}. Very wide priors make absurd data, so narrow them."
             )
         if self.slow_chains:
-            lines.append(f"{self.slow_chains} chain(s) mixed too slowly to give independent draws. Raise draws.")
+            slow = counted(self.slow_chains, "chain")
+            lines.append(f"{slow} mixed too slowly to give independent draws. Raise draws.")
         return "\n".join([*lines, f"{self.divergences} of {self.draws} transitions diverged."])
 
     @styled
