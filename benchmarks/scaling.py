@@ -6,8 +6,8 @@
     MBYM_DATA=... python benchmarks/scaling.py fit loadings
 
 A map is the Delaunay triangulation of random points. Counts come from the multivariate BYM, with a median of 5
-expected. The fit has the PC prior for phi, so its set-up includes that and the scaling. `loadings` is the M-model with free
-loadings on Valencia's real counts. Run it with nothing else running.
+expected. The fit has the PC prior for phi, so its set-up includes that and the scaling.
+`loadings` is the M-model with free loadings, on Valencia's real counts. Run it with nothing else running.
 """
 
 import argparse
@@ -113,6 +113,7 @@ def main() -> None:
     for key in ("chains", "warmup", "draws", "jumps", "target_ess"):
         parser.add_argument(f"--{key}", type=int)
     parser.add_argument("--method")
+    parser.add_argument("--target_accept", type=float)
     parser.add_argument("--out")
     settings = vars(parser.parse_args())
     task, sizes, outcomes = (settings.pop(key) for key in ("task", "sizes", "outcomes"))
@@ -125,7 +126,7 @@ def main() -> None:
                 gradient(size, outcomes)
             continue
         if size == "loadings":
-            fit = mb.fit(**references.arguments("valencia_mmodel_normalprior"), **settings)
+            fit = mb.fit(**references.arguments("valencia_mmodel_normalprior") | settings)
         else:
             fit = mb.fit(**data(size, outcomes), **COLUMNS, phi="pc(0.5, 0.5)", **settings)
         used = resource.getrusage(resource.RUSAGE_SELF)

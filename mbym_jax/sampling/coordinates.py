@@ -64,21 +64,19 @@ class Coordinates:
         """The inverse of ``split``."""
         return jnp.concatenate([jnp.zeros(0), *(sites[name].ravel() for name in self._layout)])
 
-    def relabelled(self, theta: np.ndarray) -> np.ndarray:
-        """A ``theta`` with the same posterior density, where the structures would rather be sampled."""
-        theta = theta.copy()
+    def relabelled(self, hypers: np.ndarray) -> np.ndarray:
+        """``(draw, hyperparameter)`` with the same posterior density, where the structures would rather be sampled."""
+        thetas = np.pad(hypers, [(0, 0), (self.fixed, 0)])
+        sites = {name: thetas[:, span] for name, (span, _) in self._layout.items()}
         for term in self._model.terms:
-            for name, value in term.structure.relabelled(self._sites_of(term, theta)).items():
-                theta[self._layout[term.scope + name][0]] = value
-        return theta
+            for name, values in term.structure.relabelled(_sites_of(term, sites)).items():
+                sites[term.scope + name][:] = values
+        return thetas[:, self.fixed :]
 
     def log_easing(self, theta: Array) -> Any:
         """The sum of the structures' own."""
-        return sum(term.structure.log_easing(self._sites_of(term, theta)) for term in self._model.terms)
-
-    def _sites_of(self, term: Term, theta: Any) -> dict[str, Any]:
-        sites = self.split(theta).items()
-        return {name.removeprefix(term.scope): value for name, value in sites if name.startswith(term.scope)}
+        sites = self.split(theta)
+        return sum(term.structure.log_easing(_sites_of(term, sites)) for term in self._model.terms)
 
     def decode(self, theta: Array, fixed_prior: bool = True) -> tuple[Values, Array]:
         """The values ``x(theta)``, and ``log p(x) + log |dx / dtheta|`` of all, or of the hyperparameters alone."""
@@ -109,3 +107,7 @@ class Coordinates:
         with HANDLERS:
             values = handlers.substitute(statements, substitute_fn=constrain)()
         return values, sum(terms[1:], terms[0])
+
+
+def _sites_of(term: Term, sites: dict[str, Any]) -> dict[str, Any]:
+    return {name.removeprefix(term.scope): value for name, value in sites.items() if name.startswith(term.scope)}

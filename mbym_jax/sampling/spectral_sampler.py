@@ -94,11 +94,11 @@ class SpectralKernel:
             for _ in range(8):
                 theta = np.asarray(pilot.expansion.theta)
                 hyper, gain = climb(self._marginal(observations, settings, pilot), theta[fixed:])
-                moved = pilot.expansion._replace(theta=self.coordinates.relabelled(np.append(theta[:fixed], hyper)))
+                moved = pilot.expansion._replace(theta=np.append(theta[:fixed], hyper))
                 pilot = self._fitter.at_mode(observations, moved, pilot.stages)
                 if gain < 2:
                     break
-            factor = laplace_factor(self._marginal(observations, settings, pilot), np.asarray(moved.theta)[fixed:])
+            factor = laplace_factor(self._marginal(observations, settings, pilot), hyper)
         return SpectralTuning(pilot, pilot.expansion.theta[fixed:], factor, np.array(CAUTION))
 
     def start(
@@ -135,17 +135,17 @@ class SpectralKernel:
         accepted = np.array([draws.statistics["acceptance_rate"][kept].mean() for draws in history])
         moving = np.flatnonzero(accepted >= STUCK * accepted.max()).tolist()
         thetas = np.concatenate([history[at].theta[kept] for at in moving])
+        thetas[:, self.coordinates.fixed :] = hypers = self.coordinates.relabelled(thetas[:, self.coordinates.fixed :])
         effects = [row for at in moving for row in history[at].effect[kept]]
         expansion = self._fitter.expansion(observations, tuning.pilot, thetas, effects)
         pilot = self._fitter.fit(observations, expansion, tuning.pilot.stages)
-        hypers = thetas[:, self.coordinates.fixed :]
         factor, caution = refitted_factor(np.asarray(tuning.factor), hypers), tuning.caution / (1 + diverged)
         new = SpectralTuning(pilot, hypers.mean(axis=0), factor, caution, tuning.superchains)
 
         step_size, moved = np.exp(np.log([states[at].step_size for at in moving], dtype=float).mean()), []
         for at, state in enumerate(states):
             position = np.array(states[moving[abs(np.array(moving) - at).argmin()]].position, dtype=float)
-            hyper = tuning.centre + tuning.factor @ position[:count]
+            (hyper,) = self.coordinates.relabelled((tuning.centre + tuning.factor @ position[:count])[None])
             position[:count] = np.linalg.solve(new.factor, hyper - new.centre)
             moved.append(SpectralState(position, np.array(step_size), state.key))
         return new, moved

@@ -113,7 +113,7 @@ def test_free_factors_are_relabelled_and_eased_without_a_change_to_the_effect(fo
     coordinates, term = Coordinates(model), model.terms[-1]
     theta = np.random.default_rng(0).normal(size=coordinates.size)
     theta[-3:] = 2.0, -3.0, 2.5
-    moved = coordinates.relabelled(theta)
+    moved = np.append(theta[: coordinates.fixed], coordinates.relabelled(theta[None, coordinates.fixed :]))
     assert moved[-3:].tolist() == [-3.0, 2.0, 2.5]
     form = jit(lambda theta: term.distribution(coordinates.decode(theta)[0]).form())
     for part in ("field_loading", "dependence"):

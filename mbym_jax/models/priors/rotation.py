@@ -40,13 +40,13 @@ def rotation_of(vectors: Sequence[Any], xp: Any = np) -> Any:
 
 
 def vectors_of(rotation: np.ndarray) -> list[np.ndarray]:
-    """Those that give ``rotation``, but for the signs of its rows. Each has the length that ``long_vectors`` likes."""
+    """The unit vectors that give ``rotation``, but for the signs of its rows."""
     vectors = []
     while len(rotation) > 1:
         unit = rotation[0] * (1 if rotation[0, 0] >= 0 else -1)
         mirror = unit + np.eye(len(unit))[0]
         rotation = (rotation - 2 * np.outer(rotation @ mirror, mirror) / (mirror @ mirror))[1:, 1:]
-        vectors.append(unit * np.sqrt(LENGTH_POWER))
+        vectors.append(unit)
     return vectors
 
 

@@ -138,7 +138,7 @@ class Latent:
         raise InputError("its structure has no levels beyond those that it was fitted on.")
 
     def relabelled(self, sites: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """New values for some unconstrained ``sites``, which give the same effect and are an easier place to sample."""
+        """New draws of some unconstrained ``sites``, which give the same effect and are an easier place to sample."""
         return {}
 
     def log_easing(self, sites: Mapping[str, Any]) -> Any:

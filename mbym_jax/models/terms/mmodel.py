@@ -52,12 +52,19 @@ class Mmodel(Latent):
 
         The data fix their rows of the rotation best. A later row is a curved function of all the vectors before it.
         """
-        size, alpha = len(self.outcomes), sites.get("alpha_0", np.zeros(0))
-        if "rotation_0" not in sites or len(alpha) != size:
+        size, alpha = len(self.outcomes), sites.get("alpha_0", np.zeros((0, 0)))
+        if "rotation_0" not in sites or alpha.shape[1] != size:
             return {}
-        names, order = rotation.site_names(size), np.argsort(-np.sort(abs(alpha - alpha[:, None]))[:, 1], kind="stable")
-        rows = rotation.rotation_of([sites[name] for name in names])[order]
-        return dict(zip(names, rotation.vectors_of(rows), strict=True)) | {"alpha_0": alpha[order]}
+        new = {name: sites[name].copy() for name in (*rotation.site_names(size), "alpha_0")}
+        for *vectors, own in zip(*new.values(), strict=True):
+            order = np.argsort(-np.sort(abs(own - own[:, None]))[:, 1], kind="stable")
+            if (order != np.arange(size)).any() or vectors[0][0] < 0:
+                own[:] = own[order]
+                for vector, unit in zip(
+                    vectors, rotation.vectors_of(rotation.rotation_of(vectors)[order]), strict=True
+                ):
+                    vector[:] = unit * np.linalg.norm(vector)
+        return new
 
     def log_easing(self, sites: Mapping[str, Any]) -> Any:
         return rotation.long_vectors(sites, len(self.outcomes)) if "rotation_0" in sites else 0.0
