@@ -6,7 +6,7 @@ import pytest
 import mbym_jax as mb
 from mbym_jax.linalg.blocks import inverse_cholesky
 from mbym_jax.runs.calibration.uniformity import band, cumulative_counts, p_value
-from mbym_jax.sampling.standard import field_precision, fixed_effects
+from mbym_jax.sampling.standard import field_precision, fixed_effects, spectral_layout
 from mbym_jax.sampling.standard.lane_root import Mixing
 
 import calibration
@@ -29,8 +29,16 @@ def test_bunched_ranks_fail():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("case", "simulations"), [("iid", 20), ("suppressed", 40), ("pmcar", 40), ("type_4", 40)])
-def test_the_tuned_sampler_is_calibrated(case, simulations):
+def test_the_sparse_sampler_is_calibrated(case, simulations):
     result = mb.calibrate(**calibration.arguments(case), simulations=simulations, progress=False)
+    assert result.p_value > 0.001, result
+    assert not result.errors
+
+
+@pytest.mark.slow
+def test_the_spectral_sampler_is_calibrated(monkeypatch):
+    monkeypatch.setattr(spectral_layout, "MOST_BORDER", 6)
+    result = mb.calibrate(**calibration.arguments("bym2", spectral=True), simulations=30, progress=False)
     assert result.p_value > 0.001, result
     assert not result.errors
 
