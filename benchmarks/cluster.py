@@ -27,7 +27,9 @@ def main() -> None:
     model = {"formula": "SID ~ 1 + NWPROP", "graph": graph, "area": "FIPS", "outcome": "PERIOD", "expected": "EXP"}
     truth = {"intercept": -0.5, "fixed": 1.4, "sigma": 0.35, "correlation": 0.4, "phi": 0.5}
     data = mb.simulate(table=table, simulations=parser.parse_args().fits, **model, **truth)
-    fits = {f"fit{at}": model | {"table": own.table, "preset": "bigdm"} for at, own in enumerate(data)}
+    fits = {
+        f"fit{at}": model | {"table": own.table, "preset": "bigdm", "method": "sparse"} for at, own in enumerate(data)
+    }
 
     os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
     print("| Workers | Seconds | Slowest fit, s | Median fit, s | Converged |\n" + "|---" * 5 + "|")

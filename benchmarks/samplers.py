@@ -92,12 +92,14 @@ def run_peer(peer: str, name: str, seed: int, folder: Path, began: float) -> dic
     }
 
 
-def run_ours(name: str, seed: int, device: str, scratch: Path) -> dict[str, Any]:
+def run_ours(name: str, seed: int, device: str, method: str, scratch: Path) -> dict[str, Any]:
     """The cold time is that of a whole ``mbym fit`` command, which samples until its own checks pass."""
     import mbym_jax as mb
     from mbym_jax.settings import KEYS
 
-    given = references.arguments(FITS[name]) | MODEL | {"chains": CHAINS, "seed": seed, "device": device}
+    given = (
+        references.arguments(FITS[name]) | MODEL | {"chains": CHAINS, "seed": seed, "device": device, "method": method}
+    )
     given["file"] = given.pop("graph")
 
     def command(**length: int) -> tuple[float, mb.Fit]:
@@ -129,7 +131,7 @@ def run_ours(name: str, seed: int, device: str, scratch: Path) -> dict[str, Any]
     }
 
 
-def measured(sampler: str, name: str, seed: int, folder: Path) -> dict[str, Any]:
+def measured(sampler: str, name: str, seed: int, folder: Path, method: str) -> dict[str, Any]:
     """One run's figures, from its file or from a new process."""
     path = folder / f"{name}-{sampler}-{seed}.json"
     if not path.exists():
@@ -139,7 +141,7 @@ def measured(sampler: str, name: str, seed: int, folder: Path) -> dict[str, Any]
             environment |= caches | {"PYTENSOR_FLAGS": f"base_compiledir={scratch}", "OPENBLAS_NUM_THREADS": "1"}
             if sampler == "stan":  # it compiles for minutes, so that is done once, and counted every time
                 environment["XDG_CACHE_HOME"] = str(folder / "stan-cache")
-            one = ["--one", sampler, str(seed), str(time.time())]
+            one = ["--one", sampler, str(seed), str(time.time()), "--method", method]
             subprocess.run([sys.executable, __file__, folder, name, *one], env=environment, stdout=log, stderr=log)
         if not path.exists():
             raise SystemExit(f"{sampler} failed on {name}. See {path.with_suffix('.log')}.")
@@ -176,6 +178,7 @@ def main() -> None:
     parser.add_argument("--once", nargs="+", choices=PEERS, default=(), help="peers to run for the first seed alone")
     parser.add_argument("--peers", nargs="+", choices=PEERS, default=PEERS)
     parser.add_argument("--device", choices=["cpu", "gpu"], default="cpu")
+    parser.add_argument("--method", default="auto", help="ours. Give each method its own FOLDER")
     parser.add_argument("--one", nargs=3, help=argparse.SUPPRESS)
     options = parser.parse_args()
     folder = options.folder
@@ -184,7 +187,7 @@ def main() -> None:
         if sampler in PEERS:
             figures = run_peer(sampler, name, int(seed), folder, float(began))
         else:
-            figures = run_ours(name, int(seed), sampler, Path(os.environ["TMPDIR"]))
+            figures = run_ours(name, int(seed), sampler, options.method, Path(os.environ["TMPDIR"]))
         (folder / f"{name}-{sampler}-{seed}.json").write_text(json.dumps(figures, default=float))
         return
 
@@ -198,7 +201,7 @@ def main() -> None:
         for seed in range(1, options.seeds + 1):  # in turns, as a machine's speed drifts
             for own in samplers:
                 if seed == 1 or own not in options.once:
-                    runs[own].append(measured(own, name, seed, folder))
+                    runs[own].append(measured(own, name, seed, folder, options.method))
         print_rows(name, runs)
 
 

@@ -1,4 +1,4 @@
-"""The tuned sampler against non-centred NumPyro, on Knorr-Held's Type IV for Ohio's 88 counties and 21 years.
+"""The sparse sampler against non-centred NumPyro, on Knorr-Held's Type IV for Ohio's 88 counties and 21 years.
 
     MBYM_DATA=... python benchmarks/space_time.py [--seeds 3]
 
@@ -35,7 +35,8 @@ def run_ours(seed: int) -> dict[str, Any]:
     """With the default warm-up."""
     import mbym_jax as mb
 
-    fit = mb.fit(**ohio_arguments(), chains=LENGTHS.chains, draws=LENGTHS.draws, seed=seed, progress=False)
+    lengths = {"chains": LENGTHS.chains, "draws": LENGTHS.draws}
+    fit = mb.fit(**ohio_arguments(), **lengths, method="sparse", seed=seed, progress=False)
     statistics, draws = fit.idata["sample_stats"], {name: fit.idata["posterior"][name].values for name in PARAMETERS}
     steps, divergences = float(statistics["n_steps"].mean()), int(statistics["diverging"].sum())
     return figures_of(draws, fit.run["seconds"]["sampling"], steps, divergences)

@@ -9,6 +9,7 @@ from typing import Any
 from mbym_jax._version import __version__
 from mbym_jax.errors import InputError
 from mbym_jax.runs.problem import Problem
+from mbym_jax.sampling import default_warmup, sparse_warmup
 from mbym_jax.sampling.devices import Placement
 from mbym_jax.settings import KEYS, SECTIONS, Settings
 
@@ -46,15 +47,22 @@ def changed_since(problem: Problem, run: Mapping[str, Any]) -> list[str]:
     """How ``problem`` differs from the fit with this ``run.json``, other than in length."""
     old = _identity(Settings.from_record(run["config"]), run["fingerprint"])
     new = _identity(problem.settings, problem.fingerprint())
+    # A stored fit may be from a release in which the sparse sampler was the default for every map.
+    if (old["warmup"], new["warmup"]) == (
+        sparse_warmup(problem.model),
+        default_warmup(problem.model, problem.settings.sampler),
+    ):
+        old["warmup"] = new["warmup"]
     return [key for key in old | new if old.get(key) != new.get(key)]
 
 
 def with_earlier_defaults(settings: Settings, run: Mapping[str, Any]) -> Settings:
-    """``settings``, with the priors of fixed effects that they leave open taken from the fit with this ``run.json``.
+    """``settings``, with the warm-up and the priors of fixed effects that they leave open taken from this ``run.json``.
 
-    A fit goes on under the priors that it began with, and defaults may have changed since.
+    A fit goes on as it began, and defaults may have changed since.
     """
     earlier = Settings.from_record(run["config"])
+    settings = settings.updated(warmup=settings.sampler.warmup or earlier.sampler.warmup)
     if settings.priors.preset is not None or earlier.has_object_prior:
         return settings
     left_open = (name for name in ("intercept", "fixed") if getattr(settings.priors, name) is None)

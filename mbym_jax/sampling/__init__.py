@@ -21,11 +21,16 @@ from mbym_jax.settings import SamplerSettings
 
 
 def default_warmup(model: Model, settings: SamplerSettings) -> int:
-    """The jump's proposal gains from every draw that it is fitted to, so small maps, where they are cheap, get more."""
+    """Many chains tune together, so each needs less."""
     if settings.method == "nuts":
         return 1000
     if surely_spectral(model, settings):
         return 200 if settings.chains >= MANY_CHAINS else 400
+    return sparse_warmup(model)
+
+
+def sparse_warmup(model: Model) -> int:
+    """The jump's proposal gains from every draw that it is fitted to, so small maps, where they are cheap, get more."""
     return min(max(round(1_000_000 // max(math.prod(model.shape), 1), -2), 300), 1000)
 
 

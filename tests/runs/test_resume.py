@@ -11,7 +11,7 @@ import xarray as xr
 
 import mbym_jax as mb
 from mbym_jax.models.observations import observations_of
-from mbym_jax.runs import checkpoint, run, stored_names
+from mbym_jax.runs import checkpoint, identity, run, stored_names
 from mbym_jax.runs.chains import Chains, Frontier
 from mbym_jax.sampling import kernel_of
 from mbym_jax.sampling.auto_sampler import AutoKernel
@@ -197,3 +197,19 @@ def test_old_names_lead_to_current_ones_and_are_not_in_use_again():
     ]:
         assert present >= set(renamed.values())
         assert not present & set(renamed)
+
+
+def test_a_fit_with_the_first_releases_default_warm_up_is_still_the_fit_that_its_config_names():
+    now = problem()
+
+    def stored(warmup):
+        return {"config": now.settings.updated(warmup=warmup).record(), "fingerprint": now.fingerprint()}
+
+    assert now.settings.sampler.warmup == 400
+    assert identity.changed_since(now, stored(1000)) == []
+    assert (
+        identity.changed_since(now, stored(900))
+        == identity.changed_since(problem(warmup=500), stored(1000))
+        == ["warmup"]
+    )
+    assert identity.with_earlier_defaults(now.settings.updated(warmup=None), stored(1000)).sampler.warmup == 1000
