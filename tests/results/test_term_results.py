@@ -209,5 +209,5 @@ def test_dic_takes_the_median_of_a_size_that_has_no_mean(prior, middle):
     table = panel().query("cause == 'lung'")
     result = made_up("y ~ 1", table, latent="none", family="negative_binomial", size=prior)._result
     size, mean = middle(result.posterior["size"].values), table["E"] * np.exp(result.posterior["beta"].values.mean())
-    at_middle = sum(own.sum() for *_, own in result._log_likelihood_blocks())
+    at_middle = sum(own.sum() for *_, own in result.log_likelihood_blocks(np.arange(len(table))))
     assert at_middle == pytest.approx(stats.nbinom.logpmf(table["y"], size, size / (size + mean)).sum())
