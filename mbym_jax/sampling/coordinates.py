@@ -10,6 +10,7 @@ from jax import Array
 from numpyro import handlers
 from numpyro.distributions.transforms import biject_to
 
+from mbym_jax.distributions import PCPhi
 from mbym_jax.models.model import HANDLERS, Model
 from mbym_jax.models.priors.parameters import Values
 from mbym_jax.models.terms.term import Term
@@ -27,13 +28,15 @@ class Coordinates:
         Where searches begin.
     fixed, hyper
         The number of fixed effects, and the positions after them.
+    long_tailed : (hyperparameter,)
+        Those that have the PC prior of ``phi``.
     """
 
     def __init__(self, model: Model) -> None:
         self._model = model
         self._layout: dict[str, tuple[slice, tuple[int, ...]]] = {}
         self.size = 0
-        starts = []
+        starts, long_tailed = [], []
 
         def lay_out(site: dict[str, Any]) -> Array | None:
             if site["type"] != "sample" or site["is_observed"]:
@@ -42,6 +45,7 @@ class Coordinates:
             shape = transform.inverse_shape(site["fn"].shape())
             self._layout[site["name"]] = slice(self.size, self.size + int(np.prod(shape))), shape
             self.size += int(np.prod(shape))
+            long_tailed.extend([_has_long_tail(site["fn"])] * int(np.prod(shape)))
             wanted = site["infer"].get("start")
             starts.append(jnp.zeros(shape) if wanted is None else transform.inv(jnp.asarray(wanted)))
             return transform(starts[-1])
@@ -54,7 +58,7 @@ class Coordinates:
             start = np.asarray(jax.jit(trace_starts)())
         self.start = np.where(np.isfinite(start), start, 0.0)
         self.fixed = len(model.beta.sampled)
-        self.hyper = np.arange(self.fixed, self.size)
+        self.hyper, self.long_tailed = np.arange(self.fixed, self.size), np.array(long_tailed[self.fixed :], bool)
 
     def split(self, theta: Any) -> dict[str, Any]:
         """Each site's unconstrained value."""
@@ -107,6 +111,10 @@ class Coordinates:
         with HANDLERS:
             values = handlers.substitute(statements, substitute_fn=constrain)()
         return values, sum(terms[1:], terms[0])
+
+
+def _has_long_tail(prior: Any) -> bool:
+    return isinstance(prior, PCPhi) or (hasattr(prior, "base_dist") and _has_long_tail(prior.base_dist))
 
 
 def _sites_of(term: Term, sites: dict[str, Any]) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from mbym_jax.models.observations import Observations
 from mbym_jax.sampling.devices import Placement, Stepper
 from mbym_jax.sampling.kernel import Draws, Record, joined, key_data, stream, superchains
 from mbym_jax.sampling.moves.block import Outcome, SpectralState, SpectralTuning, Task, run_block
+from mbym_jax.sampling.moves.stretch import shortened, stretched
 from mbym_jax.sampling.standard.spectral_frame import BorderPilot, Pilot, SpectralFrame, StagePilot, numbered
 from mbym_jax.sampling.standard.spectral_stage import Modes
 from mbym_jax.sampling.target.terms_density import Expansion, RowQuadratic
@@ -89,17 +90,17 @@ class SpectralKernel:
 
     def _laplace(self, observations: Observations, settings: SamplerSettings) -> SpectralTuning:
         """Alternate between the mode of the latent variables given the hyperparameters, and that of their marginal."""
-        pilot, fixed, factor = self._fitter.first(observations), self.coordinates.fixed, np.zeros((0, 0))
-        if len(self.coordinates.hyper):
+        pilot, fixed, long = self._fitter.first(observations), self.coordinates.fixed, self.coordinates.long_tailed
+        centre, factor = shortened(np.asarray(pilot.expansion.theta)[fixed:], long), np.zeros((0, 0))
+        if len(centre):
             for _ in range(8):
-                theta = np.asarray(pilot.expansion.theta)
-                hyper, gain = climb(self._marginal(observations, settings, pilot), theta[fixed:])
-                moved = pilot.expansion._replace(theta=np.append(theta[:fixed], hyper))
-                pilot = self._fitter.at_mode(observations, moved, pilot.stages)
+                centre, gain = climb(self._marginal(observations, settings, pilot), centre)
+                theta = np.append(pilot.expansion.theta[:fixed], stretched(centre, long, np)[0])
+                pilot = self._fitter.at_mode(observations, pilot.expansion._replace(theta=theta), pilot.stages)
                 if gain < 2:
                     break
-            factor = laplace_factor(self._marginal(observations, settings, pilot), hyper)
-        return SpectralTuning(pilot, pilot.expansion.theta[fixed:], factor, np.array(CAUTION))
+            factor = laplace_factor(self._marginal(observations, settings, pilot), centre)
+        return SpectralTuning(pilot, centre, factor, np.array(CAUTION))
 
     def start(
         self, observations: Observations, settings: SamplerSettings
@@ -136,6 +137,7 @@ class SpectralKernel:
         moving = np.flatnonzero(accepted >= STUCK * accepted.max()).tolist()
         thetas = np.concatenate([history[at].theta[kept] for at in moving])
         thetas[:, self.coordinates.fixed :] = hypers = self.coordinates.relabelled(thetas[:, self.coordinates.fixed :])
+        hypers = shortened(hypers, self.coordinates.long_tailed)
         effects = [row for at in moving for row in history[at].effect[kept]]
         expansion = self._fitter.expansion(observations, tuning.pilot, thetas, effects)
         pilot = self._fitter.fit(observations, expansion, tuning.pilot.stages)

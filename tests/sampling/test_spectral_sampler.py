@@ -14,8 +14,10 @@ from scipy import special, stats
 import mbym_jax as mb
 from mbym_jax.results.diagnostics import summarise
 from mbym_jax.sampling import auto_sampler, kernel_of
+from mbym_jax.sampling.coordinates import Coordinates
 from mbym_jax.sampling.kernel import superchains
 from mbym_jax.sampling.moves.block import SpectralState, SpectralTuning, Task, run_block
+from mbym_jax.sampling.moves.stretch import shortened, stretched
 from mbym_jax.sampling.standard import spectral_layout
 
 from samples import CONFIGS, GRAPH, STAN_SIDS, counts, jit, lattice, problem, standard_errors_from
@@ -28,28 +30,37 @@ SMALL = {"area": "area", "expected": "E", "chains": 2, "progress": False}
 @pytest.mark.usefixtures("x64")
 def test_the_move_keeps_exact_draws_exact():
     """The logs of gamma variables are skewed, and far narrower than the standard normal that the move rotates by."""
-    shape, chains = np.array([0.7, 3.0, 9.0]), 40_000
+    shape, chains = np.array([3.0, 0.7, 9.0]), 40_000
 
     def log_density(observations, pilot, hyper, z):
         x = jnp.concatenate([hyper, z])
         return (shape * x - jnp.exp(x)).sum(), (hyper, z)
 
     target = SimpleNamespace(
-        coordinates=SimpleNamespace(size=1, log_easing=lambda theta: 0), model=SimpleNamespace(shape=(2,))
+        coordinates=SimpleNamespace(size=1, long_tailed=np.array([True]), log_easing=lambda theta: 0),
+        model=SimpleNamespace(shape=(2,)),
     )
     frame, rng = SimpleNamespace(log_density=log_density, target=target), np.random.default_rng(0)
     shared = (), SpectralTuning(None, np.zeros(1), np.eye(1), np.ones(()))
     task = Task(np.array(0), np.array(6), jnp.zeros(6), np.array(0.8))
     starts, keys = np.log(rng.gamma(shape, size=(chains, 3))), rng.integers(2**32, size=(chains, 2), dtype=np.uint32)
-    end = jit(jax.vmap(lambda *own: run_block(frame, 99, False, (SpectralState(own[0], 0.6, own[1]), task), shared)))(
-        starts, keys
-    )
+    states = SpectralState(shortened(starts, np.arange(3) == 0), np.full(chains, 0.6), keys)
+    records = jit(jax.vmap(lambda state: run_block(frame, 99, False, (state, task), shared)))(states).records
+    ends = np.hstack([records.theta[:, -1], records.effect[:, -1]])
 
-    assert 0.3 < end.records.statistics[..., 1].mean() < 0.9  # so the acceptance rule matters
-    assert abs(np.corrcoef(starts[:, 0], end.state.position[:, 0])[0, 1]) < 0.5
-    for column, own in zip(end.state.position.T, shape, strict=True):
+    assert 0.3 < records.statistics[..., 1].mean() < 0.9  # so the acceptance rule matters
+    assert abs(np.corrcoef(starts[:, 0], ends[:, 0])[0, 1]) < 0.5
+    for column, own in zip(ends.T, shape, strict=True):
         assert stats.kstest(column, stats.loggamma(own).cdf).pvalue > 1e-4
-    np.testing.assert_array_equal(end.records.theta[:, -1, 0], end.state.position[:, 0])
+
+
+@pytest.mark.usefixtures("x64")
+def test_only_phi_under_its_pc_prior_is_stretched_and_the_stretch_has_an_inverse():
+    long_tailed = Coordinates(problem(counts(1), latent="bym2").model).long_tailed
+    assert long_tailed.tolist() == [False, True]
+    assert not Coordinates(problem(counts(1), latent="bym2", phi="uniform").model).long_tailed.any()
+    logits = np.linspace(-20, 20, 42).reshape(-1, 2)
+    np.testing.assert_allclose(stretched(shortened(logits, long_tailed), long_tailed)[0], logits, atol=1e-12)
 
 
 def test_nested_r_hat_passes_short_chains_that_have_forgotten_their_start_and_no_others():

@@ -17,6 +17,7 @@ from mbym_jax.linalg import AnyArray
 from mbym_jax.models.observations import Observations
 from mbym_jax.sampling.devices import BATCH
 from mbym_jax.sampling.kernel import Record, Statistics, as_key
+from mbym_jax.sampling.moves.stretch import stretched
 from mbym_jax.sampling.moves.trajectory import DIVERGENCE, Uniforms, jittered_steps
 from mbym_jax.sampling.standard.spectral_frame import Pilot, SpectralFrame
 
@@ -27,7 +28,7 @@ _JITTER = (2**32 / 1.2207440846057596 ** np.arange(1, 4)).astype(np.uint32)
 
 
 class SpectralTuning(NamedTuple):
-    """What all chains share. The hyperparameters are ``centre + factor u``.
+    """What all chains share. The hyperparameters are ``centre + factor u``, ``stretched``.
 
     Steps adapt until the share of moves that are refused is ``caution`` times what ``target_accept`` allows.
     ``superchains`` numbers each chain's start, if chains share them.
@@ -92,9 +93,10 @@ def run_block(
     wanted = 1 - tuning.caution * (1 - task.target_accept)
 
     def log_density(position: Array) -> tuple[Array, tuple[Array, Array]]:
-        hyper = tuning.centre + tuning.factor @ position[:hypers]
+        coordinates = frame.target.coordinates
+        hyper, log_jacobian = stretched(tuning.centre + tuning.factor @ position[:hypers], coordinates.long_tailed)
         value, (theta, effect) = frame.log_density(observations, tuning.pilot, hyper, position[hypers:])
-        return value + frame.target.coordinates.log_easing(theta), (theta, effect)
+        return value + log_jacobian + coordinates.log_easing(theta), (theta, effect)
 
     def point_at(position: Array) -> Point:
         (value, (theta, effect)), gradient = jax.value_and_grad(log_density, has_aux=True)(position)
