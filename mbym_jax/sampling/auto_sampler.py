@@ -59,8 +59,12 @@ def surely_spectral(model: Model, settings: SamplerSettings) -> bool:
     """Whether a fit will start with the spectral sampler, whatever its hyperparameters."""
     if settings.method != "auto" or settings.jumps:
         return settings.method == "spectral"
+    if wants_plain_jax(settings):
+        return True
+    if any(term.structure.has_two_scales for term in model.terms):
+        return False
     small = SMALL if model.one_effect else SMALL_WITH_TERMS
-    return wants_plain_jax(settings) or operations(model, spectral_layout.SpectralLayout.of(model)) <= small
+    return operations(model, spectral_layout.SpectralLayout.of(model)) <= small
 
 
 class AutoKernel:

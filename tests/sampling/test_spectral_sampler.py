@@ -105,6 +105,7 @@ def chosen(given):
         (5, 1, {}, "SpectralKernel"),
         (5, 1, {"jumps": 3}, "TunedKernel"),
         (5, 1, {"method": "sparse"}, "TunedKernel"),
+        (5, 1, {"latent": "bym"}, "TunedKernel"),
         (25, 1, {}, "TunedKernel"),
         (25, 1, {"jumps": 0}, "SpectralKernel"),
         (25, 1, {"device": "cpu", "chain_method": "vectorized"}, "SpectralKernel"),

@@ -59,6 +59,9 @@ class Latent:
     multivariate: ClassVar[bool] = False
     # Whether the posterior of its hyperparameters is apt to be one hill, which a jump's proposal can follow.
     suits_jumps = True
+    # Whether it has two scales, either of which can vanish. Their logs then have an L-shaped posterior, which jumps
+    # cross sooner than gradients do.
+    has_two_scales: ClassVar[bool] = False
     field: Field
     parameters: list[Parameters]
     # The parameters of its ``log_correction``. With one, the effect has no exact draws.

@@ -58,7 +58,7 @@ class Icar(Latent):
 
 
 class Bym(Latent):
-    has_parts = True
+    has_parts = has_two_scales = True
     title = "the BYM, an intrinsic CAR plus independent effects"
     defaults = INTRINSIC_OPTIONS
 

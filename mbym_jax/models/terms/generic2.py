@@ -20,7 +20,7 @@ from mbym_jax.settings import ModelSettings, PriorSettings
 
 
 class Generic(Latent):
-    has_parts = True
+    has_parts = has_two_scales = True
     on = "matrix"
     title = "generic2, a field with a given precision matrix plus independent effects"
     defaults: ClassVar = {"C": None, "sum_to_zero": False, "constraint": None, "rankdef": None}
