@@ -97,10 +97,15 @@ class Compiled(NamedTuple):
 
 
 class Stepper:
-    """Runs ``step(own, shared)`` for a group of chains. Arguments and results are trees of NumPy arrays."""
+    """Runs ``step(own, shared)`` for a group of chains. Arguments and results are trees of NumPy arrays.
 
-    def __init__(self, step: Callable[[Any, Any], Any], placement: Placement) -> None:
-        self._step, self._placement = step, placement
+    ``options`` are the compiler's.
+    """
+
+    def __init__(
+        self, step: Callable[[Any, Any], Any], placement: Placement, options: dict[str, Any] | None = None
+    ) -> None:
+        self._step, self._placement, self._options = step, placement, options
         self._devices = devices_of(placement.device)
         self._programs: dict[int, Compiled] = {}
 
@@ -118,9 +123,7 @@ class Stepper:
                 mesh, own, shared = Mesh(self._devices[:count], ("chain",)), PartitionSpec("chain"), PartitionSpec()
                 step = jax.shard_map(step, mesh=mesh, in_specs=(own, shared), out_specs=own, check_vma=False)
                 homes = NamedSharding(mesh, own), NamedSharding(mesh, shared)
-            options = quick_compilation() if self._placement.device == "cpu" else {}
-            options |= ONE_THREAD if (self._placement.device, layout) == ("cpu", "parallel") else {}
-            self._programs.setdefault(chains, Compiled(jax.jit(step, compiler_options=options), *homes))
+            self._programs.setdefault(chains, Compiled(jax.jit(step, compiler_options=self._options), *homes))
         return self._programs[chains]
 
     def bound(self, shared: Any, chains: int) -> Callable[[Sequence[Any]], list[Any]]:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mbym_jax.models.observations import Observations
-from mbym_jax.sampling.devices import Placement, Stepper
+from mbym_jax.sampling.devices import ONE_THREAD, Placement, Stepper, quick_compilation
 from mbym_jax.sampling.kernel import Draws, Record, joined, key_data, stream, superchains
 from mbym_jax.sampling.moves.block import Outcome, SpectralState, SpectralTuning, Task, run_block
 from mbym_jax.sampling.moves.stretch import shortened, stretched
@@ -43,7 +43,9 @@ class SpectralKernel:
         self.frame, self.placement, self.coordinates = frame, placement, frame.target.coordinates
         self.block = int(np.clip(BLOCK_VALUES // max(math.prod(frame.target.model.shape), 1), 20, 100))
         step = partial(run_block, frame, 2**max_tree_depth - 1, placement.chain_method != "parallel")
-        self.stepper, self._fitter = Stepper(step, placement), PilotFitter(frame)
+        options = quick_compilation() if placement.device == "cpu" else {}
+        options |= ONE_THREAD if (placement.device, placement.chain_method) == ("cpu", "parallel") else {}
+        self.stepper, self._fitter = Stepper(step, placement, options), PilotFitter(frame)
 
     def describe(self, tuning: SpectralTuning) -> dict[str, Any]:
         starts = {} if tuning.superchains is None else {"superchains": tuning.superchains.tolist()}
