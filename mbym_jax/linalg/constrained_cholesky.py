@@ -12,18 +12,19 @@ square root of ``Q^-1`` on that subspace. ``x`` and ``z`` are ``(lane, area)``, 
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from mbym_jax.linalg import AnyArray
 from mbym_jax.linalg.compiled import sparse_loops as loops
 from mbym_jax.linalg.compiled.bridge import run
-from mbym_jax.linalg.compiled.lanes import width_of
+from mbym_jax.linalg.compiled.lanes import batches_of, width_of
 from mbym_jax.linalg.symbolic import Pattern
 
 
 class Factor(NamedTuple):
-    """``G = L D^(1/2)`` for each lane. The arrays are packed, with the lanes last.
+    """``G = L D^(1/2)`` for each lane. The arrays are packed: one batch of lanes after another, with its lanes last.
 
     Attributes
     ----------
@@ -35,6 +36,12 @@ class Factor(NamedTuple):
     scale: Array
     normal: Array
 
+    def scales(self, lanes: int) -> Array:
+        """``D^(-1/2)`` ``(lane, step)``, where the steps are those of ``z``."""
+        batches, each = batches_of(lanes)
+        parts = jnp.split(self.scale[:, :each].T, batches, axis=1)
+        return jnp.concatenate([*parts[:-1], parts[-1][batches * each - lanes :]])
+
 
 def _arguments(kind: Any, pattern: Pattern, **others: AnyArray) -> Any:
     """What a loop takes: those of the pattern's arrays that it names, and the ``others``."""
@@ -42,7 +49,13 @@ def _arguments(kind: Any, pattern: Pattern, **others: AnyArray) -> Any:
 
 
 def factorise(pattern: Pattern, strength: AnyArray, diagonal: Array, zeros: AnyArray) -> tuple[Factor, Array]:
-    """``G G' = strength (S - diag S) + diag(diagonal)``, and ``-log det G - log det(C'Q^-1 C) / 2`` over all lanes.
+    """``factorise_each``, with the log Jacobian of all lanes."""
+    factor, log_jacobians = factorise_each(pattern, strength, diagonal, zeros)
+    return factor, log_jacobians.sum()
+
+
+def factorise_each(pattern: Pattern, strength: AnyArray, diagonal: Array, zeros: AnyArray) -> tuple[Factor, Array]:
+    """``G G' = strength (S - diag S) + diag(diagonal)``, and ``-log det G - log det(C'Q^-1 C) / 2`` ``(lane,)``.
 
     That is the log Jacobian of ``colour``, less a constant. It is NaN if a matrix is not positive definite.
 
@@ -53,20 +66,21 @@ def factorise(pattern: Pattern, strength: AnyArray, diagonal: Array, zeros: AnyA
     zeros : (lane, group)
     """
     lanes, size = diagonal.shape
-    # Pairs that only fill a batch go to a last cell of the scratch.
-    by_entry, by_area, scratch = ((count, width_of(lanes)) for count in (pattern.ends.shape[1], size, size + 1))
+    (batches, each), entries = batches_of(lanes), pattern.ends.shape[1]
+    # Pairs that are only padding go to a last cell of the scratch.
+    by_entry, by_area, scratch = ((count, width_of(each)) for count in (batches * entries, batches * size, size + 1))
     given = _arguments(loops.FactoriseIn, pattern, strength=strength, diagonal=diagonal, sums=zeros)
     shapes = loops.FactoriseOut(
         lower=by_entry,
         scale=by_area,
         normal=by_area,
         log_jacobians=(lanes,),
-        cholesky=by_entry,
+        cholesky=(entries, width_of(each)),
         work=scratch,
         dense=scratch,
     )
-    out = run(loops.factorise, given, shapes, lanes)
-    return Factor(out.lower, out.scale, out.normal), out.log_jacobians.sum()
+    out = run(loops.factorise, given, shapes, each)
+    return Factor(out.lower, out.scale, out.normal), out.log_jacobians
 
 
 def _substitute(pattern: Pattern, factor: Factor, x: Array, auxiliary: Array, mode: int) -> Any:
@@ -74,8 +88,9 @@ def _substitute(pattern: Pattern, factor: Factor, x: Array, auxiliary: Array, mo
     given = _arguments(
         loops.SubstituteIn, pattern, **factor._asdict(), given=x, auxiliary=auxiliary, mode=np.int32(mode)
     )
-    shapes = loops.SubstituteOut(x.shape, auxiliary.shape, work=factor.scale.shape, along=(groups + 1, width_of(lanes)))
-    return run(loops.substitute, given, shapes, lanes)
+    _, each = batches_of(lanes)
+    work, along = ((count, width_of(each)) for count in (x.shape[1], groups + 1))
+    return run(loops.substitute, given, loops.SubstituteOut(x.shape, auxiliary.shape, work, along), each)
 
 
 @jax.custom_vjp

@@ -1,52 +1,42 @@
-"""``constrained_cholesky.py`` for any number of lanes, which go through its loops a batch at a time."""
+"""``constrained_cholesky.py`` with the lanes in parts, which XLA runs on several cores at once."""
 
 import math
-from collections.abc import Callable
-from functools import partial
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from mbym_jax.linalg import constrained_cholesky as cholesky
-from mbym_jax.linalg.compiled.lanes import width_of
+from mbym_jax.linalg.compiled.lanes import WIDEST, batches_of
 from mbym_jax.linalg.symbolic import Pattern
 
-# A loop holds its lanes in one vector, and the time to compile it grows much faster than their number.
-MOST_LANES = 32
+Factors = tuple[cholesky.Factor, ...]
 
 
 class ManyLanes:
-    """Lanes of the identity fill the last batch. They add a constant to the log Jacobian."""
+    """Every part has whole batches of one width, so no result depends on the number of ``cores``."""
 
-    def __init__(self, lanes: int, groups: int) -> None:
-        self._lanes, self._batches = lanes, math.ceil(lanes / MOST_LANES)
-        self._width = lanes if self._batches <= 1 else width_of(math.ceil(lanes / self._batches))
-        self._zeros = np.zeros((self._width, groups))
+    def __init__(self, lanes: int, groups: int, cores: int = 1) -> None:
+        batches, each = batches_of(max(lanes, 1))
+        size = min(math.ceil(batches / cores) * each, lanes) if each == WIDEST else lanes
+        starts = range(0, lanes, max(size, 1))
+        # The last part overlaps the one before it.
+        self._parts = [slice(min(start, lanes - size), min(start + size, lanes)) for start in starts]
+        self._overlap, self._zeros = len(starts) * size - lanes, np.zeros((size, groups))
 
-    def _split(self, x: Array, fill: float = 0.0) -> Array:
-        if self._batches == 1:
-            return x
-        padding = [(0, self._batches * self._width - self._lanes)] + [(0, 0)] * (x.ndim - 1)
-        return jnp.pad(x, padding, constant_values=fill).reshape(self._batches, self._width, *x.shape[1:])
+    def _joined(self, parts: tuple[Array, ...] | list[Array]) -> Array:
+        return jnp.concatenate([*parts[:-1], parts[-1][self._overlap :]])
 
-    def _joined(self, x: Array) -> Array:
-        return x if self._batches == 1 else x.reshape(self._batches * self._width, x.shape[-1])[: self._lanes]
+    def factorise(self, pattern: Pattern, strength: Array, diagonal: Array) -> tuple[Factors, Array]:
+        found = (cholesky.factorise_each(pattern, strength[own], diagonal[own], self._zeros) for own in self._parts)
+        factors, log_jacobians = zip(*found, strict=True)
+        return factors, self._joined(log_jacobians).sum()
 
-    def _each(self, work: Callable[..., Any], *batches: Any) -> Any:
-        return work(*batches) if self._batches == 1 else jax.lax.map(lambda own: work(*own), batches)
-
-    def factorise(self, pattern: Pattern, strength: Array, diagonal: Array) -> tuple[cholesky.Factor, Array]:
-        work = partial(cholesky.factorise, pattern, zeros=self._zeros)
-        factor, log_jacobians = self._each(work, self._split(strength), self._split(diagonal, 1.0))
-        return factor, log_jacobians.sum()
-
-    def colour(self, pattern: Pattern, factor: cholesky.Factor, z: Array) -> tuple[Array, Array]:
-        x, auxiliary = self._each(lambda *own: cholesky.colour(pattern, *own, self._zeros), factor, self._split(z))
+    def colour(self, pattern: Pattern, factors: Factors, z: Array) -> tuple[Array, Array]:
+        pairs = zip(factors, self._parts, strict=True)
+        x, auxiliary = zip(*(cholesky.colour(pattern, its, z[own], self._zeros) for its, own in pairs), strict=True)
         return self._joined(x), self._joined(auxiliary)
 
-    def colour_transposed(self, pattern: Pattern, factor: cholesky.Factor, x: Array) -> Array:
-        given = factor, self._split(x)
-        return self._joined(self._each(lambda *own: cholesky.colour_transposed(pattern, *own, self._zeros), *given))
+    def colour_transposed(self, pattern: Pattern, factors: Factors, x: Array) -> Array:
+        pairs = zip(factors, self._parts, strict=True)
+        return self._joined([cholesky.colour_transposed(pattern, its, x[own], self._zeros) for its, own in pairs])

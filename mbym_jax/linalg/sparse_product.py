@@ -10,7 +10,7 @@ from scipy import sparse
 from mbym_jax.linalg import AnyArray
 from mbym_jax.linalg.compiled import sparse_loops as loops
 from mbym_jax.linalg.compiled.bridge import run
-from mbym_jax.linalg.compiled.lanes import width_of
+from mbym_jax.linalg.compiled.lanes import batches_of, width_of
 from mbym_jax.linalg.symbolic import in_batches
 
 
@@ -32,9 +32,9 @@ class SymmetricMatrix(NamedTuple):
 @jax.custom_vjp
 def product(matrix: SymmetricMatrix, x: Array) -> Array:
     """``S x``, for ``x`` ``(lane, area)``. Only ``x`` gets a gradient."""
-    lanes, areas = x.shape
-    given, scratch = loops.ProductIn(**matrix._asdict(), given=x), (areas, width_of(lanes))
-    return run(loops.sparse_product, given, loops.ProductOut(value=x.shape, x=scratch, y=scratch), lanes).value
+    (_, each), areas = batches_of(len(x)), x.shape[1]
+    given, scratch = loops.ProductIn(**matrix._asdict(), given=x), (areas, width_of(each))
+    return run(loops.sparse_product, given, loops.ProductOut(value=x.shape, x=scratch, y=scratch), each).value
 
 
 product.defvjp(lambda matrix, x: (product(matrix, x), matrix), lambda matrix, slope: (None, product(matrix, slope)))

@@ -53,10 +53,7 @@ class Criteria:
             "se": standard_error(self.pointwise["elpd_loo"]),
             "p_loo": total["lppd"] - total["elpd_loo"],
             "high_k": self.unreliable_rows,
-            "waic": -2 * (total["lppd"] - total["p_waic"]),
-            "p_waic": total["p_waic"],
-            "dic": total["mean_deviance"] + total["p_dic"],
-            "p_dic": total["p_dic"],
+            **_information(total),
         }
 
     @property
@@ -80,6 +77,31 @@ WHY_UNRELIABLE = (
     "Leaving out such a row changes more than its own effects, so elpd_loo may be too high, and WAIC and DIC are no "
     "safer. To fit the model again without each of them, use mbym compare --refit, or refit=True in Python."
 )
+
+
+def _deviances(values: np.ndarray, at_mean: np.ndarray) -> dict[str, np.ndarray]:
+    """From the log likelihoods ``(row, sample)``, and those at the posterior mean."""
+    return {
+        "lppd": logsumexp(values, axis=1) - np.log(values.shape[1]),
+        "p_waic": values.var(axis=1, ddof=1),
+        "mean_deviance": -2 * values.mean(axis=1),
+        "p_dic": 2 * (at_mean - values.mean(axis=1)),
+    }
+
+
+def _information(total: pd.Series) -> dict[str, float]:
+    return {
+        "waic": -2 * (total["lppd"] - total["p_waic"]),
+        "p_waic": total["p_waic"],
+        "dic": total["mean_deviance"] + total["p_dic"],
+        "p_dic": total["p_dic"],
+    }
+
+
+def information_criteria(fit: "Result") -> dict[str, float]:
+    """WAIC and DIC, as in ``Criteria.totals``. They take far less work than leave-one-out."""
+    blocks = fit.log_likelihood_blocks(np.flatnonzero(fit.dataset.informative))
+    return _information(pd.concat(pd.DataFrame(_deviances(*own)) for _, *own in blocks).sum())
 
 
 def standard_error(pointwise: pd.Series) -> float:
@@ -124,12 +146,7 @@ def criteria_of(fit: "Result") -> tuple[Criteria, Integrated]:
     samples, parts, estimates = math.prod(fit.sample_shape), [], []
     informative = np.flatnonzero(fit.dataset.informative)
     for rows, values, at_mean in fit.log_likelihood_blocks(informative):
-        columns = {
-            "lppd": logsumexp(values, axis=1) - np.log(samples),
-            "p_waic": values.var(axis=1, ddof=1),
-            "mean_deviance": -2 * values.mean(axis=1),
-            "p_dic": 2 * (at_mean - values.mean(axis=1)),
-        }
+        columns = _deviances(values, at_mean)
         parts.append(pd.DataFrame(columns, rows))
         if (slight := columns["p_waic"] <= PLAIN_VARIANCE).any():
             eta = fit.row_predictor(rows[slight]).reshape(-1, samples)

@@ -254,6 +254,17 @@ class Result:
         chain, draw = np.unravel_index(np.arange(0, total, max(total // count, 1)), self.sample_shape)
         return chain, draw
 
+    def with_about(self, count: int) -> "Result":
+        """The same fit with at least ``count`` of its samples, evenly spaced along each chain, or else with all."""
+        if (step := int(np.prod(self.sample_shape)) // count) < 2:
+            return self
+        variables = {name: (dims, own[:, ::step]) for name, (dims, own) in variables_of(self.posterior).items()}
+        groups = {
+            "posterior": labelled(self.dataset, variables),
+            "sample_stats": self.groups["sample_stats"].isel(draw=slice(None, None, step)),
+        }
+        return Result(self.dataset, groups, self.run, settings=self.settings, model=self.model)
+
     def effect(self, cells: np.ndarray) -> np.ndarray:
         """Draws ``(cell, chain, draw)`` of the variable ``effect``, whose cells have no periods."""
         outcome, area = np.divmod(cells, self.dataset.graph.n)

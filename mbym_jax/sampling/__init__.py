@@ -14,7 +14,7 @@ from dataclasses import replace
 from mbym_jax.errors import InputError, notice
 from mbym_jax.models.model import Model
 from mbym_jax.sampling.auto_sampler import AutoKernel, surely_spectral, wants_plain_jax
-from mbym_jax.sampling.devices import Placement
+from mbym_jax.sampling.devices import Placement, cores_for_each
 from mbym_jax.sampling.kernel import MANY_CHAINS, Kernel
 from mbym_jax.sampling.standard import spectral_layout
 from mbym_jax.settings import SamplerSettings
@@ -40,7 +40,7 @@ def suited_to(model: Model, settings: SamplerSettings) -> SamplerSettings:
     if not model.one_effect and (method == "whitened_nuts" or (method == "sparse" and wants_plain_jax(settings))):
         raise InputError(
             "With terms in the formula, the sparse sampler moves the hyperparameters by jumps alone, on the CPU, in "
-            'double precision and with parallel chains. So it has no "whitened_nuts". Use method = "auto".'
+            f'double precision and with parallel chains. So method = "{method}" cannot run as asked. Use "auto".'
         )
     if method == "auto" and elsewhere and settings.jumps and not model.one_effect:
         notice("With terms in the formula, jumps run only with the CPU's own settings. So this fit makes none.")
@@ -71,4 +71,4 @@ def kernel_of(model: Model, settings: SamplerSettings) -> Kernel:
         from mbym_jax.sampling.textbook_sampler import TextbookKernel
 
         return TextbookKernel(model, max_tree_depth, placement)
-    return AutoKernel(model, method, max_tree_depth, placement)
+    return AutoKernel(model, method, max_tree_depth, placement, cores_for_each(settings.chains))

@@ -70,7 +70,8 @@ def surely_spectral(model: Model, settings: SamplerSettings) -> bool:
 class AutoKernel:
     """Each stage of a run goes to the sampler whose tuning it has. ``method`` may also name one of the two."""
 
-    def __init__(self, model: Model, method: str, max_tree_depth: int, placement: Placement) -> None:
+    def __init__(self, model: Model, method: str, max_tree_depth: int, placement: Placement, cores: int = 1) -> None:
+        self._cores = cores
         self._model, self._method, self._max_tree_depth, self.placement = model, method, max_tree_depth, placement
         self.coordinates = Coordinates(model)
         self._frame = SpectralFrame(TermsTarget(model, self.coordinates))
@@ -102,7 +103,7 @@ class AutoKernel:
             return TunedKernel(self._model, self._max_tree_depth, self.placement, nuts, self.coordinates)
         from mbym_jax.sampling.terms_sampler import TermsKernel
 
-        return TermsKernel(self._frame.target, self._max_tree_depth)
+        return TermsKernel(self._frame.target, self._max_tree_depth, self._cores)
 
     def _new_textbook(self) -> Kernel:
         from mbym_jax.sampling.textbook_sampler import TextbookKernel

@@ -32,9 +32,16 @@ def quick_compilation() -> dict[str, Any]:
         # These two halve the time to compile.
         "xla_cpu_use_fusion_emitters": False,
         "xla_backend_optimization_level": 1,
-        # That library is quick at a product, and slow at what it would fuse with it.
-        "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     }
+    return _known(options) | plain_products()
+
+
+def plain_products() -> dict[str, Any]:
+    """The option, if this XLA has it, that keeps a library to products. It is slow at what it would fuse with them."""
+    return _known({"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"})
+
+
+def _known(options: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in options.items() if _is_known(name, value)}
 
 
@@ -56,6 +63,11 @@ def share_gpu() -> None:
 def usable_cores() -> int:
     """The cores that this process may run on."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def cores_for_each(chains: int) -> int:
+    """The cores that each of so many chains has to itself, or 1."""
+    return max(usable_cores() // chains, 1)
 
 
 def devices_of(kind: str) -> list[Any]:

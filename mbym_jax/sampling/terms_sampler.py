@@ -16,14 +16,16 @@ from mbym_jax.sampling.moves.host_loop import HostLoop
 from mbym_jax.sampling.moves.iteration import ChainState, MoveParameters
 from mbym_jax.sampling.moves.program import Program, StandardPosition
 from mbym_jax.sampling.moves.proposal import Proposal
+from mbym_jax.sampling.moves.surrogate import Surrogate
 from mbym_jax.sampling.standard.interface import Curvature, MeanRegression
 from mbym_jax.sampling.standard.terms_frame import TermsApproximation, TermsFactorisation
-from mbym_jax.sampling.target.density import Position
+from mbym_jax.sampling.target.density import Position, is_large
 from mbym_jax.sampling.target.terms_density import Expansion, TermsTarget
 from mbym_jax.sampling.warmup import adaptation, schedule
 from mbym_jax.sampling.warmup.expansion import expansion_of
-from mbym_jax.sampling.warmup.jump_count import WARMUP_JUMPS, Distances, choose_jumps
+from mbym_jax.sampling.warmup.jump_count import WARMUP_JUMPS, Distances, choose_jumps, recounted
 from mbym_jax.sampling.warmup.root_choice import Roots
+from mbym_jax.sampling.warmup.surrogate_fit import with_surrogate
 from mbym_jax.sampling.warmup.tails import widened
 from mbym_jax.sampling.warmup.terms_laplace import TermsLaplace, marginal_cost
 from mbym_jax.sampling.warmup.terms_mean import constant_mean, fit_mean
@@ -49,7 +51,10 @@ class TermsTuning(NamedTuple):
 
 
 class TermsKernel:
-    """Works from the terms' components and a family's log likelihood, and knows no structure by name."""
+    """Works from the terms' components and a family's log likelihood, and knows no structure by name.
+
+    Each chain of a large model may take so many ``cores``.
+    """
 
     state_types: tuple[type, ...] = (
         TermsTuning,
@@ -59,22 +64,24 @@ class TermsKernel:
         MoveParameters,
         MeanRegression,
         Proposal,
+        Surrogate,
     )
 
-    def __init__(self, target: TermsTarget, max_tree_depth: int) -> None:
+    def __init__(self, target: TermsTarget, max_tree_depth: int, cores: int = 1) -> None:
+        self._cores = cores if is_large(target.model.shape) else 1
         self.target, self.placement, self._most_steps = target, Placement(), 2**max_tree_depth - 1
         self.coordinates = self.target.coordinates
-        self.roots, self._laplace = Roots(self.target), TermsLaplace(self.target)
+        self.roots, self._laplace = Roots(self.target, self._cores), TermsLaplace(self.target)
         self.program = cached(LRUCache(2), key=bool, condition=threading.Condition())(self._new_program)
 
     def _new_program(self, in_lanes: Any) -> Program:
         frames = TermsFactorisation(self.target, self.roots.lanes if in_lanes else self.roots.joint)
-        return Program(frames, frames, self._most_steps)
+        return Program(frames, frames, self._most_steps, self._cores)
 
     def describe(self, tuning: TermsTuning) -> dict[str, Any]:
         moves, factor = tuning.moves, "lanes" if tuning.in_lanes else "joint"
         refinements = int(moves.mean_regression.refinements)
-        return {"tuning": {"jumps": int(moves.jumps), "move": "hmc", "factor": factor, "refinements": refinements}}
+        return {"tuning": {**moves.description, "move": "hmc", "factor": factor, "refinements": refinements}}
 
     def refresh_points(self, warmup: int) -> list[int]:
         return schedule.refresh_points(warmup)
@@ -87,6 +94,7 @@ class TermsKernel:
         jumps = bool(count) * (settings.jumps or WARMUP_JUMPS)
         regression = constant_mean(self.target, laplace.mean)
         tuning = self._fitted(observations, in_lanes, laplace.expansion, hypers, regression, jumps, settings, 0)
+        tuning = tuning._replace(moves=recounted(tuning.moves, None)) if settings.jumps is None else tuning
 
         approximation, states = self._approximation(observations, tuning), []
         untuned = program.untuned(tuning.moves.mean_regression)
@@ -127,7 +135,8 @@ class TermsKernel:
             fresh = (own.position._replace(field=rng.standard_normal(self.roots.joint.size)) for own in states)
             states = [ChainState(position, np.array(0.5), np.array(1.0)) for position in fresh]
         regression = tuning.moves.mean_regression
-        return self._fitted(observations, in_lanes, expansion, hypers, regression, jumps, settings, iteration), states
+        new = self._fitted(observations, in_lanes, expansion, hypers, regression, jumps, settings, iteration)
+        return new._replace(moves=recounted(new.moves, tuning.moves)) if settings.jumps is None else new, states
 
     def _approximation(self, observations: Observations, tuning: TermsTuning) -> TermsApproximation:
         return self.program(tuning.in_lanes).target.approximate(observations, tuning.expansion, tuning.curvature)
@@ -158,6 +167,7 @@ class TermsKernel:
             target_accept=np.array(settings.target_accept),
             defensive_proposal=widened(proposal.defensive(hypers), marginal_cost(program, approximation, regression)),
         )
+        moves = with_surrogate(program, approximation, moves, hypers, rng)
         return TermsTuning(np.array(in_lanes), expansion, jax.device_get(approximation.curvature), hypers, moves)
 
     def advance(

@@ -20,15 +20,17 @@ from mbym_jax.sampling.moves.nuts import Metric, transition
 from mbym_jax.sampling.moves.preconditioner import Preconditioner
 from mbym_jax.sampling.moves.program import Program, StandardPosition
 from mbym_jax.sampling.moves.proposal import Proposal
+from mbym_jax.sampling.moves.surrogate import Surrogate
 from mbym_jax.sampling.standard.cholesky_frame import SparseFactorisation
 from mbym_jax.sampling.standard.fixed_effects import FixedScale
 from mbym_jax.sampling.standard.interface import MeanRegression
-from mbym_jax.sampling.target.density import Position, Target
+from mbym_jax.sampling.target.density import Position, Target, is_large
 from mbym_jax.sampling.target.gaussian_approximation import GaussianApproximation
 from mbym_jax.sampling.warmup import adaptation, factorisation, schedule
-from mbym_jax.sampling.warmup.jump_count import WARMUP_JUMPS, Distances, choose_jumps
+from mbym_jax.sampling.warmup.jump_count import WARMUP_JUMPS, Distances, choose_jumps, recounted
 from mbym_jax.sampling.warmup.laplace import Laplace
 from mbym_jax.sampling.warmup.nuts_metric import MetricEstimator
+from mbym_jax.sampling.warmup.surrogate_fit import with_surrogate
 from mbym_jax.settings import SamplerSettings
 
 # Warm-up turns to NUTS if a jump renews less than this share of a hyperparameter's variance.
@@ -76,6 +78,7 @@ class TunedKernel:
 
     state_types: tuple[type, ...] = (
         *(Tuning, ChainState, Position, MoveParameters, MeanRegression, Proposal, FixedScale, Metric, Preconditioner),
+        Surrogate,
     )
 
     def __init__(
@@ -93,7 +96,9 @@ class TunedKernel:
         self._program = cached(LRUCache(4), key=_program_key, condition=threading.Condition())(self._new_program)
 
     def _new_program(self, coupled: Any, thinning_shift: np.ndarray | None = None) -> Program:
-        factorised = SparseFactorisation.of(self.target.model, coupled, thinning_shift)
+        factorised = SparseFactorisation.of(
+            self.target.model, coupled, thinning_shift, is_large(self.target.model.shape)
+        )
         return Program(self.target, factorised, most_steps=2**self._max_tree_depth - 1)
 
     @cached_property
@@ -105,7 +110,7 @@ class TunedKernel:
     def describe(self, tuning: Tuning) -> dict[str, Any]:
         move = "hmc" if tuning.metric is None else "nuts"
         factor = {"coupled": bool(tuning.coupled), "thinned": tuning.thinning_shift is not None}
-        return {"tuning": {"jumps": int(tuning.moves.jumps), "move": move, **factor}}
+        return {"tuning": {**tuning.moves.description, "move": move, **factor}}
 
     def refresh_points(self, warmup: int) -> list[int]:
         return schedule.refresh_points(warmup)
@@ -126,6 +131,7 @@ class TunedKernel:
         nuts = self._nuts or (movable and not jumps)
         regression = adaptation.constant_mean(target, laplace.field)
         moves, metric = self._fitted(program, approximation, thetas, regression, jumps, nuts, settings, 0)
+        moves = recounted(moves, None) if settings.jumps is None else moves
 
         states, untuned = [], program.untuned(moves.mean_regression)
         for _ in range(settings.chains):
@@ -166,6 +172,7 @@ class TunedKernel:
                 nuts, states = True, [state._replace(step_size=self._first_step_size(True)) for state in states]
         regression = tuning.moves.mean_regression
         moves, metric = self._fitted(program, approximation, thetas, regression, jumps, nuts, settings, iteration)
+        moves = recounted(moves, tuning.moves) if settings.jumps is None else moves
         return tuning._replace(beta=beta, effect=effect, thetas=thetas, moves=moves, metric=metric), states
 
     def _fitted(
@@ -193,6 +200,7 @@ class TunedKernel:
             target_accept=np.array(settings.target_accept),
             defensive_proposal=proposal.defensive(thetas[:, self.coordinates.fixed :]),
         )
+        moves = with_surrogate(program, approximation, moves, thetas[:, self.coordinates.fixed :], rng)
         return moves, self._metric.fit(program, thetas, sample.positions, approximation, regression) if nuts else None
 
     def _first_step_size(self, nuts: bool) -> np.ndarray:

@@ -6,6 +6,7 @@ import pytest
 
 from mbym_jax.inla.compare.ordinates import ordinates, statement
 from mbym_jax.inla.read import read_inla
+from mbym_jax.results.criteria import information_criteria
 
 import references
 from inla_cases import against, tables
@@ -39,3 +40,16 @@ def test_a_saved_fit_and_its_tables_give_the_same_ordinates(sids_fit, reference_
     assert validation.passed
     assert "Sum of log CPO" in str(validation)
     assert "Sum of log CPO" in (tmp_path / "validation.html").read_text()
+
+
+def test_a_long_fit_gives_its_ordinates_from_fewer_draws_and_its_waic_from_all(sids_fit, monkeypatch):
+    monkeypatch.setattr("mbym_jax.inla.compare.ordinates.VALUES", 0)
+    result, whole = sids_fit._result, sids_fit.criteria()
+    np.testing.assert_array_equal(result.with_about(1000).posterior["effect"], result.posterior["effect"][:, ::4])
+    theirs = whole.pointwise[["cpo", "pit"]].assign(failure=0.0)
+    table = ordinates(result, read_inla(tables() | {"pointwise": theirs}, None))
+    assert not table["differs"].any()
+    assert 0 < (table["log_cpo_mcmc"] - table["log_cpo_inla"]).std() < 0.05
+    assert information_criteria(result) == pytest.approx(
+        {key: whole.totals()[key] for key in ("waic", "p_waic", "dic", "p_dic")}
+    )

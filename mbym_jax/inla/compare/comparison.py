@@ -34,6 +34,7 @@ from mbym_jax.inla.read.marginals import Marginal
 from mbym_jax.inla.read.names import is_custom
 from mbym_jax.inla.read.saved_fit import Term
 from mbym_jax.inla.translate.translation import Translation
+from mbym_jax.results.criteria import information_criteria
 from mbym_jax.results.result import Result
 
 FIXED, RISKS, HYPERPARAMETERS = GROUPS = ("fixed effects", "risks", "hyperparameters")
@@ -156,7 +157,7 @@ class Comparison:
     def criteria(self) -> pd.DataFrame:
         """WAIC and DIC, from each."""
         theirs = self._saved.criteria
-        ours = self._fit.criteria.totals() if theirs else {}
+        ours = information_criteria(self._fit) if theirs else {}
         return pd.DataFrame({"mcmc": {key: ours[key] for key in theirs}, "inla": theirs})
 
     @cached_property

@@ -7,8 +7,11 @@ from mbym_jax.errors import counted
 from mbym_jax.inla.read.saved_fit import SavedFit
 from mbym_jax.results.result import Result
 
-# A row differs beyond these, which are several times the Monte Carlo errors of a fit of the default length.
+# A row differs beyond these, which are several times the Monte Carlo errors.
 LOG_CPO_GAP, PIT_GAP = 0.2, 0.05
+# A verdict can take far more draws than the ordinates need, and each costs an integral for every row. So they take
+# about this many values in all, and at least this many draws.
+VALUES, LEAST_DRAWS = 1_000_000, 1000
 COLUMNS = ["log_cpo_mcmc", "log_cpo_inla", "pit_mcmc", "pit_inla", "failure", "reliable", "differs"]
 
 
@@ -17,12 +20,13 @@ def ordinates(fit: Result, saved: SavedFit) -> pd.DataFrame:
     theirs = saved.pointwise
     if theirs is None or len(theirs) != len(fit.dataset.area):
         return pd.DataFrame(columns=["row", "area", "outcome", *COLUMNS])
-    ours = fit.criteria.pointwise
+    criteria = fit.with_about(max(VALUES // len(theirs), LEAST_DRAWS)).criteria
+    ours = criteria.pointwise
     ours = ours[theirs["cpo"].iloc[ours.index].notna().to_numpy()]
     theirs = theirs.iloc[ours.index].set_axis(ours.index)
     with np.errstate(all="ignore"):
         log_cpo = np.log(theirs["cpo"].clip(lower=0))
-    reliable = ours["pareto_k"] <= fit.criteria.k_limit
+    reliable = ours["pareto_k"] <= criteria.k_limit
     apart = (abs(log_cpo - ours["elpd_loo"]) > LOG_CPO_GAP) | (abs(theirs["pit"] - ours["pit"]) > PIT_GAP)
     found = ours["elpd_loo"], log_cpo, ours["pit"], theirs["pit"], theirs["failure"], reliable, reliable & apart
     columns = fit.grid.labels(fit.grid.cell[ours.index]) | dict(zip(COLUMNS, found, strict=True))

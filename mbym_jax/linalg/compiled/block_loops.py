@@ -5,9 +5,10 @@ from collections import namedtuple
 from typing import Any
 
 from mbym_jax.linalg.compiled.bridge import floats, ints, only_asks_version, positions, result, shape
+from mbym_jax.linalg.compiled.lanes import beyond
 
 # So many areas at a time stay in a core's own cache, and are a long enough run for the processor to read ahead.
-STRETCH = 4096
+STRETCH = 1024
 
 Out = namedtuple("Out", "value")
 ProductIn = namedtuple("ProductIn", "left right sizes")
@@ -27,7 +28,7 @@ def block_product(call: Any) -> int:
     left, right, sizes = floats(call, PRODUCT.left), floats(call, PRODUCT.right), ints(call, PRODUCT.sizes)
     rows, inner, columns, n = sizes[SIZE.rows], sizes[SIZE.inner], sizes[SIZE.columns], sizes[SIZE.areas]
     row_step, inner_step, varies = sizes[SIZE.row_step], sizes[SIZE.inner_step], sizes[SIZE.varies]
-    out = result(call, OUT.value)
+    out, step = result(call, OUT.value), columns * n
     for first in range(0, n, STRETCH):
         count = min(STRETCH, n - first)
         for i in range(rows):
@@ -35,7 +36,20 @@ def block_product(call: Any) -> int:
                 to = (i * columns + j) * n + first
                 for a in range(count):
                     out[to + a] = 0.0
-                for k in range(inner):
+                # Three terms to a pass, so that the sums are read and written less often.
+                for k in range(0, inner - 2, 3):
+                    at, source = i * row_step + k * inner_step, (k * columns + j) * n + first
+                    x, y, z = beyond(right, source), beyond(right, source + step), beyond(right, source + 2 * step)
+                    if varies:
+                        p = beyond(left, at * n + first)
+                        q, r = beyond(p, inner_step * n), beyond(p, 2 * inner_step * n)
+                        for a in range(count):
+                            out[to + a] += p[a] * x[a] + q[a] * y[a] + r[a] * z[a]
+                    else:
+                        u, v, w = left[at], left[at + inner_step], left[at + 2 * inner_step]
+                        for a in range(count):
+                            out[to + a] += u * x[a] + v * y[a] + w * z[a]
+                for k in range(inner - inner % 3, inner):
                     at, source = i * row_step + k * inner_step, (k * columns + j) * n + first
                     if varies:
                         for a in range(count):

@@ -15,11 +15,21 @@ from numba.core.typeconv import Conversion
 from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model, type_callable
 
 _DOUBLE, _INDEX = ir.DoubleType(), ir.IntType(32)
+WIDEST = 8
 
 
 def width_of(lanes: int) -> int:
     """The floats that a number takes in a packed array. Those beyond its lanes hold nothing of use."""
     return lanes if lanes <= 2 else 4 * math.ceil(lanes / 4)
+
+
+def batches_of(lanes: int) -> tuple[int, int]:
+    """The batches that so many lanes are worked in, and the lanes of each. The last may overlap the one before it.
+
+    A wider batch outgrows the processor's cache on a large map, and takes far longer to compile.
+    """
+    each = lanes if lanes <= WIDEST else 4 if lanes <= 12 else WIDEST
+    return math.ceil(lanes / each), each
 
 
 class _Number(types.Type):
@@ -124,6 +134,16 @@ def packed(typing: Any, floats: Any, lanes: Any) -> Any:
     return kind(floats, lanes), lambda context, builder, _, values: builder.bitcast(
         values[0], context.get_value_type(kind)
     )
+
+
+@intrinsic
+def beyond(typing: Any, array: Any, count: Any) -> Any:
+    """``array[count:]``, of floats or of numbers."""
+
+    def shift(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _address(builder, *values) if isinstance(array, _Packed) else builder.gep(values[0], [values[1]])
+
+    return array(array, types.intp), shift
 
 
 def _cells(builder: Any, lanes: int, floats: Any, length: Any, at: Any) -> list[Any]:

@@ -11,9 +11,10 @@ from jax import Array
 from mbym_jax.linalg import AnyArray
 from mbym_jax.sampling.kernel import Record, Statistics
 from mbym_jax.sampling.moves.hamiltonian import hamiltonian_move
-from mbym_jax.sampling.moves.jump import Jumped, JumpRandoms, jump
+from mbym_jax.sampling.moves.jump import MOST_JUMPS, Jumped, JumpRandoms, Steering, jump
 from mbym_jax.sampling.moves.level_gibbs import redraw_levels
 from mbym_jax.sampling.moves.proposal import Proposal
+from mbym_jax.sampling.moves.surrogate import Surrogate
 from mbym_jax.sampling.moves.trajectory import INTEGRATION_TIME, LearningRates, Uniforms, jittered_steps
 from mbym_jax.sampling.standard.fixed_effects import FixedScale
 from mbym_jax.sampling.standard.interface import FieldFrame, Frame, MeanRegression, Posterior, Standard, Standardiser
@@ -31,6 +32,8 @@ class MoveParameters(NamedTuple):
         False if NUTS takes the Hamiltonian move's place.
     defensive_proposal
         The proposal of a few jumps. If None, they use ``proposal`` too.
+    surrogate
+        None unless the program can steer its jumps.
     """
 
     mean_regression: MeanRegression
@@ -40,6 +43,17 @@ class MoveParameters(NamedTuple):
     hamiltonian: AnyArray
     target_accept: AnyArray
     defensive_proposal: Proposal | None = None
+    surrogate: Surrogate | None = None
+
+    @property
+    def steered(self) -> bool:
+        """Whether jumps follow the surrogate."""
+        return self.surrogate is not None and bool(self.surrogate.active)
+
+    @property
+    def description(self) -> dict[str, Any]:
+        """Of the jumps, for ``run.json``."""
+        return {"jumps": int(self.jumps)} | ({} if self.surrogate is None else {"steered": self.steered})
 
 
 class ChainState(NamedTuple):
@@ -59,11 +73,12 @@ class Inputs(NamedTuple):
     uniforms: Uniforms
     jumps: JumpRandoms
     learning_rates: LearningRates
+    walks: JumpRandoms | None
 
     @classmethod
-    def draw(cls, target: Posterior, rng: np.random.Generator, iterations: int) -> "Inputs":
-        """With no adaptation."""
-        sizes = target.sizes
+    def draw(cls, target: Posterior, rng: np.random.Generator, iterations: int, walks: bool) -> "Inputs":
+        """With no adaptation. Steered jumps need ``walks``."""
+        sizes, hyperparameters = target.sizes, len(target.coordinates.hyper)
 
         def normal(*shape: int) -> np.ndarray:
             return rng.standard_normal((iterations, *shape))
@@ -74,8 +89,9 @@ class Inputs(NamedTuple):
             auxiliary=normal(*sizes.auxiliary),
             levels=normal(sizes.levels),
             uniforms=Uniforms._make(rng.random((iterations, len(Uniforms._fields))).T.copy()),
-            jumps=JumpRandoms.draw(rng, iterations, len(target.coordinates.hyper)),
+            jumps=JumpRandoms.draw(rng, (iterations,), hyperparameters),
             learning_rates=LearningRates(np.zeros(iterations), np.zeros(iterations)),
+            walks=JumpRandoms.draw(rng, (iterations, MOST_JUMPS), hyperparameters) if walks else None,
         )
 
 
@@ -112,7 +128,8 @@ class Iteration(NamedTuple):
         point, log_density, statistics = jax.lax.cond(self.evaluating, stay, move)
         jumps = jnp.where(self.evaluating, 0, parameters.jumps)
         start = last._replace(hyper=position.theta[fixed:], log_density=log_density)
-        end = jump(self.standardiser, self.proposals, start, point, jumps, state.jump_step_size, inputs.jumps)
+        steps = jumps, state.jump_step_size, inputs.jumps
+        end = jump(self.standardiser, self.proposals, start, point, *steps, self._steering(inputs))
         # Where the frame fails, so does its map, and the chain stays as it was.
         moved = Position(jnp.concatenate([end.latent.fixed, end.hyper]), end.latent.field, point.residual)
         sound = jnp.isfinite(end.frame.log_constant)
@@ -126,6 +143,12 @@ class Iteration(NamedTuple):
         jump_step_size = jnp.clip(state.jump_step_size * jnp.exp(rates.jump_step_size * miss), 0.02, 1)
         record = Record(position.theta, end.latent.effect.astype(jnp.float32), statistics)
         return ChainState(position, step_size, jump_step_size), end, record, jump_acceptance
+
+    def _steering(self, inputs: Inputs) -> Steering | None:
+        surrogate = self.parameters.surrogate
+        if surrogate is None or inputs.walks is None:
+            return None
+        return Steering(jnp.asarray(surrogate.active), partial(surrogate.log_density, self.target), inputs.walks)
 
     def _move_latent(self, state: ChainState, frame: Frame, inputs: Inputs) -> tuple[Standard, Array, Array]:
         """``z`` after the Gibbs step and the Hamiltonian move, its log density, and the move's statistics."""

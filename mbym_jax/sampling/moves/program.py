@@ -13,16 +13,19 @@ import numpy as np
 from jax import Array
 
 from mbym_jax.linalg import AnyArray
-from mbym_jax.sampling.devices import ONE_THREAD, on_host, usable_cores
+from mbym_jax.sampling.devices import ONE_THREAD, on_host, plain_products, usable_cores
 from mbym_jax.sampling.kernel import Draws, Record, Statistics
 from mbym_jax.sampling.moves.iteration import ChainState, Inputs, Iteration, MoveParameters
 from mbym_jax.sampling.moves.jump import Jumped, stacked
 from mbym_jax.sampling.moves.proposal import Proposal
+from mbym_jax.sampling.moves.surrogate import Surrogate, inputs_of
 from mbym_jax.sampling.standard.interface import Approximation, Factorisation, Frame, Latent, MeanRegression, Posterior
-from mbym_jax.sampling.target.density import Position
+from mbym_jax.sampling.target.density import Position, is_large
 
 # One call covers about this many values of the effect, and enough iterations to repay its fresh memory.
 BLOCK_VALUES = 100_000
+# A surrogate's anchors grow with the square of its features, and its cost with the square of those.
+MOST_FEATURES = 20
 
 
 class StandardPosition(NamedTuple):
@@ -75,21 +78,38 @@ class Program(Generic[OwnPosterior]):
     ----------
     block
         The iterations in a block.
+    blank_surrogate
+        An inactive one, or None if the program cannot steer its jumps.
     """
 
-    def __init__(self, target: OwnPosterior, factorisation: Factorisation, most_steps: int) -> None:
+    def __init__(self, target: OwnPosterior, factorisation: Factorisation, most_steps: int, cores: int = 1) -> None:
         self.target, self._most_steps = target, most_steps
         self.operations, self.factorisation = factorisation.operations, jax.device_put(factorisation)
         self._unit_scale = factorisation.unit_scale(target)
         self.block = int(np.clip(BLOCK_VALUES // max(int(np.prod(target.sizes.effect)), 1), 5, 50))
-        self._compiled = jax.jit(self._iterate, compiler_options=ONE_THREAD)
+        large = is_large(target.sizes.effect)
+        options = (ONE_THREAD if cores == 1 else {}) | (plain_products() if large else {})
+        self._compiled = jax.jit(self._iterate, compiler_options=options)
+        self.blank_surrogate = self._blank_surrogate() if large else None
+        self.surrogate_inputs = jax.jit(jax.vmap(self._surrogate_inputs, (None, 0)), compiler_options=ONE_THREAD)
         self._no_inputs = jax.device_put(jax.tree.map(np.zeros_like, self.inputs(np.random.default_rng(0))))
         self._evaluation = jax.device_put(_Task(np.array(0), np.array(1), evaluating=np.array(True)))
         self._blank_frame: Frame | None = None
 
+    def _blank_surrogate(self) -> Surrogate | None:
+        """With two anchors for each term of a quadratic in the features, and some for the tilts of the fields."""
+        coordinates = self.target.coordinates
+        (features,) = jax.eval_shape(self.target.hyper_features, coordinates.start).shape
+        if not len(coordinates.hyper) or features > MOST_FEATURES:
+            return None
+        return Surrogate.inactive((features + 2) * (features + 7), features + len(coordinates.hyper))
+
+    def _surrogate_inputs(self, defensive: Proposal, hyper: Array) -> tuple[Array, Array, Array]:
+        return *inputs_of(self.target, hyper), defensive.locate(hyper).log_density
+
     def inputs(self, rng: np.random.Generator) -> Inputs:
         """For one block, with no adaptation."""
-        return Inputs.draw(self.target, rng, self.block)
+        return Inputs.draw(self.target, rng, self.block, walks=self.blank_surrogate is not None)
 
     def untuned(self, regression: MeanRegression) -> MoveParameters:
         """Parameters for ``evaluate``, which needs no proposal or scale from warm-up."""
@@ -103,21 +123,22 @@ class Program(Generic[OwnPosterior]):
             hamiltonian=np.array(False),
             target_accept=np.array(0.0),
             defensive_proposal=proposal,
+            surrogate=self.blank_surrogate,
         )
         return jax.device_put(parameters)
 
     def evaluate(self, approximation: Approximation, untuned: MoveParameters, at: StandardPosition) -> Evaluation:
         """Build the frame at ``at.theta``, and map ``at`` with it."""
         proposal = untuned.proposal._replace(fixed_centre=np.asarray(at.theta)[: self.target.coordinates.fixed])
-        return self._evaluate(approximation, untuned._replace(proposal=proposal), Position(**at._asdict()))
+        return self.in_moves(approximation, untuned._replace(proposal=proposal), at)
 
-    def _evaluate(self, approximation: Approximation, parameters: MoveParameters, at: Position) -> Evaluation:
-        """In the frame that the moves use, which is centred on the proposal's fixed effects."""
+    def in_moves(self, approximation: Approximation, parameters: MoveParameters, at: StandardPosition) -> Evaluation:
+        """The same in the frame that the moves use, which is centred on the proposal's fixed effects."""
         if self._blank_frame is None:
             given = approximation, parameters.mean_regression, parameters.fixed_scale
             shapes = jax.eval_shape(self.factorisation.standardiser(self.target, *given).frame_at, at.theta)
             self._blank_frame = jax.device_put(jax.tree.map(lambda shape: np.zeros(shape.shape), shapes))
-        state = ChainState(at, np.ones(()), np.ones(()))
+        state = ChainState(Position(**at._asdict()), np.ones(()), np.ones(()))
         end = self._compiled(
             self.factorisation, approximation, parameters, state, self._blank_frame, self._no_inputs, self._evaluation
         )
@@ -141,7 +162,7 @@ class Program(Generic[OwnPosterior]):
     ) -> tuple[ChainState, Frame, Draws]:
         """The iterations ``rows`` of a block. ``frame`` is the one that the last call returned, if ``state`` is too."""
         if frame is None:
-            frame = self._evaluate(approximation, parameters, state.position).frame
+            frame = self.in_moves(approximation, parameters, StandardPosition(*state.position)).frame
         task = _Task(np.array(rows.start), np.array(rows.stop), evaluating=np.array(False))
         end = self._compiled(self.factorisation, approximation, parameters, state, frame, inputs, task)
         kept = slice(rows.start, rows.stop)

@@ -81,10 +81,12 @@ class SparseFactorisation(NamedTuple):
     field_map: Decoupled | Coupled
 
     @classmethod
-    def of(cls, model: Model, coupled: bool = False, thinning_shift: np.ndarray | None = None) -> "SparseFactorisation":
-        """With all outcomes together, or apart and with a factor that is thinned as in ``Pattern.of``."""
+    def of(
+        cls, model: Model, coupled: bool = False, thinning_shift: np.ndarray | None = None, relinked: bool = False
+    ) -> "SparseFactorisation":
+        """With all outcomes together, or apart as in ``Decoupled``, whose factor is thinned as in ``Pattern.of``."""
         field, (outcomes, _) = model.field, model.shape
-        field_map = Coupled.of(field, outcomes) if coupled else Decoupled.of(field, outcomes, thinning_shift)
+        field_map = Coupled.of(field, outcomes) if coupled else Decoupled.of(field, outcomes, thinning_shift, relinked)
         return cls(SymmetricMatrix.of(field.structure), field_map)
 
     @property

@@ -11,6 +11,7 @@ Each is a tree of arrays, with the same methods:
 """
 
 from dataclasses import dataclass, field
+from itertools import combinations
 from typing import NamedTuple
 
 import jax
@@ -31,28 +32,44 @@ _NO_GROUPS = np.zeros((1, 0))
 
 
 class DecoupledFactor(NamedTuple):
-    """The lanes' factors, and ``E``, ``E^-1`` and ``O``, which are ``(outcome, outcome)``."""
+    """The lanes' factors, and ``E``, ``E^-1`` and ``O``, which are ``(outcome, outcome)``.
+
+    With ``links`` ``H_j = K_j K_j'``, the ``rotation`` is ``O K_j^-1``. Both are then ``(outcome, outcome, step)``.
+    """
 
     lanes: cholesky.Factor
     mixing: Array
     unmixing: Array
     rotation: Array
+    links: Array | None = None
 
 
-class Decoupled(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Decoupled:
     """Factorises ``p`` lanes of ``n`` areas, which is about ``p^2`` times less work than one matrix of ``n p``.
 
     The outcomes are combined so that their links vanish in the spatial precision and in the average area, and the
     links that remain are left out. The standard coordinates are rotated back, so that no eigenvector's sign or rank
     reaches them. With one outcome it is exact.
+
+    Attributes
+    ----------
+    relinked
+        Most of the links that remain lie in the few areas with large counts. Each area's are then put back between
+        the standard coordinates of its own step of the factorisation.
     """
 
     pattern: Pattern
     zeros: AnyArray
+    relinked: bool = field(metadata={"static": True})
 
     @classmethod
-    def of(cls, law: Field, outcomes: int, thinning_shift: np.ndarray | None = None) -> "Decoupled":
-        return cls(Pattern.of(law.structure, law.groups, thinning_shift), np.zeros((outcomes, law.groups.count)))
+    def of(
+        cls, law: Field, outcomes: int, thinning_shift: np.ndarray | None = None, relinked: bool = False
+    ) -> "Decoupled":
+        pattern = Pattern.of(law.structure, law.groups, thinning_shift)
+        return cls(pattern, np.zeros((outcomes, law.groups.count)), relinked)
 
     @property
     def operations(self) -> float:
@@ -72,11 +89,33 @@ class Decoupled(NamedTuple):
         inverse = inverse[..., 0]
         rotation, strengths = jax.lax.linalg.eigh(inverse @ dependence @ inverse.T, symmetrize_input=False)
         mixing = inverse.T @ rotation
-        pairs = (mixing[:, None] * mixing).reshape(-1, outcomes)
-        diagonal = times(pairs, blocks.reshape(-1, areas), True)
+        if self.relinked:
+            mixed = times(mixing, times(mixing, blocks, True).swapaxes(0, 1), True)
+            diagonal = jnp.stack([mixed[at, at] for at in range(outcomes)])
+        else:
+            diagonal = times((mixing[:, None] * mixing).reshape(-1, outcomes), blocks.reshape(-1, areas), True)
         lanes, log_jacobian = cholesky.factorise(self.pattern, strengths, diagonal, self.zeros)
         log_jacobian += (areas - self.zeros.shape[1]) * log_det
-        return DecoupledFactor(lanes, mixing, mixing.T @ average, rotation), log_jacobian
+        links = None
+        if self.relinked:
+            links = self._links(mixed, lanes.scales(outcomes))
+            inverse, log_det = inverse_cholesky(links)
+            rotation, log_jacobian = times(rotation, inverse), log_jacobian + log_det
+        return DecoupledFactor(lanes, mixing, mixing.T @ average, rotation, links), log_jacobian
+
+    def _links(self, mixed: Array, scale: Array) -> Array:
+        """``H_j = I + D_j^-1/2 (E' block E) D_j^-1/2`` off the diagonal, which is shrunk to a norm below 1."""
+        outcomes, order = len(mixed), self.pattern.order
+        off = {
+            (a, b): mixed[a, b].at[order].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            * scale[a]
+            * scale[b]
+            for a, b in combinations(range(outcomes), 2)
+        }
+        shrinkage = jax.lax.rsqrt(jnp.sqrt(1 + jnp.square(2 * sum(map(jnp.square, off.values())))))
+        pairs = ((min(a, b), max(a, b)) for a, b in np.ndindex(outcomes, outcomes))
+        entries = [off[own] * shrinkage if own in off else jnp.ones_like(shrinkage) for own in pairs]
+        return jnp.stack(entries).reshape(mixed.shape)
 
     def colour(self, factor: DecoupledFactor, z: Array) -> tuple[Array, Array]:
         """``T z = E G'^-1 (I - N N') O' z``, and ``u = N' O' z``."""
@@ -91,7 +130,7 @@ class Decoupled(NamedTuple):
     def whiten(self, factor: DecoupledFactor, x: Array, auxiliary: Array) -> Array:
         """``O ((I - N N') G' E^-1 x + N u)``."""
         lanes = cholesky.whiten(self.pattern, factor.lanes, times(factor.unmixing, x), auxiliary)
-        return times(factor.rotation, lanes)
+        return times(factor.rotation, lanes if factor.links is None else times(factor.links, lanes))
 
 
 class CoupledFactor(NamedTuple):

@@ -40,6 +40,9 @@ class Posterior(Protocol):
     @property
     def levels(self) -> Any: ...
 
+    def hyper_features(self, theta: Array) -> Array:
+        """The loadings and the like ``(feature,)``, through which the hyperparameters reach the likelihood."""
+
 
 class Standard(NamedTuple):
     """``z``: for the fixed effects ``(fixed effect,)``, and for the field and any noise ``(outcome, area)``."""

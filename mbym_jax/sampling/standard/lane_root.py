@@ -20,8 +20,7 @@ from jax import Array
 from jax.scipy.linalg import block_diag, solve_triangular
 from scipy import sparse
 
-from mbym_jax.linalg.constrained_cholesky import Factor
-from mbym_jax.linalg.many_lanes import ManyLanes
+from mbym_jax.linalg.many_lanes import Factors, ManyLanes
 from mbym_jax.linalg.symbolic import Pattern
 from mbym_jax.linalg.triples import Triples
 from mbym_jax.sampling.standard.interface import RIDGE, Curvature, Linearised
@@ -90,7 +89,7 @@ class Fields(NamedTuple):
     """
 
     mixing: Mixing
-    factor: Factor
+    factor: Factors
     common: Array
     response: Array
 
@@ -109,7 +108,7 @@ class LaneFactor(NamedTuple):
 class LaneRoot:
     """``z`` holds the border, and then the lanes of the fields and of the noise, each ``(lane, area)``."""
 
-    def __init__(self, target: TermsTarget, layout: LaneLayout) -> None:
+    def __init__(self, target: TermsTarget, layout: LaneLayout, cores: int = 1) -> None:
         self._target, self._layout, self._areas = target, layout, len(layout.groups.labels)
         self._border = border = Subspace(target, layout.border)
         self._separable = Separable(target, layout, border)
@@ -118,7 +117,7 @@ class LaneRoot:
         fields, noises, features = len(self._field_blocks), len(self._noise_blocks), len(self._separable.feature_class)
         self._ends = np.cumsum([border.size, fields * self._areas, noises * self._areas])
         self.size = int(self._ends[-1])
-        self._lanes = ManyLanes(fields, layout.groups.count)
+        self._lanes = ManyLanes(fields, layout.groups.count, cores)
 
         pattern = Pattern.of(sparse.csr_array(layout.links + sparse.eye_array(self._areas)), layout.groups)
         prior = border.prior_entries()
@@ -157,7 +156,7 @@ class LaneRoot:
 
     def _fields(
         self, pattern: Pattern, area: Array, noise: Noise, total: Array, loading: Array, given: Given
-    ) -> tuple[Mixing, Factor, Array, Array]:
+    ) -> tuple[Mixing, Factors, Array, Array]:
         """Step 2, with each lane's weights ``h_i = diag(E' loading Omega_i loading' E)`` and the log Jacobian."""
         groups, priors = self._layout.fields, self._priors(self._layout.fields, given)
         # Each summand is a Laplacian of the links, which may have none, plus its row sums on the diagonal.

@@ -5,7 +5,6 @@
 included, so the map needs no inverse.
 """
 
-import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,7 +14,6 @@ import numpy as np
 from jax import Array
 
 from mbym_jax.distributions.field import Field
-from mbym_jax.linalg.many_lanes import MOST_LANES
 from mbym_jax.linalg.sparse_product import SymmetricMatrix, product
 from mbym_jax.models.observations import Observations
 from mbym_jax.models.priors.parameters import Values
@@ -77,6 +75,9 @@ class TermsFactorisation:
     def operations(self) -> float:
         return self.root.operations
 
+    def hyper_features(self, theta: Array) -> Array:
+        return self.target.hyper_features(theta)
+
     def unit_scale(self, target: Any) -> None:
         return None
 
@@ -102,8 +103,6 @@ class TermsFactorisation:
 
 
 def _compiled_product(field: Field, x: Array) -> Array:
-    if math.prod(x.shape[:-1]) > MOST_LANES:
-        return field.product(x)
     return product(SymmetricMatrix.of(field.structure), x.reshape(-1, field.n)).reshape(x.shape)
 
 

@@ -1,5 +1,6 @@
 """The posterior density of ``theta``, the field ``F`` and the noise's residual ``r``."""
 
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -17,6 +18,14 @@ from mbym_jax.sampling.target.gaussian_approximation import GaussianApproximatio
 from mbym_jax.sampling.target.intercepts import Intercepts
 from mbym_jax.sampling.target.levels import Levels
 from mbym_jax.sampling.target.noise import colour_noise
+
+# From this many values of the effect, a frame takes a millisecond or more, and work that saves frames is repaid.
+LARGE = 5000
+
+
+def is_large(effect: tuple[int, ...]) -> bool:
+    """Whether frames are costly, for an effect of this shape."""
+    return math.prod(effect) >= LARGE
 
 
 class Position(NamedTuple):
@@ -111,6 +120,11 @@ class Target:
         total = approximation.given(self.model, values).over_map()
         score = total.weighted_response - values["beta"] @ total.weighted_design
         return jnp.concatenate([features, self.levels.conditional_mean(form, total.weight, score)])
+
+    def hyper_features(self, theta: Array) -> Array:
+        """Those of the ``features`` that depend on the hyperparameters alone."""
+        values, _ = self.coordinates.decode(theta)
+        return self._parameter_features(values, self.model.form(values))[self.beta_features.stop :]
 
     def _parameter_features(self, values: Values, form: Form) -> Array:
         matrices = [form.field_loading, form.noise_loading, None if form.alpha is None else form.dependence]

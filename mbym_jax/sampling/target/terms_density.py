@@ -90,7 +90,7 @@ class TermsTarget:
 
     @cached_property
     def feature_count(self) -> int:
-        return len(jax.eval_shape(lambda theta: self.features(self.given(theta)[0]), self.coordinates.start))
+        return len(jax.eval_shape(self.hyper_features, self.coordinates.start))
 
     def given(self, theta: Array) -> tuple[Given, Array]:
         """And ``log p(hyperparameters)`` with the components' normalisers."""
@@ -105,6 +105,10 @@ class TermsTarget:
         of_family = self.model.family.parameter_names
         extra = [jnp.log(value) if name in of_family else value for name, value in given.extra.items()]
         return jnp.concatenate([jnp.zeros(0), *(part for own, its in pairs for part in own.features(its)), *extra])
+
+    def hyper_features(self, theta: Array) -> Array:
+        """The ``features`` at ``theta``."""
+        return self.features(self.given(theta)[0])
 
     def effect(self, given: Given, parts: Sequence[Array]) -> Array:
         """The model's flat effect, from each component's ``vec U``."""

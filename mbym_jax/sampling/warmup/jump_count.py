@@ -6,9 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mbym_jax.sampling.kernel import Draws
+from mbym_jax.sampling.moves.iteration import MoveParameters
 from mbym_jax.sampling.moves.jump import MOST_JUMPS
 
-WARMUP_JUMPS = 4
+# In warm-up. A steered jump is nearly an independent draw.
+WARMUP_JUMPS, STEERED_JUMPS = 4, 1
 
 
 class Distances(NamedTuple):
@@ -37,6 +39,13 @@ class Distances(NamedTuple):
             jumps=jumps,
             gradients=float(np.mean([draws.statistics["n_steps"] for draws in history])),
         )
+
+
+def recounted(moves: MoveParameters, measured: MoveParameters | None) -> MoveParameters:
+    """With warm-up's own number of jumps, unless theirs was chosen for jumps of the same kind, as were ``measured``."""
+    if not moves.jumps or (measured is not None and measured.steered == moves.steered):
+        return moves
+    return moves._replace(jumps=np.array(STEERED_JUMPS if moves.steered else WARMUP_JUMPS))
 
 
 def choose_jumps(distances: Distances, cells: int, operations: float, nuts: bool) -> int:

@@ -23,13 +23,13 @@ USUAL_GRADIENTS, USUAL_DISTANCE = 4.0, 0.1
 class Roots:
     """Both roots of one model. Each is built when it is first needed."""
 
-    def __init__(self, target: TermsTarget) -> None:
-        self._target, self._layout = target, LaneLayout.of(target)
+    def __init__(self, target: TermsTarget, cores: int = 1) -> None:
+        self._target, self._layout, self._cores = target, LaneLayout.of(target), cores
 
     @cached_property
     def lanes(self) -> LaneRoot:
         assert self._layout is not None
-        return LaneRoot(self._target, self._layout)
+        return LaneRoot(self._target, self._layout, self._cores)
 
     @cached_property
     def joint(self) -> JointRoot:
