@@ -1,8 +1,8 @@
 """Simulation-based calibration of the structures, terms and families, on a map with two components and an island.
 
-    python benchmarks/calibration.py [CASE ...] [--simulations 200] [--spectral]
+    python benchmarks/calibration.py [CASE ...] [--simulations 200] [--spectral | --large]
 
-Prints the rows of the table in docs/calibration.md.
+Prints the rows of the table in docs/calibration.md. With --large, the sparse sampler works as it does on a large map.
 """
 
 import argparse
@@ -16,6 +16,7 @@ import pandas as pd
 import mbym_jax as mb
 from mbym_jax.cli.process import configure_jax
 from mbym_jax.sampling.standard import spectral_layout
+from mbym_jax.sampling.target import density
 
 # A 2 by 3 grid with one diagonal, a path of three, and an island.
 EDGES = [(1, 2), (2, 3), (4, 5), (5, 6), (1, 4), (2, 5), (3, 6), (1, 5), (7, 8), (8, 9)]
@@ -105,7 +106,10 @@ def main() -> None:
     parser.add_argument("cases", nargs="*", default=list(CASES))
     parser.add_argument("--simulations", type=int, default=200)
     parser.add_argument("--spectral", action="store_true")
+    parser.add_argument("--large", action="store_true")
     options = parser.parse_args()
+    if options.large:
+        density.LARGE = 0
     spectral_layout.MOST_BORDER = 6  # or so small a map would lie wholly in the border, and test no basis
     configure_jax()
     logging.getLogger("mbym_jax").disabled = True

@@ -24,6 +24,17 @@ def x64():
         yield
 
 
+@pytest.fixture
+def as_if_large(monkeypatch):
+    """Call it, and the sparse sampler treats every model as it does a large one."""
+
+    def patch():
+        monkeypatch.setattr("mbym_jax.sampling.target.density.LARGE", 0)
+        monkeypatch.setattr("mbym_jax.runs.reuse._samplers", {})
+
+    return patch
+
+
 @pytest.fixture(scope="session")
 def reference_data():
     if not os.environ.get("MBYM_DATA"):

@@ -49,13 +49,7 @@ def _arguments(kind: Any, pattern: Pattern, **others: AnyArray) -> Any:
 
 
 def factorise(pattern: Pattern, strength: AnyArray, diagonal: Array, zeros: AnyArray) -> tuple[Factor, Array]:
-    """``factorise_each``, with the log Jacobian of all lanes."""
-    factor, log_jacobians = factorise_each(pattern, strength, diagonal, zeros)
-    return factor, log_jacobians.sum()
-
-
-def factorise_each(pattern: Pattern, strength: AnyArray, diagonal: Array, zeros: AnyArray) -> tuple[Factor, Array]:
-    """``G G' = strength (S - diag S) + diag(diagonal)``, and ``-log det G - log det(C'Q^-1 C) / 2`` ``(lane,)``.
+    """``G G' = strength (S - diag S) + diag(diagonal)``, and ``-log det G - log det(C'Q^-1 C) / 2`` over all lanes.
 
     That is the log Jacobian of ``colour``, less a constant. It is NaN if a matrix is not positive definite.
 
@@ -66,21 +60,23 @@ def factorise_each(pattern: Pattern, strength: AnyArray, diagonal: Array, zeros:
     zeros : (lane, group)
     """
     lanes, size = diagonal.shape
-    (batches, each), entries = batches_of(lanes), pattern.ends.shape[1]
+    (batches, each), entries, threads = batches_of(lanes), pattern.ends.shape[1], len(pattern.threads)
     # Pairs that are only padding go to a last cell of the scratch.
-    by_entry, by_area, scratch = ((count, width_of(each)) for count in (batches * entries, batches * size, size + 1))
+    by_entry, by_area, scratch = (
+        (count, width_of(each)) for count in (batches * entries, batches * size, threads * (size + 1))
+    )
     given = _arguments(loops.FactoriseIn, pattern, strength=strength, diagonal=diagonal, sums=zeros)
     shapes = loops.FactoriseOut(
         lower=by_entry,
         scale=by_area,
         normal=by_area,
         log_jacobians=(lanes,),
-        cholesky=(entries, width_of(each)),
+        cholesky=(threads * entries, width_of(each)),
         work=scratch,
         dense=scratch,
     )
     out = run(loops.factorise, given, shapes, each)
-    return Factor(out.lower, out.scale, out.normal), out.log_jacobians
+    return Factor(out.lower, out.scale, out.normal), out.log_jacobians.sum()
 
 
 def _substitute(pattern: Pattern, factor: Factor, x: Array, auxiliary: Array, mode: int) -> Any:
@@ -89,7 +85,7 @@ def _substitute(pattern: Pattern, factor: Factor, x: Array, auxiliary: Array, mo
         loops.SubstituteIn, pattern, **factor._asdict(), given=x, auxiliary=auxiliary, mode=np.int32(mode)
     )
     _, each = batches_of(lanes)
-    work, along = ((count, width_of(each)) for count in (x.shape[1], groups + 1))
+    work, along = ((len(pattern.threads) * count, width_of(each)) for count in (x.shape[1], groups + 1))
     return run(loops.substitute, given, loops.SubstituteOut(x.shape, auxiliary.shape, work, along), each)
 
 

@@ -8,6 +8,8 @@ from scipy import sparse
 from mbym_jax.linalg import AnyArray
 from mbym_jax.linalg.cholesky import SparseCholesky
 from mbym_jax.linalg.compiled.bridge import BATCH
+from mbym_jax.linalg.compiled.lanes import batches_of
+from mbym_jax.linalg.compiled.threads import MOST_THREADS
 from mbym_jax.linalg.product import Groups
 
 # A column with up to this many entries has its products listed one by one, or twice as many in a thinned factor.
@@ -39,6 +41,8 @@ class Pattern(NamedTuple):
     first_run, runs
         For each column, the runs of earlier long columns that change it. A run lies in one supernode, and is given as
         its first column, its end, and how many entries at the foot of each column take part.
+    threads
+        An entry for each thread that shares the batches of lanes. No result depends on their number.
     """
 
     order: AnyArray
@@ -53,6 +57,7 @@ class Pattern(NamedTuple):
     first_run: AnyArray
     runs: AnyArray
     links: AnyArray
+    threads: AnyArray
 
     @classmethod
     def of(cls, structure: sparse.csr_array, groups: Groups, shift: np.ndarray | None = None) -> "Pattern":
@@ -80,12 +85,20 @@ class Pattern(NamedTuple):
         first_run, runs = _runs(start, rows, columns, by_row[~short], supernodes=shift is None)
         position, group, slots = np.argsort(order), groups.labels[order], np.argsort(visits)
         indices = order, position, group, ends, start, rows, slots, first_pair, pairs, first_run, runs
-        return cls._make([*(np.asarray(array, np.int32) for array in indices), np.asarray(links, float)])
+        return cls._make([*(np.asarray(array, np.int32) for array in indices), np.asarray(links, float), _threads(1)])
+
+    def on_cores(self, cores: int, lanes: int) -> "Pattern":
+        """With as many threads as these ``lanes`` can keep busy."""
+        return self._replace(threads=_threads(min(cores, batches_of(max(lanes, 1))[0], MOST_THREADS)))
 
     @property
     def operations(self) -> float:
         """The multiplications in one lane's factorisation."""
         return float(np.square(np.diff(self.start), dtype=float).sum() / 2)
+
+
+def _threads(count: int) -> np.ndarray:
+    return np.arange(count, dtype=np.int32)
 
 
 def _thinned(matrix: sparse.csr_array) -> tuple[np.ndarray, sparse.csc_array]:

@@ -12,10 +12,9 @@ from cachetools import LRUCache
 from mbym_jax.models.terms.base import MATRICES
 from mbym_jax.results.draws import Reporter
 from mbym_jax.runs.problem import Problem
-from mbym_jax.sampling import kernel_of
-from mbym_jax.sampling.devices import Placement, cores_for_each
+from mbym_jax.sampling import cores_for_each, kernel_of
+from mbym_jax.sampling.devices import Placement
 from mbym_jax.sampling.kernel import Kernel
-from mbym_jax.sampling.target.density import is_large
 
 
 class Sampler(NamedTuple):
@@ -40,7 +39,7 @@ def _model_key(problem: Problem) -> str | None:
         recorded["priors"],
         [family.reads_sd for family in model.family.of_outcome],
         [sampler.method, sampler.max_tree_depth, Placement.of(sampler)],
-        cores_for_each(sampler.chains) if is_large(model.shape) else 1,
+        cores_for_each(model, sampler),
         [dataset.graph.digest, dataset.terms, dataset.outcomes if len(dataset.outcomes) > 1 else None, model.spread],
     ]
     arrays = [model.design, model.row_outcome, *model.structure_arrays()]

@@ -14,10 +14,12 @@ from dataclasses import replace
 from mbym_jax.errors import InputError, notice
 from mbym_jax.models.model import Model
 from mbym_jax.sampling.auto_sampler import AutoKernel, surely_spectral, wants_plain_jax
-from mbym_jax.sampling.devices import Placement, cores_for_each
+from mbym_jax.sampling.devices import Placement, usable_cores
 from mbym_jax.sampling.kernel import MANY_CHAINS, Kernel
 from mbym_jax.sampling.standard import spectral_layout
 from mbym_jax.settings import SamplerSettings
+
+WORTH_THREADS = 50_000
 
 
 def default_warmup(model: Model, settings: SamplerSettings) -> int:
@@ -64,6 +66,11 @@ def suited_to(model: Model, settings: SamplerSettings) -> SamplerSettings:
     return replace(settings, method=method, jumps=jumps)
 
 
+def cores_for_each(model: Model, settings: SamplerSettings) -> int:
+    """The cores that one chain may take. On a small map, a thread would take longer to start than its work does."""
+    return max(usable_cores() // settings.chains, 1) if math.prod(model.shape) >= WORTH_THREADS else 1
+
+
 def kernel_of(model: Model, settings: SamplerSettings) -> Kernel:
     """The sampler that ``method`` names. Only its own libraries are loaded."""
     method, max_tree_depth, placement = settings.method, settings.max_tree_depth, Placement.of(settings)
@@ -71,4 +78,4 @@ def kernel_of(model: Model, settings: SamplerSettings) -> Kernel:
         from mbym_jax.sampling.textbook_sampler import TextbookKernel
 
         return TextbookKernel(model, max_tree_depth, placement)
-    return AutoKernel(model, method, max_tree_depth, placement, cores_for_each(settings.chains))
+    return AutoKernel(model, method, max_tree_depth, placement, cores_for_each(model, settings))

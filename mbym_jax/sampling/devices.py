@@ -65,11 +65,6 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def cores_for_each(chains: int) -> int:
-    """The cores that each of so many chains has to itself, or 1."""
-    return max(usable_cores() // chains, 1)
-
-
 def devices_of(kind: str) -> list[Any]:
     """All devices of this kind. There is at least one."""
     try:

@@ -19,12 +19,12 @@ from mbym_jax.sampling.moves.proposal import Proposal
 from mbym_jax.sampling.moves.surrogate import Surrogate
 from mbym_jax.sampling.standard.interface import Curvature, MeanRegression
 from mbym_jax.sampling.standard.terms_frame import TermsApproximation, TermsFactorisation
-from mbym_jax.sampling.target.density import Position, is_large
+from mbym_jax.sampling.target.density import Position
 from mbym_jax.sampling.target.terms_density import Expansion, TermsTarget
 from mbym_jax.sampling.warmup import adaptation, schedule
 from mbym_jax.sampling.warmup.expansion import expansion_of
 from mbym_jax.sampling.warmup.jump_count import WARMUP_JUMPS, Distances, choose_jumps, recounted
-from mbym_jax.sampling.warmup.root_choice import Roots
+from mbym_jax.sampling.warmup.root_choice import Roots, warn_if_stuck
 from mbym_jax.sampling.warmup.surrogate_fit import with_surrogate
 from mbym_jax.sampling.warmup.tails import widened
 from mbym_jax.sampling.warmup.terms_laplace import TermsLaplace, marginal_cost
@@ -53,7 +53,7 @@ class TermsTuning(NamedTuple):
 class TermsKernel:
     """Works from the terms' components and a family's log likelihood, and knows no structure by name.
 
-    Each chain of a large model may take so many ``cores``.
+    Each chain's lanes may take so many ``cores``.
     """
 
     state_types: tuple[type, ...] = (
@@ -68,15 +68,14 @@ class TermsKernel:
     )
 
     def __init__(self, target: TermsTarget, max_tree_depth: int, cores: int = 1) -> None:
-        self._cores = cores if is_large(target.model.shape) else 1
         self.target, self.placement, self._most_steps = target, Placement(), 2**max_tree_depth - 1
         self.coordinates = self.target.coordinates
-        self.roots, self._laplace = Roots(self.target, self._cores), TermsLaplace(self.target)
+        self.roots, self._laplace = Roots(self.target, cores), TermsLaplace(self.target)
         self.program = cached(LRUCache(2), key=bool, condition=threading.Condition())(self._new_program)
 
     def _new_program(self, in_lanes: Any) -> Program:
         frames = TermsFactorisation(self.target, self.roots.lanes if in_lanes else self.roots.joint)
-        return Program(frames, frames, self._most_steps, self._cores)
+        return Program(frames, frames, self._most_steps)
 
     def describe(self, tuning: TermsTuning) -> dict[str, Any]:
         moves, factor = tuning.moves, "lanes" if tuning.in_lanes else "joint"
@@ -87,7 +86,12 @@ class TermsKernel:
         return schedule.refresh_points(warmup)
 
     def start(self, observations: Observations, settings: SamplerSettings) -> tuple[TermsTuning, list[ChainState]]:
-        rng, in_lanes, count = stream(settings.seed, "start"), self.roots.prefers_lanes, len(self.coordinates.hyper)
+        return self._start(observations, settings, self.roots.prefers_lanes)
+
+    def _start(
+        self, observations: Observations, settings: SamplerSettings, in_lanes: bool
+    ) -> tuple[TermsTuning, list[ChainState]]:
+        rng, count = stream(settings.seed, "start"), len(self.coordinates.hyper)
         program = self.program(in_lanes)
         laplace = self._laplace.fit(program, observations)
         hypers = laplace.thetas(rng.standard_normal((40 + 6 * count, count)))[:, self.coordinates.fixed :]
@@ -120,23 +124,23 @@ class TermsKernel:
     ) -> tuple[TermsTuning, list[ChainState]]:
         points = schedule.refresh_points(settings.warmup_length)
         first, last = iteration == min(points), iteration == max(points)
+        in_lanes, jumps, regression = bool(tuning.in_lanes), int(tuning.moves.jumps), tuning.moves.mean_regression
+        distances = Distances.of(history, self.coordinates.hyper, jumps)
+        if in_lanes and not first and not last and self.roots.lanes_fail(distances, int(regression.refinements)):
+            # Such chains may be far from the posterior, so nothing is learnt from them.
+            return self._start(observations, settings, in_lanes=False)
+        if in_lanes and last and not first:
+            warn_if_stuck(distances)
+
         kept = slice(iteration // 2 if first else 0, None)
         drawn = np.concatenate([draws.theta[kept] for draws in history])
         hypers = adaptation.pooled(drawn[:, self.coordinates.fixed :], tuning.hypers)
         effects = [row for draws in history for row in draws.effect[kept]]
         expansion = expansion_of(drawn, lambda at: self.target.predictor(observations, drawn[at], effects[at]))
-
-        in_lanes, jumps, states = bool(tuning.in_lanes), int(tuning.moves.jumps), list(states)
-        distances = Distances.of(history, self.coordinates.hyper, jumps)
         if last and not first and jumps and settings.jumps is None:
             jumps = choose_jumps(distances, self.target.size, self.program(in_lanes).operations, nuts=False)
-        elif in_lanes and not first and not last and self.roots.lanes_fail(distances):
-            rng, in_lanes = stream(settings.seed, "restart", iteration), False
-            fresh = (own.position._replace(field=rng.standard_normal(self.roots.joint.size)) for own in states)
-            states = [ChainState(position, np.array(0.5), np.array(1.0)) for position in fresh]
-        regression = tuning.moves.mean_regression
         new = self._fitted(observations, in_lanes, expansion, hypers, regression, jumps, settings, iteration)
-        return new._replace(moves=recounted(new.moves, tuning.moves)) if settings.jumps is None else new, states
+        return new._replace(moves=recounted(new.moves, tuning.moves)) if settings.jumps is None else new, list(states)
 
     def _approximation(self, observations: Observations, tuning: TermsTuning) -> TermsApproximation:
         return self.program(tuning.in_lanes).target.approximate(observations, tuning.expansion, tuning.curvature)

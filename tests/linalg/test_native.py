@@ -98,6 +98,29 @@ def test_a_thinned_factor_is_near_the_whole_one_and_its_jacobian_is_exact(name):
         assert 2 / 3 < variances.min() <= variances.max() < 3 / 2
 
 
+def test_many_lanes_on_several_threads_give_what_each_gives_alone():
+    structure, labels = MAPS["lattice"]
+    rng, lanes = np.random.default_rng(0), 27
+    pattern, strength = Pattern.of(sparse.csr_array(structure), Groups(labels)), rng.uniform(0, 1, lanes)
+    diagonal, z = structure.diagonal() + rng.uniform(0.01, 3, (lanes, 600)), rng.normal(size=(lanes, 600))
+
+    def results(pattern, own):
+        zeros = np.zeros((len(z[own]), 1))
+        factor, log_jacobian = cholesky.factorise(pattern, strength[own], diagonal[own], zeros)
+        x, auxiliary = cholesky.colour(pattern, factor, z[own], zeros)
+        back = cholesky.colour_transposed(pattern, factor, z[own], auxiliary)
+        return np.hstack([x, auxiliary, back, factor.scales(len(zeros))]), float(log_jacobian)
+
+    together, log_jacobian = results(pattern, slice(None))
+    alone, log_jacobians = zip(*(results(pattern, slice(at, at + 1)) for at in range(lanes)), strict=True)
+    np.testing.assert_allclose(together, np.concatenate(alone), atol=1e-10)
+    assert log_jacobian == pytest.approx(sum(log_jacobians), abs=1e-8)
+    for cores in (2, 3, 64):
+        np.testing.assert_equal(results(pattern.on_cores(cores, lanes), slice(None)), (together, log_jacobian))
+    product = sparse_product.product(sparse_product.SymmetricMatrix.of(sparse.csr_array(structure)), z)
+    np.testing.assert_allclose(product, z @ structure, atol=1e-10)
+
+
 @pytest.mark.parametrize("shift", [-0.5, np.nan, np.inf])
 def test_a_matrix_that_cannot_be_factorised_has_no_finite_jacobian(shift):
     pattern = Pattern.of(sparse.csr_array(GRAPH.laplacian), Groups(np.zeros(GRAPH.n, int)))

@@ -4,6 +4,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from scipy.spatial.distance import cdist
 
 import mbym_jax as mb
 from mbym_jax.models.observations import observations_of
@@ -13,6 +14,7 @@ from mbym_jax.sampling.standard.fixed_effects import FixedScale
 from mbym_jax.sampling.target.density import Target
 from mbym_jax.sampling.warmup import factorisation
 from mbym_jax.sampling.warmup.adaptation import constant_mean, pooled
+from mbym_jax.sampling.warmup.surrogate_fit import FIELDS, surrogate_of
 
 from samples import counts, jit, lattice, problem, standard_errors_from
 
@@ -41,11 +43,13 @@ def test_only_a_structure_with_a_dominant_diagonal_is_thinned(settings, thinned,
 
 
 @pytest.mark.slow
-def test_a_thinned_fit_agrees_with_a_whole_one_and_extends_from_its_files(monkeypatch, tmp_path):
+def test_a_thinned_and_steered_fit_agrees_with_a_plain_one_and_extends(monkeypatch, as_if_large, tmp_path):
     given = {"formula": "y ~ 1 + x", "table": counts(1, GRAPH), "graph": GRAPH, "latent": "icar", "warmup": 200} | GIVEN
     whole = mb.fit(**given, seed=2)
     monkeypatch.setattr(factorisation, "WORTH_THINNING", 0)
+    as_if_large()
     thinned = mb.fit(**given)
+    assert thinned.run["tuning"]["steered"]
     assert [fit.run["tuning"]["thinned"] for fit in (whole, thinned)] == [False, True]
     assert thinned.converged
     assert abs(standard_errors_from(thinned, whole.summary()[["mean", "mcse_mean"]].T.to_dict("list"))).max() < 4
@@ -62,6 +66,25 @@ def test_a_structure_whose_thinned_factor_could_break_down_is_left_whole(monkeyp
     monkeypatch.setattr(factorisation, "WORTH_THINNING", 0)
     given = SECOND_ORDER | {"warmup": 10, "draws": 10}
     assert not mb.fit("y ~ 1", counts(1, GRAPH), GRAPH, **GIVEN, **given).run["tuning"]["thinned"]
+
+
+@pytest.mark.parametrize(("noise", "active"), [(0.0, True), (2.0, False)])
+def test_the_surrogate_finds_the_average_over_fields_or_else_is_not_used(noise, active):
+    rng, count = np.random.default_rng(0), 90
+    field, x = np.arange(count) % FIELDS, rng.normal(size=(2, count, 3))
+    typical, tilts = np.arange(count) // FIELDS % 2 == 0, rng.normal(0, 0.15, (FIELDS, 3))
+
+    def truth(x):
+        return 8 * (x[:, 0] / 3 - np.exp(x[:, 0] / 3)) - np.square(x[:, 1] - x[:, 0] / 2) / 2 - x[:, 2] ** 2 / 2
+
+    x[0, ~typical] *= 1.4
+    values = truth(x[0]) + 100 * field + (x[0] * (tilts - tilts.mean(axis=0))[field]).sum(axis=1)
+    values[np.flatnonzero(~typical)[0]] = np.nan
+    found = surrogate_of(x[0], 3, field, values + rng.normal(0, noise, count), np.zeros(count), typical)
+    assert found.active == active
+    if active:
+        near = np.exp(-cdist((x[1] - found.centre) * found.scale, found.anchors, "sqeuclidean") / 2)
+        assert (near @ found.weights - truth(x[1])).std() < 0.1 < 1 < truth(x[1]).std()
 
 
 def test_laplaces_biased_intercepts_do_not_spoil_the_proposal():

@@ -13,6 +13,7 @@ from scipy import stats
 
 from mbym_jax.linalg import constrained_cholesky
 from mbym_jax.models.observations import observations_of
+from mbym_jax.sampling.moves import jump
 from mbym_jax.sampling.moves.iteration import ChainState
 from mbym_jax.sampling.moves.program import Program, StandardPosition
 from mbym_jax.sampling.moves.proposal import GAMMA_SHAPE, Proposal
@@ -80,7 +81,7 @@ def decoupled(posterior):
     return program_of(posterior.target)
 
 
-def drift(posterior, program, jumps, hamiltonian):
+def drift(posterior, program, jumps, hamiltonian, **more):
     """The largest change in a mean, in standard errors, and the mean of the last draw's acceptance rates."""
     (target, approximation, starts), rng = posterior, np.random.default_rng(1)
     thetas = np.array([start.theta for start in starts])
@@ -90,6 +91,7 @@ def drift(posterior, program, jumps, hamiltonian):
         defensive_proposal=proposal.defensive(thetas - 0.2),
         jumps=np.array(jumps),
         hamiltonian=np.array(hamiltonian),
+        **more,
     )
 
     def statistics(position):
@@ -122,6 +124,28 @@ def test_moves_keep_exact_draws_exact(posterior, decoupled, jumps, hamiltonian, 
     error, acceptance = drift(posterior, program, jumps, hamiltonian)
     assert 0.2 < acceptance < 0.99
     assert error < 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("corrected", [True, False])
+def test_steered_jumps_keep_exact_draws_exact_under_a_wrong_surrogate(posterior, corrected, as_if_large, monkeypatch):
+    """They do not, if the surrogate is left out of the ratio."""
+    as_if_large()
+    if not corrected:
+        walk = jump._Jumper._walk
+        monkeypatch.setattr(jump._Jumper, "_walk", lambda *given: (walk(*given)[0], 0.0))
+    program, thetas = program_of(posterior.target, relinked=True), np.array([own.theta for own in posterior.starts])
+    blank = program.blank_surrogate
+    inputs = np.asarray(program.surrogate_inputs(Proposal.unit(0, 2), thetas + 0.5)[0])
+    surrogate = blank._replace(
+        active=np.array(True),
+        centre=inputs.mean(axis=0),
+        scale=0.3 / inputs.std(axis=0),
+        weights=6 * np.eye(len(blank.weights))[0],
+    )
+    error, acceptance = drift(posterior, program, 2, True, surrogate=surrogate)
+    assert 0.2 < acceptance < 0.9
+    assert error < 4 if corrected else error > 6
 
 
 @pytest.mark.slow

@@ -68,7 +68,7 @@ def rough_standardiser(settings, coupled, rng):
     )
     others, levels = target.intercepts.others, target.intercepts.directions
     scale = FixedScale(others + levels.sum(axis=1, keepdims=True), others.T, 1.3)
-    factorisation = jax.device_put(SparseFactorisation.of(model, coupled))
+    factorisation = jax.device_put(SparseFactorisation.of(model, coupled is True, relinked=coupled == "relinked"))
     return factorisation.standardiser(target, approximation, regression._replace(refinements=1), scale), basis
 
 
@@ -80,7 +80,7 @@ def rough_standardiser(settings, coupled, rng):
             (name, False)
             for name in ("bym-unscaled", "no-edges", "generic2", "leroux", "mbym-3", "iid", "negative-binomial")
         ]
-        + [("mmodel", False), ("mmodel", True), ("imcar", True), ("mbym-3", True)],
+        + [("mmodel", False), ("mmodel", True), ("imcar", True), ("mbym-3", True), ("mbym-3", "relinked")],
     ),
 )
 def test_a_frames_density_is_the_target_plus_the_jacobian_of_its_map(name, coupled):

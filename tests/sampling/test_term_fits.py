@@ -9,9 +9,11 @@ from term_references import IMPROPER, TERM_FITS, term_arguments, term_folder
 
 import mbym_jax as mb
 from mbym_jax.results.diagnostics import summarise
-from mbym_jax.sampling.warmup.root_choice import Roots
+from mbym_jax.sampling.target.terms_density import TermsTarget
+from mbym_jax.sampling.warmup.jump_count import Distances
+from mbym_jax.sampling.warmup.root_choice import Roots, warn_if_stuck
 
-from samples import GRAPH, standard_errors_from
+from samples import GRAPH, lattice, standard_errors_from
 
 COLUMNS = {"area": "area", "time": "year", "expected": "E", "progress": False}
 # These reach both roots, a product with ar1, a loading, a slope and a flat trend. The benchmark runs all twenty.
@@ -23,10 +25,12 @@ IN_CI = ("germany_covariate_rw2", "glasgow_besag_ar1", "ohio_bernardinelli", "si
     ("factor", "settings"),
     [("lanes", {"method": "sparse"}), ("spectral", {"chain_method": "vectorized", "precision": "float32"})],
 )
-def test_type_4_on_ohio_matches_the_long_run(factor, settings, reference_data):
+def test_type_4_on_ohio_matches_the_long_run(factor, settings, reference_data, as_if_large):
+    as_if_large()
     fit = mb.fit(**term_references.ohio_arguments(), **settings, progress=False)
     assert fit.converged
     assert fit.run["tuning"]["factor"] == factor
+    assert fit.run["tuning"].get("steered", False) == (factor == "lanes")
     reference = pd.read_csv(term_references.ohio_folder() / "parameters.csv", index_col="variable")
     hyper = {name: (row["mean"], row["mcse_mean"]) for name, row in reference[1:].iterrows()}
     assert abs(standard_errors_from(fit, hyper)).max() < 4
@@ -100,6 +104,18 @@ def test_warm_up_can_turn_from_lanes_to_the_joint_factor(monkeypatch):
     fit = mb.fit("y ~ 1 + iid(area):rw1(year)", space_time(), GRAPH, **COLUMNS, method="sparse")
     assert fit.run["tuning"]["factor"] == "joint"
     assert fit.converged
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize(("side", "renewed", "fail"), [(15, 0.2, False), (15, 0.01, True), (70, 0.01, False)])
+def test_stuck_lanes_give_way_to_a_joint_factor_unless_that_is_too_large(side, renewed, fail, caplog):
+    graph = lattice(side, side)
+    table = space_time(graph=graph, years=range(2001, 2026))
+    model = term_problem("y ~ 1 + icar(area):rw1(year)", table=table, graph=graph).model
+    distances = Distances(np.zeros(1), np.array([renewed]), jumps=1, gradients=10.0)
+    assert Roots(TermsTarget(model)).lanes_fail(distances, refinements=4) == fail
+    warn_if_stuck(distances)
+    assert ("Fit regions apart" in caplog.text) == (renewed < 0.1)
 
 
 def test_settings_that_the_sparse_sampler_lacks_for_terms_are_named(caplog):

@@ -22,6 +22,7 @@ from mbym_jax.linalg.compiled.bridge import (
     shape,
 )
 from mbym_jax.linalg.compiled.lanes import beyond, gather, packed, scatter
+from mbym_jax.linalg.compiled.threads import room_for_copies, share_of, start_again, turns_of, wait_for
 
 # The modes of ``substitute``: solve with ``G``, solve with ``G'``, or multiply by ``G'``.
 FORWARD, BACKWARD, MULTIPLY = range(3)
@@ -30,10 +31,11 @@ AHEAD = 384
 Loop = Callable[[Any], int]
 
 FactoriseIn = namedtuple(
-    "FactoriseIn", "order group ends start rows slots first_pair pairs first_run runs links strength diagonal sums"
+    "FactoriseIn",
+    "order group ends start rows slots first_pair pairs first_run runs links threads strength diagonal sums",
 )
 FactoriseOut = namedtuple("FactoriseOut", "lower scale normal log_jacobians cholesky work dense")
-SubstituteIn = namedtuple("SubstituteIn", "order position group ends lower scale normal given auxiliary mode")
+SubstituteIn = namedtuple("SubstituteIn", "order position group ends threads lower scale normal given auxiliary mode")
 SubstituteOut = namedtuple("SubstituteOut", "value auxiliary work along")
 ProductIn = namedtuple("ProductIn", "diagonal ends values given")
 ProductOut = namedtuple("ProductOut", "value x y")
@@ -48,14 +50,19 @@ def factorise(lanes: int) -> Loop:
     def loop(call: Any) -> int:
         if only_asks_version(call):
             return 0
+        threads, copies = shape(call, MATRIX.threads)[0], room_for_copies()
+        share, started = share_of(call, threads, copies)
+        for other in range(1, started):
+            start_again(copies, other)
         order, group, n = ints(call, MATRIX.order), ints(call, MATRIX.group), shape(call, MATRIX.order)[0]
         start, rows, slots = ints(call, MATRIX.start), ints(call, MATRIX.rows), ints(call, MATRIX.slots)
         first_pair, pairs = ints(call, MATRIX.first_pair), ints(call, MATRIX.pairs)
         first_run, runs, listed = ints(call, MATRIX.first_run), ints(call, MATRIX.runs), shape(call, MATRIX.pairs)[1]
         links, entries, count = floats(call, MATRIX.links), shape(call, MATRIX.ends)[1], shape(call, MATRIX.strength)[0]
-        chol = packed(result(call, FACTOR.cholesky), lanes)
-        work, dense = packed(result(call, FACTOR.work), lanes), packed(result(call, FACTOR.dense), lanes)
-        for turn in range((count + lanes - 1) // lanes):
+        chol = beyond(packed(result(call, FACTOR.cholesky), lanes), share * entries)
+        work = beyond(packed(result(call, FACTOR.work), lanes), share * (n + 1))
+        dense = beyond(packed(result(call, FACTOR.dense), lanes), share * (n + 1))
+        for turn in turns_of(count, lanes, share, threads):
             first = min(turn * lanes, count - lanes)
             strength = gather(floats(call, MATRIX.strength), 1, first, lanes)
             diagonal = beyond(floats(call, MATRIX.diagonal), first * n)
@@ -116,6 +123,7 @@ def factorise(lanes: int) -> Loop:
                 if group[j] >= 0:
                     normal[j] *= dense[group[j]]
             scatter(beyond(result(call, FACTOR.log_jacobians), first), 1, 0, total + math.log(product))
+        wait_for(copies, started)
         return 0
 
     return loop
@@ -127,12 +135,17 @@ def substitute(lanes: int) -> Loop:
     def loop(call: Any) -> int:
         if only_asks_version(call):
             return 0
+        threads, copies = shape(call, SYSTEM.threads)[0], room_for_copies()
+        share, started = share_of(call, threads, copies)
+        for other in range(1, started):
+            start_again(copies, other)
         order, position, group = ints(call, SYSTEM.order), ints(call, SYSTEM.position), ints(call, SYSTEM.group)
         ends, entries, n = ints(call, SYSTEM.ends), shape(call, SYSTEM.ends)[1], shape(call, SYSTEM.order)[0]
         count, groups = shape(call, SYSTEM.auxiliary)[0], shape(call, SYSTEM.auxiliary)[1]
         mode = ints(call, SYSTEM.mode)[0]
-        work, along = packed(result(call, SOLVED.work), lanes), packed(result(call, SOLVED.along), lanes)
-        for turn in range((count + lanes - 1) // lanes):
+        work = beyond(packed(result(call, SOLVED.work), lanes), share * n)
+        along = beyond(packed(result(call, SOLVED.along), lanes), share * (groups + 1))
+        for turn in turns_of(count, lanes, share, threads):
             first = min(turn * lanes, count - lanes)
             lower = beyond(packed(floats(call, SYSTEM.lower), lanes), turn * entries)
             scale = beyond(packed(floats(call, SYSTEM.scale), lanes), turn * n)
@@ -186,6 +199,7 @@ def substitute(lanes: int) -> Loop:
             else:
                 for j in range(n):
                     scatter(out, n, j, work[j] + normal[j] * along[group[j] + 1])
+        wait_for(copies, started)
         return 0
 
     return loop

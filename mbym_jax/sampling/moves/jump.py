@@ -4,7 +4,7 @@ The standard coordinates of everything else are held fixed. Were the Gaussian ap
 independent of the hyperparameters, and the jumps would sample their marginal posterior.
 
 Where frames are costly a jump is *steered*: it proposes the end of a walk of many jumps on a surrogate of that
-marginal. The walk is reversible for the surrogate, which so takes the proposal's place in the ratio (Liu 2001, 9.4.3).
+marginal. The walk is reversible for the surrogate, which so takes the proposal's place in the ratio (Liu 2001).
 """
 
 from collections.abc import Callable

@@ -82,13 +82,13 @@ class Program(Generic[OwnPosterior]):
         An inactive one, or None if the program cannot steer its jumps.
     """
 
-    def __init__(self, target: OwnPosterior, factorisation: Factorisation, most_steps: int, cores: int = 1) -> None:
+    def __init__(self, target: OwnPosterior, factorisation: Factorisation, most_steps: int) -> None:
         self.target, self._most_steps = target, most_steps
         self.operations, self.factorisation = factorisation.operations, jax.device_put(factorisation)
         self._unit_scale = factorisation.unit_scale(target)
         self.block = int(np.clip(BLOCK_VALUES // max(int(np.prod(target.sizes.effect)), 1), 5, 50))
         large = is_large(target.sizes.effect)
-        options = (ONE_THREAD if cores == 1 else {}) | (plain_products() if large else {})
+        options = ONE_THREAD | (plain_products() if large else {})
         self._compiled = jax.jit(self._iterate, compiler_options=options)
         self.blank_surrogate = self._blank_surrogate() if large else None
         self.surrogate_inputs = jax.jit(jax.vmap(self._surrogate_inputs, (None, 0)), compiler_options=ONE_THREAD)

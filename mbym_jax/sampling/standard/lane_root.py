@@ -20,7 +20,7 @@ from jax import Array
 from jax.scipy.linalg import block_diag, solve_triangular
 from scipy import sparse
 
-from mbym_jax.linalg.many_lanes import Factors, ManyLanes
+from mbym_jax.linalg import constrained_cholesky as cholesky
 from mbym_jax.linalg.symbolic import Pattern
 from mbym_jax.linalg.triples import Triples
 from mbym_jax.sampling.standard.interface import RIDGE, Curvature, Linearised
@@ -49,9 +49,9 @@ class Mixing(NamedTuple):
     def of(cls, prior: Array, data: Array, groups: list[LaneGroup]) -> tuple["Mixing", Array]:
         """And ``log |det E|``."""
         tier = np.concatenate([np.zeros(0, int), *(np.tile(own.tier, own.component.columns) for own in groups)])
-        order = np.eye(len(tier))[np.argsort(tier, kind="stable")]
-        inverse, log_det = _inverse_cholesky(jnp.matmul(order, prior + data) @ order.T)
-        inverse, rotation, tier = inverse @ order, jnp.eye(len(prior)), np.sort(tier)
+        order = np.argsort(tier, kind="stable")
+        inverse, log_det = _inverse_cholesky((prior + data)[order][:, order])
+        inverse, rotation, tier = inverse[:, np.argsort(order)], jnp.eye(len(prior)), np.sort(tier)
         if len(prior) > 1:  # the eigenvalues lie between 0 and 1, so this shift keeps the tiers apart
             within = (inverse @ data @ inverse.T) * (tier == tier[:, None]) + np.diag(2.0 * tier)
             rotation, _ = jax.lax.linalg.eigh(within, symmetrize_input=False)
@@ -89,7 +89,7 @@ class Fields(NamedTuple):
     """
 
     mixing: Mixing
-    factor: Factors
+    factor: cholesky.Factor
     common: Array
     response: Array
 
@@ -117,14 +117,14 @@ class LaneRoot:
         fields, noises, features = len(self._field_blocks), len(self._noise_blocks), len(self._separable.feature_class)
         self._ends = np.cumsum([border.size, fields * self._areas, noises * self._areas])
         self.size = int(self._ends[-1])
-        self._lanes = ManyLanes(fields, layout.groups.count, cores)
+        self._zeros = np.zeros((fields, layout.groups.count))
 
         pattern = Pattern.of(sparse.csr_array(layout.links + sparse.eye_array(self._areas)), layout.groups)
         prior = border.prior_entries()
         entries = Triples(
             (prior.row * border.size + prior.column).astype(np.int32), prior.weight.astype(np.int32), prior.value
         )
-        self.arrays = {"pattern": pattern, "embedding": border.embedding, "prior": entries}
+        self.arrays = {"pattern": pattern.on_cores(cores, fields), "embedding": border.embedding, "prior": entries}
         solves = 1 + len(self._varying)
         products = solves * self._areas * features * (fields + noises + solves) + border.size**3 / 3
         self.operations = (fields * (pattern.operations + 2 * solves * len(pattern.rows)) + products) / 4
@@ -156,7 +156,7 @@ class LaneRoot:
 
     def _fields(
         self, pattern: Pattern, area: Array, noise: Noise, total: Array, loading: Array, given: Given
-    ) -> tuple[Mixing, Factors, Array, Array]:
+    ) -> tuple[Mixing, cholesky.Factor, Array, Array]:
         """Step 2, with each lane's weights ``h_i = diag(E' loading Omega_i loading' E)`` and the log Jacobian."""
         groups, priors = self._layout.fields, self._priors(self._layout.fields, given)
         # Each summand is a Laplacian of the links, which may have none, plus its row sums on the diagonal.
@@ -177,7 +177,7 @@ class LaneRoot:
         for own_rows, own, sums in zip(rows, priors, excess, strict=True):
             if abs(sums).max() > RIDGE:
                 diagonal += _diagonal(own_rows, own).T @ sums
-        factor, log_jacobian = self._lanes.factorise(pattern, strength, diagonal)
+        factor, log_jacobian = cholesky.factorise(pattern, strength, diagonal, self._zeros)
         return mixing, factor, weight, log_jacobian + (self._areas - self._layout.groups.count) * log_det
 
     def factorise(self, arrays: Any, curvature: Curvature, given: Given, multipliers: Array) -> tuple[Any, Array]:
@@ -207,7 +207,7 @@ class LaneRoot:
             shares += fit @ (common.T - mixed.T @ shares)
             patterns = jnp.concatenate([jnp.ones_like(weight)[None], mixed @ noise.weighted(area, by_area) / floored])
             response = jax.lax.map(
-                lambda own: self._lanes.colour_transposed(arrays["pattern"], factor, weight * own), patterns
+                lambda own: cholesky.colour_transposed(arrays["pattern"], factor, weight * own, self._zeros), patterns
             )
             kept = jnp.einsum("pla,qla->lpq", patterns * weight * (1 + RIDGE), patterns)
             kept -= jnp.einsum("pla,qla->lpq", response, response)
@@ -241,7 +241,7 @@ class LaneRoot:
             standard = fields.mixing.rotation.T @ of_fields.reshape(-1, self._areas)
             standard -= (fields.common @ y)[:, None] * fields.response[0]
             standard -= jnp.tensordot(y[self._varying], fields.response[1:], 1)
-            lanes, auxiliary = self._lanes.colour(arrays["pattern"], fields.factor, standard)
+            lanes, auxiliary = cholesky.colour(arrays["pattern"], fields.factor, standard, self._zeros)
             explained += factor.noise_on_fields @ lanes
             found += _components(layout.fields, fields.mixing.matrix, lanes)
         lanes = noise.sd * (noise.mixing.rotation.T @ of_noise.reshape(-1, self._areas)) - noise.gain * explained

@@ -4,7 +4,7 @@ from functools import cached_property
 
 from scipy import sparse
 
-from mbym_jax.errors import InputError
+from mbym_jax.errors import InputError, notice
 from mbym_jax.linalg.symbolic import Pattern
 from mbym_jax.sampling.standard.joint_root import JointRoot
 from mbym_jax.sampling.standard.lane_layout import LaneLayout
@@ -18,6 +18,8 @@ MOST_LANES, MOST_BORDER = 1000, 1500
 CHEAP, MOST_OPERATIONS = 3e6, 2e10
 # With a good approximation a Hamiltonian move takes this many gradients, and a jump renews this share of a variance.
 USUAL_GRADIENTS, USUAL_DISTANCE = 4.0, 0.1
+# If an iteration renews less than this share, no run of an ordinary length converges.
+STUCK = 0.03
 
 
 class Roots:
@@ -69,9 +71,24 @@ class Roots:
     def _costs_less(self, times: int) -> bool:
         return self._joint_operations > MOST_OPERATIONS / 10 or times * self.lanes.operations < self.joint.operations
 
-    def lanes_fail(self, distances: Distances) -> bool:
+    def lanes_fail(self, distances: Distances, refinements: int) -> bool:
         """Whether warm-up's moves were so slow that a joint factor, which is exact, would repay its cost."""
-        jumps = distances.by_jumps.min(initial=1.0) / max(distances.jumps, 1)
-        slowness = max(distances.gradients / USUAL_GRADIENTS, USUAL_DISTANCE / max(jumps, 1e-3))
+        renewed = distances.by_jumps.min(initial=1.0)
+        if self._joint_operations >= MOST_OPERATIONS / 10:
+            return False
+        if renewed < STUCK:
+            return True
+        by_jumps = USUAL_DISTANCE / max(renewed / max(distances.jumps, 1), 1e-3)
+        slowness = max(distances.gradients / USUAL_GRADIENTS, by_jumps)
         cost = (self._joint_operations + CHEAP) / (self.lanes.operations + CHEAP)
-        return slowness > 3 and slowness > cost and self._joint_operations < MOST_OPERATIONS / 10
+        return slowness > 3 and slowness * (1 + refinements / 2) > cost
+
+
+def warn_if_stuck(distances: Distances) -> None:
+    """At the end of warm-up, for lanes. It is better to stop then than after the draws."""
+    if distances.by_jumps.min(initial=1.0) < STUCK:
+        notice(
+            "In warm-up the hyperparameters hardly moved, so these chains are unlikely to converge. The usual cause is "
+            "that areas peak at very different times, on a map too large for one joint factor. Fit regions apart, or "
+            "fewer periods at a time."
+        )

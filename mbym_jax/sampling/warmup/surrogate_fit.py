@@ -79,7 +79,7 @@ def surrogate_of(
     levels = np.array([log_likelihood[typical & (field == own)].mean() for own in range(FIELDS)])
     x, y, typical = ((inputs - centre) * unit)[kept], (log_likelihood - levels[field])[kept], typical[kept]
 
-    choices = product((np.arange(len(sd)) < features, np.ones(len(sd))), LENGTHS, BENDS, NOISES)
+    choices = product((1.0 * (np.arange(len(sd)) < features), np.ones(len(sd))), LENGTHS, BENDS, NOISES)
     found = (_process(x, field[kept], y, used / length, *rest) for used, length, *rest in choices if used.any())
     best = max(found, key=lambda own: own.log_evidence)
     if not np.sqrt(np.square(best.errors[typical]).mean()) < MOST_ERROR:
