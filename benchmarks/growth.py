@@ -11,7 +11,7 @@ import logging
 import math
 import time
 from collections.abc import Callable
-from unittest import mock
+from functools import partial
 
 import numpy as np
 import panels
@@ -19,47 +19,54 @@ from scaling import planar_adjacency
 from threadpoolctl import threadpool_limits
 
 import mbym_jax as mb
-from mbym_jax import sampling
+from mbym_jax.cli.process import configure_jax
 from mbym_jax.runs.chains import Chains
 from mbym_jax.runs.problem import prepare
 from mbym_jax.sampling.devices import on_host, usable_cores
+from mbym_jax.sampling.target.terms_density import TermsTarget
+from mbym_jax.sampling.terms_sampler import TermsKernel
 from mbym_jax.settings import Settings
 
-WARMUP, ITERATIONS, TURNS = 60, 20, 3
+WARMUP, ITERATIONS, TURNS = 40, 20, 5
 
 
-def warmed_up(size: str, cores: int) -> Callable[[], tuple[float, float]]:
-    """A function that runs one chain, with one jump, and gives the milliseconds and the steps of an iteration."""
+def warmed_up(size: str, spare_cores: bool) -> dict[tuple[str, int], Callable[[], tuple[float, float, float]]]:
+    """Functions that run one chain, with one jump. They give its elapsed and processor milliseconds, and its steps."""
     areas, periods = map(int, size.split("x"))
     expected = np.exp(np.random.default_rng(1).normal(np.log(5), 1, areas))
     given = panels.simulated(mb.Graph.from_adjacency(planar_adjacency(areas)), expected, periods)
     given.update(file=given.pop("graph"), chains=2, warmup=WARMUP, jumps=1)
     settings, dataset, model = prepare(Settings.from_keywords(given))
-    with mock.patch.object(sampling, "cores_for_each", return_value=cores):
-        kernel, observations = sampling.kernel_of(model, settings.sampler), model.observations(dataset)
-    tuning, states, _ = Chains(kernel, observations, settings.sampler, math.prod(model.shape)).warm_up()
+    target, observations, sampler = TermsTarget(model), model.observations(dataset), settings.sampler
+    kernels = {
+        cores: TermsKernel(target, sampler.max_tree_depth, cores) for cores in (1, usable_cores())[: 1 + spare_cores]
+    }
+    tuning, states, _ = Chains(kernels[1], observations, sampler, math.prod(model.shape)).warm_up()
 
-    def run() -> tuple[float, float]:
-        began, span = time.perf_counter(), range(WARMUP, WARMUP + ITERATIONS)
-        _, (draws,) = kernel.advance(observations, settings.sampler, tuning, states[:1], [0], span, lambda _: None)
-        return 1000 * (time.perf_counter() - began) / ITERATIONS, draws.statistics["n_steps"].mean()
+    def run(kernel: TermsKernel) -> tuple[float, float, float]:
+        began, span = (time.perf_counter(), time.process_time()), range(WARMUP, WARMUP + ITERATIONS)
+        _, (draws,) = kernel.advance(observations, sampler, tuning, states[:1], [0], span, lambda _: None)
+        seconds = np.subtract((time.perf_counter(), time.process_time()), began)
+        return *(1000 * seconds / ITERATIONS), draws.statistics["n_steps"].mean()
 
-    return run
+    return {(size, cores): partial(run, kernel) for cores, kernel in kernels.items()}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("sizes", nargs="+")
-    parser.add_argument("--spare-cores", action="store_true", help="also let the last size's chain take all cores")
-    options = parser.parse_args()
+    parser.add_argument("--spare-cores", action="store_true", help="also let the last size's lanes take all cores")
+    options, runs = parser.parse_args(), {}
     logging.getLogger("mbym_jax").disabled = True
-    cases = [(size, 1) for size in options.sizes] + [(options.sizes[-1], usable_cores())] * options.spare_cores
+    configure_jax()
     with on_host(), threadpool_limits(1):
-        runs = [warmed_up(*case) for case in cases]
-        found = np.median([[run() for run in runs] for _ in range(TURNS)], axis=0)
-    print("| Areas x periods | Cores | Iteration, ms | Steps | Growth |\n" + "|---" * 5 + "|")
-    for (size, cores), (milliseconds, steps) in zip(cases, found, strict=True):
-        print(f"| {size} | {cores} | {milliseconds:.3g} | {steps:.1f} | {milliseconds / found[0, 0]:.1f} |")
+        for size in options.sizes:
+            runs |= warmed_up(size, options.spare_cores and size == options.sizes[-1])
+        found = np.median([[run() for run in runs.values()] for _ in range(TURNS)], axis=0)
+    print("| Areas x periods | Threads | Steps | Iteration, ms | Growth | Processor ms | Growth |\n" + "|---" * 7 + "|")
+    for (size, cores), (*times, steps) in zip(runs, found, strict=True):
+        cells = (f"{own:.3g} | {own / first:.1f}" for own, first in zip(times, found[0, :2], strict=True))
+        print(f"| {size} | {cores} | {steps:.1f} |", " | ".join(cells), "|")
 
 
 if __name__ == "__main__":

@@ -27,7 +27,7 @@ from mbym_jax.sampling.standard.constrained_field import Coupled, Decoupled
 from mbym_jax.sampling.standard.field_precision import NoiseMarginal, prior_blocks
 from mbym_jax.sampling.standard.fixed_effects import FixedScale
 from mbym_jax.sampling.standard.interface import Latent, MeanRegression, Standard
-from mbym_jax.sampling.target.density import Position, Target
+from mbym_jax.sampling.target.density import Position, Target, is_large
 from mbym_jax.sampling.target.gaussian_approximation import GaussianApproximation, Quadratic
 from mbym_jax.sampling.target.quadratic_form import half_form
 
@@ -94,7 +94,8 @@ class SparseFactorisation(NamedTuple):
         return self.field_map.operations
 
     def unit_scale(self, target: Target) -> FixedScale:
-        return FixedScale(target.intercepts.others, target.intercepts.others.T, np.ones(()))
+        each = target.intercepts.directions.shape[1:] if is_large(target.model.shape) else ()
+        return FixedScale(target.intercepts.others, target.intercepts.others.T, np.ones(each))
 
     def standardiser(
         self, target: Target, approximation: GaussianApproximation, regression: MeanRegression, scale: FixedScale

@@ -21,7 +21,8 @@ class FixedScale(NamedTuple):
     ----------
     axes, to_axes : (fixed effect, axis), (axis, fixed effect)
     inflation
-        The intercepts' standard deviation in warm-up's draws, over that which frames work out.
+        The intercepts' standard deviation in warm-up's draws, over that which frames work out. On a large map they
+        are far apart, and each direction has its own.
     """
 
     axes: AnyArray
@@ -43,7 +44,7 @@ class FixedScale(NamedTuple):
         if not directions.size:
             return self, 0.0
         precision = rises.T @ (levels.marginal_curvature(form, curvature) if levels else curvature) @ rises
-        precision = (precision + intercepts.prior_curvature) / self.inflation**2
+        precision = (precision + intercepts.prior_curvature) / jnp.outer(self.inflation, self.inflation)
         inverse, log_det = inverse_cholesky(precision[..., None])
         to_own = inverse[..., 0] @ precision @ (directions.T - directions.T @ self.axes @ self.to_axes)
         axes, to_axes = jnp.hstack([self.axes, directions @ inverse[..., 0].T]), jnp.vstack([self.to_axes, to_own])

@@ -9,7 +9,7 @@ from mbym_jax.sampling.moves.program import Program, StandardPosition
 from mbym_jax.sampling.moves.proposal import Proposal, covariance_cholesky
 from mbym_jax.sampling.standard.fixed_effects import FixedScale
 from mbym_jax.sampling.standard.interface import MeanRegression
-from mbym_jax.sampling.target.density import Position, Target
+from mbym_jax.sampling.target.density import Position, Target, is_large
 from mbym_jax.sampling.target.gaussian_approximation import GaussianApproximation
 
 
@@ -117,8 +117,14 @@ def fit_proposal(target: Target, thetas: np.ndarray, sample: FrameSample) -> tup
     if target.levels:  # the intercepts have heavy tails, so their own regression would be mostly noise
         proposal = proposal._replace(fixed_slopes=axes @ to_axes @ proposal.fixed_slopes)
 
-    theta = np.array([position.theta for position in sample.positions])
-    left = (theta[:, :count] - proposal.fixed_given(theta[:, count:])) @ (np.eye(count) - axes @ to_axes).T
-    intercepts = np.einsum("dij,dj->di", sample.to_axes[:, others.shape[1] :], left)
+    def left(theta: np.ndarray) -> np.ndarray:
+        return (theta[:, :count] - proposal.fixed_given(theta[:, count:])) @ (np.eye(count) - axes @ to_axes).T
+
+    of_frames, sampled = sample.to_axes[:, others.shape[1] :], np.array([own.theta for own in sample.positions])
+    intercepts = np.einsum("dij,dj->di", of_frames, left(sampled))
     inflation = np.sqrt(np.square(intercepts).sum() / max(intercepts.size, 1))
+    if is_large(target.model.shape):
+        # Without levels its frames differ so little that their mean serves every draw.
+        each = intercepts if target.levels else left(thetas) @ of_frames.mean(axis=0).T
+        inflation = np.sqrt(np.square(each).mean(axis=0))
     return proposal, FixedScale(axes, to_axes, np.clip(inflation, 1, 10))
