@@ -3,7 +3,7 @@
     git worktree add ../release fb59607
     MBYM_DATA=... python benchmarks/country.py ../release [--seeds 3] [--types 4 1 2 3]
 
-Each fit has 2 chains, starts cold, and goes on until it has converged. Run it with nothing else running.
+Each fit has 2 chains of 1,000 draws, starts cold, and writes its files. Run it with nothing else running.
 """
 
 import argparse
@@ -17,7 +17,7 @@ from whole_fit import measured
 
 import references
 
-LENGTH = {"chains": 2, "target_ess": 400}
+LENGTH = {"chains": 2, "draws": 1000}
 COLUMNS = {
     "draws": "Draws a chain",
     "ess": "Smallest bulk ESS",

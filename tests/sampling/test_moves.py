@@ -13,10 +13,10 @@ from scipy import stats
 
 from mbym_jax.linalg import constrained_cholesky
 from mbym_jax.models.observations import observations_of
-from mbym_jax.sampling.moves import jump
 from mbym_jax.sampling.moves.iteration import ChainState
 from mbym_jax.sampling.moves.program import Program, StandardPosition
 from mbym_jax.sampling.moves.proposal import GAMMA_SHAPE, Proposal
+from mbym_jax.sampling.moves.steering import Steering
 from mbym_jax.sampling.standard.cholesky_frame import SparseFactorisation
 from mbym_jax.sampling.target.density import Position, Target
 from mbym_jax.sampling.warmup.adaptation import constant_mean
@@ -132,8 +132,8 @@ def test_steered_jumps_keep_exact_draws_exact_under_a_wrong_surrogate(posterior,
     """They do not, if the surrogate is left out of the ratio."""
     as_if_large()
     if not corrected:
-        walk = jump._Jumper._walk
-        monkeypatch.setattr(jump._Jumper, "_walk", lambda *given: (walk(*given)[0], 0.0))
+        choose = Steering.choose
+        monkeypatch.setattr(Steering, "choose", lambda *given: (choose(*given)[0], 0.0))
     program, thetas = program_of(posterior.target, relinked=True), np.array([own.theta for own in posterior.starts])
     blank = program.blank_surrogate
     inputs = np.asarray(program.surrogate_inputs(Proposal.unit(0, 2), thetas + 0.5)[0])

@@ -11,9 +11,10 @@ from jax import Array
 from mbym_jax.linalg import AnyArray
 from mbym_jax.sampling.kernel import Record, Statistics
 from mbym_jax.sampling.moves.hamiltonian import hamiltonian_move
-from mbym_jax.sampling.moves.jump import MOST_JUMPS, Jumped, JumpRandoms, Steering, jump
+from mbym_jax.sampling.moves.jump import MOST_JUMPS, Jumped, JumpRandoms, jump
 from mbym_jax.sampling.moves.level_gibbs import redraw_levels
 from mbym_jax.sampling.moves.proposal import Proposal
+from mbym_jax.sampling.moves.steering import CandidateRandoms, Steering
 from mbym_jax.sampling.moves.surrogate import Surrogate
 from mbym_jax.sampling.moves.trajectory import INTEGRATION_TIME, LearningRates, Uniforms, jittered_steps
 from mbym_jax.sampling.standard.fixed_effects import FixedScale
@@ -73,11 +74,11 @@ class Inputs(NamedTuple):
     uniforms: Uniforms
     jumps: JumpRandoms
     learning_rates: LearningRates
-    walks: JumpRandoms | None
+    candidates: CandidateRandoms | None
 
     @classmethod
-    def draw(cls, target: Posterior, rng: np.random.Generator, iterations: int, walks: bool) -> "Inputs":
-        """With no adaptation. Steered jumps need ``walks``."""
+    def draw(cls, target: Posterior, rng: np.random.Generator, iterations: int, steered: bool) -> "Inputs":
+        """With no adaptation. Jumps that may be ``steered`` need candidates."""
         sizes, hyperparameters = target.sizes, len(target.coordinates.hyper)
 
         def normal(*shape: int) -> np.ndarray:
@@ -89,9 +90,9 @@ class Inputs(NamedTuple):
             auxiliary=normal(*sizes.auxiliary),
             levels=normal(sizes.levels),
             uniforms=Uniforms._make(rng.random((iterations, len(Uniforms._fields))).T.copy()),
-            jumps=JumpRandoms.draw(rng, (iterations,), hyperparameters),
+            jumps=JumpRandoms.draw(rng, iterations, hyperparameters),
             learning_rates=LearningRates(np.zeros(iterations), np.zeros(iterations)),
-            walks=JumpRandoms.draw(rng, (iterations, MOST_JUMPS), hyperparameters) if walks else None,
+            candidates=CandidateRandoms.draw(rng, (iterations, MOST_JUMPS), hyperparameters) if steered else None,
         )
 
 
@@ -146,9 +147,12 @@ class Iteration(NamedTuple):
 
     def _steering(self, inputs: Inputs) -> Steering | None:
         surrogate = self.parameters.surrogate
-        if surrogate is None or inputs.walks is None:
+        if surrogate is None or inputs.candidates is None:
             return None
-        return Steering(jnp.asarray(surrogate.active), partial(surrogate.log_density, self.target), inputs.walks)
+        defensive = self.parameters.defensive_proposal or self.parameters.proposal
+        return Steering(
+            jnp.asarray(surrogate.active), partial(surrogate.log_density, self.target, defensive), inputs.candidates
+        )
 
     def _move_latent(self, state: ChainState, frame: Frame, inputs: Inputs) -> tuple[Standard, Array, Array]:
         """``z`` after the Gibbs step and the Hamiltonian move, its log density, and the move's statistics."""

@@ -109,7 +109,7 @@ class Program(Generic[OwnPosterior]):
 
     def inputs(self, rng: np.random.Generator) -> Inputs:
         """For one block, with no adaptation."""
-        return Inputs.draw(self.target, rng, self.block, walks=self.blank_surrogate is not None)
+        return Inputs.draw(self.target, rng, self.block, steered=self.blank_surrogate is not None)
 
     def untuned(self, regression: MeanRegression) -> MoveParameters:
         """Parameters for ``evaluate``, which needs no proposal or scale from warm-up."""

@@ -134,11 +134,16 @@ class Proposal(NamedTuple):
         return Located(t, (log_slope - tails).sum(), self.fixed_centre + self.fixed_slopes @ t)
 
     def propose(self, t: Array, step_size: Array, normal: Array, gamma: Array) -> Array:
-        """The hyperparameters at ``sqrt(1 - e^2) t + e normal sqrt((nu + t^2) / (2 gamma))``, or NaN if out of range.
+        """The hyperparameters one ``step`` from ``t``, or NaN if they are out of range."""
+        new = self.step(t, step_size, normal, gamma)
+        return _untransform(self.centre + new @ self.cholesky.T, self.power, self.logistic, self.knee)
+
+    @staticmethod
+    def step(t: Array, step_size: Array, normal: Array, gamma: Array) -> Array:
+        """``sqrt(1 - e^2) t + e normal sqrt((nu + t^2) / (2 gamma))``.
 
         That Crank-Nicolson step is reversible for the t, when ``gamma`` has the shape ``GAMMA_SHAPE``. It is nearly an
         independent draw at the step size ``e = 1``, and a local one below that. Arrays are ``(..., hyperparameter)``.
         """
         spread = jnp.sqrt((DEGREES_OF_FREEDOM + t**2) / 2 / gamma)
-        new = jnp.sqrt(1 - step_size**2) * t + step_size * spread * normal
-        return _untransform(self.centre + new @ self.cholesky.T, self.power, self.logistic, self.knee)
+        return jnp.sqrt(1 - step_size**2) * t + step_size * spread * normal

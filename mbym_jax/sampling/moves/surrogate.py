@@ -11,9 +11,10 @@ import numpy as np
 from jax import Array
 
 from mbym_jax.linalg import AnyArray
+from mbym_jax.sampling.moves.proposal import Proposal
 from mbym_jax.sampling.standard.interface import Posterior
 
-# The process is taken this many standard deviations below its mean, so that no walk runs off to where it only guesses.
+# The process is taken this many standard deviations below its mean, so that no jump is drawn to where it only guesses.
 CAUTION = 2.0
 
 
@@ -57,10 +58,13 @@ class Surrogate(NamedTuple):
         shapes = (inputs,), (inputs,), (anchors, inputs), (anchors,), (anchors, anchors), (), ()
         return cls(np.array(False), *map(np.zeros, shapes))
 
-    def log_density(self, target: Posterior, hyper: Array, log_defensive: Array) -> Array:
-        """Up to a constant. It is finite wherever ``log_defensive``, the defensive proposal's, is."""
+    def log_density(self, target: Posterior, defensive: Proposal, hyper: Array) -> Array:
+        """Up to a constant. It is finite wherever the ``defensive`` proposal's is."""
         inputs, log_prior = inputs_of(target, hyper)
-        near = jnp.exp(-jnp.square((inputs - self.centre) * self.scale - self.anchors).sum(axis=1) / 2)
+        x = (inputs - self.centre) * self.scale
+        near = jnp.exp(self.anchors @ x - (x @ x + jnp.square(self.anchors).sum(axis=1)) / 2)
         sd = self.amplitude * jnp.sqrt(jnp.maximum(1 - jnp.square(self.whitening @ near).sum(), 0.0))
         own = log_prior + self.weights @ near - CAUTION * sd
-        return jnp.logaddexp(jnp.where(jnp.isfinite(own), own, -jnp.inf), self.floor + log_defensive)
+        return jnp.logaddexp(
+            jnp.where(jnp.isfinite(own), own, -jnp.inf), self.floor + defensive.locate(hyper).log_density
+        )
