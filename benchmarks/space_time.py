@@ -1,84 +1,97 @@
-"""The sparse sampler against non-centred NumPyro, on Knorr-Held's Type IV for Ohio's 88 counties and 21 years.
+"""BYM2 + RW1 + Type IV: against NumPyro and nutpie, from a cold start, and on counts that are far from separable.
 
-    MBYM_DATA=... python benchmarks/space_time.py [--seeds 3]
+    pip install ".[peers]"  # on Python 3.12, for the first
+    MBYM_DATA=... python benchmarks/space_time.py peers ohio valencian [--seeds 3]
+    MBYM_DATA=... python benchmarks/space_time.py cold ohio 540x10
+    MBYM_DATA=... python benchmarks/space_time.py hard epidemic gaps late_starts binomial components [--like ohio]
 
 Run it with nothing else running. Each run has a process of its own, and the samplers take turns.
 """
 
 import argparse
-import json
+import importlib
+import logging
+import multiprocessing
 import os
-import subprocess
-import sys
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from term_references import ohio_arguments
+import panels
+from whole_fit import measured
 
+from mbym_jax.results.diagnostics import summarise
+
+from peers.panel import Panel
 from peers.study import Lengths
 
-PARAMETERS = ("beta", "space_sigma", "space_phi", "trend_sigma", "both_sigma")
-LENGTHS = Lengths(chains=2, warmup=1000, draws=2500)
+CHAINS, OURS = 2, "mbym_jax"
+DRAWS = {"ohio": 2500, "valencian": 1500}
+# Each peer's own default.
+WARMUP = {"numpyro": 1000, "nutpie": 400}
 
 
-def figures_of(draws: dict[str, Any], seconds: float, steps: float, divergences: int) -> dict[str, Any]:
-    from mbym_jax.results.diagnostics import summarise
-
-    table = summarise(np.array([np.reshape(draws[name], (LENGTHS.chains, -1)) for name in PARAMETERS]))
-    ess = table["ess_bulk"].min()
-    figures = {"ESS": ess, "ESS/s": ess / seconds, "R-hat": table["r_hat"].max(), "Steps": steps}
-    return figures | {"Divergences": divergences, "means": list(table["mean"]), "errors": list(table["mcse_mean"])}
-
-
-def run_ours(seed: int) -> dict[str, Any]:
-    """With the default warm-up."""
-    import mbym_jax as mb
-
-    lengths = {"chains": LENGTHS.chains, "draws": LENGTHS.draws}
-    fit = mb.fit(**ohio_arguments(), **lengths, method="sparse", seed=seed, progress=False)
-    statistics, draws = fit.idata["sample_stats"], {name: fit.idata["posterior"][name].values for name in PARAMETERS}
-    steps, divergences = float(statistics["n_steps"].mean()), int(statistics["diverging"].sum())
-    return figures_of(draws, fit.run["seconds"]["sampling"], steps, divergences)
-
-
-def run_numpyro(seed: int) -> dict[str, Any]:
-    import mbym_jax as mb
-
-    from peers.type4_numpyro import Panel, sample
-
-    given = ohio_arguments()
-    graph, table = mb.read_graph(given["graph"]), pd.read_csv(given["table"], dtype={"area": str})
-    counts, expected = (table.pivot(index="year", columns="area", values=name)[list(graph.ids)] for name in "yE")
+def panel_of(given: dict[str, Any]) -> Panel:
+    graph = given["graph"]
+    order = np.argsort(graph.component, kind="stable")
+    counts, expected = (
+        given["table"].pivot(index="year", columns="area", values=name)[np.array(graph.ids)[order]] for name in "yE"
+    )
     edges = np.array([ends for ends in zip(*graph.adjacency.nonzero(), strict=True) if ends[0] < ends[1]]).T
-    panel = Panel(counts.to_numpy(float), np.log(expected.to_numpy()), edges, float(graph.scale_factors[0]))
-    samples = sample(panel, LENGTHS, seed)
-    return figures_of(samples.draws, samples.seconds, samples.steps, samples.divergences)
+    scales = graph.scale_factors[graph.component[edges[0]]]
+    arrays = (np.ascontiguousarray(own, float) for own in (counts, np.log(expected)))
+    return Panel(*arrays, np.argsort(order)[edges], scales, graph.component_sizes)
 
 
-RUNS = {"mbym_jax": run_ours, "NumPyro": run_numpyro}
+def run_peer(peer: str, panel: Panel, draws: int, seed: int) -> dict[str, Any]:
+    samples = importlib.import_module(f"peers.type4_{peer}").sample(panel, Lengths(CHAINS, WARMUP[peer], draws), seed)
+    table = summarise(np.array(list(samples.draws.values()))).set_axis(list(samples.draws))
+    figures = {"ess": table["ess_bulk"].min(), "r_hat": table["r_hat"].max(), "sampling": samples.seconds}
+    return figures | {"means": table["mean"].to_dict(), "errors": table["mcse_mean"].to_dict()}
+
+
+def against_peers(name: str, seeds: int) -> None:
+    given, runs = panels.named(name), {own: [] for own in (OURS, *WARMUP)}
+    for seed in range(1, seeds + 1):
+        runs[OURS].append(measured(given | {"chains": CHAINS, "draws": DRAWS[name], "seed": seed}))
+        for peer in WARMUP:
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                runs[peer].append(pool.submit(run_peer, peer, panel_of(given), DRAWS[name], seed).result())
+    tables = {sampler: pd.DataFrame(own).eval("rate = ess / sampling") for sampler, own in runs.items()}
+    best = max(tables[peer]["rate"].median() for peer in WARMUP)
+    for sampler, table in tables.items():
+        means, errors = ([pd.DataFrame(list(own[key])) for own in (table, tables[OURS])] for key in ("means", "errors"))
+        gap = abs(means[0].sum() - means[1].sum()) / np.sqrt(sum(np.square(own).sum() for own in errors))
+        rates = table["rate"]
+        print(
+            f"| {name} | {sampler} | {table['ess'].median():.0f} | {rates.median():.3g} | {rates.min():.3g} to "
+            f"{rates.max():.3g} | {rates.median() / best:.3g} | {table['r_hat'].max():.3f} | {gap.max():.1f} |",
+            flush=True,
+        )
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("task", choices=["peers", "cold", "hard"])
+    parser.add_argument("names", nargs="+")
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--one", nargs=2, help=argparse.SUPPRESS)
+    parser.add_argument("--like", default="valencian", help="the panel whose map a hard case has")
     options = parser.parse_args()
-    if options.one:
-        print(json.dumps(RUNS[options.one[0]](int(options.one[1])), default=float))
-        return
-    rows, environment = [], os.environ | {"OPENBLAS_NUM_THREADS": "1"}
-    for seed in range(1, options.seeds + 1):
-        for sampler in RUNS:
-            printed = subprocess.check_output([sys.executable, __file__, "--one", sampler, str(seed)], env=environment)
-            rows.append({"Sampler": sampler, "Seed": seed, **json.loads(printed)})
-    table = pd.DataFrame(rows)
-    print(table.drop(columns=["means", "errors"]).to_string(index=False, float_format="{:.4g}".format))
-    rates = table.groupby("Sampler")["ESS/s"].median()
-    means, errors = (np.array(list(table[key])).reshape(options.seeds, 2, -1) for key in ("means", "errors"))
-    gaps = abs(np.diff(means.sum(axis=0), axis=0)) / np.sqrt(np.square(errors).sum(axis=(0, 1)))
-    print(f"Ratio of the median ESS/s: {rates['mbym_jax'] / rates['NumPyro']:.3g}.")
-    print(f"The means are within {gaps.max():.1f} Monte Carlo errors.")
+    logging.getLogger("mbym_jax").disabled = True
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    if options.task == "peers":
+        print("| Data | Sampler | ESS | ESS/s | Range | Ratio | Largest R-hat | Gap |\n" + "|---" * 8 + "|")
+    for name in options.names:
+        if options.task == "peers":
+            against_peers(name, options.seeds)
+            continue
+        if options.task == "cold":
+            run = measured(panels.named(name))
+        else:
+            run = measured(panels.hard(name, options.like) | {"chains": CHAINS, "method": "sparse", "target_ess": 400})
+        keys = ("converged", "draws", "ess", "r_hat", "divergences", "processor", "seconds")
+        print(name, *(f"{key} {run[key]:.4g}" for key in keys), run["tuning"], sep=", ", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """PyMC, compiled by Numba and sampled by nutpie with its default adaptation."""
 
 import time
+from typing import Any
 
 import numpy as np
 import nutpie
@@ -40,8 +41,13 @@ def model(study: Study) -> pm.Model:
 
 
 def sample(study: Study, lengths: Lengths, seed: int) -> Samples:
-    built = model(study)
-    start = {name: value for name, value in study.start(np.random.default_rng(seed)).items() if value.size}
+    samples = run_nuts(model(study), study, lengths, seed)
+    return samples._replace(draws=joined_field(study, samples.draws))
+
+
+def run_nuts(built: pm.Model, study: Any, lengths: Lengths, seed: int) -> Samples:
+    """``study.start`` gives the chains' first values."""
+    start = {name: value for name, value in study.start(np.random.default_rng(seed)).items() if np.size(value)}
     compiled = nutpie.compile_pymc_model(built, initial_points=start, jitter_rvs=set())
     warm_at, done_at = {}, {}
 
@@ -70,4 +76,4 @@ def sample(study: Study, lengths: Lengths, seed: int) -> Samples:
     draws = {name: trace["posterior"][name].values for name in start}
     divergences = int(trace["sample_stats"]["diverging"].sum())
     warm = max(moment for moment, *_ in warm_at.values())
-    return Samples(joined_field(study, draws), warm, float(seconds), float(steps.mean()), divergences)
+    return Samples(draws, warm, float(seconds), float(steps.mean()), divergences)

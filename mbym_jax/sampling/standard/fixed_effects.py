@@ -42,10 +42,10 @@ class FixedScale(NamedTuple):
         intercepts, levels = target.intercepts, target.levels
         directions, rises = intercepts.directions, intercepts.rises
         if not directions.size:
-            return self, 0.0
+            return self._replace(inflation=jnp.ones(())), 0.0
         precision = rises.T @ (levels.marginal_curvature(form, curvature) if levels else curvature) @ rises
         precision = (precision + intercepts.prior_curvature) / jnp.outer(self.inflation, self.inflation)
         inverse, log_det = inverse_cholesky(precision[..., None])
         to_own = inverse[..., 0] @ precision @ (directions.T - directions.T @ self.axes @ self.to_axes)
         axes, to_axes = jnp.hstack([self.axes, directions @ inverse[..., 0].T]), jnp.vstack([self.to_axes, to_own])
-        return FixedScale(axes, to_axes, self.inflation), log_det
+        return FixedScale(axes, to_axes, jnp.ones(())), log_det
