@@ -201,9 +201,6 @@ class TunedKernel:
             defensive_proposal=proposal.defensive(thetas[:, self.coordinates.fixed :]),
         )
         moves = with_surrogate(program, approximation, moves, thetas[:, self.coordinates.fixed :], rng)
-        if moves.steered and not nuts:
-            # A step costs a fifth of a frame, and a refused trajectory holds back the few jumps that follow it.
-            moves = moves._replace(target_accept=np.array((1 + settings.target_accept) / 2))
         return moves, self._metric.fit(program, thetas, sample.positions, approximation, regression) if nuts else None
 
     def _first_step_size(self, nuts: bool) -> np.ndarray:

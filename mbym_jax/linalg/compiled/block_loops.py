@@ -88,10 +88,9 @@ def inverse_cholesky(call: Any) -> int:
                 pivot[a] -= entry[a] * entry[a]
         for a in range(n):
             pivot[a] = inverse[row + i * n + a] = 1 / math.sqrt(pivot[a])
-        for k in range(i):
-            for a in range(n):
-                inverse[row + k * n + a] *= pivot[a]
         for a in range(n):
+            for k in range(i):
+                inverse[row + k * n + a] *= pivot[a]
             product *= pivot[a]
             if not 1e-100 < product < 1e100:  # one logarithm serves many areas
                 total, product = total + math.log(product), 1.0
