@@ -13,6 +13,7 @@ import importlib
 import logging
 import multiprocessing
 import os
+import sys
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
@@ -58,6 +59,7 @@ def against_peers(name: str, seeds: int) -> None:
         for peer in WARMUP:
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
                 runs[peer].append(pool.submit(run_peer, peer, panel_of(given), DRAWS[name], seed).result())
+        print(name, seed, {sampler: own[-1] for sampler, own in runs.items()}, file=sys.stderr, flush=True)
     tables = {sampler: pd.DataFrame(own).eval("rate = ess / sampling") for sampler, own in runs.items()}
     best = max(tables[peer]["rate"].median() for peer in WARMUP)
     for sampler, table in tables.items():
