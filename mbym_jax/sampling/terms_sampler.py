@@ -138,7 +138,8 @@ class TermsKernel:
         effects = [row for draws in history for row in draws.effect[kept]]
         expansion = expansion_of(drawn, lambda at: self.target.predictor(observations, drawn[at], effects[at]))
         if last and not first and jumps and settings.jumps is None:
-            jumps = choose_jumps(distances, self.target.size, self.program(in_lanes).operations, nuts=False)
+            operations = self.program(in_lanes).operations
+            jumps = choose_jumps(distances, self.target.size, operations, nuts=False, steered=tuning.moves.steered)
         new = self._fitted(observations, in_lanes, expansion, hypers, regression, jumps, settings, iteration)
         return new._replace(moves=recounted(new.moves, tuning.moves)) if settings.jumps is None else new, list(states)
 

@@ -167,7 +167,7 @@ class TunedKernel:
         if jumps and settings.jumps is None and not first:
             distances = Distances.of(history, self.coordinates.hyper, jumps)
             if last:
-                jumps = choose_jumps(distances, effect.size, program.operations, nuts)
+                jumps = choose_jumps(distances, effect.size, program.operations, nuts, tuning.moves.steered)
             elif not nuts and distances.by_jumps.min() < LEAST_DISTANCE * jumps:
                 nuts, states = True, [state._replace(step_size=self._first_step_size(True)) for state in states]
         regression = tuning.moves.mean_regression

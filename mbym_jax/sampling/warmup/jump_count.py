@@ -11,6 +11,8 @@ from mbym_jax.sampling.moves.jump import MOST_JUMPS
 
 # In warm-up. A steered jump is nearly an independent draw.
 WARMUP_JUMPS, STEERED_JUMPS = 4, 1
+# One steered jump moves the bulk well, but leaves the tails far slower, which warm-up is too short to see.
+FEWEST_STEERED = 2
 
 
 class Distances(NamedTuple):
@@ -48,7 +50,7 @@ def recounted(moves: MoveParameters, measured: MoveParameters | None) -> MovePar
     return moves._replace(jumps=np.array(STEERED_JUMPS if moves.steered else WARMUP_JUMPS))
 
 
-def choose_jumps(distances: Distances, cells: int, operations: float, nuts: bool) -> int:
+def choose_jumps(distances: Distances, cells: int, operations: float, nuts: bool, steered: bool = False) -> int:
     """The count ``k`` that maximises ``(1 - r_k) / (1 + r_k) / cost_k``, the effective draws for the work.
 
     ``r_k = r_nuts r_jump^k`` is the largest lag-one correlation of a hyperparameter. The costs are a model, in
@@ -57,7 +59,7 @@ def choose_jumps(distances: Distances, cells: int, operations: float, nuts: bool
     gradient_cost, jump_cost = 15 + 0.08 * cells, 30 + 0.13 * cells + 0.001 * operations
     other_cost = 1000 + 2 * distances.gradients * gradient_cost if nuts else (distances.gradients + 2) * gradient_cost
     # Never none: NUTS alone can take long steps in a hyperparameter that the field still holds back.
-    counts = np.arange(1, MOST_JUMPS + 1)
+    counts = np.arange(FEWEST_STEERED if steered else 1, MOST_JUMPS + 1)
     left_by_jump = np.clip(1 - distances.by_jumps, 0.05, 1) ** (1 / distances.jumps)
     correlation = (np.clip(1 - distances.by_nuts, 0, 1) * left_by_jump ** counts[:, None]).max(axis=1)
     # Slow components make the lag-one correlation flatter the sampler, and other quantities cap the benefit.
