@@ -272,10 +272,11 @@ def test_the_rotation_that_is_not_stored_is_drawn_from_its_conditional(x64):
 
 @pytest.mark.slow
 def test_other_families_and_ranges_are_integrated_under_a_wide_prior(x64):
-    names = ["zero_inflated_poisson", "hurdle_poisson", "binomial", "gamma"]
+    names = ["zero_inflated_poisson", "hurdle_poisson", "binomial", "gamma", "beta"]
     table = table_of(len(names)).assign(n=lambda own: 2 * own["y"] + 3)
-    table["cause"] = table["cause"].map(dict(zip("abcd", names, strict=True)))
+    table["cause"] = table["cause"].map(dict(zip("abcde", names, strict=True)))
     table["y"] = table["y"].where(table["cause"] != "gamma", (table["y"] + 1) / table["E"])
+    table["y"] = table["y"].where(table["cause"] != "beta", (table["y"] + 1) / (table["y"] + table["E"] + 1))
     table["y"] = table["y"].astype(object).where(table.index != 2, "1-9")
     given = {"family": {name: name for name in names}, "trials": "n", "latent": "iid", "sigma": 1.5, "time": None}
     result = made_up("y ~ 0 + cause", table, GRAPH, (1, 2), **given)._result

@@ -14,6 +14,7 @@ from mbym_jax.sampling.standard.fixed_effects import FixedScale
 from mbym_jax.sampling.target.density import Target
 from mbym_jax.sampling.warmup import factorisation
 from mbym_jax.sampling.warmup.adaptation import constant_mean, pooled
+from mbym_jax.sampling.warmup.jump_count import Distances, choose_jumps
 from mbym_jax.sampling.warmup.surrogate_fit import FIELDS, surrogate_of
 
 from samples import counts, jit, lattice, problem, standard_errors_from
@@ -85,6 +86,13 @@ def test_the_surrogate_finds_the_average_over_fields_or_else_is_not_used(noise, 
     if active:
         near = np.exp(-cdist((x[1] - found.centre) * found.scale, found.anchors, "sqeuclidean") / 2)
         assert (near @ found.weights - truth(x[1])).std() < 0.1 < 1 < truth(x[1]).std()
+
+
+@pytest.mark.parametrize(("steered", "jumps"), [(False, 1), (True, 2)])
+def test_one_steered_jump_is_too_few_however_far_it_goes(steered, jumps):
+    """With one, Type III on all of Spain had a bulk ESS of 587 in 2,000 draws, but a tail ESS of 228."""
+    distances = Distances(by_nuts=np.zeros(4), by_jumps=np.full(4, 0.7), jumps=1, gradients=2.0)
+    assert choose_jumps(distances, 200_000, 1e8, nuts=False, steered=steered) == jumps
 
 
 def test_laplaces_biased_intercepts_do_not_spoil_the_proposal():
