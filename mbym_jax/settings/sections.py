@@ -170,7 +170,14 @@ class SamplerSettings:
             'sparse one with NUTS between jumps. `"nuts"` is NumPyro\'s own, on the non-centred model'
         ),
     ] = "auto"
-    chains: Annotated[int, About("They run on as many cores as there are", low=1, high=1024)] = 4
+    chains: Annotated[
+        int,
+        About(
+            "They run on as many cores as there are. Cores beyond the chains help only a large model with many periods",
+            low=1,
+            high=1024,
+        ),
+    ] = 4
     warmup: Annotated[
         int | None,
         About(
