@@ -79,7 +79,10 @@ def sids_fit(shipped):
 
 @pytest.fixture(scope="session")
 def reference_fit(once, reference_data):
-    """The repeat, with default settings, of a reference fit."""
+    """The repeat of a reference fit. It has the default settings, but samples on if a tail has too few draws."""
     import references
 
-    return lambda name: mb.load(once(name, lambda out: mb.fit(**references.arguments(name), out=out, progress=False)))
+    def make(name, out):
+        mb.fit(**references.arguments(name), target_ess=400, out=out, progress=False)
+
+    return lambda name: mb.load(once(name, lambda out: make(name, out)))

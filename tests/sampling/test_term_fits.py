@@ -25,8 +25,10 @@ IN_CI = ("germany_covariate_rw2", "glasgow_besag_ar1", "ohio_bernardinelli", "si
     ("factor", "settings"),
     [("lanes", {"method": "sparse"}), ("spectral", {"chain_method": "vectorized", "precision": "float32"})],
 )
-def test_type_4_on_ohio_matches_the_long_run(factor, settings, reference_data, as_if_large):
+def test_type_4_on_ohio_matches_the_long_run(factor, settings, reference_data, as_if_large, monkeypatch):
+    """Warm-up drops a poor surrogate. Here it is kept, since the draws must be exact under any."""
     as_if_large()
+    monkeypatch.setattr("mbym_jax.sampling.warmup.surrogate_fit.MOST_ERROR", np.inf)
     fit = mb.fit(**term_references.ohio_arguments(), **settings, progress=False)
     assert fit.converged
     assert fit.run["tuning"]["factor"] == factor
