@@ -61,16 +61,18 @@ class Rows(NamedTuple):
     place: Array | None = None
     weights: Array | None = None
 
+    def fixed_part(self, beta: Array) -> Array:
+        """``X beta + offset``."""
+        return beta @ self.design if self.offset is None else beta @ self.design + self.offset
+
     def predictor(self, beta: Array, effect: Array, loadings: Sequence[Array | None] = ()) -> Array:
-        """``X beta + offset`` and the effects. ``loadings`` go with ``reads``."""
-        flat, total = effect.reshape(-1), beta @ self.design
+        """The fixed part and the effects. ``loadings`` go with ``reads``."""
+        flat, total = effect.reshape(-1), self.fixed_part(beta)
         if self.reads is not None:
-            total = sum((read.of(flat, own) for read, own in zip(self.reads, loadings, strict=True)), total)
-        elif self.cell is None:
-            total += flat
-        else:
-            total += flat.at[self.cell].get(mode="promise_in_bounds", indices_are_sorted=True)
-        return total if self.offset is None else total + self.offset
+            return sum((read.of(flat, own) for read, own in zip(self.reads, loadings, strict=True)), total)
+        if self.cell is None:
+            return total + flat
+        return total + flat.at[self.cell].get(mode="promise_in_bounds", indices_are_sorted=True)
 
     def log_likelihood(self, family: Likelihood, eta: Array, extra: Values) -> Array:
         """Each row's weighted log likelihood. A range is summed term by term, which stays exact in the tails."""

@@ -83,6 +83,17 @@ def test_the_frame_has_the_density_of_the_model_with_its_jacobian(name, monkeypa
     assert np.linalg.matrix_rank(jacobian, tol=1e-9) == dimension == size
 
 
+@pytest.mark.parametrize("name", slow_but(["leroux"], ["leroux", "ar1", "mmodel"]))
+def test_the_gradient_is_that_of_the_density(name, monkeypatch):
+    formula, settings = TERM_CASES.get(name, (None, None))
+    study = Study(term_problem(formula, **settings) if formula else problem(**MODELS[name]), monkeypatch)
+    rng, count = np.random.default_rng(2), len(study.hyper)
+    both = jit(jax.value_and_grad(lambda at: study.log_density(at[:count], at[count:])[0]))
+    at = np.append(study.hyper + 0.5 * rng.normal(size=count), rng.normal(size=study.frame.size))
+    slopes = [(both(at + step)[0] - both(at - step)[0]) / 2e-5 for step in 1e-5 * np.eye(len(at))]
+    np.testing.assert_allclose(both(at)[1], slopes, atol=1e-5)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "border"),

@@ -6,7 +6,7 @@ triangular, and its Jacobian is that of the roots.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -18,9 +18,9 @@ from jax import Array
 from jax.scipy.linalg import block_diag, solve_triangular
 
 from mbym_jax.linalg import AnyArray
-from mbym_jax.linalg.product import self_adjoint
 from mbym_jax.linalg.small_cholesky import times
 from mbym_jax.models.observations import Observations, Rows
+from mbym_jax.models.terms.term import Term
 from mbym_jax.sampling.standard.spectral_layout import SpectralLayout, Stage
 from mbym_jax.sampling.standard.spectral_stage import Law, Modes, StageRoot, mixed, prior_times
 from mbym_jax.sampling.target.components import Component
@@ -109,8 +109,10 @@ class SpectralFrame:
         fixed, parts, log_jacobian = self.latent(observations, pilot, given, z)
         beta, log_prior = target.coordinates.decode_fixed(fixed)
         for own, coefficients, part in zip(target.components, given.coefficients, parts, strict=True):
-            product = own.precision_times(coefficients, part, lambda field, x: self_adjoint(field.product)(x))
-            log_prior -= (part * product).sum() / 2
+            # This is ``U'QU / 2``, with a gradient ``QU`` that takes no second product.
+            held = jax.lax.stop_gradient(part)
+            product = own.precision_times(coefficients, held, lambda field, x: field.product(x))
+            log_prior -= ((part - held / 2) * product).sum()
         effect = target.effect(given, parts).reshape(model.shape)
         total += log_jacobian + log_prior + model.log_likelihood({"beta": beta, **given.extra}, effect, observations)
         return total, (jnp.concatenate([fixed, hyper]), effect)
@@ -126,15 +128,17 @@ class SpectralFrame:
         values, standard = {"beta": target.coordinates.decode_fixed(fixed)[0], **given.extra}, iter(of_stages)
 
         quadratics = target.quadratics(observations, pilot.expansion, given.extra) if model.extra else pilot.quadratics
-        predictors = model.predictors(values, self._effect(given, parts, pilot), observations)
+        predictors, loadings = [rows.fixed_part(values["beta"]) for rows in observations], model.loadings(values)
+        for term, effect in self._effects(given, parts, pilot):
+            predictors = _plus(predictors, self._read(observations, term, loadings, effect))
         for stage, its in zip(self.layout.stages, pilot.stages, strict=True):
-            read = partial(self._read, observations, stage, model.loadings(values))
+            read = partial(self._read, observations, stage.lead.term, loadings)
             weight, score = _cell_quadratic(read, its, quadratics, predictors)
             own_laws = [laws[own] for own in stage.components]
             own_standard = [next(standard).reshape(shape) for shape in stage.standard_shapes]
             found, log_det = _drawn(stage, its, own_laws, weight, score, own_standard)
             change, log_jacobian = stage_effect(own_laws, found) - its.effect, log_jacobian + log_det
-            predictors = tuple(eta + more for eta, more in zip(predictors, read(change), strict=True))
+            predictors = _plus(predictors, read(change))
             for own, part in zip(stage.components, found, strict=True):
                 parts[own] = part.ravel() + parts.get(own, 0.0)
         return fixed, [parts[own] for own in target.components], log_jacobian
@@ -157,22 +161,20 @@ class SpectralFrame:
         }
         return parts, y @ loading, -jnp.log(jnp.diagonal(lower)).sum()
 
-    def _effect(self, given: Given, parts: dict[Component, Array], pilot: Pilot) -> Array:
-        """The model's effect, with the border's ``parts`` and each stage at its pilot."""
-        effects = {term.name: jnp.zeros(term.size) for term in self.target.model.terms}
+    def _effects(self, given: Given, parts: dict[Component, Array], pilot: Pilot) -> Iterator[tuple[Term, Any]]:
+        """Each stage's at its pilot, and those of the border's ``parts``. Kept apart, the first need no gradient."""
+        for stage, its in zip(self.layout.stages, pilot.stages, strict=True):
+            yield stage.lead.term, its.effect
         for own, coefficients in zip(self.target.components, given.coefficients, strict=True):
             if own in parts:
-                effects[own.term.name] += own.effect(coefficients, parts[own])
-        for stage, its in zip(self.layout.stages, pilot.stages, strict=True):
-            effects[stage.lead.term.name] += its.effect.ravel()
-        return jnp.concatenate([jnp.zeros(0), *effects.values()])
+                yield own.term, own.effect(coefficients, parts[own])
 
     def _read(
-        self, observations: Observations, stage: Stage, loadings: Sequence[Array | None], cells: Array
+        self, observations: Observations, term: Term, loadings: Sequence[Array | None], cells: Array
     ) -> list[Array]:
-        """What each block of rows takes from a stage's ``cells``."""
-        model, flat = self.target.model, cells.ravel()
-        at = model.terms.index(stage.lead.term)
+        """What each block of rows takes from a term's ``cells``."""
+        model, flat = self.target.model, jnp.ravel(cells)
+        at = model.terms.index(term)
 
         def of_block(rows: Rows) -> Array:
             if rows.reads is None:
@@ -187,6 +189,10 @@ def stage_effect(laws: Sequence[Law], parts: Sequence[AnyArray]) -> Any:
     """``A'F + B'V``."""
     first, *others = (mixed(law.loading.T, part) for law, part in zip(laws, parts, strict=True))
     return sum(others, first)
+
+
+def _plus(predictors: Sequence[Array], changes: Sequence[Array]) -> list[Array]:
+    return [eta + change for eta, change in zip(predictors, changes, strict=True)]
 
 
 def _cell_quadratic(

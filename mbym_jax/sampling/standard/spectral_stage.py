@@ -156,7 +156,7 @@ class StageRoot(NamedTuple):
             if noise is not None:
                 gradient = gradient - mixed(of_field, self.weight * mixed(of_noise.T, _newton(noise, last, 0)))
             in_modes = _newton(self.field, _by_areas(gradient, across) + by_modes, standard[0])
-            steps.append(_by_areas(in_modes, across.T))  # type: ignore[union-attr]
+            steps.append(_library(in_modes).inner(in_modes, across))  # XLA would copy ``across.T`` for one lane
             if noise is not None:
                 last = last - mixed(of_noise, self.weight * (mixed(of_field.T, steps[0]) - held))
         if noise is not None:
