@@ -13,6 +13,7 @@ from scipy import linalg, sparse
 from mbym_jax.linalg import blocks, sparse_product
 from mbym_jax.linalg import constrained_cholesky as cholesky
 from mbym_jax.linalg.compiled import bridge
+from mbym_jax.linalg.compiled.block_loops import STRETCH
 from mbym_jax.linalg.product import Groups
 from mbym_jax.linalg.symbolic import Pattern
 
@@ -130,10 +131,10 @@ def test_a_matrix_that_cannot_be_factorised_has_no_finite_jacobian(shift):
     assert not np.isfinite(blocks.inverse_cholesky(np.full((1, 1, 3), shift))[1])
 
 
-@pytest.mark.parametrize("size", [1, 5])
+@pytest.mark.parametrize("size", [1, 5, 6])
 def test_small_matrices_area_by_area(size):
-    rng = np.random.default_rng(0)
-    tall, right = rng.normal(size=(size + 2, size, 700)), rng.normal(size=(size, 3, 700))
+    rng, areas = np.random.default_rng(0), 2 * STRETCH + 3
+    tall, right = rng.normal(size=(size + 2, size, areas)), rng.normal(size=(size, 3, areas))
     np.testing.assert_allclose(blocks.times(tall, right), np.einsum("ika,kja->ija", tall, right), atol=1e-12)
     np.testing.assert_allclose(blocks.times(tall[..., 0], right[:, 0]), tall[..., 0] @ right[:, 0], atol=1e-12)
     np.testing.assert_allclose(blocks.inner(tall, right[:, 0]), np.tensordot(tall, right[:, 0]), atol=1e-10)

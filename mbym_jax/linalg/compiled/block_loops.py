@@ -34,9 +34,9 @@ def block_product(call: Any) -> int:
         for i in range(rows):
             for j in range(columns):
                 to = (i * columns + j) * n + first
-                for a in range(count):
+                for a in range(count if inner < 3 else 0):
                     out[to + a] = 0.0
-                # Three terms to a pass, so that the sums are read and written less often.
+                # Three terms to a pass, so that the sums are read and written less often. The first reads none.
                 for k in range(0, inner - 2, 3):
                     at, source = i * row_step + k * inner_step, (k * columns + j) * n + first
                     x, y, z = beyond(right, source), beyond(right, source + step), beyond(right, source + 2 * step)
@@ -44,11 +44,11 @@ def block_product(call: Any) -> int:
                         p = beyond(left, at * n + first)
                         q, r = beyond(p, inner_step * n), beyond(p, 2 * inner_step * n)
                         for a in range(count):
-                            out[to + a] += p[a] * x[a] + q[a] * y[a] + r[a] * z[a]
+                            out[to + a] = p[a] * x[a] + q[a] * y[a] + r[a] * z[a] + (out[to + a] if k else 0.0)
                     else:
                         u, v, w = left[at], left[at + inner_step], left[at + 2 * inner_step]
                         for a in range(count):
-                            out[to + a] += u * x[a] + v * y[a] + w * z[a]
+                            out[to + a] = u * x[a] + v * y[a] + w * z[a] + (out[to + a] if k else 0.0)
                 for k in range(inner - inner % 3, inner):
                     at, source = i * row_step + k * inner_step, (k * columns + j) * n + first
                     if varies:
@@ -69,31 +69,36 @@ def inverse_cholesky(call: Any) -> int:
     inverse, log_det = result(call, INVERTED.inverse), result(call, INVERTED.log_det)
     entry, pivot = result(call, INVERTED.entry_scratch), result(call, INVERTED.pivot_scratch)
     total, product = 0.0, 1.0
-    for i in range(p):
-        row = i * p * n
-        for a in range(p * n):
-            inverse[row + a] = 0.0
-        for a in range(n):
-            pivot[a] = matrix[row + i * n + a]
-        for j in range(i):
-            for a in range(n):
-                entry[a] = 0.0
-            for k in range(j + 1):
-                for a in range(n):
-                    entry[a] += inverse[(j * p + k) * n + a] * matrix[row + k * n + a]
-            for k in range(j + 1):
-                for a in range(n):
-                    inverse[row + k * n + a] -= entry[a] * inverse[(j * p + k) * n + a]
-            for a in range(n):
-                pivot[a] -= entry[a] * entry[a]
-        for a in range(n):
-            pivot[a] = inverse[row + i * n + a] = 1 / math.sqrt(pivot[a])
-        for a in range(n):
+    for first in range(0, n, STRETCH):
+        count = min(STRETCH, n - first)
+        for i in range(p):
+            given, row = beyond(matrix, i * p * n + first), beyond(inverse, i * p * n + first)
+            for k in range(p):
+                for a in range(count):
+                    row[k * n + a] = 0.0
+            for a in range(count):
+                pivot[a] = given[i * n + a]
+            for j in range(i):
+                earlier = beyond(inverse, j * p * n + first)
+                for a in range(count):
+                    entry[a] = earlier[a] * given[a]
+                for k in range(1, j + 1):
+                    for a in range(count):
+                        entry[a] += earlier[k * n + a] * given[k * n + a]
+                for k in range(j + 1):
+                    for a in range(count):
+                        row[k * n + a] -= entry[a] * earlier[k * n + a]
+                for a in range(count):
+                    pivot[a] -= entry[a] * entry[a]
+            for a in range(count):
+                pivot[a] = row[i * n + a] = 1 / math.sqrt(pivot[a])
             for k in range(i):
-                inverse[row + k * n + a] *= pivot[a]
-            product *= pivot[a]
-            if not 1e-100 < product < 1e100:  # one logarithm serves many areas
-                total, product = total + math.log(product), 1.0
+                for a in range(count):
+                    row[k * n + a] *= pivot[a]
+            for a in range(count):
+                product *= pivot[a]
+                if not 1e-100 < product < 1e100:  # one logarithm serves many areas
+                    total, product = total + math.log(product), 1.0
     log_det[0] = total + math.log(product)
     return 0
 
