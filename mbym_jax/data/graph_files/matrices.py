@@ -1,6 +1,5 @@
 """Graphs and structure matrices as edge lists, CSV matrices, Matrix Market and SciPy files."""
 
-import csv
 import io
 import zipfile
 from collections.abc import Iterable
@@ -11,7 +10,7 @@ import pandas as pd
 import scipy.io
 from scipy import sparse
 
-from mbym_jax.data.files.spreadsheet import as_text, from_text
+from mbym_jax.data.files.spreadsheet import csv_text, from_text
 from mbym_jax.data.files.text import MAX_BYTES, existing_file, format_of, read_text
 from mbym_jax.data.graph_files.common import Links, check_size, from_entries, whole_number
 from mbym_jax.data.graph_files.grids import read_cells, split_cells
@@ -91,14 +90,12 @@ def from_edge_table(table: Table) -> Links:
 
 def write_edge_list(graph: Graph) -> bytes:
     """Each edge in both directions, and each island on a row of its own."""
-    matrix, ids = graph.adjacency.sorted_indices(), [as_text(label) for label in graph.ids]
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["from", "to", "weight"])
+    matrix, ids = graph.adjacency.sorted_indices(), graph.ids
+    rows: list[tuple[str, str, float]] = []
     for label, start, end in zip(ids, matrix.indptr, matrix.indptr[1:], strict=False):
-        own = [[label, ids[matrix.indices[at]], f"{matrix.data[at]:.17g}"] for at in range(start, end)]
-        writer.writerows(own or [[label, "", ""]])
-    return text.getvalue().encode()
+        edges = [(label, ids[matrix.indices[at]], matrix.data[at]) for at in range(start, end)]
+        rows += edges or [(label, "", np.nan)]
+    return csv_text(pd.DataFrame(rows, columns=["from", "to", "weight"]), digits=17).encode()
 
 
 def _matrix_market(path: Path) -> sparse.sparray:
