@@ -1,11 +1,38 @@
 """Global settings that a command may make, and the library may not."""
 
 import os
+import re
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 
 import jax
 from platformdirs import user_cache_path
 
 from mbym_jax.sampling.devices import share_gpu
+
+_UNREADABLE = r"Error reading persistent compilation cache entry for '([\w.-]+)'"
+
+
+class _CacheMender:
+    """Stands in for ``warnings.showwarning``, and deletes the compiled code that JAX warns it cannot read.
+
+    JAX then compiles the function again, but it never writes over an entry, so it would do that in every run.
+    """
+
+    def __init__(self, show: Callable[..., None]) -> None:
+        self._show = show
+
+    def __call__(self, message: Warning | str, *details: object, **named: object) -> None:
+        function = re.match(_UNREADABLE, str(message))
+        folder = Path(jax.config.values["jax_compilation_cache_dir"] or "")
+        if function and (entries := list(folder.glob(f"{function[1]}-*-cache"))):
+            with suppress(OSError):
+                for entry in entries:
+                    entry.unlink(missing_ok=True)
+                return
+        self._show(message, *details, **named)
 
 
 def configure_jax() -> None:
@@ -19,3 +46,6 @@ def configure_jax() -> None:
             return
         jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    if not isinstance(warnings.showwarning, _CacheMender):
+        warnings.showwarning = _CacheMender(warnings.showwarning)
+        warnings.filterwarnings("always", _UNREADABLE)

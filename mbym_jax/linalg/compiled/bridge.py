@@ -9,6 +9,7 @@ import hashlib
 import threading
 from collections.abc import Callable
 from importlib import resources
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -17,6 +18,7 @@ from cachetools import cached
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.caching import FunctionCache
 from numba.extending import intrinsic, register_jitable
 
 API_MAJOR, API_MINOR = 0, 3
@@ -126,9 +128,26 @@ def compiled(loop: Callable[[Any], int], name: str) -> Any:
     loop.__qualname__ = f"{name}_{_SOURCES}"
     signature = types.int64(types.CPointer(types.int64))
     try:
-        return numba.cfunc(signature, cache=True, **OPTIONS)(loop)
+        return _stored_or_compiled(loop, signature)
     except (RuntimeError, OSError):  # there is nowhere to keep compiled code
         return numba.cfunc(signature, **OPTIONS)(loop)
+
+
+def _stored_or_compiled(loop: Callable[[Any], int], signature: Any) -> Any:
+    """Numba would run damaged machine code. So its files get a digest, and those that do not match it are made anew."""
+    folder, pattern = Path(FunctionCache(loop).cache_path), f"*.{loop.__qualname__}-*.nb[ic]"
+    record = folder / f"{loop.__qualname__}.sha256"
+
+    def digest() -> bytes:
+        return hashlib.sha256(b"".join(file.read_bytes() for file in sorted(folder.glob(pattern)))).digest()
+
+    if not record.exists() or record.read_bytes() != digest():
+        for file in folder.glob(pattern):
+            file.unlink(missing_ok=True)
+    code = numba.cfunc(signature, cache=True, **OPTIONS)(loop)
+    if not code.cache_hits:
+        record.write_bytes(digest())
+    return code
 
 
 @cached({}, condition=threading.Condition())
