@@ -22,6 +22,11 @@ class Prediction(NamedTuple):
     shares: sparse.csr_array
 
 
+def grid_shape(dataset: Dataset) -> tuple[int, int, int]:
+    """The numbers of outcomes, periods and areas."""
+    return len(dataset.outcomes), dataset.periods.size if dataset.periods else 1, dataset.graph.n
+
+
 class RiskGrid:
     """A cell for each outcome, period and area, in that order. Without ``time`` there is one period.
 
@@ -38,7 +43,7 @@ class RiskGrid:
 
     def __init__(self, dataset: Dataset, counts: bool | np.ndarray = False) -> None:
         self._data, periods = dataset, dataset.periods
-        self.shape = len(dataset.outcomes), periods.size if periods else 1, dataset.graph.n
+        self.shape = grid_shape(dataset)
         self.size = math.prod(self.shape)
         self._place = dataset.outcome, periods.row if periods else np.zeros_like(dataset.area), dataset.area
         self.cell = np.ravel_multi_index(self._place, self.shape)

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-import psutil
 
 from mbym_jax.data.dataset import Dataset
 from mbym_jax.data.effects.packing import digest_parts
@@ -19,6 +18,7 @@ from mbym_jax.models.propriety import check_proper
 from mbym_jax.models.terms import SIGNATURES
 from mbym_jax.models.terms.building import with_default_structure
 from mbym_jax.models.terms.term import EFFECT
+from mbym_jax.runs.memory import check_grid, memory_limit
 from mbym_jax.sampling import default_warmup, suited_to
 from mbym_jax.sampling.devices import Placement, devices_of, on_host
 from mbym_jax.settings import Settings
@@ -79,10 +79,16 @@ def check_machine(problem: Problem) -> None:
     """Refuse a run whose device is not here, or that would not fit in memory, before it starts."""
     sampler, cells = problem.settings.sampler, math.prod(problem.model.shape)
     devices_of(sampler.device)
+    check_grid(problem.dataset)
     # Large terms stay on disk. Fixed effects, hyperparameters and statistics are held a few times over.
     stored = 32 * (len(problem.dataset.terms) + 10) * sampler.chains * sampler.draw_cap
-    needed, available = stored + 2000 * cells * len(problem.dataset.outcomes), psutil.virtual_memory().total
-    if needed > available:
+    working, available = 2000 * cells * len(problem.dataset.outcomes), memory_limit()
+    if working > available:
+        raise InputError(
+            f"sampling {cells:,} effects needs about {working / 2**30:,.1f} GB, and this machine has "
+            f"{available / 2**30:.1f} GB. Fit fewer outcomes, areas or periods at once."
+        )
+    if (needed := stored + working) > available:
         raise InputError(
             f"{sampler.chains} chains of {sampler.draw_cap:,} draws of {cells:,} effects need about "
             f"{needed / 2**30:,.1f} GB, and this machine has {available / 2**30:.1f} GB. "

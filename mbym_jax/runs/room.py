@@ -3,11 +3,10 @@
 import math
 from pathlib import Path
 
-import psutil
-
 from mbym_jax.errors import InputError, notice
 from mbym_jax.results import lazy
 from mbym_jax.results.scratch import free_disk
+from mbym_jax.runs.memory import memory_limit
 from mbym_jax.runs.problem import Problem
 
 
@@ -26,5 +25,5 @@ def check_room(problem: Problem, pieces: Path | None, have: int) -> None:
     short = f"needs about {needed / 2**30:,.1f} GB of disk for its draws, and {free / 2**30:,.1f} GB are free"
     if pieces is not None:
         notice(f"This run {short}. If the disk fills up, make room and repeat the command. thin_terms needs less.")
-    elif 2 * needed > psutil.virtual_memory().total:
+    elif 2 * needed > memory_limit():
         raise InputError(f"this run {short} for temporary files. Set thin_terms, or set out to a folder with room.")

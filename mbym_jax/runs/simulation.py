@@ -12,6 +12,7 @@ from mbym_jax.errors import InputError, first_few
 from mbym_jax.models.simulation import PriorDraws, draw_prior, draw_prior_responses
 from mbym_jax.results.arviz_groups import prior_groups
 from mbym_jax.results.draws import for_arviz, labelled, scalars
+from mbym_jax.runs.memory import check_grid
 from mbym_jax.runs.problem import Problem, prepare
 from mbym_jax.sampling.devices import on_host
 from mbym_jax.sampling.kernel import stream
@@ -43,6 +44,7 @@ def simulate(settings: Settings, count: int) -> list[Simulated]:
         raise InputError(f"simulations = {count} should be a whole number, at least 1.")
     problem = prepare(settings, check_posterior=False, needs_response=False)
     _check_stated(settings, problem)
+    check_grid(problem.dataset)
     with on_host():
         drawn = draw_prior(problem.model, count, stream(settings.sampler.seed, "simulate"))
     found = scalars(labelled(problem.dataset, drawn.variables(problem.model)), problem.dataset)
