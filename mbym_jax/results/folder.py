@@ -1,23 +1,49 @@
 """Claim a folder for results, and fill it all at once or not at all."""
 
+import hashlib
 import json
 import shutil
 from collections.abc import Callable, Collection, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from filelock import FileLock, Timeout
 
 from mbym_jax.errors import InputError, first_few, notice
 from mbym_jax.files import flush, write_atomically
 
+IDENTITY = "identity.json"
+# Each piece holds a digest of its run's identity under this name, so it can be told whatever becomes of IDENTITY.
+ORIGIN = "origin"
 
-def _holds_results(folder: Path, marker: str) -> bool:
+
+def _record(path: Path) -> dict[str, Any]:
+    """The contents of a JSON file, or nothing if it is absent or damaged."""
     try:
-        return "format_version" in json.loads((folder / marker).read_text(encoding="utf-8"))
-    except (OSError, ValueError, TypeError):
-        return False
+        contents = json.loads(path.read_bytes())
+    except (OSError, ValueError):
+        return {}
+    return contents if isinstance(contents, dict) else {}
+
+
+def _digest(identity: Mapping[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
+
+
+def origin_for(pieces: Path) -> str:
+    """The ``ORIGIN`` of the run that was given this folder by ``Destination.pieces``. Any other folder has none."""
+    identity = _record(pieces.parent / IDENTITY)
+    return _digest(identity) if identity else ""
+
+
+def _origin_of(piece: Path) -> str:
+    try:
+        with piece.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
+            return str(arrays[ORIGIN])
+    except Exception:  # a damaged archive raises many kinds of error
+        return ""
 
 
 class Destination:
@@ -44,21 +70,28 @@ class Destination:
             raise InputError(f"{self.name} is a file. Choose a folder for the results.")
         if Path.cwd().is_relative_to(self.folder):
             raise InputError(f"{self.name} holds the current directory. Choose a new folder for the results.")
-        if _holds_results(self.folder, self._marker):
+        if self._holds_results():
             if not self._overwrite:
                 raise InputError(
                     f"{self.name} already holds results. Choose another folder, or replace them with --overwrite "
                     "(overwrite=True in Python)."
                 )
         elif clashes := [name for name in self._owned if (self.folder / name).exists()]:
-            raise InputError(f"{self.name} holds {first_few(clashes)}, which are not results. Choose another folder.")
+            doubt = f", unless {self._marker} is damaged or lost" if len(clashes) > 1 else ""
+            raise InputError(
+                f"{self.name} holds {first_few(clashes)}, which are not results{doubt}. Move them, or choose another "
+                "folder."
+            )
+
+    def _holds_results(self) -> bool:
+        return "format_version" in _record(self.folder / self._marker)
 
     @contextmanager
     def claimed(self) -> Iterator[None]:
         """Hold the folder against other processes. The work folder goes once results are in, or if it is empty."""
         lock = FileLock(self.work / "lock", timeout=0)
         try:
-            if self.work.is_dir() and any(self.work.iterdir()) and not (self.work / "mbym").exists():
+            if self._is_in_the_way():
                 raise InputError(f"{self.work} is in the way, and it is not an unfinished run. Move it.")
             self.work.mkdir(parents=True, exist_ok=True)
             (self.work / "mbym").touch()
@@ -76,29 +109,57 @@ class Destination:
             finished = True
         finally:
             lock.release()
-            if finished or not (any(self.work.glob("pieces/*.npz")) or (self.work / "old").exists()):
-                shutil.rmtree(self.work, ignore_errors=True)
+            if finished or not (self.holds_pieces() or (self.work / "old").exists()):
+                self._clear_work()
+
+    def _is_in_the_way(self) -> bool:
+        """Whether the work folder is somebody else's."""
+        if not self.work.is_dir() or not any(self.work.iterdir()) or (self.work / "mbym").exists():
+            return False
+        return not self._origins()
+
+    def _clear_work(self) -> None:
+        """Files that a user put in the work folder stay, and it then keeps its mark."""
+        for name in ("pieces", "new"):
+            shutil.rmtree(self.work / name, ignore_errors=True)
+        with suppress(OSError):
+            for path in (self.work / IDENTITY, self.work / "lock", *self.work.glob(".*-draft.json")):
+                path.unlink(missing_ok=True)
+            if [path.name for path in self.work.iterdir()] == ["mbym"]:
+                shutil.rmtree(self.work)
+
+    def holds_pieces(self) -> bool:
+        """Whether any run is unfinished here."""
+        return any(self.work.glob("pieces/*.npz"))
+
+    def _origins(self) -> set[str]:
+        """The runs that the pieces are of. A damaged piece names none, and nor does one of an earlier release."""
+        return {_origin_of(piece) for piece in self.work.glob("pieces/*.npz")} - {""}
 
     def holds_pieces_of(self, identity: Mapping[str, Any]) -> bool:
-        """Whether the run that ``identity`` describes is unfinished here. An unfinished other run is refused."""
-        record = self.work / "identity.json"
-        if not (record.exists() and any(self.work.glob("pieces/*.npz"))):
+        """Whether the run that ``identity`` describes is unfinished here. Any other unfinished run is refused."""
+        if not self.holds_pieces():
             return False
-        found, wanted = json.loads(record.read_text(encoding="utf-8")), json.loads(json.dumps(identity))
-        if changed := [key for key in {**found, **wanted} if found.get(key) != wanted.get(key)]:
+        found, wanted, origins = _record(self.work / IDENTITY), json.loads(json.dumps(identity)), self._origins()
+        if origins == {_digest(wanted)} or (found == wanted and not origins):
+            return True
+        changed = [key for key in found | wanted if found.get(key) != wanted.get(key)]
+        if found and changed and origins <= {_digest(found)}:
             raise InputError(
                 f"{self.work} holds an unfinished run, and since then this has changed: {', '.join(changed)}. "
                 "Change it back to resume, or delete that folder to start again."
             )
-        return True
+        raise InputError(
+            f"{self.work} holds pieces that are not known to be of this run, and its {IDENTITY} is missing, damaged "
+            "or not theirs. Move or delete that folder to start again."
+        )
 
     def pieces(self, identity: Mapping[str, Any]) -> Path:
         """The folder for the pieces of the run that ``identity`` describes."""
         if self.holds_pieces_of(identity):
             notice(f"Resuming the unfinished run in {self.work}.")
-        else:
-            write_atomically(self.work / "identity.json", json.dumps(identity))
-            (self.work / "pieces").mkdir(exist_ok=True)
+        write_atomically(self.work / IDENTITY, json.dumps(identity))
+        (self.work / "pieces").mkdir(exist_ok=True)
         return self.work / "pieces"
 
     def publish(self, write: Callable[[Path], None]) -> None:
@@ -126,7 +187,13 @@ class Destination:
         if not self.folder.exists():
             old.rename(self.folder)
             return
-        for path in old.iterdir():
-            if path.name not in self._owned:
-                path.rename(self.folder / path.name)
+        replaced = self._owned if self._holds_results() else ()
+        kept = [path for path in old.iterdir() if path.name not in replaced]
+        if clashes := [path.name for path in kept if (self.folder / path.name).exists()]:
+            raise InputError(
+                f"{old} is what {self.name} held before a run was stopped, and both have {first_few(clashes)}. "
+                "Move the first folder elsewhere."
+            )
+        for path in kept:
+            path.rename(self.folder / path.name)
         shutil.rmtree(old)

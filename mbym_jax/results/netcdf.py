@@ -3,8 +3,6 @@
 import io
 import math
 import os
-import threading
-import weakref
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -14,8 +12,8 @@ import h5py
 import numpy as np
 import xarray as xr
 
-from mbym_jax.errors import InputError
 from mbym_jax.results import lazy
+from mbym_jax.results.checksums import CheckedFile
 from mbym_jax.results.scratch import read_all, write_all
 
 # Windows cannot replace or delete the folder of a file that is open.
@@ -104,36 +102,16 @@ def _write_levels(target: Any, values: lazy.Array, file: _Unfailing) -> None:
         file.check()
 
 
-class _Source:
-    """An open file. It stays readable when its folder is replaced, moved or deleted."""
-
-    def __init__(self, path: Path) -> None:
-        self._path, self._lock, self.file = path, threading.Lock(), path.open("rb", buffering=0)
-        weakref.finalize(self, self.file.close)
-        self._stamp = self._now()
-
-    def _now(self) -> tuple[int, int]:
-        status = os.fstat(self.file.fileno())
-        return status.st_size, status.st_mtime_ns
-
-    def read_into(self, offset: int, values: np.ndarray) -> None:
-        with self._lock:
-            self.file.seek(offset)
-            read_all(self.file, values)
-        if self._now() != self._stamp:
-            raise InputError(f"{self._path} has been changed since this fit was opened. Load the fit again.")
-
-
-def open_terms(path: Path) -> dict[str, lazy.LazyDraws]:
-    """The variables of the posterior that have a plain chunk for each level."""
+def open_terms(file: CheckedFile) -> dict[str, lazy.LazyDraws]:
+    """The variables of the posterior that have a plain chunk for each level. They keep ``file`` open."""
     if not STAYS_OPEN:
         return {}
-    source, found = _Source(path), {}
-    with h5py.File(source.file, "r") as root:
+    found = {}
+    with file.parsed(), h5py.File(file, "r") as root:
         for name, own in root["posterior"].items():
             plain = own.dtype == lazy.SINGLE and not own.id.get_create_plist().get_nfilters()
             if plain and own.ndim > 2 and own.chunks == _chunk(own.shape) and (offsets := _offsets(own)).all():
-                found[name] = lazy.from_file(own.shape, source.read_into, offsets, lazy.SINGLE.itemsize)
+                found[name] = lazy.from_file(own.shape, file.read_at, offsets, lazy.SINGLE.itemsize)
     return found
 
 
@@ -148,12 +126,14 @@ def _offsets(variable: Any) -> np.ndarray:
     return offsets.ravel()
 
 
-def read_groups(path: Path) -> dict[str, xr.Dataset]:
+def read_groups(file: CheckedFile) -> dict[str, xr.Dataset]:
     """The inverse of ``write_groups``. Large terms are left on disk."""
-    terms = open_terms(path)
-    with xr.open_datatree(path, engine="h5netcdf") as tree:
+    terms = open_terms(file)
+    with file.parsed(), xr.open_datatree(file, engine="h5netcdf") as tree:
         groups = {name: node.to_dataset() for name, node in tree.children.items()}
         stored = groups["posterior"]
         unread = {name: (stored[name].dims, lazy.for_xarray(values)) for name, values in terms.items()}
         groups = {name: own.load() for name, own in (groups | {"posterior": stored.drop_vars(terms)}).items()}
+    if not terms:
+        file.close()
     return groups | {"posterior": groups["posterior"].assign(unread)}

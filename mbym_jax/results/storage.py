@@ -15,9 +15,10 @@ from mbym_jax.data.effects.packing import pack, unpack
 from mbym_jax.data.files.spreadsheet import csv_text
 from mbym_jax.data.graph_files.matrices import read_npz, write_npz
 from mbym_jax.data.maps.polygons import read_map
-from mbym_jax.errors import InputError, first_few, reading
+from mbym_jax.errors import InputError, first_few, notice, reading
 from mbym_jax.files import write_atomically
 from mbym_jax.graph import Graph
+from mbym_jax.results.checksums import CHECKSUMS, CheckedFile, Checksums, check_file, read_checksums, write_checksums
 from mbym_jax.results.folder import Destination
 from mbym_jax.results.lazy import LazyDraws, array_of
 from mbym_jax.results.netcdf import open_terms, read_groups, write_groups
@@ -25,7 +26,11 @@ from mbym_jax.results.result import DIAGNOSTICS, Result
 
 FORMAT_VERSION = 2
 REQUIRED = ("run.json", "posterior.nc", "rows.npz", "graph.npz", "table.parquet", "areas.parquet")
-OPTIONAL = ("summary.csv", "areas.csv", "fitted.csv", "effects.csv", "map.parquet", "C.npz", "terms.npz", "sampler.npz")
+# A fit opens without the SPARE files. The TABLES are for users, who may edit them: nothing reads them back.
+SPARE = ("map.parquet", "sampler.npz")
+TABLES = ("summary.csv", "areas.csv", "fitted.csv", "effects.csv")
+OPTIONAL = (*TABLES, *SPARE, "C.npz", "terms.npz", CHECKSUMS)
+CHECKED = tuple(name for name in REQUIRED + OPTIONAL if name not in ("run.json", CHECKSUMS, *TABLES))
 DERIVED = ("report.html", "validation.csv", "validation.json", "validation.html", "validation_cpo.csv")
 _ROW_ARRAYS = ("area", "outcome", "design", "lower", "upper", "exposure")
 
@@ -45,7 +50,7 @@ def save(result: Result, folder: str | Path, overwrite: bool) -> None:
     destination = fit_destination(folder, overwrite)
     destination.check()
     with destination.claimed():
-        if (destination.work / "pieces").exists():
+        if destination.holds_pieces():
             raise InputError(f"{destination.work} holds an unfinished run. Delete it, or choose another folder.")
         destination.publish(partial(write_result, result))
 
@@ -78,12 +83,16 @@ def write_result(result: Result, folder: Path) -> None:
     if result.sampler_state is not None:
         (folder / "sampler.npz").write_bytes(result.sampler_state)
 
-    write_atomically(folder / "run.json", json_text(result.run | {"convergence": verdict_of(result)}))
+    write_checksums(folder, CHECKED)
+    write_atomically(
+        folder / "run.json", json_text(result.run | {"convergence": verdict_of(result), "checksums": True})
+    )
 
 
 def read_draws_from(result: Result, folder: Path) -> None:
     """Have large terms read from the folder that they were written to, which frees their temporary files."""
-    for name, stored in open_terms(folder / "posterior.nc").items():
+    file = CheckedFile(folder / "posterior.nc", read_checksums(folder)["posterior.nc"])
+    for name, stored in open_terms(file).items():
         if isinstance(values := array_of(result.posterior[name]), LazyDraws):
             values.read = stored.read
 
@@ -134,11 +143,38 @@ def read_run(folder: Path) -> dict[str, Any]:
     return run
 
 
+def _checksums_of(folder: Path, run: Mapping[str, Any]) -> dict[str, Checksums]:
+    """An earlier release writes none, and leaves those of a fit that it replaces, so ``run.json`` has a say."""
+    if not run.get("checksums"):
+        return {}
+    if not (folder / CHECKSUMS).exists():
+        notice(f"{folder} has no {CHECKSUMS}, so its files are not checked for damage.")
+        return {}
+    checksums = {name: sums for name, sums in read_checksums(folder).items() if name in CHECKED}
+    absent = [name for name in checksums if not (folder / name).exists()]
+    if needed := [name for name in absent if name not in SPARE]:
+        raise InputError(f"{folder} lacks {first_few(needed)}. Copy the whole folder of a fit.")
+    return {name: sums for name, sums in checksums.items() if name not in absent}
+
+
+def _check_files(folder: Path, checksums: Mapping[str, Checksums]) -> None:
+    for name, expected in checksums.items():
+        check_file(folder / name, expected, spare=name in SPARE)
+
+
+def check_whole(folder: Path) -> None:
+    """Refuse a fit that is damaged anywhere. This reads all of its draws."""
+    _check_files(folder, _checksums_of(folder, read_run(folder)))
+
+
 def read_result(folder: Path) -> Result:
-    """The inverse of ``write_result``."""
+    """The inverse of ``write_result``. Draws that stay on disk are checked when they are read, and all else now."""
     run = read_run(folder)
+    checksums = _checksums_of(folder, run)
+    of_draws = checksums.pop("posterior.nc", None)
     with reading(folder, "a fit"):
-        groups = read_groups(folder / "posterior.nc")
+        _check_files(folder, checksums)
+        groups = read_groups(CheckedFile(folder / "posterior.nc", of_draws))
         graph = read_npz(folder / "graph.npz")
         if (folder / "map.parquet").exists():
             graph = Graph(graph.adjacency, graph.ids, read_map(folder / "map.parquet").geometry)

@@ -11,10 +11,10 @@ import pandas as pd
 from tqdm.auto import tqdm
 
 from mbym_jax.data.files.spreadsheet import csv_text
-from mbym_jax.errors import ConvergenceWarning, InputError, first_few, notice
+from mbym_jax.errors import ConvergenceWarning, InputError, first_few, notice, reading
 from mbym_jax.files import write_atomically
 from mbym_jax.results.result import Result
-from mbym_jax.results.storage import read_result, read_run, verdict_of
+from mbym_jax.results.storage import check_whole, read_result, read_run, verdict_of
 from mbym_jax.runs import plans
 from mbym_jax.runs.config_file import read_config
 from mbym_jax.runs.fit import Fit
@@ -81,6 +81,16 @@ def _row_of(made: Result | Path, skipped: bool = False) -> Row:
     }
 
 
+def _finished_row(plan: Plan, folder: Path) -> Row | None:
+    """The row of this very fit, if ``folder`` holds it. A damaged one does not pass for finished."""
+    with reading(folder / "run.json", "the record of a fit"):
+        if not plans.is_finished(plan.problem, folder):
+            return None
+        row = _row_of(folder, skipped=True)
+    check_whole(folder)
+    return row
+
+
 def _failure(name: str, error: BaseException) -> Row:
     return {"status": "failed", "skipped": False, "reason": reason_of(name, error)}
 
@@ -145,9 +155,9 @@ def run_batch(
     for name, job in jobs.items():
         try:
             own = plans.read_job(job, workers.client is None, extend)
-            if job.folder is not None and not overwrite and plans.is_finished(own.problem, job.folder):
+            if job.folder is not None and not overwrite and (row := _finished_row(own, job.folder)):
                 notice(f"{job.folder} already holds the fit of {job.source}, so it is left as it is.")
-                rows[name], made[name] = _row_of(job.folder, skipped=True), job.folder
+                rows[name], made[name] = row, job.folder
             else:
                 waiting[name] = plans.with_folder(job, own, overwrite)
         except (InputError, OSError) as error:
@@ -186,7 +196,7 @@ def carried_out(
 def write_summary(batch: Batch, out: Path) -> None:
     """Write ``TABLE``, unless a file of the user's has that name, or no fit was made."""
     text, path = csv_text(batch.summary().reset_index()), out / TABLE
-    if path.exists() and b"status,skipped" not in path.read_bytes()[:100]:
+    if path.exists() and path.stat().st_size and b"status,skipped" not in path.read_bytes()[:100]:
         notice(f"{path} is not a summary of fits, so it is left as it is.")
     elif out.is_dir():
         write_atomically(path, text)

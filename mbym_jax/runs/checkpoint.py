@@ -2,14 +2,15 @@
 
 import io
 import json
-import zipfile
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any, BinaryIO, TypeVar
+from typing import Any, BinaryIO, NamedTuple, TypeVar
 
 import numpy as np
 
+from mbym_jax.errors import notice
 from mbym_jax.files import drafting
+from mbym_jax.results.folder import ORIGIN, origin_for
 from mbym_jax.runs.stored_names import current
 
 Piece = TypeVar("Piece")
@@ -17,6 +18,14 @@ Piece = TypeVar("Piece")
 
 class UnknownLayoutError(ValueError):
     """The file is whole, but its named tuples are not today's."""
+
+
+class _Labelled(NamedTuple):
+    """A piece, with the run that it is of and its name in that run."""
+
+    origin: str
+    name: str
+    piece: Any
 
 
 def tree_to_bytes(tree: Any) -> bytes:
@@ -34,6 +43,8 @@ def save_tree(path: Path, tree: Any) -> None:
 
 def _flattened(tree: Any) -> dict[str, Any]:
     """Nested named tuples, lists and dicts of arrays, as an outline and plain arrays that need no pickling."""
+    if isinstance(tree, _Labelled):
+        return {ORIGIN: tree.origin, "name": tree.name, **_flattened(tree.piece)}
     arrays: dict[str, Any] = {}
     text = json.dumps(_outline(tree, arrays))
     return {"outline": text, **arrays}
@@ -86,18 +97,31 @@ class Checkpoints:
 
     def __init__(self, folder: Path | None, types: Callable[[], Iterable[type]]) -> None:
         self._folder, self._types = folder, types
+        self._origin, self._noticed = "" if folder is None else origin_for(folder), False
 
     def stored(self, name: str) -> Any:
-        """The piece, or None if it is absent or damaged. It comes out the same when it is made again."""
-        try:
-            return self._folder and load_tree(self._folder / f"{name}.npz", self._types())
-        except (FileNotFoundError, zipfile.BadZipFile, EOFError, KeyError, ValueError):
+        """The piece, or None if it is absent, damaged or another one. It comes out the same when it is made again."""
+        if self._folder is None or not (path := self._folder / f"{name}.npz").exists():
             return None
+        try:
+            if self._is_whole(path, name):
+                return load_tree(path, self._types())
+        except Exception:  # a damaged archive raises many kinds of error
+            pass
+        if not self._noticed:
+            self._noticed = True
+            notice(f"{path} is damaged or not known to be of this run. Any such piece is sampled again.")
+        return None
+
+    def _is_whole(self, path: Path, name: str) -> bool:
+        """NumPy alone would miss the checksum of an array whose damaged header makes it shorter."""
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
+            return (str(arrays[ORIGIN]), str(arrays["name"])) == (self._origin, name) and not arrays.zip.testzip()
 
     def keep(self, name: str, piece: Piece) -> Piece:
         """Store ``piece``, and return it."""
         if self._folder is not None:
-            save_tree(self._folder / f"{name}.npz", piece)
+            save_tree(self._folder / f"{name}.npz", _Labelled(self._origin, name, piece))
         return piece
 
     def once(self, name: str, compute: Callable[[], Piece]) -> Piece:

@@ -143,7 +143,7 @@ def test_a_damaged_or_newer_fit_is_named(sids_fit, tmp_path, capsys):
     sids_fit.save(folder := tmp_path / "fit")
     (folder / "posterior.nc").write_bytes((folder / "posterior.nc").read_bytes()[:5000])
     assert mbym("report", folder) == 2
-    assert "cannot be read as a fit" in capsys.readouterr().err
+    assert "posterior.nc is damaged" in capsys.readouterr().err
     (folder / "run.json").write_text('{"format_version": 99}')
     with pytest.raises(mb.InputError, match="format version 99"):
         mb.load(folder)

@@ -25,6 +25,7 @@ from memory import StandIn, standing_in
 
 import mbym_jax as mb
 from mbym_jax.results import lazy, netcdf, scratch, spool
+from mbym_jax.results.checksums import CheckedFile
 from mbym_jax.results.draws import import_arviz
 from mbym_jax.runs import chains, room
 
@@ -102,11 +103,15 @@ def test_lazy_draws_are_indexed_as_arrays_are(in_memory):
 
 @pytest.mark.usefixtures("large")
 def test_no_step_reads_a_large_term_whole(monkeypatch, tmp_path):
-    sizes, read_all = [], scratch.read_all
-    for module in (scratch, netcdf):
-        monkeypatch.setattr(
-            module, "read_all", lambda file, values: sizes.append(values.size) or read_all(file, values)
-        )
+    sizes, read_all, read_at = [], scratch.read_all, CheckedFile.read_at
+    monkeypatch.setattr(scratch, "read_all", lambda file, values: sizes.append(values.size) or read_all(file, values))
+
+    def watched(file, offset, values):
+        if values.dtype == lazy.SINGLE:
+            sizes.append(values.size)
+        read_at(file, offset, values)
+
+    monkeypatch.setattr(CheckedFile, "read_at", watched)
     monkeypatch.setattr(lazy.LazyDraws, "outer", lambda _, key: pytest.fail(f"xarray read {key}"))
     fit(out=tmp_path / "fit", draws=100)
     sizes.clear()
@@ -140,9 +145,9 @@ def test_an_open_fit_outlives_its_folder_and_notices_a_changed_file(in_memory, t
     other = fit(out=folder, overwrite=True, seed=2)
     with (folder / "posterior.nc").open("r+b") as file:
         file.truncate(5000)
-    with pytest.raises(mb.InputError, match="Load the fit again"):
+    with pytest.raises(mb.InputError, match="is damaged, or has been changed"):
         other._result.posterior["both"].load()
-    with pytest.raises(mb.InputError, match="may be damaged"):
+    with pytest.raises(mb.InputError, match="is damaged, or has been changed"):
         mb.load(folder)
     shutil.rmtree(folder)
     assert_same(first, in_memory)
@@ -287,7 +292,7 @@ def test_draws_that_the_disk_refuses_move_to_memory(write, in_memory, monkeypatc
 
 def test_too_little_room_is_told_before_sampling(tmp_path, monkeypatch, caplog):
     monkeypatch.setattr(room, "free_disk", lambda _: 0)
-    monkeypatch.setattr(room, "psutil", SimpleNamespace(virtual_memory=lambda: SimpleNamespace(total=2**29)))
+    monkeypatch.setattr(room, "memory_limit", lambda: 2**29)
     full(monkeypatch, StandIn, "start")  # which ends a run that is let through
     with pytest.raises(mb.InputError, match=r"needs about 0\.3 GB of disk"):
         fit(draws=10**6)
