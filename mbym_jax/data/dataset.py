@@ -77,6 +77,13 @@ class Dataset:
         """Whether each row enters the likelihood."""
         return ~np.isnan(self.lower) & (self.exposure > 0) & (self.weights is None or self.weights > 0)
 
+    def uses_neighbours(self, latent: str | None) -> bool:
+        """Whether a model with this ``latent`` has a term on a map. Without terms, the default ``latent`` is one."""
+        on_areas = [factor.structure for term in self.effects for factor in term.factors if factor.graph is not None]
+        if latent is None and not self.effects:
+            return True
+        return not {*on_areas, latent} <= {None, "none", "iid", "generic0", "generic1", "generic2"}
+
     def column_named(self, name: str) -> str:
         """The table's own spelling of a column that the reader found, perhaps in another letter case."""
         return name if name in self.table else next(own for own in self.table if own.casefold() == name.casefold())

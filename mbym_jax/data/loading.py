@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from mbym_jax.data.areas.ids import locate
-from mbym_jax.data.areas.joining import read_areas
+from mbym_jax.data.areas.joining import describe_components, read_areas
 from mbym_jax.data.coverage import describe_coverage, describe_factors
 from mbym_jax.data.dataset import Dataset
 from mbym_jax.data.effects.terms import matrix_of_areas, read_written, with_terms
@@ -44,6 +44,8 @@ def read_dataset(
     table, graph, areas = joined_rows(table, settings, for_graph, all_counts(kinds))
     dataset = replace(build_dataset(parts, table, graph, areas, kinds, data, needs_response), structure=structure)
     dataset = with_terms(dataset, table, settings, written, parts.offsets)
+    if dataset.uses_neighbours(settings.model.latent):
+        describe_components(dataset.graph)
     describe_coverage(dataset, table.source, bool(data.strata))
     describe_factors(dataset, table, data.outcome_column)
     return dataset

@@ -51,11 +51,15 @@ def read_areas(table: Table, settings: Settings, structure: Any) -> tuple[Graph,
         notice(f"The fit uses the graph's {weights}{offer}")
     if settings.graph.link_islands:
         graph = link_islands(graph)
+    return graph, areas
+
+
+def describe_components(graph: Graph) -> None:
+    """Tell the user of a graph that is in pieces."""
     if len(graph.component_sizes) > 1:
         count = counted(len(graph.islands), "is an island", "are islands")
         islands = f", of which {count} ({first_few(graph.islands)})" if graph.islands else ""
         notice(f"The graph has {len(graph.component_sizes)} components{islands}.")
-    return graph, areas
 
 
 def _name(source: Any, otherwise: str) -> str:

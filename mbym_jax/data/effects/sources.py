@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from mbym_jax.data.areas.ids import locate
-from mbym_jax.data.areas.joining import read_areas
+from mbym_jax.data.areas.joining import describe_components, read_areas
 from mbym_jax.data.effects.calls import Call, Source
 from mbym_jax.data.graph_files.matrices import read_structure_matrix
 from mbym_jax.data.tables.table import Table
@@ -61,6 +61,7 @@ def read_second_map(
     own = replace(own, file=_found(call.given["graph"], settings), id=call.given.get("id", own.id))
     own = replace(own, layer=call.given.get("layer"))
     graph, rows = read_areas(table, replace(settings, data=replace(settings.data, area=column), graph=own), None)
+    describe_components(graph)
     if first is None or graph.n != first.n:
         return graph, rows
     order = locate(first.ids, graph.ids)
