@@ -24,17 +24,19 @@ from filelock import FileLock, Timeout
 import mbym_jax as mb
 from mbym_jax import cli
 from mbym_jax.inla.compare.agreement import Thresholds
+from mbym_jax.inla.compare.modes import Mode
 from mbym_jax.report.validation import Validation
 from mbym_jax.runs.fit import result_of
 
 import references
 
-GROUPS = ("fixed effects", "random effects", "risks", "hyperparameters")
+GROUPS = ("risks", "fixed effects", "random effects", "hyperparameters")
 
 
 def all_fits() -> list[str]:
-    folders = [*(references.data_folder() / "reference").glob("inla*/*/fit.rds")]
-    rows = {path.parent.name: len(pd.read_csv(path.with_name("data.csv"))) for path in folders}
+    """Those that have their table beside them, smallest first."""
+    tables = (references.data_folder() / "reference").glob("inla*/*/data.csv")
+    rows = {path.parent.name: len(pd.read_csv(path)) for path in tables}
     return sorted(rows, key=lambda name: (rows[name], name))
 
 
@@ -59,7 +61,7 @@ def validate(name: str, out: Path, max_draws: int | None) -> dict[str, Any]:
 
 
 def is_improper(found: dict[str, Any], group: str) -> bool:
-    return group in GROUPS[:2] and any("posterior is improper" in own for own in found["obstacles"])
+    return group.endswith("effects") and any("posterior is improper" in own for own in found["obstacles"])
 
 
 def cell(found: dict[str, Any], group: str) -> str:
@@ -68,6 +70,16 @@ def cell(found: dict[str, Any], group: str) -> str:
         return "improper"
     verdict = "on the limit" if group in found["on_limit"] else own["verdict"]
     return verdict + (f" ({abs(own['worst_mean']):.2f})" if own["quantities"] else "")
+
+
+def remarks(found: dict[str, Any]) -> str:
+    """What enters no verdict, or qualifies one."""
+    words = [f"{name} negligible" for name in found["negligible"]]
+    words += [f"tail of `{name}`" for name in found["far_tails"]]
+    if modes := [Mode(**mode) for mode in found["modes"]]:
+        missed = sum(mode.share for mode in modes if mode.missed)
+        words.append(f"{len(modes)} modes, " + (f"{missed:.0%} missed" if missed else "covered"))
+    return "; ".join(words)
 
 
 def is_undecided(found: dict[str, Any]) -> bool:
@@ -97,18 +109,18 @@ def carry_out(name: str, folder: Path, max_draws: int | None) -> None:
 
 def row(name: str, ran: dict[str, Any]) -> str:
     if "error" in ran:
-        return f"| `{name}` | | no result |{' |' * (len(GROUPS) + 2)}"
+        return f"| `{name}` | | no result |{' |' * (len(GROUPS) + 3)}"
     found, cells = ran["found"], [f"`{name}`", " ".join(f"`{flag}`" for flag in sorted(ran["flags"]))]
     cells.append(f"{found['draws']:,}" + ", not converged" * (not found["converged"]))
     cells += [cell(found, group) for group in GROUPS]
     waic = found["criteria"].get("waic")
     cells += [f"{waic[side]:.1f}" if waic and waic[side] is not None else "" for side in ("mcmc", "inla")]
-    return f"| {' | '.join(cells)} |"
+    return f"| {' | '.join([*cells, remarks(found)])} |"
 
 
 def report(records: dict[str, dict[str, Any]]) -> bool:
     """Print the table, and return whether it is whole."""
-    heading = ["Fit", "Needs", "Draws", *map(str.capitalize, GROUPS), "WAIC, MCMC", "WAIC, INLA"]
+    heading = ["Fit", "Needs", "Draws", *map(str.capitalize, GROUPS), "WAIC, MCMC", "WAIC, INLA", "Remarks"]
     print(f"| {' | '.join(heading)} |\n{'|---' * len(heading)}|")
     print(*(row(name, ran) for name, ran in records.items()), sep="\n")
     faults = {name: ran["error"] for name, ran in records.items() if "error" in ran}

@@ -26,6 +26,12 @@ def tables(folder=SHIPPED):
     return {path.stem: pd.read_csv(path) for path in folder.glob("*.csv") if path.stem != "Cmatrix"}
 
 
+def summary(draws, names=None):
+    columns = {"mean": draws.mean(axis=0), "sd": draws.std(axis=0)}
+    quantiles = dict(zip(("q025", "q50", "q975"), np.quantile(draws, [0.025, 0.5, 0.975], axis=0), strict=True))
+    return pd.DataFrame(columns | quantiles, index=names)
+
+
 def against(fit, saved, layout=None):
     """Without draws of the prior, which take time to compile and change no verdict."""
     result = copy.copy(fit._result)

@@ -7,9 +7,22 @@ import pandas as pd
 
 from mbym_jax._version import __version__
 from mbym_jax.errors import counted
-from mbym_jax.inla.compare.agreement import AGREES, CLOSE, DIFFERS, UNDECIDED, Thresholds, group_verdict, on_limit
+from mbym_jax.inla.compare import tails
+from mbym_jax.inla.compare.agreement import (
+    AGREES,
+    CLOSE,
+    DIFFERS,
+    NEGLIGIBLE,
+    UNDECIDED,
+    Thresholds,
+    group_verdict,
+    on_limit,
+)
 from mbym_jax.inla.compare.comparison import EFFECTS, FIXED, HYPERPARAMETERS, RISKS
+from mbym_jax.inla.compare.negligible import Negligible
+from mbym_jax.inla.read.marginals import Marginal
 from mbym_jax.report.pages import number
+from mbym_jax.results.diagnostics import QUANTILES
 from mbym_jax.results.result import Result
 
 NAMED = 4
@@ -34,23 +47,23 @@ def listed(words: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
-def method(fit: Result) -> str:
-    """How the check was made."""
+def method(fit: Result, known_same: bool) -> str:
+    """How the check was made. The model, data and priors are called the same only if they are known to be."""
     chains, draws, figures = fit.sample_shape.chains, fit.length, fit.convergence.figures
     r_hat = np.nanmax([value for name, value in figures.items() if name.endswith("r_hat")])
     ess = np.nanmin([value for name, value in figures.items() if "_ess_" in name])
+    basis = " on the same model, data and priors" if known_same else ""
     return (
-        f"R-INLA's approximation was checked against MCMC on the same model, data and priors (mbym_jax {__version__}, "
-        f"{counted(chains, 'chain')} of {draws:,} draws, R-hat at most {r_hat:.3f}, effective sample sizes of at least "
-        f"{ess:,.0f})."
+        f"R-INLA's approximation was checked against MCMC{basis} (mbym_jax {__version__}, {counted(chains, 'chain')} "
+        f"of {draws:,} draws, R-hat at most {r_hat:.3f}, effective sample sizes of at least {ess:,.0f})."
     )
 
 
 def _extent(rows: pd.DataFrame) -> str:
-    gap, tails = abs(rows["mean_difference"]).max(), abs(rows[["q025_error", "q975_error"]]).max().max()
+    gap, outer = abs(rows["mean_difference"]).max(), abs(rows[["q025_error", "q975_error"]]).max().max()
     ratios = " to ".join(dict.fromkeys(f"{own:.2f}" for own in (rows["sd_ratio"].min(), rows["sd_ratio"].max())))
     means, sds = ("the mean is", "the sd is") if len(rows) == 1 else ("means are", "sds are")
-    limits = f" and 95% limits within {tails:.2f}" if np.isfinite(tails) else ""
+    limits = f" and 95% limits within {outer:.2f}" if np.isfinite(outer) else ""
     return f"{means} within {gap:.2f} posterior sd{limits}, and {sds} {ratios} times MCMC's"
 
 
@@ -74,17 +87,25 @@ def allowance(rows: pd.DataFrame, limits: Thresholds) -> str:
     return f"{rule}: {'; '.join(examples)}." * bool(examples)
 
 
-def _side_by_side(row: pd.Series) -> str:
+def _both(row: pd.Series) -> str:
     def estimate(side: str) -> str:
         return f"{number(row[f'{side}_mean'])} (sd {number(row[f'{side}_sd'], 2)})"
 
+    return f"{row['quantity']} is {estimate('inla')} by INLA and {estimate('mcmc')} by MCMC"
+
+
+def _side_by_side(row: pd.Series) -> str:
     gap = f"{abs(row['mean_difference']):.2f} posterior sd {'higher' if row['mean_difference'] > 0 else 'lower'}"
-    tails = max(abs(row["q025_error"]), abs(row["q975_error"]))
-    limits = f", and a 95% limit {tails:.2f} sd off" if np.isfinite(tails) else ""
-    both = f"{row['quantity']} is {estimate('inla')} by INLA and {estimate('mcmc')} by MCMC"
+    outer = max(abs(row["q025_error"]), abs(row["q975_error"]))
+    limits = f", and a 95% limit {outer:.2f} sd off" if np.isfinite(outer) else ""
     # A marginal of the wrong shape can differ though its mean and its sd are near.
     shape = f" (the two distribution functions are up to {row['distance']:.2f} apart)" * bool(row["distance"] >= 0.1)
-    return f"{both}, with INLA's mean {gap}{limits}{shape}"
+    if row.get("rule") == tails.CENTRE:
+        shape += (
+            f", while its median is {abs(row['central_difference']):.2f} half-widths of the central 68% off, and that "
+            f"range is {row['central_ratio']:.2f} times MCMC's"
+        )
+    return f"{_both(row)}, with INLA's mean {gap}{limits}{shape}"
 
 
 def _sentence(what: str, rows: pd.DataFrame, verdict: str, limits: Thresholds, named: int) -> str:
@@ -101,33 +122,67 @@ def _sentence(what: str, rows: pd.DataFrame, verdict: str, limits: Thresholds, n
         return f"{what} differ from MCMC in {len(own):,} of {len(rows):,}{more}. {lead}{worst}."
     if on_limit(rows, limits):
         heavy = (own["sd_ratio_mcse"] > ROUGH_SD * own["sd_ratio"]).any()
-        tails = " The tails are so heavy that an sd rests on a few draws, and the 95% limits say more." * bool(heavy)
+        remark = " The tails are so heavy that an sd rests on a few draws, and the 95% limits say more." * bool(heavy)
         count = f"{len(own):,} of {len(rows):,}"
-        return f"{what} are on the limit between close and differing in {count}. {lead}{worst}.{tails}"
+        return f"{what} are on the limit between close and differing in {count}. {lead}{worst}.{remark}"
     return (
         f"{what} are undecided: in {len(own):,} of {len(rows):,}, the gap is within Monte Carlo error of the limit "
         f"between close and differing. {lead}{worst}."
     )
 
 
+def far_tail(row: pd.Series, draws: np.ndarray, marginal: Marginal) -> str:
+    """Of a hyperparameter that passes by its central part alone."""
+    levels = list(QUANTILES.values())
+    ours, theirs = (
+        "{1} ({0} to {2})".format(*map(number, quantiles))
+        for quantiles in (np.quantile(draws, levels), np.interp(levels, marginal.cdf, marginal.x))
+    )
+    tail = "its far tail differs" if row["rule"] == tails.TAIL else "its far tail may differ"
+    return (
+        f"The central 68% of {row['quantity']} is close to MCMC's, but {tail}: the median and 95% interval are "
+        f"{theirs} by INLA and {ours} by MCMC, and INLA's sd is {row['sd_ratio']:.2f} times MCMC's."
+    )
+
+
+def negligible(term: Negligible, rows: pd.DataFrame) -> str:
+    """Why it enters no verdict, with both estimates of its hyperparameters, so that no gap is hidden."""
+    size = (
+        f"No verdict rests on {term.name}, which is negligible: its root mean square is {term.inla:.2f} posterior sd "
+        f"of the linear predictor by INLA, and {term.mcmc:.2f} by MCMC."
+    )
+    hyperparameters = rows[rows["group"] == HYPERPARAMETERS].head(NAMED)
+    return " ".join([size, *(f"{_both(row)}." for _, row in hyperparameters.iterrows())])
+
+
 def _parts(table: pd.DataFrame, group: str) -> Iterator[tuple[str, pd.DataFrame]]:
-    """What people report together."""
-    rows = table[table["group"] == group]
+    """What people report together. Rows that have sentences of their own are left out."""
+    whole = table[table["group"] == group]
+    rows = whole[(whole["verdict"] != NEGLIGIBLE) & ~has_far_tail(whole)]
     if group == RISKS:
         for kind, own in rows.groupby("kind"):
             yield "The fitted values" if kind == "risk" else "The linear predictors", own
-    elif group == EFFECTS:
+    elif group == EFFECTS and "term" in rows:
         for term, own in rows.groupby("term", sort=False):
             yield f"The levels of f({term})", own
     elif len(rows):
-        yield f"The {group}", rows
+        yield f"The {group}" if len(rows) == len(whole) else f"The other {group}", rows
 
 
-def findings(table: pd.DataFrame, groups: Iterable[str], limits: Thresholds) -> Iterator[tuple[str, str]]:
+def has_far_tail(rows: pd.DataFrame) -> pd.Series:
+    """Which pass by their central part alone."""
+    return rows.get("rule", pd.Series("", rows.index)).isin([tails.TAIL, tails.UNSURE_TAIL])
+
+
+def findings(
+    table: pd.DataFrame, groups: Iterable[str], limits: Thresholds, close_at_best: bool = False
+) -> Iterator[tuple[str, str]]:
     """A verdict and its sentence for each part of these ``groups``, which have no obstacle."""
     for group in groups:
         for what, rows in _parts(table, group):
             verdict, few = group_verdict(rows, limits), group in (FIXED, HYPERPARAMETERS)
+            if verdict == AGREES and close_at_best:
+                verdict = CLOSE
             yield verdict, _sentence(what, rows, verdict, limits, NAMED if few else 1)
             passing = rows[rows["verdict"].isin([AGREES, CLOSE])]
             if few and verdict in (DIFFERS, UNDECIDED) and len(passing):

@@ -12,10 +12,10 @@ from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 from mbym_jax.data.files.spreadsheet import csv_text
 from mbym_jax.errors import counted
 from mbym_jax.files import write_atomically
-from mbym_jax.inla.compare import ordinates
-from mbym_jax.inla.compare.agreement import AGREES, CLOSE, DIFFERS, UNDECIDED, typical_gaps
-from mbym_jax.inla.compare.comparison import EFFECTS, FIXED, HYPERPARAMETERS, NOT_COMPARED, RISKS, Comparison
-from mbym_jax.report import sentences
+from mbym_jax.inla.compare import ordinates, tails
+from mbym_jax.inla.compare.agreement import AGREES, CLOSE, DIFFERS, NEGLIGIBLE, UNDECIDED, typical_gaps
+from mbym_jax.inla.compare.comparison import EFFECTS, FIXED, HYPERPARAMETERS, RISKS, Comparison
+from mbym_jax.report import headline, sentences
 from mbym_jax.report.figures import BLUE, GREY, ORANGE, embedded, panels, styled
 from mbym_jax.report.maps import Atlas, by_outcome, centred_scale
 from mbym_jax.report.pages import render
@@ -29,11 +29,15 @@ class Validation(Comparison):
     """What ``mbym_jax.validate`` returns. Print it for a short table, or ``save`` it."""
 
     def overview(self) -> pd.DataFrame:
-        """For each group: its verdict, and its largest gaps in the mean (in sds) and in the sd (a ratio)."""
+        """For each group: its verdict, and its largest gaps in the mean (in sds) and in the sd (a ratio).
+
+        The gaps of negligible terms are left out, unless the group has no others.
+        """
         rows = {}
         for group in self.verdicts:
-            own = self.table[self.table["group"] == group]
-            rows[group] = {"verdict": self.verdicts[group], "quantities": len(own)}
+            whole, counted_rows = self._rows(group), self._counted(group)
+            own = counted_rows if len(counted_rows) else whole
+            rows[group] = {"verdict": self.verdicts[group], "quantities": len(whole)}
             if len(own):
                 mean, sd = own.loc[abs(own["mean_difference"]).idxmax()], own.loc[sentences.log_ratio(own).idxmax()]
                 rows[group] |= {
@@ -46,24 +50,49 @@ class Validation(Comparison):
         return pd.DataFrame.from_dict(rows, orient="index")
 
     def _worded(self, group: str) -> str:
-        return self.verdicts[group] + ", on the limit" * (group in self.on_limit)
+        """A group's verdict, as people are shown it."""
+        if group in self.on_limit:
+            return headline.ON_LIMIT
+        if self.verdicts[group] == AGREES and self._counted(group).empty:
+            return NEGLIGIBLE
+        return self.verdicts[group]
 
-    def _headline(self) -> str:
-        """It claims no more than was compared."""
+    @property
+    def headline(self) -> str:
+        """The verdicts in words, the risks and the fixed effects first, and then whatever qualifies them."""
+        return " ".join([self._verdicts_in_words(), *self._qualifications()])
 
-        def groups(*verdicts: str) -> str:
-            return sentences.listed([group for group, own in self.verdicts.items() if own in verdicts])
+    def _verdicts_in_words(self) -> str:
+        worded = {group: self._worded(group) for group in self.verdicts}
+        return " ".join(headline.of_verdicts(worded, same_posterior=not self._mismatches))
 
-        if not self.passed:
-            differing = groups(DIFFERS)
-            if differing:
-                return f"INLA differs from MCMC in its {differing}."
-            if groups(UNDECIDED) == sentences.listed(self.on_limit):
-                return f"INLA is on the limit between close to MCMC and differing from it in its {groups(UNDECIDED)}."
-            return "The comparison is undecided."
-        left_out = f" The {groups(NOT_COMPARED)} were not compared." * bool(groups(NOT_COMPARED))
-        how = "is close to" if groups(CLOSE) else "agrees with"
-        return f"INLA {how} MCMC in its {groups(AGREES, CLOSE)}.{left_out}"
+    @property
+    def _comparable(self) -> bool:
+        """Nothing is said of chains that have not converged, or of another model."""
+        return self._sound and not self._mismatches
+
+    def _qualifications(self) -> list[str]:
+        if not self._comparable:
+            return []
+        lines = [headline.of_modes(self._modes)] if self._modes else []
+        if names := self._far_tails(tails.TAIL):
+            lines.append(f"INLA misjudges the far tail of {sentences.listed(names)}.")
+        if names := [term.name for term in self._negligible]:
+            lines.append(f"INLA and MCMC both find {sentences.listed(names)} negligible.")
+        if ordinates.far_off(self.pointwise):
+            differing, rows = self.pointwise["differs"].sum(), counted(len(self.pointwise), "row")
+            where = f"in {differing:,} of {rows}" if differing else "in its total"
+            lines.append(f"INLA's CPO or PIT is far off, {where}.")
+        for name, row in self._criteria_off().iterrows():
+            lines.append(f"INLA's {str(name).upper()} is {row['inla']:,.1f}, where MCMC's is {row['mcmc']:,.1f}.")
+        return lines
+
+    def _far_tails(self, *rules: str) -> list[str]:
+        return list(self.table["quantity"][self.table["rule"].isin(rules)])
+
+    def _criteria_off(self) -> pd.DataFrame:
+        gap = abs(self.criteria["inla"] - self.criteria["mcmc"])
+        return self.criteria[gap > ordinates.criterion_gap(len(self._fit.dataset.area))]
 
     def _trusted(self) -> str:
         return f"Could not be checked against INLA's result: {'; '.join(self.unchecked)}." * bool(self.unchecked)
@@ -72,24 +101,58 @@ class Validation(Comparison):
         return self.table[self.table["group"].isin([FIXED, HYPERPARAMETERS])]
 
     def _worst(self, group: str, count: int) -> pd.DataFrame:
-        return sentences.furthest(self._rows(group), self.thresholds, count)
+        rows = self._counted(group)
+        return sentences.furthest(rows if group in self.verdicts else rows[:0], self.thresholds, count)
+
+    def _method(self) -> str:
+        skipped = [line for line in self.checks if "not checked" in line]
+        doubts = [*self.unchecked, *self.cautions, *self._remarks, *skipped]
+        return sentences.method(self._fit, known_same=not doubts)
 
     def _statement(self) -> list[tuple[str, str]]:
-        """Sentences with their verdicts. Nothing is said of chains that have not converged, or of another model."""
-        if not self._sound or self._mismatches:
+        """Sentences with their verdicts."""
+        if not self._comparable:
             return []
-        groups = [group for group, obstacles in self._blocked.items() if not obstacles]
-        return list(sentences.findings(self.table, groups, self.thresholds))
+        table, found = self.table.assign(group=self.table["group"].replace("effect", EFFECTS)), []
+        missed = any(mode.missed for mode in self._modes)
+        for group in (RISKS, FIXED, EFFECTS, HYPERPARAMETERS):
+            if group in self._blocked and not self._blocked[group]:
+                rows = self._rows(group)
+                for _, row in rows[sentences.has_far_tail(rows)].iterrows():
+                    found.append((CLOSE, sentences.far_tail(row, *self._marginals[row["quantity"]])))
+                found += sentences.findings(table, [group], self.thresholds, missed and group == HYPERPARAMETERS)
+        found += [(NEGLIGIBLE, sentences.negligible(term, self.table.loc[term.rows])) for term in self._negligible]
+        if self._modes:
+            modes = " ".join([headline.of_modes(self._modes), *map(headline.mode_in_words, self._modes)])
+            found.append((DIFFERS if missed else AGREES if self._modes[0].reached else UNDECIDED, modes))
+        return found
 
     def statement(self) -> str:
         """A paragraph for a paper: how INLA was checked, what can be trusted, what not, and by how much."""
         found = [sentence for _, sentence in self._statement()]
-        return (
-            " ".join([sentences.method(self._fit), *found, *self.cautions, self._trusted()]).rstrip() if found else ""
-        )
+        if not found:
+            return ""
+        cpo = ordinates.statement(self.pointwise) if ordinates.far_off(self.pointwise) else []
+        return " ".join([self._method(), *found, *cpo, *self.cautions, self._trusted()]).rstrip()
 
     def _advice(self) -> list[str]:
-        return [] if self._mismatches else sentences.advice(self.verdicts, self.on_limit)
+        if not self._comparable:
+            return []
+        lines = sentences.advice(self.verdicts, self.on_limit)
+        if any(mode.missed for mode in self._modes):
+            lines.append(
+                "R-INLA integrates around one mode, so report the hyperparameters by MCMC. A gamma prior on a "
+                "precision can make a mode at a very small sd, which pc.prec does not."
+            )
+        if names := self._far_tails(tails.TAIL, tails.UNSURE_TAIL):
+            lines.append(f"Take the 95% interval of {sentences.listed(names)} from MCMC, in summary.csv.")
+        if ordinates.far_off(self.pointwise):
+            lines.append("Take CPO and PIT from MCMC, in validation_cpo.csv, or from inla.cpo(fit, force = TRUE).")
+        elif differing := int(self.pointwise["differs"].sum()):
+            lines.append(f"Take CPO and PIT from validation_cpo.csv where they differ, in {counted(differing, 'row')}.")
+        if names := [str(name).upper() for name in self._criteria_off().index]:
+            lines.append(f"Do not choose between models by INLA's {sentences.listed(names)} alone.")
+        return lines
 
     def __repr__(self) -> str:
         shown = (
@@ -109,6 +172,8 @@ class Validation(Comparison):
             }
         )
         lines = [
+            self.headline,
+            "",
             table.to_string(),
             "Monte Carlo errors are in brackets. The risks"
             + " and levels" * (EFFECTS in self.verdicts)
@@ -117,7 +182,8 @@ class Validation(Comparison):
             "",
         ]
         lines += [f"{group.capitalize() + ':':<17}{self._worded(group)}" for group in self.verdicts]
-        lines += ["", self._headline(), *(f"- {reason}" for reason in [*self.cautions, *self.reasons]), ""] + [
+        modes = map(headline.mode_in_words, self._modes if self._comparable else [])
+        lines += [*(f"- {line}" for line in [*modes, *self.cautions, *self.reasons]), ""] + [
             f"{key.upper()}: {row.mcmc:.1f} by MCMC, {row.inla:.1f} by INLA." for key, row in self.criteria.iterrows()
         ]
         lines += ordinates.statement(self.pointwise)
@@ -125,7 +191,9 @@ class Validation(Comparison):
             f"The conclusion changes in {counted(len(self.conclusions), 'row')}, where the probability of exceedance "
             f"crosses 0.95 or 0.05. In {int(self.conclusions['beyond_noise'].sum())} that is beyond Monte Carlo error."
         )
-        return "\n".join([*lines, *self.notes, *self.checks, *self._advice(), self._trusted()]).rstrip()
+        return "\n".join(
+            [*lines, *self.notes, *self.checks, *self._left_out, *self._advice(), self._trusted()]
+        ).rstrip()
 
     def save(self, folder: str | Path) -> None:
         """Write validation.csv, validation.json and validation.html, in place of any earlier ones."""
@@ -137,13 +205,19 @@ class Validation(Comparison):
         contents = {
             "format_version": FORMAT_VERSION,
             "inla": self._saved.source,
+            "headline": self.headline,
             "passed": self.passed,
             "verdicts": self.verdicts,
             "on_limit": self.on_limit,
+            "negligible": [term.name for term in self._negligible],
+            "far_tails": self._far_tails(tails.TAIL, tails.UNSURE_TAIL),
+            "modes": [mode._asdict() for mode in self._modes],
             "thresholds": self.thresholds._asdict(),
+            "rules": headline.rules(self.thresholds),
             "groups": records(self.overview(), "index"),
             "obstacles": self.obstacles,
             "unchecked": self.unchecked,
+            "left_out": self._left_out,
             "reasons": self.reasons,
             "notes": self.notes,
             "cautions": self.cautions,
@@ -175,7 +249,10 @@ class Validation(Comparison):
             "validation.html",
             validation=self,
             cpo=ordinates.statement(self.pointwise),
-            headline=self._headline(),
+            headline=self._verdicts_in_words(),
+            qualifications=self._qualifications(),
+            rules=headline.rules(self.thresholds),
+            left_out=self._left_out,
             trusted=self._trusted(),
             source=Path(self._saved.source).name,
             model=self._fit.settings.model,
@@ -184,7 +261,7 @@ class Validation(Comparison):
             parameters=self._parameter_rows(),
             worst=self._worst(RISKS, 10),
             levels=self._worst(EFFECTS, 10),
-            method=sentences.method(self._fit) if self._statement() else "",
+            method=self._method(),
             statement=self._statement(),
             advice=self._advice(),
             figures={name: embedded(figure) for name, figure in figures.items()},

@@ -22,7 +22,7 @@ from mbym_jax.runs.problem import prepare
 from mbym_jax.runs.validation import Decided
 from mbym_jax.settings import Settings
 
-from inla_cases import against
+from inla_cases import against, summary
 from samples import squares
 
 FIXED, RISKS, HYPER, EFFECTS = "fixed effects", "risks", "hyperparameters", "random effects"
@@ -49,12 +49,6 @@ def truth(shape, seed):
     rng = np.random.default_rng(seed)
     means = {"beta": BETA, "space": SPACE, "trend": TREND} | {name: own[3] for name, own in THETA.items()}
     return {name: mean + 0.1 * rng.normal(size=(*shape, *np.shape(mean))) for name, mean in means.items()}
-
-
-def summary(draws, names=None):
-    columns = {"mean": draws.mean(axis=0), "sd": draws.std(axis=0)}
-    quantiles = dict(zip(("q025", "q50", "q975"), np.quantile(draws, [0.025, 0.5, 0.975], axis=0), strict=True))
-    return pd.DataFrame(columns | quantiles, index=names)
 
 
 def fit_of(problem, length):

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
 from mbym_jax.errors import InputError
@@ -12,12 +13,16 @@ from mbym_jax.inla.read.marginals import Marginal
 from mbym_jax.results.diagnostics import QUANTILES, ess_of_mean
 
 AGREES, CLOSE, DIFFERS, UNDECIDED = "agrees", "close", "differs", "undecided"
+# A quantity of a term that is too small to matter. No group has this verdict.
+NEGLIGIBLE = "negligible"
 # Monte Carlo noise pushes some quantity of a group beyond its allowance at most this often.
 FALSE_ALARM = 0.05
 # A quantity has all the draws that it needs once the error of its mean is this share of the threshold of agreement.
 RESOLUTION = 0.1
 # A run that is too short grows by a factor in this range.
 LEAST_GROWTH, MOST_GROWTH = 1.25, 4.0
+# More quantities than this are also judged by their root mean square gap.
+MANY = 20
 
 
 class Thresholds(NamedTuple):
@@ -32,6 +37,11 @@ class Thresholds(NamedTuple):
     def ample_ess(self) -> float:
         """The effective sample size at which a gap that is still too near the limit of close is on that limit."""
         return (RESOLUTION * self.agree_mean) ** -2
+
+    @property
+    def negligible_size(self) -> float:
+        """The share of a predictor's variance that a negligible term may be. It widens an sd by half of what agrees."""
+        return self.agree_sd - 1
 
     def check(self) -> None:
         """Refuse thresholds that are out of order."""
@@ -95,18 +105,15 @@ def _gaps(table: pd.DataFrame, limits: Thresholds) -> list[tuple[pd.Series, pd.S
     ]
 
 
-def _gaps_in_shape(table: pd.DataFrame, limits: Thresholds) -> Iterator[tuple[pd.Series, pd.Series, float, float]]:
-    """The same for each quantile and for the distribution function, where INLA gives them.
+def shape_limits(limits: Thresholds) -> dict[str, np.ndarray]:
+    """The thresholds of agrees and of close for each quantile's error, and for the ``distance``.
 
-    The thresholds are the gaps between two normal distributions that are at the thresholds in both mean and sd.
+    They are the gaps between two normal distributions that are at the thresholds in both mean and sd.
     """
     means, sds = np.array([limits.agree_mean, limits.close_mean]), np.log([limits.agree_sd, limits.close_sd])
-    for name, level in QUANTILES.items():
-        agree, close = means + max(abs(special.ndtri(level)), 1) * sds
-        yield abs(table[f"{name}_error"]), table[f"{name}_error_mcse"], agree, close
+    found = {f"{name}_error": means + max(abs(special.ndtri(level)), 1) * sds for name, level in QUANTILES.items()}
     x = np.linspace(-5, 5, 1001)[:, None]
-    agree, close = abs(special.ndtr(x) - special.ndtr((x - means) * np.exp(sds))).max(axis=0)
-    yield table["distance"], table["distance_mcse"], agree, close
+    return found | {"distance": abs(special.ndtr(x) - special.ndtr((x - means) * np.exp(sds))).max(axis=0)}
 
 
 def _allowance(table: pd.DataFrame) -> float:
@@ -119,26 +126,39 @@ def too_short(table: pd.DataFrame, limits: Thresholds) -> np.ndarray:
     return np.any([_allowance(table) * error > 2 * agree for _, error, agree, _ in _gaps(table, limits)], axis=0)
 
 
-def label(table: pd.DataFrame, limits: Thresholds) -> np.ndarray:
-    """Each quantity's verdict, with an allowance for Monte Carlo error."""
-    z, beyond = _allowance(table), too_short(table, limits)
-    differs, unsure = np.zeros((2, len(table)), dtype=bool)
-    for gap, error, agree, close in _gaps(table, limits):
-        differs |= gap - z * error > close
-        unsure |= ~(gap + z * error <= close)
-        beyond |= gap - z * error > agree
-    for gap, error, agree, close in _gaps_in_shape(table, limits):
-        differs |= gap - z * error > close
-        unsure |= gap > close
-        beyond |= gap - z * error > agree
+def _broken_rules(table: pd.DataFrame, limits: Thresholds) -> Iterator[tuple[str, str, ArrayLike]]:
+    """A verdict, a rule that gives it, and the rows in which it does."""
+    z = _allowance(table)
+    for rule, (gap, error, agree, close) in zip(("mean", "sd"), _gaps(table, limits), strict=True):
+        yield DIFFERS, rule, gap - z * error > close
+        yield UNDECIDED, rule, ~(gap + z * error <= close)
+        yield CLOSE, rule, gap - z * error > agree
+    for column, (agree, close) in shape_limits(limits).items():
+        rule = "distance" if column == "distance" else "quantile"
+        gap, error = abs(table[column]), table[f"{column}_mcse"]
+        yield DIFFERS, rule, gap - z * error > close
+        yield UNDECIDED, rule, gap > close
+        yield CLOSE, rule, gap - z * error > agree
     # Nor may a quantile be far from where INLA's own mean and sd would put it. A hyperparameter is too skewed for
     # that reckoning, and is held against its marginal instead.
     near_normal = table["kind"] != "hyperparameter" if "kind" in table else True
     for name, level in QUANTILES.items():
         left = table[f"{name}_error"] - table["mean_difference"] - special.ndtri(level) * (table["sd_ratio"] - 1)
         gap = np.minimum(abs(left), abs(table[f"{name}_error"]))  # heavy tails move the sd, and not the quantiles
-        differs |= near_normal & (gap - z * table[f"{name}_error_mcse"] > limits.close_mean)
-    return np.select([differs, unsure, beyond], [DIFFERS, UNDECIDED, CLOSE], AGREES)
+        yield DIFFERS, "shape", near_normal & (gap - z * table[f"{name}_error_mcse"] > limits.close_mean)
+    yield CLOSE, "short chains", too_short(table, limits)
+
+
+def judged(table: pd.DataFrame, limits: Thresholds) -> pd.DataFrame:
+    """The table with each quantity's ``verdict``, which allows for Monte Carlo error, and the ``rule`` that gave it."""
+    worst_first = sorted(_broken_rules(table, limits), key=lambda rule: (DIFFERS, UNDECIDED, CLOSE).index(rule[0]))
+    verdicts, rules, broken = zip(*worst_first, strict=True)
+    return table.assign(verdict=np.select(broken, verdicts, AGREES), rule=np.select(broken, rules, ""))
+
+
+def label(table: pd.DataFrame, limits: Thresholds) -> np.ndarray:
+    """Each quantity's verdict."""
+    return judged(table, limits)["verdict"].to_numpy()
 
 
 def typical_gaps(table: pd.DataFrame, limits: Thresholds) -> list[float]:
@@ -153,7 +173,7 @@ def group_verdict(table: pd.DataFrame, limits: Thresholds) -> str:
             return verdict
     for _, own in table.groupby("term", dropna=False) if "term" in table else [(None, table)]:
         mean_gap, sd_gap = typical_gaps(own, limits)
-        if len(own) > 20 and (mean_gap > limits.agree_mean or sd_gap > np.log(limits.agree_sd)):
+        if len(own) > MANY and (mean_gap > limits.agree_mean or sd_gap > np.log(limits.agree_sd)):
             return CLOSE
     return AGREES
 

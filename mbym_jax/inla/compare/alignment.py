@@ -13,6 +13,10 @@ from mbym_jax.graph.graph import as_label
 from mbym_jax.inla.compare.findings import REMARK, Finding, mismatch
 from mbym_jax.inla.read.saved_fit import SavedFit
 
+# R-INLA's classic mode corrects each mean alone, so they add up to the predictor's only within this many of its sds.
+ADDING_UP = 0.25
+# It also adds noise to the predictor, with a log precision of 12 or more.
+PREDICTOR_NOISE = np.exp(-6)
 # A call that only says how a column is coded, with any arguments after the column.
 _CODING = re.compile(r"(?<![\w.])(?:C|factor|as\.factor|relevel)\(([^(),]*)(?:,(?:[^()]|\([^()]*\))*)?\)")
 
@@ -97,11 +101,13 @@ def effect_positions(
     if saved.predictor is not None and saved.fixed is not None and len(terms) == len(dataset.terms) == len(saved.fixed):
         fixed = dataset.design @ saved.fixed.loc[[terms[term] for term in dataset.terms], "mean"].to_numpy()
         left, means = saved.predictor["mean"].to_numpy() - offset - fixed, table["mean"].to_numpy()[:cells]
-        slack = 0.2 * max(left.std(), means.std())
+        inlas_error = ADDING_UP * saved.predictor["sd"].mean() + PREDICTOR_NOISE
+        slack = max(0.2 * left.std(), 0.2 * means.std(), inlas_error)
         if (left - means[dataset.cell]).std() > slack:
             problem = "INLA's effect, taken in the order of the fit's areas, does not add up to its linear predictor."
             by_cell = RiskGrid(dataset).totals(left) / RiskGrid(dataset).totals(np.ones(len(left)))
             if len(saved.effects) == 1 and (np.sort(by_cell) - np.sort(means)).std() > slack:
                 return mismatch(f"{problem} Nor does it in any other order, so its index or its covariates differ.")
-            return Finding(REMARK, f"{problem} Its index may be in another order. Add data.csv to compare the effect.")
+            remedy = "" if saved.setup else " Add data.csv to compare the effect."
+            return Finding(REMARK, f"{problem} Its index may be in another order.{remedy}")
     return positions

@@ -12,7 +12,7 @@ from mbym_jax.inla.read.saved_fit import SavedFit
 from mbym_jax.inla.translate.translation import Hyperparameter
 
 LEVELS = {"q025": 0.025, "q50": 0.5, "q975": 0.975}
-# In sds, and in the log of the sd. It is loose enough for two half normals to stand in for a skewed marginal.
+# In sds, and in the log of the sd.
 SLACK = 0.3
 
 
@@ -24,18 +24,34 @@ def broken_quantiles(table: pd.DataFrame, what: str) -> Iterator[str]:
         yield f"In INLA's {what}, the quantiles of {first_few(table.index[broken], 3)} are missing or out of order."
 
 
+def _at_odds(row: pd.Series, density: np.ndarray) -> bool:
+    marginal = Marginal.of(row, density)
+    points = np.interp((np.arange(1000) + 0.5) / 1000, marginal.cdf, marginal.x)
+    own = np.array([points.mean(), *np.interp(list(LEVELS.values()), marginal.cdf, marginal.x)])
+    moved = abs(own - row[["mean", *LEVELS]].to_numpy(float)) > SLACK * row["sd"]
+    return moved.any() or not np.exp(-SLACK) * row["sd"] <= points.std() <= np.exp(SLACK) * row["sd"]
+
+
+def _is_impossible(row: pd.Series) -> bool:
+    """Whether no distribution has this mean, sd and quantiles, by Cantelli's inequality."""
+    levels = np.array(list(LEVELS.values()))
+    z = (row[list(LEVELS)].to_numpy(float) - row["mean"]) / max(row["sd"], 1e-300)
+    return bool(((z > np.sqrt(levels / (1 - levels)) + SLACK) | (z < -np.sqrt((1 - levels) / levels) - SLACK)).any())
+
+
 def contradicted(table: pd.DataFrame, densities: Mapping[str, np.ndarray]) -> Iterator[str]:
-    """Rows whose mean, sd and quantiles are not those of their marginal."""
-    at_odds = []
+    """Rows whose mean, sd and quantiles are not those of their marginal, or without one of any distribution."""
+    at_odds, impossible = [], []
     for name, row in table.iterrows():
-        marginal = Marginal.of(row, densities.get(str(name)))
-        points = np.interp((np.arange(1000) + 0.5) / 1000, marginal.cdf, marginal.x)
-        own = np.array([points.mean(), *np.interp(list(LEVELS.values()), marginal.cdf, marginal.x)])
-        moved = abs(own - row[["mean", *LEVELS]].to_numpy(float)) > SLACK * row["sd"]
-        if moved.any() or not np.exp(-SLACK) * row["sd"] <= points.std() <= np.exp(SLACK) * row["sd"]:
-            at_odds.append(name)
+        if (density := densities.get(str(name))) is not None:
+            if _at_odds(row, density):
+                at_odds.append(name)
+        elif _is_impossible(row):
+            impossible.append(name)
     if at_odds:
         yield f"INLA's result contradicts itself: the summary and the marginal of {first_few(at_odds)} disagree."
+    if impossible:
+        yield f"INLA's result contradicts itself: the quantiles of {first_few(impossible)} do not fit the mean and sd."
 
 
 def about_user_scale(saved: SavedFit) -> Iterator[str]:

@@ -1,20 +1,24 @@
 """Hold every quantity of an R-INLA fit against the draws."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from mbym_jax.errors import InputError, check_choice, first_few
-from mbym_jax.inla.compare import coherence
+from mbym_jax.data.term_rows import EFFECT
+from mbym_jax.errors import InputError, check_choice
+from mbym_jax.inla.compare import coherence, tails
 from mbym_jax.inla.compare.agreement import (
+    AGREES,
+    CLOSE,
     DIFFERS,
+    NEGLIGIBLE,
     UNDECIDED,
     Thresholds,
     group_verdict,
     growth,
-    label,
+    judged,
     measure,
     on_limit,
 )
@@ -23,6 +27,8 @@ from mbym_jax.inla.compare.counterpart import Counterpart
 from mbym_jax.inla.compare.findings import MISMATCH, REMARK, UNCHECKED, Finding, mismatch, unchecked
 from mbym_jax.inla.compare.layouts import LAYOUTS
 from mbym_jax.inla.compare.levels import left_out, level_tables, without_partner
+from mbym_jax.inla.compare.modes import Mode, modes_against
+from mbym_jax.inla.compare.negligible import Negligible, negligible_terms
 from mbym_jax.inla.compare.ordinates import ordinates
 from mbym_jax.inla.compare.pairing import Pair, Paired, is_free, pair_hyperparameters, partner_of, random_terms
 from mbym_jax.inla.compare.risks import Risks
@@ -54,6 +60,11 @@ def check_options(layout: str | None, thresholds: Thresholds) -> None:
         check_choice("layout", layout, LAYOUTS)
 
 
+def _mode_of_draws(fit: Result) -> np.ndarray:
+    """For the draws of ``fit.posterior``."""
+    return getattr(fit, "mode_of_draws", np.ones(fit.sample_shape, int))
+
+
 class Comparison:
     """The result of holding an R-INLA fit against a fit by MCMC.
 
@@ -65,7 +76,8 @@ class Comparison:
     table
         One row for each quantity. docs/validation.md explains the columns.
     verdicts
-        For "fixed effects", "risks" and "hyperparameters", and of a translated model for "random effects".
+        For "fixed effects", "risks" and "hyperparameters", and of a translated model for "random effects". Any other
+        has that last verdict only if its effect differs.
     obstacles
         What keeps a group from passing, however close its numbers: a parameter or a term without a partner, or
         other data, another model or other priors.
@@ -113,12 +125,17 @@ class Comparison:
         # A gap from a model that was read wrongly is no more INLA's fault than one from chains that have not converged.
         self._sound = fit.convergence.converged and not (translation and self._mismatches)
         undefined = (FIXED, EFFECTS) if translation and translation.improper else ()
-        for group, own in self.table.groupby("group"):
-            judged = self._sound and group not in undefined
-            self.table.loc[own.index, "verdict"] = label(own, thresholds) if judged else UNDECIDED
+        self.table = self.table.assign(verdict=UNDECIDED, rule="")
+        self._modes: list[Mode] = []
+        self._negligible: list[Negligible] = []
+        if self._sound:
+            self._judge(undefined)
 
         self._blocked = {FIXED: fixed.unmatched, RISKS: [], HYPERPARAMETERS: self._hyper.unmatched}
-        self._blocked |= {EFFECTS: list(left_out(translation))} if translation else {}
+        if translation:
+            self._blocked[EFFECTS] = list(left_out(translation))
+        elif (self._rows(EFFECTS)["verdict"] == DIFFERS).any():
+            self._blocked[EFFECTS] = []
         for group in undefined:
             self._blocked[group] += ["The posterior is improper, so the fixed and random effects have no right answer."]
         for group, text in self._contradictions():
@@ -126,12 +143,7 @@ class Comparison:
         self.obstacles = list(
             dict.fromkeys([*self._mismatches, *(text for own in self._blocked.values() for text in own)])
         )
-        self.verdicts = {}
-        for group, obstacles in self._blocked.items():
-            own = self._rows(group)
-            verdict = group_verdict(own, thresholds) if len(own) else UNDECIDED if group == RISKS else NOT_COMPARED
-            blocked = obstacles or (self._mismatches and len(own))
-            self.verdicts[group] = UNDECIDED if blocked and verdict != DIFFERS else verdict
+        self.verdicts = {group: self._verdict(group) for group in self._blocked}
 
     @property
     def passed(self) -> bool:
@@ -165,14 +177,36 @@ class Comparison:
         """Each row's log CPO and PIT, from each. It is empty if INLA's result has none."""
         return ordinates(self._fit, self._saved)
 
+    @property
+    def _left_out(self) -> list[str]:
+        """Sentences on the checks that take marginals which INLA's result lacks."""
+        saved, table, lines = self._saved, self.table, []
+        kinds = {"fixed effect": FIXED, "hyperparameter": HYPERPARAMETERS, "predictor": "linear predictors"}
+        kinds |= {"level": EFFECTS, "effect": EFFECTS}
+        lacking = [kinds[kind] for kind in table["kind"][table["distance"].isna()].unique() if kind in kinds]
+        if lacking:
+            lines.append(
+                f"INLA's result lacks marginals of: {', '.join(lacking)}. Their summaries were compared. Their "
+                "distribution functions were not, nor were the summaries checked against them."
+            )
+        if HYPERPARAMETERS in lacking:
+            lines.append("Two half normals through INLA's quantiles stand in for each hyperparameter's marginal.")
+        if saved.predictor is not None and "linear predictors" in lacking:
+            lines.append("INLA's probabilities of exceedance were worked out from its quantiles.")
+        return lines
+
     @cached_property
     def reasons(self) -> list[str]:
         """The obstacles, and then whatever else the saved fit shows about why the two may differ."""
-        fit, inla = self._fit, {name: marginal.x for name, (_, _, marginal) in self._hyper.found.items()}
+        fit, names = self._fit, self._counted(HYPERPARAMETERS)["quantity"]
+        inla = {name: self._marginals[name][1].x for name in names}
+        mcmc = {name: self._marginals[name][0] for name in names}
+        # A translation has INLA's own index. Nor can the index be at fault if the risks hold.
+        index_in_doubt = self._translation is None and self.verdicts[RISKS] == DIFFERS
         reasons = [
             *self.obstacles,
             *self._remarks,
-            *repeated_priors(inla, fit.hyperprior, {name: draws for name, (draws, _) in self._marginals.items()}),
+            *repeated_priors(inla, fit.hyperprior, mcmc, index_in_doubt),
             *(f"INLA warned: {text}" for text in self._saved.setup.get("warnings", [])),
         ]
         if not fit.convergence.converged:
@@ -188,17 +222,62 @@ class Comparison:
             reasons.append(f"Some differences are within Monte Carlo error of a threshold. {mend} to decide.")
         return reasons
 
+    def _judge(self, undefined: Collection[str]) -> None:
+        """Give each row its verdict, but for the groups that are ``undefined``."""
+        fit, table, limits = self._fit, self.table, self.thresholds
+        labels = _mode_of_draws(fit)
+        self._modes = modes_against(labels, {name: self._marginals[name] for name in self._hyper.found})
+        self._negligible = negligible_terms(fit, table, self._sources(), labels, limits)
+        is_defined = ~table["group"].isin(undefined)
+        for term in self._negligible:
+            table.loc[is_defined & table.index.isin(term.rows), "verdict"] = NEGLIGIBLE
+        for group, rows in table[is_defined & (table["verdict"] != NEGLIGIBLE)].groupby("group"):
+            rows = judged(rows, limits)
+            rows = tails.rejudged(rows, limits) if group == HYPERPARAMETERS else rows
+            table.loc[rows.index, ["verdict", "rule", "ess"]] = rows[["verdict", "rule", "ess"]]
+
+    def _sources(self) -> dict[str, list[str]]:
+        """For each of our terms, INLA's names for it and for any copies."""
+        if self._translation is None:
+            partner = partner_of(self._saved, self._fit.dataset, self._fit.settings.model.latent)
+            return {} if partner is None else {EFFECT: [partner.name]}
+        sources: dict[str, list[str]] = {}
+        for effect in self._translation.effects:
+            sources.setdefault(effect.variable, []).append(effect.name)
+        return sources
+
+    def _verdict(self, group: str) -> str:
+        rows, counted = self._rows(group), self._counted(group)
+        if len(counted):
+            verdict = group_verdict(counted, self.thresholds)
+        elif len(rows):
+            verdict = AGREES  # the two agree that all of it is negligible
+        else:
+            verdict = UNDECIDED if group == RISKS else NOT_COMPARED
+        if verdict != DIFFERS and (self._blocked[group] or (self._mismatches and len(rows))):
+            return UNDECIDED
+        if verdict == AGREES and group == HYPERPARAMETERS and any(mode.missed for mode in self._modes):
+            return CLOSE
+        return verdict
+
     def _judged(self) -> Iterator[tuple[str, pd.DataFrame]]:
-        """The groups whose verdicts rest on their numbers alone, with their rows."""
+        """The groups whose verdicts rest on their numbers alone, with the rows that count."""
         for group, obstacles in self._blocked.items():
-            if self._sound and not (self._mismatches or obstacles) and len(own := self._rows(group)):
-                yield group, own
+            if self._sound and not (self._mismatches or obstacles) and len(rows := self._counted(group)):
+                yield group, rows
 
     def _growth(self) -> float:
-        return max((growth(own, self.thresholds) for _, own in self._judged()), default=1.0)
+        """No draws are spent on the tails of hyperparameters."""
+        groups = (tails.central(rows) if group == HYPERPARAMETERS else rows for group, rows in self._judged())
+        return max((growth(rows, self.thresholds) for rows in groups), default=1.0)
 
     def _rows(self, group: str) -> pd.DataFrame:
-        return self.table[self.table["group"] == group]
+        """The table calls the one effect of a fit that is lined up by names "effect"."""
+        return self.table[self.table["group"].replace("effect", EFFECTS) == group]
+
+    def _counted(self, group: str) -> pd.DataFrame:
+        rows = self._rows(group)
+        return rows[rows["verdict"] != NEGLIGIBLE]
 
     def _by_names(self, layout: str | None, risks: Risks) -> LinedUp:
         fit, saved, data = self._fit, self._saved, self._fit.dataset
@@ -223,6 +302,8 @@ class Comparison:
             partner = written[0] if translation.layout and len(written) == 1 else None
             hyper = pair_hyperparameters(fit, saved, partner, translation.layout, translation.hyperparameters)
         findings = [*map(mismatch, fixed.unmatched + hyper.unmatched), *without_partner(fit, translation)]
+        if translation.layout:
+            findings.append(unchecked("the model and priors written in R"))
         return fixed, hyper, [table.assign(group=EFFECTS) for table in level_tables(fit, translation)], findings
 
     def _parameters(self, group: str, kind: str, found: Mapping[str, Pair]) -> list[pd.DataFrame]:
@@ -231,6 +312,8 @@ class Comparison:
         draws, summaries, marginals = zip(*found.values(), strict=True)
         self._marginals |= dict(zip(found, zip(draws, marginals, strict=True), strict=True))
         table = measure(np.stack(draws), pd.DataFrame(summaries), marginals)
+        if group == HYPERPARAMETERS:
+            table = table.join(tails.measure_centre(draws, marginals))
         return [table.assign(group=group, kind=kind, quantity=list(found))]
 
     def _pair_fixed_effects(self, terms: Mapping[str, str]) -> Paired:
@@ -280,7 +363,7 @@ class Comparison:
 
     def _contradictions(self) -> Iterator[tuple[str, str]]:
         """Each with the group that it concerns."""
-        saved, differing = self._saved, self.table[self.table["verdict"] == DIFFERS]
+        saved = self._saved
         rows = [] if saved.predictor is None else saved.predictor.index
         by_row = dict(zip(rows, saved.predictor_marginals, strict=False))
         by_row = by_row if len(saved.predictor_marginals) == len(rows) else {}
@@ -300,6 +383,3 @@ class Comparison:
             yield from ((HYPERPARAMETERS, text) for text in coherence.about_reported(saved, known))
             for name, table in saved.effects.items():
                 yield from ((EFFECTS, text) for text in coherence.broken_quantiles(table, f'"{name}"'))
-        # The effect can trade its level with the intercept, but it cannot be off while they and their sum hold.
-        if set(differing["group"]) == {"effect"}:
-            yield RISKS, f"INLA's effect differs, at {first_few(differing['quantity'], 3)}."

@@ -16,6 +16,7 @@ from mbym_jax.results.result import Result
 
 # A level that the constraints hold at 0 varies by rounding alone. In INLA it keeps a little of its variance.
 HELD, HELD_IN_INLA = 1e-7, 1e-2
+NOISE = "predictor_noise"
 
 
 def _has_both_sides(fit: Result, translation: Translation, effect: Effect) -> bool:
@@ -26,13 +27,13 @@ def _has_both_sides(fit: Result, translation: Translation, effect: Effect) -> bo
 
 
 def without_partner(fit: Result, translation: Translation) -> Iterator[Finding]:
-    """Terms that only one side has, and levels that only the fit has."""
+    """Terms that only one side has, and levels that only the fit has. R-INLA reports nothing of its own noise."""
     saved = translation.saved
     paired = [effect for effect in translation.effects if _has_both_sides(fit, translation, effect)]
     for term in random_terms(saved):
         if all(effect.name != term.name for effect in paired):
             yield mismatch(f'Another model: INLA\'s random term "{term.name}" has no partner in the fit.')
-    for name in fit.term_names:
+    for name in (name for name in fit.term_names if name != NOISE):
         reached = {at for effect in paired if effect.variable == name for at in effect.position.tolist()}
         if left := fit.posterior[name][0, 0].size - len(reached):
             yield mismatch(f'Another model: INLA has no partner for {counted(left, "level")} of the fit\'s "{name}".')

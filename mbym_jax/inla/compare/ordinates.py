@@ -9,6 +9,8 @@ from mbym_jax.results.result import Result
 
 # A row differs beyond these, which are several times the Monte Carlo errors.
 LOG_CPO_GAP, PIT_GAP = 0.2, 0.05
+# INLA's are far off if this share of the rows differ, or their sum does by as much as decides between models.
+FAR_SHARE = 0.05
 # A verdict can take far more draws than the ordinates need, and each costs an integral for every row. So they take
 # about this many values in all, and at least this many draws.
 VALUES, LEAST_DRAWS = 1_000_000, 1000
@@ -31,6 +33,20 @@ def ordinates(fit: Result, saved: SavedFit) -> pd.DataFrame:
     found = ours["elpd_loo"], log_cpo, ours["pit"], theirs["pit"], theirs["failure"], reliable, reliable & apart
     columns = fit.grid.labels(fit.grid.cell[ours.index]) | dict(zip(COLUMNS, found, strict=True))
     return pd.DataFrame(columns, ours.index).reset_index()
+
+
+def criterion_gap(rows: int) -> float:
+    """A gap in deviance that could change a choice of model. It grows with the rows, as Monte Carlo error does."""
+    return max(5.0, 0.1 * rows**0.5)
+
+
+def far_off(table: pd.DataFrame) -> bool:
+    """Whether INLA's ``ordinates`` should not be used, going by the rows in which ours are reliable."""
+    if table.empty or not table["reliable"].any():
+        return False
+    rows = table[table["reliable"]]
+    gap = 2 * abs(rows["log_cpo_inla"].sum() - rows["log_cpo_mcmc"].sum())
+    return bool(rows["differs"].mean() >= FAR_SHARE or gap > criterion_gap(len(rows)))
 
 
 def statement(table: pd.DataFrame) -> list[str]:

@@ -59,10 +59,11 @@ def about_data(
     rows, family = len(dataset.area), str(settings.model.family).replace("beta_binomial", "binomial")
     index = index_values(saved, partner.name, rows) if partner and partner.copies == 1 else None
     if partner and index is not None and (reached := len(set(index))) < len(set(dataset.cell)):
+        order = ", outcome after outcome" if len(dataset.outcomes) > 1 else ""
         yield mismatch(
             f'INLA\'s index "{partner.name}" takes only {counted(reached, "distinct value")} '
             f"({first_few(dict.fromkeys(index + 1), 4)}), and the fit has {len(set(dataset.cell))} effects with data. "
-            "So rows of different areas share an effect. The index should count the areas, outcome after outcome."
+            f"So rows of different areas share an effect. The index should count the areas{order}."
         )
     if not saved.setup and saved.data is not None and len(saved.data) != rows:
         yield mismatch(f"Other data: INLA's table has {counted(len(saved.data), 'row')}, and the fit's has {rows:,}.")

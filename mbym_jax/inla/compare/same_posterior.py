@@ -20,6 +20,7 @@ from scipy.sparse.linalg import spsolve
 from mbym_jax.data.dataset import Dataset
 from mbym_jax.distributions.field import Field
 from mbym_jax.inla.compare.findings import MISMATCH, REMARK, Finding, mismatch
+from mbym_jax.inla.compare.levels import NOISE
 from mbym_jax.inla.compare.same_priors import NEGLIGIBLE, about_fixed_priors, largest_move
 from mbym_jax.inla.translate.posterior import model_of
 from mbym_jax.inla.translate.translation import Effect, Hyperparameter, Translation
@@ -35,6 +36,10 @@ from mbym_jax.sampling.devices import on_host
 POINTS = 500
 # Tables that went through a text file keep about this many digits.
 ROUNDING = 1e-6
+_OF_NOISE = (
+    "R-INLA's classic mode adds noise to each row's linear predictor, and these data are precise enough to show it. "
+    'The fit has none, so what the noise does counts as INLA\'s error. inla.mode = "compact" has none either.'
+)
 Points = Mapping[str, np.ndarray]
 
 
@@ -59,8 +64,10 @@ def restated(translation: Translation, fit: Result) -> Restated:
         outcome = dict(zip(dataset.outcome.tolist(), fit.dataset.outcome.tolist(), strict=True))
         hyperparameters = [own._replace(index=tuple(outcome[at] for at in own.index)) for own in hyperparameters]
         effects: list[Effect] = []
-        left = list(fit.model.terms)
-        for theirs in model.terms:
+        # Classic mode's noise is R-INLA's own error, so a fit without it has the same model.
+        our_terms, their_terms = ([term for term in side.terms if term.name != NOISE] for side in (fit.model, model))
+        left = list(our_terms)
+        for theirs in their_terms:
             source = next(own.name for own in translation.effects if own.variable == theirs.name)
             alike = {own: _difference(fit, own, theirs, translation) for own in left if _reach_alike(own, theirs)}
             if alike:
@@ -70,10 +77,16 @@ def restated(translation: Translation, fit: Result) -> Restated:
                 hyperparameters += _hyperparameters(translation, ours, theirs)
                 if alike[ours]:
                     findings.append(mismatch(alike[ours].format(f"{called(ours, fit.dataset)} and f({source})")))
-    if any(kind == MISMATCH for kind, _ in findings) or left or len(fit.model.terms) != len(model.terms):
+    if any(kind == MISMATCH for kind, _ in findings) or left or len(our_terms) != len(their_terms):
         model_there = str(translation).splitlines()[0]
         findings.append(Finding(REMARK, f"R-INLA's model is {model_there}. mbym translate writes it with its priors."))
     renamed = replace(translation, fixed=fixed, hyperparameters=tuple(hyperparameters), effects=tuple(effects))
+    has_noise, needs_noise = (any(term.name == NOISE for term in side.terms) for side in (fit.model, model))
+    if has_noise and not needs_noise:
+        findings.append(mismatch(f"Another model: the fit's {NOISE} has no partner in INLA."))
+    if needs_noise and not has_noise:
+        renamed = replace(renamed, cautions=tuple(line for line in renamed.cautions if NOISE not in line))
+        findings.append(Finding(REMARK, _OF_NOISE))
     return Restated(renamed, findings)
 
 

@@ -191,7 +191,10 @@ def _in_words(hyper: Hyper, key: str) -> str:
 
 
 def repeated_priors(
-    inla: Mapping[str, np.ndarray], prior: Mapping[str, np.ndarray], mcmc: Mapping[str, np.ndarray]
+    inla: Mapping[str, np.ndarray],
+    prior: Mapping[str, np.ndarray],
+    mcmc: Mapping[str, np.ndarray],
+    index_in_doubt: bool,
 ) -> Iterator[str]:
     """Hyperparameters whose quartiles in INLA are those of their prior."""
 
@@ -202,9 +205,7 @@ def repeated_priors(
 
     repeated = [name for name in inla if name in prior and like_prior(inla[name], name)]
     if missed := [name for name in repeated if not like_prior(mcmc[name], name)]:
-        yield (
-            f"INLA's posterior of {first_few(missed)} merely repeats the prior, and the fit's does not. "
-            "The data may not be reaching INLA's effect."
-        )
+        hint = " The data may not be reaching INLA's effect, so check its index." if index_in_doubt else ""
+        yield f"INLA's posterior of {first_few(missed)} merely repeats the prior, and the fit's does not.{hint}"
     if both := [name for name in repeated if name not in missed]:
         yield f"The data say little about {first_few(both)}: in both fits, the posterior is near the prior."
