@@ -8,6 +8,7 @@ import io
 import json
 import os
 import threading
+import traceback
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -100,7 +101,7 @@ class CheckedFile(io.RawIOBase):
     def __init__(self, path: Path, expected: Checksums | None) -> None:
         self._path, self._lock, self._position = path, threading.Lock(), 0
         self._file = path.open("rb", buffering=0)
-        self._fault: DamagedFileError | None = None
+        self._read_failed = False
         status = os.fstat(self._file.fileno())
         self._modified = status.st_mtime_ns if expected is None else None
         if expected is None:
@@ -152,17 +153,21 @@ class CheckedFile(io.RawIOBase):
         self.seek(0)
         try:
             yield self
-        finally:
-            if self._fault is not None:
-                raise self._fault from None
+        except Exception as error:
+            # If these frames held HDF5's objects until Python had shut down, HDF5 would crash in letting this file go.
+            traceback.clear_frames(error.__traceback__)
+            if not self._read_failed:
+                raise
+        if self._read_failed:
+            raise _damaged(self._path)
 
     def readinto(self, buffer: memoryview) -> int:  # type: ignore[override]
         values = np.frombuffer(buffer, np.uint8)[: max(self._size - self._position, 0)]
         try:
             if len(values):
                 self.read_at(self._position, values)
-        except DamagedFileError as fault:
-            self._fault = fault
+        except DamagedFileError:
+            self._read_failed = True
             raise
         self._position += len(values)
         return len(values)

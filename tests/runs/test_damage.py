@@ -3,6 +3,8 @@
 import json
 import os
 import shutil
+import subprocess
+import sys
 
 import h5py
 import numpy as np
@@ -173,6 +175,15 @@ def test_the_command_names_the_damaged_file(folder, capsys):
     overwrite(folder / "posterior.nc", middle_level(folder), np.float32(0).tobytes())
     assert mbym("report", folder) == 2
     assert f"posterior.nc {DAMAGED}" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_python_ends_in_order_after_hdf5_was_refused_a_read(folder):
+    overwrite(folder / "posterior.nc", 0, bytes(8))
+    script = "import sys, mbym_jax; mbym_jax.load(sys.argv[1])"
+    done = subprocess.run([sys.executable, "-c", script, folder], capture_output=True, text=True)
+    assert done.returncode == 1
+    assert DAMAGED in done.stderr.splitlines()[-1]
 
 
 @pytest.mark.filterwarnings("ignore::mbym_jax.ConvergenceWarning")
