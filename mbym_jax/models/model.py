@@ -142,12 +142,11 @@ class Model:
     def observations(self, dataset: Dataset, width: int | None = None) -> Observations:
         """The likelihood's arguments. ``dataset`` may differ from the model's own in its responses and exposures."""
         blocks = observations_of(dataset, self.family, width)
-        if self.one_effect:
-            return blocks
-        return tuple(
-            block._replace(cell=None, reads=self.reads(rows), place=jax.device_put(np.searchsorted(self.rows, rows)))
-            for block, rows in zip(blocks, blocks_of_rows(dataset, width), strict=True)
-        )
+        placed = []
+        for block, rows in zip(blocks, blocks_of_rows(dataset, width), strict=True):
+            block = block._replace(place=jax.device_put(np.searchsorted(self.rows, rows)))
+            placed.append(block if self.one_effect else block._replace(cell=None, reads=self.reads(rows)))
+        return tuple(placed)
 
     def reads(self, rows: np.ndarray) -> tuple[Read, ...]:
         """What these rows of the table take from each term."""

@@ -45,7 +45,7 @@ class Rows(NamedTuple):
     reads
         One for each term, or None if the model has one effect on the cells.
     place : (row,)
-        With ``reads``, each row's place among the informative rows of the table.
+        Each row's place among the informative rows of the table.
     weights : (row,)
         What multiplies the log likelihood.
     """

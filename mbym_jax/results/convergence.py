@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import pandas as pd
 
+from mbym_jax.errors import counted
 from mbym_jax.settings import SamplerSettings
 
 
@@ -21,6 +22,10 @@ PARAMETER_LIMITS = Limits(1.01, 400)
 # The worst of thousands of areas passes 1.01 by chance alone, even in a good run.
 AREA_LIMITS = Limits(1.05, 200)
 MAX_DIVERGENT_SHARE = 0.001
+# Chains must enter each mode that has this probability at least so many times.
+NOTABLE_MODE, FEWEST_ENTRIES = 0.01, 10
+# Above this R-hat, the chains have not found the same posterior, and more draws alone are unlikely to help.
+FAR_APART = 1.1
 _GROUPS = {
     "parameters": ("Fixed effects and hyperparameters", PARAMETER_LIMITS),
     "areas": ("Areas", AREA_LIMITS),
@@ -35,13 +40,16 @@ class Convergence:
     Attributes
     ----------
     problems
-        One sentence for each failed check, with its remedy.
+        One sentence for each failed check, and then one remedy.
     figures
         The worst R-hat and ESS of the parameters, of the areas and of any terms' levels, and the number of divergences.
+    mode_shares
+        The share of the draws in each mode that the search found. It is empty if there was no search.
     """
 
     problems: tuple[str, ...]
     figures: Mapping[str, float]
+    mode_shares: tuple[float, ...] = ()
 
     @property
     def converged(self) -> bool:
@@ -53,6 +61,12 @@ class Convergence:
         """Whether R-hat passed, for the parameters, the areas and the terms' levels."""
         return not any(self.figures.get(f"{group}_r_hat", 1) > limits.r_hat for group, (_, limits) in _GROUPS.items())
 
+    def shortfall(self, target_ess: int | None = None) -> float:
+        """How many times as many effective draws it takes to meet ``target_ess``, or else the checks' own limits."""
+        limits = {group: limits.ess for group, (_, limits) in _GROUPS.items()} | {"modes": PARAMETER_LIMITS.ess}
+        sizes = [(name.partition("_ess_")[0], size) for name, size in self.figures.items() if "_ess_" in name]
+        return max(((target_ess or limits[group]) / max(size, 1) for group, size in sizes if size >= 0), default=0.0)
+
     def __str__(self) -> str:
         figures = self.figures
         lines = [
@@ -61,6 +75,11 @@ class Convergence:
             for group, (label, _) in _GROUPS.items()
             if not math.isnan(figures.get(f"{group}_r_hat", math.nan))
         ]
+        if len(self.mode_shares) == 1:
+            lines.append("The search found one mode.")
+        elif self.mode_shares:
+            *others, last = (f"{share:.1%}" for share in self.mode_shares)
+            lines.append(f"The search found {len(others) + 1} modes, with {', '.join(others)} and {last} of the draws.")
         verdict = "The chains converged." if self.converged else "The chains have NOT converged."
         return "\n".join([verdict, *lines, f"Divergent transitions: {figures['divergences']:.0f}.", *self.problems])
 
@@ -68,6 +87,13 @@ class Convergence:
 def too_many_diverged(divergences: float, transitions: int) -> bool:
     """Whether part of the posterior may have been missed."""
     return divergences > MAX_DIVERGENT_SHARE * transitions
+
+
+class FoundModes(NamedTuple):
+    """The table of ``mode_traffic``, and whether the search came to its end."""
+
+    traffic: pd.DataFrame
+    complete: bool
 
 
 def check_convergence(
@@ -78,6 +104,7 @@ def check_convergence(
     draws: int,
     causes: Callable[[], list[str]] = list,
     effects: pd.DataFrame | None = None,
+    modes: FoundModes | None = None,
 ) -> Convergence:
     """Judge tables of diagnostics, indexed by name. ``sampler`` holds the settings that were used.
 
@@ -89,36 +116,78 @@ def check_convergence(
     for group, table in tables.items():
         figures |= {f"{group}_r_hat": float(table["r_hat"].max())}
         figures |= {f"{group}_{name}": float(table[name].min()) for name in ("ess_bulk", "ess_tail")}
-        problems += _faults(table, _GROUPS[group][1], sampler, draws)
-    diverged = too_many_diverged(divergences, draws * sampler.chains)
-    known = causes() if problems or diverged else []
-    if diverged:
-        higher = 0.95 if sampler.target_accept < 0.94 else round(1 - (1 - sampler.target_accept) / 5, 4)
-        remedy = (
-            f"Set target_accept = {higher}. If they remain, the data say little about a hyperparameter: "
-            "give it a tighter prior."
-        )
+        problems += _faults(table, _GROUPS[group][1])
+    uncrossed, shares = [], ()
+    if modes is not None:
+        uncrossed, shares = _uncrossed(modes), tuple(modes.traffic["share"])
+        notable = modes.traffic[modes.traffic["share"].between(NOTABLE_MODE, 1 - NOTABLE_MODE)]
+        if len(notable):
+            figures["modes_ess_bulk"] = size = float(notable["ess"].min())
+            if size < PARAMETER_LIMITS.ess and not uncrossed:
+                problems.append(f"The modes' shares have an ESS of {size:.0f}, which is below {PARAMETER_LIMITS.ess}.")
+    if diverged := too_many_diverged(divergences, draws * sampler.chains):
         problems.append(
-            f"{divergences} of {draws * sampler.chains} transitions diverged, so part of the posterior may be "
-            f"missed. {'See first to the counts named above.' if known else remedy}"
+            f"{divergences} of {draws * sampler.chains} transitions diverged, so part of the posterior may be missed."
         )
-    return Convergence((*known, *problems), figures)
+    outcome = Convergence((*uncrossed, *problems), figures, shares)
+    if outcome.converged:
+        return outcome
+    if known := causes():
+        remedy = "See first to the counts named above."
+    elif uncrossed:
+        remedy = 'Give the sds priors that have no spike near zero, such as sigma = "pc(1, 0.01)".'
+    elif diverged:
+        remedy = _against_divergences(sampler.target_accept)
+    else:
+        remedy = _for_more_draws(outcome, sampler, draws)
+    return replace(outcome, problems=(*known, *outcome.problems, remedy))
 
 
-def _faults(table: pd.DataFrame, limits: Limits, sampler: SamplerSettings, draws: int) -> list[str]:
+def _faults(table: pd.DataFrame, limits: Limits) -> list[str]:
     ess = table[["ess_bulk", "ess_tail"]].min(axis=1, skipna=False).fillna(0)
     r_hat = table["r_hat"].fillna(math.inf)
-    switch = ', or use method = "auto"' if sampler.method == "nuts" else ""
     faults = []
     if apart := int((r_hat > limits.r_hat).sum()):
         faults.append(
             f"R-hat is above {limits.r_hat} for {apart} of {len(table)} (worst: {r_hat.idxmax()}, {r_hat.max():.3f}), "
-            f"so the chains disagree. Set warmup = {2 * sampler.warmup_length} and draws = {2 * draws}{switch}."
+            "so the chains disagree."
         )
     if scarce := int((ess < limits.ess).sum()):
-        needed = 100 * math.ceil(draws * min(1.5 * limits.ess / max(ess.min(), 1), 50) / 100)
         faults.append(
             f"ESS is below {limits.ess} for {scarce} of {len(table)} (worst: {ess.idxmin()}, {ess.min():.0f}), so "
-            f"estimates are imprecise. Extend the fit to draws = {needed}, or set target_ess = {limits.ess}{switch}."
+            "estimates are imprecise."
         )
     return faults
+
+
+def _uncrossed(modes: FoundModes) -> list[str]:
+    """A mode that holds nearly everything, by the draws and by Laplace's method, need never be left."""
+    traffic, faults = modes.traffic, []
+    both = traffic[["share", "weight"]]
+    notable = (both.max(axis=1) >= NOTABLE_MODE) & (both.min(axis=1) <= 1 - NOTABLE_MODE)
+    if len(seldom := traffic[notable & (traffic["entries"] < FEWEST_ENTRIES)]):
+        mode = seldom["entries"].idxmin()
+        faults.append(
+            f"The chains hardly move between the modes, so their shares cannot be trusted: mode {mode} was entered "
+            f"{counted(int(seldom['entries'][mode]), 'time')}, and Laplace's method gives it "
+            f"{seldom['weight'][mode]:.1%}."
+        )
+    if not modes.complete:
+        faults.append("The posterior has more modes than the search could visit.")
+    return faults
+
+
+def _against_divergences(target_accept: float) -> str:
+    if target_accept >= 0.99:
+        return "Steps are small already, so the data say too little about a hyperparameter. Give it a tighter prior."
+    return f"Set target_accept = {0.95 if target_accept < 0.94 else 0.99}."
+
+
+def _for_more_draws(outcome: Convergence, sampler: SamplerSettings, draws: int) -> str:
+    growth = min(max(1.5 * outcome.shortfall(), 1.5 if outcome.chains_agree else 2), 50)
+    needed = 100 * math.ceil(draws * growth / 100)
+    if not any(outcome.figures.get(f"{group}_r_hat", 1) > FAR_APART for group in _GROUPS):
+        return f"Extend the fit to draws = {needed}."
+    if sampler.method == "nuts":
+        return 'Use method = "auto", which mixes faster and searches for modes.'
+    return f"Fit again with warmup = {max(2 * sampler.warmup_length, 400)} and draws = {needed}."

@@ -151,5 +151,7 @@ def _diagnostics(
     distances, among_ordered = _sorted(abs(ordered - median), stable=True)
     scores = _scores(ordered, places).reshape(halves.shape)
     folded = _scores(distances, places.take(among_ordered)).reshape(halves.shape)
-    tails = [_ess((halves <= cut[:, None, None]) * 1.0) for cut in cuts.T]
-    return _ess(halves), _ess(scores), np.minimum(*tails), np.maximum(r_hat_of(scores), r_hat_of(folded))
+    # A probability can round to 1 in many draws. If those reach down to a cut, they are the tail beyond it.
+    limits = np.where(cuts >= ordered[:, -1:], np.nextafter(ordered[:, -1:], -np.inf), cuts)
+    tails = [_ess((halves <= limit[:, None, None]) * 1.0) for limit in limits.T]
+    return _ess(halves), _ess(scores), np.minimum(*tails), np.fmax(r_hat_of(scores), r_hat_of(folded))

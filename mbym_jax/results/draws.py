@@ -80,7 +80,7 @@ def groups_of(
         for term, span in zip(model.terms, model.spans, strict=True):
             variables[term.name] = tuple(term.labels), np.ascontiguousarray(term.stored(flat[..., span]))
     statistics = {name: np.stack([chain.statistics[name] for chain in chains]) for name in chains[0].statistics}
-    kinds = {"diverging": bool, "n_steps": np.int32}
+    kinds = {"diverging": bool, "n_steps": np.int32, "mode": np.int32}
     known = {name: own.astype(kinds.get(name, float)) for name, own in statistics.items() if not np.isnan(own).all()}
     return {
         "posterior": labelled(dataset, variables),

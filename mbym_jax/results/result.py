@@ -18,7 +18,7 @@ from mbym_jax.models.families import likelihood_of
 from mbym_jax.models.model import Model
 from mbym_jax.models.separation import groups_without_cases
 from mbym_jax.models.simulation import draw_hyperprior
-from mbym_jax.results.convergence import Convergence, check_convergence
+from mbym_jax.results.convergence import Convergence, FoundModes, check_convergence
 from mbym_jax.results.criteria import Criteria, criteria_of
 from mbym_jax.results.diagnostics import QUANTILES, describe, summarise
 from mbym_jax.results.draws import SAMPLE, UNTHINNED, effect_names, labelled, scalars, variables_of
@@ -26,6 +26,7 @@ from mbym_jax.results.effects import level_diagnostics, level_draws, level_estim
 from mbym_jax.results.integration.integrated import Integrated
 from mbym_jax.results.integration.quadrature import Responses, log_likelihoods
 from mbym_jax.results.lazy import LazyDraws, blocks_of, by_row, is_large
+from mbym_jax.results.modes import mode_table, mode_traffic
 from mbym_jax.sampling.devices import on_host, usable_cores
 from mbym_jax.settings import PriorSettings, Settings
 
@@ -131,6 +132,24 @@ class Result:
         names, draws = zip(*scalars(self.parameters, self.dataset), strict=True)
         return summarise(np.stack(draws), self.superchains).set_index(pd.Index(names, name="parameter"))
 
+    @property
+    def target_accept(self) -> float:
+        """The one that made the draws, which is above the config's if the run started again with smaller steps."""
+        return self.run.get("target_accept", self.settings.sampler.target_accept)
+
+    @property
+    def mode_of_draws(self) -> np.ndarray:
+        """The mode ``(chain, draw)`` in which each draw of ``parameters`` lies, counted from 1."""
+        if "mode" in self.statistics:
+            return self.statistics["mode"].values
+        return np.ones(self.statistics["diverging"].shape, int)
+
+    @cached_property
+    def modes(self) -> pd.DataFrame:
+        """A row for each mode. A fit without a search has one."""
+        hypers = scalars(self.parameters.drop_vars("beta", errors="ignore"), self.dataset)
+        return mode_table(self.mode_of_draws, self.run.get("modes", {}).get("weights", [1.0]), hypers)
+
     @cached_property
     def grid(self) -> RiskGrid:
         """The cells that ``areas`` has a row for."""
@@ -221,7 +240,10 @@ class Result:
             )
         divergences = int(self.statistics["diverging"].sum())
         causes = partial(groups_without_cases, self.dataset, self.family)
-        return check_convergence(self.summary, areas, divergences, self.settings.sampler, self.length, causes, levels)
+        sampler, modes = replace(self.settings.sampler, target_accept=self.target_accept), None
+        if found := self.run.get("modes"):
+            modes = FoundModes(mode_traffic(self.mode_of_draws, found["weights"]), found["complete"])
+        return check_convergence(self.summary, areas, divergences, sampler, self.length, causes, levels, modes)
 
     @property
     def cautions(self) -> list[str]:

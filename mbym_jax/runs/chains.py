@@ -45,6 +45,8 @@ class Chains:
     ----------
     seconds
         The time spent so far in ``"warmup"``, compilation included, and in ``"sampling"``.
+    attempt
+        It starts the names of the pieces, so that a run can start again in the same folder.
     """
 
     def __init__(
@@ -55,19 +57,22 @@ class Chains:
         cells: int,
         folder: Path | None = None,
         progress: bool = False,
+        attempt: str = "",
     ) -> None:
         self._kernel, self._observations, self._settings, self._progress = kernel, observations, settings, progress
         self._pieces = Checkpoints(folder, lambda: chain([Draws], kernel.state_types))
         self._cells, self._folder, self._groups = cells, folder, kernel.placement.groups(settings.chains)
         self._piece_length = int(np.clip(PIECE_VALUES // max(cells * len(self._groups[0]), 1), 5, 1000))
-        self._stop = threading.Event()
+        self._stop, self.attempt = threading.Event(), attempt
         self.seconds = {"warmup": 0.0, "sampling": 0.0}
 
     def warm_up(self) -> Frontier:
         """Start the chains and tune them."""
         kernel, warmup = self._kernel, self._settings.warmup_length
         with self._phase("warmup", warmup) as bars:
-            tuning, states = self._pieces.once("start", partial(kernel.start, self._observations, self._settings))
+            tuning, states = self._pieces.once(
+                f"{self.attempt}start", partial(kernel.start, self._observations, self._settings)
+            )
             frontier = Frontier(tuning, states, 0)
             for stop in kernel.refresh_points(warmup):
                 frontier = self._refreshed(frontier, stop, bars)
@@ -82,7 +87,7 @@ class Chains:
     def _refreshed(self, frontier: Frontier, stop: int, bars: list[Any]) -> Frontier:
         frontier, history = self._recorded(frontier, stop, bars)
         given = (self._observations, self._settings, frontier.tuning, frontier.states, history, stop)
-        tuning, states = self._pieces.once(f"refresh-{stop}", partial(self._kernel.refresh, *given))
+        tuning, states = self._pieces.once(f"{self.attempt}refresh-{stop}", partial(self._kernel.refresh, *given))
         return Frontier(tuning, states, stop)
 
     def _recorded(self, frontier: Frontier, stop: int, bars: list[Any]) -> tuple[Frontier, list[Draws]]:
@@ -153,7 +158,7 @@ class Chains:
                 span = range(first, min(first + self._piece_length, stop))
                 low, high = (bisect_left(kept, end - begin) for end in (span.start, span.stop))
                 wanted = np.array(kept[low:high], int) - (first - begin)
-                name = f"chain{group[0]}-{first}-{span.stop}"
+                name = f"{self.attempt}chain{group[0]}-{first}-{span.stop}"
                 states, draws = self._pieces.once(name, partial(advanced, states, span, wanted))
                 tick(span.stop - done)  # a piece that was stored has not ticked
                 for at, piece in zip(group, draws, strict=True):

@@ -96,6 +96,15 @@ class Fit:
         """
         return self._result.all_effects() if name is None else self._result.effects(name).copy()
 
+    def modes(self) -> pd.DataFrame:
+        """A row for each mode of the posterior that the search found before sampling.
+
+        ``share`` is its share of the draws, which estimates its probability, and ``weight`` is what Laplace's method
+        gave it. The other columns are the medians of the hyperparameters within it. ``method = "nuts"`` makes no
+        search, and has one row.
+        """
+        return self._result.modes.copy()
+
     @property
     def convergence(self) -> Convergence:
         """The checks of R-hat, ESS and divergences. Print it for the verdict and any remedy."""
@@ -271,6 +280,8 @@ class Fit:
         counts += [counted(data.periods.size, "period")] if data.periods else []
         heading = f"{', '.join(words)}: {', '.join(counts)}, {counted(chains, 'chain')} of {draws} draws"
         table = result.summary.to_string(float_format="{:.4g}".format)
+        if len(result.modes) > 1:
+            table += "\n\n" + result.modes.to_string(float_format="{:.3g}".format)
         return "\n".join([heading, "", table, "", str(result.convergence), *result.cautions])
 
 

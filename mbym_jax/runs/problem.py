@@ -81,7 +81,8 @@ def check_machine(problem: Problem) -> None:
     devices_of(sampler.device)
     check_grid(problem.dataset)
     # Large terms stay on disk. Fixed effects, hyperparameters and statistics are held a few times over.
-    stored = 32 * (len(problem.dataset.terms) + 10) * sampler.chains * sampler.draw_cap
+    draws = sampler.draw_cap if sampler.target_ess else sampler.draws
+    stored = 32 * (len(problem.dataset.terms) + 10) * sampler.chains * draws
     working, available = 2000 * cells * len(problem.dataset.outcomes), memory_limit()
     if working > available:
         raise InputError(
@@ -90,7 +91,7 @@ def check_machine(problem: Problem) -> None:
         )
     if (needed := stored + working) > available:
         raise InputError(
-            f"{sampler.chains} chains of {sampler.draw_cap:,} draws of {cells:,} effects need about "
+            f"{sampler.chains} chains of {draws:,} draws of {cells:,} effects need about "
             f"{needed / 2**30:,.1f} GB, and this machine has {available / 2**30:.1f} GB. "
             "Lower draws, max_draws or chains."
         )

@@ -4,8 +4,10 @@ import io
 import math
 import time
 import warnings
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from itertools import chain
 from pathlib import Path
@@ -33,7 +35,7 @@ from mbym_jax.runs.identity import check_extension, run_identity, versions
 from mbym_jax.runs.problem import Problem, assemble, check_machine, prepare
 from mbym_jax.runs.reuse import sampler_of
 from mbym_jax.runs.room import check_room
-from mbym_jax.runs.stopping import Goal, next_draws
+from mbym_jax.runs.stopping import Goal, next_draws, smaller_steps
 from mbym_jax.sampling.devices import devices_of, on_host, usable_cores
 from mbym_jax.sampling.kernel import Kernel
 from mbym_jax.settings import Settings
@@ -126,36 +128,66 @@ def _sample(
     kernel, reporter = sampler_of(problem)
     observations = model.observations(dataset)
     observations = observations if hidden is None else hiding(observations, dataset, hidden)
-    chains = Chains(kernel, observations, settings.sampler, math.prod(model.shape), folder, progress)
-    setup = time.perf_counter() - began
-    frontier = _warm_up(chains) if earlier is None else _frontier_of(earlier, kernel)
+    seconds = Counter({"setup": time.perf_counter() - began})
+    # A user's extension keeps the draws that it has, whatever they show.
+    may_start_again = earlier is None or goal is not None
 
-    def with_more(before: Result | None, count: int) -> Result:
-        nonlocal frontier
-        have, every = 0 if before is None else before.length, settings.sampler.thin_terms or 1
-        spool = TermSpool(model, settings.sampler.chains, range(have, have + count), every, folder)
-        frontier, draws = chains.sample(frontier, count, spool)
-        groups, terms = groups_of(dataset, model, reporter, draws, terms=False), spool.finish()
-        if before is not None:
-            groups, terms = _after(before, groups, terms)
-        groups = with_terms(dataset, groups, terms, every)
-        cap = settings.sampler.target_ess and settings.sampler.draw_cap
-        final = settings.updated(draws=have + count, max_draws=cap)
-        details = _details(problem, final, kernel.describe(frontier.tuning))
-        return Result(dataset, groups, details, tree_to_bytes(frontier), final, model)
+    def attempt(target_accept: float, before: Result | None) -> tuple[Result, float | None]:
+        """Sample until the run stops, or until it should start again with the ``target_accept`` that is returned."""
+        sampler = replace(settings.sampler, target_accept=target_accept)
+        name = "" if target_accept == settings.sampler.target_accept else f"accept{target_accept}-"
+        chains = Chains(kernel, observations, sampler, math.prod(model.shape), folder, progress, name)
+        frontier = _warm_up(chains) if before is None else _frontier_of(before, kernel)
+        chosen = kernel.describe(frontier.tuning) | {"target_accept": target_accept}
+        if before is not None and "modes" not in before.run:
+            chosen.pop("modes", None)  # an earlier release made no search
 
-    have = 0 if earlier is None else earlier.length
-    done = earlier is not None and have >= settings.sampler.draws
-    result = earlier if earlier is not None and done else with_more(earlier, settings.sampler.draws - have)
-    while more := next_draws(settings.sampler, result, goal):
-        result = with_more(result, more)
+        def with_more(before: Result | None, count: int) -> Result:
+            nonlocal frontier
+            have, every = 0 if before is None else before.length, sampler.thin_terms or 1
+            spool = TermSpool(model, sampler.chains, range(have, have + count), every, folder)
+            frontier, draws = chains.sample(frontier, count, spool)
+            groups, terms = groups_of(dataset, model, reporter, draws, terms=False), spool.finish()
+            if before is not None:
+                groups, terms = _after(before, groups, terms)
+            groups = with_terms(dataset, groups, terms, every)
+            final = settings.updated(draws=have + count, max_draws=sampler.target_ess and sampler.draw_cap)
+            return Result(dataset, groups, _details(problem, final, chosen), tree_to_bytes(frontier), final, model)
+
+        have = 0 if before is None else before.length
+        result = before if before is not None and have >= sampler.draws else with_more(before, sampler.draws - have)
+        while (higher := smaller_steps(sampler, result) if may_start_again else None) is None:
+            more = next_draws(sampler, result, goal)
+            if not more or not _has_room(problem, folder, result.length, more):
+                break
+            result = with_more(result, more)
+        seconds.update(chains.seconds)
+        return result, higher
+
+    result, higher = attempt(settings.sampler.target_accept if earlier is None else earlier.target_accept, earlier)
+    while higher is not None:
+        notice(f"Transitions diverged, so sampling starts again with smaller steps (target_accept = {higher}).")
+        del result  # which frees its draws
+        result, higher = attempt(higher, None)
 
     if result is not earlier:
         result.run["cautions"] = _cautions(result)
-        seconds = {"setup": setup, **chains.seconds, "total": time.perf_counter() - began}
-        spent = earlier.run["seconds"] if earlier else {}
-        result.run["seconds"] = {name: round(value + spent.get(name, 0), 3) for name, value in seconds.items()}
+        if "modes" in result.run:
+            result.run["modes"] = result.run["modes"] | {"shares": list(result.convergence.mode_shares)}
+        seconds.update({"total": time.perf_counter() - began})
+        seconds.update(earlier.run["seconds"] if earlier else {})
+        result.run["seconds"] = {name: round(value, 3) for name, value in seconds.items()}
     return result
+
+
+def _has_room(problem: Problem, folder: Path | None, have: int, more: int) -> bool:
+    """Whether a run that goes on by itself can take ``more`` draws. If not, it keeps those that it has."""
+    try:
+        check_room(problem._replace(settings=problem.settings.updated(draws=have + more)), folder, have)
+    except InputError as error:
+        notice(f"Sampling stops at {have:,} draws a chain, because to go on {error}")
+        return False
+    return True
 
 
 def _warm_up(chains: Chains) -> Frontier:

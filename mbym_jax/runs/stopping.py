@@ -1,45 +1,59 @@
-"""How many more draws a run takes."""
+"""How a run goes on after its first draws: with more of them, with smaller steps, or not at all."""
 
 import math
 from typing import Protocol
 
 from mbym_jax.errors import notice
-from mbym_jax.results.convergence import Convergence
+from mbym_jax.results.convergence import Convergence, too_many_diverged
 from mbym_jax.results.result import Result
 from mbym_jax.settings import SamplerSettings
+
+# More draws do not mend divergences, so a fit starts again with the next of these.
+TARGET_ACCEPT = (0.95, 0.99)
+# A short run's ESS is rough. So no round more than triples the draws, and a fit stops short of its cap only if it
+# seems to need this many times as much.
+MOST_GROWTH, HOPELESS = 3, 2
 
 
 class Goal(Protocol):
     """What a fit is wanted for, beyond ``target_ess``. It travels to workers, so it must pickle."""
 
-    def abandons(self, result: Result) -> bool:
-        """Whether no number of further draws would make the result of use."""
-
     def growth(self, result: Result) -> float:
         """How many times as long the chains should be. It is 1 once they are long enough."""
 
 
+def smaller_steps(sampler: SamplerSettings, result: Result) -> float | None:
+    """The ``target_accept`` to start again with, if the fit diverged, may go on by itself, and has one left to try."""
+    diverging = result.statistics["diverging"]
+    if not (sampler.goes_on and too_many_diverged(float(diverging.sum()), diverging.size)):
+        return None
+    return next((higher for higher in TARGET_ACCEPT if higher > result.target_accept), None)
+
+
 def draws_to_target(sampler: SamplerSettings, have: int, convergence: Convergence) -> int:
     """The length of the next round for chains of ``have`` draws, or 0 once ESS and R-hat pass or the cap is reached."""
+    if not sampler.goes_on:
+        return 0
+    shortfall = convergence.shortfall(sampler.target_ess)
+    if shortfall <= 1 and convergence.chains_agree:
+        return 0
     if sampler.target_ess is None:
-        return 0
-    lowest = min((value for name, value in convergence.figures.items() if "_ess_" in name and value > 0), default=0)
-    enough = lowest >= sampler.target_ess
-    if enough and convergence.chains_agree:
-        return 0
+        diverged = too_many_diverged(convergence.figures["divergences"], sampler.chains * have)
+        if diverged or shortfall * have > HOPELESS * sampler.draw_cap:
+            return 0
     if have >= sampler.draw_cap:
-        short = "while R-hat still fails" if enough else f"with an ESS of {lowest:.0f}, short of target_ess"
+        goal = "the ESS that the checks ask for" if sampler.target_ess is None else "target_ess"
+        short = "while R-hat still fails" if shortfall <= 1 else f"short of {goal}"
         notice(f"max_draws = {sampler.draw_cap} was reached {short}.")
         return 0
-    # A short run's ESS is rough, so no round more than triples the draws.
-    wanted = math.ceil(have * (1.5 if enough else min(1.15 * sampler.target_ess / max(lowest, 1), 3)))
+    wanted = math.ceil(have * (1.5 if shortfall <= 1 else min(1.15 * shortfall, MOST_GROWTH)))
+    if sampler.target_ess is None:
+        wanted = 500 * math.ceil(wanted / 500)
     return min(wanted, sampler.draw_cap) - have
 
 
 def next_draws(sampler: SamplerSettings, result: Result, goal: Goal | None) -> int:
-    """The length of the next round, or 0. ``target_ess`` is met first, and then any ``goal``."""
-    if goal is not None and goal.abandons(result):
-        return 0
+    """The length of the next round, or 0. The checks or ``target_ess`` are met first, and then any ``goal``."""
     have = result.length
     more = draws_to_target(sampler, have, result.convergence)
     if more or goal is None or have >= sampler.draw_cap:

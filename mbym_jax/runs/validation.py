@@ -18,7 +18,7 @@ from mbym_jax.inla.translate import translate
 from mbym_jax.inla.translate.translation import Translation
 from mbym_jax.inla.translate.writing import CONFIG, write_translation
 from mbym_jax.report.validation import Validation
-from mbym_jax.results.convergence import PARAMETER_LIMITS, too_many_diverged
+from mbym_jax.results.convergence import PARAMETER_LIMITS
 from mbym_jax.results.result import Result
 from mbym_jax.results.storage import read_result, read_run
 from mbym_jax.runs import identity, plans
@@ -32,8 +32,6 @@ TABLE = "verdicts.csv"
 FIRST_DRAWS, MOST_DRAWS = 1000, 16_000
 # By default a large model stops at about this many stored values of each chain, which is 2 GB for four.
 MOST_VALUES = 2**27
-# More draws do not mend divergences, so the fit starts again with the next of these.
-TARGET_ACCEPT = (0.8, 0.95, 0.99)
 
 
 class Options(NamedTuple):
@@ -75,23 +73,12 @@ class Verdict(Validation):
         return self._growth()
 
 
-def _smaller_steps(run: Mapping[str, Any], divergences: float) -> float | None:
-    """The ``target_accept`` to start again with, if the fit with this ``run.json`` diverged and one is left to try."""
-    sampler = Settings.from_record(run["config"]).sampler
-    diverged = too_many_diverged(divergences, sampler.chains * sampler.draws)
-    return next((own for own in TARGET_ACCEPT if diverged and own > sampler.target_accept), None)
-
-
 class Decided:
     """The ``Goal`` that more draws would change no verdict. It keeps its last comparison, which is costly."""
 
     def __init__(self, translation: Translation, layout: str | None, thresholds: Thresholds) -> None:
         self._against = translation, layout, thresholds
         self._last: Verdict | None = None
-
-    def abandons(self, result: Result) -> bool:
-        """Whether the fit will be started again with smaller steps."""
-        return _smaller_steps(result.run, float(result.statistics["diverging"].sum())) is not None
 
     def growth(self, result: Result) -> float:
         """Chains that have not converged, and have met ``target_ess``, would not be mended by more draws."""
@@ -134,7 +121,7 @@ class Check:
         """Take up whatever the folder holds of this very fit."""
         folder, overwrite = self._folder, self._options.overwrite
         if folder is None or overwrite or not (folder / "run.json").is_file():
-            first = self._begun(self._plan(TARGET_ACCEPT[0]), overwrite)
+            first = self._begun(self._plan(None), overwrite)
             if folder is not None:
                 write_translation(self._translation, folder, overwrite)
             return first
@@ -148,7 +135,7 @@ class Check:
             )
         if not (folder / CONFIG).exists():
             write_translation(self._translation, folder)
-        if have.draws < self._cap and self._restart(folder) is None:
+        if have.draws < self._cap:
             converged = run["convergence"]["converged"]
             if not converged or self._goal.verdict(folder).wants_draws:
                 notice(f"{folder} holds {have.draws:,} draws a chain, which do not decide. Sampling goes on.")
@@ -158,25 +145,17 @@ class Check:
 
     def after(self, made: Result | Path) -> Plan | Verdict:
         """Once the last plan has been carried out."""
-        if (target_accept := self._restart(made)) is not None:
-            notice(f"{self._source}: transitions diverged, so sampling starts again with {target_accept = }.")
-            return self._begun(self._plan(target_accept), overwrite=True)
         verdict = self._goal.verdict(made)
         if self._folder is not None:
             verdict.save(self._folder)
         return verdict
 
-    @staticmethod
-    def _restart(made: Result | Path) -> float | None:
-        figures = read_run(made)["convergence"] if isinstance(made, Path) else made.convergence.figures
-        return _smaller_steps(_run_of(made), figures["divergences"])
-
-    def _job(self, target_accept: float) -> Job:
+    def _job(self, target_accept: float | None) -> Job:
         length = {"draws": min(FIRST_DRAWS, self._cap), "target_ess": PARAMETER_LIMITS.ess, "max_draws": self._cap}
         settings = partial(self._translation.settings, **length, target_accept=target_accept, seed=self._options.seed)
         return Job(self._source, settings, self._folder)
 
-    def _plan(self, target_accept: float) -> Plan:
+    def _plan(self, target_accept: float | None) -> Plan:
         return plans.read_job(self._job(target_accept), self._here, extend=False)
 
     def _begun(self, own: Plan, overwrite: bool) -> Plan:

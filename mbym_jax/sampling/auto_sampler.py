@@ -1,8 +1,11 @@
-"""``method = "auto"``: choose between the spectral sampler and the sparse one, and hand over if the choice was poor."""
+"""``method = "auto"``: choose between the spectral sampler and the sparse one, and hand over if the choice was poor.
+
+Whatever the method, a posterior with several modes goes to the sampler for terms, whose jumps cross between them.
+"""
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from cachetools import cached
@@ -17,13 +20,19 @@ from mbym_jax.sampling.moves.block import SpectralTuning
 from mbym_jax.sampling.spectral_sampler import SpectralKernel
 from mbym_jax.sampling.standard import spectral_layout
 from mbym_jax.sampling.standard.spectral_frame import SpectralFrame
+from mbym_jax.sampling.target.basins import Basins
 from mbym_jax.sampling.target.terms_density import TermsTarget
 from mbym_jax.sampling.warmup import schedule
 from mbym_jax.settings import SamplerSettings
 
+if TYPE_CHECKING:
+    from mbym_jax.sampling.terms_sampler import TermsKernel
+
 # Up to so many ``operations``, a CPU ends a spectral fit before it would have compiled and run a sparse one. With terms
 # that takes longer to compile, and where jumps are weak it takes far longer to run.
 SMALL, SMALL_WITH_TERMS, MIDDLING = 2e5, 5e5, 3e7
+# With so many fixed effects, a spectral fit is some five times quicker (benchmarks/fixed_effects.py).
+MANY_FIXED = 40
 # On a small map, jumps do better than trajectories of this many steps, or than ones of which this share diverges.
 SLOW_STEPS, SLOW_DIVERGENCE = 20, 0.004
 
@@ -61,6 +70,8 @@ def surely_spectral(model: Model, settings: SamplerSettings) -> bool:
         return settings.method == "spectral"
     if wants_plain_jax(settings):
         return True
+    if len(model.beta.sampled) >= MANY_FIXED:
+        return spectral_layout.SpectralLayout.of(model).basis_operations <= MIDDLING
     if any(term.structure.has_two_scales for term in model.terms):
         return False
     small = SMALL if model.one_effect else SMALL_WITH_TERMS
@@ -86,7 +97,12 @@ class AutoKernel:
     @property
     def sparse(self) -> Kernel:
         """It needs the bridge."""
-        return self._once(self._new_sparse)
+        return self._once(self._new_tuned) if self._model.one_effect else self.terms
+
+    @property
+    def terms(self) -> "TermsKernel":
+        """The sparse sampler for any model. It needs the bridge."""
+        return self._once(self._new_terms)
 
     @property
     def textbook(self) -> Kernel:
@@ -95,12 +111,13 @@ class AutoKernel:
     def _new_spectral(self) -> SpectralKernel:
         return SpectralKernel(self._frame, self._max_tree_depth, self.placement)
 
-    def _new_sparse(self) -> Kernel:
-        if self._model.one_effect:
-            from mbym_jax.sampling.tuned_sampler import TunedKernel
+    def _new_tuned(self) -> Kernel:
+        from mbym_jax.sampling.tuned_sampler import TunedKernel
 
-            nuts = self._method == "whitened_nuts"
-            return TunedKernel(self._model, self._max_tree_depth, self.placement, nuts, self.coordinates)
+        nuts = self._method == "whitened_nuts"
+        return TunedKernel(self._model, self._max_tree_depth, self.placement, nuts, self.coordinates)
+
+    def _new_terms(self) -> "TermsKernel":
         from mbym_jax.sampling.terms_sampler import TermsKernel
 
         return TermsKernel(self._frame.target, self._max_tree_depth, self._cores)
@@ -116,6 +133,7 @@ class AutoKernel:
         yield from SpectralKernel.state_types
         if bridge_works():
             yield from self.sparse.state_types
+            yield from self.terms.state_types
 
     def _jumps_are_weak(self) -> bool:
         structures = (term.structure for term in self._model.terms)
@@ -132,24 +150,57 @@ class AutoKernel:
         return self.spectral if fits else self.textbook
 
     def _owner(self, tuning: Any) -> Kernel:
-        return self.spectral if isinstance(tuning, SpectralTuning) else self.textbook if tuning is None else self.sparse
+        if tuning is None:
+            return self.textbook
+        if isinstance(tuning, SpectralTuning):
+            return self.spectral
+        return self.sparse if isinstance(tuning, tuple(self.sparse.state_types)) else self.terms
 
     def _should_hand_over(self, settings: SamplerSettings, history: Sequence[Draws], iteration: int) -> bool:
         """The first stretch of warm-up is no guide, and after the last the sparse sampler could not be tuned."""
         if self._method != "auto" or wants_plain_jax(settings) or self._jumps_are_weak():
+            return False
+        if len(self._model.beta.sampled) >= MANY_FIXED:
             return False
         steps, diverged = (np.mean([own.statistics[name] for own in history]) for name in ("n_steps", "diverging"))
         in_time = iteration in self.refresh_points(settings.warmup_length)[1:-1]
         return in_time and bool(steps > SLOW_STEPS or diverged > SLOW_DIVERGENCE) and bridge_works()
 
     def describe(self, tuning: Any) -> dict[str, Any]:
-        return self._owner(tuning).describe(tuning)
+        owner, basins = self._owner(tuning), _basins_of(tuning)
+        moved = {} if owner.placement.device == self.placement.device else {"device": owner.placement.device}
+        modes = {"weights": [1.0], "complete": True}
+        if basins is not None:
+            modes = {"weights": np.asarray(basins.weights).tolist(), "complete": bool(basins.complete)}
+        return owner.describe(tuning) | moved | ({} if tuning is None else {"modes": modes})
 
     def refresh_points(self, warmup: int) -> list[int]:
         return schedule.refresh_points(warmup)
 
     def start(self, observations: Observations, settings: SamplerSettings) -> tuple[Any, list[Any]]:
-        return self.first_choice(settings).start(observations, settings)
+        return self._start_with(self.first_choice(settings), observations, settings)
+
+    def _start_with(
+        self, kernel: Kernel, observations: Observations, settings: SamplerSettings
+    ) -> tuple[Any, list[Any]]:
+        """If its search finds several modes, the sampler for terms weighs them again, and takes over if they matter."""
+        tuning, states = kernel.start(observations, settings)
+        if (hints := _basins_of(tuning)) is None:
+            return tuning, states
+        if not bridge_works() or not self.terms.roots.can_factorise:
+            notice(f"The posterior has {len(hints.weights)} modes, and no sampler that can run here crosses them.")
+            return tuning, states
+        if kernel is not self.terms:
+            checked, new_states = self.terms.start(observations, settings, hints)
+            if _basins_of(checked) is None and hints.of(checked.hypers.mean(axis=0), np) == 0:  # type: ignore[union-attr]
+                return tuning._replace(basins=None), states
+            tuning, states = checked, new_states
+        basins, instead = _basins_of(tuning), "So it is sampled on the CPU, by the sparse sampler"
+        if basins is None:
+            notice(f"The posterior has minor modes that misled the first search. {instead}.")
+        else:
+            notice(f"The posterior has {len(basins.weights)} modes. {instead}, whose jumps cross between them.")
+        return tuning, states
 
     def refresh(
         self,
@@ -161,7 +212,7 @@ class AutoKernel:
         iteration: int,
     ) -> tuple[Any, list[Any]]:
         if isinstance(tuning, SpectralTuning) and self._should_hand_over(settings, history, iteration):
-            tuning, states = self.sparse.start(observations, settings)
+            tuning, states = self._start_with(self.sparse, observations, settings)
         return self._owner(tuning).refresh(observations, settings, tuning, states, history, iteration)
 
     def advance(
@@ -174,4 +225,12 @@ class AutoKernel:
         iterations: range,
         tick: Callable[[int], None],
     ) -> tuple[list[Any], list[Draws]]:
-        return self._owner(tuning).advance(observations, settings, tuning, states, chains, iterations, tick)
+        states, drawn = self._owner(tuning).advance(observations, settings, tuning, states, chains, iterations, tick)
+        if (basins := _basins_of(tuning)) is not None:
+            for draws in drawn:
+                draws.statistics["mode"] = 1 + basins.of(draws.theta[:, self.coordinates.hyper], np)
+        return states, drawn
+
+
+def _basins_of(tuning: Any) -> Basins | None:
+    return getattr(tuning, "basins", None)

@@ -1,7 +1,7 @@
 """Fixed effects and hyperparameters as one unconstrained vector, ``theta``."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,33 @@ from mbym_jax.models.terms.term import Term
 
 # Hyperparameters are logs and logits, so a flat direction is given no more than this standard deviation.
 WIDEST = 1.5
+# In logs from a scale's start: where it has surely vanished, where it is surely too large, and where its prior is read.
+VANISHED, LARGE, PRIOR_GRID = 3.0, 2.3, np.arange(3.0, 16.0, 0.25)
+
+
+class Scale(NamedTuple):
+    """A hyperparameter whose part of the model can vanish, such as an sd. Its values here are unconstrained.
+
+    Attributes
+    ----------
+    place
+        Its position, counted back from the end of ``theta``.
+    direction
+        The sign of the change that makes it vanish.
+    vanishing
+        The top of any spike that its prior has in that direction, or else a value at which it does next to nothing.
+    large
+        A value beyond any mode in the other direction.
+    """
+
+    place: int
+    direction: int
+    vanishing: float
+    large: float
+
+    def vanishing_from(self, value: float) -> float:
+        """``vanishing``, or a point further on if ``value`` is nearly there."""
+        return value + self.direction * max(self.direction * (self.vanishing - value), VANISHED / 2)
 
 
 class Coordinates:
@@ -30,13 +57,15 @@ class Coordinates:
         The number of fixed effects, and the positions after them.
     long_tailed : (hyperparameter,)
         Those that have the PC prior of ``phi``.
+    scales
+        The hyperparameters that can vanish.
     """
 
     def __init__(self, model: Model) -> None:
         self._model = model
         self._layout: dict[str, tuple[slice, tuple[int, ...]]] = {}
         self.size = 0
-        starts, long_tailed = [], []
+        starts, long_tailed, directions, vanishing = [], [], [], []
 
         def lay_out(site: dict[str, Any]) -> Array | None:
             if site["type"] != "sample" or site["is_observed"]:
@@ -48,15 +77,23 @@ class Coordinates:
             long_tailed.extend([_has_long_tail(site["fn"])] * int(np.prod(shape)))
             wanted = site["infer"].get("start")
             starts.append(jnp.zeros(shape) if wanted is None else transform.inv(jnp.asarray(wanted)))
+            starts[-1] = jnp.where(jnp.isfinite(starts[-1]), starts[-1], 0.0)
+            direction = site["infer"].get("vanishes", 0)
+            directions.extend([direction] * int(np.prod(shape)))
+            vanishing.append(_vanishing(site["fn"], starts[-1], direction) if direction else starts[-1])
             return transform(starts[-1])
 
-        def trace_starts() -> Array:
+        def trace_starts() -> list[Array]:
             handlers.substitute(model.parameters, substitute_fn=lay_out)()
-            return jnp.concatenate([jnp.zeros(0), *(start.ravel() for start in starts)])
+            return [jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, parts)]) for parts in (starts, vanishing)]
 
         with HANDLERS:
-            start = np.asarray(jax.jit(trace_starts)())
-        self.start = np.where(np.isfinite(start), start, 0.0)
+            self.start, ends = map(np.array, jax.jit(trace_starts)())
+        self.scales = [
+            Scale(at - self.size, direction, float(ends[at]), float(self.start[at] - direction * LARGE))
+            for at, direction in enumerate(directions)
+            if direction
+        ]
         self.fixed = len(model.beta.sampled)
         self.hyper, self.long_tailed = np.arange(self.fixed, self.size), np.array(long_tailed[self.fixed :], bool)
 
@@ -111,6 +148,14 @@ class Coordinates:
         with HANDLERS:
             values = handlers.substitute(statements, substitute_fn=constrain)()
         return values, sum(terms[1:], terms[0])
+
+
+def _vanishing(prior: Any, start: Array, direction: int) -> Array:
+    """The unconstrained value on the ``PRIOR_GRID`` at which ``prior`` is highest."""
+    transform, grid = biject_to(prior.support), start + direction * PRIOR_GRID[:, None]
+    values = transform(grid)
+    log_density = prior.log_prob(values) + transform.log_abs_det_jacobian(grid, values)
+    return grid[jnp.argmax(jnp.where(jnp.isfinite(log_density), log_density, -jnp.inf))]
 
 
 def _has_long_tail(prior: Any) -> bool:

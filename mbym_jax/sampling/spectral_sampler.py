@@ -6,17 +6,21 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from cachetools import LRUCache, cached
 
 from mbym_jax.models.observations import Observations
 from mbym_jax.sampling.devices import ONE_THREAD, Placement, Stepper, quick_compilation
 from mbym_jax.sampling.kernel import Draws, Record, joined, key_data, stream, superchains
 from mbym_jax.sampling.moves.block import Outcome, SpectralState, SpectralTuning, Task, run_block
 from mbym_jax.sampling.moves.stretch import shortened, stretched
-from mbym_jax.sampling.standard.spectral_frame import BorderPilot, Pilot, SpectralFrame, StagePilot, numbered
+from mbym_jax.sampling.standard.spectral_frame import BorderPilot, Following, Pilot, SpectralFrame, StagePilot, numbered
 from mbym_jax.sampling.standard.spectral_stage import Modes
+from mbym_jax.sampling.target.basins import Basins
 from mbym_jax.sampling.target.terms_density import Expansion, RowQuadratic
 from mbym_jax.sampling.warmup import schedule
-from mbym_jax.sampling.warmup.spectral_metric import Marginal, climb, laplace_factor, refitted_factor
+from mbym_jax.sampling.warmup.mode_search import ModeSearch, Survey, doubt_of
+from mbym_jax.sampling.warmup.search import Cost
+from mbym_jax.sampling.warmup.spectral_metric import refitted_factor
 from mbym_jax.sampling.warmup.spectral_pilot import PilotFitter
 from mbym_jax.settings import SamplerSettings
 
@@ -37,6 +41,7 @@ class SpectralKernel:
 
     state_types: tuple[type, ...] = (
         *(SpectralTuning, SpectralState, Pilot, BorderPilot, StagePilot, Modes, Expansion, RowQuadratic),
+        *(Following, Basins),
     )
 
     def __init__(self, frame: SpectralFrame, max_tree_depth: int, placement: Placement) -> None:
@@ -62,7 +67,7 @@ class SpectralKernel:
         return Task(np.array(iterations.start), np.array(len(iterations)), rates, np.array(settings.target_accept))
 
     def _bound(self, observations: Observations, tuning: SpectralTuning, chains: int) -> Callable[[Any], list[Outcome]]:
-        return self.stepper.bound((observations, tuning._replace(superchains=None)), chains)
+        return self.stepper.bound((observations, tuning._replace(superchains=None, basins=None)), chains)
 
     def _evaluator(
         self, observations: Observations, settings: SamplerSettings, tuning: SpectralTuning
@@ -78,31 +83,41 @@ class SpectralKernel:
 
         return evaluate
 
-    def _marginal(self, observations: Observations, settings: SamplerSettings, pilot: Pilot) -> Marginal:
-        count = len(self.coordinates.hyper)
+    def _survey(
+        self, observations: Observations, settings: SamplerSettings, hyper: np.ndarray, near: Pilot
+    ) -> Survey[Pilot]:
+        """The cost is the mean over a probe ``z`` and its negative, which is a variational bound on the marginal's.
+
+        The density at ``z = 0`` would rise without end wherever the frame is too wide, as when a noise shrinks.
+        """
+        count, fixed, long = len(hyper), self.coordinates.fixed, self.coordinates.long_tailed
+        theta = np.append(near.expansion.theta[:fixed], stretched(hyper, long, np)[0])
+        pilot = self._fitter.at_mode(observations, near.expansion._replace(theta=theta), near.stages)
         tuning = SpectralTuning(pilot, np.zeros(count), np.eye(count), np.array(CAUTION))
-        evaluate = self._evaluator(observations, settings, tuning)
+        evaluate, log_constant = self._evaluator(observations, settings, tuning), self._fitter.log_constant(pilot)
+        probe = stream(0, "probe").choice([-1.0, 1.0], self.frame.size)
 
-        def marginal(hypers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            found = evaluate(np.pad(hypers, [(0, 0), (0, self.frame.size)]))
-            forces = np.array([own.force[:count] for own in found], dtype=float)
-            return np.array([own.log_density for own in found], dtype=float), forces - hypers
+        @cached(LRUCache(2), key=np.ndarray.tobytes)
+        def probed(hyper: np.ndarray) -> list[Outcome]:
+            return evaluate(np.array([np.append(hyper, probe), np.append(hyper, -probe)]))
 
-        return marginal
+        def log_density(hyper: np.ndarray) -> float:
+            return log_constant + np.mean([outcome.log_density for outcome in probed(hyper)], dtype=float)
+
+        def gradient(hyper: np.ndarray) -> np.ndarray:
+            return np.mean([outcome.force[:count] for outcome in probed(hyper)], axis=0, dtype=float) - hyper
+
+        return Survey(Cost(log_density, gradient=gradient), pilot)
 
     def _laplace(self, observations: Observations, settings: SamplerSettings) -> SpectralTuning:
-        """Alternate between the mode of the latent variables given the hyperparameters, and that of their marginal."""
+        """At the heaviest mode of the hyperparameters' marginal."""
         pilot, fixed, long = self._fitter.first(observations), self.coordinates.fixed, self.coordinates.long_tailed
-        centre, factor = shortened(np.asarray(pilot.expansion.theta)[fixed:], long), np.zeros((0, 0))
-        if len(centre):
-            for _ in range(8):
-                centre, gain = climb(self._marginal(observations, settings, pilot), centre)
-                theta = np.append(pilot.expansion.theta[:fixed], stretched(centre, long, np)[0])
-                pilot = self._fitter.at_mode(observations, pilot.expansion._replace(theta=theta), pilot.stages)
-                if gain < 2:
-                    break
-            factor = laplace_factor(self._marginal(observations, settings, pilot), centre)
-        return SpectralTuning(pilot, centre, factor, np.array(CAUTION))
+        start = shortened(np.asarray(pilot.expansion.theta)[fixed:], long)
+        search = ModeSearch(partial(self._survey, observations, settings), self.coordinates, doubt_of(self.frame.size))
+        (peak, *_), basins = search.run([start], 0.1 * np.eye(len(start)), pilot)
+        if basins is not None:
+            basins = basins._replace(centres=stretched(basins.centres, long, np)[0])
+        return SpectralTuning(peak.survey.fitted, peak.point, peak.factor, np.array(CAUTION), basins=basins)
 
     def start(
         self, observations: Observations, settings: SamplerSettings
@@ -144,7 +159,7 @@ class SpectralKernel:
         expansion = self._fitter.expansion(observations, tuning.pilot, thetas, effects)
         pilot = self._fitter.fit(observations, expansion, tuning.pilot.stages)
         factor, caution = refitted_factor(np.asarray(tuning.factor), hypers), tuning.caution / (1 + diverged)
-        new = SpectralTuning(pilot, hypers.mean(axis=0), factor, caution, tuning.superchains)
+        new = tuning._replace(pilot=pilot, centre=hypers.mean(axis=0), factor=factor, caution=caution)
 
         step_size, moved = np.exp(np.log([states[at].step_size for at in moving], dtype=float).mean()), []
         for at, state in enumerate(states):

@@ -1,9 +1,13 @@
-"""The sparse sampler for a model with any terms. Its moves are those of ``tuned_sampler.py``, in other frames."""
+"""The sparse sampler for a model with any terms. Its moves are those of ``tuned_sampler.py``, in other frames.
+
+It also samples every posterior that has several modes. Each mode is tuned on the draws in its own basin. A frame then
+takes the Gaussian approximation of the basin that it lies in, and jumps propose from a mixture, so that they can cross.
+"""
 
 import threading
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -14,11 +18,13 @@ from mbym_jax.sampling.devices import Placement
 from mbym_jax.sampling.kernel import Draws, stream
 from mbym_jax.sampling.moves.host_loop import HostLoop
 from mbym_jax.sampling.moves.iteration import ChainState, MoveParameters
+from mbym_jax.sampling.moves.mixture import Mixture
 from mbym_jax.sampling.moves.program import Program, StandardPosition
 from mbym_jax.sampling.moves.proposal import Proposal
 from mbym_jax.sampling.moves.surrogate import Surrogate
 from mbym_jax.sampling.standard.interface import Curvature, MeanRegression
 from mbym_jax.sampling.standard.terms_frame import TermsApproximation, TermsFactorisation
+from mbym_jax.sampling.target.basins import Basins
 from mbym_jax.sampling.target.density import Position
 from mbym_jax.sampling.target.terms_density import Expansion, TermsTarget
 from mbym_jax.sampling.warmup import adaptation, schedule
@@ -27,9 +33,14 @@ from mbym_jax.sampling.warmup.jump_count import WARMUP_JUMPS, Distances, choose_
 from mbym_jax.sampling.warmup.root_choice import Roots, warn_if_stuck
 from mbym_jax.sampling.warmup.surrogate_fit import with_surrogate
 from mbym_jax.sampling.warmup.tails import widened
-from mbym_jax.sampling.warmup.terms_laplace import TermsLaplace, marginal_cost
+from mbym_jax.sampling.warmup.terms_laplace import TermsLaplace, TermsLaplaceFit, marginal_cost
 from mbym_jax.sampling.warmup.terms_mean import constant_mean, fit_mean
 from mbym_jax.settings import SamplerSettings
+
+# Chains start in the modes that have at least this weight. Jumps reach the others.
+STARTING_WEIGHT = 1e-3
+# A mode keeps its tuning through a stretch of warm-up that has fewer draws in its basin.
+FEWEST_DRAWS = 20
 
 
 class TermsTuning(NamedTuple):
@@ -50,6 +61,43 @@ class TermsTuning(NamedTuple):
     moves: MoveParameters
 
 
+class ModalTuning(NamedTuple):
+    """For several modes: each one's tuning, and the ``weights`` ``(mode,)`` with which jumps are sent to them."""
+
+    parts: list[TermsTuning]
+    basins: Basins
+    weights: np.ndarray
+
+    @classmethod
+    def of(cls, parts: list[TermsTuning], basins: Basins, shares: np.ndarray) -> "ModalTuning":
+        """A light mode is tried more often than its share, so that a chain soon finds it and soon leaves it."""
+        return cls(parts, basins, np.sqrt(shares))
+
+    @property
+    def moves(self) -> MoveParameters:
+        """The parts' own, joined."""
+        each = [part.moves for part in self.parts]
+        main = cast(list[Proposal], [moves.proposal for moves in each])
+        defensive = cast(list[Proposal], [moves.defensive_proposal for moves in each])
+        return each[0]._replace(
+            mean_regression=jax.tree.map(lambda *arrays: np.stack(arrays), *(moves.mean_regression for moves in each)),
+            proposal=Mixture.of(main, self.weights),
+            defensive_proposal=Mixture.of(defensive, self.weights),
+        )
+
+
+class _Sample(NamedTuple):
+    """What is known of one mode: its expansion, draws ``(draw, hyperparameter)``, and the last regression."""
+
+    expansion: Expansion
+    hypers: np.ndarray
+    regression: MeanRegression
+
+
+def _first_part(tuning: TermsTuning | ModalTuning) -> TermsTuning:
+    return tuning.parts[0] if isinstance(tuning, ModalTuning) else tuning
+
+
 class TermsKernel:
     """Works from the terms' components and a family's log likelihood, and knows no structure by name.
 
@@ -58,6 +106,8 @@ class TermsKernel:
 
     state_types: tuple[type, ...] = (
         TermsTuning,
+        ModalTuning,
+        Basins,
         Expansion,
         ChainState,
         Position,
@@ -77,88 +127,125 @@ class TermsKernel:
         frames = TermsFactorisation(self.target, self.roots.lanes if in_lanes else self.roots.joint)
         return Program(frames, frames, self._most_steps)
 
-    def describe(self, tuning: TermsTuning) -> dict[str, Any]:
-        moves, factor = tuning.moves, "lanes" if tuning.in_lanes else "joint"
-        refinements = int(moves.mean_regression.refinements)
-        return {"tuning": {**moves.description, "move": "hmc", "factor": factor, "refinements": refinements}}
+    def describe(self, tuning: TermsTuning | ModalTuning) -> dict[str, Any]:
+        first = _first_part(tuning)
+        factor, refinements = "lanes" if first.in_lanes else "joint", int(first.moves.mean_regression.refinements)
+        # Programs may read these of any tuned fit with one effect.
+        one_effect = {"coupled": True, "thinned": False} if self.target.model.one_effect else {}
+        chosen = {**first.moves.description, "move": "hmc", "factor": factor, "refinements": refinements}
+        return {"tuning": chosen | one_effect}
 
     def refresh_points(self, warmup: int) -> list[int]:
         return schedule.refresh_points(warmup)
 
-    def start(self, observations: Observations, settings: SamplerSettings) -> tuple[TermsTuning, list[ChainState]]:
-        return self._start(observations, settings, self.roots.prefers_lanes)
+    def start(
+        self, observations: Observations, settings: SamplerSettings, hints: Basins | None = None
+    ) -> tuple[TermsTuning | ModalTuning, list[ChainState]]:
+        """``hints`` are the modes that another sampler's search found."""
+        return self._start(observations, settings, self.roots.prefers_lanes, hints)
 
     def _start(
-        self, observations: Observations, settings: SamplerSettings, in_lanes: bool
-    ) -> tuple[TermsTuning, list[ChainState]]:
+        self, observations: Observations, settings: SamplerSettings, in_lanes: bool, hints: Basins | None
+    ) -> tuple[TermsTuning | ModalTuning, list[ChainState]]:
         rng, count = stream(settings.seed, "start"), len(self.coordinates.hyper)
-        program = self.program(in_lanes)
-        laplace = self._laplace.fit(program, observations)
-        hypers = laplace.thetas(rng.standard_normal((40 + 6 * count, count)))[:, self.coordinates.fixed :]
-        jumps = bool(count) * (settings.jumps or WARMUP_JUMPS)
-        regression = constant_mean(self.target, laplace.mean)
-        tuning = self._fitted(observations, in_lanes, laplace.expansion, hypers, regression, jumps, settings, 0)
-        tuning = tuning._replace(moves=recounted(tuning.moves, None)) if settings.jumps is None else tuning
+        laplaces, basins = self._laplace.fit(self.program(in_lanes), observations, hints)
+        jumps, parts = bool(count) * (settings.jumps or WARMUP_JUMPS), []
+        for laplace in laplaces:
+            hypers = laplace.thetas(rng.standard_normal((40 + 6 * count, count)))[:, self.coordinates.fixed :]
+            sample = _Sample(laplace.expansion, hypers, constant_mean(self.target, laplace.mean))
+            parts.append(self._fitted(observations, in_lanes, sample, jumps, settings, 0, steer=basins is None))
 
-        approximation, states = self._approximation(observations, tuning), []
-        untuned = program.untuned(tuning.moves.mean_regression)
-        for _ in range(settings.chains):
-            # Starts are wider than the posterior, as R-hat assumes.
-            standard = StandardPosition.of(
-                program.target, laplace.thetas(rng.uniform(-2, 2, count)), rng.standard_normal
-            )
-            start = program.evaluate(approximation, untuned, standard)
-            if not np.isfinite(start.log_density):
-                start = program.evaluate(approximation, untuned, standard._replace(theta=laplace.expansion.theta))
-            states.append(ChainState(jax.device_get(start.position), np.array(0.5), np.array(1.0)))
-        return tuning, states
+        heavy = 1 if basins is None else int((basins.weights >= STARTING_WEIGHT).sum())
+        states = [
+            self._first_state(observations, parts[chain % heavy], laplaces[chain % heavy], rng)
+            for chain in range(settings.chains)
+        ]
+        if basins is not None:
+            return ModalTuning.of(parts, basins, np.asarray(basins.weights)), states
+        (tuning,) = parts
+        return tuning if settings.jumps else tuning._replace(moves=recounted(tuning.moves, None)), states
+
+    def _first_state(
+        self, observations: Observations, tuning: TermsTuning, laplace: TermsLaplaceFit, rng: np.random.Generator
+    ) -> ChainState:
+        """Starts are wider than the mode, as R-hat assumes."""
+        program, approximation = self.program(tuning.in_lanes), self._approximation(observations, tuning)
+        theta, untuned = laplace.thetas(rng.uniform(-2, 2, len(laplace.factor))), tuning.moves.mean_regression
+        evaluate = partial(program.evaluate, approximation, program.untuned(untuned))
+        standard = StandardPosition.of(program.target, theta, rng.standard_normal)
+        if not np.isfinite((start := evaluate(standard)).log_density):
+            start = evaluate(standard._replace(theta=laplace.expansion.theta))
+        return ChainState(jax.device_get(start.position), np.array(0.5), np.array(1.0))
 
     def refresh(
         self,
         observations: Observations,
         settings: SamplerSettings,
-        tuning: TermsTuning,
+        tuning: TermsTuning | ModalTuning,
         states: Sequence[ChainState],
         history: Sequence[Draws],
         iteration: int,
-    ) -> tuple[TermsTuning, list[ChainState]]:
-        points = schedule.refresh_points(settings.warmup_length)
+    ) -> tuple[TermsTuning | ModalTuning, list[ChainState]]:
+        points, moves = schedule.refresh_points(settings.warmup_length), _first_part(tuning).moves
         first, last = iteration == min(points), iteration == max(points)
-        in_lanes, jumps, regression = bool(tuning.in_lanes), int(tuning.moves.jumps), tuning.moves.mean_regression
-        distances = Distances.of(history, self.coordinates.hyper, jumps)
-        if in_lanes and not first and not last and self.roots.lanes_fail(distances, int(regression.refinements)):
+        in_lanes, jumps = bool(_first_part(tuning).in_lanes), int(moves.jumps)
+        basins = tuning.basins if isinstance(tuning, ModalTuning) else None
+        distances, refinements = Distances.of(history, self.coordinates.hyper, jumps), moves.mean_regression.refinements
+        if in_lanes and not first and not last and self.roots.lanes_fail(distances, int(refinements)):
             # Such chains may be far from the posterior, so nothing is learnt from them.
-            return self._start(observations, settings, in_lanes=False)
-        if in_lanes and last and not first:
+            return self._start(observations, settings, False, basins)
+        if in_lanes and last and not first and basins is None:
             warn_if_stuck(distances)
+        if last and not first and jumps and not settings.jumps:
+            operations = self.program(in_lanes).operations
+            jumps = choose_jumps(distances, self.target.size, operations, nuts=False, steered=moves.steered)
+            jumps = jumps if basins is None else max(jumps, WARMUP_JUMPS)
 
         kept = slice(iteration // 2 if first else 0, None)
         drawn = np.concatenate([draws.theta[kept] for draws in history])
-        hypers = adaptation.pooled(drawn[:, self.coordinates.fixed :], tuning.hypers)
         effects = [row for draws in history for row in draws.effect[kept]]
-        expansion = expansion_of(drawn, lambda at: self.target.predictor(observations, drawn[at], effects[at]))
-        if last and not first and jumps and settings.jumps is None:
-            operations = self.program(in_lanes).operations
-            jumps = choose_jumps(distances, self.target.size, operations, nuts=False, steered=tuning.moves.steered)
-        new = self._fitted(observations, in_lanes, expansion, hypers, regression, jumps, settings, iteration)
-        return new._replace(moves=recounted(new.moves, tuning.moves)) if settings.jumps is None else new, list(states)
 
-    def _approximation(self, observations: Observations, tuning: TermsTuning) -> TermsApproximation:
+        def refitted(part: TermsTuning, chosen: np.ndarray) -> TermsTuning:
+            thetas = drawn[chosen]
+            hypers = adaptation.pooled(thetas[:, self.coordinates.fixed :], part.hypers)
+            expansion = expansion_of(
+                thetas, lambda at: self.target.predictor(observations, thetas[at], effects[chosen[at]])
+            )
+            sample = _Sample(expansion, hypers, part.moves.mean_regression)
+            return self._fitted(observations, in_lanes, sample, jumps, settings, iteration, steer=basins is None)
+
+        if isinstance(tuning, TermsTuning):
+            new = refitted(tuning, np.arange(len(drawn)))
+            return new if settings.jumps else new._replace(moves=recounted(new.moves, moves)), list(states)
+
+        modes, parts = tuning.basins.of(drawn[:, self.coordinates.fixed :], np), []
+        for mode, part in enumerate(tuning.parts):
+            chosen = np.flatnonzero(modes == mode)
+            part = refitted(part, chosen) if len(chosen) >= FEWEST_DRAWS else part
+            parts.append(part._replace(moves=part.moves._replace(jumps=np.array(jumps))))
+        shares = np.bincount(modes, minlength=len(parts)) / len(modes)
+        # Some of Laplace's weight stays, so that a mode which warm-up missed is still tried.
+        return ModalTuning.of(parts, tuning.basins, 0.8 * shares + 0.2 * tuning.basins.weights), list(states)
+
+    def _approximation(self, observations: Observations, tuning: TermsTuning | ModalTuning) -> TermsApproximation:
+        if isinstance(tuning, ModalTuning):
+            parts = [self._approximation(observations, part) for part in tuning.parts]
+            return TermsApproximation.of_modes(parts, tuning.basins)
         return self.program(tuning.in_lanes).target.approximate(observations, tuning.expansion, tuning.curvature)
 
     def _fitted(
         self,
         observations: Observations,
         in_lanes: bool,
-        expansion: Expansion,
-        hypers: np.ndarray,
-        regression: MeanRegression,
+        sample: _Sample,
         jumps: int,
         settings: SamplerSettings,
         iteration: int,
+        steer: bool,
     ) -> TermsTuning:
-        """The tuning for a posterior of which ``hypers`` ``(draw, hyperparameter)`` are a sample."""
+        """The tuning for one mode. No surrogate is fitted unless jumps may ``steer``."""
         program, rng, fixed = self.program(in_lanes), stream(settings.seed, "tuning", iteration), self.coordinates.fixed
+        expansion, hypers, regression = sample
         approximation = program.target.approximate(observations, expansion)
         thetas = np.hstack([np.tile(expansion.theta[:fixed], (len(hypers), 1)), rng.permutation(hypers)])
         regression = fit_mean(program, approximation, regression, thetas)
@@ -172,22 +259,27 @@ class TermsKernel:
             target_accept=np.array(settings.target_accept),
             defensive_proposal=widened(proposal.defensive(hypers), marginal_cost(program, approximation, regression)),
         )
-        moves = with_surrogate(program, approximation, moves, hypers, rng)
+        if steer:
+            moves = with_surrogate(program, approximation, moves, hypers, rng)
         return TermsTuning(np.array(in_lanes), expansion, jax.device_get(approximation.curvature), hypers, moves)
 
     def advance(
         self,
         observations: Observations,
         settings: SamplerSettings,
-        tuning: TermsTuning,
+        tuning: TermsTuning | ModalTuning,
         states: Sequence[ChainState],
         chains: Sequence[int],
         iterations: range,
         tick: Callable[[int], None],
     ) -> tuple[list[ChainState], list[Draws]]:
-        program, approximation = self.program(tuning.in_lanes), self._approximation(observations, tuning)
+        """Chains that another sampler would have advanced together take turns."""
+        program, approximation = self.program(_first_part(tuning).in_lanes), self._approximation(observations, tuning)
         rates = partial(schedule.learning_rates, settings.warmup_length)
-        loop = HostLoop(program, approximation, jax.device_put(tuning.moves), settings, rates, tick)
-        (state,), (chain,) = states, chains
-        state, draws = loop.with_hamiltonian(state, chain, iterations)
-        return [state], [draws]
+        loop = HostLoop(program, approximation, jax.device_put(tuning.moves), settings, rates, lambda _: tick(0))
+        loops = [loop] * (len(chains) - 1) + [loop._replace(tick=tick)]
+        ends = [
+            loop.with_hamiltonian(state, chain, iterations)
+            for loop, state, chain in zip(loops, states, chains, strict=True)
+        ]
+        return [state for state, _ in ends], [draws for _, draws in ends]

@@ -24,6 +24,7 @@ from mbym_jax.sampling.moves.surrogate import Surrogate
 from mbym_jax.sampling.standard.cholesky_frame import SparseFactorisation
 from mbym_jax.sampling.standard.fixed_effects import FixedScale
 from mbym_jax.sampling.standard.interface import MeanRegression
+from mbym_jax.sampling.target.basins import Basins
 from mbym_jax.sampling.target.density import Position, Target, is_large
 from mbym_jax.sampling.target.gaussian_approximation import GaussianApproximation
 from mbym_jax.sampling.warmup import adaptation, factorisation, schedule
@@ -52,6 +53,8 @@ class Tuning(NamedTuple):
         None unless NUTS runs.
     thinning_shift
         What the frames' factor is thinned for, or None if it is whole.
+    basins
+        None unless the search found several modes, which this sampler cannot cross.
     """
 
     beta: np.ndarray
@@ -61,6 +64,7 @@ class Tuning(NamedTuple):
     moves: MoveParameters
     metric: Metric | None
     thinning_shift: np.ndarray | None = None
+    basins: Basins | None = None
 
 
 def _program_key(coupled: Any, thinning_shift: np.ndarray | None = None) -> tuple[bool, bytes | None]:
@@ -142,7 +146,8 @@ class TunedKernel:
             if not np.isfinite(start.log_density):
                 start = program.evaluate(approximation, untuned, standard._replace(theta=laplace.mode))
             states.append(ChainState(jax.device_get(start.position), self._first_step_size(nuts), np.array(1.0)))
-        return Tuning(laplace.beta, laplace.effect, thetas, np.array(coupled), moves, metric, shift), states
+        tuning = Tuning(laplace.beta, laplace.effect, thetas, np.array(coupled), moves, metric, shift, laplace.basins)
+        return tuning, states
 
     def refresh(
         self,

@@ -10,6 +10,9 @@ from typing import Annotated, Any, Literal
 from mbym_jax.errors import InputError
 from mbym_jax.settings.key import About
 
+# By default a fit samples on to at most this many times its ``draws``.
+CAP_FACTOR = 10
+
 
 @dataclass(frozen=True, kw_only=True)
 class DataSettings:
@@ -187,7 +190,14 @@ class SamplerSettings:
             high=10**6,
         ),
     ] = None
-    draws: Annotated[int, About("For each chain", low=10, high=10**7)] = 1000
+    draws: Annotated[
+        int,
+        About(
+            "For each chain. If it is not set, a fit [goes on by itself](sampler.md#going-on) as needed",
+            low=10,
+            high=10**7,
+        ),
+    ] = 1000
     thin_terms: Annotated[
         int | None,
         About("Keep every k-th draw of the terms' levels, to [save disk and time](output.md#large-fits)", "1", low=1),
@@ -209,7 +219,15 @@ class SamplerSettings:
     target_ess: Annotated[
         int | None, About("Sample on, past `draws`, until every bulk and tail ESS is this high and R-hat passes", low=1)
     ] = None
-    max_draws: Annotated[int | None, About("The cap for `target_ess`", "10 times `draws`", low=10, high=10**7)] = None
+    max_draws: Annotated[
+        int | None,
+        About(
+            "The cap on sampling on. With it, a fit goes on even if `draws` is set",
+            "10 times `draws`",
+            low=10,
+            high=10**7,
+        ),
+    ] = None
     device: Annotated[Literal["cpu", "gpu", "tpu"], About('Or [`"gpu"`, `"tpu"`](clusters.md#gpus-and-tpus)')] = "cpu"
     chain_method: Annotated[
         Literal["parallel", "vectorized", "sharded"] | None,
@@ -220,8 +238,6 @@ class SamplerSettings:
     def __post_init__(self) -> None:
         if (self.jumps is not None and self.method == "nuts") or (self.jumps and self.method == "spectral"):
             raise InputError(f'method = "{self.method}" makes no jumps. Leave jumps out, or use method = "auto".')
-        if self.max_draws is not None and self.target_ess is None:
-            raise InputError("max_draws is the cap for target_ess, which is not set.")
         if self.thin_terms and self.draws < 10 * self.thin_terms:
             raise InputError(
                 f"thin_terms = {self.thin_terms} keeps fewer than 10 of a chain's {self.draws} draws, which is too few "
@@ -238,6 +254,11 @@ class SamplerSettings:
         return self.warmup
 
     @property
+    def goes_on(self) -> bool:
+        """Whether the fit may sample past ``draws``, or start again with smaller steps."""
+        return self.target_ess is not None or self.max_draws is not None
+
+    @property
     def draw_cap(self) -> int:
         """The most draws that a chain may come to."""
-        return max(self.max_draws or 10 * self.draws, self.draws) if self.target_ess else self.draws
+        return max(self.max_draws or CAP_FACTOR * self.draws, self.draws) if self.goes_on else self.draws

@@ -8,7 +8,14 @@ import numpy as np
 
 from mbym_jax.errors import InputError, first_few, nearest
 from mbym_jax.settings.key import Key
-from mbym_jax.settings.sections import DataSettings, GraphSettings, ModelSettings, PriorSettings, SamplerSettings
+from mbym_jax.settings.sections import (
+    CAP_FACTOR,
+    DataSettings,
+    GraphSettings,
+    ModelSettings,
+    PriorSettings,
+    SamplerSettings,
+)
 
 Record = Mapping[str, Mapping[str, Any]]
 
@@ -38,6 +45,8 @@ class Settings:
             if key.required and key.name not in values:
                 raise InputError(f"{key.name} is missing. In a config file it goes under [{key.section}].")
         _check_term_priors(values.get("priors", {}))
+        if "draws" not in values:
+            values.setdefault("max_draws", CAP_FACTOR * KEYS["draws"].default)
         return cls._from_values(values)
 
     @classmethod

@@ -22,13 +22,17 @@ Builders = Mapping[str, Callable[..., Any]]
 
 
 class Kind(NamedTuple):
-    """The range of a parameter, the priors that can be named for it, and the scale that R-INLA gives it."""
+    """The range of a parameter, the priors that can be named for it, and the scale that R-INLA gives it.
+
+    ``vanishes`` is -1 if its part of the model vanishes as it falls, as with an sd, and 1 if as it rises.
+    """
 
     low: float
     high: float
     builders: Builders
     closed: bool = False
     internal: InternalScale | None = None
+    vanishes: int = 0
 
 
 _LOG, _LOGIT = InternalScale("log"), InternalScale("logit")
@@ -85,14 +89,18 @@ SCALE = Kind(
         "flat": lambda: _flat(constraints.positive),
     },
     internal=InternalScale("sd"),
+    vanishes=-1,
 )
 PRECISION = Kind(
     0,
     math.inf,
     {"gamma": _gamma, "pc": lambda u, a: PowerGamma(1.0, _exponential_rate(u, a), power=-0.5)},
     internal=_LOG,
+    vanishes=1,
 )
-POSITIVE = Kind(0, math.inf, {"gamma": _gamma, "pc_mgamma": lambda rate: PCShape(*_positive(rate))}, internal=_LOG)
+POSITIVE = Kind(
+    0, math.inf, {"gamma": _gamma, "pc_mgamma": lambda rate: PCShape(*_positive(rate))}, internal=_LOG, vanishes=1
+)
 PROBABILITY = Kind(0, 1, {"uniform": _uniform(0), "beta": _beta, "logit_normal": _logit_normal}, internal=_LOGIT)
 REAL = Kind(
     -math.inf,

@@ -26,7 +26,10 @@ class Parameters(Protocol):
     improper: list[str]
 
     def sample(self) -> Values:
-        """Run the NumPyro statements. A site's ``infer["start"]`` is a good place to begin a search."""
+        """Run the NumPyro statements. A site's ``infer["start"]`` is a good place to begin a search.
+
+        A scale also has ``infer["vanishes"]``, which is the sign of the change that makes its part of the model vanish.
+        """
 
     def report(self, values: Values) -> Report:
         """The values on the scales that users read."""
@@ -92,6 +95,7 @@ class Vector:
         self.improper = [name] if any(map(is_flat, self.priors)) else []
         self.units = np.ones(len(specs)) if units is None else units
         self._start = None if start is None else np.broadcast_to(start, len(specs)) * self.units
+        self._vanishes = kind.vanishes
 
     def _sites(self) -> list[tuple[list[int], dist.Distribution]]:
         """The free positions, gathered into as few vector-valued sites as possible."""
@@ -124,7 +128,7 @@ class Vector:
         order = [at for at, prior in enumerate(self.priors) if isinstance(prior, float)]
         parts = [jnp.array([self.priors[at] for at in order])]
         for members, prior in self._sites():
-            infer = {} if self._start is None else {"start": self._start[members]}
+            infer = {"start": None if self._start is None else self._start[members], "vanishes": self._vanishes}
             parts.append(numpyro.sample(f"{self.name}_{members[0]}", prior, infer=infer) / self.units[members])
             order += members
         joined = jnp.concatenate(parts)

@@ -20,6 +20,7 @@ from mbym_jax.sampling.kernel import Record, Statistics, as_key
 from mbym_jax.sampling.moves.stretch import stretched
 from mbym_jax.sampling.moves.trajectory import DIVERGENCE, Uniforms, jittered_steps
 from mbym_jax.sampling.standard.spectral_frame import Pilot, SpectralFrame
+from mbym_jax.sampling.target.basins import Basins
 
 # Longer steps save little, and diverge in a tail that warm-up seldom sees.
 LONGEST_STEP = 0.7
@@ -31,7 +32,8 @@ class SpectralTuning(NamedTuple):
     """What all chains share. The hyperparameters are ``centre + factor u``, ``stretched``.
 
     Steps adapt until the share of moves that are refused is ``caution`` times what ``target_accept`` allows.
-    ``superchains`` numbers each chain's start, if chains share them.
+    ``superchains`` numbers each chain's start, if chains share them. There are ``basins`` only if the search found
+    several modes, which this sampler cannot cross.
     """
 
     pilot: Pilot
@@ -39,6 +41,7 @@ class SpectralTuning(NamedTuple):
     factor: AnyArray
     caution: AnyArray
     superchains: np.ndarray | None = None
+    basins: Basins | None = None
 
 
 class SpectralState(NamedTuple):

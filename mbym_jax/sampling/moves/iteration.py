@@ -13,6 +13,7 @@ from mbym_jax.sampling.kernel import Record, Statistics
 from mbym_jax.sampling.moves.hamiltonian import hamiltonian_move
 from mbym_jax.sampling.moves.jump import MOST_JUMPS, Jumped, JumpRandoms, jump
 from mbym_jax.sampling.moves.level_gibbs import redraw_levels
+from mbym_jax.sampling.moves.mixture import Mixture
 from mbym_jax.sampling.moves.proposal import Proposal
 from mbym_jax.sampling.moves.steering import CandidateRandoms, Steering
 from mbym_jax.sampling.moves.surrogate import Surrogate
@@ -38,12 +39,12 @@ class MoveParameters(NamedTuple):
     """
 
     mean_regression: MeanRegression
-    proposal: Proposal
+    proposal: Proposal | Mixture
     fixed_scale: FixedScale | None
     jumps: AnyArray
     hamiltonian: AnyArray
     target_accept: AnyArray
-    defensive_proposal: Proposal | None = None
+    defensive_proposal: Proposal | Mixture | None = None
     surrogate: Surrogate | None = None
 
     @property
@@ -110,7 +111,7 @@ class Iteration(NamedTuple):
     target: Posterior
     standardiser: Standardiser
     parameters: MoveParameters
-    proposals: Proposal
+    proposals: Proposal | Mixture
     most_steps: int
     evaluating: Array
 
@@ -149,7 +150,7 @@ class Iteration(NamedTuple):
         surrogate = self.parameters.surrogate
         if surrogate is None or inputs.candidates is None:
             return None
-        defensive = self.parameters.defensive_proposal or self.parameters.proposal
+        defensive = cast(Proposal, self.parameters.defensive_proposal or self.parameters.proposal)
         return Steering(
             jnp.asarray(surrogate.active), partial(surrogate.log_density, self.target, defensive), inputs.candidates
         )

@@ -13,7 +13,8 @@ import numpy as np
 from jax import Array
 
 from mbym_jax.linalg import AnyArray
-from mbym_jax.sampling.moves.proposal import GAMMA_SHAPE, Located, Proposal
+from mbym_jax.sampling.moves.mixture import Mixture
+from mbym_jax.sampling.moves.proposal import GAMMA_SHAPE, Located, Proposal, StepRandoms
 from mbym_jax.sampling.moves.steering import Steering
 from mbym_jax.sampling.standard.interface import Frame, Latent, Standard, Standardiser
 
@@ -32,29 +33,29 @@ class JumpRandoms(NamedTuple):
     ----------
     step_share, defensive, acceptance : (..., jump)
         The share of the step size that it takes, whether it uses the defensive proposal, and a uniform.
-    normal, gamma : (..., jump, hyperparameter)
     """
 
     step_share: AnyArray
     defensive: AnyArray
     acceptance: AnyArray
-    normal: AnyArray
-    gamma: AnyArray
+    step: StepRandoms
 
     @classmethod
     def draw(cls, rng: np.random.Generator, iterations: int, hyperparameters: int) -> "JumpRandoms":
         (kind, acceptance), each = rng.random((2, iterations, MOST_JUMPS)), (iterations, MOST_JUMPS, hyperparameters)
         step_share, defensive = np.where(kind < LOCAL_SHARE, LOCAL_STEP, 1.0), kind > 1 - DEFENSIVE_SHARE
-        return cls(step_share, defensive, acceptance, rng.normal(size=each), rng.gamma(GAMMA_SHAPE, size=each))
+        components = rng.spawn(1)[0].random((iterations, MOST_JUMPS, 2))
+        step = StepRandoms(rng.normal(size=each), rng.gamma(GAMMA_SHAPE, size=each), components)
+        return cls(step_share, defensive, acceptance, step)
 
 
-def stacked(main: Proposal, defensive: Proposal) -> Proposal:
+def stacked(main: Proposal | Mixture, defensive: Proposal | Mixture) -> Proposal | Mixture:
     """The two along a first axis ``proposal``."""
     return jax.tree.map(lambda *parts: jnp.stack(parts), main, defensive)
 
 
-def _locate(proposals: Proposal, hyper: Array) -> Located:
-    return jax.vmap(Proposal.locate, (0, None))(proposals, hyper)
+def _locate(proposals: Proposal | Mixture, hyper: Array) -> Located:
+    return jax.vmap(lambda proposal: proposal.locate(hyper))(proposals)
 
 
 class JumpState(NamedTuple):
@@ -89,7 +90,7 @@ class _Loop(NamedTuple):
 
 def jump(
     standardiser: Standardiser,
-    proposals: Proposal,
+    proposals: Proposal | Mixture,
     start: Jumped,
     point: Standard,
     count: Array,
@@ -106,8 +107,8 @@ def jump(
 
     def attempt(loop: _Loop) -> _Loop:
         old, turns = loop.state, np.arange(MOST_JUMPS)
-        given = step_size * randoms.step_share[:, None], randoms.normal, randoms.gamma
-        proposed = jax.vmap(lambda own, t: own.propose(t, *given))(proposals, old.t)
+        sizes = step_size * randoms.step_share
+        proposed = jax.vmap(lambda proposal, t: proposal.proposals_from(t, sizes, randoms.step))(proposals, old.t)
         hypers = jnp.where(randoms.defensive[:, None], proposed[DEFENSIVE], proposed[MAIN])
         # Proposals that are out of range are refused here, at no cost.
         made = jnp.where((turns >= loop.made) & jnp.isfinite(hypers).all(axis=1), turns, MOST_JUMPS).min()

@@ -5,7 +5,7 @@ Compiling takes longer than sampling a small map, so warm-up evaluates its frame
 
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -129,7 +129,8 @@ class Program(Generic[OwnPosterior]):
 
     def evaluate(self, approximation: Approximation, untuned: MoveParameters, at: StandardPosition) -> Evaluation:
         """Build the frame at ``at.theta``, and map ``at`` with it."""
-        proposal = untuned.proposal._replace(fixed_centre=np.asarray(at.theta)[: self.target.coordinates.fixed])
+        fixed = np.asarray(at.theta)[: self.target.coordinates.fixed]
+        proposal = cast(Proposal, untuned.proposal)._replace(fixed_centre=fixed)
         return self.in_moves(approximation, untuned._replace(proposal=proposal), at)
 
     def in_moves(self, approximation: Approximation, parameters: MoveParameters, at: StandardPosition) -> Evaluation:

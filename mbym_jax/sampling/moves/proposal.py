@@ -46,9 +46,17 @@ def covariance_cholesky(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 class Located(NamedTuple):
     """Hyperparameters as a proposal sees them: their ``t``, their log density, and their fixed effects."""
 
-    t: Array
+    t: Any
     log_density: Array
     fixed: Array
+
+
+class StepRandoms(NamedTuple):
+    """``normal`` and ``gamma`` are ``(jump, hyperparameter)``. A mixture reads the uniform ``components`` too."""
+
+    normal: AnyArray
+    gamma: AnyArray
+    components: AnyArray
 
 
 class Proposal(NamedTuple):
@@ -137,6 +145,10 @@ class Proposal(NamedTuple):
         """The hyperparameters one ``step`` from ``t``, or NaN if they are out of range."""
         new = self.step(t, step_size, normal, gamma)
         return _untransform(self.centre + new @ self.cholesky.T, self.power, self.logistic, self.knee)
+
+    def proposals_from(self, t: Array, step_size: Array, randoms: StepRandoms) -> Array:
+        """What each jump would ``propose`` from ``t``, given its ``step_size`` ``(jump,)``."""
+        return self.propose(t, step_size[:, None], randoms.normal, randoms.gamma)
 
     @staticmethod
     def step(t: Array, step_size: Array, normal: Array, gamma: Array) -> Array:

@@ -27,6 +27,25 @@ from mbym_jax.sampling.target.components import Component
 from mbym_jax.sampling.target.terms_density import Expansion, Given, RowQuadratic, TermsTarget
 
 
+class Following(NamedTuple):
+    """How the border and the fixed effects follow a family's parameter, such as a noise, that scales the rows' weights.
+
+    Along each of their axes, part of the variance is owed to each outcome's rows, and shrinks as their weights grow.
+
+    Attributes
+    ----------
+    axes, score : (effect, axis), (axis,)
+        The pilot's curvature is ``axes axes'``, and its score ``axes score``.
+    shares, fixed_shares : (outcome, axis), (outcome, fixed effect)
+        Those parts. The axes of the fixed effects are the columns of the pilot's root.
+    """
+
+    axes: AnyArray
+    score: AnyArray
+    shares: AnyArray
+    fixed_shares: AnyArray
+
+
 class BorderPilot(NamedTuple):
     """With the stages and the fixed effects integrated out, the border's effects ``e`` have the log likelihood
     ``score e - e' curvature e / 2``. Given them, the fixed effects are ``fixed + slopes e + root z``."""
@@ -36,6 +55,17 @@ class BorderPilot(NamedTuple):
     fixed: AnyArray
     slopes: AnyArray
     root: AnyArray
+    following: Following | None = None
+
+    def at(self, ratios: Array) -> tuple["BorderPilot", Array]:
+        """With each outcome's weights times ``ratios`` ``(outcome,)``, and what that adds to the log Jacobian."""
+        assert self.following is not None
+        axes, score, *all_shares = self.following
+        # Written so, a share of 1 keeps its precision at any ratio.
+        of_border, of_fixed = ((1 - shares.sum(axis=0)).clip(0) + (1 / ratios) @ shares for shares in all_shares)
+        scaled = axes / of_border
+        changed = self._replace(score=scaled @ score, curvature=scaled @ axes.T, root=self.root * jnp.sqrt(of_fixed))
+        return changed, jnp.log(of_fixed).sum() / 2
 
 
 class StagePilot(NamedTuple):
@@ -123,11 +153,17 @@ class SpectralFrame:
         """The fixed effects of ``theta``, each component's ``vec U``, and the log Jacobian up to a constant."""
         target, model, laws = self.target, self.target.model, self.laws(given)
         of_fixed, of_border, *of_stages = jnp.split(z, self._ends)
-        parts, effects, log_jacobian = self._border(pilot.border, laws, of_border)
-        fixed = pilot.border.fixed + pilot.border.slopes @ effects + pilot.border.root @ of_fixed
+        quadratics = target.quadratics(observations, pilot.expansion, given.extra) if model.extra else pilot.quadratics
+        border, log_rescaling = pilot.border, jnp.zeros(())
+        if border.following is not None:
+            border, log_rescaling = border.at(target.weight_ratios(observations, quadratics, pilot.quadratics))
+        parts, effects, log_jacobian = self._border(border, laws, of_border)
+        fixed, log_jacobian = (
+            border.fixed + border.slopes @ effects + border.root @ of_fixed,
+            log_jacobian + log_rescaling,
+        )
         values, standard = {"beta": target.coordinates.decode_fixed(fixed)[0], **given.extra}, iter(of_stages)
 
-        quadratics = target.quadratics(observations, pilot.expansion, given.extra) if model.extra else pilot.quadratics
         predictors, loadings = [rows.fixed_part(values["beta"]) for rows in observations], model.loadings(values)
         for term, effect in self._effects(given, parts, pilot):
             predictors = _plus(predictors, self._read(observations, term, loadings, effect))

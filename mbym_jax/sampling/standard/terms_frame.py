@@ -5,6 +5,7 @@
 included, so the map needs no inverse.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,10 +15,12 @@ import numpy as np
 from jax import Array
 
 from mbym_jax.distributions.field import Field
+from mbym_jax.linalg import AnyArray
 from mbym_jax.linalg.sparse_product import SymmetricMatrix, product
 from mbym_jax.models.observations import Observations
 from mbym_jax.models.priors.parameters import Values
 from mbym_jax.sampling.standard.interface import Curvature, Latent, Linearised, MeanRegression, Root, Standard
+from mbym_jax.sampling.target.basins import Basins
 from mbym_jax.sampling.target.density import Position, Sizes
 from mbym_jax.sampling.target.quadratic_form import half_form
 from mbym_jax.sampling.target.terms_density import (
@@ -31,7 +34,10 @@ from mbym_jax.sampling.target.terms_density import (
 
 
 class TermsApproximation(NamedTuple):
-    """The data, their quadratics at the expansion, and what the root keeps of the model and of their weights."""
+    """The data, their quadratics at the expansion, and what the root keeps of the model and of their weights.
+
+    With ``basins``, all but the ``observations`` and the ``arrays`` have a first axis ``mode``, as the regression has.
+    """
 
     observations: Observations
     expansion: Expansion
@@ -39,6 +45,16 @@ class TermsApproximation(NamedTuple):
     fixed: FixedQuadratic
     arrays: Any
     curvature: Curvature
+    basins: Basins | None = None
+
+    @classmethod
+    def of_modes(cls, parts: Sequence["TermsApproximation"], basins: Basins) -> "TermsApproximation":
+        """Each of ``parts`` serves the frames in its own basin."""
+        varying = [part._replace(observations=(), arrays=None) for part in parts]
+        stacked = jax.tree.map(lambda *arrays: np.stack(arrays), *varying)
+        return jax.device_put(
+            stacked._replace(observations=parts[0].observations, arrays=parts[0].arrays, basins=basins)
+        )
 
 
 class TermsFrame(NamedTuple):
@@ -114,7 +130,7 @@ def _log_prior(
     parts = [x[own.span] for own in target.components]
     for own, coefficients, part in zip(target.components, given.coefficients, parts, strict=True):
         total -= half_form(part, own.precision_times(coefficients, jax.lax.stop_gradient(part), _compiled_product))
-    return total, {"beta": beta, **given.extra}, target.effect(given, parts)
+    return total, {"beta": beta, **given.extra}, target.effect(given, parts).reshape(target.model.shape)
 
 
 class TermsStandardiser(NamedTuple):
@@ -128,6 +144,8 @@ class TermsStandardiser(NamedTuple):
     def frame_at(self, theta: Array) -> TermsFrame:
         """``log_constant = log p(hyperparameters) + the components' normalisers + log |dx / dz|``."""
         target, approximation = self.target, self.approximation
+        if approximation.basins is not None:
+            return self._within(approximation.basins.of(theta[target.coordinates.fixed :])).frame_at(theta)
         given, log_constant = target.given(theta)
         quadratics, outcome_scale = self._quadratics(given)
         multipliers = target.multipliers(given, outcome_scale)
@@ -136,6 +154,13 @@ class TermsStandardiser(NamedTuple):
         mean = self.regression.intercept + features @ self.regression.slopes
         frame = TermsFrame(log_constant + log_jacobian, features, mean, given, factor, jnp.zeros(self.root.size))
         return self._with_step(frame, quadratics)
+
+    def _within(self, mode: AnyArray) -> "TermsStandardiser":
+        whole = self.approximation
+        varying = whole._replace(observations=(), arrays=None, basins=None), self.regression
+        part, regression = jax.tree.map(lambda array: array[mode], varying)
+        part = part._replace(observations=whole.observations, arrays=whole.arrays)
+        return self._replace(approximation=part, regression=regression)
 
     def evaluate(self, frame: TermsFrame, point: Standard) -> tuple[Array, Latent]:
         """``log_constant + log p(x | hyperparameters) - u'u / 2 + log p(y | x)``, for the auxiliary ``u``."""
@@ -168,14 +193,10 @@ class TermsStandardiser(NamedTuple):
     def _quadratics(self, given: Given) -> tuple[tuple[RowQuadratic, ...], Array]:
         """At the family's parameters, with the typical factor ``(outcome,)`` by which those change the weights."""
         model, (observations, expansion, usual, *_) = self.target.model, self.approximation
-        outcomes = int(model.row_outcome.max()) + 1
         if not model.extra:
-            return usual, jnp.ones(outcomes)
-        quadratics, totals = self.target.quadratics(observations, expansion, given.extra), jnp.zeros((2, outcomes))
-        for rows, new, old in zip(observations, quadratics, usual, strict=True):
-            member = rows.outcome[:, None] == np.arange(outcomes)
-            totals += jnp.sqrt(jnp.stack([new.weight, old.weight])) @ member
-        return quadratics, jnp.square((totals[0] + 1e-100) / (totals[1] + 1e-100))
+            return usual, jnp.ones(int(model.row_outcome.max()) + 1)
+        quadratics = self.target.quadratics(observations, expansion, given.extra)
+        return quadratics, self.target.weight_ratios(observations, quadratics, usual)
 
     def _approximate_log_density(self, given: Given, quadratics: tuple[RowQuadratic, ...], x: Array) -> Array:
         total, values, effect = _log_prior(self.target, given, x, self.approximation.fixed)

@@ -139,6 +139,16 @@ class TermsTarget:
             found.append(RowQuadratic(centre, score.mean(axis=0), weight.mean(axis=0)))
         return tuple(found)
 
+    def weight_ratios(
+        self, observations: Observations, quadratics: Sequence[RowQuadratic], usual: Sequence[RowQuadratic]
+    ) -> Array:
+        """The typical factor ``(outcome,)`` by which the weights of ``quadratics`` exceed the ``usual`` ones."""
+        outcomes = np.arange(int(self.model.row_outcome.max()) + 1)
+        totals = jnp.full((2, len(outcomes)), 1e-15)
+        for rows, new, old in zip(observations, quadratics, usual, strict=True):
+            totals += jnp.sqrt(jnp.stack([new.weight, old.weight])) @ (rows.outcome[:, None] == outcomes)
+        return jnp.square(totals[0] / totals[1])
+
     def linearise(
         self, observations: Observations, expansion: Expansion
     ) -> tuple[tuple[RowQuadratic, ...], FixedQuadratic]:

@@ -1,5 +1,6 @@
 """Find the bulk of the posterior with a Laplace approximation, so that warm-up can be short."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -7,26 +8,39 @@ import jax
 import numpy as np
 
 from mbym_jax.models.observations import Observations
-from mbym_jax.sampling.moves.program import Program, StandardPosition
+from mbym_jax.sampling.moves.program import Evaluation, Program, StandardPosition
+from mbym_jax.sampling.target.basins import Basins
 from mbym_jax.sampling.target.density import Target
 from mbym_jax.sampling.target.gaussian_approximation import GaussianApproximation
 from mbym_jax.sampling.warmup.adaptation import constant_mean
+from mbym_jax.sampling.warmup.mode_search import ModeSearch, Survey, doubt_of
 from mbym_jax.sampling.warmup.regression import Regression
-from mbym_jax.sampling.warmup.search import Cost, covariance_factor, minimise
+from mbym_jax.sampling.warmup.search import Cost
 
 
 class LaplaceFit(NamedTuple):
-    """``theta ~ N(mode, factor factor')``, with ``beta`` and the modes of ``Z`` and ``F`` at that mode."""
+    """``theta ~ N(mode, factor factor')``, with ``beta`` and the modes of ``Z`` and ``F`` at that mode.
+
+    There are ``basins`` if the posterior may have other modes too.
+    """
 
     mode: np.ndarray
     factor: np.ndarray
     beta: np.ndarray
     effect: np.ndarray
     field: np.ndarray
+    basins: Basins | None
 
     def draws(self, rng: np.random.Generator) -> np.ndarray:
         """``(draw, theta)``, enough to fit the first proposal to."""
         return self.mode + rng.standard_normal((40 + 6 * len(self.mode), len(self.mode))) @ self.factor.T
+
+
+class _Mode(NamedTuple):
+    """The modes of ``Z`` and ``F`` at some ``theta``."""
+
+    effect: np.ndarray
+    field: np.ndarray
 
 
 class Laplace:
@@ -37,32 +51,25 @@ class Laplace:
         self._regression = Regression(target.model, target.coordinates)
 
     def fit(self, program: Program, observations: Observations) -> LaplaceFit:
-        """Alternate between the mode of the effect given ``theta``, and the mode of ``theta``'s marginal."""
+        """At the heaviest mode of ``theta``'s marginal."""
+        target = self._target
         theta, beta_factor = self._regression.fit(observations)
         factor = 0.1 * np.eye(len(theta))
         factor[: len(beta_factor), : len(beta_factor)] = beta_factor
-        effect = field = np.zeros(self._target.model.shape)
-        for _ in range(3):
-            cost, effect, field = self._newton(program, theta, effect, field, observations)
-            before = cost(theta)
-            theta, factor = minimise(cost, theta, factor)
-            if before - cost(theta) < 1:
-                break
-        cost, effect, field = self._newton(program, theta, effect, field, observations)
-        factor = covariance_factor(cost, theta, factor, self._target.coordinates.hyper)
-        return LaplaceFit(theta, factor, self._target.beta_of(theta), effect, field)
+        zeros = np.zeros(target.model.shape)
+        search = ModeSearch(partial(self._survey, program, observations), target.coordinates, doubt_of(zeros.size))
+        (peak, *_), basins = search.run([theta], factor, _Mode(zeros, zeros))
+        return LaplaceFit(peak.point, peak.factor, target.beta_of(peak.point), *peak.survey.fitted, basins)
 
-    def _newton(
-        self, program: Program, theta: np.ndarray, effect: np.ndarray, field: np.ndarray, observations: Observations
-    ) -> tuple[Cost, np.ndarray, np.ndarray]:
+    def _survey(self, program: Program, observations: Observations, theta: np.ndarray, near: _Mode) -> Survey[_Mode]:
         """Repeat ``Z = E[Z | theta]`` under the approximation at ``Z``, which takes it to its mode given ``theta``."""
-        target, beta = self._target, self._target.beta_of(theta)
+        target, beta, (effect, field) = self._target, self._target.beta_of(theta), near
 
-        def expanded() -> Cost:
-            return _marginal_cost(program, target.approximate(observations, beta, effect), field)
+        def expanded() -> Callable[[np.ndarray], Evaluation]:
+            return _at_mode(program, target.approximate(observations, beta, effect), field)
 
         for _ in range(30):
-            mode = expanded().at_mode(theta)
+            mode = expanded()(theta)
             if not np.isfinite(mode.frame.log_constant):
                 raise FloatingPointError("the field's precision cannot be factorised")
             step, field = np.asarray(mode.effect) - effect, np.asarray(mode.position.field)
@@ -70,10 +77,14 @@ class Laplace:
             effect = effect + np.clip(step, -longest, longest)
             if not abs(step).max() > 0.02:
                 break
-        return expanded(), effect, field
+        at_mode = expanded()
+        return Survey(Cost(lambda theta: at_mode(theta).log_density, program.each), _Mode(effect, field))
 
 
-def _marginal_cost(program: Program, approximation: GaussianApproximation, field: np.ndarray) -> Cost:
+def _at_mode(
+    program: Program, approximation: GaussianApproximation, field: np.ndarray
+) -> Callable[[np.ndarray], Evaluation]:
+    """At ``z = 0``, whose density is nearly the marginal's, since the standard coordinates are nearly ``N(0, I)``."""
     evaluate = partial(program.evaluate, approximation, program.untuned(constant_mean(program.target, field)))
     centre = jax.device_put(StandardPosition.of(program.target, None))
-    return Cost(lambda theta: evaluate(centre._replace(theta=theta)), program.each)
+    return lambda theta: evaluate(centre._replace(theta=theta))

@@ -44,6 +44,11 @@ class Roots:
             )
         return JointRoot(self._target)
 
+    @property
+    def can_factorise(self) -> bool:
+        """Whether the model is small enough for either."""
+        return self.prefers_lanes or self._joint_operations <= MOST_OPERATIONS
+
     @cached_property
     def _joint_operations(self) -> float:
         """An estimate. The fields that share a map make each of its entries a dense block."""

@@ -1,51 +1,77 @@
-"""The mode and the curvature of a marginal posterior, from its values alone."""
+"""The mode and the curvature of a marginal posterior, from its values, or from its gradient where there is one."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mbym_jax.linalg.dense import inverse_square_root
 from mbym_jax.sampling.coordinates import WIDEST
-from mbym_jax.sampling.moves.program import Evaluation
+
+# A longer step could pass over a mode. Hyperparameters are logs and logits.
+LONGEST_STEP = 0.7
+# A search is hopeless if it would need this many times what its last three steps gained.
+PATIENCE = 10
+
+
+def _in_turn(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    return list(map(work, items))
 
 
 class Cost(NamedTuple):
-    """``-log p(theta | y) ~ -log p(theta, z = 0 | y)``, since the standard coordinates ``z`` are nearly ``N(0, I)``.
+    """``-log p(theta | y)``, nearly and up to a constant.
 
-    ``each`` is the program's.
+    Attributes
+    ----------
+    each
+        Maps a function over several points, as ``Program.each`` does.
+    gradient
+        That of ``log_density``, if it has one.
     """
 
-    at_mode: Callable[[np.ndarray], Evaluation]
-    each: Callable[..., list[Any]]
+    log_density: Callable[[np.ndarray], Any]
+    each: Callable[..., list[Any]] = _in_turn
+    gradient: Callable[[np.ndarray], np.ndarray] | None = None
 
     def __call__(self, theta: np.ndarray) -> float:
-        value = -float(self.at_mode(theta).log_density)
+        value = -float(self.log_density(theta))
         return value if np.isfinite(value) else np.inf
 
     def along(self, theta: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """The cost at ``theta`` plus each row of ``steps``."""
         return np.array(self.each(self, theta + steps))
 
+    def slopes(self, theta: np.ndarray, value: float, factor: np.ndarray) -> np.ndarray:
+        """The derivative along each column of ``factor``, at a point whose cost is ``value``."""
+        if self.gradient is None:
+            slopes = (self.along(theta, 1e-3 * factor.T) - value) / 1e-3
+        else:
+            slopes = -self.gradient(theta) @ factor
+        return np.nan_to_num(slopes, posinf=0.0, neginf=0.0)
 
-def minimise(cost: Cost, theta: np.ndarray, factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+
+def minimise(
+    cost: Cost,
+    theta: np.ndarray,
+    factor: np.ndarray,
+    ceiling: float = np.inf,
+    has_arrived: Callable[[np.ndarray], bool] = lambda theta: False,
+) -> tuple[np.ndarray, np.ndarray]:
     """Minimise ``cost`` by BFGS from the inverse Hessian ``R R'``, until a fraction of a unit of log density is left.
 
-    ``R`` is ``factor`` ``(theta, theta)``. Returns the minimum and the new ``R``.
+    ``R`` is ``factor`` ``(theta, direction)``, and the search keeps to its columns. It also ends where it
+    ``has_arrived``, or has no hope of a cost below ``ceiling``. Returns the minimum and the new ``R``.
 
     SciPy's line search takes a gradient at every trial point, and each costs a factorisation per coordinate.
     """
-    value, step_length = cost(theta), 1e-3
-
-    def gradient_at(x: np.ndarray, value: float) -> np.ndarray:
-        changes = cost.along(theta + factor @ x, step_length * factor.T) - value
-        return np.nan_to_num(changes / step_length, posinf=0.0, neginf=0.0)
-
-    x, inverse = np.zeros(len(theta)), np.eye(len(theta))
-    gradient, small_falls = gradient_at(x, value), 0
-    for _ in range(40 + 2 * len(theta)):
+    value, size = cost(theta), factor.shape[1]
+    if not size or not np.isfinite(value):
+        return theta, factor
+    x, inverse = np.zeros(size), np.eye(size)
+    gradient, falls = cost.slopes(theta, value, factor), []
+    for _ in range(40 + 2 * size):
         step = -inverse @ gradient
-        step /= max(1.0, abs(np.linalg.norm(factor @ step)))
+        step /= max(1.0, float(np.linalg.norm(factor @ step)) / LONGEST_STEP)
         for _ in range(12):
             if (trial := cost(theta + factor @ (x + step))) < value + 1e-4 * gradient @ step:
                 break
@@ -53,18 +79,19 @@ def minimise(cost: Cost, theta: np.ndarray, factor: np.ndarray) -> tuple[np.ndar
         else:
             break
         # Early on the curvature is overestimated, so a step that falls as far as its gradient promises is too short.
-        while trial - value < 0.8 * gradient @ step and np.linalg.norm(factor @ step) < 0.5:
+        while trial - value < 0.8 * gradient @ step and np.linalg.norm(factor @ step) < LONGEST_STEP / 3:
             if not (longer := cost(theta + factor @ (x + 3 * step))) < trial:
                 break
             step, trial = 3 * step, longer
-        small_falls = small_falls + 1 if value - trial < 0.05 else 0
+        falls.append(value - trial)
         x, value = x + step, trial
-        if small_falls == 2:
+        is_hopeless = value - PATIENCE * sum(falls[-3:]) > ceiling
+        if (len(falls) > 1 and (max(falls[-2:]) < 0.02 or is_hopeless)) or has_arrived(theta + factor @ x):
             break
-        change = gradient_at(x, value) - gradient
+        change = cost.slopes(theta + factor @ x, value, factor) - gradient
         gradient = gradient + change
         if step @ change > 0:
-            turn = np.eye(len(x)) - np.outer(step, change) / (step @ change)
+            turn = np.eye(size) - np.outer(step, change) / (step @ change)
             inverse = turn @ inverse @ turn.T + np.outer(step, step) / (step @ change)
     values, vectors = np.linalg.eigh(inverse)
     return theta + factor @ x, factor @ (vectors * np.sqrt(np.clip(values, 1e-6, 1e4)))
@@ -75,6 +102,8 @@ def covariance_factor(cost: Cost, mode: np.ndarray, factor: np.ndarray, hyper: n
     size, lowest = len(mode), cost(mode)
     if not size:
         return factor
+    if cost.gradient is not None:
+        return _from_gradients(cost.gradient, mode)
     factor = _narrowed(cost, mode, factor, lowest) / 2
     up, down = (cost.along(mode, sign * factor.T) - lowest for sign in (1, -1))
     hessian = np.diag(up + down)
@@ -85,6 +114,14 @@ def covariance_factor(cost: Cost, mode: np.ndarray, factor: np.ndarray, hyper: n
     return _narrowed(
         cost, mode, factor @ inverse_square_root((vectors * abs(values)) @ vectors.T + wide.T @ wide), lowest
     )
+
+
+def _from_gradients(gradient: Callable[[np.ndarray], np.ndarray], mode: np.ndarray) -> np.ndarray:
+    """The same from differences of the gradient, where every coordinate is a hyperparameter."""
+    changes = [gradient(mode - step) - gradient(mode + step) for step in 0.02 * np.eye(len(mode))]
+    hessian = np.nan_to_num(np.array(changes) / 0.04, posinf=0.0, neginf=0.0)
+    values, vectors = np.linalg.eigh(hessian + hessian.T)
+    return inverse_square_root((vectors * (abs(values) / 2 + WIDEST**-2)) @ vectors.T)
 
 
 def _narrowed(cost: Cost, mode: np.ndarray, factor: np.ndarray, lowest: float) -> np.ndarray:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg, sparse
 
+from mbym_jax.linalg import AnyArray
 from mbym_jax.sampling.standard.spectral_layout import Stage
 from mbym_jax.sampling.standard.spectral_stage import Law, Modes, lane_weights, left_to_field, noise_root
 from mbym_jax.sampling.target.components import is_noise
@@ -58,6 +59,20 @@ def coordinates(modes: Modes, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if modes.across is None:
         return lanes, lanes
     return lanes, (lanes * modes.area_weights) @ modes.across / (modes.area_weights @ np.square(modes.across))
+
+
+def log_volume(stage: Stage, modes: Modes) -> float:
+    """The log Jacobian of the bases themselves, whose vectors are not orthogonal."""
+
+    def of_basis(basis: AnyArray | None) -> float:
+        return 0.0 if basis is None else np.linalg.slogdet(basis.T @ basis)[1] / 2
+
+    across = modes.across
+    if across is not None and stage.without_level:
+        across = across - across.mean(axis=0)  # the border spans the level
+    total = sum(columns * count * of_basis(modes.along) for columns, _, count in stage.standard_shapes)
+    columns, lanes, _ = stage.standard_shapes[0]
+    return total + columns * lanes * of_basis(across)
 
 
 def _relative(weight: np.ndarray) -> np.ndarray:

@@ -13,12 +13,19 @@ from scipy import optimize, sparse
 from mbym_jax.linalg.dense import inverse_square_root
 from mbym_jax.models.observations import Observations
 from mbym_jax.sampling.devices import quick_compilation
-from mbym_jax.sampling.standard.spectral_frame import BorderPilot, Pilot, SpectralFrame, StagePilot, stage_effect
+from mbym_jax.sampling.standard.spectral_frame import (
+    BorderPilot,
+    Following,
+    Pilot,
+    SpectralFrame,
+    StagePilot,
+    stage_effect,
+)
 from mbym_jax.sampling.standard.spectral_layout import Stage
 from mbym_jax.sampling.standard.spectral_stage import Modes, StageRoot, mixed
 from mbym_jax.sampling.target.terms_density import Expansion
 from mbym_jax.sampling.warmup.expansion import NewtonSteps, expansion_of
-from mbym_jax.sampling.warmup.spectral_bases import coordinates, modes_of
+from mbym_jax.sampling.warmup.spectral_bases import coordinates, log_volume, modes_of
 from mbym_jax.sampling.warmup.spectral_system import Linear, LinearRows, StageSystem, summand_products
 
 # The random vectors that measure how much of a stage the later ones explain.
@@ -75,6 +82,11 @@ class PilotFitter:
                 break
             expansion = moved
         return expansion
+
+    def log_constant(self, pilot: Pilot) -> float:
+        """What the frame leaves out of its log Jacobian, which depends on the pilot alone."""
+        pairs = zip(self._frame.layout.stages, pilot.stages, strict=True)
+        return np.linalg.slogdet(pilot.border.root)[1] + sum(log_volume(stage, part.modes) for stage, part in pairs)
 
     def expansion(
         self, observations: Observations, pilot: Pilot, thetas: np.ndarray, effects: Sequence[np.ndarray]
@@ -147,6 +159,8 @@ class PilotFitter:
         score = score[count:] - curvature[count:, :count] @ step
         values, vectors = np.linalg.eigh(curvature[count:, count:] + curvature[count:, :count] @ slopes)
         border = BorderPilot(score, (vectors * values.clip(0)) @ vectors.T, linear.fixed.theta + step, slopes, root)
+        if self._target.model.extra:
+            border = _with_following(border, left, rows)
 
         loading, prior = linear.border
         inverse = inverse_square_root(prior + loading @ border.curvature @ loading.T)
@@ -154,6 +168,28 @@ class PilotFitter:
         mode = np.concatenate([step + slopes @ effects, effects])
         predictor = rows.base + explained[0] + mode @ left
         return border, np.asarray(linear.fixed.theta) + mode[:count], solved[:1] - mode @ solved[1:], predictor
+
+
+def _with_following(border: BorderPilot, left: np.ndarray, rows: LinearRows) -> BorderPilot:
+    """``left`` ``(fixed effect and border's effect, row)`` is what the stages leave of the columns."""
+    of_fixed, of_border = np.split(left, [len(border.fixed)])
+    weights = rows.weight * (rows.outcome == np.arange(rows.outcome.max() + 1)[:, None])
+
+    def turned(standardised: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The rotation that keeps the outcomes most apart, and each one's share of every axis."""
+        ranked = np.arange(1, len(weights) + 1) @ weights
+        rotation = np.linalg.eigh((standardised * ranked) @ standardised.T)[1]
+        shares = weights @ np.square(rotation.T @ standardised).T
+        return rotation, shares / np.maximum(shares.sum(axis=0), 1)
+
+    values, vectors = np.linalg.eigh(border.curvature)
+    informed = values > 1e-10 * values.max(initial=0)
+    roots = np.sqrt(values.clip(0)) * informed
+    whitening = (vectors * np.divide(1, roots, out=np.zeros_like(roots), where=informed)).T
+    rotation, shares = turned(whitening @ (of_border + border.slopes.T @ of_fixed))
+    fixed_rotation, fixed_shares = turned(border.root.T @ of_fixed)
+    following = Following(vectors * roots @ rotation, rotation.T @ whitening @ border.score, shares, fixed_shares)
+    return border._replace(root=border.root @ fixed_rotation, following=following)
 
 
 def _stage_pilot(

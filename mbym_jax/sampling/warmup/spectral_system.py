@@ -39,6 +39,7 @@ class LinearRows:
         self.centre, self.score, self.weight = map(np.concatenate, zip(*linear.quadratics, strict=True))
         if not (np.isfinite(self.weight + self.score).all() and self.weight.any()):
             raise FloatingPointError("the likelihood has no curvature where the search ended")
+        self.outcome = np.concatenate([rows.outcome for rows in blocks])
         design = np.hstack([rows.design for rows in blocks]).T
         offset = np.concatenate([0 * rows.outcome if rows.offset is None else rows.offset for rows in blocks])
         self.base, self.fixed, self.terms = design @ linear.fixed.beta + offset, design @ linear.fixed.slopes, {}
