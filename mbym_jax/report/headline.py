@@ -1,4 +1,4 @@
-"""What a comparison with R-INLA comes to in a few sentences, and the rules behind its verdicts."""
+"""The sentences of a comparison's headline, and the rules behind its verdicts."""
 
 from collections.abc import Iterator, Mapping, Sequence
 

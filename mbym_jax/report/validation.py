@@ -13,19 +13,20 @@ from mbym_jax.data.files.spreadsheet import csv_text
 from mbym_jax.errors import counted
 from mbym_jax.files import write_atomically
 from mbym_jax.inla.compare import ordinates, tails
-from mbym_jax.inla.compare.agreement import AGREES, CLOSE, DIFFERS, NEGLIGIBLE, UNDECIDED, typical_gaps
-from mbym_jax.inla.compare.comparison import EFFECTS, FIXED, HYPERPARAMETERS, RISKS, Comparison
+from mbym_jax.inla.compare.agreement import typical_gaps
+from mbym_jax.inla.compare.comparison import EFFECTS, FIXED, HYPERPARAMETERS, RISKS
 from mbym_jax.report import headline, sentences
 from mbym_jax.report.figures import BLUE, GREY, ORANGE, embedded, panels, styled
 from mbym_jax.report.maps import Atlas, by_outcome, centred_scale
 from mbym_jax.report.pages import render
 from mbym_jax.report.plots import histogram, legend_below
+from mbym_jax.report.worded import Worded
 from mbym_jax.results.storage import json_text
 
 FORMAT_VERSION = 1
 
 
-class Validation(Comparison):
+class Validation(Worded):
     """What ``mbym_jax.validate`` returns. Print it for a short table, or ``save`` it."""
 
     def overview(self) -> pd.DataFrame:
@@ -49,110 +50,12 @@ class Validation(Comparison):
                 }
         return pd.DataFrame.from_dict(rows, orient="index")
 
-    def _worded(self, group: str) -> str:
-        """A group's verdict, as people are shown it."""
-        if group in self.on_limit:
-            return headline.ON_LIMIT
-        if self.verdicts[group] == AGREES and self._counted(group).empty:
-            return NEGLIGIBLE
-        return self.verdicts[group]
-
-    @property
-    def headline(self) -> str:
-        """The verdicts in words, the risks and the fixed effects first, and then whatever qualifies them."""
-        return " ".join([self._verdicts_in_words(), *self._qualifications()])
-
-    def _verdicts_in_words(self) -> str:
-        worded = {group: self._worded(group) for group in self.verdicts}
-        return " ".join(headline.of_verdicts(worded, same_posterior=not self._mismatches))
-
-    @property
-    def _comparable(self) -> bool:
-        """Nothing is said of chains that have not converged, or of another model."""
-        return self._sound and not self._mismatches
-
-    def _qualifications(self) -> list[str]:
-        if not self._comparable:
-            return []
-        lines = [headline.of_modes(self._modes)] if self._modes else []
-        if names := self._far_tails(tails.TAIL):
-            lines.append(f"INLA misjudges the far tail of {sentences.listed(names)}.")
-        if names := [term.name for term in self._negligible]:
-            lines.append(f"INLA and MCMC both find {sentences.listed(names)} negligible.")
-        if ordinates.far_off(self.pointwise):
-            differing, rows = self.pointwise["differs"].sum(), counted(len(self.pointwise), "row")
-            where = f"in {differing:,} of {rows}" if differing else "in its total"
-            lines.append(f"INLA's CPO or PIT is far off, {where}.")
-        for name, row in self._criteria_off().iterrows():
-            lines.append(f"INLA's {str(name).upper()} is {row['inla']:,.1f}, where MCMC's is {row['mcmc']:,.1f}.")
-        return lines
-
-    def _far_tails(self, *rules: str) -> list[str]:
-        return list(self.table["quantity"][self.table["rule"].isin(rules)])
-
-    def _criteria_off(self) -> pd.DataFrame:
-        gap = abs(self.criteria["inla"] - self.criteria["mcmc"])
-        return self.criteria[gap > ordinates.criterion_gap(len(self._fit.dataset.area))]
-
-    def _trusted(self) -> str:
-        return f"Could not be checked against INLA's result: {'; '.join(self.unchecked)}." * bool(self.unchecked)
-
     def _parameter_rows(self) -> pd.DataFrame:
         return self.table[self.table["group"].isin([FIXED, HYPERPARAMETERS])]
 
     def _worst(self, group: str, count: int) -> pd.DataFrame:
         rows = self._counted(group)
         return sentences.furthest(rows if group in self.verdicts else rows[:0], self.thresholds, count)
-
-    def _method(self) -> str:
-        skipped = [line for line in self.checks if "not checked" in line]
-        doubts = [*self.unchecked, *self.cautions, *self._remarks, *skipped]
-        return sentences.method(self._fit, known_same=not doubts)
-
-    def _statement(self) -> list[tuple[str, str]]:
-        """Sentences with their verdicts."""
-        if not self._comparable:
-            return []
-        table, found = self.table.assign(group=self.table["group"].replace("effect", EFFECTS)), []
-        missed = any(mode.missed for mode in self._modes)
-        for group in (RISKS, FIXED, EFFECTS, HYPERPARAMETERS):
-            if group in self._blocked and not self._blocked[group]:
-                rows = self._rows(group)
-                for _, row in rows[sentences.has_far_tail(rows)].iterrows():
-                    found.append((CLOSE, sentences.far_tail(row, *self._marginals[row["quantity"]])))
-                found += sentences.findings(table, [group], self.thresholds, missed and group == HYPERPARAMETERS)
-        found += [(NEGLIGIBLE, sentences.negligible(term, self.table.loc[term.rows])) for term in self._negligible]
-        if self._modes:
-            modes = " ".join([headline.of_modes(self._modes), *map(headline.mode_in_words, self._modes)])
-            found.append((DIFFERS if missed else AGREES if self._modes[0].reached else UNDECIDED, modes))
-        return found
-
-    def statement(self) -> str:
-        """A paragraph for a paper: how INLA was checked, what can be trusted, what not, and by how much."""
-        found = [sentence for _, sentence in self._statement()]
-        if not found:
-            return ""
-        cpo = ordinates.statement(self.pointwise) if ordinates.far_off(self.pointwise) else []
-        return " ".join([self._method(), *found, *cpo, *self.cautions, self._trusted()]).rstrip()
-
-    def _advice(self) -> list[str]:
-        if not self._comparable:
-            return []
-        lines = sentences.advice(self.verdicts, self.on_limit)
-        if any(mode.missed for mode in self._modes):
-            lines.append(
-                "R-INLA integrates around one mode, so report the hyperparameters by MCMC. A gamma prior on a "
-                "precision can make a mode at a very small sd, which pc.prec does not."
-            )
-        if names := self._far_tails(tails.TAIL, tails.UNSURE_TAIL):
-            lines.append(f"Take the 95% interval of {sentences.listed(names)} from MCMC, in summary.csv.")
-        if ordinates.far_off(self.pointwise):
-            lines.append("Take CPO and PIT from MCMC, in validation_cpo.csv, or from inla.cpo(fit, force = TRUE).")
-        elif differing := int(self.pointwise["differs"].sum()):
-            lines.append(f"Take CPO and PIT from validation_cpo.csv where they differ, in {counted(differing, 'row')}.")
-        if names := [str(name).upper() for name in self._criteria_off().index]:
-            lines.append(f"Do not choose between models by INLA's {sentences.listed(names)} alone.")
-        return lines
 
     def __repr__(self) -> str:
         shown = (
@@ -191,9 +94,8 @@ class Validation(Comparison):
             f"The conclusion changes in {counted(len(self.conclusions), 'row')}, where the probability of exceedance "
             f"crosses 0.95 or 0.05. In {int(self.conclusions['beyond_noise'].sum())} that is beyond Monte Carlo error."
         )
-        return "\n".join(
-            [*lines, *self.notes, *self.checks, *self._left_out, *self._advice(), self._trusted()]
-        ).rstrip()
+        lines += [*self.notes, *self.checks, *self._left_out, *self._advice(), self._trusted()]
+        return "\n".join(lines).rstrip()
 
     def save(self, folder: str | Path) -> None:
         """Write validation.csv, validation.json and validation.html, in place of any earlier ones."""

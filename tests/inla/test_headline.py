@@ -27,6 +27,7 @@ from mbym_jax.results.result import Result
 from mbym_jax.runs.problem import prepare
 from mbym_jax.settings import Settings
 
+import references
 from inla_cases import against, summary, tables
 from samples import squares
 
@@ -234,7 +235,8 @@ class TestModes:
         """Over all the draws its size is 0.07 * 0.2^2 / 0.08, which is within the limit."""
         draws = drawn((4, 1000), 1, {"space_sigma_v": law(0.01, tail=0.07, far=20)})
         fit = fit_of(problem, draws)
-        fit._result.mode_of_draws = 1 + (draws["space_sigma_v"] > 0.05) * labelled_modes
+        if labelled_modes:
+            fit._result.statistics["mode"] = ("chain", "draw"), 1 + (draws["space_sigma_v"] > 0.05)
         result = against(fit, inla_of(space_sigma_v=law(0.01)))
         assert ("negligible" in result.headline) == (not labelled_modes)
         assert result.verdicts[HYPER] == ("close" if labelled_modes else "agrees")
@@ -243,6 +245,20 @@ class TestModes:
             assert all("INLA sits in mode 1, and misses 7% of" in text for text in (result.headline, top))
             assert "hyperparameters agree" not in top
             assert "Mode 2 has 7% of the draws, with space_sigma_v near 0.20. INLA misses it." in str(result)
+
+
+@pytest.mark.slow
+def test_inla_sits_in_one_mode_of_a_bym_on_sids(reference_data):
+    """Its sds are 0.03 and 0.21, where the unstructured part carries the effect."""
+    folder = references.inla_folder("sids74_bym")
+    result = mb.validate(folder / "fit.rds", graph=references.beside("sids74_bym")["graph"], max_draws=2000)
+    modes = result.fit.modes
+    unstructured = modes["sigma_v"].where(modes["sigma_u"] < 0.1).idxmax()
+    missed = modes["share"].drop(unstructured).sum()
+    assert f"INLA sits in mode {unstructured}, and misses {missed:.0%} of the probability." in result.headline
+    assert result.verdicts[HYPER] == "differs"
+    assert "negligible" not in result.headline
+    assert "index" not in " ".join(result.reasons)
 
 
 class TestTopOfThePage:

@@ -61,8 +61,9 @@ def check_options(layout: str | None, thresholds: Thresholds) -> None:
 
 
 def _mode_of_draws(fit: Result) -> np.ndarray:
-    """For the draws of ``fit.posterior``."""
-    return getattr(fit, "mode_of_draws", np.ones(fit.sample_shape, int))
+    """For the draws of ``fit.posterior``, which ``thin_terms`` can make fewer than those of ``fit.mode_of_draws``."""
+    statistics = fit.groups["sample_stats"]
+    return statistics["mode"].values if "mode" in statistics else np.ones(fit.sample_shape, int)
 
 
 class Comparison:
@@ -176,24 +177,6 @@ class Comparison:
     def pointwise(self) -> pd.DataFrame:
         """Each row's log CPO and PIT, from each. It is empty if INLA's result has none."""
         return ordinates(self._fit, self._saved)
-
-    @property
-    def _left_out(self) -> list[str]:
-        """Sentences on the checks that take marginals which INLA's result lacks."""
-        saved, table, lines = self._saved, self.table, []
-        kinds = {"fixed effect": FIXED, "hyperparameter": HYPERPARAMETERS, "predictor": "linear predictors"}
-        kinds |= {"level": EFFECTS, "effect": EFFECTS}
-        lacking = [kinds[kind] for kind in table["kind"][table["distance"].isna()].unique() if kind in kinds]
-        if lacking:
-            lines.append(
-                f"INLA's result lacks marginals of: {', '.join(lacking)}. Their summaries were compared. Their "
-                "distribution functions were not, nor were the summaries checked against them."
-            )
-        if HYPERPARAMETERS in lacking:
-            lines.append("Two half normals through INLA's quantiles stand in for each hyperparameter's marginal.")
-        if saved.predictor is not None and "linear predictors" in lacking:
-            lines.append("INLA's probabilities of exceedance were worked out from its quantiles.")
-        return lines
 
     @cached_property
     def reasons(self) -> list[str]:
