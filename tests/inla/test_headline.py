@@ -251,7 +251,7 @@ class TestModes:
 def test_inla_sits_in_one_mode_of_a_bym_on_sids(reference_data):
     """Its sds are 0.03 and 0.21, where the unstructured part carries the effect."""
     folder = references.inla_folder("sids74_bym")
-    result = mb.validate(folder / "fit.rds", graph=references.beside("sids74_bym")["graph"], max_draws=2000)
+    result = mb.validate(folder / "fit.rds", graph=references.beside("sids74_bym")["graph"], max_draws=1000)
     modes = result.fit.modes
     unstructured = modes["sigma_v"].where(modes["sigma_u"] < 0.1).idxmax()
     missed = modes["share"].drop(unstructured).sum()

@@ -181,7 +181,8 @@ class Comparison:
     @cached_property
     def reasons(self) -> list[str]:
         """The obstacles, and then whatever else the saved fit shows about why the two may differ."""
-        fit, names = self._fit, self._counted(HYPERPARAMETERS)["quantity"]
+        # A mode in which an sd vanishes looks like the prior, and is reported as a mode.
+        fit, names = self._fit, [] if self._modes else self._counted(HYPERPARAMETERS)["quantity"]
         inla = {name: self._marginals[name][1].x for name in names}
         mcmc = {name: self._marginals[name][0] for name in names}
         # A translation has INLA's own index. Nor can the index be at fault if the risks hold.
