@@ -252,7 +252,7 @@ def test_inla_sits_in_one_mode_of_a_bym_on_sids(reference_data):
     """Its sds are 0.03 and 0.21, where the unstructured part carries the effect."""
     folder = references.inla_folder("sids74_bym")
     result = mb.validate(folder / "fit.rds", graph=references.beside("sids74_bym")["graph"], max_draws=1000)
-    modes = result.fit.modes
+    modes = result.fit.modes()
     unstructured = modes["sigma_v"].where(modes["sigma_u"] < 0.1).idxmax()
     missed = modes["share"].drop(unstructured).sum()
     assert f"INLA sits in mode {unstructured}, and misses {missed:.0%} of the probability." in result.headline
@@ -262,6 +262,7 @@ def test_inla_sits_in_one_mode_of_a_bym_on_sids(reference_data):
 
 
 class TestTopOfThePage:
+    @pytest.mark.slow
     def test_it_says_that_nothing_needs_changing_only_if_the_cpo_holds_too(self, sids_fit, tmp_path):
         cpo = sids_fit.criteria().pointwise[["cpo", "pit"]].assign(failure=0.0)
         frames = tables() | {"pointwise": cpo}
