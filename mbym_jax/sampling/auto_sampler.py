@@ -171,7 +171,7 @@ class AutoKernel:
         moved = {} if owner.placement.device == self.placement.device else {"device": owner.placement.device}
         modes = {"weights": [1.0], "complete": True}
         if basins is not None:
-            modes = {"weights": np.asarray(basins.weights).tolist(), "complete": bool(basins.complete)}
+            modes = {"weights": basins.mode_weights, "complete": bool(basins.complete)}
         return owner.describe(tuning) | moved | ({} if tuning is None else {"modes": modes})
 
     def refresh_points(self, warmup: int) -> list[int]:
@@ -183,23 +183,21 @@ class AutoKernel:
     def _start_with(
         self, kernel: Kernel, observations: Observations, settings: SamplerSettings
     ) -> tuple[Any, list[Any]]:
-        """If its search finds several modes, the sampler for terms weighs them again, and takes over if they matter."""
+        """If its search finds several basins, the sampler for terms weighs them, and takes over if they matter."""
         tuning, states = kernel.start(observations, settings)
         if (hints := _basins_of(tuning)) is None:
             return tuning, states
         if not bridge_works() or not self.terms.roots.can_factorise:
-            notice(f"The posterior has {len(hints.weights)} modes, and no sampler that can run here crosses them.")
+            notice(f"The posterior {_shape_of(hints)}, and the sampler that is made for that cannot run here.")
             return tuning, states
         if kernel is not self.terms:
-            checked, new_states = self.terms.start(observations, settings, hints)
-            if _basins_of(checked) is None and hints.of(checked.hypers.mean(axis=0), np) == 0:  # type: ignore[union-attr]
+            from mbym_jax.sampling.terms_sampler import TermsTuning
+
+            checked, its_states = self.terms.start(observations, settings, hints)
+            if isinstance(checked, TermsTuning) and hints.modes[hints.of(checked.hypers.mean(axis=0), np)] == 0:
                 return tuning._replace(basins=None), states
-            tuning, states = checked, new_states
-        basins, instead = _basins_of(tuning), "So it is sampled on the CPU, by the sparse sampler"
-        if basins is None:
-            notice(f"The posterior has minor modes that misled the first search. {instead}.")
-        else:
-            notice(f"The posterior has {len(basins.weights)} modes. {instead}, whose jumps cross between them.")
+            tuning, states = checked, its_states
+        notice(f"The posterior {_shape_of(_basins_of(tuning))}, so the sparse sampler's jumps sample it, on the CPU.")
         return tuning, states
 
     def refresh(
@@ -226,11 +224,19 @@ class AutoKernel:
         tick: Callable[[int], None],
     ) -> tuple[list[Any], list[Draws]]:
         states, drawn = self._owner(tuning).advance(observations, settings, tuning, states, chains, iterations, tick)
-        if (basins := _basins_of(tuning)) is not None:
+        if (basins := _basins_of(tuning)) is not None and basins.modes.any():
             for draws in drawn:
-                draws.statistics["mode"] = 1 + basins.of(draws.theta[:, self.coordinates.hyper], np)
+                draws.statistics["mode"] = 1 + basins.modes[basins.of(draws.theta[:, self.coordinates.hyper], np)]
         return states, drawn
 
 
 def _basins_of(tuning: Any) -> Basins | None:
     return getattr(tuning, "basins", None)
+
+
+def _shape_of(basins: Basins | None) -> str:
+    if basins is None:
+        return "has minor modes that misled the first search"
+    if not basins.modes.any():
+        return "has a narrow ridge where one scale takes the place of another"
+    return f"has {len(basins.mode_weights)} modes"

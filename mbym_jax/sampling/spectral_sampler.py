@@ -34,6 +34,8 @@ STUCK = 0.2
 # The hyperparameters are stiffer in their tails than where most moves are, so steps start out cautious. Each stretch of
 # warm-up with a divergence makes them more so.
 CAUTION = 0.5
+# Beyond so many levels, the search for modes keeps one basis. That may cost a mode this much log weight for each level.
+COSTLY_BASIS, STALE_BASIS = 1000, 0.25
 
 
 class SpectralKernel:
@@ -51,6 +53,7 @@ class SpectralKernel:
         options = quick_compilation() if placement.device == "cpu" else {}
         options |= ONE_THREAD if (placement.device, placement.chain_method) == ("cpu", "parallel") else {}
         self.stepper, self._fitter = Stepper(step, placement, options), PilotFitter(frame)
+        self._keeps_bases = frame.layout.most_levels > COSTLY_BASIS
 
     def describe(self, tuning: SpectralTuning) -> dict[str, Any]:
         starts = {} if tuning.superchains is None else {"superchains": tuning.superchains.tolist()}
@@ -92,9 +95,10 @@ class SpectralKernel:
         """
         count, fixed, long = len(hyper), self.coordinates.fixed, self.coordinates.long_tailed
         theta = np.append(near.expansion.theta[:fixed], stretched(hyper, long, np)[0])
-        pilot = self._fitter.at_mode(observations, near.expansion._replace(theta=theta), near.stages)
+        pilot = self._fitter.at_mode(observations, near.expansion._replace(theta=theta), near.stages, self._keeps_bases)
         tuning = SpectralTuning(pilot, np.zeros(count), np.eye(count), np.array(CAUTION))
-        evaluate, log_constant = self._evaluator(observations, settings, tuning), self._fitter.log_constant(pilot)
+        evaluate = self._evaluator(observations, settings, tuning)
+        log_constant = self._fitter.log_constant(pilot, self._keeps_bases)
         probe = stream(0, "probe").choice([-1.0, 1.0], self.frame.size)
 
         @cached(LRUCache(2), key=np.ndarray.tobytes)
@@ -113,11 +117,16 @@ class SpectralKernel:
         """At the heaviest mode of the hyperparameters' marginal."""
         pilot, fixed, long = self._fitter.first(observations), self.coordinates.fixed, self.coordinates.long_tailed
         start = shortened(np.asarray(pilot.expansion.theta)[fixed:], long)
-        search = ModeSearch(partial(self._survey, observations, settings), self.coordinates, doubt_of(self.frame.size))
+        surveyor = partial(self._survey, observations, settings)
+        doubt = doubt_of(self.frame.size) + self._keeps_bases * STALE_BASIS * self.frame.layout.most_levels
+        search = ModeSearch(surveyor, self.coordinates, doubt, arms=True)
         (peak, *_), basins = search.run([start], 0.1 * np.eye(len(start)), pilot)
         if basins is not None:
             basins = basins._replace(centres=stretched(basins.centres, long, np)[0])
-        return SpectralTuning(peak.survey.fitted, peak.point, peak.factor, np.array(CAUTION), basins=basins)
+        pilot = peak.survey.fitted
+        if self._keeps_bases:
+            pilot = self._fitter.fit(observations, pilot.expansion, pilot.stages)
+        return SpectralTuning(pilot, peak.point, peak.factor, np.array(CAUTION), basins=basins)
 
     def start(
         self, observations: Observations, settings: SamplerSettings

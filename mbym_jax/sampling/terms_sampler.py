@@ -62,7 +62,7 @@ class TermsTuning(NamedTuple):
 
 
 class ModalTuning(NamedTuple):
-    """For several modes: each one's tuning, and the ``weights`` ``(mode,)`` with which jumps are sent to them."""
+    """For several basins: each one's tuning, and the ``weights`` ``(basin,)`` with which jumps are sent to them."""
 
     parts: list[TermsTuning]
     basins: Basins
@@ -155,11 +155,9 @@ class TermsKernel:
             sample = _Sample(laplace.expansion, hypers, constant_mean(self.target, laplace.mean))
             parts.append(self._fitted(observations, in_lanes, sample, jumps, settings, 0, steer=basins is None))
 
-        heavy = 1 if basins is None else int((basins.weights >= STARTING_WEIGHT).sum())
-        states = [
-            self._first_state(observations, parts[chain % heavy], laplaces[chain % heavy], rng)
-            for chain in range(settings.chains)
-        ]
+        heavy = [0] if basins is None else np.flatnonzero(np.array(basins.mode_weights) >= STARTING_WEIGHT)
+        starts = np.resize(heavy, settings.chains)
+        states = [self._first_state(observations, parts[mode], laplaces[mode], rng) for mode in starts]
         if basins is not None:
             return ModalTuning.of(parts, basins, np.asarray(basins.weights)), states
         (tuning,) = parts
@@ -218,12 +216,12 @@ class TermsKernel:
             new = refitted(tuning, np.arange(len(drawn)))
             return new if settings.jumps else new._replace(moves=recounted(new.moves, moves)), list(states)
 
-        modes, parts = tuning.basins.of(drawn[:, self.coordinates.fixed :], np), []
-        for mode, part in enumerate(tuning.parts):
-            chosen = np.flatnonzero(modes == mode)
+        labels, parts = tuning.basins.of(drawn[:, self.coordinates.fixed :], np), []
+        for basin, part in enumerate(tuning.parts):
+            chosen = np.flatnonzero(labels == basin)
             part = refitted(part, chosen) if len(chosen) >= FEWEST_DRAWS else part
             parts.append(part._replace(moves=part.moves._replace(jumps=np.array(jumps))))
-        shares = np.bincount(modes, minlength=len(parts)) / len(modes)
+        shares = np.bincount(labels, minlength=len(parts)) / len(labels)
         # Some of Laplace's weight stays, so that a mode which warm-up missed is still tried.
         return ModalTuning.of(parts, tuning.basins, 0.8 * shares + 0.2 * tuning.basins.weights), list(states)
 

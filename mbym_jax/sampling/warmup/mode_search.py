@@ -28,6 +28,8 @@ HEADROOM = 6.0
 LEAST_DIP = 0.1
 # A scale has vanished if its log lies within this distance of where it would, and has at least this sd.
 NEAR_VANISHING, UNDETERMINED = 1.2, 0.3
+# A ridge is an arm if it narrows this many times in some scale, and its end has this weight beside the heaviest mode.
+NARROWING, LEAST_ARM = 3.0, 1e-4
 MOST_STARTS, MOST_ROUNDS = 300, 8
 
 
@@ -64,9 +66,13 @@ class Peak(NamedTuple, Generic[Fitted]):
         """By Laplace's method, up to a constant."""
         return float(np.linalg.slogdet(self.factor)[1]) - self.cost
 
-    def covers(self, point: np.ndarray) -> bool:
-        """Whether ``point`` is within one standard deviation."""
-        return bool(np.linalg.norm(np.linalg.solve(self.factor, point - self.point)) < 1)
+    @property
+    def sds(self) -> np.ndarray:
+        return np.linalg.norm(self.factor, axis=1)
+
+    def distance(self, point: np.ndarray) -> float:
+        """In standard deviations."""
+        return float(np.linalg.norm(np.linalg.solve(self.factor, point - self.point)))
 
 
 class ModeSearch(Generic[Fitted]):
@@ -76,26 +82,36 @@ class ModeSearch(Generic[Fitted]):
     ----------
     doubt
         How far the surveys may be out in log density. Modes that much lighter than ``LEAST_WEIGHT`` are kept too.
+    arms
+        Whether to look for arms as well. Jumps enter them unaided, but Hamiltonian moves diverge there.
     """
 
-    def __init__(self, surveyor: Surveyor[Fitted], coordinates: Coordinates, doubt: float = 0.0) -> None:
+    def __init__(
+        self, surveyor: Surveyor[Fitted], coordinates: Coordinates, doubt: float = 0.0, arms: bool = False
+    ) -> None:
         self._surveyor, self._coordinates = surveyor, coordinates
         self._margin = doubt - np.log(LEAST_WEIGHT)
         self._found: list[Peak[Fitted]] = []
-        self._complete = True
+        self._ridge_ends: list[Peak[Fitted]] = []
+        self._wants_arms, self._complete = arms, True
 
     def run(
         self, starts: Sequence[np.ndarray], factor: np.ndarray, near: Fitted
     ) -> tuple[list[Peak[Fitted]], Basins | None]:
-        """The modes that matter, the heaviest first, and their basins if there are several.
+        """The modes that matter, the heaviest first, then any arms, and their basins if there are several.
 
         ``factor`` is a guess at a root of the covariance, and ``near`` a first Gaussian approximation.
         """
         for start in starts:
             self._add(self._climb(start, factor, self._surveyor(start, near), np.inf))
         self._explore()
-        peaks = sorted(filter(self._matters, self._found), key=lambda peak: -peak.log_weight)
-        return peaks, self._basins(peaks) if len(peaks) > 1 else None
+        modes = sorted(filter(self._matters, self._found), key=lambda peak: -peak.log_weight)
+        peaks, owners = list(modes), list(range(len(modes)))
+        for end in sorted(self._ridge_ends, key=lambda end: -end.log_weight):
+            if self._is_arm(end, peaks):
+                peaks.append(end)
+                owners.append(int(np.argmin([end.distance(mode.point) for mode in modes])))
+        return peaks, self._basins(peaks, owners) if len(peaks) > 1 else None
 
     def _explore(self) -> None:
         waiting, tried = deque(self._found), set[frozenset[Scale]]()
@@ -129,23 +145,22 @@ class ModeSearch(Generic[Fitted]):
             if not _has_vanished(scale, parent):
                 point[scale.place] = scale.vanishing_from(point[scale.place])
         moved, held = ([scale.place for scale in scales] for scales in (vanishing | revived, vanishing))
-        ceiling = min(peak.cost for peak in self._found) + self._margin + HEADROOM
+        lowest = min(peak.cost for peak in self._found)
+        ceiling = lowest + self._margin + HEADROOM
         survey = self._surveyor(point, parent.survey.fitted)
         if held:
             if (end := self._climb(point, _guessed_factor(parent.factor, moved, held), survey, ceiling)) is None:
                 return None
             point, _, survey = end
+            if self._wants_arms and survey.cost(point) < lowest - np.log(LEAST_ARM) + 1:
+                self._ridge_ends.append(self._peak(point, _guessed_factor(parent.factor, moved, []), survey))
         return self._add(self._climb(point, _guessed_factor(parent.factor, moved, []), survey, ceiling))
 
     def _add(self, end: _End[Fitted] | None) -> Peak[Fitted] | None:
         """The peak at the end of a climb, if it is a new mode or a higher point of a known one."""
         if end is None:
             return None
-        point, factor, survey = end
-        if not np.isfinite(cost := survey.cost(point)):
-            raise FloatingPointError("the posterior cannot be evaluated where the search ended")
-        hyper = np.arange(len(point) - len(self._coordinates.hyper), len(point))
-        peak = Peak(point, covariance_factor(survey.cost, point, factor, hyper), survey, cost)
+        peak = self._peak(*end)
         same = [at for at, other in enumerate(self._found) if not _are_apart(peak, other)]
         if any(self._found[at].cost < peak.cost + LEAST_DIP for at in same):
             return None
@@ -161,7 +176,7 @@ class ModeSearch(Generic[Fitted]):
         """
 
         def is_known(point: np.ndarray) -> bool:
-            return any(peak.covers(point) for peak in self._found)
+            return any(peak.distance(point) < 1 for peak in self._found)
 
         for _ in range(MOST_ROUNDS):
             before = survey.cost(point)
@@ -178,17 +193,29 @@ class ModeSearch(Generic[Fitted]):
     def _matters(self, peak: Peak[Fitted]) -> bool:
         return peak.log_weight >= max(other.log_weight for other in self._found) - self._margin
 
-    def _basins(self, peaks: Sequence[Peak[Fitted]]) -> Basins:
+    def _peak(self, point: np.ndarray, factor: np.ndarray, survey: Survey[Fitted]) -> Peak[Fitted]:
+        if not np.isfinite(cost := survey.cost(point)):
+            raise FloatingPointError("the posterior cannot be evaluated where the search ended")
+        hyper = np.arange(len(point) - len(self._coordinates.hyper), len(point))
+        return Peak(point, covariance_factor(survey.cost, point, factor, hyper), survey, cost)
+
+    def _is_arm(self, end: Peak[Fitted], peaks: Sequence[Peak[Fitted]]) -> bool:
+        """Whether the ``end`` of a ridge matters, and is far narrower in some scale than each of ``peaks``."""
+        places = [scale.place for scale in self._coordinates.scales]
+        is_narrower = all((peak.sds > NARROWING * end.sds)[places].any() for peak in peaks)
+        return is_narrower and end.log_weight > peaks[0].log_weight + np.log(LEAST_ARM)
+
+    def _basins(self, peaks: Sequence[Peak[Fitted]], owners: Sequence[int]) -> Basins:
         hyper = slice(-len(self._coordinates.hyper), None)
         weights = np.exp([peak.log_weight - peaks[0].log_weight for peak in peaks])
-        units = np.sqrt(np.mean([np.square(peak.factor[hyper]).sum(axis=1) for peak in peaks], axis=0))
+        units = np.sqrt(np.mean([np.square(peak.sds[hyper]) for peak in peaks], axis=0))
         centres = np.array([peak.point[hyper] for peak in peaks])
-        return Basins(centres, units, weights / weights.sum(), np.array(self._complete))
+        return Basins(centres, units, weights / weights.sum(), np.array(owners), np.array(self._complete))
 
 
 def _has_vanished(scale: Scale, peak: Peak[Fitted]) -> bool:
     is_near = scale.direction * (scale.vanishing - peak.point[scale.place]) < NEAR_VANISHING
-    return bool(is_near and np.linalg.norm(peak.factor[scale.place]) > UNDETERMINED)
+    return bool(is_near and peak.sds[scale.place] > UNDETERMINED)
 
 
 def _neighbours(vanished: frozenset[Scale], scales: Sequence[Scale]) -> Iterator[frozenset[Scale]]:

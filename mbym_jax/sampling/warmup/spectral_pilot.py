@@ -66,27 +66,31 @@ class PilotFitter:
         )
         return self.at_mode(observations, self._newton(observations, Expansion(theta, centre, zeros), None), ())
 
-    def at_mode(self, observations: Observations, expansion: Expansion, earlier: Sequence[StagePilot]) -> Pilot:
-        """Newton's method from ``expansion``, with its hyperparameters."""
+    def at_mode(
+        self, observations: Observations, expansion: Expansion, earlier: Sequence[StagePilot], keep: bool = False
+    ) -> Pilot:
+        """Newton's method from ``expansion``, with its hyperparameters. It may have to ``keep`` the bases across."""
         earlier = earlier or self.fit(observations, expansion, ()).stages
-        return self.fit(observations, self._newton(observations, expansion, earlier), earlier)
+        return self._fit(observations, self._newton(observations, expansion, earlier), earlier, True, keep).pilot
 
     def _newton(
         self, observations: Observations, expansion: Expansion, earlier: Sequence[StagePilot] | None
     ) -> Expansion:
         steps = NewtonSteps(self._target.model, expansion)
         for _ in range(60):
-            _, fixed, predictor = self._fit(observations, expansion, earlier, final=False)
+            _, fixed, predictor = self._fit(observations, expansion, earlier, final=False, keep=True)
             theta = steps.theta(expansion, np.append(fixed, expansion.theta[len(fixed) :]))
             if (moved := steps.towards(expansion, theta, predictor)) is None:
                 break
             expansion = moved
         return expansion
 
-    def log_constant(self, pilot: Pilot) -> float:
-        """What the frame leaves out of its log Jacobian, which depends on the pilot alone."""
-        pairs = zip(self._frame.layout.stages, pilot.stages, strict=True)
-        return np.linalg.slogdet(pilot.border.root)[1] + sum(log_volume(stage, part.modes) for stage, part in pairs)
+    def log_constant(self, pilot: Pilot, kept: bool) -> float:
+        """What the frame leaves out of its log Jacobian, but for any bases that are ``kept`` from pilot to pilot."""
+        total = np.linalg.slogdet(pilot.border.root)[1]
+        for stage, part in zip(self._frame.layout.stages, pilot.stages, strict=True):
+            total += log_volume(stage, part.modes._replace(across=None) if kept else part.modes)
+        return total
 
     def expansion(
         self, observations: Observations, pilot: Pilot, thetas: np.ndarray, effects: Sequence[np.ndarray]
@@ -100,10 +104,15 @@ class PilotFitter:
 
     def fit(self, observations: Observations, expansion: Expansion, earlier: Sequence[StagePilot]) -> Pilot:
         """The pilot for this expansion. It keeps what it can of the ``earlier`` bases."""
-        return self._fit(observations, expansion, earlier, final=True).pilot
+        return self._fit(observations, expansion, earlier, final=True, keep=False).pilot
 
     def _fit(
-        self, observations: Observations, expansion: Expansion, earlier: Sequence[StagePilot] | None, final: bool
+        self,
+        observations: Observations,
+        expansion: Expansion,
+        earlier: Sequence[StagePilot] | None,
+        final: bool,
+        keep: bool,
     ) -> Fitted:
         """Without ``earlier``, the stages are held at zero."""
         linear = jax.device_get(self._linear(observations, expansion))
@@ -120,7 +129,7 @@ class PilotFitter:
             blur = _blur(StageSystem(rows, stages[at + 1 :], roots), rows, design, weight) if roots and final else None
             weight = (weight if blur is None else weight / (1 + blur * weight)).reshape(stage.lead.term.shape)
             own_laws = [laws[own] for own in stage.components]
-            modes: Modes = modes_of(stage, own_laws, weight, earlier[at].modes if earlier else None, keep=not final)
+            modes: Modes = modes_of(stage, own_laws, weight, earlier[at].modes if earlier else None, keep)
             roots, blurs = [StageRoot.of(stage, modes, own_laws, weight), *roots], [blur, *blurs]
 
         system = StageSystem(rows, stages, roots)

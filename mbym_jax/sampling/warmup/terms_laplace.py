@@ -62,13 +62,13 @@ class TermsLaplace:
     def fit(
         self, program: Program, observations: Observations, hints: Basins | None = None
     ) -> tuple[list[TermsLaplaceFit], Basins | None]:
-        """One for each mode that matters, and their basins if they are several. ``hints`` are another search's."""
+        """One for each basin, and the basins if they are several. ``hints`` are another sampler's."""
         target, fixed = self._target, self._target.coordinates.fixed
         theta, _ = self._regression.fit(observations)
         centre = target.predictor(observations, theta, np.zeros(target.model.shape))
         first = _Mode(Expansion(theta, centre, 0 * centre), np.pad(theta[:fixed], (0, target.size - fixed)))
         starts = [theta[fixed:]] if hints is None else list(np.asarray(hints.centres))
-        search = ModeSearch(partial(self._survey, program, observations), target.coordinates)
+        search = ModeSearch(partial(self._survey, program, observations), target.coordinates, arms=hints is not None)
         peaks, basins = search.run(starts, 0.1 * np.eye(len(theta) - fixed), first)
         return [TermsLaplaceFit(*peak.survey.fitted, peak.factor) for peak in peaks], basins
 
