@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from cachetools import LRUCache, cached
 from jax import Array
+from jax.typing import ArrayLike
 from scipy import linalg, sparse
 
 from mbym_jax.distributions.field import Field, matrix_key, symmetric, whole_map
@@ -59,7 +60,7 @@ class ConstrainedField(Field):
         return sparse.csc_array(identity[:, free] + identity[:, solved] @ sparse.csc_array(rest))
 
     def support(self, layout: Layout) -> LinearConstraint:
-        return Orthogonal(self.directions)
+        return Orthogonal(self.directions, layout)
 
     def log_det(self, alpha: Any = None) -> float:
         return self._log_det
@@ -95,6 +96,11 @@ def constraint_matrix(given: Any, levels: int) -> sparse.csr_array:
             f"constraints needs {levels:,} columns of finite numbers, not all 0. Its shape is {sums.shape}."
         )
     return sums[abs(sums).sum(axis=1) > 0]
+
+
+def with_constraints(field: Field, constraints: ArrayLike | sparse.sparray | None) -> Field:
+    """``field``, or its precision under ``constraints`` in place of its own sums to zero."""
+    return field if constraints is None else constrained_field(field.structure, constraints, sum_to_zero=False)
 
 
 def constrained_field(matrix: Any, constraints: Any, sum_to_zero: bool) -> ConstrainedField:

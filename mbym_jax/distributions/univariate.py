@@ -6,10 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
+from scipy import sparse
 
 from mbym_jax.distributions.arguments import count_levels
 from mbym_jax.distributions.base import SpatialEffect
 from mbym_jax.distributions.closed_form import independent_levels
+from mbym_jax.distributions.constrained import with_constraints
 from mbym_jax.distributions.field import (
     Field,
     autoregressive_field,
@@ -75,6 +77,8 @@ class ICAR(_Scaled):
         Scale and constrain each connected component by itself, rather than the map as a whole.
     sum_to_zero
         Without the constraint, the level of each component is flat.
+    constraints
+        A matrix ``A``, to condition on ``A u = 0`` in place of the sums to zero.
     """
 
     def __init__(
@@ -85,9 +89,11 @@ class ICAR(_Scaled):
         *,
         per_component: bool = True,
         sum_to_zero: bool = True,
+        constraints: ArrayLike | sparse.sparray | None = None,
         validate_args: bool | None = None,
     ) -> None:
-        super().__init__(intrinsic_field(graph, scale, per_component, sum_to_zero), validate_args, sigma=sigma)
+        field = with_constraints(intrinsic_field(graph, scale, per_component, sum_to_zero), constraints)
+        super().__init__(field, validate_args, sigma=sigma)
 
 
 class BYM(SpatialEffect):
@@ -105,9 +111,10 @@ class BYM(SpatialEffect):
         *,
         per_component: bool = True,
         sum_to_zero: bool = True,
+        constraints: ArrayLike | sparse.sparray | None = None,
         validate_args: bool | None = None,
     ) -> None:
-        field = intrinsic_field(graph, scale, per_component, sum_to_zero)
+        field = with_constraints(intrinsic_field(graph, scale, per_component, sum_to_zero), constraints)
         super().__init__(field, validate_args, sigma_u=sigma_u, sigma_v=sigma_v)
 
     def form(self) -> Form:
@@ -117,14 +124,24 @@ class BYM(SpatialEffect):
 class BYM2(SpatialEffect):
     """``z = sigma (sqrt(phi) u + sqrt(1 - phi) v)``. Events are ``(2, n)``: ``z``, then ``u``.
 
-    At ``phi = 1`` the pair has no joint density, but draws and ``NonCentred`` still work.
+    At ``phi = 1`` the pair has no joint density, but draws and ``NonCentred`` still work. ``constraints`` are as
+    for ``ICAR``.
     """
 
     layout = AUGMENTED
     arg_constraints: ClassVar = {"sigma": constraints.positive, "phi": constraints.unit_interval}
 
-    def __init__(self, graph: Graph, sigma: ArrayLike, phi: ArrayLike, *, validate_args: bool | None = None) -> None:
-        super().__init__(intrinsic_field(graph, True, True, True), validate_args, sigma=sigma, phi=phi)
+    def __init__(
+        self,
+        graph: Graph,
+        sigma: ArrayLike,
+        phi: ArrayLike,
+        *,
+        constraints: ArrayLike | sparse.sparray | None = None,
+        validate_args: bool | None = None,
+    ) -> None:
+        field = with_constraints(intrinsic_field(graph, True, True, True), constraints)
+        super().__init__(field, validate_args, sigma=sigma, phi=phi)
 
     def form(self) -> Form:
         return Form(_matrix(self.sigma * jnp.sqrt(self.phi)), _matrix(self.sigma * jnp.sqrt(1 - self.phi)))

@@ -1,5 +1,7 @@
 """The spatial and the unstructured part of a BYM-type effect."""
 
+from collections.abc import Callable
+
 import jax
 import numpy as np
 import pandas as pd
@@ -7,6 +9,8 @@ from scipy import sparse
 
 from mbym_jax.data.term_rows import EFFECT
 from mbym_jax.distributions.base import joint_form
+from mbym_jax.distributions.constrained import ConstrainedField
+from mbym_jax.distributions.field import Field
 from mbym_jax.errors import InputError, first_few
 from mbym_jax.linalg.cholesky import SparseCholesky
 from mbym_jax.models.terms.term import Term
@@ -60,7 +64,7 @@ def _spatial_part(term: Term, values: dict[str, np.ndarray], effects: np.ndarray
     with on_host():
         forms = jax.device_get(jax.jit(jax.vmap(lambda own: joint_form(term.factors(own)[0])))(values))
     field, identity, spatial = term.structure.field, np.eye(term.shape[0]), np.zeros(term.shape)
-    factor, indicator = SparseCholesky(field.structure + sparse.eye_array(field.n)), field.groups.indicator
+    factor = SparseCholesky(field.structure + sparse.eye_array(field.n))
     entries, on_diagonal = factor.upper.data.copy(), factor.upper.indptr[1:] - 1
     for loading, noise, draw in zip(forms.field_loading, forms.noise_loading, effects, strict=True):
         gain = loading @ np.linalg.inv(noise.T @ noise + 1e-8 * np.trace(loading.T @ loading) * identity)
@@ -69,10 +73,19 @@ def _spatial_part(term: Term, values: dict[str, np.ndarray], effects: np.ndarray
         for strength, axis in zip(np.maximum(strengths, 1e-8), axes.T, strict=True):
             entries[on_diagonal] = field.product.diagonal + strength
             factor.refactor(entries)
-            response = factor.solve(field.groups.member * 1.0)
+            constrain = _conditioning(field, factor)
             for level, effect in enumerate(draw.swapaxes(0, 1).astype(float)):
                 free = factor.solve(axis @ gain @ effect)
-                excess = indicator @ free - axis @ term.structure.field_sums(effect, loading)
-                mean = free - response * (excess / (indicator @ response) @ indicator)
+                mean = constrain(free, axis @ term.structure.field_sums(effect, loading))
                 spatial[:, level] += np.outer(axis @ loading, mean) / len(effects)
     return spatial
+
+
+def _conditioning(field: Field, factor: SparseCholesky) -> Callable[[np.ndarray, float], np.ndarray]:
+    """From a mean under the precision of ``factor`` to the mean given that the field's sums have some total."""
+    if isinstance(field, ConstrainedField):
+        rows = field.directions.rows
+        responses = np.array([factor.solve(row) for row in rows])
+        return lambda free, total: free - np.linalg.solve(rows @ responses.T, rows @ free - total) @ responses
+    indicator, response = field.groups.indicator, factor.solve(field.groups.member * 1.0)
+    return lambda free, total: free - response * ((indicator @ free - total) / (indicator @ response) @ indicator)

@@ -47,7 +47,7 @@ class Call(NamedTuple):
 def read_call(node: Node, signature: Signature, evaluator: Evaluator) -> Call:
     """Keywords are spelled in full, so that a new one never changes what a formula means."""
     types = {**signature.options, **_IMPLIED[signature.on], **_ALWAYS}
-    types |= {"constraints": Source} if node.word == "generic0" else {}
+    types |= {"constraints": Source} if node.word in ("generic0", "icar", "bym", "bym2") else {}
     columns, values = [], {}
     for keyword, part in zip(node.labels, node.parts, strict=True):
         if not keyword:
@@ -70,6 +70,8 @@ def read_call(node: Node, signature: Signature, evaluator: Evaluator) -> Call:
         )
     if signature.on == "matrix" and "C" not in values:
         raise InputError(f'{node.word}() needs its matrix, as in C="matrix.mtx".')
+    if signature.on == "map" and "constraints" in values and "sum_to_zero" in values:
+        raise InputError("constraints take the place of the sums to zero. Leave sum_to_zero out.")
     for keyword in ("id", "layer"):
         if keyword in values and "graph" not in values:
             raise InputError(f"{keyword} is about a second map, so it needs graph=.")

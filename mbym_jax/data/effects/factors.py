@@ -89,7 +89,8 @@ class FactorReader:
                     f"this is a spatial structure on a column that is not the map's. Write {call.structure}"
                     f'({self.reader.area}), or give {node} a map of its own: graph="file".'
                 )
-            return Factor(call.structure, areas, call.options, self.graph)
+            sums = read_constraints(call, self.settings, self.graph.n)
+            return Factor(call.structure, areas, call.options, self.graph, constraints=sums)
         if column is None:
             raise InputError(f"a map is joined to a column of ids, and {node} is not one.")
         absent = np.zeros(len(table), dtype=bool) if column == self.reader.area else level_texts(table, column) == ""
@@ -99,7 +100,8 @@ class FactorReader:
         graph, rows[~absent] = read_second_map(call, column, table.without(absent), self.settings, first)
         if areas is not None and graph.digest == self.graph.digest:
             graph = self.graph
-        return Factor(call.structure, Levels({column: graph.ids}, rows), call.options, graph)
+        sums = read_constraints(call, self.settings, graph.n)
+        return Factor(call.structure, Levels({column: graph.ids}, rows), call.options, graph, constraints=sums)
 
     def _with_matrix(self, call: Call, node: Node) -> Factor:
         matrix = read_matrix(call, self.settings)

@@ -6,7 +6,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from mbym_jax.distributions import BYM, BYM2, ICAR, IID
-from mbym_jax.distributions.field import independent_field, intrinsic_field
+from mbym_jax.distributions.constrained import with_constraints
+from mbym_jax.distributions.field import independent_field
 from mbym_jax.models.priors.named import proportion
 from mbym_jax.models.priors.parameters import Values
 from mbym_jax.models.terms.base import INLA_SCALE, INTRINSIC_OPTIONS, Latent
@@ -50,7 +51,7 @@ class Icar(Latent):
         return {"inla": {"sigma": INLA_SCALE}, "inlamsm": {"sigma": "flat"}}
 
     def build(self) -> None:
-        self.field = intrinsic_field(self.graph, *self.options.values())
+        self.field = ICAR(self.graph, **self.options).field
         self.parameters = [self.scale()]
 
     def distribution(self, values: Values) -> ICAR:
@@ -66,7 +67,7 @@ class Bym(Latent):
         return {"inla": dict.fromkeys(("sigma_u", "sigma_v"), "gamma_precision(1, 5e-4)")}
 
     def build(self) -> None:
-        self.field = intrinsic_field(self.graph, *self.options.values())
+        self.field = ICAR(self.graph, **self.options).field
         self.parameters = [self.scale("sigma_u"), self.scale("sigma_v")]
 
     def distribution(self, values: Values) -> BYM:
@@ -82,8 +83,8 @@ class Bym2(Latent):
         return {"inla": {"sigma": "pc(1, 0.01)", "phi": "pc(0.5, 0.5)"}}
 
     def build(self) -> None:
-        self.field = self.scaled_field()
+        self.field = with_constraints(self.scaled_field(), self.options.get("constraints"))
         self.parameters = [self.scale(), self.share("phi", proportion(self.graph), default="pc(0.5, 0.5)")]
 
     def distribution(self, values: Values) -> BYM2:
-        return BYM2(self.graph, values["sigma"], values["phi"])
+        return BYM2(self.graph, values["sigma"], values["phi"], constraints=self.options.get("constraints"))

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from scipy import interpolate, sparse, special
 
+from mbym_jax.distributions.constrained import ConstrainedField
 from mbym_jax.linalg.cholesky import SparseCholesky
 from mbym_jax.models.model import Model
 from mbym_jax.models.priors.covariance import FreeLoadings
@@ -58,7 +59,8 @@ class TermPrior:
         if noise:
             size = across.summands[0].diagonal().mean()
             self._unmixing, share = _separated(field.loading / np.sqrt(size), noise[0].loading, term)
-            mixture = _dense_mixture if across.field.n <= MOST_DENSE_LEVELS else _sparse_mixture
+            is_dense = across.field.n <= MOST_DENSE_LEVELS or isinstance(across.field, ConstrainedField)
+            mixture = _dense_mixture if is_dense else _sparse_mixture
             self._across = mixture(across, across.summands[0] / size, share.clip(LEAST_SHARE, 1 - LEAST_SHARE))
         else:
             self._unmixing = np.linalg.inv(field.loading).mT
