@@ -162,7 +162,7 @@ def validate(
         Whose order and transforms numbered hyperparameters have: "inlamsm", "bigdm" or "note". It is needed only
         when several would fit. "none" leaves the hyperparameters out.
     name
-        Which object, if an ``.RData`` file holds several fits.
+        Which fit, if the file holds several. One in a list is named as in "models.bym".
     agree_mean, close_mean
         The largest differences of means, in posterior sds, that agree and that are close.
     agree_sd, close_sd
@@ -206,7 +206,7 @@ def translate(
     layout
         Whose multivariate model an rgeneric is: "inlamsm", "bigdm" or "note".
     name
-        Which object, if an ``.RData`` file holds several fits.
+        Which fit, if the file holds several. One in a list is named as in "models.bym".
     out, overwrite
         A folder for the config, table, graph and matrices, and whether to replace other files of those names.
     """

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 from rdata.parser import RObjectType as Type
 from scipy import linalg
+from scipy.sparse.csgraph import connected_components
 
 from mbym_jax.data.files.r_objects import RValue
 from mbym_jax.data.files.r_stream import Node
@@ -56,6 +57,14 @@ def closure(**variables):
     function, frame = Node(Type.CLO), _pairs(Type.LIST, [(key, to_r(own)) for key, own in variables.items()])
     function.tag = Node(Type.ENV, [Node(Type.GLOBALENV), frame, Node(Type.NILVALUE)])
     return function
+
+
+def graph_object(adjacency, components=None):
+    """An inla.graph. Its cc states ``components``, which an edit of its links may have made untrue."""
+    labels = connected_components(adjacency)[1] if components is None else np.array(components)
+    nodes = tuple(np.flatnonzero(labels == label) + 1 for label in np.unique(labels))
+    parts = {"n": len(adjacency), "nbs": tuple(np.flatnonzero(row) + 1 for row in adjacency)}
+    return to_r(parts | {"cc": {"id": labels + 1, "n": len(nodes), "nodes": nodes}}, **{"class": ["inla.graph"]})
 
 
 def language(text):

@@ -68,7 +68,7 @@ def build_parser() -> argparse.ArgumentParser:
     where(validate, "as many fits as the cores can run with all their chains")
     validate.add_argument("--quiet", action="store_true", help="show no progress bars")
     validate.add_argument("--layout", help="of numbered hyperparameters: inlamsm, bigdm, note, or none to skip them")
-    validate.add_argument("--name", help="which object, if the file holds several fits")
+    validate.add_argument("--name", help="which fit, if the file holds several (default: each)")
     validate.add_argument("--agree-mean", type=float, metavar="SDS", help="means this close agree (default: 0.1)")
     validate.add_argument("--agree-sd", type=float, metavar="RATIO", help="sds this close agree (default: 1.1)")
     validate.add_argument("--close-mean", type=float, metavar="SDS", help="means further off differ (default: 0.5)")

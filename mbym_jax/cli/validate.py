@@ -7,6 +7,7 @@ from mbym_jax import api
 from mbym_jax.cli.process import configure_jax
 from mbym_jax.errors import InputError
 from mbym_jax.inla.compare.agreement import Thresholds
+from mbym_jax.inla.read.finding import find_fits
 from mbym_jax.report.validation import Validation
 from mbym_jax.runs import validation
 from mbym_jax.runs.batch import check_names
@@ -52,29 +53,55 @@ def _names(paths: list[Path]) -> list[str]:
     return [path.resolve().parent.name if alike else path.stem for path in paths]
 
 
+def _names_within(path: Path, name: str | None) -> list[str | None]:
+    """The fits to check in a file. One that cannot be read is left for its check to report."""
+    if name is not None:
+        return [name]
+    try:
+        names = list(find_fits(path))
+    except InputError:
+        return [None]
+    return [*names] if len(names) > 1 else [None]
+
+
+def _sources(paths: list[Path], out: Path, name: str | None) -> dict[str, validation.Source]:
+    """Each fit by its label. Several each get a folder of that name."""
+    fits = []
+    for stem, path in zip(_names(paths) if len(paths) > 1 else [paths[0].stem], paths, strict=True):
+        names = _names_within(path, name)
+        for within in names:
+            label = stem
+            if len(names) > 1:
+                # A folder whose name ends in .partial is an unfinished fit.
+                label = (f"{stem}.{within}" if len(paths) > 1 else str(within)).replace(".partial", "_partial")
+            fits.append((label, path, within))
+    several = len(fits) > 1
+    check_names([label for label, _, _ in fits], out if several else None)
+    return {label: validation.Source(path, out / label if several else out, within) for label, path, within in fits}
+
+
 def _saved_fits(paths: list[Path], arguments: Namespace, thresholds: Thresholds) -> int:
-    out, progress, several = arguments.out, not arguments.quiet, len(paths) > 1
+    out, progress = arguments.out, not arguments.quiet
     if folders := [path for path in paths if path.is_dir()]:
         raise InputError(f"{folders[0]} is a folder. A fit's folder comes first, and one for results follows --out.")
     if out is None:
         raise InputError(f"checking {paths[0]} takes a fit by MCMC. Name a folder for it with --out DIR.")
     given = {key: getattr(arguments, key) for key in validation.Options._fields if key != "thresholds"}
     options = validation.Options(**given, thresholds=thresholds)
+    files = _sources(paths, out, arguments.name)
+    several = len(files) > 1
     if not several and arguments.scheduler is None:
         result = validation.validate_file(paths[0], out, options, progress)
         print(result)
         return _ended(result, out)
 
-    names = _names(paths) if several else [paths[0].stem]
-    check_names(names, out if several else None)
-    files = {name: (path, out / name if several else out) for name, path in zip(names, paths, strict=True)}
     with connection(arguments.scheduler) as client:
         workers = Workers.checked(client, arguments.workers, configure_jax)
         ended = validation.validate_files(
             files, options, workers, progress, client is None and arguments.workers is None
         )
         rows = {name: validation.row_of(outcome) for name, outcome in ended}
-    table = validation.table_of({name: rows[name] for name in names})
+    table = validation.table_of({name: rows[name] for name in files})
     print(table.drop(columns="reason").astype(object).where(table.notna(), "").to_string())
     print(*(f"{name}: {reason}\n" for name, reason in table["reason"].items() if reason), sep="", end="")
     if several:

@@ -10,7 +10,7 @@ import cloudpickle
 import pandas as pd
 
 from mbym_jax.data.files.spreadsheet import csv_text
-from mbym_jax.errors import InputError, notice
+from mbym_jax.errors import InputError, naming, notice
 from mbym_jax.files import write_atomically
 from mbym_jax.inla.compare.agreement import Thresholds
 from mbym_jax.inla.compare.comparison import EFFECTS, GROUPS, check_options
@@ -59,6 +59,14 @@ class Options(NamedTuple):
                 KEYS[key].checked(value)
 
 
+class Source(NamedTuple):
+    """A saved fit's file, the folder for its results, and its name within the file if it needs one."""
+
+    path: Path
+    folder: Path
+    name: str | None
+
+
 class Verdict(Validation):
     """The ``Validation`` of a saved fit alone, which also holds the fit that was made for it."""
 
@@ -71,6 +79,14 @@ class Verdict(Validation):
     def growth(self) -> float:
         """How many times as long the chains should be to decide every verdict. It is 1 once they do."""
         return self._growth()
+
+    def check_table_ends(self, translation: Translation) -> None:
+        """Refuse draws which show that a tabulated prior, as R-INLA continues it, leaves no posterior."""
+        for extension in translation.extensions:
+            hyper = next(own for own in translation.hyperparameters if own.name == extension.name)
+            draws = self._fit.posterior[hyper.variable][:, :, *hyper.index].values
+            with naming(translation.saved.source):
+                extension.check_draws(hyper.scale.theta(draws.astype(float)))
 
 
 class Decided:
@@ -108,7 +124,8 @@ class Check:
     """One saved fit on its way to a verdict. Each step gives either the next fit to make, or the verdict."""
 
     def __init__(self, path: Path, folder: Path | None, options: Options, here: bool) -> None:
-        self._source, self._folder, self._options, self._here = str(path), folder, options, here
+        self._source = str(path) if options.name is None else f"{path} ({options.name})"
+        self._folder, self._options, self._here = folder, options, here
         layout = None if options.layout == "none" else options.layout
         self._translation = translate(
             path, graph=options.graph, objects=options.objects, layout=layout, name=options.name
@@ -146,6 +163,7 @@ class Check:
     def after(self, made: Result | Path) -> Plan | Verdict:
         """Once the last plan has been carried out."""
         verdict = self._goal.verdict(made)
+        verdict.check_table_ends(self._translation)
         if self._folder is not None:
             verdict.save(self._folder)
         return verdict
@@ -174,14 +192,15 @@ def validate_file(path: Path, folder: Path | None, options: Options, progress: b
 
 
 def validate_files(
-    files: Mapping[str, tuple[Path, Path]], options: Options, workers: Workers, progress: bool, fill_cores: bool
+    files: Mapping[str, Source], options: Options, workers: Workers, progress: bool, fill_cores: bool
 ) -> Iterator[tuple[str, Verdict | str]]:
-    """Each file's verdict as it comes, or why it has none. ``files`` holds their paths and their folders."""
+    """Each file's verdict as it comes, or why it has none."""
     options.check()
     checks: dict[str, Check] = {}
 
     def start(name: str) -> Plan | Verdict:
-        checks[name] = Check(*files[name], options, workers.client is None)
+        path, folder, within = files[name]
+        checks[name] = Check(path, folder, options._replace(name=within), workers.client is None)
         return checks[name].start()
 
     def after(name: str, outcome: Callable[[], Result | Path]) -> Plan | Verdict:

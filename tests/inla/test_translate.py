@@ -20,6 +20,7 @@ from made_up_models import (
     ODD,
     besag,
 )
+from made_up_quirks import QUIRKS
 from numpyro import handlers
 from numpyro.infer.util import log_density
 
@@ -41,9 +42,11 @@ def log_marginal(term, values, event):
     basis = term.structure.field.basis.toarray()
 
     def joint(u):
-        return law.log_prob(jnp.stack([event, (basis @ u.reshape(basis.shape[1], -1))[None]], axis=1)).sum()
+        return law.log_prob(
+            jnp.stack([event, (basis @ u.reshape(basis.shape[1], -1)).reshape(event.shape)], axis=1)
+        ).sum()
 
-    zero = jnp.zeros(basis.shape[1] * event.shape[-1])
+    zero = jnp.zeros(basis.shape[1] * event.size // len(basis))
     value, slope, curve = jax.jit(lambda u: (joint(u), jax.grad(joint)(u), -jax.hessian(joint)(u)))(zero)
     return value + (slope @ np.linalg.solve(curve, slope) - np.linalg.slogdet(curve)[1]) / 2
 
@@ -76,17 +79,30 @@ def our_log_posterior(translation, problem, theta, beta, effects):
     return float(total + model.log_likelihood(values, effect, model.observations(problem.dataset)))
 
 
-@pytest.mark.parametrize("name", slow_but(["rankdef"], CASES))
-def test_the_written_config_has_r_inlas_posterior(name, x64, tmp_path):
-    made_up, piece = CASES[name]
-    translation, random, gaps = made_up.translated(), np.random.default_rng(2), []
-    assert all(own in str(translation).splitlines()[0] for own in piece.split(", "))
-    problem = prepare(read_config(write_translation(translation, tmp_path)))
+def spread_of_gaps(made_up, translation, folder):
+    """How far the log posterior of the written config is from R-INLA's plus a constant, at three points."""
+    problem, random, gaps = prepare(read_config(write_translation(translation, folder))), np.random.default_rng(2), []
     for _ in range(3):
         theta, beta = random.normal(size=len(translation.hyperparameters)), random.normal(size=2) / 3
         theirs, effects = made_up.log_posterior(theta, beta, random)
         gaps.append(our_log_posterior(translation, problem, theta, beta, effects) - theirs)
-    assert np.ptp(gaps) < 1e-7
+    return np.ptp(gaps)
+
+
+@pytest.mark.parametrize("name", slow_but(["rankdef"], CASES))
+def test_the_written_config_has_r_inlas_posterior(name, x64, tmp_path):
+    made_up, piece = CASES[name]
+    translation = made_up.translated()
+    assert all(own in str(translation).splitlines()[0] for own in piece.split(", "))
+    assert spread_of_gaps(made_up, translation, tmp_path) < 1e-7
+
+
+@pytest.mark.parametrize("name", slow_but(["stale besag"], QUIRKS))
+def test_r_inlas_quirks_are_repeated_with_a_caution(name, x64, tmp_path):
+    made_up, words = QUIRKS[name]
+    translation = made_up.translated()
+    assert [words in caution for caution in translation.cautions][:1] == ([True] if words else [])
+    assert spread_of_gaps(made_up, translation, tmp_path) < 1e-6
 
 
 def test_a_wrong_rank_deficiency_gets_a_caution():

@@ -29,10 +29,13 @@ class RValue:
     def __bool__(self) -> bool:
         return self.type not in (RObjectType.NILVALUE, RObjectType.NIL)
 
+    def attributes(self) -> Iterator[tuple[str, "RValue"]]:
+        """``attributes(x)``, which are the slots of an S4 object."""
+        return RValue(self._node.attributes if self._node else None).items()
+
     def attribute(self, name: str) -> "RValue":
         """``attr(x, name)``."""
-        attributes = RValue(self._node.attributes if self._node else None)
-        return next((value for key, value in attributes.items() if key == name), RValue())
+        return next((value for key, value in self.attributes() if key == name), RValue())
 
     @property
     def classes(self) -> list[str]:

@@ -61,9 +61,9 @@ def _is_graph(value: RValue, path: Path, sure: bool) -> bool:
 
 def _links(value: RValue, path: Path) -> Links | None:
     if "listw" in value.classes:
-        return _from_nb(value["neighbours"], np.concatenate([own.numbers() for _, own in value["weights"].items()]))
+        return from_nb(value["neighbours"], np.concatenate([own.numbers() for _, own in value["weights"].items()]))
     if "nb" in value.classes:
-        return _from_nb(value)
+        return from_nb(value)
     if "inla.graph" in value.classes:
         counts = value["nnbs"].numbers().astype(int)
         lists = [own.numbers()[:count] for (_, own), count in zip(value["nbs"].items(), counts, strict=False)]
@@ -82,7 +82,7 @@ def _links(value: RValue, path: Path) -> Links | None:
     return named_matrix(matrix, *(names or [[], []]))
 
 
-def _from_nb(nb: RValue, weights: np.ndarray | None = None) -> Links:
+def from_nb(nb: RValue, weights: np.ndarray | None = None) -> Links:
     """An island's only neighbour is 0, and ``region.id`` gives the ids."""
     lists = [item.numbers() for _, item in nb.items()]
     check_size(len(lists))

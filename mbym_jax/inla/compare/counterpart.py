@@ -3,11 +3,11 @@
 from pathlib import Path
 from typing import Any
 
-from mbym_jax.data.files.r_objects import read_r_object
 from mbym_jax.errors import InputError
 from mbym_jax.inla.compare.alignment import check_related
 from mbym_jax.inla.compare.same_posterior import Restated, restated
 from mbym_jax.inla.read import read_inla
+from mbym_jax.inla.read.finding import find_fit
 from mbym_jax.inla.read.from_r import saved_fit_of
 from mbym_jax.inla.read.names import LINKS
 from mbym_jax.inla.read.saved_fit import SavedFit
@@ -46,7 +46,7 @@ def counterpart(fit: Result, inla: Any, graph: Any, objects: Any, layout: str | 
             "Give the file that saveRDS(fit) wrote."
         )
     path, layout = Path(inla), None if layout == "none" else layout
-    whole = read_r_object(path, "inla", name)
+    whole, beside = find_fit(path, name)
     check_related(saved_fit_of(whole, path), fit.dataset)
     spare = fit.dataset.graph if fit.dataset.graph.n_edges else None
-    return restated(translate_object(whole, path, graph, objects, layout, spare), fit)
+    return restated(translate_object(whole, path, graph, objects, layout, spare, beside), fit)

@@ -10,13 +10,12 @@ from mbym_jax.graph.graph import as_label
 from mbym_jax.inla.compare.findings import Finding, mismatch
 from mbym_jax.inla.compare.pairing import random_terms
 from mbym_jax.inla.compare.risks import measured
-from mbym_jax.inla.translate.translation import Effect, Translation
+from mbym_jax.inla.translate.translation import NOISE, Effect, Translation
 from mbym_jax.results.effects import level_draws
 from mbym_jax.results.result import Result
 
 # A level that the constraints hold at 0 varies by rounding alone. In INLA it keeps a little of its variance.
 HELD, HELD_IN_INLA = 1e-7, 1e-2
-NOISE = "predictor_noise"
 
 
 def _has_both_sides(fit: Result, translation: Translation, effect: Effect) -> bool:

@@ -90,6 +90,12 @@ def _about_structure(
                 yield unchecked("the constraints and scaling")
             elif bool(value) != getattr(model, key):
                 yield _other_setting(key, bool(value), "Another scaling" if key == "scale" else "Other constraints")
+        if term.has_old_components and model.per_component and model.sum_to_zero:
+            yield mismatch("Other constraints: INLA's are on the components from before its graph was edited.")
+        if model.scale and not model.per_component and (graph.component_sizes > 1).sum() > 1:
+            yield mismatch(
+                "Another scaling: INLA's one factor for a map in pieces is not that of per_component = false."
+            )
     if latent == "iid":
         return
     weights = graph.adjacency.data

@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mbym_jax.data.files.r_objects import RValue, read_r_object, to_frame
+from mbym_jax.data.files.r_objects import RValue, to_frame
 from mbym_jax.errors import naming, reading
+from mbym_jax.inla.read.finding import find_fit
 from mbym_jax.inla.read.r_terms import as_written, evaluated, hyperparameters, matrix_of, part, read_terms, text_of
-from mbym_jax.inla.read.saved_fit import SavedFit, density_table, medians_of, pointwise_of, summary_table
+from mbym_jax.inla.read.saved_fit import LatentMode, SavedFit, density_tables, medians_of, pointwise_of, summary_table
 
 
 def read_saved_object(path: Path, name: str | None) -> SavedFit:
     """The object of class "inla" in the file. ``name`` picks one of several."""
-    return saved_fit_of(read_r_object(path, "inla", name), path)
+    return saved_fit_of(find_fit(path, name).fit, path)
 
 
 def frame_of(value: RValue, label: str) -> pd.DataFrame:
@@ -23,20 +24,30 @@ def frame_of(value: RValue, label: str) -> pd.DataFrame:
     return frame.rename(index=as_written) if frame.index.inferred_type == "string" else frame
 
 
+def _is_placeholder(summary: RValue) -> bool:
+    """Whether R-INLA left ``NA`` where it was told not to work out a summary."""
+    means = summary["mean"].numbers() if summary.type.name == "VEC" else summary.numbers()
+    return bool(means.size and np.isnan(means).all())
+
+
 def saved_fit_of(fit: RValue, path: Path) -> SavedFit:
     """The results in an object of class "inla", which came from ``path``."""
 
     def summary(value: RValue, label: str) -> pd.DataFrame | None:
         with part(label):
-            return summary_table(frame_of(value, label), label) if value else None
+            return summary_table(frame_of(value, label), label) if value and not _is_placeholder(value) else None
 
     def table(key: str) -> pd.DataFrame | None:
         return summary(fit[key], key)
 
     def marginals(value: RValue, label: str) -> dict[str, np.ndarray]:
         with part(label):
-            found = {as_written(key): own.numbers() for key, own in value.items()}
-            return {key: density_table(own, f"{label}${key}") for key, own in found.items() if own.size}
+            return density_tables({as_written(key): own.numbers() for key, own in value.items()}, f"{label}$")
+
+    def in_order(value: RValue, label: str) -> list[np.ndarray]:
+        """These go by their position, so some are of no use without the rest."""
+        found = marginals(value, label)
+        return list(found.values()) if len(found) == len(list(value.items())) else []
 
     def densities(key: str) -> dict[str, np.ndarray]:
         return marginals(fit[key], key)
@@ -45,13 +56,11 @@ def saved_fit_of(fit: RValue, path: Path) -> SavedFit:
         with part("summary.random"):
             effects = {key: summary(value, f"summary.random${key}") for key, value in fit["summary.random"].items()}
         with part("marginals.random"):
-            of_effects = {
-                key: marginals(own, f"marginals.random${key}") for key, own in fit["marginals.random"].items()
-            }
+            of_effects = {key: in_order(own, f"marginals.random${key}") for key, own in fit["marginals.random"].items()}
         with part("waic, dic or misc$cov.intern"):
             criteria = {key: fit[key][key].numbers() for key in ("waic", "dic")}
             covariance = fit["misc"]["cov.intern"].numbers()
-        return SavedFit(
+        saved = SavedFit(
             str(path),
             fixed=table("summary.fixed"),
             predictor=table("summary.linear.predictor"),
@@ -60,16 +69,38 @@ def saved_fit_of(fit: RValue, path: Path) -> SavedFit:
             effects={as_written(key): own for key, own in effects.items() if own is not None},
             fixed_marginals=densities("marginals.fixed"),
             theta_marginals=densities("internal.marginals.hyperpar"),
-            predictor_marginals=list(densities("marginals.linear.predictor").values()),
-            effect_marginals={as_written(key): list(own.values()) for key, own in of_effects.items()},
-            theta_covariance=covariance if covariance.ndim == 2 else None,
-            criteria={key: float(value[0]) for key, value in criteria.items() if value.size},
+            predictor_marginals=in_order(fit["marginals.linear.predictor"], "marginals.linear.predictor"),
+            effect_marginals={as_written(key): own for key, own in of_effects.items()},
+            theta_covariance=covariance if covariance.ndim == 2 and np.isfinite(covariance).all() else None,
+            criteria={key: float(value[0]) for key, value in criteria.items() if not np.isnan(value).all()},
             data=_data(fit),
             terms=read_terms(fit),
             medians=medians_of(frame_of(fit["summary.hyperpar"], "summary.hyperpar")),
             setup=_setup(fit),
             pointwise=pointwise_of({key: fit["cpo"][key].numbers() for key in ("cpo", "pit", "failure")}),
         )
+        saved.mode = _latent_mode(fit, saved)
+        return saved
+
+
+@part("mode")
+def _latent_mode(fit: RValue, saved: SavedFit) -> LatentMode | None:
+    """``mode$x`` has no names. It is taken only if it has the length of the summaries, and lies near their means."""
+    mode = fit["mode"]["x"].numbers()
+    tables = [table for table in (saved.predictor, *saved.effects.values(), saved.fixed) if table is not None]
+    if saved.predictor is None or mode.shape != (sum(map(len, tables)),) or not np.isfinite(mode).all():
+        return None
+    predictor, *parts = np.split(mode, np.cumsum([len(table) for table in tables]))
+    effects = dict(zip(saved.effects, parts, strict=False))
+    for name, table in saved.effects.items():
+        if not np.median(abs(effects[name] - table["mean"]) - 3 * table["sd"]) <= 0:
+            return None
+    # Whether it includes the offset is told from the means, which do.
+    offset = np.nan_to_num(saved.setup["offset"]).ravel()
+    if offset.shape == predictor.shape:
+        means = saved.predictor["mean"].to_numpy()
+        predictor = min(predictor, predictor + offset, key=lambda values: abs(values - means).sum())
+    return LatentMode(predictor, effects, parts[len(effects)])
 
 
 @part(".args$data")

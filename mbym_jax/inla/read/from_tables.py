@@ -12,7 +12,7 @@ from mbym_jax.data.tables.table import Table
 from mbym_jax.data.tables.table_files import read_table
 from mbym_jax.errors import InputError, first_few, nearest
 from mbym_jax.inla.read.names import split
-from mbym_jax.inla.read.saved_fit import SavedFit, density_table, medians_of, pointwise_of, summary_table
+from mbym_jax.inla.read.saved_fit import SavedFit, density_tables, medians_of, pointwise_of, summary_table
 
 SUMMARIES = {
     "summary_fixed": "fixed",
@@ -101,8 +101,8 @@ def _from_frames(frames: Mapping[str, pd.DataFrame], source: str, pattern: str) 
         if not {"name", "x", "y"} <= set(frames[key]):
             raise InputError(f"{place(key)} needs the columns name, x and y.")
         groups = frames[key].groupby("name", sort=False)[["x", "y"]]
-        marginals = {str(name): density_table(own.to_numpy(float), f"{place(key)}: {name}") for name, own in groups}
-        setattr(saved, MARGINALS[key], marginals)
+        marginals = {str(name): own.to_numpy(float) for name, own in groups}
+        setattr(saved, MARGINALS[key], density_tables(marginals, f"{place(key)}: "))
 
     for key in ("summary_random", "summary_random_term"):
         if key in frames:

@@ -8,11 +8,15 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from mbym_jax.data.files.r_matrices import sparse_matrix
 from mbym_jax.data.files.r_objects import RValue
+from mbym_jax.data.graph_files.r_graphs import from_nb
 from mbym_jax.errors import reading
+from mbym_jax.graph.graph import asymmetric_pair
 from mbym_jax.inla.read.saved_fit import Hyper, Term
 
 MAX_ROWS = 20_000_000
@@ -55,15 +59,24 @@ def evaluated(expression: RValue, fit: RValue) -> RValue:
 
 
 def matrix_of(value: RValue) -> sparse.csr_array | None:
-    """A plain matrix, one of the Matrix package, or the adjacency of an ``inla.graph``."""
+    """A plain matrix, one of the Matrix package, or the adjacency of an ``inla.graph`` or of spdep's ``nb``."""
     if not all(0 <= size <= MAX_ROWS for size in (*value.attribute("Dim").numbers(), *value["n"].numbers())):
         raise ValueError(f"a matrix claims a size that is not from 0 to {MAX_ROWS:,}")
+    if value.classes[:1] == ["nb"]:
+        return sparse.csr_array(from_nb(value).adjacency)
     if "inla.graph" in value.classes:
         neighbours = [own.numbers().astype(int) - 1 for _, own in value["nbs"].items()]
         size, columns = int(value["n"].numbers()[0]), np.concatenate(neighbours)
         rows = np.repeat(np.arange(len(neighbours)), [len(own) for own in neighbours])
         return sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(size, size))
     return sparse_matrix(value) if value.attribute("Dim") or value.numbers().ndim == 2 else None
+
+
+def as_inla_reads(matrix: sparse.csr_array) -> sparse.csr_array:
+    """R-INLA mirrors the upper triangle of a ``Cmatrix``, and ignores whatever lies below the diagonal."""
+    if matrix.shape[0] != matrix.shape[1] or asymmetric_pair(matrix) is None:
+        return matrix
+    return sparse.csr_array(sparse.triu(matrix) + sparse.triu(matrix, 1).T)
 
 
 @part("all.hyper")
@@ -133,6 +146,10 @@ def read_terms(fit: RValue) -> list[Term]:
     return terms
 
 
+def _same_partition(labels: np.ndarray, others: np.ndarray) -> bool:
+    return np.array_equal(pd.factorize(labels)[0], pd.factorize(others)[0])
+
+
 def _add_arguments(term: Term, call: list[tuple[str, RValue]], specification: RValue, fit: RValue) -> None:
     written = {key: value for key, value in call[1:] if value}
     term.written = set(written)
@@ -149,7 +166,9 @@ def _add_arguments(term: Term, call: list[tuple[str, RValue]], specification: RV
     for key in ("graph", "Cmatrix"):
         for value in (given(key), specification[key]):
             if (matrix := matrix_of(value)) is not None:
-                term.matrix = matrix
+                term.matrix = as_inla_reads(matrix) if key == "Cmatrix" else matrix
+                if (stated := value["cc"]["id"].numbers()).size:
+                    term.has_old_components = not _same_partition(stated, connected_components(matrix)[1])
     if "extraconstr" in written:
         call_of = written["extraconstr"]
         extra = specification["extraconstr"] or given("extraconstr")

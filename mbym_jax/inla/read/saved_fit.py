@@ -1,5 +1,6 @@
 """What is known of an R-INLA fit, whichever way it came."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -35,6 +36,8 @@ class Term:
         The graph or ``Cmatrix``, and ``A`` and ``e`` of ``extraconstr``.
     scales
         The size and scale factor of each component.
+    has_old_components
+        Whether its graph object states other components than its links make, as after an edit of ``nbs``.
     """
 
     name: str
@@ -47,6 +50,15 @@ class Term:
     sums: sparse.csr_array | None = None
     totals: np.ndarray = field(default_factory=lambda: np.zeros(0))
     scales: list[tuple[int, float]] = field(default_factory=list)
+    has_old_components: bool = False
+
+
+class LatentMode(NamedTuple):
+    """The joint mode of the linear predictor, the ``f()`` terms and the fixed effects, at that of ``theta``."""
+
+    predictor: np.ndarray
+    effects: dict[str, np.ndarray]
+    fixed: np.ndarray
 
 
 @dataclass
@@ -84,6 +96,7 @@ class SavedFit:
     terms: list[Term] = field(default_factory=list)
     medians: pd.Series | None = None
     pointwise: pd.DataFrame | None = None
+    mode: LatentMode | None = None
 
 
 def summary_table(frame: pd.DataFrame, source: str) -> pd.DataFrame | None:
@@ -114,6 +127,12 @@ def medians_of(frame: pd.DataFrame) -> pd.Series | None:
     """Of a summary whose means may be infinite."""
     names = [name for name in frame if str(name).removeprefix("X") == "0.5quant"]
     return pd.to_numeric(frame[names[0]], errors="coerce") if names and len(frame) else None
+
+
+def density_tables(marginals: Mapping[str, np.ndarray], source: str) -> dict[str, np.ndarray]:
+    """Those that are there. With ``return.marginals = FALSE``, R-INLA leaves placeholders that hold only ``NA``."""
+    present = {name: values for name, values in marginals.items() if not np.isnan(values).all()}
+    return {name: density_table(values, f"{source}{name}") for name, values in present.items()}
 
 
 def density_table(values: np.ndarray, source: str) -> np.ndarray:

@@ -11,6 +11,7 @@ from mbym_jax.inla.translate.multivariate import Multivariate
 from mbym_jax.inla.translate.rows import Columns, Rows, plain_name
 from mbym_jax.inla.translate.scope import unsupported
 from mbym_jax.inla.translate.structures import Plan
+from mbym_jax.inla.translate.translation import NOISE
 from mbym_jax.models.terms import LATENTS
 from mbym_jax.models.terms.term import EFFECT
 
@@ -51,7 +52,12 @@ class Assembly:
                 raise unsupported(f"several likelihoods beside the multivariate {multivariate.source}")
             outcome = self._columns.add("outcome", multivariate.source.node // self._graph.n + 1.0)
             self.keywords |= multivariate.keywords | {"outcome": outcome}
-        if multivariate is None and len(plans) == len(rows.families) == 1 and self._is_latent(plans[0]):
+        if rows.noise:
+            column = self._columns.add("row_number", np.arange(len(rows.response)) + 1.0)
+            parts.append(f"iid({column}, name='{NOISE}')")
+            self.keywords["priors"] = {NOISE: {"sigma": rows.noise}}
+        has_one_term = multivariate is None and not rows.noise and len(plans) == len(rows.families) == 1
+        if has_one_term and self._is_latent(plans[0]):
             (factor,) = plans[0].factors
             self.keywords |= {"latent": factor.structure, **factor.options, **self._priors(plans[0])}
             self.keywords |= {} if factor.matrix is None else {"C": factor.matrix}
@@ -96,7 +102,7 @@ class Assembly:
         factor = plan.factors[0]
         on_areas = factor.graph is not None or factor.structure == "generic2"
         alone = len(plan.factors) == 1 and not plan.options and not plan.copies and (plan.slope == 1).all()
-        return bool(alone and on_areas and factor.structure in LATENTS)
+        return bool(alone and on_areas and factor.structure in LATENTS and factor.constraints is None)
 
     @staticmethod
     def _priors(plan: Plan) -> dict[str, Any]:

@@ -1,14 +1,19 @@
 """Hold a translation against R-INLA's own results. A mismatch is an error in the input, and never a verdict."""
 
 import re
+from collections.abc import Iterator, Mapping
 
 import numpy as np
+from scipy import sparse
 
 from mbym_jax.data.dataset import Dataset
 from mbym_jax.errors import InputError
+from mbym_jax.graph import Graph
 from mbym_jax.inla.read.r_terms import part
 from mbym_jax.inla.read.saved_fit import SavedFit
-from mbym_jax.inla.translate.components import Component
+from mbym_jax.inla.translate.components import INTRINSIC, Component
+from mbym_jax.inla.translate.scaling import JITTER, Scales, expected_scales, log_parts, logged_scales
+from mbym_jax.inla.translate.scope import mismatch
 from mbym_jax.inla.translate.structures import Plan
 from mbym_jax.inla.translate.translation import Effect
 from mbym_jax.models.model import Model
@@ -20,103 +25,178 @@ CONSTRAINT_TOLERANCE = 0.05
 SCALE_TOLERANCE = 2e-4
 
 
-def mismatch(what: str) -> InputError:
-    """The error for a translation that the file contradicts."""
-    return InputError(f"the translation does not match the fit: {what}")
+def _through_model(
+    model: Model, dataset: Dataset, effects: list[Effect], beta: np.ndarray, values: Mapping[str, np.ndarray]
+) -> np.ndarray:
+    """The linear predictor that R-INLA's ``values`` of each ``f()`` make, less the offset."""
+    rebuilt = dataset.design @ beta
+    for term in model.terms:
+        own = [effect for effect in effects if effect.variable == term.name]
+        if not own:
+            continue
+        own = [own[0], *(effect for effect in own if effect.loading)]
+        levels = np.zeros((len(own), term.size))
+        for at, effect in enumerate(own):
+            levels[at, effect.position] = values[effect.name][effect.rows]
+        level = 0 if term.loadings is None else term.loadings.levels.row
+        rebuilt += levels[level, term.stored_position] * (1 if term.slope is None else term.slope)
+    return rebuilt
 
 
 @part("summary.fixed, summary.random or summary.linear.predictor")
 def check_predictor(
-    saved: SavedFit, model: Model, dataset: Dataset, fixed: dict[str, str], effects: list[Effect]
-) -> str:
-    """Put R-INLA's means through our design, offset, positions and slopes."""
+    saved: SavedFit, model: Model, dataset: Dataset, fixed: dict[str, str], effects: list[Effect], noise: np.ndarray
+) -> str | None:
+    """Put R-INLA's means through our design, offset, positions and slopes, or else its mode.
+
+    ``noise`` is how far classic mode's noise may take each row. In that mode the means need not add up, so without
+    R-INLA's mode nothing may be known, and the result is None.
+    """
     assert saved.predictor is not None
-    means = {} if saved.fixed is None else {fixed[str(name)]: mean for name, mean in saved.fixed["mean"].items()}
-    if set(means) != set(dataset.terms) or len(dataset.area) != len(saved.predictor):
+    names = [] if saved.fixed is None else [fixed[str(name)] for name in saved.fixed.index]
+    if set(names) != set(dataset.terms) or len(dataset.area) != len(saved.predictor):
         raise mismatch("it has other rows or fixed effects.")
-    rebuilt = dataset.design @ np.array([means[name] for name in dataset.terms])
-    rebuilt += 0 if dataset.offset is None else dataset.offset
-    for term in model.terms:
-        own = [effect for effect in effects if effect.variable == term.name]
-        own = [own[0], *(effect for effect in own if effect.loading)]
-        values = np.zeros((len(own), term.size))
-        for at, effect in enumerate(own):
-            values[at, effect.position] = saved.effects[effect.name]["mean"].to_numpy()[effect.rows]
-        level = 0 if term.loadings is None else term.loadings.levels.row
-        rebuilt += values[level, term.stored_position] * (1 if term.slope is None else term.slope)
+    order, offset = [names.index(name) for name in dataset.terms], 0 if dataset.offset is None else dataset.offset
     mean, sd = saved.predictor["mean"].to_numpy(), saved.predictor["sd"].to_numpy()
-    gaps = abs(rebuilt - mean) / (sd + 1e-6 * (1 + abs(mean)))
-    if not (gaps <= PREDICTOR_TOLERANCE).all():
-        row = int(np.nan_to_num(gaps, nan=np.inf).argmax())
-        raise mismatch(
-            f"R-INLA's effects add up to {rebuilt[row]:.4g} in row {row + 1}, where its linear predictor is "
-            f"{mean[row]:.4g}. The data or the objects may have changed since the fit."
-        )
-    return f"R-INLA's effects add up to its linear predictor in every row, to within {gaps.max():.2g} sd."
 
+    def gaps_of(rebuilt: np.ndarray, theirs: np.ndarray) -> np.ndarray:
+        return np.maximum(abs(rebuilt - theirs) - noise, 0) / (sd + 1e-6 * (1 + abs(mean)))
 
-def check_sums(own: Component, sums: np.ndarray, variances: np.ndarray) -> None:
-    """``sums`` are what constraints make of R-INLA's means, and ``variances`` what they would have without them."""
-    if not (abs(sums) <= CONSTRAINT_TOLERANCE * np.sqrt(variances)).all():
-        raise mismatch(
-            f"R-INLA's means of {own} should sum to zero, and one such sum is {sums.flat[abs(sums).argmax()]:.3g}. "
-            "Its graph has other components, or its constraints are other ones."
-        )
+    beta = np.zeros(0) if saved.fixed is None else saved.fixed["mean"].to_numpy()[order]
+    means = {name: table["mean"].to_numpy() for name, table in saved.effects.items()}
+    rebuilt = _through_model(model, dataset, effects, beta, means) + offset
+    gaps = gaps_of(rebuilt, mean)
+    if (gaps <= PREDICTOR_TOLERANCE).all():
+        beyond = " beyond the noise of classic mode" if noise.any() else ""
+        return f"R-INLA's effects add up to its linear predictor in every row, to within {gaps.max():.2g} sd{beyond}."
+    if saved.mode is None and noise.any() and (gaps <= 10 * PREDICTOR_TOLERANCE).all():
+        return None
+    if saved.mode is not None:
+        at_mode = _through_model(model, dataset, effects, saved.mode.fixed[order], saved.mode.effects)
+        if (gaps_of(at_mode + offset, saved.mode.predictor) <= PREDICTOR_TOLERANCE / 10).all():
+            return (
+                "At R-INLA's mode, its effects add up to its linear predictor in every row. Its means miss that by up "
+                f"to {gaps.max():.2g} sd, which is R-INLA's own error."
+            )
+    row = int(np.nan_to_num(gaps, nan=np.inf).argmax())
+    raise mismatch(
+        f"R-INLA's effects add up to {rebuilt[row]:.4g} in row {row + 1}, where its linear predictor is "
+        f"{mean[row]:.4g}. The data or the objects may have changed since the fit."
+    )
 
 
 @part("summary.random or extraconstr")
-def check_constraints(plan: Plan) -> int:
-    """Returns the number of sums that were checked."""
-    own, count = plan.source, 0
-    place = np.arange(len(own.mean)) % own.width
-    if own.sums is not None:
-        means, variances = (values.reshape(-1, own.width).T for values in (own.mean, own.sd**2))
-        check_sums(own, own.sums @ means, (own.sums * own.sums) @ variances)
-        count += own.sums.shape[0] * means.shape[1] * any(factor.constraints is not None for factor in plan.factors)
+def constraints_of(plan: Plan) -> sparse.csr_array:
+    """Every constraint of the translation, as a row over R-INLA's nodes."""
+    own, nodes = plan.source, np.arange(len(plan.source.mean))
+    blocks = [own.at_every_node(sums) for sums in (own.sums, own.summed) if sums is not None]
     for factor in plan.factors:
         fixed = factor.fixed_field
         labels = np.full(factor.size, 0 if factor.options.get("sum_to_zero") else -1)
         group = (labels if fixed is None else fixed.groups.labels)[factor.level]
-        bound = (group >= 0) & (place >= own.size if factor.structure in ("bym", "bym2") else True)
+        bound = (group >= 0) & (nodes % own.width >= own.size if factor.structure in ("bym", "bym2") else True)
         key = group
         for other in (other for other in plan.factors if other is not factor):
             key = key * other.size + other.level
-        cell = np.unique(key[bound], return_inverse=True)[1]
-        sums, variances = (np.bincount(cell, values[bound]) for values in (own.mean, own.sd**2))
-        check_sums(own, sums, variances)
-        count += len(sums)
-    return count
+        keys, cell = np.unique(key[bound], return_inverse=True)
+        blocks.append(sparse.csr_array((np.ones(len(cell)), (cell, nodes[bound])), shape=(len(keys), len(nodes))))
+    return sparse.csr_array(sparse.vstack(blocks))
+
+
+@part("summary.random or extraconstr")
+def check_constraints(
+    constraints: list[tuple[Component, sparse.csr_array]], classic: bool
+) -> tuple[list[str], list[str]]:
+    """Sentences on what was checked, and cautions on what could not be.
+
+    R-INLA's mode obeys its constraints to rounding. Its means may not, since it can correct each marginal by itself.
+    """
+    passed, doubts, obeyed = [], [], []
+    for own, sums in constraints:
+        if not sums.shape[0]:
+            continue
+        spread, of_means = np.sqrt((sums * sums) @ own.sd**2), sums @ own.mean
+        means_obey, worst = (abs(of_means) <= CONSTRAINT_TOLERANCE * spread).all(), of_means[abs(of_means).argmax()]
+        if own.mode is not None and not own.mode_obeys(sums):
+            of_mode = sums @ own.mode
+            raise _other_constraints(f"mode of {own}", of_mode[abs(of_mode).argmax()])
+        if means_obey:
+            obeyed.append(str(own))
+        elif own.mode is not None:
+            passed.append(
+                f"R-INLA's mode obeys the translation's constraints on {own}. Its means should sum to zero too, and "
+                f"one such sum is {worst:.3g}, which is R-INLA's own error."
+            )
+        elif classic:
+            doubts.append(
+                f"The constraints of {own} could not be checked. One sum of R-INLA's means is {worst:.3g} and not 0, "
+                "as is usual in classic mode, and the file does not hold the mode (mode$x), which would tell."
+            )
+        else:
+            raise _other_constraints(f"means of {own}", worst)
+    if obeyed:
+        passed.insert(0, f"R-INLA's means obey the translation's constraints on {', '.join(obeyed)}.")
+    return passed, doubts
+
+
+def _other_constraints(what: str, total: float) -> InputError:
+    return mismatch(
+        f"R-INLA's {what} should sum to zero, and one such sum is {total:.3g}. Its graph has other components, or its "
+        "constraints are other ones."
+    )
 
 
 @part("logfile")
-def check_scales(plan: Plan) -> bool:
-    """Whether the log holds scale factors of the term. They must be ours."""
-    own = plan.source
-    first, _, second = own.log.partition("group.model")
-    checked = False
-    for graph, log in ((own.graph, first), (own.group and own.group.graph, second)):
-        pairs = re.findall(r"size\[(\d+)\] scale\[([\d.e+-]+)\]", log)
-        theirs = sorted((int(size), float(scale)) for size, scale in pairs if int(size) > 1)
-        if not graph or not theirs or not (own.per_component if log is first else own.group.per_component):  # type: ignore[union-attr]
+def check_scales(plans: list[Plan]) -> list[str]:
+    """Sentences on the terms whose scale factors are those in the log, and on those that it leaves out."""
+    checked, unchecked = list[str](), list[str]()
+    for plan in plans:
+        if are_logged := [*_check_graphs(plan.source), *_check_walks(plan)]:
+            (checked if all(are_logged) else unchecked).append(str(plan.source))
+    sentences = []
+    if checked:
+        sentences.append(f"The scale factors of {', '.join(checked)} are those in R-INLA's log.")
+    if unchecked:
+        sentences.append(f"The scale factors of {', '.join(unchecked)} are not in R-INLA's log, and were not checked.")
+    return sentences
+
+
+def _check_graphs(own: Component) -> Iterator[bool]:
+    """For each scaled graph, whether the log holds its factors. They must be the graph's."""
+    for owner, theirs in zip((own if own.model in INTRINSIC else None, own.group), logged_scales(own), strict=True):
+        if owner is None or owner.graph is None or not owner.scale:
             continue
-        ours = sorted(pair for pair in zip(graph.component_sizes, graph.scale_factors, strict=True) if pair[0] > 1)
-        if len(ours) != len(theirs) or not np.allclose(ours, theirs, rtol=SCALE_TOLERANCE, atol=0):
+        ours = expected_scales(owner.graph, owner.per_component)
+        if theirs and not _agree(ours, theirs, owner.graph):
             raise mismatch(
                 f"the log gives the graph of {own} {_components(theirs)}, and this graph has {_components(ours)}. "
                 "It is not the graph that R-INLA had."
             )
-        checked = True
+        yield bool(theirs)
+
+
+def _agree(ours: Scales, theirs: Scales, graph: Graph) -> bool:
+    if [size for size, _ in ours] != [size for size, _ in theirs]:
+        return False
+    # R-INLA's jitter lowers a variance by at most its ratio to the least eigenvalue, which the trace bounds.
+    slack = SCALE_TOLERANCE + JITTER * graph.marginal_variances.sum()
+    return np.allclose([scale for _, scale in ours], [scale for _, scale in theirs], rtol=slack, atol=0)
+
+
+def _check_walks(plan: Plan) -> Iterator[bool]:
+    """The same for each scaled walk."""
+    own = plan.source
     for factor in (factor for factor in plan.factors if factor.structure in ("rw1", "rw2") and own.matrix is None):
         is_group = own.model != factor.structure or factor is not plan.factors[0]
-        if match := re.search(r"prec_scale\[([\d.e+-]+)\]", second if is_group else first):
-            scale = getattr(factor.fixed_field, "scale_factor", 1.0)
-            # R-INLA scales a walk with a small number on its diagonal, which tells on a long one of the second order.
-            if not np.isclose(scale, float(match[1]), rtol=10 * SCALE_TOLERANCE, atol=0):
-                raise mismatch(f"the log scales the {factor.structure} of {own} by {match[1]}, and we by {scale:.6g}.")
-            checked = True
-    return checked
+        match = re.search(r"prec_scale\[([\d.e+-]+)\]", log_parts(own)[is_group])
+        scale = getattr(factor.fixed_field, "scale_factor", 1.0)
+        # R-INLA scales a walk with a small number on its diagonal, which tells on a long one of the second order.
+        if match and not np.isclose(scale, float(match[1]), rtol=10 * SCALE_TOLERANCE, atol=0):
+            raise mismatch(f"the log scales the {factor.structure} of {own} by {match[1]}, and we by {scale:.6g}.")
+        if match or factor.options.get("scale", True):
+            yield bool(match)
 
 
-def _components(pairs: list) -> str:
+def _components(pairs: Scales) -> str:
     listed = ", ".join(f"{size:,} areas with the scale factor {scale:.6g}" for size, scale in pairs[-3:])
     return listed + " and more" * (len(pairs) > 3) if pairs else "no neighbours"

@@ -11,7 +11,7 @@ from mbym_jax.data.files.r_objects import RValue
 from mbym_jax.errors import InputError, counted
 from mbym_jax.graph import Graph
 from mbym_jax.inla.read.names import BESAG_PROPER, is_custom
-from mbym_jax.inla.read.r_terms import f_calls, hyperparameters, log_sections, matrix_of, part, text_of
+from mbym_jax.inla.read.r_terms import as_inla_reads, f_calls, hyperparameters, log_sections, matrix_of, part, text_of
 from mbym_jax.inla.read.saved_fit import Hyper, SavedFit, Term
 from mbym_jax.inla.translate.scope import Scope, spelled, unsupported
 
@@ -24,9 +24,12 @@ MODELS = {
     **{f"{name.upper()} model": name for name in ("bym", "bym2", "rw1", "rw2", "ar1")},
     **{f"Generic{number} model": f"generic{number}" for number in range(3)},
 }
-ON_GRAPH = ("besag", "bym", "bym2", "besagproper", "besagproper2")
+INTRINSIC = ("besag", "bym", "bym2")
+ON_GRAPH = (*INTRINSIC, "besagproper", "besagproper2")
 WITH_PARTS = ("bym", "bym2", "generic2")
 DEFAULT_DIAGONAL = 1e-4
+# In sds of an unconstrained sum. R-INLA's mode obeys its constraints to rounding.
+MODE_TOLERANCE = 1e-4
 # Arguments of f() that are read here, or whose effect is in all.hyper, size.random and the ids, or that have none.
 _HANDLED = {
     *("", "model", "copy", "of", "graph", "graph.file", "Cmatrix", "constr", "extraconstr", "rankdef", "diagonal"),
@@ -61,6 +64,12 @@ class Component:
         The node that each row reads, or -1, and what multiplies it.
     mean, sd : (node,)
         R-INLA's results.
+    mode : (node,) or None
+        The joint mode of its effects. Unlike the means, it obeys the constraints to rounding.
+    graph_object, graph_is_supplied
+        What R-INLA was given for the graph, or ``NULL``, and whether the graph comes from outside the fit.
+    summed
+        The groups that ``constr`` makes sum to zero, as rows, if they are not the components of the graph.
     sums
         The rows of the user's own ``extraconstr``.
     rankdef
@@ -93,9 +102,25 @@ class Component:
     sums: sparse.csr_array | None = None
     group: Group | None = None
     of: str | None = None
+    mode: np.ndarray | None = None
+    graph_object: RValue = _NULL
+    graph_is_supplied: bool = False
+    summed: sparse.csr_array | None = None
+    cautions: list[str] = field(default_factory=list)
 
     def __str__(self) -> str:
         return f"f({self.name})"
+
+    def mode_obeys(self, sums: sparse.csr_array) -> bool:
+        """Whether the file has R-INLA's mode, and each row of ``sums``, which is over all the nodes, takes it to 0."""
+        spread = np.sqrt((sums * sums) @ self.sd**2)
+        return self.mode is not None and bool((abs(sums @ self.mode) <= MODE_TOLERANCE * spread).all())
+
+    def at_every_node(self, sums: sparse.csr_array) -> sparse.csr_array:
+        """Constraints on the levels, or on the second half of a model in two parts, in each group and replicate."""
+        first_half = sparse.csr_array((sums.shape[0], self.width - sums.shape[1]))
+        copies = sparse.eye_array(len(self.mean) // self.width)
+        return sparse.csr_array(sparse.kron(copies, sparse.hstack([first_half, sums])))
 
 
 @part("formula or list of terms")
@@ -123,6 +148,7 @@ def read_components(scope: Scope, saved: SavedFit, count: int) -> list[Component
         call = by_name.get(term.name, calls[at])
         with part(f"size.random or summary.random for f({term.name})"):
             own = _component(term, call, saved, sizes[at], priors[at], logs.get(term.name, ""))
+        own.mode = None if saved.mode is None else saved.mode.effects.get(term.name)
         own.specification = specifications[at] if specifications else _NULL
         with part(f"graph, Cmatrix or other argument of {own}"):
             _read_options(own, scope, priors[at])
@@ -197,11 +223,11 @@ def _read_options(own: Component, scope: Scope, priors: RValue) -> None:
     own.cyclic = flag("cyclic", False, r"\scyclic=\[(\d)\]")
     if own.model in ON_GRAPH:
         expression = written.get("graph", written.get("graph.file", _NULL))
-        own.graph = _sized(scope.graph(expression, specification["graph"], f"the graph of {own}"), own.size, own)
+        what = f"the graph of {own}"
+        graph, own.graph_object = scope.graph_with_source(expression, specification["graph"], what, size=own.size)
+        own.graph, own.graph_is_supplied = _sized(graph, own.size, own), graph in scope.supplied
     if own.model.startswith("generic"):
-        own.matrix = scope.matrix(written.get("Cmatrix", _NULL), specification["Cmatrix"], f"the Cmatrix of {own}")
-        if own.matrix.shape != (own.size, own.size):
-            raise InputError(f"{own} has {own.size:,} levels, and its Cmatrix has the shape {own.matrix.shape}.")
+        _read_matrix(own, scope)
     if "extraconstr" not in written:
         own.constr |= bool(specification["extraconstr"])  # f() makes one of constr, on a map in pieces or in two parts
     elif own.model != "rgeneric" or specification:
@@ -216,6 +242,20 @@ def _read_options(own: Component, scope: Scope, priors: RValue) -> None:
         _read_copy(own, scope)
     elif own.groups > 1:
         own.group = _group(own, scope, priors)
+
+
+def _read_matrix(own: Component, scope: Scope) -> None:
+    given = scope.matrix(own.written.get("Cmatrix", _NULL), own.specification["Cmatrix"], f"the Cmatrix of {own}")
+    if given.shape != (own.size, own.size):
+        raise InputError(f"{own} has {own.size:,} levels, and its Cmatrix has the shape {given.shape}.")
+    own.matrix = as_inla_reads(given)
+    if own.matrix is given or not sparse.tril(given, -1).count_nonzero():
+        return
+    result = "is mirrored" if sparse.triu(given, 1).count_nonzero() else "is empty, so the levels are independent"
+    own.cautions.append(
+        f"The Cmatrix of {own} is not symmetric, and R-INLA ignores what lies below its diagonal. The upper triangle "
+        f"{result}, here as there. Give R-INLA the whole symmetric matrix."
+    )
 
 
 def _sized(graph: Graph, size: int, own: Component) -> Graph:

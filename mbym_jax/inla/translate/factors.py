@@ -8,6 +8,7 @@ from scipy import sparse
 
 from mbym_jax.distributions import RW1, RW2, Generic0
 from mbym_jax.distributions.closed_form import independent_levels
+from mbym_jax.distributions.constrained import with_constraints
 from mbym_jax.distributions.field import Field, intrinsic_field
 from mbym_jax.graph import Graph
 from mbym_jax.inla.translate.priors import Parameter
@@ -49,7 +50,8 @@ class Factor:
         options = self.options
         if self.structure in ("icar", "bym", "bym2") and self.graph is not None:
             keys = ("scale", "per_component", "sum_to_zero")
-            return intrinsic_field(self.graph, *(options.get(key, True) for key in keys))
+            field = intrinsic_field(self.graph, *(options.get(key, True) for key in keys))
+            return with_constraints(field, self.constraints)
         if self.structure in ("rw1", "rw2"):
             walk = RW1 if self.structure == "rw1" else RW2
             return walk(self.size if self.values is None else self.values, **options).field

@@ -11,7 +11,7 @@ from mbym_jax.graph import Graph
 from mbym_jax.inla.read.r_terms import part
 from mbym_jax.inla.read.saved_fit import Hyper
 from mbym_jax.inla.translate.scope import unsupported
-from mbym_jax.models.priors.internal import FORMS, InternalScale, read_log_density, table_of
+from mbym_jax.models.priors.internal import FORMS, InternalScale, read_log_density, shifted, table_of
 
 SD, LOG, LOGIT, PLAIN = (InternalScale(link) for link in ("sd", "log", "logit", "identity"))
 # R-INLA makes the table of phi's PC prior from a spline through 46 points, so its log density is only this close.
@@ -69,14 +69,15 @@ class Parameter(NamedTuple):
         if self.hyper.fixed_at is not None:
             return float(self.scale.value(np.clip(self.hyper.fixed_at + self.shift, -700, 700)))
         text = self.hyper.prior
+        found: str | None
         if text.startswith(FORMS):
-            found = self._recognised() or (None if self.shift else " ".join(text.split()))
+            found = self._recognised() or shifted(" ".join(text.split()), self.shift)
         else:
             name = text.lower().replace(".", "")
             name, arguments = _ALIASES.get(name, name), self.hyper.param.ravel().tolist()
             found = self._named(name, arguments)
-            if not found and name in _EXPRESSIONS and not self.shift and (len(arguments) == 2 or name == "flat"):
-                found = _EXPRESSIONS[name].format(*arguments)
+            if not found and name in _EXPRESSIONS and (len(arguments) == 2 or name == "flat"):
+                found = shifted(_EXPRESSIONS[name].format(*arguments), self.shift)
         if not found:
             raise unsupported(f'the prior "{text[:40]}" on the {self.hyper.name}')
         return found

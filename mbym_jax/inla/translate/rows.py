@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from mbym_jax.data.files.r_objects import RValue
 from mbym_jax.errors import InputError, first_few
@@ -85,6 +86,8 @@ class Rows:
         ``outcome`` is a position in ``families``. An ``sd`` that is not known is NaN.
     parameters
         Those of each family.
+    noise
+        The sd of the noise on the linear predictor, if that is part of the model.
     """
 
     name: str
@@ -97,6 +100,20 @@ class Rows:
     offset: np.ndarray
     parameters: list[list[Parameter]] = field(default_factory=list)
     cautions: list[str] = field(default_factory=list)
+    noise: float = 0.0
+
+    def scores(self, fitted: np.ndarray) -> np.ndarray | None:
+        """Each row's derivative of the log likelihood, up to a factor, in families where it is linear in ``fitted``."""
+        names = {family.name for family in self.families}
+        if not (names <= {"poisson", "binomial"} or (len(self.families) == 1 and names == {"gaussian"})):
+            return None
+        residual = self.response - self.exposure * fitted
+        return np.nan_to_num(residual * self.weights / np.nan_to_num(self.sd, nan=1.0) ** 2)
+
+    def fitted(self, predictor: np.ndarray) -> np.ndarray:
+        """Each row's inverse link."""
+        links = np.array([family.link for family in self.families])[self.outcome]
+        return np.select([links == "log", links == "logit"], [np.exp(predictor), special.expit(predictor)], predictor)
 
     def keywords(self, columns: Columns) -> dict[str, Any]:
         """Adds their columns to the table."""
@@ -112,7 +129,8 @@ class Rows:
         if (self.weights != 1).any():
             found["weights"] = columns.add("weight", self.weights)
         counts = np.array([family.exposure is not None for family in self.families])[self.outcome]
-        if (np.nan_to_num(self.response[counts]) % 1).any():
+        trials = np.array([family.exposure == "Ntrials" for family in self.families])[self.outcome]
+        if (np.nan_to_num(np.concatenate([self.response[counts], self.exposure[trials]])) % 1).any():
             found["fractional"] = True
         if not np.isnan(self.sd).all():
             found["sd"] = columns.add("known_sd", self.sd)
@@ -128,11 +146,9 @@ def refuse_controls(fit: RValue) -> None:
     arguments = fit[".args"]
     predictor, expert = arguments["control.predictor"], arguments["control.expert"]
     families = [own for _, own in arguments["control.family"].items()]
-    noise = [own.fixed_at for own in hyperparameters(predictor)]
     given = {
         "a matrix A in control.predictor": predictor["A"],
         "cross in control.predictor": predictor["cross"],
-        "noise on the linear predictor, by control.predictor": any(own is None or own < 10 for own in noise),
         "a variant of its family": any(own["variant"].numbers().any() for own in families),
         "control.mix": any(own["control.mix"]["model"] for own in families),
         "censoring, by beta.censor.value": any(own["beta.censor.value"].numbers().any() for own in families),
@@ -219,12 +235,21 @@ def read_rows(scope: Scope, count: int) -> Rows:
             "Some rows have no response and no link, so R-INLA's fitted values for them are on the scale of the "
             "linear predictor. Set control.predictor = list(link = 1)."
         )
+    _round_down(rows)
     entries = [own for _, own in scope.fit["all.hyper"]["family"].items()]
     if len(entries) != len(families):
         raise InputError("it does not hold the priors of its families (all.hyper).")
     for at, entry in enumerate(entries):
         rows.parameters.append(_parameters(rows, at, entry, given["scale"]))
     return rows
+
+
+def _round_down(rows: Rows) -> None:
+    """R-INLA's binomial takes fractions as they are, but its beta-binomial holds counts and trials as integers."""
+    whole = np.array([family.name == "beta_binomial" for family in rows.families])[rows.outcome]
+    if (np.nan_to_num([rows.response[whole], rows.exposure[whole]]) % 1).any():
+        rows.response, rows.exposure = (np.where(whole, np.floor(own), own) for own in (rows.response, rows.exposure))
+        rows.cautions.append("R-INLA's beta-binomial rounds counts and trials down to whole numbers, here as there.")
 
 
 def _parameters(rows: Rows, at: int, entry: RValue, scale: np.ndarray) -> list[Parameter]:

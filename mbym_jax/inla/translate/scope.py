@@ -1,6 +1,7 @@
 """The values of the names in a saved fit's formula: from the file, or from what the user gives beside it."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -30,11 +31,19 @@ _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "cbind": lambda *parts: np.column_stack(parts),
     **dict.fromkeys(("(", "I", "as.numeric"), lambda x: x),
 }
+# Calls that keep the entries of a matrix, and those that keep at least the pattern of a graph.
+_CONVERSIONS = ("inla.read.graph", "inla.as.sparse", "as.matrix")
+_GRAPH_CONVERSIONS = (*_CONVERSIONS, "inla.graph2matrix", "nb2mat", "as")
 
 
 def unsupported(what: str) -> InputError:
     """The refusal of something that changes the posterior, and that no model here has."""
     return InputError(f"it has {what}, which cannot be translated.")
+
+
+def mismatch(what: str) -> InputError:
+    """The error for a translation that the file contradicts."""
+    return InputError(f"the translation does not match the fit: {what}")
 
 
 def spelled(expression: RValue) -> str:
@@ -50,6 +59,16 @@ def _names(expression: RValue) -> list[str]:
         return [text_of(expression)]
     parts = [own for _, own in expression.items()] if expression.type.name == "LANG" else []
     return [name for own in parts[1 : 2 if parts and text_of(parts[0]) == "$" else None] for name in _names(own)]
+
+
+def _graph_named(expression: RValue) -> RValue:
+    """The ``nb`` of ``spdep::nb2mat(nb, style = "B")``, and the like."""
+    parts = [own for _, own in expression.items()] if expression.type.name == "LANG" else []
+    if len(parts) < 2:
+        return expression
+    qualified = [text_of(own) for _, own in parts[0].items()]
+    function = qualified[-1] if qualified[:1] == ["::"] else text_of(parts[0])
+    return _graph_named(parts[1]) if function in _GRAPH_CONVERSIONS else expression
 
 
 def _neighbours(matrix: Any) -> Graph:
@@ -80,15 +99,24 @@ class Scope:
     frame
         That of ``inla()``, or ``NULL``.
     supplied
-        The graphs that did not come from the fit's file.
+        The graphs that did not come from the fit itself.
+    notes
+        Sentences on the objects that were taken from beside the fit, or could not be checked.
     """
 
-    def __init__(self, fit: RValue, graph: Any, objects: Any, spare: Graph | None = None) -> None:
-        """``spare`` stands in for ``graph``, but only where the file lacks one."""
+    def __init__(
+        self, fit: RValue, graph: Any, objects: Any, spare: Graph | None, beside: Mapping[str, RValue]
+    ) -> None:
+        """``spare`` stands in for ``graph``, but only where the file lacks one.
+
+        The objects that were saved ``beside`` the fit come last, since they may have changed after it was made.
+        """
+        self._beside = beside
         self.fit, self.arguments, self.frame = fit, fit[".args"], inner_frame(fit)
         self._must_be_used, graph = graph is not None, spare if graph is None else graph
         self.given_graph = None if graph is None else _numbered(graph)
         self.supplied: list[Graph] = []
+        self.notes: list[str] = []
         self._graphs: dict[str, Graph] = {}
         self._stands_for: str | None = None
         self._objects: dict[str, Any] = {}
@@ -105,7 +133,7 @@ class Scope:
         """A constant, a name, or an element of a list. Anything else is ``NULL``."""
         if expression.type.name == "SYM":
             name = text_of(expression)
-            given = self._objects.get(name) if with_objects else None
+            given = self._objects.get(name, self._beside.get(name)) if with_objects else None
             found = self.arguments["data"][name] or self.arguments[".parent.frame"].variable(name)
             return found or (given if isinstance(given, RValue) else RValue())
         if expression.type.name != "LANG":
@@ -113,7 +141,7 @@ class Scope:
         parts = [own for _, own in expression.items()]
         if len(parts) == 3 and text_of(parts[0]) == "$":
             return self.value(parts[1], with_objects)[text_of(parts[2])]
-        if len(parts) > 1 and text_of(parts[0]) in ("inla.read.graph", "inla.as.sparse", "as.matrix"):
+        if len(parts) > 1 and text_of(parts[0]) in _CONVERSIONS:
             return self.value(parts[1], with_objects)
         return RValue()
 
@@ -174,9 +202,14 @@ class Scope:
 
     def matrix(self, expression: RValue, evaluated: RValue, what: str) -> sparse.csr_array:
         """``evaluated`` is what is left of the argument in the frame."""
-        for value in (evaluated, self.value(expression)):
+        for value in (evaluated, self.value(expression, with_objects=False)):
             if (matrix := matrix_of(value)) is not None:
                 return matrix
+        self.notes.append(
+            f"The fit itself does not hold {what}, {spelled(expression)}, so only its size and constraints are checked."
+        )
+        if (matrix := matrix_of(self.value(expression))) is not None:
+            return matrix
         given = self._objects.get(spelled(expression))
         if given is None or isinstance(given, RValue):
             raise self.missing(expression, what)
@@ -184,23 +217,47 @@ class Scope:
 
     def graph(self, expression: RValue, evaluated: RValue, what: str, usual: str = "") -> Graph:
         """One object for all the terms that have the same neighbours. ``usual`` names a graph inside a model."""
-        for value in (evaluated, self.value(expression, with_objects=False)):
+        return self.graph_with_source(expression, evaluated, what, usual)[0]
+
+    def graph_with_source(
+        self, expression: RValue, evaluated: RValue, what: str, usual: str = "", size: int | None = None
+    ) -> tuple[Graph, RValue]:
+        """The graph, and the R object that R-INLA was given for it, or ``NULL``. It should have ``size`` areas."""
+        named = _graph_named(expression)
+        for value in (evaluated, self.value(expression, with_objects=False), self.value(named, with_objects=False)):
             if (matrix := matrix_of(value)) is not None:
-                graph = _neighbours(matrix)
-                return self._graphs.setdefault(graph.digest, graph)
-        name, file = spelled(expression), text_of(evaluated) or text_of(self.value(expression))
-        name = usual or name
+                return self.known_graph(_neighbours(matrix)), value
+        name, file = usual or spelled(named), text_of(evaluated) or text_of(self.value(named))
         given = self._objects.get(name)
+        source = given if isinstance(given, RValue) else RValue()
         given = matrix_of(given) if isinstance(given, RValue) else given
         if given is not None:
             graph = _numbered(given) if isinstance(given, str | Path | Graph) else _neighbours(given)
         elif self.given_graph is not None and self._stands_for in (None, file or name):
             graph, self._stands_for = self.given_graph, file or name
         else:
-            raise self._no_graph(expression, name, file, what)
+            source = self._beside.get(usual, RValue()) if usual else self.value(named)
+            taken, source = (name, source) if matrix_of(source) is not None else self._only_graph_beside(size)
+            if (matrix := matrix_of(source)) is None:
+                raise self._no_graph(expression, name, file, what)
+            graph = _neighbours(matrix)
+            self.notes.append(f"The object {taken}, which was saved apart from the fit, is taken for {what}.")
         if graph.digest not in self._graphs:
             self.supplied.append(graph)
-        return self._graphs.setdefault(graph.digest, graph)
+        return self.known_graph(graph), source
+
+    def _only_graph_beside(self, size: int | None) -> tuple[str, RValue]:
+        """The name and the value of the one graph of this size that was saved beside the fit, or else ``NULL``."""
+        graphs: dict[str, tuple[str, RValue]] = {}
+        for name, value in self._beside.items():
+            shape = (value.attribute("Dim") or value.attribute("dim")).numbers().tolist()
+            if shape != [size, size] and value.classes[:1] not in (["nb"], ["inla.graph"]):
+                continue
+            with suppress(InputError):  # it is not symmetric, and so not a graph of R-INLA's
+                matrix = matrix_of(value)
+                if matrix is not None and matrix.shape == (size, size) and np.isin(matrix.data, (0, 1)).all():
+                    graphs.setdefault(_neighbours(matrix).digest, (name, value))
+        return next(iter(graphs.values())) if len(graphs) == 1 else ("", RValue())
 
     def _no_graph(self, expression: RValue, name: str, file: str, what: str) -> InputError:
         source, key = (f'"{file[:200]}"', f"`{name}`") if file else (name, name)

@@ -1,19 +1,23 @@
 """From an ``f()`` to the factors of our term, with R-INLA's normalising constants."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from mbym_jax.distributions.field import generic_field, symmetric
+from mbym_jax.distributions.field import generic_field, intrinsic_field, symmetric
 from mbym_jax.errors import InputError, first_few
-from mbym_jax.inla.translate.components import Component
+from mbym_jax.graph import Graph
+from mbym_jax.inla.translate.components import INTRINSIC, Component
 from mbym_jax.inla.translate.factors import Factor, intrinsic_options, proper_options
 from mbym_jax.inla.translate.kronecker import Known, graph_of, multiple, recognise
 from mbym_jax.inla.translate.priors import LOG, LOGIT, PLAIN, SD, Parameter, correlation_scale
+from mbym_jax.inla.translate.scaling import JITTER, logged_scales, whole_map_factor
 from mbym_jax.inla.translate.scope import unsupported
+from mbym_jax.inla.translate.sums import caution_on_summed
 
 _SIGMA = ("sigma", SD)
 _PARAMETERS = {
@@ -67,7 +71,9 @@ def plan_of(own: Component, copies: list[Component], known: Known) -> Plan:
     for factor in factors:
         factor.level, step = nodes % own.width % own.size // step % factor.size, step * factor.size
         factor.label = own.name if len(factors) == 1 else f"{own.name}_{'inner' if step < own.size else 'outer'}"
-    plan = Plan(own, factors, parameters)
+    plan = Plan(own, factors, parameters, cautions=list(own.cautions))
+    if own.summed is not None:
+        plan.cautions.append(caution_on_summed(own, own.summed))
     true = math.prod(factor.rank for factor in factors)
     stated = true if own.model in ("bym2", "besagproper", "besagproper2", "generic2") else own.size - _rankdef(own)
     if own.model == "ar1" and stated != true:
@@ -97,9 +103,51 @@ def plan_of(own: Component, copies: list[Component], known: Known) -> Plan:
             f"{size - true:,}. That multiplies the prior of its precision by the precision to the power "
             f"{(stated - true) / 2:g}, here as there. Check rankdef."
         )
+    _rescale(plan)
     _add_copies(plan, copies)
     plan.factors = [_for_rows(factor, plan) for factor in _at_most_two(factors, own)]
     return plan
+
+
+def _rescale(plan: Plan) -> None:
+    """Where R-INLA scaled several components as one, its factor is not ours. Our ``sigma`` takes up their ratio."""
+    own = plan.source
+    for graph, factor, of_group in _whole_map_factors(own):
+        where = f"the group's graph in {own}" if of_group else f"the graph of {own}"
+        plan.cautions.append(
+            f"With adjust.for.con.comp = FALSE, R-INLA scaled {where} by {factor:.6g}, here as there. On a map in "
+            f"pieces that factor comes from the {JITTER:.2g} which it adds to the diagonal, so the precision and its "
+            "prior do not mean what they seem to. Leave adjust.for.con.comp = TRUE."
+        )
+        if graph.is_island.any():
+            continue  # islands keep the precision 1, so the factor is in a matrix instead
+        ours = intrinsic_field(graph, True, False, False).structure.max() / graph.laplacian.max()
+        plan.cautions[-1] += f" This fit's sd is R-INLA's divided by {math.sqrt(factor / ours):.4g}."
+        at = [parameter.name for parameter in plan.parameters].index("sigma_u" if own.model == "bym" else "sigma")
+        plan.parameters[at] = plan.parameters[at]._replace(shift=plan.parameters[at].shift + math.log(factor / ours))
+
+
+def _whole_map_factors(own: Component) -> Iterator[tuple[Graph, float, bool]]:
+    """Each graph whose components R-INLA scaled as one, its factor, and whether it is the group's."""
+    for of_group, owner in enumerate((own if own.model in INTRINSIC else None, own.group)):
+        if owner is None or owner.graph is None or not owner.scale:
+            continue
+        if factor := whole_map_factor(owner.graph, owner.per_component, logged_scales(own)[of_group]):
+            yield owner.graph, factor, bool(of_group)
+
+
+def _as_matrix(own: Component, of_group: bool) -> sparse.csr_array | None:
+    """The structure of a graph that R-INLA scaled as one, if it has islands, which no one scale can then repeat."""
+    for graph, factor, is_groups in _whole_map_factors(own):
+        if is_groups != of_group or not graph.is_island.any():
+            continue
+        if own.model != "besag" and not of_group:
+            raise InputError(
+                f"with adjust.for.con.comp = FALSE, R-INLA scaled the components of {own} by {factor:.6g} and its "
+                "islands by 1, which a bym here cannot repeat. Fit it with adjust.for.con.comp = TRUE."
+            )
+        return sparse.csr_array(factor * graph.laplacian + sparse.diags_array(graph.is_island * 1.0))
+    return None
 
 
 def _label(own: Component, key: str) -> str:
@@ -125,7 +173,9 @@ def _rankdef(own: Component) -> int:
     if own.rankdef is not None:
         return own.rankdef
     extra = 0 if own.sums is None else own.sums.shape[0]
-    if own.model in ("besag", "bym", "bym2") and own.graph is not None:
+    if own.summed is not None:  # an area in no group was an island, which counts only if the model is not scaled
+        return own.summed.shape[0] + (0 if own.scale else own.size - own.summed.nnz) + extra
+    if own.model in INTRINSIC and own.graph is not None:
         return int((own.graph.component_sizes > own.scale).sum()) + extra
     return {"rw1": 1, "rw2": 2 - own.cyclic}.get(own.model, own.constr) + extra
 
@@ -141,7 +191,7 @@ def _index_factors(own: Component, known: Known) -> list[Factor]:
     elif own.model in ("iid", "besag", "rw1", "rw2"):
         fixed = _structure(own, known).fixed_field
         assert fixed is not None
-        matrix, sums = fixed.structure, fixed.groups.indicator
+        matrix, sums = fixed.structure, fixed.groups.indicator if own.summed is None else own.summed
     else:
         raise unsupported(f"an extraconstr on the model {own.model}, in {own}")
     sums = sparse.csr_array(sums if own.sums is None else sparse.vstack([sums, own.sums]))
@@ -154,12 +204,14 @@ def _index_factors(own: Component, known: Known) -> list[Factor]:
 
 def _structure(own: Component, known: Known) -> Factor:
     model, size, graph = own.model, own.size, own.graph
-    if model in ("besag", "bym", "bym2"):
+    if model in INTRINSIC:
         apart = own.per_component or (graph is not None and len(graph.component_sizes) == 1)
         if model == "bym2" and not (own.scale and own.constr and apart):
             raise unsupported(f"a bym2 that does not sum to zero on each component, {own}")
+        if (matrix := _as_matrix(own, of_group=False)) is not None:
+            return Factor("generic0", size, proper_options(own.constr), matrix=matrix)
         options = intrinsic_options(own.scale, own.constr, per_component=apart)
-        return Factor("icar" if model == "besag" else model, size, options, graph)
+        return Factor("icar" if model == "besag" else model, size, options, graph, constraints=own.summed)
     if model in ("rw1", "rw2"):
         values = own.values if own.values.dtype == float and not own.cyclic else np.arange(size) + 1.0
         if not (np.diff(values) > 0).all() or size < 3:
@@ -198,6 +250,8 @@ def _group_factor(own: Component) -> Factor:
         return Factor("iid", size)
     if own.model in ("bym", "bym2", "generic2"):
         raise unsupported(f"a {own.model} with the intrinsic group model {group.model}, {own}")
+    if (matrix := _as_matrix(own, of_group=True)) is not None:
+        return Factor("generic0", size, matrix=matrix)
     if group.graph is not None:
         apart = group.per_component or len(group.graph.component_sizes) == 1
         return Factor("icar", size, intrinsic_options(group.scale, False, per_component=apart), group.graph)

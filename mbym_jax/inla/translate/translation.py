@@ -8,10 +8,13 @@ import numpy as np
 
 from mbym_jax.inla.read.names import Scale
 from mbym_jax.inla.read.saved_fit import SavedFit
+from mbym_jax.inla.translate.tables import Extension
 from mbym_jax.settings import Settings
 
 # How a caution starts if the posterior has a flat direction, which the translation pins in a way of its own.
 IMPROPER = "The posterior is improper:"
+# The term for the noise that classic mode adds to the linear predictor. R-INLA reports nothing of it.
+NOISE = "predictor_noise"
 
 
 class Hyperparameter(NamedTuple):
@@ -79,6 +82,8 @@ class Translation:
     layout
         The package whose order and transforms the numbered hyperparameters of a multivariate model have. Those are
         not among ``hyperparameters``, and that model is the fit's ``latent``.
+    extensions
+        The tabulated priors that were continued beyond their ends, as R-INLA continues them.
     """
 
     keywords: Mapping[str, Any]
@@ -89,6 +94,7 @@ class Translation:
     cautions: tuple[str, ...] = ()
     checks: tuple[str, ...] = ()
     layout: str | None = None
+    extensions: tuple[Extension, ...] = ()
 
     def __str__(self) -> str:
         family = self.keywords["family"]

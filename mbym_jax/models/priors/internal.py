@@ -105,12 +105,30 @@ def _expression(text: str) -> LogDensity:
 
 
 def table_of(text: str) -> np.ndarray:
-    """The rows ``theta`` and log density of "table: ..."."""
-    return np.array(text.partition(":")[2].split(maxsplit=2 * MAX_TABLE), float).reshape(2, -1)
+    """The rows ``theta`` and log density of "table: ...", sorted by ``theta`` as R-INLA sorts them."""
+    table = np.array(text.partition(":")[2].split(maxsplit=2 * MAX_TABLE), float).reshape(2, -1)
+    return table[:, np.argsort(table[0])]
+
+
+def shifted(text: str, shift: float) -> str:
+    """The prior of ``theta + shift``, given that of ``theta``."""
+    if not shift:
+        return text
+    if text.startswith("table"):
+        theta, density = table_of(text)
+        return "table: " + " ".join(map(repr, [*(theta + shift).tolist(), *density.tolist()]))
+    body, known = text.partition(":")[2], {"pi", "return"}
+    for statement in body.split(";"):
+        name, _, formula = statement.rpartition("=")
+        for unknown in re.findall(r"(?<![\w.])[A-Za-z_]\w*\b(?!\s*\()", formula):
+            if unknown not in known:
+                return f"expression: {unknown} = {unknown} - ({shift!r});{body}"
+        known.add(name.strip())
+    return text
 
 
 def _spline(x: np.ndarray, density: np.ndarray) -> LogDensity:
-    coefficients = interpolate.CubicSpline(x, density).c
+    coefficients = interpolate.CubicSpline(x, density, bc_type="natural").c
 
     def at(theta: Any, xp: Any) -> Any:
         piece = xp.clip(xp.searchsorted(xp.asarray(x), theta) - 1, 0, len(x) - 2)
@@ -130,7 +148,7 @@ def read_log_density(text: str) -> LogDensity:
         function(np.zeros(1), np)
     except (ValueError, LookupError, TypeError, SyntaxError, OverflowError, RecursionError, MemoryError):
         needs = (
-            "rising values of theta, and then as many finite log densities"
+            "distinct values of theta, and then as many finite log densities"
             if kind == "table"
             else f"statements of arithmetic on one unknown, with {', '.join(_FUNCTIONS)}, gamma and lgamma"
         )
