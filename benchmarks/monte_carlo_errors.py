@@ -2,7 +2,7 @@
 
     python benchmarks/monte_carlo_errors.py [spectral modes steered] [--seeds 30]
 
-Each fit's error in the mean of each sd is divided by its stated error. Those ratios should have the mean 0 and the sd 1.
+The error in the mean of each sd is divided by the stated one. Those ratios should have the mean 0 and the sd 1.
 """
 
 import argparse

@@ -79,10 +79,10 @@ def sids_fit(shipped):
 
 @pytest.fixture(scope="session")
 def reference_fit(once, reference_data):
-    """The repeat of a reference fit. It has the default settings, but samples on if a tail has too few draws."""
+    """The repeat of a reference fit. It has the default settings."""
     import references
 
     def make(name, out):
-        mb.fit(**references.arguments(name), target_ess=400, out=out, progress=False)
+        mb.fit(**references.arguments(name), out=out, progress=False)
 
     return lambda name: mb.load(once(name, lambda out: make(name, out)))

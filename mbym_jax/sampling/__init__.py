@@ -5,7 +5,7 @@ The sparse and the spectral sampler are made of these folders, each of which bui
     target/     the posterior density, and the Gaussian approximation of the likelihood
     standard/   standard coordinates, and the sum-to-zero constraints in them
     moves/      the Hamiltonian move, the jump and its proposal, NUTS, and the iteration that they make
-    warmup/     the Laplace approximation, and the fitting of the moves to draws
+    warmup/     the search for modes, their Laplace approximation, and the fitting of the moves to draws
 """
 
 import math

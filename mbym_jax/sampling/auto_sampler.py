@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 # Up to so many ``operations``, a CPU ends a spectral fit before it would have compiled and run a sparse one. With terms
 # that takes longer to compile, and where jumps are weak it takes far longer to run.
 SMALL, SMALL_WITH_TERMS, MIDDLING = 2e5, 5e5, 3e7
-# With so many fixed effects, a spectral fit is some five times quicker (benchmarks/fixed_effects.py).
+# Jumps and their warm-up slow down with the fixed effects. With 200, a spectral fit is five times quicker.
 MANY_FIXED = 40
 # On a small map, jumps do better than trajectories of this many steps, or than ones of which this share diverges.
 SLOW_STEPS, SLOW_DIVERGENCE = 20, 0.004

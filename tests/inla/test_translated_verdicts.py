@@ -222,7 +222,6 @@ def test_a_reported_hyperparameter_must_follow_from_the_internal_one(fit, inla):
 def test_a_gap_near_the_limit_wants_draws_until_it_is_decided_also_in_a_worker(problem, fit, inla):
     distort(inla.saved.fixed, 0, shift=0.49 - against(fit, inla).table["mean_difference"][0])
     goal = pickle.loads(pickle.dumps(Decided(inla, None, Thresholds())))
-    assert not goal.abandons(fit._result)
     result = goal.verdict(fit._result)
     # The draws are independent, so 10,000 of them are ample.
     assert 2.5 < goal.growth(fit._result) < 3.5

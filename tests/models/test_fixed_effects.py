@@ -199,11 +199,11 @@ def test_under_a_flat_prior_the_error_names_the_level():
 
 def test_divergences_are_not_blamed_on_a_hyperparameter_when_a_level_has_no_cases():
     good = pd.DataFrame({"sd": [1.0], "r_hat": [1.0], "ess_bulk": [900], "ess_tail": [900]})
-    sampler = SamplerSettings(warmup=100)
-    assert "hyperparameter" in check_convergence(good, good, 50, sampler, 1000).problems[0]
+    sampler = SamplerSettings(warmup=100, target_accept=0.99)
+    assert "hyperparameter" in check_convergence(good, good, 50, sampler, 1000).problems[-1]
     problems = check_convergence(good, good, 50, sampler, 1000, lambda: ["farm has no cases."]).problems
     assert problems[0] == "farm has no cases."
-    assert "hyperparameter" not in problems[1]
+    assert "hyperparameter" not in " ".join(problems)
     assert check_convergence(good, good, 0, sampler, 1000, lambda: ["farm has no cases."]).converged
 
 

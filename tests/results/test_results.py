@@ -10,9 +10,10 @@ from scipy import signal, stats
 from scipy.special import logsumexp
 
 import mbym_jax as mb
-from mbym_jax.results.convergence import check_convergence
+from mbym_jax.results.convergence import FoundModes, check_convergence
 from mbym_jax.results.diagnostics import summarise
 from mbym_jax.results.draws import for_arviz, import_arviz
+from mbym_jax.results.modes import mode_traffic
 from mbym_jax.results.residuals import morans_i
 from mbym_jax.runs.problem import assemble
 from mbym_jax.settings import SamplerSettings
@@ -64,7 +65,44 @@ def test_each_failed_check_says_what_to_do(parameter, area, divergences, message
     parameters = pd.DataFrame([good | parameter, {"sd": 0}], ["phi", "fixed"])
     sampler = SamplerSettings(method="auto", chains=4, warmup=300, target_accept=0.8)
     verdict = check_convergence(parameters, pd.DataFrame([good | area], ["area 7"]), divergences, sampler, 1000)
+    assert verdict.converged if message is None else message in " ".join(verdict.problems)
+
+
+@pytest.mark.parametrize(
+    ("r_hat", "divergences", "settings", "remedy"),
+    [
+        (1.06, 0, {}, "Extend the fit to draws = 12000."),
+        (1.3, 0, {}, "Fit again with warmup = 600 and draws = 12000."),
+        (1.3, 0, {"method": "nuts"}, 'Use method = "auto"'),
+        (1.06, 9, {"target_accept": 0.95}, "Set target_accept = 0.99."),
+        (1.06, 9, {"target_accept": 0.99}, "Give it a tighter prior."),
+    ],
+)
+def test_many_failed_checks_get_one_remedy(r_hat, divergences, settings, remedy):
+    bad = pd.DataFrame([{"sd": 1, "r_hat": r_hat, "ess_bulk": 50, "ess_tail": 90}], ["phi"])
+    *faults, last = check_convergence(bad, bad, divergences, SamplerSettings(warmup=300, **settings), 1000).problems
+    assert remedy in last
+    assert len(faults) >= 4
+    assert not any("=" in fault for fault in faults)
+
+
+@pytest.mark.parametrize(
+    ("second", "weights", "complete", "message"),
+    [
+        (np.random.default_rng(0).random((4, 1000)) < 0.3, [0.7, 0.3], True, None),
+        (np.zeros((4, 1000)), [0.9999, 0.0001], True, None),
+        (np.zeros((4, 1000)), [0.6, 0.4], True, "hardly move between the modes"),
+        (np.repeat(np.arange(1024)[:, None] % 2, 10, axis=1), [0.5, 0.5], True, "hardly move between the modes"),
+        (np.tile(np.arange(1000) // 100 % 2, (4, 1)), [0.5, 0.5], True, "The modes' shares have an ESS"),
+        (np.random.default_rng(0).random((4, 1000)) < 0.3, [0.7, 0.3], False, "more modes than the search"),
+    ],
+)
+def test_chains_must_move_between_the_modes_that_matter(second, weights, complete, message):
+    good = pd.DataFrame([{"sd": 1, "r_hat": 1.001, "ess_bulk": 900, "ess_tail": 900}], ["phi"])
+    modes = FoundModes(mode_traffic(1 + second.astype(int), weights), complete)
+    verdict = check_convergence(good, good, 0, SamplerSettings(warmup=300), 1000, modes=modes)
     assert verdict.converged if message is None else message in verdict.problems[0]
+    assert verdict.mode_shares[1] == pytest.approx(second.mean())
 
 
 @pytest.mark.portability

@@ -10,7 +10,7 @@ import xarray as xr
 from distributed import LocalCluster
 
 import mbym_jax as mb
-from mbym_jax.runs import chains, plans, validation
+from mbym_jax.runs import chains, plans, stopping, validation
 
 from samples import ROOT, mbym
 
@@ -127,12 +127,12 @@ class TestOneFit:
 
     def test_divergences_start_it_again_with_smaller_steps(self, saved, graph, monkeypatch):
         """Twenty draws are far from converged, and the run that diverged is given up without being made longer."""
-        diverged, sample, rounds = iter([True, True]), chains.Chains.sample, []
+        diverged, sample, rounds = iter([True]), chains.Chains.sample, []
         monkeypatch.setattr(validation, "FIRST_DRAWS", 20)
-        monkeypatch.setattr(validation, "too_many_diverged", lambda *_: next(diverged, False))
+        monkeypatch.setattr(stopping, "too_many_diverged", lambda *_: next(diverged, False))
         monkeypatch.setattr(chains.Chains, "sample", lambda *given: rounds.append(given[2]) or sample(*given))
         result = mb.validate(saved, graph=graph, max_draws=30, progress=False)
-        assert result.fit.run["config"]["sampler"]["target_accept"] == 0.95
+        assert result.fit.run["target_accept"] == 0.95
         assert rounds == [20, 20, 10]
 
 
