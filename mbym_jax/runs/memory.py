@@ -12,7 +12,7 @@ from mbym_jax.data.risk_grid import grid_shape
 from mbym_jax.errors import InputError, counted
 
 # The peak for each row of areas.csv, while a fit is summarised and written, and what each fixed effect and each term
-# of the formula add to it. They are rounded up from fits of one and two million rows.
+# of the formula add to it. Between fits of one and two million rows with two terms, the peak grew by 650 a row.
 BYTES_A_RISK, BYTES_A_FIXED_EFFECT, BYTES_A_TERM = 700, 8, 32
 _MEMBERSHIP, _CONTROL_GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
