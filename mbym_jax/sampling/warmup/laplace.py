@@ -77,8 +77,8 @@ class Laplace:
             effect = effect + np.clip(step, -longest, longest)
             if not abs(step).max() > 0.02:
                 break
-        at_mode = expanded()
-        return Survey(Cost(lambda theta: at_mode(theta).log_density, program.each), _Mode(effect, field))
+        at_mode, counted = expanded(), np.linalg.slogdet(mode.frame.fixed_scale.axes)[1]
+        return Survey(Cost(lambda theta: at_mode(theta).log_density, program.each), _Mode(effect, field), counted)
 
 
 def _at_mode(

@@ -39,10 +39,14 @@ def doubt_of(values: int) -> float:
 
 
 class Survey(NamedTuple, Generic[Fitted]):
-    """The marginal near one point, from the Gaussian approximation ``fitted`` there. Costs compare across surveys."""
+    """The marginal near one point, from the Gaussian approximation ``fitted`` there. Costs compare across surveys.
+
+    If the points hold fixed effects, ``counted`` is what the cost has counted already of their log volume.
+    """
 
     cost: Cost
     fitted: Fitted
+    counted: float = 0.0
 
 
 # From a point, and what was fitted nearby, to the survey there. A point ends with the hyperparameters.
@@ -64,7 +68,7 @@ class Peak(NamedTuple, Generic[Fitted]):
     @property
     def log_weight(self) -> float:
         """By Laplace's method, up to a constant."""
-        return float(np.linalg.slogdet(self.factor)[1]) - self.cost
+        return float(np.linalg.slogdet(self.factor)[1]) - self.survey.counted - self.cost
 
     @property
     def sds(self) -> np.ndarray:
