@@ -75,9 +75,11 @@ class Convergence:
             for group, (label, _) in _GROUPS.items()
             if not math.isnan(figures.get(f"{group}_r_hat", math.nan))
         ]
-        if len(self.mode_shares) == 1:
+        if not self.mode_shares:
+            lines.append("No search was made for other modes, which R-hat cannot see.")
+        elif len(self.mode_shares) == 1:
             lines.append("The search found one mode.")
-        elif self.mode_shares:
+        else:
             *others, last = (f"{share:.1%}" for share in self.mode_shares)
             lines.append(f"The search found {len(others) + 1} modes, with {', '.join(others)} and {last} of the draws.")
         verdict = "The chains converged." if self.converged else "The chains have NOT converged."
