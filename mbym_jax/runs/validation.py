@@ -106,7 +106,7 @@ class Decided:
 
     def verdict(self, made: Result | Path) -> Verdict:
         """On a fit that a run with this goal has reached."""
-        if self._last is None or self._last.fit.run["config"] != _run_of(made)["config"]:
+        if self._last is None or _attempt_of(self._last.fit.run) != _attempt_of(_run_of(made)):
             self._last = None  # which frees its draws
             self._last = Verdict(read_result(made) if isinstance(made, Path) else made, *self._against)
         return self._last
@@ -114,6 +114,11 @@ class Decided:
 
 def _run_of(made: Result | Path) -> Mapping[str, Any]:
     return read_run(made) if isinstance(made, Path) else made.run
+
+
+def _attempt_of(run: Mapping[str, Any]) -> tuple[Mapping[str, Any], float | None]:
+    """A run that starts again with smaller steps keeps its config."""
+    return run["config"], run.get("target_accept")
 
 
 def _unpacked(sent: bytes) -> Decided:
@@ -149,6 +154,11 @@ class Check:
             raise InputError(
                 f"{folder} holds another fit, which differs in {', '.join(changed)}. Choose another folder, or "
                 "replace it with --overwrite (overwrite=True in Python)."
+            )
+        if "modes" not in run:
+            notice(
+                f"{folder} holds draws that were made without a search for modes, so they may have missed one. To "
+                "sample afresh, use --overwrite (overwrite=True in Python)."
             )
         if not (folder / CONFIG).exists():
             write_translation(self._translation, folder)
