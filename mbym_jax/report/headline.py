@@ -90,7 +90,8 @@ def rules(limits: Thresholds) -> dict[str, str]:
     return {
         "mean": f"A mean agrees within {limits.agree_mean:g} posterior sd, is close within {limits.close_mean:g}, and "
         "differs beyond that.",
-        "sd": f"An sd agrees within a factor of {limits.agree_sd:g}, and is close within {limits.close_sd:g}.",
+        "sd": f"An sd agrees within a factor of {limits.agree_sd:g}, and is close within {limits.close_sd:g}. "
+        "Where it rests on a few draws, the width of the 95% interval decides what the sd cannot.",
         "quantile": f"A 95% limit agrees within {outer[0]} sd and is close within {outer[1]}. For the median these "
         f"are {middle[0]} and {middle[1]}.",
         "distance": f"Two distribution functions agree if they are at most {distance[0]} apart, and are close up to "

@@ -15,7 +15,7 @@ from scipy import sparse, stats
 
 import mbym_jax as mb
 from mbym_jax.inla.compare import tails
-from mbym_jax.inla.compare.agreement import Thresholds
+from mbym_jax.inla.compare.agreement import Thresholds, growth, judged, measure
 from mbym_jax.inla.compare.modes import modes_against
 from mbym_jax.inla.read.marginals import Marginal
 from mbym_jax.inla.read.names import SD
@@ -177,6 +177,19 @@ class TestTails:
         assert verdict_of(result, "space_sigma_u") == ("differs", "central 68%")
         assert result.headline.startswith("INLA agrees with MCMC in its fixed effects, risks and random effects.")
         assert not result.passed
+
+    @pytest.mark.parametrize(
+        ("sd", "stretch", "verdict"), [(1, 1, "agrees"), (1.25, 1.25, "close"), (2, 2, "differs"), (0.2, 1, "differs")]
+    )
+    def test_an_sd_that_rests_on_a_few_draws_leaves_the_verdict_to_the_interval(self, sd, stretch, verdict):
+        """A chain that visits a hyperparameter's far tail can put a few draws of a risk 50 sds out."""
+        draws = np.random.default_rng(0).normal(size=(1, 4, 4000))
+        draws[0, 0, :6] = 50
+        inla = pd.DataFrame([{"mean": 0, "sd": sd, "q025": -1.96 * stretch, "q50": 0, "q975": 1.96 * stretch}])
+        table = judged(measure(draws, inla, []), Thresholds())
+        assert table["interval_ratio"].item() == pytest.approx(stretch, abs=4 * table["interval_ratio_mcse"].item())
+        assert table["verdict"].item() == verdict
+        assert growth(table, Thresholds()) == 1
 
     def test_the_central_measures_have_their_closed_forms_and_honest_errors(self):
         draws, x = np.exp(np.random.default_rng(0).normal(size=(300, 4, 500))), np.linspace(-6, 6, 2001)

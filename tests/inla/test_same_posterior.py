@@ -84,3 +84,15 @@ def test_another_posterior_is_named_and_gets_no_verdict(translation, message):
     _, result = compared(translation, **OTHERS[message])
     assert message in " ".join(result.obstacles)
     assert set(result.verdicts.values()) == {"undecided"}
+
+
+@pytest.mark.slow
+def test_a_fit_without_the_noise_of_classic_mode_has_the_same_model(reference_data):
+    translation = mb.translate(reference_data / "reference" / "inla_current" / "classic_noise" / "fit.rds")
+    given = dict(translation.keywords)
+    given["formula"] = " + ".join(part for part in given["formula"].split(" + ") if "predictor_noise" not in part)
+    given["priors"] = {name: priors for name, priors in given["priors"].items() if name != "predictor_noise"}
+    fit = stand_in(**given)
+    result = against(fit, restated(translation, fit._result))
+    assert not result.obstacles + result.cautions
+    assert "counts as INLA's error" in " ".join(result.reasons)

@@ -50,7 +50,7 @@ def test_measures_have_their_closed_forms_and_honest_errors():
     x = np.linspace(-10, 20, 75)
     table = measure(draws, inla, [Marginal.of(inla.iloc[0], np.column_stack([x, stats.norm.pdf(x, 5.6, 2.4)]))] * 400)
     exact = {"mean_difference": 0.3, "sd_ratio": 1.2, "q025_error": 0.3 - 1.96 * 0.2, "q975_error": 0.3 + 1.96 * 0.2}
-    for name, value in exact.items():
+    for name, value in (exact | {"interval_ratio": 1.2}).items():
         assert table[name].mean() == pytest.approx(value, abs=0.015)
         assert table[f"{name}_mcse"].mean() == pytest.approx(table[name].std(), rel=0.25)
     assert table["distance"].mean() == pytest.approx(

@@ -23,6 +23,8 @@ RESOLUTION = 0.1
 LEAST_GROWTH, MOST_GROWTH = 1.25, 4.0
 # More quantities than this are also judged by their root mean square gap.
 MANY = 20
+# An sd rests on a few draws if its error is this many times that of the 95% interval's width. A normal's is 0.74 times.
+HEAVY_TAILS = 1.5
 
 
 class Thresholds(NamedTuple):
@@ -78,12 +80,17 @@ def measure(draws: np.ndarray, inla: pd.DataFrame, marginals: Sequence[Marginal 
         share = below.mean(axis=(1, 2))
         return np.nan_to_num(np.sqrt(share * (1 - share) / ess_of_mean(below.astype(np.float32))))
 
+    ours = {}
     for name, level in QUANTILES.items():
         place, part = divmod(level * (count - 1), 1)
         limit = (1 - part) * ordered[:, int(place)] + part * ordered[:, min(int(place) + 1, count - 1)]
-        reach = error_of_share(limit)
+        ours[name], reach = limit, error_of_share(limit)
         columns[f"{name}_error"] = (inla[name].to_numpy() - limit) / sd
         columns[f"{name}_error_mcse"] = (quantile(level + reach) - quantile(level - reach)) / 2 / sd
+    width = ours["q975"] - ours["q025"]
+    width_error = np.hypot(columns["q025_error_mcse"], columns["q975_error_mcse"]) * sd / width
+    columns["interval_ratio"] = (inla["q975"] - inla["q025"]).to_numpy() / width
+    columns["interval_ratio_mcse"] = columns["interval_ratio"] * width_error
 
     # Kolmogorov's distance, the largest gap between distribution functions, is the same on every scale.
     distance, where = np.full((2, len(draws)), np.nan)
@@ -95,13 +102,24 @@ def measure(draws: np.ndarray, inla: pd.DataFrame, marginals: Sequence[Marginal 
     return pd.DataFrame(columns | {"distance": distance, "distance_mcse": error, "ess": np.fmin(ess, ess_of_squares)})
 
 
+def _log_gap(table: pd.DataFrame, ratio: str) -> tuple[pd.Series, pd.Series]:
+    """The size of a ratio's logarithm, and its error."""
+    return abs(np.log(table[ratio].clip(1e-300))), (table[f"{ratio}_mcse"] / table[ratio]).fillna(0)
+
+
 def _gaps(table: pd.DataFrame, limits: Thresholds) -> list[tuple[pd.Series, pd.Series, float, float]]:
-    """For the mean and for the log sd: the size of the gap, its error, and its two thresholds."""
-    log_ratio = abs(np.log(table["sd_ratio"].clip(1e-300)))
-    sd_error = (table["sd_ratio_mcse"] / table["sd_ratio"]).fillna(0)
+    """For the mean and for the log sd: the size of the gap, its error, and its two thresholds.
+
+    Where an sd rests on a few draws, the width of the 95% interval stands in for it.
+    """
+    gap, error = _log_gap(table, "sd_ratio")
+    if "interval_ratio" in table:
+        width_gap, width_error = _log_gap(table, "interval_ratio")
+        heavy = (width_error > 0) & (error > HEAVY_TAILS * width_error)
+        gap, error = gap.mask(heavy, width_gap), error.mask(heavy, width_error)
     return [
         (abs(table["mean_difference"]), table["mean_difference_mcse"], limits.agree_mean, limits.close_mean),
-        (log_ratio, sd_error, np.log(limits.agree_sd), np.log(limits.close_sd)),
+        (gap, error, np.log(limits.agree_sd), np.log(limits.close_sd)),
     ]
 
 
@@ -133,6 +151,10 @@ def _broken_rules(table: pd.DataFrame, limits: Thresholds) -> Iterator[tuple[str
         yield DIFFERS, rule, gap - z * error > close
         yield UNDECIDED, rule, ~(gap + z * error <= close)
         yield CLOSE, rule, gap - z * error > agree
+    # Even an sd that rests on a few draws can be shown to be off.
+    gap, error = _log_gap(table, "sd_ratio")
+    yield DIFFERS, "sd", gap - z * error > np.log(limits.close_sd)
+    yield CLOSE, "sd", gap - z * error > np.log(limits.agree_sd)
     for column, (agree, close) in shape_limits(limits).items():
         rule = "distance" if column == "distance" else "quantile"
         gap, error = abs(table[column]), table[f"{column}_mcse"]

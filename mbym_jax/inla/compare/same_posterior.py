@@ -20,10 +20,9 @@ from scipy.sparse.linalg import spsolve
 from mbym_jax.data.dataset import Dataset
 from mbym_jax.distributions.field import Field
 from mbym_jax.inla.compare.findings import MISMATCH, REMARK, Finding, mismatch
-from mbym_jax.inla.compare.levels import NOISE
 from mbym_jax.inla.compare.same_priors import NEGLIGIBLE, about_fixed_priors, largest_move
 from mbym_jax.inla.translate.posterior import model_of
-from mbym_jax.inla.translate.translation import Effect, Hyperparameter, Translation
+from mbym_jax.inla.translate.translation import NOISE, Effect, Hyperparameter, Translation
 from mbym_jax.models.directions import called
 from mbym_jax.models.model import HANDLERS, Model
 from mbym_jax.models.priors.named import support_bounds

@@ -52,7 +52,7 @@ def measure_centre(draws: Sequence[np.ndarray], marginals: Sequence[Marginal]) -
 def central(rows: pd.DataFrame) -> pd.DataFrame:
     """The rows, with the measures of the central part in place of those that the tails reach."""
     swapped = {name: rows[counterpart] for name, counterpart in COLUMNS.items()}
-    return rows.assign(**swapped, **{f"{name}_error": np.nan for name in QUANTILES})
+    return rows.assign(**swapped, interval_ratio=np.nan, **{f"{name}_error": np.nan for name in QUANTILES})
 
 
 def rejudged(rows: pd.DataFrame, limits: Thresholds) -> pd.DataFrame:
