@@ -23,7 +23,7 @@ from mbym_jax.results.result import Result
 from mbym_jax.results.storage import read_result, read_run
 from mbym_jax.runs import identity, plans
 from mbym_jax.runs.batch import carried_out
-from mbym_jax.runs.fit import Fit
+from mbym_jax.runs.fit import Fit, result_of
 from mbym_jax.runs.plans import Job, Plan
 from mbym_jax.runs.workers import Workers, reason_of
 from mbym_jax.settings import KEYS, Settings
@@ -80,13 +80,14 @@ class Verdict(Validation):
         """How many times as long the chains should be to decide every verdict. It is 1 once they do."""
         return self._growth()
 
-    def check_table_ends(self, translation: Translation) -> None:
-        """Refuse draws which show that a tabulated prior, as R-INLA continues it, leaves no posterior."""
-        for extension in translation.extensions:
-            hyper = next(own for own in translation.hyperparameters if own.name == extension.name)
-            draws = self._fit.posterior[hyper.variable][:, :, *hyper.index].values
-            with naming(translation.saved.source):
-                extension.check_draws(hyper.scale.theta(draws.astype(float)))
+
+def _check_table_ends(fit: Result, translation: Translation) -> None:
+    """Refuse draws which show that a tabulated prior, as R-INLA continues it, leaves no posterior."""
+    for extension in translation.extensions:
+        hyper = next(hyper for hyper in translation.hyperparameters if hyper.name == extension.name)
+        draws = fit.posterior[hyper.variable][:, :, *hyper.index].values
+        with naming(translation.saved.source):
+            extension.check_draws(hyper.scale.theta(draws.astype(float)))
 
 
 class Decided:
@@ -173,7 +174,7 @@ class Check:
     def after(self, made: Result | Path) -> Plan | Verdict:
         """Once the last plan has been carried out."""
         verdict = self._goal.verdict(made)
-        verdict.check_table_ends(self._translation)
+        _check_table_ends(result_of(verdict.fit, "validate"), self._translation)
         if self._folder is not None:
             verdict.save(self._folder)
         return verdict
@@ -241,12 +242,13 @@ def row_of(outcome: Verdict | str) -> dict[str, Any]:
         return {"status": "failed", "reason": outcome}
     status = "passed" if outcome.passed else "not passed"
     draws, reasons = outcome.fit.run["config"]["sampler"]["draws"], [] if outcome.passed else outcome.reasons
-    return {"status": status, **outcome.verdicts, "draws": draws, "reason": " ".join([*outcome.cautions, *reasons])}
+    reason = " ".join([*outcome.cautions, *reasons])
+    return {"status": status, **outcome.verdicts, "draws": draws, "reason": reason, "headline": outcome.headline}
 
 
 def table_of(rows: Mapping[str, Mapping[str, Any]]) -> pd.DataFrame:
     """A row for each file."""
-    columns = ["status", *GROUPS, EFFECTS, "draws", "reason"]
+    columns = ["status", *GROUPS, EFFECTS, "draws", "reason", "headline"]
     return pd.DataFrame(rows.values(), pd.Index(rows, name="fit"), columns).astype({"draws": "Int64"})
 
 
