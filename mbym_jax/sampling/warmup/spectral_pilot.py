@@ -30,6 +30,8 @@ from mbym_jax.sampling.warmup.spectral_system import Linear, LinearRows, StageSy
 
 # The random vectors that measure how much of a stage the later ones explain.
 PROBES = 4
+# After a Newton step this short, the next would be about half its square.
+LAST_STEP = 0.3
 
 
 class Fitted(NamedTuple):
@@ -82,7 +84,10 @@ class PilotFitter:
             theta = steps.theta(expansion, np.append(fixed, expansion.theta[len(fixed) :]))
             if (moved := steps.towards(expansion, theta, predictor)) is None:
                 break
+            step = np.append(moved.centre - expansion.centre, moved.theta - expansion.theta)
             expansion = moved
+            if abs(step).max() < LAST_STEP:
+                break
         return expansion
 
     def log_constant(self, pilot: Pilot, kept: bool) -> float:
