@@ -103,8 +103,8 @@ def _saved_fits(paths: list[Path], arguments: Namespace, thresholds: Thresholds)
         rows = {name: validation.row_of(outcome) for name, outcome in ended}
     table = validation.table_of({name: rows[name] for name in files})
     print(table.drop(columns=["reason", "headline"]).astype(object).where(table.notna(), "").to_string())
-    for name, sentences in table[["headline", "reason"]].fillna("").iterrows():
-        print(f"{name}: {' '.join(sentences).strip()}")
+    for name, sentences in table[["headline", "reason"]].iterrows():
+        print(f"{name}: {' '.join(sentences.dropna()).strip()}")
     if several:
         validation.write_table(table, out)
     if (table["status"] != "failed").any():

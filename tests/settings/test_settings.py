@@ -65,6 +65,7 @@ def test_the_record_holds_every_default_and_reads_back():
     assert recorded["sampler"] == {
         **{"method": "auto", "chains": 4, "warmup": 400, "draws": 1000, "seed": 1, "target_accept": 0.8},
         **{"max_tree_depth": 10, "device": "cpu", "chain_method": "parallel", "precision": "float64"},
+        "max_draws": 10_000,
     }
     assert Settings.from_record(recorded).record() == recorded
     del recorded["sampler"]["device"]
