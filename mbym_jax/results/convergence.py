@@ -24,8 +24,8 @@ AREA_LIMITS = Limits(1.05, 200)
 MAX_DIVERGENT_SHARE = 0.001
 # Chains must enter each mode that has this probability at least so many times.
 NOTABLE_MODE, FEWEST_ENTRIES = 0.01, 10
-# Above this R-hat, the chains have not found the same posterior, and more draws alone are unlikely to help.
-FAR_APART = 1.1
+# Chains of this length and above this R-hat have not found the same posterior. More draws alone are unlikely to help.
+LONG_ENOUGH, FAR_APART = 500, 1.1
 _GROUPS = {
     "parameters": ("Fixed effects and hyperparameters", PARAMETER_LIMITS),
     "areas": ("Areas", AREA_LIMITS),
@@ -188,7 +188,7 @@ def _against_divergences(target_accept: float) -> str:
 def _for_more_draws(outcome: Convergence, sampler: SamplerSettings, draws: int) -> str:
     growth = min(max(1.5 * outcome.shortfall(), 1.5 if outcome.chains_agree else 2), 50)
     needed = 100 * math.ceil(draws * growth / 100)
-    if not any(outcome.figures.get(f"{group}_r_hat", 1) > FAR_APART for group in _GROUPS):
+    if draws < LONG_ENOUGH or not any(outcome.figures.get(f"{group}_r_hat", 1) > FAR_APART for group in _GROUPS):
         return f"Extend the fit to draws = {needed}."
     if sampler.method == "nuts":
         return 'Use method = "auto", which mixes faster and searches for modes.'
