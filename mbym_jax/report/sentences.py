@@ -121,8 +121,9 @@ def _sentence(what: str, rows: pd.DataFrame, verdict: str, limits: Thresholds, n
         more = f", and are undecided in {unsure:,}" * bool(unsure)
         return f"{what} differ from MCMC in {len(own):,} of {len(rows):,}{more}. {lead}{worst}."
     if on_limit(rows, limits):
-        heavy = (own["sd_ratio_mcse"] > ROUGH_SD * own["sd_ratio"]).any()
-        remark = " The tails are so heavy that an sd rests on a few draws, and the 95% limits say more." * bool(heavy)
+        remark = ""
+        if (own["sd_ratio_mcse"] > ROUGH_SD * own["sd_ratio"]).any():
+            remark = " The tails are so heavy that an sd rests on a few draws, and the 95% limits say more."
         count = f"{len(own):,} of {len(rows):,}"
         return f"{what} are on the limit between close and differing in {count}. {lead}{worst}.{remark}"
     return (

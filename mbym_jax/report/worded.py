@@ -58,7 +58,9 @@ class Worded(Comparison):
         return self.criteria[gap > ordinates.criterion_gap(len(self._fit.dataset.area))]
 
     def _trusted(self) -> str:
-        return f"Could not be checked against INLA's result: {'; '.join(self.unchecked)}." * bool(self.unchecked)
+        if not self.unchecked:
+            return ""
+        return f"Could not be checked against INLA's result: {'; '.join(self.unchecked)}."
 
     def _method(self) -> str:
         skipped = [line for line in self.checks if "not checked" in line]

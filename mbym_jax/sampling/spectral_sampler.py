@@ -118,7 +118,9 @@ class SpectralKernel:
         pilot, fixed, long = self._fitter.first(observations), self.coordinates.fixed, self.coordinates.long_tailed
         start = shortened(np.asarray(pilot.expansion.theta)[fixed:], long)
         surveyor = partial(self._survey, observations, settings)
-        doubt = doubt_of(self.frame.size) + self._keeps_bases * STALE_BASIS * self.frame.layout.most_levels
+        doubt = doubt_of(self.frame.size)
+        if self._keeps_bases:
+            doubt += STALE_BASIS * self.frame.layout.most_levels
         search = ModeSearch(surveyor, self.coordinates, doubt, arms=True)
         (peak, *_), basins = search.run([start], 0.1 * np.eye(len(start)), pilot)
         if basins is not None:
