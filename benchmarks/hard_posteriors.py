@@ -1,7 +1,7 @@
 """Posteriors with several modes, or a narrow ridge, against quadrature.
 
     python benchmarks/hard_posteriors.py cases [--seeds 5] [--methods auto sparse spectral]
-    python benchmarks/hard_posteriors.py made [--count 20]
+    python benchmarks/hard_posteriors.py made [--count 20] [--seeds 5]
 
 ``cases`` are those in tests/fixtures/hard. ``made`` are seeded data sets for R-INLA's default priors, which are kept
 if quadrature gives their second mode at least 2%. Gaps are in the fit's stated Monte Carlo errors.
@@ -130,8 +130,8 @@ def main() -> None:
     warnings.simplefilter("ignore", mb.ConvergenceWarning)
     print("| Case | Modes by quadrature | Modes of the first fit | Largest gap | Converged | Most draws |")
     if options.which == "made":
-        for at, (seed, case) in enumerate(islice(with_two_modes(), options.count)):
-            fits = [case.fit(method=method, seed=1 + at) for method in options.methods]
+        for seed, case in islice(with_two_modes(), options.count):
+            fits = [case.fit(method=method, seed=1 + run) for method in options.methods for run in range(options.seeds)]
             print(row(f"seed {seed}", case, fits), flush=True)
         return
     for name in options.names:
