@@ -9,17 +9,24 @@ class Keywords(TypedDict, total=False):
 
     area: str
     area_name: str | None
+    rows: str | None
+    off_map: Literal["drop"] | None
     outcome: str | None
     time: str | None
     time_format: str | None
     wide: Mapping[str, Mapping[str, str]] | None
+    time_columns: Mapping[str, str] | None
+    cumulative: bool | None
     expected: str | None
     population: str | None
     strata: Sequence[str] | None
+    population_table: Any
+    absent: Literal["zero", "unknown"] | None
     trials: str | None
     weights: str | bool | None
     fractional: bool | None
     sd: str | None
+    transform: Literal["logit", "log"] | None
     suppressed: Mapping[str, Any] | None
     missing: Sequence[str | float] | None
     totals: Literal["keep", "drop"] | None
@@ -28,6 +35,7 @@ class Keywords(TypedDict, total=False):
     decimal: str | None
     encoding: str | None
     id: str | None
+    graph_rows: str | None
     order: Literal["ids", "rows"] | None
     geometry: Any
     layer: str | None

@@ -21,6 +21,10 @@ class DataSettings:
     table: Annotated[Any, About("The [table](inputs.md#tables)", is_file=True)]
     area: Annotated[str, About("Its column of area ids")]
     area_name: Annotated[str | None, About("A column of names, for the report")] = None
+    rows: Annotated[str | None, About('Which rows to use, such as `"year >= 2010"`', "All")] = None
+    off_map: Annotated[
+        Literal["drop"] | None, About('`"drop"` leaves out the rows whose ids are not on the map', "They are refused")
+    ] = None
     outcome: Annotated[
         str | None, About("Its column of outcomes. With `wide`, the name of the new column", '`"outcome"` with `wide`')
     ] = None
@@ -29,15 +33,30 @@ class DataSettings:
         str | None, About('How dates are written, such as `"%d/%m/%Y"`, where the column does not show it')
     ] = None
     wide: Annotated[Mapping[str, Mapping[str, str]] | None, About("Each outcome's columns")] = None
+    time_columns: Annotated[
+        Mapping[str, str] | None, About('A column for each period, to be stacked, such as `{ deaths = "d{time}" }`')
+    ] = None
+    cumulative: Annotated[bool | None, About("true if the counts are running totals over `time`", "false")] = None
     expected: Annotated[str | None, About("The column of expected counts", "1 in every row")] = None
     population: Annotated[str | None, About("Or the column of people at risk, which is standardised")] = None
     strata: Annotated[tuple[str, ...] | None, About("Columns within whose groups `population` is standardised")] = None
+    population_table: Annotated[
+        Any, About("A second table that holds `population`, joined on the columns that both have", is_file=True)
+    ] = None
+    absent: Annotated[
+        Literal["zero", "unknown"] | None,
+        About('`"zero"` if a stratum without a row had no case. `"unknown"` if nothing is known of it', "A warning"),
+    ] = None
     trials: Annotated[str | None, About("The column of binomial trials, unless the formula has `cbind()`")] = None
     weights: Annotated[str | None, About("The column that multiplies each row's log likelihood")] = None
     fractional: Annotated[
         bool | None, About("true allows counts and trials that are not whole", "true with `weights`")
     ] = None
     sd: Annotated[str | None, About("The column of a Gaussian response's known standard errors")] = None
+    transform: Annotated[
+        Literal["logit", "log"] | None,
+        About('`"logit"` or `"log"`: the scale on which a Gaussian response is fitted. It is reported as it is given'),
+    ] = None
     suppressed: Annotated[Mapping[str, Any] | None, About("Markers of suppressed counts, with their ranges")] = None
     missing: Annotated[
         tuple[str | float, ...] | None,
@@ -77,6 +96,12 @@ class GraphSettings:
         None
     )
     id: Annotated[str | None, About("The map's column of ids", "`area`")] = None
+    rows: Annotated[
+        str | None,
+        About(
+            "Which areas of a map to use, by its attributes. In Python it is `graph_rows`", "All", keyword="graph_rows"
+        ),
+    ] = None
     order: Annotated[Literal["ids", "rows"], About('`"rows"`: node `i` is the table\'s `i`-th distinct area')] = "ids"
     geometry: Annotated[Any, About("A map to draw on, and to check a graph file against", is_file=True)] = None
     layer: Annotated[str | None, About("Which layer, R object or sheet of `file`, or else of `geometry`")] = None
