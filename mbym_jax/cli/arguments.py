@@ -48,6 +48,9 @@ def build_parser() -> argparse.ArgumentParser:
     where(fit, "as many fits as the cores can run with all their chains")
     fit.add_argument("--quiet", action="store_true", help="show no progress bars")
 
+    check = command("check", "read and check a config's input, and print what was read, without sampling")
+    check.add_argument("configs", nargs="+", type=Path, metavar="CONFIG", help="a TOML file")
+
     validate = command("validate", "check a saved R-INLA fit by MCMC, or compare a finished fit with R-INLA's")
     validate.add_argument("fit", type=Path, metavar="FILE", help="a saved R-INLA fit, or the folder of a finished fit")
     validate.add_argument(

@@ -4,6 +4,7 @@ from argparse import Namespace
 from functools import partial
 
 from mbym_jax.cli.process import configure_jax
+from mbym_jax.results.storage import read_run
 from mbym_jax.runs.batch import TABLE, check_names, run_batch, write_summary
 from mbym_jax.runs.config_file import read_config
 from mbym_jax.runs.fit import Fit
@@ -20,7 +21,9 @@ def run(arguments: Namespace) -> int:
         path.stem: Job(str(path), partial(read_config, path), out / path.stem if several else out) for path in paths
     }
     if not several and arguments.scheduler is None:
-        fit = Fit(carry_out(plan(jobs[paths[0].stem], arguments.overwrite, arguments.extend), progress))
+        planned = plan(jobs[paths[0].stem], arguments.overwrite, arguments.extend)
+        print(*planned.problem.dataset.read, sep="\n", flush=True)
+        fit = Fit(carry_out(planned, progress))
         print(fit, *fit.run["prior_notes"], f"Results are in {out}.", sep="\n")
         return 0 if fit.converged else 1
 
@@ -29,6 +32,9 @@ def run(arguments: Namespace) -> int:
         workers = Workers.checked(client, arguments.workers, configure_jax)
         fill_cores = client is None and arguments.workers is None
         batch = run_batch(jobs, workers, arguments.overwrite, arguments.extend, progress, fill_cores)
+    for name in batch:
+        for line in read_run(out / name if several else out).get("read", ()):
+            print(f"{name}: {line}")
     print(batch)
     if several:
         write_summary(batch, out)

@@ -37,6 +37,8 @@ class Dataset:
         The levels of the column ``time``.
     offset, weights, sd : (row,) or None
         What is added to the linear predictor, what multiplies the log likelihood, and the known standard errors.
+    read
+        Two lines on what was read, to hold against the source. Fits of earlier releases have none.
     """
 
     graph: Graph
@@ -56,6 +58,7 @@ class Dataset:
     offset: np.ndarray | None = None
     weights: np.ndarray | None = None
     sd: np.ndarray | None = None
+    read: tuple[str, ...] = ()
 
     @property
     def shape(self) -> tuple[int, int]:

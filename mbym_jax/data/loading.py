@@ -13,12 +13,13 @@ from scipy import sparse
 
 from mbym_jax.data.areas.ids import locate
 from mbym_jax.data.areas.joining import describe_components, read_areas
+from mbym_jax.data.checks.overview import RowCounts, overview
 from mbym_jax.data.coverage import describe_coverage, describe_factors
 from mbym_jax.data.dataset import Dataset
 from mbym_jax.data.effects.terms import matrix_of_areas, read_written, with_terms
 from mbym_jax.data.formula import read_parts, response_name
 from mbym_jax.data.graph_files.matrices import read_structure_matrix
-from mbym_jax.data.response import Responses, all_counts
+from mbym_jax.data.response import Responses, all_counts, for_each_outcome
 from mbym_jax.data.rows import build_dataset
 from mbym_jax.data.tables.table import Table
 from mbym_jax.data.tables.table_files import read_table
@@ -37,6 +38,7 @@ def read_dataset(
     """A response that is not needed may be absent, and is then 0. A population needs one all the same."""
     data, formula, structure = settings.data, settings.model.formula, _read_structure(settings.model.C)
     table = _long_table(data, formula, needs_response or data.population is not None, isinstance(kinds, Mapping))
+    counts = RowCounts(len(set(table.lines)), len(table))
     parts = read_parts(formula, table, signatures)
     written, for_graph = read_written(parts, table, signatures), structure
     if structure is None and settings.graph.file is None:
@@ -48,7 +50,8 @@ def read_dataset(
         describe_components(dataset.graph)
     describe_coverage(dataset, table.source, bool(data.strata))
     describe_factors(dataset, table, data.outcome_column)
-    return dataset
+    counts.left_out["as totals"] = counts.stacked - len(table)
+    return replace(dataset, read=overview(dataset, table, data, for_each_outcome(kinds, dataset.outcomes), counts))
 
 
 def _read_structure(source: Any) -> sparse.csr_array | None:

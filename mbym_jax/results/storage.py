@@ -191,6 +191,7 @@ def read_result(folder: Path) -> Result:
                 terms=tuple(rows["terms"].tolist()),
                 table=pd.read_parquet(folder / "table.parquet"),
                 structure=structure,
+                read=tuple(run.get("read", ())),
                 **{name: rows[name] for name in _ROW_ARRAYS},
                 **terms,
             )

@@ -2,6 +2,7 @@
 
 import io
 import math
+import sys
 import time
 import warnings
 from collections import Counter
@@ -44,7 +45,10 @@ from mbym_jax.settings import Settings
 def fit(settings: Settings, out: str | Path | None, overwrite: bool, progress: bool) -> Result:
     """Read, sample and check."""
     began, destination = time.perf_counter(), _checked_destination(out, overwrite)
-    return _warned(run(prepare(settings), began, destination, progress))
+    problem = prepare(settings)
+    if progress:
+        print(*problem.dataset.read, sep="\n", file=sys.stderr)
+    return _warned(run(problem, began, destination, progress))
 
 
 def extend(
@@ -232,6 +236,7 @@ def _details(problem: Problem, settings: Settings, tuning: Mapping[str, Any]) ->
     return {
         "format_version": format_version(problem.dataset),
         "config": settings.record(),
+        "read": list(problem.dataset.read),
         "fingerprint": problem.fingerprint(),
         "versions": dict(versions()),
         "device": devices_of(settings.sampler.device)[0].device_kind,

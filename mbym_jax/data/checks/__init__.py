@@ -1,0 +1,1 @@
+"""Show what was read, and name what looks misread."""
