@@ -16,8 +16,8 @@ from mbym_jax.report.pages import render
 from mbym_jax.report.prior_plots import prior_and_posterior
 from mbym_jax.report.term_plots import term_figure
 from mbym_jax.results.criteria import WHY_UNRELIABLE
-from mbym_jax.results.parts import terms_with_parts
-from mbym_jax.results.residuals import residual_autocorrelation
+from mbym_jax.results.derived.parts import terms_with_parts
+from mbym_jax.results.derived.residuals import residual_autocorrelation
 from mbym_jax.results.result import Result
 
 MEANINGS = {

@@ -18,7 +18,7 @@ from mbym_jax.graph import Graph
 from mbym_jax.graph.graph import as_label
 from mbym_jax.graph.islands import near_misses, plane_shapes
 from mbym_jax.report.figures import BLUE, ORANGE, Picture, evenly, level_title, outcome_title, styled
-from mbym_jax.results.parts import name_with_parts
+from mbym_jax.results.derived.parts import name_with_parts
 from mbym_jax.results.result import Result
 
 # ColorBrewer scales that are safe for colour-blind readers. Grey means no data.

@@ -13,8 +13,8 @@ from mbym_jax.models.log_prior import log_priors
 from mbym_jax.models.model import Model
 from mbym_jax.models.simulation import draw_hyperprior, draw_prior, draw_prior_responses
 from mbym_jax.results import lazy
+from mbym_jax.results.derived.residuals import replicated
 from mbym_jax.results.draws import SAMPLE, for_arviz, import_arviz, labelled, variables_of
-from mbym_jax.results.residuals import replicated
 from mbym_jax.results.result import Result
 from mbym_jax.sampling.devices import on_host
 

@@ -3,7 +3,6 @@
 import math
 import warnings
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,9 +11,7 @@ from scipy.special import log_softmax, logsumexp, softmax
 from mbym_jax.errors import counted
 from mbym_jax.results.draws import import_arviz
 from mbym_jax.results.integration.integrated import Integrated
-
-if TYPE_CHECKING:
-    from mbym_jax.results.result import Result
+from mbym_jax.results.sampled import Sampled
 
 # A row needs no integral if the variance of its log likelihood and its Pareto k are at most these.
 PLAIN_VARIANCE, PLAIN_K = 0.05, 0.5
@@ -98,10 +95,10 @@ def _information(total: pd.Series) -> dict[str, float]:
     }
 
 
-def information_criteria(fit: "Result") -> dict[str, float]:
+def information_criteria(fit: Sampled) -> dict[str, float]:
     """WAIC and DIC, as in ``Criteria.totals``. They take far less work than leave-one-out."""
     blocks = fit.log_likelihood_blocks(np.flatnonzero(fit.dataset.informative))
-    return _information(pd.concat(pd.DataFrame(_deviances(*own)) for _, *own in blocks).sum())
+    return _information(pd.concat(pd.DataFrame(_deviances(values, at_mean)) for _, values, at_mean in blocks).sum())
 
 
 def standard_error(pointwise: pd.Series) -> float:
@@ -121,7 +118,7 @@ def _smoothed_weights(log_likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarra
         return array_stats.psislw(log_likelihood, axis=-1)
 
 
-def importance_sampled(fit: "Result", rows: np.ndarray, values: np.ndarray, eta: np.ndarray) -> pd.DataFrame:
+def importance_sampled(fit: Sampled, rows: np.ndarray, values: np.ndarray, eta: np.ndarray) -> pd.DataFrame:
     """From the log likelihoods and the predictors ``(row, sample)`` of some rows."""
     # A row that the parameters hardly touch, such as a range that covers all likely counts, has no tail to fit.
     varies = np.ptp(values, axis=1) > LEAST_RANGE
@@ -132,7 +129,7 @@ def importance_sampled(fit: "Result", rows: np.ndarray, values: np.ndarray, eta:
     return pd.DataFrame(columns, rows)
 
 
-def pit(fit: "Result", rows: np.ndarray, eta: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
+def pit(fit: Sampled, rows: np.ndarray, eta: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
     """The probability of a response of at most each row's own, over predictors ``(row, sample)`` with these weights."""
     samples = eta.shape[1]
     used = slice(None, None, max(min(len(fit.dataset.area) * samples // PIT_VALUES, samples // LEAST_PIT_DRAWS), 1))
@@ -141,7 +138,7 @@ def pit(fit: "Result", rows: np.ndarray, eta: np.ndarray, log_weights: np.ndarra
     return (below * softmax(log_weights[:, used], axis=1)).sum(axis=1).clip(0, 1)
 
 
-def criteria_of(fit: "Result") -> tuple[Criteria, Integrated]:
+def criteria_of(fit: Sampled) -> tuple[Criteria, Integrated]:
     """The criteria, and the likelihood whose weights LOO smoothed. It is plain in the rows for which that is enough."""
     samples, parts, estimates = math.prod(fit.sample_shape), [], []
     informative = np.flatnonzero(fit.dataset.informative)
@@ -153,7 +150,7 @@ def criteria_of(fit: "Result") -> tuple[Criteria, Integrated]:
             plain = importance_sampled(fit, rows[slight], values[slight], eta)
             estimates.append(plain[plain["pareto_k"] <= PLAIN_K])
 
-    others = np.setdiff1d(informative, [row for own in estimates for row in own.index])
+    others = np.setdiff1d(informative, [row for plain in estimates for row in plain.index])
     integrated = Integrated(fit, others)
     for rows in fit.blocks(others):
         estimates.append(importance_sampled(fit, rows, integrated.log_likelihood(rows), integrated.predictor(rows)))

@@ -1,48 +1,36 @@
 """The draws of a fit, and the tables that follow from them."""
 
-from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from mbym_jax.data.dataset import Dataset
-from mbym_jax.data.predictor import Points, Variables, points_of
 from mbym_jax.data.risk_grid import RiskGrid
 from mbym_jax.errors import InputError, counted, first_few, nearest, notice
-from mbym_jax.models.families import likelihood_of
 from mbym_jax.models.model import Model
 from mbym_jax.models.separation import groups_without_cases
 from mbym_jax.models.simulation import draw_hyperprior
 from mbym_jax.results.convergence import Convergence, FoundModes, check_convergence
 from mbym_jax.results.criteria import Criteria, criteria_of
 from mbym_jax.results.diagnostics import QUANTILES, describe, summarise
-from mbym_jax.results.draws import SAMPLE, UNTHINNED, effect_names, labelled, scalars, variables_of
+from mbym_jax.results.draws import SAMPLE, UNTHINNED, labelled, scalars, variables_of
 from mbym_jax.results.effects import level_diagnostics, level_draws, level_estimates
 from mbym_jax.results.integration.integrated import Integrated
-from mbym_jax.results.integration.quadrature import Responses, log_likelihoods
-from mbym_jax.results.lazy import LazyDraws, blocks_of, by_row, is_large
+from mbym_jax.results.lazy import LazyDraws, by_row, is_large
 from mbym_jax.results.modes import mode_table, mode_traffic
-from mbym_jax.sampling.devices import on_host, usable_cores
-from mbym_jax.settings import PriorSettings, Settings
+from mbym_jax.results.sampled import Sampled
+from mbym_jax.settings import Settings
 
 DIAGNOSTICS = ["mcse_mean", "ess_bulk", "ess_tail", "r_hat"]
-Part = TypeVar("Part")
 
 
-class SampleShape(NamedTuple):
-    """The numbers of chains, and of draws in each."""
-
-    chains: int
-    draws: int
-
-
-class Result:
-    """Draws with the data that they came from. Users see it through ``Fit``. Its tables are shared, so leave them be.
+class Result(Sampled):
+    """A fit with its tables and checks. Users see it through ``Fit``. Its tables are shared, so leave them be.
 
     Attributes
     ----------
@@ -65,14 +53,9 @@ class Result:
         settings: Settings | None = None,
         model: Model | None = None,
     ) -> None:
-        self.dataset, self.groups, self.run, self.sampler_state = dataset, dict(groups), run, sampler_state
-        self.settings = settings or Settings.from_record(run["config"])
-        self.family = likelihood_of(self.settings.model.family, dataset)
-        self.posterior = self.groups["posterior"]
-        self.sample_shape = SampleShape(*(self.posterior.sizes[dim] for dim in SAMPLE))
+        super().__init__(dataset, groups["posterior"], settings or Settings.from_record(run["config"]), model)
+        self.groups, self.run, self.sampler_state = dict(groups), run, sampler_state
         self._effects: dict[str, pd.DataFrame] = {}
-        if model is not None:
-            self.model = model
 
     @property
     def parameters(self) -> xr.Dataset:
@@ -91,15 +74,6 @@ class Result:
     def length(self) -> int:
         """The draws of each chain, those that ``thin_terms`` left out included."""
         return self.statistics.sizes["draw"]
-
-    @cached_property
-    def model(self) -> Model:
-        """The model, built again. If the settings have lost a prior, it has the default ones."""
-        structure, priors = self.settings.model, self.settings.priors
-        if self.settings.lost_a_prior:
-            structure, priors = replace(structure, rankdef=None), PriorSettings()  # rankdef reweights a prior
-        with on_host():
-            return Model(self.dataset, structure, priors)
 
     @cached_property
     def hyperprior(self) -> dict[str, np.ndarray]:
@@ -156,11 +130,6 @@ class Result:
         return RiskGrid(self.dataset, self.family.exposures == "expected")
 
     @cached_property
-    def points(self) -> Points:
-        """The rows of the table, as the linear predictor takes them."""
-        return points_of(self.dataset)
-
-    @cached_property
     def areas(self) -> pd.DataFrame:
         """A row for each cell, which ends with the ``DIAGNOSTICS`` of its risk."""
         data, grid = self.dataset, self.grid
@@ -191,11 +160,6 @@ class Result:
         """The inverse link in each row of the table."""
         parts = self.in_blocks(lambda rows: describe(self.row_mean(rows)), np.arange(len(self.dataset.area)))
         return pd.concat([pd.DataFrame(self.grid.labels(self.grid.cell)), pd.concat(parts, ignore_index=True)], axis=1)
-
-    @property
-    def term_names(self) -> list[str]:
-        """The variables of the posterior that are effects: any ``effect``, and then the formula's terms."""
-        return effect_names(self.posterior, self.dataset)
 
     def term(self, name: str) -> xr.DataArray:
         """The draws of the term that a user named."""
@@ -261,26 +225,11 @@ class Result:
         )
         return names
 
-    def blocks(self, items: np.ndarray, width: int = 1) -> list[np.ndarray]:
-        """``items`` in pieces whose draws hold about ``BLOCK_VALUES``, at ``width`` values for each."""
-        return list(blocks_of(items, int(np.prod(self.sample_shape)) * width))
-
-    def in_blocks(self, work: Callable[[np.ndarray], Part], items: np.ndarray) -> list[Part]:
-        """``work`` on each of the ``blocks``, on all cores."""
-        with ThreadPoolExecutor(min(usable_cores(), 8)) as pool:
-            return list(pool.map(work, self.blocks(items)))
-
-    def thinned(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """The chain and the draw of about ``count`` evenly spaced samples."""
-        total = int(np.prod(self.sample_shape))
-        chain, draw = np.unravel_index(np.arange(0, total, max(total // count, 1)), self.sample_shape)
-        return chain, draw
-
     def with_about(self, count: int) -> "Result":
         """The same fit with at least ``count`` of its samples, evenly spaced along each chain, or else with all."""
         if (step := int(np.prod(self.sample_shape)) // count) < 2:
             return self
-        variables = {name: (dims, own[:, ::step]) for name, (dims, own) in variables_of(self.posterior).items()}
+        variables = {name: (dims, draws[:, ::step]) for name, (dims, draws) in variables_of(self.posterior).items()}
         groups = {
             "posterior": labelled(self.dataset, variables),
             "sample_stats": self.groups["sample_stats"].isel(draw=slice(None, None, step)),
@@ -292,44 +241,9 @@ class Result:
         outcome, area = np.divmod(cells, self.dataset.graph.n)
         return level_draws(self.posterior["effect"], area * len(self.dataset.outcomes) + outcome)
 
-    def thinned_variables(self, count: int) -> Variables:
-        """The draws at the ``thinned`` samples, as one chain."""
-        chain, draw = self.thinned(count)
-        return {
-            name: (dims, values[chain, draw][None]) for name, (dims, values) in variables_of(self.posterior).items()
-        }
-
-    def row_predictor(self, rows: np.ndarray) -> np.ndarray:
-        """Draws ``(row, chain, draw)`` of the linear predictor, with any offset, for rows of the table."""
-        return self.points.predictor(variables_of(self.posterior), rows)
-
-    def row_mean(self, rows: np.ndarray) -> np.ndarray:
-        """The same for its inverse link."""
-        return self.family.inverse_link(self.row_predictor(rows), self.dataset.outcome[rows, None, None])
-
     def risk(self, cells: np.ndarray) -> np.ndarray:
         """Draws ``(cell, chain, draw)`` of the inverse link, averaged over each cell's rows."""
         return self.grid.risk(variables_of(self.posterior), cells, self.family.inverse_link)
-
-    def extra(self) -> dict[str, np.ndarray]:
-        """Draws ``(sample, outcome)`` of the family's own parameters."""
-        count = int(np.prod(self.sample_shape))
-        return {name: self.posterior[name].values.reshape(count, -1) for name in self.family.parameter_names}
-
-    def log_likelihood_blocks(self, wanted: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Rows, their log likelihoods ``(row, sample)``, and those at the posterior mean of the predictor."""
-        data, family, extra = self.dataset, self.family, self.extra()
-        for name, values in extra.items():
-            has_no_mean = "pc_mgamma" in str(getattr(self.settings.priors, name))
-            extra[name] = np.vstack([values, np.median(values, axis=0) if has_no_mean else values.mean(axis=0)])
-        widths = (data.upper - data.lower)[wanted].astype(int) + 1
-        for alike in (widths == 1, widths > 1):
-            for rows in self.blocks(wanted[alike], widths[alike].max(initial=1)):
-                eta = self.row_predictor(rows).reshape(len(rows), -1).T
-                with on_host():
-                    given = Responses.of(data, family, rows), np.vstack([eta, eta.mean(axis=0)]), extra
-                    values = np.ascontiguousarray(log_likelihoods(family.of_outcome, *given).T)
-                yield rows, values[:, :-1], values[:, -1]
 
     def log_likelihood(self) -> xr.DataArray:
         """The log likelihood ``(chain, draw, row)`` of each row that has a response."""
@@ -338,13 +252,6 @@ class Result:
         rows = np.flatnonzero(self.dataset.informative)
         values = LazyDraws((*self.sample_shape, len(rows)), float, lambda at: self.row_log_likelihood(rows[at]))
         return by_row(values, {dim: self.posterior[dim] for dim in SAMPLE} | {"row": rows})
-
-    def row_log_likelihood(self, rows: np.ndarray) -> np.ndarray:
-        """The same ``(row, chain, draw)``, for some of those rows in order."""
-        table = np.empty((len(rows), *self.sample_shape))
-        for own, values, _ in self.log_likelihood_blocks(rows):
-            table[np.searchsorted(rows, own)] = values.reshape(-1, *self.sample_shape)
-        return table
 
     @cached_property
     def _leave_one_out(self) -> tuple[Criteria, Integrated]:

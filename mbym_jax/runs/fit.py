@@ -13,10 +13,10 @@ from mbym_jax.data.term_rows import EFFECT
 from mbym_jax.errors import InputError, counted
 from mbym_jax.files import write_atomically
 from mbym_jax.graph import Graph
-from mbym_jax.results import arviz_groups, export, parts, residuals, storage
+from mbym_jax.results import arviz_groups, storage
 from mbym_jax.results.convergence import Convergence
 from mbym_jax.results.criteria import Criteria
-from mbym_jax.results.derived import sizes
+from mbym_jax.results.derived import export, parts, residuals, sizes
 from mbym_jax.results.derived.estimates import Estimates, Prediction, aggregate
 from mbym_jax.results.derived.rows import Rows
 from mbym_jax.results.result import Result

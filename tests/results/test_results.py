@@ -11,10 +11,10 @@ from scipy.special import logsumexp
 
 import mbym_jax as mb
 from mbym_jax.results.convergence import FoundModes, check_convergence
+from mbym_jax.results.derived.residuals import morans_i
 from mbym_jax.results.diagnostics import summarise
 from mbym_jax.results.draws import for_arviz, import_arviz
 from mbym_jax.results.modes import mode_traffic
-from mbym_jax.results.residuals import morans_i
 from mbym_jax.runs.problem import assemble
 from mbym_jax.settings import SamplerSettings
 

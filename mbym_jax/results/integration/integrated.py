@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -13,11 +13,9 @@ from mbym_jax.results.draws import variables_of
 from mbym_jax.results.integration.lines import Lines, Reach, lines_of
 from mbym_jax.results.integration.priors import TermPrior, free_loadings
 from mbym_jax.results.integration.quadrature import DEGREE, Integrands, Responses, expansions, integrate
+from mbym_jax.results.sampled import Sampled
 from mbym_jax.results.scratch import Scratch
 from mbym_jax.sampling.devices import on_host
-
-if TYPE_CHECKING:
-    from mbym_jax.results.result import Result
 
 # The numbers of values that are worked on at once, and read from the terms at once.
 WORKED, READ = 20_000, 50_000_000
@@ -45,7 +43,7 @@ class Integrated:
         Those whose own effect has a flat prior, and no other row to hold it.
     """
 
-    def __init__(self, fit: "Result", rows: np.ndarray, hidden: np.ndarray | None = None) -> None:
+    def __init__(self, fit: Sampled, rows: np.ndarray, hidden: np.ndarray | None = None) -> None:
         self._fit, informative = fit, fit.dataset.informative
         seen = np.flatnonzero(informative if hidden is None else informative & ~hidden)
         terms = [term for term in fit.model.terms if _has_known_prior(term, fit)] if len(rows) else []
@@ -68,8 +66,8 @@ class Integrated:
     def log_likelihood(self, rows: np.ndarray) -> np.ndarray:
         """``(row, sample)``, for informative rows."""
         found, plain = self._kept(0, rows)
-        for own, values, _ in self._fit.log_likelihood_blocks(rows[plain]):
-            found[np.searchsorted(rows, own)] = values
+        for block, values, _ in self._fit.log_likelihood_blocks(rows[plain]):
+            found[np.searchsorted(rows, block)] = values
         return found
 
     def predictor(self, rows: np.ndarray) -> np.ndarray:
@@ -85,7 +83,7 @@ class Integrated:
         return found, ~has
 
 
-def _has_known_prior(term: Term, fit: "Result") -> bool:
+def _has_known_prior(term: Term, fit: Sampled) -> bool:
     free = free_loadings(term)
     return free is None or (free.has_uniform_rotation and not fit.settings.lost_a_prior)
 
@@ -94,7 +92,7 @@ def _at_draws(variables: Variables, chain: np.ndarray, draw: np.ndarray) -> Vari
     return {name: (dims, values[chain, draw][None]) for name, (dims, values) in variables.items()}
 
 
-def _blocks(fit: "Result", size: int) -> Iterator[tuple[np.ndarray, Variables]]:
+def _blocks(fit: Sampled, size: int) -> Iterator[tuple[np.ndarray, Variables]]:
     """The numbers of ``size`` draws, and their variables as one chain. The last draw fills up the last block."""
     count, variables = math.prod(fit.sample_shape), variables_of(fit.posterior)
     blocks = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
@@ -109,7 +107,7 @@ def _blocks(fit: "Result", size: int) -> Iterator[tuple[np.ndarray, Variables]]:
 class _Integrator:
     """Takes blocks of ``block`` draws. Arrays are ``(draw, ...)``, and a line's directions lie side by side."""
 
-    def __init__(self, fit: "Result", lines: Lines, seen: np.ndarray) -> None:
+    def __init__(self, fit: Sampled, lines: Lines, seen: np.ndarray) -> None:
         data, family, count = fit.dataset, fit.family, len(lines.rows)
         self._fit, self._lines, self._seen, self._extra = fit, lines, seen, fit.extra()
         self._own, self._near, self._all = (
@@ -124,20 +122,24 @@ class _Integrator:
             for name, (_, values) in variables.items()
             if name not in fit.term_names
         }
-        self._priors = {own: TermPrior(fit.model, own.term, own.along, own.across, stored) for own in lines.uses}
-        self._orders = {own: np.argsort(own.term.stored(np.arange(own.term.size)).ravel()) for own in lines.uses}
-        self._moves = {
-            own: own.moves(lines.rows[lines.line], lines.row) * used[lines.line, None]
-            for own, used in lines.uses.items()
+        self._priors = {
+            reach: TermPrior(fit.model, reach.term, reach.along, reach.across, stored) for reach in lines.uses
         }
-        self._to_levels = {own: own.incidence(seen) for own in lines.uses if own.has_far}
+        self._orders = {
+            reach: np.argsort(reach.term.stored(np.arange(reach.term.size)).ravel()) for reach in lines.uses
+        }
+        self._moves = {
+            reach: reach.moves(lines.rows[lines.line], lines.row) * used[lines.line, None]
+            for reach, used in lines.uses.items()
+        }
+        self._to_levels = {reach: reach.incidence(seen) for reach in lines.uses if reach.has_far}
         # Each pair's place among the seen rows, and what sums the pairs that are among them by line.
         self._place = np.searchsorted(seen, lines.row).clip(max=len(seen) - 1)
         is_seen = seen[self._place] == lines.row
         self._to_lines = sparse.csr_array((is_seen * 1.0, (np.arange(len(is_seen)), lines.line)))
 
         responses = [data.lower[data.informative & (data.outcome == at)] for at in range(len(data.outcomes))]
-        spreads = [own.spread(y)[1] if len(y) else 1.0 for own, y in zip(family.of_outcome, responses, strict=True)]
+        spreads = [law.spread(y)[1] if len(y) else 1.0 for law, y in zip(family.of_outcome, responses, strict=True)]
         self._unit = np.array(spreads)[data.outcome]
         self._shift = np.random.default_rng(0).random((count, 2))
         # The near rows' usual curvature steers the lines, which must not depend on where a draw lies on them.
@@ -150,14 +152,14 @@ class _Integrator:
         """``(draw, line)``: the integrated log likelihood, a draw of the row's move, and whether nothing bounds it."""
         lines, eta, count = self._lines, self._predictor(variables), len(self._lines.rows)
         unit = self._unit[lines.rows]
-        multipliers = {own: _multipliers(own.term, variables) for own in lines.uses}
-        moves = np.concatenate([own[:, lines.row, None] * self._moves[key] for key, own in multipliers.items()], -1)
-        ends = np.cumsum([own.width for own in lines.uses])
-        spans = {own: slice(end - own.width, end) for own, end in zip(lines.uses, ends, strict=True)}
+        multipliers = {reach: _multipliers(reach.term, variables) for reach in lines.uses}
+        moves = np.concatenate([scale[:, lines.row, None] * self._moves[key] for key, scale in multipliers.items()], -1)
+        ends = np.cumsum([reach.width for reach in lines.uses])
+        spans = {reach: slice(end - reach.width, end) for reach, end in zip(lines.uses, ends, strict=True)}
 
         score, curvature = np.zeros((len(draws), count, ends[-1])), np.zeros((len(draws), count, ends[-1], ends[-1]))
-        for own, span in spans.items():
-            score[..., span], curvature[..., span, span] = self._prior(own, draws, variables)
+        for reach, span in spans.items():
+            score[..., span], curvature[..., span, span] = self._prior(reach, draws, variables)
         weights = self._steered(curvature, moves, unit)
         precision = np.einsum("sla,slab,slb->sl", weights, curvature, weights)
         slopes = moves * weights[:, lines.line]
@@ -168,9 +170,9 @@ class _Integrator:
         polynomial[..., 0], polynomial[..., 1] = (score * weights).sum(axis=-1), -precision / 2
         if self._to_levels:
             series = self._expansions(eta, draws)
-            for own in self._to_levels:
-                shares = weights[..., spans[own]], slopes[..., spans[own]].sum(axis=-1)
-                polynomial += self._far_rows(own, series, multipliers[own], *shares)
+            for reach in self._to_levels:
+                shares = weights[..., spans[reach]], slopes[..., spans[reach]].sum(axis=-1)
+                polynomial += self._far_rows(reach, series, multipliers[reach], *shares)
 
         slope, uniform = slopes.sum(axis=-1), (draws[:, None, None] * EVEN_STEPS + self._shift) % 1
         given = Integrands(polynomial, precision, eta[:, lines.row], slope, self._extra_at(draws), uniform)
@@ -194,8 +196,8 @@ class _Integrator:
         if reach.width == reach.term.shape[0]:
             return values
         key: Any = (slice(None), np.arange(values.shape[1]), *[reach.index[0][self._lines.rows]] * axes)
-        own = values[key]
-        return own.reshape(*own.shape, *[1] * axes)
+        value = values[key]
+        return value.reshape(*value.shape, *[1] * axes)
 
     def _prior(self, reach: Reach, draws: np.ndarray, variables: Variables) -> tuple[np.ndarray, np.ndarray]:
         term, rows, used = reach.term, self._lines.rows, self._lines.uses[reach][:, None]
@@ -209,14 +211,14 @@ class _Integrator:
 
         For Gaussian rows, the integral along it equals that over all the directions.
         """
-        own, width = moves[:, : len(unit)], moves.shape[-1]
-        weights = own
+        first, width = moves[:, : len(unit)], moves.shape[-1]
+        weights = first
         if width > 1:
             pairs = np.einsum("spa,spb,p->sabp", moves, moves, self._holding).reshape(-1, len(self._holding))
             held = np.moveaxis((pairs @ self._to_lines).reshape(len(moves), width, width, -1), -1, 1)
             resistance = curvature + held + (FLAT / unit**2)[:, None, None] * np.eye(width)
-            weights = np.linalg.solve(resistance * (1 + FLAT * np.eye(width)), own[..., None])[..., 0]
-        move = (weights * own).sum(axis=-1, keepdims=True)
+            weights = np.linalg.solve(resistance * (1 + FLAT * np.eye(width)), first[..., None])[..., 0]
+        move = (weights * first).sum(axis=-1, keepdims=True)
         return np.divide(weights, move, out=np.zeros_like(weights), where=move > 0)
 
     def _far_rows(
