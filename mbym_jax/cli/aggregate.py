@@ -36,15 +36,15 @@ def opened(arguments: Namespace) -> Fit:
 
 def grouping(arguments: Namespace) -> dict[str, Any]:
     """The keywords of ``aggregate``."""
-    return {name: getattr(arguments, name) for name in ("regions", "population", "standard")}
+    return {name: getattr(arguments, name) for name in ("regions", "population", "standard", "weights")}
 
 
 def table_of(estimates: Estimates, arguments: Namespace, usual: list[str]) -> pd.DataFrame:
     """The table that the flags ask for, with each measure's rows in turn."""
     compares = arguments.change is not None or arguments.ratios is not None
-    if arguments.standard or arguments.population:
+    if (arguments.standard or arguments.population) and not arguments.weights:
         usual = ["standardised_rate" if arguments.standard else "rate"]
-    elif compares or arguments.ranks or arguments.threshold is not None:
+    elif arguments.weights or compares or arguments.ranks or arguments.threshold is not None:
         usual = usual[:1]
     measures = list(dict.fromkeys(arguments.measure or usual))
     if arguments.threshold is not None and (len(measures) > 1 or arguments.ranks):

@@ -24,33 +24,38 @@ def add_commands(command: Callable[[str, str], ArgumentParser]) -> None:
     )
 
 
-def _on_a_fit(own: ArgumentParser) -> ArgumentParser:
-    own.add_argument("fit", type=Path, metavar="DIR", help="the folder of a fit")
-    own.add_argument("--out", required=True, type=Path, metavar="CSV", help="the file to write")
-    own.add_argument("--overwrite", action="store_true", help="replace that file")
-    own.add_argument("--level", type=float, default=0.95, metavar="P", help="of the intervals (default: 0.95)")
-    own.add_argument("--threshold", type=float, metavar="X", help="exceedance is the probability of being above this")
-    return own
+def _on_a_fit(parser: ArgumentParser) -> ArgumentParser:
+    parser.add_argument("fit", type=Path, metavar="DIR", help="the folder of a fit")
+    parser.add_argument("--out", required=True, type=Path, metavar="CSV", help="the file to write")
+    parser.add_argument("--overwrite", action="store_true", help="replace that file")
+    parser.add_argument("--level", type=float, default=0.95, metavar="P", help="of the intervals (default: 0.95)")
+    parser.add_argument(
+        "--threshold", type=float, metavar="X", help="exceedance is the probability of being above this"
+    )
+    return parser
 
 
-def _of_groups(own: ArgumentParser, groups: str, measures: str) -> None:
-    own.add_argument("--by", nargs="+", action="extend", metavar="COLUMN", help=f"the groups (default: {groups})")
-    own.add_argument("--regions", type=Path, metavar="FILE", help="a table of the areas, with more columns for --by")
-    own.add_argument("--population", metavar="COLUMN", help="the people at risk, if the fit does not have them")
-    own.add_argument("--standard", type=Path, metavar="FILE", help="a standard population: its strata, then its people")
-    own.add_argument(
+def _of_groups(parser: ArgumentParser, groups: str, measures: str) -> None:
+    parser.add_argument("--by", nargs="+", action="extend", metavar="COLUMN", help=f"the groups (default: {groups})")
+    parser.add_argument("--regions", type=Path, metavar="FILE", help="a table of the areas, with more columns for --by")
+    parser.add_argument("--population", metavar="COLUMN", help="the people at risk, if the fit does not have them")
+    parser.add_argument(
+        "--standard", type=Path, metavar="FILE", help="a standard population: its strata, then its people"
+    )
+    parser.add_argument("--weights", metavar="COLUMN", help="weight each row's risk or mean by this, such as a census")
+    parser.add_argument(
         "--measure",
         nargs="+",
         action="extend",
         metavar="NAME",
-        help=f"risk, count, mean_count, rate or standardised_rate (default: {measures}, or with --population or "
-        "--standard that rate)",
+        help=f"risk, count, mean_count, rate or standardised_rate (default: {measures}. With --weights it is the risk, "
+        "and otherwise with --population or --standard that rate)",
     )
-    kind = own.add_mutually_exclusive_group()
+    kind = parser.add_mutually_exclusive_group()
     kind.add_argument("--ranks", action="store_true", help="each group's rank, where 1 is the highest")
     kind.add_argument("--change", nargs=2, metavar=("START", "END"), help="the ratio between two periods")
     kind.add_argument("--ratios", metavar="REFERENCE", help="each group's ratio to this one")
-    own.add_argument("--top", type=int, metavar="N", help="with --ranks, the chance of the top N (default: 1)")
-    own.add_argument("--column", help="the column that --change or --ratios is about (default: time, or the first)")
-    own.add_argument("--difference", action="store_true", help="subtract, and do not divide")
-    own.add_argument("--seed", type=int, default=1, help="of new levels and counts (default: 1)")
+    parser.add_argument("--top", type=int, metavar="N", help="with --ranks, the chance of the top N (default: 1)")
+    parser.add_argument("--column", help="the column that --change or --ratios is about (default: time, or the first)")
+    parser.add_argument("--difference", action="store_true", help="subtract, and do not divide")
+    parser.add_argument("--seed", type=int, default=1, help="of new levels and counts (default: 1)")

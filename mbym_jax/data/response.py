@@ -200,15 +200,22 @@ def read_trials(
 def standardise(
     table: Table, population: str, response: Response, groups: Sequence[np.ndarray], weights: np.ndarray | float = 1.0
 ) -> np.ndarray:
-    """Expected counts: each row's population times the overall rate of its outcome and stratum.
+    """Expected counts: each row's population times the overall rate of its outcome and stratum."""
+    people = read_exposure(table, population, response)
+    if ((response.lower < response.upper) & (people > 0)).any():
+        notice("Expected counts use overall rates in which each suppressed count stands at the middle of its range.")
+    return people * overall_rates(people, response, groups, weights)
+
+
+def overall_rates(
+    people: np.ndarray, response: Response, groups: Sequence[np.ndarray], weights: np.ndarray | float = 1.0
+) -> np.ndarray:
+    """For each row, the cases over the ``people`` of all rows that agree with it in every one of ``groups``.
 
     Rates come from the rows that have a count, by their weights. A suppressed count stands at the middle of its range.
     """
-    people = read_exposure(table, population, response)
     group = pd.MultiIndex.from_arrays(groups).factorize()[0]
-    counted = ~np.isnan(response.lower)
-    cases = np.bincount(group, weights * np.where(counted & (people > 0), (response.lower + response.upper) / 2, 0))
+    counted = ~np.isnan(response.lower) & (people > 0)
+    cases = np.bincount(group, weights * np.where(counted, (response.lower + response.upper) / 2, 0))
     at_risk = np.bincount(group, weights * np.where(counted, people, 0))
-    if ((response.lower < response.upper) & (people > 0)).any():
-        notice("Expected counts use overall rates in which each suppressed count stands at the middle of its range.")
-    return people * np.divide(cases, at_risk, out=np.full(len(cases), np.nan), where=at_risk > 0)[group]
+    return np.divide(cases, at_risk, out=np.full(len(cases), np.nan), where=at_risk > 0)[group]

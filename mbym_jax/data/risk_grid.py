@@ -34,6 +34,8 @@ class RiskGrid:
     ----------
     counts : bool or (outcome,)
         Whether the outcome has expected counts. Any offset is then a part of those, and not of the risk.
+    factor : (row,)
+        Multiplies each row's expected count and divides its risk. A row whose factor is 0 or NaN is left out.
 
     Attributes
     ----------
@@ -41,7 +43,7 @@ class RiskGrid:
         Each row's position in the flattened grid, and its exposure with such an offset.
     """
 
-    def __init__(self, dataset: Dataset, counts: bool | np.ndarray = False) -> None:
+    def __init__(self, dataset: Dataset, counts: bool | np.ndarray = False, factor: np.ndarray | None = None) -> None:
         self._data, periods = dataset, dataset.periods
         self.shape = grid_shape(dataset)
         self.size = math.prod(self.shape)
@@ -51,6 +53,10 @@ class RiskGrid:
         if dataset.offset is not None:
             moved = np.where(np.broadcast_to(counts, self.shape[0])[dataset.outcome], dataset.offset, 0.0)
             self.exposure, self._offset = dataset.exposure * np.exp(moved), dataset.offset - moved
+        if factor is not None:
+            shift = -np.log(np.where(factor > 0, factor, np.nan))
+            self.exposure = self.exposure * factor
+            self._offset = shift if self._offset is None else self._offset + shift
 
     def labels(self, cells: np.ndarray | None = None) -> dict[str, np.ndarray]:
         """The columns ``area``, ``outcome`` and any ``time`` of these cells, or of all."""
@@ -93,13 +99,17 @@ class RiskGrid:
         cell = np.concatenate([self.cell, self._empty])
         outcome, _, area = np.unravel_index(cell, self.shape)
         weight = np.concatenate([np.nan_to_num(self.exposure), np.ones(len(self._empty))])
-        weight = np.where(np.bincount(cell, weight)[cell] > 0, weight, 1.0)
+        offset = None if self._offset is None else self._with_numbers(self._offset)
+        # Where no row of a cell has an exposure, those that have a risk count equally. If none has, nor has the cell.
+        has_risk = np.ones(len(cell), dtype=bool) if offset is None else ~np.isnan(offset)
+        for fallback in (has_risk, 1.0):
+            weight = np.where(np.bincount(cell, weight)[cell] > 0, weight, fallback)
         shares = sparse.csr_array((weight / np.bincount(cell, weight)[cell], (cell, np.arange(len(cell)))))
+        shares.eliminate_zeros()
 
         design = np.empty((len(cell), len(data.terms)))
         for at, column in enumerate(data.design.T):
             design[:, at] = self._with_numbers(column, look_up=data.periods is not None)
-        offset = None if self._offset is None else self._with_numbers(self._offset)
         reaches = {EFFECT: Reach({"area": area, "outcome": outcome})}
         reaches |= {term.name: self._reach(term, outcome) for term in data.effects}
         return Prediction(Points(design, outcome, offset, reaches), shares)
@@ -146,7 +156,7 @@ class RiskGrid:
         """``values``, and then each empty cell's: the one that other rows show, or else the mean of its outcome."""
         outcome = self._data.outcome
         added = (np.bincount(outcome, values) / np.bincount(outcome))[np.unravel_index(self._empty, self.shape)[0]]
-        if look_up:
+        if look_up and not np.isnan(values).any():
             found = self._looked_up(values, np.ones(len(values), dtype=bool))
             added = np.where(np.isnan(found), added, found)
         return np.concatenate([values, added])
@@ -154,7 +164,9 @@ class RiskGrid:
     def _looked_up(self, values: np.ndarray, used: np.ndarray) -> np.ndarray:
         """Each empty cell's value, if the ``used`` rows have one for each area, say, or each outcome and period."""
         found, values = np.full(len(self._empty), np.nan), values[used]
-        for size, groups, wanted in self._groupings(used) if len(found) else ():
+        if not len(found):
+            return found
+        for size, groups, wanted in self._groupings(used):
             table = np.full(size, np.nan)
             table[groups] = values
             if np.allclose(table[groups], values, rtol=1e-10, atol=1e-12 * abs(values).max()):

@@ -75,10 +75,10 @@ def explorer(fit: Result, atlas: maps.Atlas | None) -> dict[str, Any]:
 
     titles = [*data.graph.ids]
     if names is not None:
-        titles = [f"{name} ({own})" if name else own for name, own in zip(names, titles, strict=True)]
+        titles = [f"{name} ({area})" if name else area for name, area in zip(names, titles, strict=True)]
     labels = fit.grid.labels(rows) | {"area": np.resize(np.array(titles, dtype=object), len(rows))}
     headings = {"area": "Area", "outcome": "Outcome", "time": "Period"}
-    headings = {key: own for key, own in headings.items() if key in labels} | TITLES
+    headings = {key: title for key, title in headings.items() if key in labels} | TITLES
     script = {
         "areas": titles,
         "outcomes": data.outcomes,
@@ -89,10 +89,10 @@ def explorer(fit: Result, atlas: maps.Atlas | None) -> dict[str, Any]:
         "quantity": quantity,
         "rawName": raw_name.capitalize(),
         "counts": fit.family.counts.tolist(),
-        "references": [[own, "1" if own == 1 else number(own)] for own in fit.reference.tolist()],
-        # Rates lie far from 1, so a line there would flatten their trends.
-        "showReference": not fit.family.relative or isinstance(scale.norm, colors.LogNorm),
-        "columns": {key: own.packed() for key, own in columns.items()},
+        "references": [[level, "1" if level == 1 else number(level)] for level in fit.reference.tolist()],
+        # A line at 1 would flatten the trends of risks that all lie far from it.
+        "showReference": not fit.meaning.is_relative.all() or isinstance(scale.norm, colors.LogNorm),
+        "columns": {key: column.packed() for key, column in columns.items()},
     }
     if data.periods and data.periods.values is not None:
         script["times"] = data.periods.values.tolist()
@@ -106,7 +106,7 @@ def explorer(fit: Result, atlas: maps.Atlas | None) -> dict[str, Any]:
     }
     if atlas:
         outlines, measures = outlines_of(atlas.shapes), _measures(fit, quantity, raw_name, raw)
-        script["measures"] = [own._asdict() | {"colours": own.colours.packed()} for own in measures]
+        script["measures"] = [measure._asdict() | {"colours": measure.colours.packed()} for measure in measures]
         script["map"] = {"size": outlines.size, "anchors": outlines.anchors.tolist(), "typical": outlines.typical}
         estimates = (columns[key].of(cells) for key in ("mean", "q025", "q975"))
         view["map"] = {
@@ -145,13 +145,13 @@ def in_digits(values: np.ndarray, digits: int) -> Coded:
     size = np.floor(np.log10(np.maximum(abs(values), 1e-300)))
     factor = 10 ** np.where(size < 9, np.maximum(digits - 1 - size, 0), digits - 1 - size)
     distinct, codes = _ranked(np.round(values * factor) / factor)
-    return Coded([number(own, digits) for own in distinct], codes)
+    return Coded([number(value, digits) for value in distinct], codes)
 
 
 def in_decimals(values: np.ndarray, decimals: int) -> Coded:
     """As ``fixed`` writes them."""
     distinct, codes = _ranked(values.round(decimals))
-    return Coded([fixed(own, decimals) for own in distinct], codes)
+    return Coded([fixed(value, decimals) for value in distinct], codes)
 
 
 def _measures(fit: Result, quantity: str, raw_name: str, raw: np.ndarray) -> list[Measure]:

@@ -53,6 +53,7 @@ def overview(fit: Result) -> dict[str, Any]:
         "model": model,
         "data": data,
         "family": fit.family,
+        "meaning": fit.meaning,
         "structure": LATENTS[model["latent"]].title if EFFECT in fit.term_names else None,
         "titles": {
             term.name: ", times ".join(STRUCTURES[factor.structure].title for factor in term.factors)
@@ -64,12 +65,13 @@ def overview(fit: Result) -> dict[str, Any]:
             if key not in ("formula", "family", "latent", "files")
         },
         "convergence": fit.convergence,
-        "cautions": fit.cautions,
+        "cautions": fit.cautions + fit.meaning.notes,
+        "read": fit.run.get("read", []),
         "summary": fit.summary,
         "meanings": {
-            own: meaning
-            for own, meaning in MEANINGS.items()
-            if any(start + own in fit.posterior for start in ("", *(f"{term.name}_" for term in data.effects)))
+            name: meaning
+            for name, meaning in MEANINGS.items()
+            if any(start + name in fit.posterior for start in ("", *(f"{term.name}_" for term in data.effects)))
         },
         "by_factor": "factor" in fit.posterior.dims,
         "missing": int(np.isnan(data.lower).sum()),
@@ -103,8 +105,8 @@ def fit_page(fit: Result, parts: Callable[[str], pd.DataFrame]) -> str:
         parts=split,
         explorer=explorer(fit, atlas),
         extremes={
-            outcome: (int((own > 0.95).sum()), int((own < 0.05).sum()))
-            for outcome, own in zip(data.outcomes, exceedance, strict=True)
+            outcome: (int((chances > 0.95).sum()), int((chances < 0.05).sum()))
+            for outcome, chances in zip(data.outcomes, exceedance, strict=True)
         },
         moran=residual_autocorrelation(fit),
         criteria=fit.criteria,

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 import shapely
 from matplotlib import colormaps, colors
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection, PathCollection
 from matplotlib.figure import Figure
 from matplotlib.path import Path
@@ -34,7 +36,7 @@ class Scale(NamedTuple):
     """A colour scale with its legend."""
 
     label: str
-    colours: Any
+    colours: str | colors.Colormap
     norm: colors.Normalize
     ticks: Sequence[float] | None = None
 
@@ -51,7 +53,7 @@ class Atlas:
         simple = shapely.simplify(self.shapes, max(right - left, top - bottom) / 4000)
         self.paths = [_path(shape) for shape in simple]
 
-    def draw(self, axis: Any, **style: Any) -> PathCollection:
+    def draw(self, axis: Axes, **style: Any) -> PathCollection:
         """Fill ``axis`` with the areas."""
         # On a dense map, borders would hide the colours.
         borders = (
@@ -89,14 +91,15 @@ class Atlas:
         return figure
 
 
-def colour_bar(figure: Figure, drawn: Any, values: np.ndarray, scale: Scale, **place: Any) -> None:
+def colour_bar(figure: Figure, drawn: ScalarMappable, values: np.ndarray, scale: Scale, **place: Any) -> None:
     """The legend of ``scale``, which says so if ``values`` run off its ends or are missing."""
     beyond = int((values < scale.norm.vmin).any()) + 2 * int((values > scale.norm.vmax).any())
+    label = f"{scale.label} (grey: no data)" if np.isnan(values).any() else scale.label
     bar = figure.colorbar(
         drawn,
         location="bottom",
         extend=("neither", "min", "max", "both")[beyond],
-        label=scale.label + " (grey: no data)" * bool(np.isnan(values).any()),
+        label=label,
         **place,
     )
     if scale.ticks is not None:
@@ -113,7 +116,9 @@ def _path(shape: shapely.Geometry) -> Path:
 
 def by_outcome(table: pd.DataFrame, column: str) -> list[tuple[str, np.ndarray]]:
     """One panel for each outcome of a table that has every area of each, in order."""
-    return [(outcome_title(name), own.to_numpy(float)) for name, own in table.groupby("outcome", sort=False)[column]]
+    return [
+        (outcome_title(name), values.to_numpy(float)) for name, values in table.groupby("outcome", sort=False)[column]
+    ]
 
 
 def side_by_side(*series: list[tuple[str, np.ndarray]]) -> list[tuple[str, np.ndarray]]:
@@ -137,21 +142,21 @@ def _ratio_scale(label: str, risks: np.ndarray) -> Scale:
 
 
 def _risk(fit: Result) -> tuple[np.ndarray, Scale]:
-    """The posterior mean. Counts on a population or on none give rates, which a scale about 1 would not tell apart."""
-    mean, family = fit.areas["mean"].to_numpy(), fit.family
+    """The posterior mean. Relative risks get a scale about 1, unless all are so far off that it would show nothing."""
+    mean, label = fit.areas["mean"].to_numpy(), fit.meaning.quantity.capitalize()
     low, high = np.nanmin(mean), np.nanmax(mean)
-    if family.relative and (high > 0.1 and low < 10):
-        return mean, _ratio_scale("Relative risk", mean)
-    return mean, Scale(
-        "Rate" if family.relative else family.quantity.capitalize(), SEQUENTIAL, colors.Normalize(low, high)
-    )
+    if fit.meaning.is_relative.all():
+        if high > 0.1 and low < 10:
+            return mean, _ratio_scale(label, mean)
+        if (fit.grid.exposure == 1).all():
+            label = "Mean count"
+    return mean, Scale(label, SEQUENTIAL, colors.Normalize(low, high))
 
 
 def _exceedance(fit: Result) -> tuple[np.ndarray, Scale]:
-    """The probability that each risk is above 1, in five classes."""
+    """The probability that each estimate is above its reference, in five classes."""
     classes = colors.ListedColormap(colormaps[DIVERGING]([0.08, 0.3, 0.5, 0.7, 0.88]))
-    above = "1" if fit.family.relative else "the overall level"
-    label = f"Probability that the {fit.family.quantity} is above {above}"
+    label = f"Probability that the {fit.meaning.quantity} is above {fit.meaning.level}"
     scale = Scale(label, classes, colors.BoundaryNorm(EXCEEDANCE_BREAKS, 5, clip=True), EXCEEDANCE_BREAKS)
     return fit.areas["exceedance"].to_numpy(), scale
 
@@ -172,8 +177,14 @@ def raw_values(fit: Result) -> tuple[str, np.ndarray]:
     """What the data alone give in each cell, with its name."""
     table, family, grid = fit.areas, fit.family, fit.grid
     ratio = table["observed"] / table["expected"].where(table["expected"] > 0) * grid.by_outcome(fit.reference)
-    shares = (family.exposures == "trials").all()
-    name = "observed / expected" if family.relative else "observed share" if shares else "observed"
+    if fit.meaning.is_relative.all():
+        name = "observed / expected"
+    elif fit.meaning.is_rate.all():
+        name = "observed rate"
+    elif (family.exposures == "trials").all():
+        name = "observed share"
+    else:
+        name = "observed"
     return name, np.where(grid.by_outcome(family.counts), ratio, table["observed"])
 
 
@@ -194,11 +205,15 @@ def layer_map(fit: Result, atlas: Atlas, kind: str, periods: Sequence[int] | Non
 
     def maps(cells: np.ndarray, what: str = "") -> list[tuple[str, np.ndarray]]:
         found = []
-        for outcome, own in zip(data.outcomes, cells.reshape(fit.grid.shape), strict=True):
-            for at in shown:
-                words = [outcome_title(outcome)] * (outcomes > 1 or not data.periods)
-                words += [data.periods.names[at]] if data.periods else []
-                found.append((", ".join(words) + f": {what}" * bool(what), own[at]))
+        for outcome, by_period in zip(data.outcomes, cells.reshape(fit.grid.shape), strict=True):
+            for period in shown:
+                words = []
+                if outcomes > 1 or not data.periods:
+                    words.append(outcome_title(outcome))
+                if data.periods:
+                    words.append(data.periods.names[period])
+                title = ", ".join(words)
+                found.append((f"{title}: {what}" if what else title, by_period[period]))
         return found
 
     if kind == "risk" and len(shown) == 1:
@@ -206,7 +221,7 @@ def layer_map(fit: Result, atlas: Atlas, kind: str, periods: Sequence[int] | Non
         panels = side_by_side(maps(within_reach(raw, scale), name), maps(values, "posterior mean"))
         return atlas.figure(panels, scale, columns=2)
     # An outcome starts a row, where its periods divide into rows of a fitting length.
-    fitting = [own for own in (7, 6, 5, 4, 3, 2) if outcomes > 1 and len(shown) % own == 0 and 2 * own**2 > len(shown)]
+    fitting = [n for n in (7, 6, 5, 4, 3, 2) if outcomes > 1 and len(shown) % n == 0 and 2 * n**2 > len(shown)]
     figure = atlas.figure(maps(values), scale, columns=fitting[0] if fitting else None)
     if periods is None and len(shown) < count:
         figure.suptitle(f"One period in {step}, of {count:,}", fontsize=11)
@@ -218,13 +233,14 @@ def _positions(fit: Result, time: Any) -> list[int]:
     if fit.dataset.periods is None:
         raise InputError("this fit has no periods to choose from. To have them, set time when fitting.")
     names = fit.dataset.periods.names
-    wanted = [as_label(own).removesuffix(" 00:00:00") for own in (time if pd.api.types.is_list_like(time) else [time])]
-    if absent := [own for own in wanted or [""] if own not in names]:
+    periods = time if pd.api.types.is_list_like(time) else [time]
+    wanted = [as_label(period).removesuffix(" 00:00:00") for period in periods]
+    if absent := [name for name in wanted or [""] if name not in names]:
         raise InputError(
             f'this fit has no period "{absent[0]}"{nearest(absent[0], names)}. Its periods run from "{names[0]}" to '
             f'"{names[-1]}".'
         )
-    return [names.index(own) for own in wanted]
+    return [names.index(name) for name in wanted]
 
 
 def area_dimension(fit: Result, name: str) -> str | None:
@@ -247,9 +263,9 @@ def parts_map(
     groups = list(parts.groupby(others, sort=False)) if others else [((), parts)]
     shown = evenly(len(groups), 6 if periods is None and name != EFFECT else len(groups))
     panels = []
-    for labels, own in (groups[at] for at in shown):
+    for labels, rows in (groups[at] for at in shown):
         title = ", ".join(map(level_title, others, labels)) or name
-        panels += [(f"{title}: {part} part", own[part].to_numpy()) for part in names]
+        panels += [(f"{title}: {part} part", rows[part].to_numpy()) for part in names]
     figure = atlas.figure(panels, scale, 2)
     if len(shown) < len(groups):
         figure.suptitle(f"{name}: {len(shown)} of {len(groups):,} levels", fontsize=11)

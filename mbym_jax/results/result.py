@@ -1,6 +1,6 @@
 """The draws of a fit, and the tables that follow from them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -23,6 +23,8 @@ from mbym_jax.results.effects import level_diagnostics, level_draws, level_estim
 from mbym_jax.results.integration.integrated import Integrated
 from mbym_jax.results.lazy import LazyDraws, by_row, is_large
 from mbym_jax.results.modes import mode_table, mode_traffic
+from mbym_jax.results.risks.meaning import Meaning
+from mbym_jax.results.risks.strata import checked_strata, standardised_grid
 from mbym_jax.results.sampled import Sampled
 from mbym_jax.settings import Settings
 
@@ -56,6 +58,9 @@ class Result(Sampled):
         super().__init__(dataset, groups["posterior"], settings or Settings.from_record(run["config"]), model)
         self.groups, self.run, self.sampler_state = dict(groups), run, sampler_state
         self._effects: dict[str, pd.DataFrame] = {}
+        self._areas: pd.DataFrame | None = None
+        self._strata = self.settings.data.strata or ()
+        self._explained = False
 
     @property
     def parameters(self) -> xr.Dataset:
@@ -130,9 +135,53 @@ class Result(Sampled):
         return RiskGrid(self.dataset, self.family.exposures == "expected")
 
     @cached_property
+    def meaning(self) -> Meaning:
+        """What the estimates of ``areas`` are."""
+        return Meaning(self.dataset, self.settings, self.family, self.grid, self._strata)
+
+    @property
+    def reference(self) -> np.ndarray:
+        """The level, for each outcome, that exceedance refers to."""
+        return self.meaning.reference
+
+    def explain(self) -> None:
+        """Give notice, once, of how the estimates of areas could be misread."""
+        if not self._explained:
+            self._explained = True
+            for note in self.meaning.notes:
+                notice(note)
+
+    def standardised(self, strata: str | Sequence[str] | None) -> "Result":
+        """The same draws, with risks against the overall rate of each of ``strata``. None leaves the fit as it is."""
+        if strata is None:
+            return self
+        names = checked_strata(strata)
+        adjusted = Result(self.dataset, self.groups, self.run, settings=self.settings)
+        adjusted.grid = standardised_grid(self.dataset, self.family, self.settings.data, names)
+        adjusted._strata = names
+        return adjusted
+
+    @property
     def areas(self) -> pd.DataFrame:
         """A row for each cell, which ends with the ``DIAGNOSTICS`` of its risk."""
-        data, grid = self.dataset, self.grid
+        if self._areas is None:
+            self._areas = self._estimated_areas()
+        return self._areas
+
+    @areas.setter
+    def areas(self, stored: pd.DataFrame) -> None:
+        """Take a stored table, unless it is from a release that held rates against 1."""
+        if not self.meaning.is_rate.any() or np.allclose(stored["expected"], self._expected(), equal_nan=True):
+            self._areas = stored
+
+    def _expected(self) -> np.ndarray:
+        """Each cell's response if it were at the ``reference``."""
+        grid = self.grid
+        exposure = np.where(grid.by_outcome(self.family.counts), grid.totals(grid.exposure), 1)
+        return exposure * grid.by_outcome(self.reference)
+
+    def _estimated_areas(self) -> pd.DataFrame:
+        grid = self.grid
         reference, counts = grid.by_outcome(self.reference), grid.by_outcome(self.family.counts)
 
         def estimates(cells: np.ndarray) -> pd.DataFrame:
@@ -141,18 +190,18 @@ class Result(Sampled):
             table.insert(table.shape[1] - len(DIAGNOSTICS), "exceedance", np.where(table["mean"].isna(), np.nan, above))
             return table
 
-        observed, exposure = grid.totals(data.response), grid.totals(grid.exposure)
-        given = grid.labels() | {
-            "observed": observed / np.where(counts, 1, exposure),
-            "expected": np.where(counts, exposure, 1) * reference,
-        }
+        observed = grid.totals(self.dataset.response) / np.where(counts, 1, grid.totals(grid.exposure))
+        given = grid.labels() | {"observed": observed, "expected": self._expected()}
         table = pd.concat(self.in_blocks(estimates, np.arange(grid.size)), ignore_index=True)
+        self.explain()
+        empty = counted(int(table["mean"].isna().sum()), "row")
         if terms := grid.terms_without_levels():
             notice(
-                f"The risk is left empty in {counted(int(table['mean'].isna().sum()), 'row')} of areas.csv, for which "
-                f"the table has no row to give the level of {first_few(terms)}. To predict them, add rows without a "
-                "response."
+                f"The risk is left empty in {empty} of areas.csv, for which the table has no row to give the level of "
+                f"{first_few(terms)}. To predict them, add rows without a response."
             )
+        elif table["mean"].isna().any():
+            notice(f"The risk is left empty in {empty}, for which the table has no row in a stratum that has cases.")
         return pd.concat([pd.DataFrame(given), table], axis=1)
 
     @cached_property
@@ -180,14 +229,6 @@ class Result(Sampled):
         dims = dict.fromkeys(dim for name in self.term_names for dim in self.posterior[name].dims[2:])
         tables = [self.effects(name).assign(term=name) for name in self.term_names] or [pd.DataFrame()]
         return pd.concat(tables, ignore_index=True).reindex(columns=["term", *dims, "mean", "sd", *QUANTILES])
-
-    @cached_property
-    def reference(self) -> np.ndarray:
-        """The level, for each outcome, that exceedance refers to."""
-        data, rows = self.dataset, self.dataset.informative
-        middle = (data.lower + data.upper)[rows] / 2
-        overall = np.bincount(data.outcome[rows], middle) / np.bincount(data.outcome[rows], data.exposure[rows])
-        return np.array([family.reference or own for family, own in zip(self.family.of_outcome, overall, strict=True)])
 
     @cached_property
     def convergence(self) -> Convergence:

@@ -10,7 +10,7 @@ import xarray as xr
 
 from mbym_jax import report
 from mbym_jax.data.term_rows import EFFECT
-from mbym_jax.errors import InputError, counted
+from mbym_jax.errors import InputError, counted, notice
 from mbym_jax.files import write_atomically
 from mbym_jax.graph import Graph
 from mbym_jax.results import arviz_groups, storage
@@ -72,18 +72,22 @@ class Fit:
         """Fixed effects and hyperparameters, with R-hat, ESS and the Monte Carlo error of the mean."""
         return self._result.summary.copy()
 
-    def areas(self, diagnostics: bool = False) -> pd.DataFrame:
+    def areas(self, diagnostics: bool = False, *, strata: str | Sequence[str] | None = None) -> pd.DataFrame:
         """One row for each area, outcome and period: a GeoDataFrame when the graph has geometry.
 
         The estimates are of the relative risk, without any offset, and ``exceedance`` is ``P(risk > 1)``.
-        For other families they are of the inverse link, and exceedance is over the outcome's overall level.
+        With a population as the offset they are rates, and for other families they are of the inverse link.
+        Exceedance is then over the outcome's overall level.
 
         Parameters
         ----------
         diagnostics
             Add each row's Monte Carlo error, ESS and R-hat.
+        strata
+            Columns such as age and sex. The risks are then relative to each stratum's overall rate, as a fit with
+            the setting ``strata`` gives them.
         """
-        return export.area_table(self._result, diagnostics)
+        return export.area_table(self._result.standardised(strata), diagnostics)
 
     def fitted(self) -> pd.DataFrame:
         """The inverse link in each row of ``table``. It leaves out ``expected`` and includes any ``offset()``."""
@@ -174,6 +178,7 @@ class Fit:
         regions: Any = None,
         population: str | None = None,
         standard: Any = None,
+        weights: str | None = None,
         seed: int = 1,
     ) -> Estimates:
         """The posterior of groups of the table's rows, summed draw by draw. Outcomes are kept apart.
@@ -188,10 +193,13 @@ class Fit:
             The column of people at risk, for rates. It is by default the fit's ``population``, or the trials.
         standard
             A standard population: a table with the columns of the strata, and then one of people.
+        weights
+            A column such as a census count. A group's risk, probability or mean is then that of its rows, weighted
+            by this column in place of their expected counts or trials.
         seed
             Of the new counts.
         """
-        return aggregate(Rows.fitted(self._result, seed), by, regions, population, standard)
+        return aggregate(Rows.fitted(self._result, seed), by, regions, population, standard, weights)
 
     def rate_ratios(
         self, per: Mapping[str, float] | None = None, *, level: float = 0.95, threshold: float = 1.0
@@ -223,7 +231,14 @@ class Fit:
         """Moran's I of each outcome's Pearson residuals, with the 95% range and the p-value from replicated data."""
         return residuals.residual_autocorrelation(self._result)
 
-    def plot_map(self, kind: str = "risk", *, time: Any = None, name: str | None = None) -> "Figure":
+    def plot_map(
+        self,
+        kind: str = "risk",
+        *,
+        time: Any = None,
+        name: str | None = None,
+        strata: str | Sequence[str] | None = None,
+    ) -> "Figure":
         """Maps of "risk" (beside the raw ratio), "exceedance", "uncertainty", or a term's two "parts".
 
         Parameters
@@ -233,8 +248,12 @@ class Fit:
             The colour scale is always that of all periods. Raw ratios are drawn for a single period.
         name
             The term whose parts are drawn, if several have them.
+        strata
+            Map the risks that are adjusted for these columns, as in ``areas``.
         """
-        return report.maps.map_of(self._result, kind, time, name, self._parts)
+        if strata is not None and kind == "parts":
+            notice("strata has no effect on the parts of a term.")
+        return report.maps.map_of(self._result.standardised(strata), kind, time, name, self._parts)
 
     def plot_effect(self, name: str | None = None) -> "Figure":
         """The term ``name``, or the only one: curves with bands along ordered levels, or else maps or intervals."""
@@ -275,14 +294,16 @@ class Fit:
         result = self._result
         model, data, chains, draws = result.settings.model, result.dataset, result.sample_shape.chains, result.length
         words = [model.formula, *dict.fromkeys(family.name for family in result.family.of_outcome)]
-        words += [str(model.latent)] * (EFFECT in result.term_names)
+        if EFFECT in result.term_names:
+            words.append(str(model.latent))
         counts = [counted(self.graph.n, "area"), counted(len(data.outcomes), "outcome")]
-        counts += [counted(data.periods.size, "period")] if data.periods else []
+        if data.periods:
+            counts.append(counted(data.periods.size, "period"))
         heading = f"{', '.join(words)}: {', '.join(counts)}, {counted(chains, 'chain')} of {draws} draws"
         table = result.summary.to_string(float_format="{:.4g}".format)
         if len(result.modes) > 1:
             table += "\n\n" + result.modes.to_string(float_format="{:.3g}".format)
-        return "\n".join([heading, "", table, "", str(result.convergence), *result.cautions])
+        return "\n".join([heading, "", table, "", str(result.convergence), *result.cautions, *result.meaning.notes])
 
 
 def result_of(fit: object, function: str) -> Result:

@@ -6,6 +6,7 @@ import geopandas
 import numpy as np
 import pandas as pd
 import pytest
+from made_up_fits import made_up, panel
 from matplotlib.colors import LogNorm
 
 import mbym_jax as mb
@@ -95,3 +96,14 @@ def test_plots_that_cannot_be_drawn_say_why(shipped):
     fit.graph.geometry = None
     with pytest.raises(mb.InputError, match="no polygons"):
         fit.plot_map()
+
+
+def test_the_report_says_what_was_read_and_that_the_risks_are_crude(tmp_path):
+    table = panel(ages=("young", "old")).query("cause == 'lung' and year == 2000")
+    fit = made_up("y ~ age + iid(area)", table, outcome=None, time=None, expected=None, population="E")
+    fit.run["read"] = ["Read 16 rows of <b>.csv", "y: 170 cases"]
+    fit.report(tmp_path / "report.html")
+    text = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "Read 16 rows of &lt;b&gt;.csv<br>y: 170 cases" in text
+    assert text.index("The relative risk is crude") < text.index("The model")
+    assert json.loads(Page(text).scripts[0])["quantity"] == "Crude relative risk"

@@ -227,7 +227,7 @@ def test_a_fit_stored_in_format_1_opens_whole(tmp_path):
     assert fit.idata["posterior"]["effect"].shape == (2, 20, 8, 2)
     pd.testing.assert_frame_equal(fit.summary(), pd.read_csv(STORED / "summary.csv", index_col=0))
     stored_areas, stored_likelihood = fit._result.areas, fit._result.groups.pop("log_likelihood")["response"]
-    del fit._result.areas
+    fit._result._areas = None
     tables = fit._result.areas, stored_areas
     pd.testing.assert_frame_equal(*(table.drop(columns="r_hat") for table in tables), check_dtype=False)
     possible = np.array([possible_r_hats(draws) for draws in fit._result.risk(np.arange(16))])

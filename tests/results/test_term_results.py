@@ -130,7 +130,8 @@ def test_chains_that_disagree_on_levels_fail_although_every_risk_agrees():
     assert result.convergence.chains_agree
     result.posterior["icar_area"].values[0, :, 217] += 1
     result.posterior["iid_area"].values[0, :, 217] -= 1
-    del result.areas, result.convergence
+    result._areas = None
+    del result.convergence
     assert result.convergence.figures["areas_r_hat"] < 1.05
     assert not result.convergence.chains_agree
     assert "_area[217]" in str(result.convergence)

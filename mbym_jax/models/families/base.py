@@ -48,8 +48,8 @@ class Family:
     ----------
     name, title
         In a config, and in a sentence.
-    quantity, reference
-        What ``fitted`` is called, and the value that exceedance probabilities refer to (None: the overall mean).
+    quantity
+        What ``fitted`` is called.
     bounds, least_positive
         As in ``ResponseKind``.
     """
@@ -59,7 +59,6 @@ class Family:
     exposure: ClassVar[Exposure]
     link: ClassVar[Link] = LOG
     quantity: ClassVar[str] = "relative risk"
-    reference: ClassVar[float | None] = 1.0
     bounds: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
     least_positive: ClassVar[float] = 0.0
     reads_sd: ClassVar[bool] = False

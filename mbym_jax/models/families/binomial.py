@@ -23,7 +23,6 @@ class Binomial(Family):
     exposure = "trials"
     link = LOGIT
     quantity = "probability"
-    reference = None
 
     def log_kernel(self, y: Array, eta: Array, known: Array, extra: Values) -> Array:
         return y * eta - known * jax.nn.softplus(eta)

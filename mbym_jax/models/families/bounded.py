@@ -32,7 +32,6 @@ class Gamma(Family):
     exposure = "none"
     bounds = (0.0, np.inf)
     quantity = "mean"
-    reference = None
 
     def parameters(self, spread: float = 1.0) -> tuple[Parameter, ...]:
         return (Parameter("shape", POSITIVE, "gamma(1, 0.01)", "gamma(1, 0.01)", 10.0),)
@@ -62,7 +61,6 @@ class Beta(Family):
     bounds = (0.0, 1.0)
     link = LOGIT
     quantity = "mean"
-    reference = None
 
     def parameters(self, spread: float = 1.0) -> tuple[Parameter, ...]:
         return (Parameter("concentration", POSITIVE, "gamma(1, 0.01)", "gamma(1, 0.1)", 10.0),)

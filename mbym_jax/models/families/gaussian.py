@@ -20,7 +20,6 @@ class Gaussian(Family):
     exposure = "none"
     link = IDENTITY
     quantity = "mean"
-    reference = None
 
     def parameters(self, spread: float = 1.0) -> tuple[Parameter, ...]:
         return (Parameter("noise", SCALE, f"pc({3 * spread:.4g}, 0.01)", "gamma_precision(1, 5e-5)", spread / 2),)

@@ -28,13 +28,13 @@ class Likelihood:
     Attributes
     ----------
     of_outcome : (outcome,)
-        The families, with their ``name``, ``title``, ``link``, ``exposure``, ``quantity`` and ``reference``.
+        The families, with their ``name``, ``title``, ``link``, ``exposure`` and ``quantity``.
     exposures, counts : (outcome,)
         The kind of each outcome's exposure, and whether its responses are counts.
     quantity
         What the inverse link is called, in words that fit every outcome.
     relative
-        Whether that is a relative risk for every outcome.
+        Whether every outcome has expected counts, which the inverse link multiplies.
     """
 
     def __init__(self, families: Sequence[Family]) -> None:
@@ -45,7 +45,7 @@ class Likelihood:
         self.counts = self.exposures != "none"
         quantities = {family.quantity for family in families}
         self.quantity = quantities.pop() if len(quantities) == 1 else "fitted value"
-        self.relative = all(family.reference == 1 for family in families)
+        self.relative = all(family.exposure == "expected" for family in families)
 
     def spread(self, dataset: Dataset) -> tuple[float, float]:
         """The rough size of ``eta``, and of its variation. Of several families' the largest is taken."""

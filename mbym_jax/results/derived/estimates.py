@@ -9,11 +9,11 @@ import xarray as xr
 from scipy import stats
 
 from mbym_jax.data.areas.ids import locate
-from mbym_jax.data.groups import Groups, Standard, read_groups, read_standard
-from mbym_jax.errors import InputError, counted, first_few, nearest
+from mbym_jax.data.groups import Groups, read_groups, read_standard
+from mbym_jax.errors import InputError, counted, first_few, nearest, notice, unnoticed
 from mbym_jax.graph.graph import as_label
 from mbym_jax.results.derived.intervals import beside, described, number
-from mbym_jax.results.derived.measures import Measure, measure_of, read_people
+from mbym_jax.results.derived.measures import Measure, Weighting, measure_of, read_people, read_row_weights, tell_unused
 from mbym_jax.results.derived.rows import Rows
 from mbym_jax.results.draws import SAMPLE
 from mbym_jax.results.lazy import blocks_of
@@ -28,46 +28,75 @@ class Estimates:
 
     _DIMENSION = "group"
 
-    def __init__(
-        self, rows: Rows, groups: Groups, people: np.ndarray | None = None, standard: Standard | None = None
-    ) -> None:
-        self._rows, self._groups, self._people, self._standard = rows, groups, people, standard
+    def __init__(self, rows: Rows, groups: Groups, weighting: Weighting) -> None:
+        self._rows, self._groups, self._weighting = rows, groups, weighting
         self._labels, self._measures = groups.labels, dict[str, Measure]()
         self._all = np.arange(len(groups.labels))
 
     def _measure(self, name: str) -> Measure:
         if not isinstance(name, str) or name not in self._measures:
-            self._measures[name] = measure_of(name, self._rows, self._groups, self._people, self._standard)
+            self._measures[name] = measure_of(name, self._rows, self._groups, self._weighting)
+            self._tell_of(name)
         return self._measures[name]
+
+    def _tell_of(self, name: str) -> None:
+        """Give notice of what could make a user take the measure for something else."""
+        tell_unused(name, self._rows, self._weighting)
+        if self._rows.is_seed_idle(name == "count"):
+            notice(f"seed has no effect on the {name.replace('_', ' ')}, which draws nothing new.")
+        if name == "risk":
+            self._rows.fit.explain()
+
+    def _reference(self) -> np.ndarray:
+        """Each outcome's level for exceedance. With weights, an overall level is the weighted mean of all the rows."""
+        rows, fit, weights = self._rows, self._rows.fit, self._weighting.weights
+        if weights is None or fit.meaning.is_relative.all():
+            return fit.reference
+        present, outcome = np.unique(rows.dataset.outcome, return_inverse=True)
+        outcomes = Groups(pd.DataFrame({"outcome": present}), outcome, None)
+        with unnoticed():
+            overall = measure_of("risk", rows, outcomes, Weighting(weights=np.nan_to_num(weights)))
+        levels = fit.reference.copy()
+        levels[present] = overall.draws(np.arange(len(present))).mean(axis=1)
+        return np.where(fit.meaning.is_relative, 1.0, levels)
 
     def _table(self, work: Callable[[np.ndarray], pd.DataFrame], items: np.ndarray) -> pd.DataFrame:
         return pd.concat(self._rows.fit.in_blocks(work, items), ignore_index=True)
 
     def summary(self, measure: str = "risk", *, level: float = 0.95, threshold: float | None = None) -> pd.DataFrame:
-        """A row for each group. Without a ``threshold``, only the risk has an exceedance: that of ``areas()``."""
-        own, fit, data, group = self._measure(measure), self._rows.fit, self._rows.dataset, self._groups.row
+        """A row for each group.
+
+        Without a ``threshold``, only the risk has an exceedance. It is that of ``areas()``, except that with
+        ``weights`` an overall level is weighted too.
+        """
+        wanted, fit, data, group = self._measure(measure), self._rows.fit, self._rows.dataset, self._groups.row
         outcome = np.zeros_like(self._all)
         outcome[group] = data.outcome
-        reference, counts = fit.reference[outcome], fit.family.counts[outcome]
-        above = reference if threshold is None else np.full(len(outcome), number("threshold", threshold))
-        exceeds = threshold is not None or measure == "risk"
-        table = self._table(lambda at: described(own.draws(at), level, above[at] if exceeds else None), self._all)
-        exposure = np.bincount(group, self._rows.exposure)
+        above = None
+        if threshold is not None:
+            above = np.full(len(outcome), number("threshold", threshold))
+        elif measure == "risk":
+            above = self._reference()[outcome]
+
+        def work(at: np.ndarray) -> pd.DataFrame:
+            return described(wanted.draws(at), level, None if above is None else above[at])
+
+        exposure, counts = np.bincount(group, self._rows.exposure), fit.family.counts[outcome]
         given = pd.DataFrame(
             {
                 "observed": np.bincount(group, data.response) / np.where(counts, 1, exposure),
-                "expected": np.where(counts, exposure, 1) * reference,
-                "raw": own.raw,
+                "expected": np.where(counts, exposure, 1) * fit.reference[outcome],
+                "raw": wanted.raw,
             }
         )
-        return beside(self._labels, given if data is fit.dataset else given[["expected"]], table)
+        return beside(self._labels, given if data is fit.dataset else given[["expected"]], self._table(work, self._all))
 
     def draws(self, measure: str = "risk") -> xr.DataArray:
         """Draws ``(chain, draw, group)`` in the order of ``summary()``, whose labels are their coordinates."""
-        own, fit = self._measure(measure), self._rows.fit
+        wanted, fit = self._measure(measure), self._rows.fit
         values = np.empty((*fit.sample_shape, len(self._all)))
         for at in fit.blocks(self._all):
-            values[..., at] = own.draws(at).T.reshape(*fit.sample_shape, -1)
+            values[..., at] = wanted.draws(at).T.reshape(*fit.sample_shape, -1)
         dims = (*SAMPLE, self._DIMENSION)
         coords: dict[str, Any] = {dim: fit.posterior[dim].values for dim in SAMPLE} | {self._DIMENSION: self._all}
         for name, labels in self._labels.items():
@@ -78,13 +107,13 @@ class Estimates:
         """Each group's rank in its outcome and period, where 1 is the highest, and its chance to be in the ``top``."""
         if number("top", top) < 1 or top % 1:
             raise InputError(f"top = {top} must be a whole number, at least 1.")
-        own, fit, tables = self._measure(measure), self._rows.fit, []
+        wanted, fit, tables = self._measure(measure), self._rows.fit, []
         keys = self._labels[["outcome", *filter(None, [self._groups.time])]]
         rivals = pd.MultiIndex.from_frame(keys).factorize()[0]
-        for members in (np.flatnonzero((rivals == at) & own.known) for at in np.unique(rivals[own.known])):
+        for members in (np.flatnonzero((rivals == at) & wanted.known) for at in np.unique(rivals[wanted.known])):
             draws, places = np.empty((len(members), int(np.prod(fit.sample_shape)))), np.arange(len(members))
             for at in fit.blocks(places):
-                draws[at] = own.draws(members[at])
+                draws[at] = wanted.draws(members[at])
             within_top = np.zeros(len(members))
             for samples in blocks_of(np.arange(draws.shape[1]), len(members)):
                 # Equal values share their places, in the rank and in the top.
@@ -157,7 +186,7 @@ class Estimates:
         threshold: float | None,
     ) -> pd.DataFrame:
         """Each of ``groups`` against the one that differs from it only in having ``reference`` in ``column``."""
-        own, bases = self._measure(measure), self._having(column, reference)
+        wanted, bases = self._measure(measure), self._having(column, reference)
         keys = pd.MultiIndex.from_frame(self._labels.assign(**{column: ""}))
         if keys[bases].has_duplicates:
             raise InputError("several rows have the same labels, so they cannot be paired. Aggregate them first.")
@@ -169,9 +198,9 @@ class Estimates:
         @np.errstate(divide="ignore", invalid="ignore")
         def work(at: np.ndarray) -> pd.DataFrame:
             distinct, back = np.unique(bases[partner[at]], return_inverse=True)
-            end, start = own.draws(groups[at]), np.where(partner[at, None] < 0, np.nan, own.draws(distinct)[back])
+            end, start = wanted.draws(groups[at]), np.where(partner[at, None] < 0, np.nan, wanted.draws(distinct)[back])
             if not difference and (start <= 0).any():
-                mend = ' or measure="mean_count"' * (measure == "count")
+                mend = ' or measure="mean_count"' if measure == "count" else ""
                 raise InputError(
                     f'some draws of the {measure.replace("_", " ")} at "{as_label(reference)}" are not above 0, so a '
                     f"ratio has no meaning. Ask for the difference{mend}."
@@ -191,7 +220,7 @@ class Prediction(Estimates):
     _DIMENSION = "row"
 
     def __init__(self, rows: Rows) -> None:
-        super().__init__(rows, Groups.of_each_row(rows.dataset))
+        super().__init__(rows, Groups.of_each_row(rows.dataset), Weighting())
 
     def aggregate(
         self,
@@ -200,13 +229,20 @@ class Prediction(Estimates):
         regions: Any = None,
         population: str | None = None,
         standard: Any = None,
+        weights: str | None = None,
     ) -> Estimates:
         """As ``Fit.aggregate``, for the new rows. The totals are sums of these very draws."""
-        return aggregate(self._rows, by, regions, population, standard)
+        return aggregate(self._rows, by, regions, population, standard, weights)
 
 
-def aggregate(rows: Rows, by: Any, regions: Any, population: str | None, standard: Any) -> Estimates:
+def aggregate(
+    rows: Rows, by: Any, regions: Any, population: str | None, standard: Any, weights: str | None
+) -> Estimates:
     """Read and check all that the groups need."""
     groups = read_groups(by, rows.table, rows.dataset, rows.fit.settings.data, regions)
-    people = None if population is None else read_people(rows, population)
-    return Estimates(rows, groups, people, None if standard is None else read_standard(standard, rows.table))
+    weighting = Weighting(
+        None if population is None else read_people(rows, population),
+        None if standard is None else read_standard(standard, rows.table),
+        None if weights is None else read_row_weights(rows, weights),
+    )
+    return Estimates(rows, groups, weighting)

@@ -14,6 +14,7 @@ from mbym_jax.results.result import DIAGNOSTICS, Result
 
 def area_table(result: Result, diagnostics: bool) -> pd.DataFrame:
     """A copy of the table of areas, as a GeoDataFrame when the graph has geometry."""
+    result.explain()
     graph, table = result.dataset.graph, result.areas.drop(columns=[] if diagnostics else DIAGNOSTICS).copy()
     if graph.geometry is None:
         return table

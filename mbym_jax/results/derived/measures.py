@@ -15,6 +15,20 @@ MEASURES = ("risk", "count", "mean_count", "rate", "standardised_rate")
 PER = 100_000
 
 
+class Weighting(NamedTuple):
+    """What the user gave to combine rows by. Each part bears on some of the measures only.
+
+    Attributes
+    ----------
+    population, weights : (row,)
+        The people at risk, and what each row counts for in its group's mean. They are NaN where they are unknown.
+    """
+
+    population: np.ndarray | None = None
+    standard: Standard | None = None
+    weights: np.ndarray | None = None
+
+
 class Measure(NamedTuple):
     """``weights @ of_rows(rows)``.
 
@@ -37,9 +51,9 @@ class Measure(NamedTuple):
         weights, fit = sparse.csc_array(self.weights[groups]), self.rows.fit
         total = np.zeros((len(groups), int(np.prod(fit.sample_shape))))
         for rows in fit.blocks(np.flatnonzero(np.diff(weights.indptr))):
-            own = sparse.csr_array(weights[:, rows])
-            reached = np.flatnonzero(np.diff(own.indptr))
-            total[reached] += own[reached] @ self.of_rows(rows)
+            block = sparse.csr_array(weights[:, rows])
+            reached = np.flatnonzero(np.diff(block.indptr))
+            total[reached] += block[reached] @ self.of_rows(rows)
         total[~self.known[groups]] = np.nan
         return total
 
@@ -52,41 +66,29 @@ def read_people(rows: Rows, column: str) -> np.ndarray:
     return people
 
 
+def read_row_weights(rows: Rows, column: str) -> np.ndarray:
+    """What each row counts for in its group's mean, or NaN."""
+    if not isinstance(column, str):
+        raise InputError(f"weights must be the name of a column of {rows.table.source}, not {type(column).__name__}.")
+    weights = rows.table.numbers(column)
+    rows.table.refuse(weights < 0, column, "is negative, so it is not a weight.")
+    return weights
+
+
 @np.errstate(divide="ignore", invalid="ignore")
-def measure_of(name: str, rows: Rows, groups: Groups, people: np.ndarray | None, standard: Standard | None) -> Measure:
+def measure_of(name: str, rows: Rows, groups: Groups, weighting: Weighting) -> Measure:
     """Where what a measure needs is unknown, its group is left empty, and a notice says why."""
     check_choice("measure", name, MEASURES)
-    data, family, group = rows.dataset, rows.fit.family, groups.row
-    counts, response, exposure = family.counts[data.outcome], data.response, rows.exposure
-
-    def total(values: np.ndarray, by: np.ndarray = group) -> np.ndarray:
-        return np.bincount(by, values)[by]
-
-    size, needs = total(np.ones(len(group))), "expected counts or trials"
+    group, response = groups.row, rows.dataset.response
     if name == "risk":
-        of_rows, response = rows.risk, np.where(exposure > 0, response / exposure, np.nan)
-        weights = np.where((size == 1) | (total(exposure) == 0), 1 / size, exposure / total(exposure))
+        of_rows, response = rows.risk, np.where(rows.exposure > 0, response / rows.exposure, np.nan)
+        weights, needs = _risk_weights(rows, group, weighting.weights)
     elif name in ("count", "mean_count"):
         of_rows = rows.response if name == "count" else rows.mean
-        given = family.known(data) if name == "count" else exposure
-        needs = "expected counts, trials or standard errors" if data.sd is not None else needs
-        weights = np.where(np.isnan(given), np.nan, np.where(counts, 1, 1 / size))
+        weights, needs = _count_weights(name, rows, group, weighting.weights)
     else:
-        people = _people(rows, people, counts)
-        of_rows, needs = rows.mean, "counts with a population above 0"
-        weights = PER / total(people)
-        if name == "standardised_rate":
-            if standard is None:
-                raise InputError("a standardised rate needs standard: a table of the strata and their people.")
-            cell = np.unique(group * len(standard.people) + standard.row, return_inverse=True)[1]
-            # An outcome is standardised over the strata that it has anywhere, as a cancer of one sex is.
-            has = np.zeros((len(data.outcomes), len(standard.people)))
-            has[data.outcome, standard.row] = 1
-            share = standard.people[standard.row] / (has @ standard.people)[data.outcome]
-            whole = np.isclose(total(share / total(np.ones(len(group)), cell)), 1, rtol=1e-9)
-            weights = np.where(whole, np.where(share == 0, 0, PER * share / total(people, cell)), np.nan)
-            needs += " in every stratum"
-        weights = np.where(counts & ~np.isnan(exposure), weights, np.nan)
+        of_rows = rows.mean
+        weights, needs = _rate_weights(name, rows, group, weighting)
 
     known = np.bincount(group, ~np.isfinite(weights)) == 0
     if not known.all():
@@ -97,16 +99,88 @@ def measure_of(name: str, rows: Rows, groups: Groups, people: np.ndarray | None,
     return Measure(rows, of_rows, matrix, known, np.where(known, matrix @ response, np.nan))
 
 
+def _totals(values: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """For each row, the sum of ``values`` over its group."""
+    return np.bincount(group, values)[group]
+
+
+def _sizes(group: np.ndarray) -> np.ndarray:
+    return np.bincount(group)[group]
+
+
+def _risk_weights(rows: Rows, group: np.ndarray, given: np.ndarray | None) -> tuple[np.ndarray, str]:
+    """Each row's share of its group, and what a group lacks if that is NaN."""
+    if given is not None:
+        return given / _totals(given, group), "a weight in every row, or any weight above 0"
+    size, total = _sizes(group), _totals(rows.exposure, group)
+    shares = np.where((size == 1) | (total == 0), 1 / size, rows.exposure / total)
+    return shares, "expected counts or trials. To weight its rows by a census count, name that column as weights"
+
+
+def _count_weights(name: str, rows: Rows, group: np.ndarray, given: np.ndarray | None) -> tuple[np.ndarray, str]:
+    """Counts are added up, and measurements are averaged."""
+    data, family = rows.dataset, rows.fit.family
+    counts = family.counts[data.outcome]
+    needs = "expected counts or trials" if data.sd is None else "expected counts, trials or standard errors"
+    shares = 1 / _sizes(group)
+    if given is not None and not counts.all():
+        shares, needs = given / _totals(given, group), f"weights, {needs}"
+    needed = family.known(data) if name == "count" else rows.exposure
+    return np.where(np.isnan(needed), np.nan, np.where(counts, 1, shares)), needs
+
+
+def _rate_weights(name: str, rows: Rows, group: np.ndarray, weighting: Weighting) -> tuple[np.ndarray, str]:
+    """What turns each row's mean count into its part of the group's rate."""
+    data, standard = rows.dataset, weighting.standard
+    counts = rows.fit.family.counts[data.outcome]
+    people = _people(rows, weighting.population, counts)
+    weights, needs = PER / _totals(people, group), "counts with a population above 0"
+    if name == "standardised_rate":
+        if standard is None:
+            raise InputError("a standardised rate needs standard: a table of the strata and their people.")
+        cell = np.unique(group * len(standard.people) + standard.row, return_inverse=True)[1]
+        # An outcome is standardised over the strata that it has anywhere, as a cancer of one sex is.
+        has = np.zeros((len(data.outcomes), len(standard.people)))
+        has[data.outcome, standard.row] = 1
+        share = standard.people[standard.row] / (has @ standard.people)[data.outcome]
+        whole = np.isclose(_totals(share / _sizes(cell), group), 1, rtol=1e-9)
+        weights = np.where(whole, np.where(share == 0, 0, PER * share / _totals(people, cell)), np.nan)
+        needs += " in every stratum"
+    return np.where(counts & ~np.isnan(rows.exposure), weights, np.nan), needs
+
+
 def _people(rows: Rows, people: np.ndarray | None, counts: np.ndarray) -> np.ndarray:
-    """Without a column of the user's choice: the fit's ``population``, or the trials."""
+    """Without a column of the user's choice, they are the fit's ``population``, the trials, or a rate's exposure."""
     if not counts.any():
-        raise InputError('a rate needs counts, and this family models measurements. Their mean is the measure "risk".')
+        raise InputError(
+            'a rate needs counts, and this family models measurements. Their mean is the measure "risk", and weights '
+            "names a column to weight it by."
+        )
     if people is not None:
         return people
-    column, has_trials = rows.fit.settings.data.population, rows.fit.family.exposures[rows.dataset.outcome] == "trials"
-    if column is None and not has_trials.any():
+    fit, column = rows.fit, rows.fit.settings.data.population
+    exposure_is_people = fit.family.exposures == "trials"
+    if column is None:
+        exposure_is_people = exposure_is_people | fit.meaning.is_rate
+    chosen = exposure_is_people[rows.dataset.outcome]
+    if column is None and not chosen.any():
         raise InputError(
             "a rate needs the people at risk, and this fit has only expected counts. Name their column as population."
         )
-    others = np.nan if column is None or has_trials.all() else read_people(rows, column)
-    return np.where(has_trials, rows.exposure, others)
+    others = np.nan if column is None or chosen.all() else read_people(rows, column)
+    return np.where(chosen, rows.exposure, others)
+
+
+def tell_unused(name: str, rows: Rows, weighting: Weighting) -> None:
+    """Give notice of each part of ``weighting`` that has no effect on the measure ``name``."""
+    no_effect = f"has no effect on the {name.replace('_', ' ')}."
+    if weighting.population is not None and name not in ("rate", "standardised_rate"):
+        message = f'population {no_effect} It is for the measure "rate".'
+        if name == "risk" and weighting.weights is None:
+            message += " To weight each row's estimate by its people, name their column as weights."
+        notice(message)
+    if weighting.standard is not None and name != "standardised_rate":
+        notice(f'standard {no_effect} It is for the measure "standardised_rate".')
+    is_mean = name in ("count", "mean_count") and not rows.fit.family.counts[rows.dataset.outcome].all()
+    if weighting.weights is not None and name != "risk" and not is_mean:
+        notice(f'weights {no_effect} It is for the measure "risk", which is a mean of the rows.')

@@ -20,6 +20,7 @@ from mbym_jax.results.derived.new_levels import draw_new_levels
 from mbym_jax.results.draws import variables_of
 from mbym_jax.results.result import Result
 
+DEFAULT_SEED = 1
 # Each use of a seed has a stream of its own.
 _LEVELS, _RESPONSES = 1, 2
 
@@ -72,6 +73,11 @@ class Rows:
             if rows.loading:
                 variables[f"{name}/new_loading"] = variables[f"{name}_loading"]
         return cls(fit, table, dataset, points._replace(reaches=reaches), variables, seed)
+
+    def is_seed_idle(self, draws_responses: bool) -> bool:
+        """Whether the user chose a seed, although nothing is drawn with it."""
+        has_new_levels = any(name.endswith("/new") for name in self._variables)
+        return self._seed != DEFAULT_SEED and not (draws_responses or has_new_levels)
 
     def _predictor(self, rows: np.ndarray) -> np.ndarray:
         return self._points.predictor(self._variables, rows).reshape(len(rows), -1)
