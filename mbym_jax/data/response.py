@@ -2,17 +2,22 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from mbym_jax.data.dataset import Exposure
-from mbym_jax.data.tables.table import Table
-from mbym_jax.errors import InputError, first_few, nearest, notice
+from mbym_jax.data.tables.numerals import readings
+from mbym_jax.data.tables.table import MISSING, Table
+from mbym_jax.errors import InputError, counted, first_few, nearest, notice
 from mbym_jax.graph.graph import as_label
 
 MAX_RANGE = 1000
+# A standard error this small, beside its response or the others, is a 0 that was rounded in double precision. Up to the
+# second figure it may have been rounded in single precision, or else it is meant.
+ROUNDING_NOISE, SINGLE_PRECISION = 1e-12, 1e-6
 _IF_MEANT = "If that is meant, set fractional = true."
 _MEANINGS = (
     (r"[-\u2013\u2014]", "often means zero, as in TabNet, and sometimes a hidden or unknown count"),
@@ -73,6 +78,7 @@ def all_counts(kinds: Responses) -> bool:
 
 def read_measurements(table: Table, column: str, kind: ResponseKind, needed: bool = True) -> Response:
     """A column of real numbers. Those that are not ``needed`` only mark the rows that have a response."""
+    _tell_unused_markers(table, column, {})
     values, (low, high) = table.numbers(column), kind.bounds
     outside = (values <= low) | (values >= high)
     if needed and high < np.inf:
@@ -99,7 +105,14 @@ def read_sd(table: Table, column: str, response: Response) -> np.ndarray:
     table.refuse(np.isnan(sd) & answered, column, "is missing, but the row has a response.")
     table.refuse(sd < 0, column, "is negative, so it is not a standard error.")
     mend = "Give a positive standard error, or leave the response empty to have it predicted."
-    table.refuse((sd == 0) & answered, column, f"would make the response exact. {mend}")
+    size, usual = abs(response.lower), np.median(sd[answered]) if answered.any() else 0.0
+    vanishes = answered & (sd <= ROUNDING_NOISE * np.fmax(size, usual))
+    table.refuse(vanishes, column, f"would make the response exact. {mend}")
+    for row in np.flatnonzero(answered & (sd < SINGLE_PRECISION * np.fmin(size, usual)))[:1]:
+        notice(
+            f"{table.place(row, column)}: {sd[row]:.2g} is under a millionth of the usual standard error, so it makes "
+            "the response all but exact. If it is a rounded 0, leave the response empty to have it predicted."
+        )
     return sd
 
 
@@ -131,6 +144,7 @@ def read_counts(
 ) -> Response:
     """A column of counts, in which ``<5``, ``1-9`` and the markers of ``suppressed`` stand for ranges."""
     (lower, upper), unread = count_ranges(table, column, suppressed)
+    _tell_unused_markers(table, column, _declared_ranges(suppressed or {}))
     texts = table.written(column)
     declared = np.isin(texts, list(_declared_ranges(suppressed or {})))
     table.refuse(table.has_unit(column) & ~declared, column, "has a unit, so it is not a count. Give numbers of cases.")
@@ -144,6 +158,42 @@ def read_counts(
         table.refuse(lower % 1 > 0, column, f"is not a whole number, so it is not a count. {_IF_MEANT}")
     table.refuse(upper - lower > MAX_RANGE, column, f"spans more than {MAX_RANGE} counts, which is the limit.")
     return Response(lower, upper)
+
+
+def _tell_unused_markers(table: Table, column: str, ranges: Mapping[str, tuple[int, int]]) -> None:
+    """Give notice of each declared marker that matches nothing, since the cells that it was meant for are misread."""
+    # Only the first look counts. By a later one the markers may have been turned into numbers.
+    if ("markers", "") in table.told:
+        return
+    table.told.add(("markers", ""))
+    texts = table.written(column) if ranges else np.array([])
+    blanks = [text for text in dict.fromkeys(texts) if table.is_missing(text) and text not in ranges]
+    for marker, (low, high) in ranges.items():
+        if (texts == marker).any():
+            continue
+        message = f'no cell of "{column}" has the marker "{marker}" that suppressed declares, in the rows used.'
+        for blank in blanks[:1]:
+            kind = f'"{blank}"' if blank else 'empty, and "" names an empty cell'
+            message += (
+                f" {counted(int((texts == blank).sum()), 'cell is', 'cells are')} {kind}. Such counts are taken as "
+                f'missing. If they are the hidden ones, set suppressed = {{ "{blank}" = [{low}, {high}] }}.'
+            )
+        notice(f"{table.source}: {message}")
+    for marker in table.missing:
+        if marker.upper() not in MISSING and not _has_marker(table, marker):
+            notice(f'{table.source}: no cell has the marker "{marker}" that missing declares, in the rows used.')
+
+
+def _has_marker(table: Table, marker: str) -> bool:
+    alone = replace(table, missing=(marker,))
+    values = list(readings(marker).values())
+    for _, cells in table.frame.items():
+        if pd.api.types.is_numeric_dtype(cells.dtype):
+            if cells.isin(values).any():
+                return True
+        elif any(alone.is_marker(text.strip()) for text in cells.dropna().astype(str).unique()):
+            return True
+    return False
 
 
 def _advice(marker: str) -> str:
@@ -215,7 +265,7 @@ def overall_rates(
     Rates come from the rows that have a count, by their weights. A suppressed count stands at the middle of its range.
     """
     group = pd.MultiIndex.from_arrays(groups).factorize()[0]
-    counted = ~np.isnan(response.lower) & (people > 0)
-    cases = np.bincount(group, weights * np.where(counted, (response.lower + response.upper) / 2, 0))
-    at_risk = np.bincount(group, weights * np.where(counted, people, 0))
+    used = ~np.isnan(response.lower) & (people > 0)
+    cases = np.bincount(group, weights * np.where(used, (response.lower + response.upper) / 2, 0))
+    at_risk = np.bincount(group, weights * np.where(used, people, 0))
     return np.divide(cases, at_risk, out=np.full(len(cases), np.nan), where=at_risk > 0)[group]

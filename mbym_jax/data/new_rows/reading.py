@@ -18,7 +18,7 @@ from mbym_jax.data.ordering import level_texts
 from mbym_jax.data.response import Response, read_counts, read_exposure, read_sd, read_trials
 from mbym_jax.data.tables.table import Table
 from mbym_jax.data.term_rows import Levels, Signature, TermRows
-from mbym_jax.errors import first_few, nearest
+from mbym_jax.errors import first_few, nearest, unnoticed
 from mbym_jax.settings import DataSettings, Settings
 
 
@@ -173,7 +173,8 @@ def _trials(table: Table, parts: Parts, data: DataSettings) -> np.ndarray:
         return response.lower
     if table.find(parts.response):
         table = table.spelled(parts.response)
-        response = read_counts(table, parts.response, data.suppressed, fractional)
+        with unnoticed():  # new rows need not have the fit's markers
+            response = read_counts(table, parts.response, data.suppressed, fractional)
     else:
         table = replace(table, frame=table.frame.assign(**{parts.response: np.nan}))
     if not all(table.find(token.word) for token in parts.failures.tokens if token.kind in ("name", "quoted")):
