@@ -15,9 +15,17 @@ IDS = [f"A{number:02}" for number in range(1, 13)]
 GRAPH = mb.Graph.from_edges(list(pairwise(IDS)), ids=IDS)
 
 
-def brought(case, **changes):
-    given = read_config(FIXTURES / "brought" / case / "fit.toml").keywords()
+def configured(folder, changes):
+    given = read_config(folder / "fit.toml").keywords()
     return prepare(Settings.from_keywords(given | changes)).dataset
+
+
+def brought(case, **changes):
+    return configured(FIXTURES / "brought" / case, changes)
+
+
+def agency(case, **changes):
+    return configured(FIXTURES / "agency" / case, changes)
 
 
 def read(table, formula="y ~ 1", graph=GRAPH, **more):

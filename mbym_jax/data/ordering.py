@@ -5,14 +5,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mbym_jax.data import periods
 from mbym_jax.data.periods import MONTHS, AmbiguousError, Timeline, plain
-from mbym_jax.data.tables.table import MISSING, Table
+from mbym_jax.data.periods.bands import band_middles
+from mbym_jax.data.periods.clocks import COUNTED, as_dates
+from mbym_jax.data.tables.table import Table
 from mbym_jax.data.term_rows import Levels
 from mbym_jax.errors import InputError, first_few
 from mbym_jax.graph.graph import as_label
@@ -26,37 +27,25 @@ _CYCLES = (
     ({f"q{at}": at for at in range(1, 5)}, ["Q1", "Q2", "Q3", "Q4"]),
 )
 _COUNTED = re.compile(r"(day|w|wk|week|month|quarter|year|yr|fy|t|time|period|wave|round)[ ._-]?(\d{1,9})", re.ASCII)
-_AGE_WORDS = re.compile(r"^(aged?|ages|y)[ _]?|(?<=\d) ?(years?( old)?|yrs?|y|anos|ans|jahre)\b")
-_BANDS = (
-    r"[\[(]?(?P<low>\d+) ?(?:[-_.,]|to|a) ?(?P<high>\d+)[\])]?",
-    r"(?P<low>(?P<high>\d+))",
-    r"(?:<=?|\u2264|under|below|less than|_?lt)[ ._]?(?P<high>\d+)",
-    r"(?:>=?|\u2265|over|_?ge)[ ._]?(?P<low>\d+)",
-    r"(?P<low>\d+)[ _]?(?:\+|plus|(?:and|or|&) (?:over|older|more|above|up)|y mas|e mais)",
-)
 
 
 def _dated(table: Table, name: str) -> pd.Series:
     column = table.column(name)
-    unit: Any = table.dates.get(str(column.name))
-    if not unit:
-        return column
-    moments = pd.to_datetime(column, unit=unit, errors="coerce")
-    # R keeps a local midnight as a time in UTC, which summer time moves by an hour.
-    days = moments.dt.round("D")
-    is_midnight = (moments - days).max() - (moments - days).min() <= pd.Timedelta(hours=1)
-    return days if is_midnight and days.nunique() == moments.nunique() else moments
+    clock = table.dates.get(str(column.name))
+    return as_dates(column, clock) if clock else column
 
 
 def level_texts(table: Table, column: str) -> np.ndarray:
     """A column as text, with "" for each missing cell, and dates without the hour of midnight."""
+
+    def text_of(cell: object) -> str:
+        text = as_label(cell)
+        if table.is_missing(text):
+            return ""
+        return text.removesuffix(" 00:00:00") if isinstance(cell, datetime) else text
+
     codes, distinct = pd.factorize(_dated(table, column))
-    texts = [as_label(cell) for cell in distinct]
-    texts = [
-        "" if text.upper() in MISSING or table.is_marker(text) else text.removesuffix(" 00:00:00" * is_date)
-        for text, is_date in zip(texts, (isinstance(cell, datetime) for cell in distinct), strict=True)
-    ]
-    return np.array([*texts, ""], dtype=object)[codes]
+    return np.array([*map(text_of, distinct), ""], dtype=object)[codes]
 
 
 @dataclass(frozen=True)
@@ -77,8 +66,8 @@ class Cells:
         dtype = self.table.column(self.name).dtype
         if not isinstance(dtype, pd.CategoricalDtype):
             return []
-        own = Table.from_frame(pd.DataFrame({"level": dtype.categories}))
-        return [text for text in dict.fromkeys(level_texts(own, "level")) if text]
+        categories = Table.from_frame(pd.DataFrame({"level": dtype.categories}))
+        return [text for text in dict.fromkeys(level_texts(categories, "level")) if text]
 
     @property
     def is_ordered(self) -> bool:
@@ -105,13 +94,13 @@ def in_order(cells: Cells, time_format: str | None, is_time: bool, cyclic: bool 
     try:
         line = _formatted(cells, texts, time_format) if is_time and time_format else _unaided(cells, texts, codes)
     except AmbiguousError as error:
-        if not (time_format or cells.is_ordered):
+        if not cells.is_ordered and (is_time or not time_format):
             raise InputError(f"{place}: {error}") from None
         line = None
     if cells.is_ordered and (line is None or not _follows(line, texts, cells.declared)):
         return _declared(cells, cyclic)
-    if line is None and time_format and (not is_time) and _fits(time_format, texts):
-        line = _formatted(cells, texts, time_format)
+    if line is None and time_format and not is_time:
+        line = _as_the_time(cells, texts, time_format)
     if line is None:
         raise _unordered(cells, texts, place)
     if line.remark:
@@ -135,38 +124,48 @@ def _follows(line: Timeline, texts: Sequence[str], declared: Sequence[str]) -> b
     return bool((np.diff(line.values[order]) > 0).all())
 
 
-def _fits(time_format: str, texts: Sequence[str]) -> bool:
-    return time_format != "number" and any(map(periods.reader_of(time_format, texts), texts))
+def _as_the_time(cells: Cells, texts: list[str], time_format: str) -> Timeline | None:
+    """Read a column that needs help by the ``time_format`` of another, or else as numbers."""
+    if time_format != "number" and any(periods.read_stated(time_format, texts)):
+        return _formatted(cells, texts, time_format)
+    if cells.table.parse(cells.name)[1].any():
+        return None
+    line = _formatted(cells, texts, "number")
+    return line if time_format == "number" else line._replace(remark="it is read as plain numbers.")
 
 
 def _formatted(cells: Cells, texts: list[str], time_format: str) -> Timeline:
     if time_format == "number":
         numbers = dict(zip(cells.texts, cells.table.numbers(cells.name), strict=True))
         return Timeline(np.array([numbers[text] for text in texts]))
-    read = periods.reader_of(time_format, texts)
-    found = {text: period for text in texts if (period := read(text))}
-    unread = [text for text in texts if text not in found]
-    cells.table.refuse(pd.Index(cells.texts).isin(unread), cells.name, f'does not fit time_format = "{time_format}".')
-    return periods.timeline(list(found.values()), relabel=time_format == "excel")
+    found = periods.read_stated(time_format, texts)
+    if unread := [text for text, period in zip(texts, found, strict=True) if period is None]:
+        problem = f'does not fit time_format = "{time_format}".'
+        if re.search("weeks|%V", time_format) and all(periods.read_stated("yearweeks", texts)):
+            problem += (
+                ' Its year has no week 53. Correct it or, if the source counts one, set time_format = "yearweeks".'
+            )
+        cells.table.refuse(pd.Index(cells.texts).isin(unread), cells.name, problem)
+    return periods.timeline([period for period in found if period], relabel=time_format == "excel")
 
 
 def _unaided(cells: Cells, texts: list[str], codes: np.ndarray) -> Timeline | None:
-    """The first of dates, numbers and names that fits every text."""
-    dtype = _dated(cells.table, cells.name).dtype
-    if pd.api.types.is_bool_dtype(dtype):
+    """The first of dates, names and numbers that fits every text."""
+    column = cells.table.column(cells.name)
+    if pd.api.types.is_bool_dtype(column.dtype):
         return None
-    if line := periods.read_codes(texts):
+    if cells.table.dates.get(str(column.name)) in COUNTED:
+        counts = _formatted(cells, texts, "number").values
+        return Timeline(counts - counts.min())
+    if line := periods.read_column(texts):
         return line
-    if not pd.api.types.is_numeric_dtype(dtype):
-        if line := periods.read_periods(texts):
-            return line
+    if not pd.api.types.is_numeric_dtype(column.dtype):
         words = [plain(text) for text in texts]
-        is_numerals = all(re.fullmatch(r"[\d.,]+", word) for word in words)
-        for values in () if is_numerals else (read(words) for read in (_in_cycle, _counted, _bands)):
-            if values is not None:
+        if not all(re.fullmatch(r"[\d.,]+", word) for word in words):
+            if values := _in_cycle(words) or _counted(words) or band_middles(words):
                 return Timeline(np.array(values, dtype=float))
-        if periods.misfit(texts) and not is_numerals:
-            return None
+            if periods.misfit(texts):
+                return None
     numbers, other_text = cells.table.parse(cells.name)
     if other_text.any():
         return None
@@ -189,52 +188,22 @@ def _in_cycle(words: Sequence[str]) -> Sequence[float] | None:
 
 
 def _whole_cycle(levels: Levels) -> Levels:
-    """With the months, weekdays or quarters that no row has."""
+    """Add the months, weekdays or quarters that no row has."""
     if not (cycle := _cycle_of([plain(name) for name in levels.names])):
         return levels
     numbers, names = cycle
     size = 3 if max(map(len, levels.names)) == 3 else None
-    own = dict(zip(numbers, levels.names, strict=True))
-    labels = tuple(own.get(number, name[:size]) for number, name in enumerate(names, 1))
+    written = dict(zip(numbers, levels.names, strict=True))
+    labels = tuple(written.get(number, name[:size]) for number, name in enumerate(names, 1))
     rows = np.array([*numbers, 0])[levels.row] - 1
     return Levels(dict.fromkeys(levels.labels, labels), rows, np.arange(1.0, len(names) + 1))
 
 
 def _counted(words: Sequence[str]) -> Sequence[float] | None:
-    """Such as "week 7" and "week 12"."""
+    """The numbers of names such as "week 7" and "week 12"."""
     matches = [match for word in words if (match := _COUNTED.fullmatch(word))]
     is_one_unit = len(matches) == len(words) and len({match[1] for match in matches}) == 1
     return [int(match[2]) for match in matches] if is_one_unit else None
-
-
-def _bands(words: Sequence[str]) -> Sequence[float] | None:
-    """The middles of bands such as "0-4", in units of the usual width. An open one is as wide as its neighbour."""
-    ends = []
-    for word in words:
-        bare = _AGE_WORDS.sub("", word).strip()
-        match = next(filter(None, (re.fullmatch(pattern, bare, re.ASCII) for pattern in _BANDS)), None)
-        if match is None:
-            return None
-        parts = match.groupdict()
-        ends.append((float(parts.get("low", "-inf")), float(parts.get("high", "inf"))))
-    distinct = sorted(set(ends))
-    low, high = np.array(distinct).T
-    closed = np.isfinite(high - low)
-    if not closed.any() or not (high > low).any() or (high < low).any() or (low[1:] < high[:-1]).any():
-        return None
-    # "0-4" before "5-9" includes its end, and "0-5" before "5-10" does not.
-    high = high + ((low[1:] > high[:-1]) | ~closed[1:] | ~closed[:-1]).all()
-    if low[0] == -np.inf:
-        high[0] = min(high[0], low[1])
-        low[0] = high[0] - min(high[0], (high - low)[closed][0])
-    if high[-1] == np.inf:
-        low[-1] = max(low[-1], high[-2])
-        high[-1] = low[-1] + (high - low)[closed][-1]
-    middles = (low + high) / 2 / pd.Series((high - low)[closed]).mode().max()
-    if not (np.diff(middles) > 0).all():
-        return None
-    position = dict(zip(distinct, middles - middles[0] + 1, strict=True))
-    return [position[own] for own in ends]
 
 
 def _unordered(cells: Cells, texts: list[str], place: str) -> InputError:

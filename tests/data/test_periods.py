@@ -5,6 +5,7 @@ from datetime import date, datetime, timedelta
 
 import numpy as np
 import pandas as pd
+import pyreadstat
 import pytest
 from term_tables import dataset, of_rows, panel, term
 
@@ -13,7 +14,7 @@ from mbym_jax.data.ordering import Cells, in_order
 from mbym_jax.data.tables.table import Table
 from mbym_jax.data.tables.table_files import read_table
 
-from brought_tables import FIXTURES
+from brought_tables import FIXTURES, agency
 
 
 def ordered(cells, time_format=None, cyclic=False):
@@ -89,6 +90,64 @@ def check(levels, gaps):
         ("[0,5)|[5,10)|[10,15)", [1, 1]),
         ("0|1|2|3+", [1, 1, 1]),
         ("0|1-4|5-9|10-14", [0.5, 0.9, 1]),
+        ("98|99|00|02", [1, 1, 2]),
+        ("81|91|01|11", [10, 10, 10]),
+        ("01|02|12", [1, 10]),
+        ("FY98|FY99|FY00|FY02", [1, 1, 2]),
+        ("'98|'99|'01", [1, 2]),
+        ("Year 98|Year 99|Year 01", [1, 2]),
+        ("98/99|99/00|01/02", [1, 2]),
+        ("FY67/68|FY68/69|FY70/71", [1, 2]),
+        ("31/12/67|31/12/68|31/12/69|31/12/71", [1, 1, 2]),
+        ("Nov-68|Dec-68|Feb-69", [1, 2]),
+        ("31-Dec-50|31-Dec-70|31-Dec-90|31-Dec-10", [20, 20, 20]),
+        ("31/12/70|31/12/21|31/12/22", [51, 1]),
+        ("2019.9|2019.10", [1]),
+        ("2019.9|2019.10|2019.12|2020.1", [1, 2, 1]),
+        ("2019,9|2019,10|2019,11", [1, 1]),
+        ("2019.51|2019.52|2020.01|2020.03", [1, 1, 2]),
+        ("2019.52|2020.01", [1]),
+        ("2019.5|2020.5|2021.5", [1, 1]),
+        ("2019.1|2019.2|2019.4", [0.1, 0.2]),
+        ("2019.04|2019.54|2020.04", [0.5, 0.5]),
+        ("2019-01|2020-01|2022-01", [12, 24]),
+        ("2030/31 Q3|2030/31 Q4|2031/32 Q2", [1, 2]),
+        ("Q4 1999-00|Q1 2000-01|Quarter 3 2000-2001", [1, 2]),
+        ("FY99 Q4|FY00 Q1|FY00 Q3", [1, 2]),
+        ("99Q4|00Q1|Q3 '00", [1, 2]),
+        ("4. Quartal 2019|1. Quartal 2020|3. Quartal 2020", [1, 2]),
+        ("4º trimestre de 2019|1er trimestre 2020|3rd quarter 2020", [1, 2]),
+        ("4 Q 2019|1Q2020|2020K3", [1, 2]),
+        ("IV/2019|I/2020|2020-III", [1, 2]),
+        ("2. Halbjahr 2019|2020-S1|2021h1", [1, 2]),
+        ("2019-S52|2020-S01|3. KW 2020", [1, 2]),
+        ("52/2019|01/2020|03/2020", [1, 2]),
+        ("2019MM12|2020MM01|2020MM03", [1, 2]),
+        ("2019JJ00|2020JJ00|2022JJ00", [1, 2]),
+        ("2016 - 18|2017 - 19|2019 - 21", [1, 2]),
+        ("2016/17 - 18/19|2017/18 - 19/20|2019/20 - 2021/22", [1, 2]),
+        ("2010 bis 2012|2013 bis 2015|2019 bis 2021", [3, 6]),
+        ("Oct-Dec 2019|Jan to Mar 2020|Jul-Sep 2020", [1, 2]),
+        ("Oct-Dec 2019|Nov-Jan 2020|Jan-Mar 2020", [1, 2]),
+        ("Apr 2018-Mar 2019|Apr 2019 - Mar 2020|April 2021 to March 2022", [1, 2]),
+        ("Year ending Dec 2019|Year ending Jan 2020|Year ending Mar 2020", [1, 2]),
+        ("Week ending 27/12/2019|Week ending 03/01/2020|Week ending 17/01/2020", [1, 2]),
+        ("Mid-2018|Mid-2019|Mid-2021", [1, 2]),
+        ("2001 census|2011 census|2021 census", [10, 10]),
+        ("2018|2019r|2021 [note 3]|2022p", [1, 2, 1]),
+        ("Y_LT5|Y5-9|Y10-14|Y_GE15", [1, 1, 1]),
+        ("Y_LT1|Y1|Y2|Y_OPEN", [1, 1, 1]),
+        ("unter 5 Jahre|5 bis unter 10 Jahre|10 Jahre und mehr", [1, 1]),
+        ("unter 1 Jahr|1-Jährige|2-Jährige|3 Jahre und älter", [1, 1, 1]),
+        ("Aged 4 years and under|Aged 5 to 9 years|Aged 10 and over", [1, 1]),
+        ("Less than 5 years|From 5 to 9 years|10 years or over", [1, 1]),
+        ("De 0 a 4 años|De 5 a 9 años|10 y más años", [1, 1]),
+        ("Menor 1 ano|1 a 4 anos|5 a 9 anos|10 a 14 anos|15 anos e mais", [0.5, 0.9, 1, 1]),
+        ("Moins de 5 ans|5 à 9 ans|10 ans ou plus", [1, 1]),
+        ("fino a 4 anni|5-9 anni|10 anni e più", [1, 1]),
+        ("A00-A04|A05-A09|A10+", [1, 1]),
+        ("80-84 yrs|85-89 yrs|90+ yrs", [1, 1]),
+        ("[0,5)|[5,10)|[10,Inf)", [1, 1]),
         ("Under.40|40.59|60.69|70.79|80+", [2, 1.5, 1, 1]),
     ],
 )
@@ -137,6 +196,16 @@ def test_typed_columns(cells):
         ("202052|202053|202101", "%G%V", [1, 1]),
         ("202003|202004|202101", "weeks", [1, 50]),
         ("2014-W52|2014-W53|2015-W52|2016-W01", "epiweeks", [1, 52, 1]),
+        ("67|68|70", "years", [1, 2]),
+        ("98-99|99-00|01-02", "years", [1, 2]),
+        ("99|0|2", "%y", [1, 2]),
+        ("01/02/68|01/02/69|01/02/71", "%d/%m/%y", [1, 2]),
+        ("9912|0001|0003", "%y%m", [1, 2]),
+        ("99-4|00-1|00-3", "quarters", [1, 2]),
+        ("4 of 2019|1 of 2020|3 of 2020", "%q of %Y", [1, 2]),
+        ("2019.9|2019.1|2019.11", "%Y.%m", [1, 1]),
+        ("1952|2001|2003", "weeks", [1, 2]),
+        ("2020w52|2021w1|2021w3", "yearweeks", [1, 2]),
         ("43466|43467|43469", "excel", [1, 2]),
         ("201911|201912|202001", "number", [1, 89]),
     ],
@@ -155,11 +224,16 @@ def test_a_stated_format(cells, time_format, gaps):
         ("Mar-19|Mar-20|Mar-21|Mar-22", None, "may end in a day or in a year"),
         ("13/01/2019|14/01/2019|01/15/2019", None, 'row 1, column "when": "01/15/2019" is not a period like'),
         ("2019-02-27|2019-02-28|2019-02-30", None, '"2019-02-30" is not a period like'),
-        ("2019-W01|2019-W02|2019-W53", None, '"2019-W53" is not a period like'),
+        ("2019-W01|2019-W02|2019-W53", None, '"2019-W53" does not exist, as 2019 has no week 53'),
         ("2019-01|2019-02|2019-03|2019", None, '"2019" is not a period like'),
         ("2019-01|2019-02|2019-03|2019-13", None, '"2019-13"'),
         ("2018|2019|2020|unknown", None, '"unknown" is not'),
         ("2015|2016|2017|2015-2017", None, '"2015-2017"'),
+        ("202152|202153|202201", "%G%V", "Its year has no week 53"),
+        ("202152|202153|202201", "weeks", "Its year has no week 53"),
+        ("2019/21 Q1|2020/21 Q1|2020/21 Q2", None, '"2019/21 Q1" is not a period like'),
+        ("Jan-Mar 2019|Apr-Jun 2019|Jan-Dec 2019", None, "names without an order"),
+        ("Year ending Mar 2019|Quarter ending Jun 2019", None, "names without an order"),
         ("0-4|5-9|0-9", None, "names without an order"),
         ("low|mid|high", None, "names without an order"),
         ("R1|R2|R3", None, "names without an order"),
@@ -170,6 +244,116 @@ def test_a_stated_format(cells, time_format, gaps):
 def test_what_is_refused(cells, time_format, message):
     with pytest.raises(mb.InputError, match=re.escape(message)):
         ordered(cells.split("|"), time_format)
+
+
+@pytest.mark.parametrize(
+    ("cells", "gaps"),
+    [
+        ([2019.8, 2019.9, 2019.10, 2019.11, 2019.12, 2020.1], [1] * 5),
+        ([2019.9, 2019.10], [1]),
+        ([2019.01, 2019.09, 2019.10, 2020.10], [8, 1, 12]),
+        ([2019.49, 2019.50, 2019.51, 2019.52, 2020.01], [1] * 4),
+        ([2019.49, 2019.50, 2019.51, 2019.52, 2020.1, 2020.2], [1] * 5),
+        ([round(year + week / 100, 2) for year in (2018, 2019) for week in range(1, 53)], [1] * 103),
+        ([round(2019 + month / 12, 2) for month in (1, 4, 7, 13)], [0.25, 0.25, 0.5]),
+        ([0, 5, 30, 60, 95], [5, 25, 30, 35]),
+    ],
+)
+def test_periods_that_the_file_holds_as_numbers(cells, gaps):
+    check(ordered(cells), gaps)
+
+
+@pytest.mark.parametrize("time_format", [None, "months"])
+def test_january_and_october_that_have_become_one_number(time_format):
+    with pytest.raises(mb.InputError, match=r'both 2019.1 and 2019.10.*"2019-01" and "2019-10"'):
+        ordered([float(f"2019.{month}") for month in range(1, 13)], time_format)
+    check(ordered([f"2019-{month:02}" for month in range(1, 13)], time_format), [1] * 11)
+
+
+@pytest.mark.parametrize(
+    ("cells", "remedies"),
+    [
+        ([98, 99, 0, 1], {"years": [1, 1, 1]}),
+        ([0, 1, 98, 99], {"number": [1, 97, 1]}),
+        ("2019-1|2019-2|2019-3|2019-4|2020-1", {"quarters": [1, 1, 1, 1], "months": [1, 1, 1, 9]}),
+        ("2019-03|2019-04|2020-01", {"quarters": [1, 1], "months": [1, 9]}),
+        ("3/2019|4/2019|2/2020", {"quarters": [1, 2], "months": [1, 10]}),
+        ("2019-1|2019-2|2020-1", {"halves": [1, 1], "quarters": [1, 3], "months": [1, 11]}),
+        ("2019KW03|2019KW04|2020KW01", {"quarters": [1, 1], "weeks": [1, 49]}),
+        ([2019.3, 2019.4, 2020.1], {"quarters": [1, 1], "months": [1, 9], "number": [0.1, 0.7]}),
+        ([2019.2, 2019.7, 2020.3], {"months": [5, 8], "number": [0.5, 0.6]}),
+        ([20191, 20192, 20201], {"halves": [1, 1], "quarters": [1, 3]}),
+        ([201903, 201904, 202001], {"quarters": [1, 1], "months": [1, 9], "weeks": [1, 49], "number": [1, 97]}),
+        ([201911, 201912, 201913, 202001], {"weeks": [1, 1, 40], "number": [1, 1, 88]}),
+        ([202152, 202153, 202201], {"yearweeks": [1, 1]}),
+        ([2021.51, 2021.52, 2021.53, 2022.01], {"yearweeks": [1, 1, 1]}),
+        ("2018-52|2018-53|2019-01", {"yearweeks": [1, 1]}),
+        ("2014-W53|2015-W01|2015-W53|2016-W01", {"yearweeks": [1, 52, 1]}),
+        ("01/02/68|01/02/69|01/02/71", {"%d/%m/%y": [1, 2], "%m/%d/%y": [1, 2]}),
+    ],
+    ids=str,
+)
+def test_a_doubt_asks_for_a_format_that_then_works(cells, remedies):
+    cells = cells.split("|") if isinstance(cells, str) else cells
+    with pytest.raises(mb.InputError, match="time_format") as error:
+        ordered(cells)
+    for time_format, gaps in remedies.items():
+        assert f'"{time_format}"' in str(error.value)
+        check(ordered(cells, time_format), gaps)
+
+
+def test_a_doubt_about_a_walk_that_is_not_the_time_is_settled_too(caplog):
+    table = panel([98, 99, 0, 1])
+    with pytest.raises(mb.InputError, match='"years" or time_format = "number"'):
+        term("rw1(year)", table)
+    assert term("rw1(year)", table, time_format="years").factors[0].levels.names == ("98", "99", "0", "1")
+    assert term("rw1(year)", table, time_format="number").factors[0].levels.names == ("0", "1", "98", "99")
+    assert "plain numbers" not in caplog.text
+    term("rw1(year)", table, time_format="%d/%m/%Y")
+    assert "it is read as plain numbers" in caplog.text
+
+
+def test_the_periods_of_agencies():
+    months = agency("labelled_dates").periods
+    assert months.names == tuple(map(str, pd.period_range("2019-11", "2020-10", freq="M")))
+    assert np.diff(months.values).tolist() == [1] * 11
+    quarters = agency("period_names").periods
+    assert (quarters.names[1:3], quarters.values.tolist()) == (("2030/31 Q4", "2031/32 Q1"), [0, 1, 2, 3])
+    with pytest.raises(mb.InputError, match="2021 has no week 53"):
+        agency("period_as_number")
+    assert set(np.diff(agency("period_as_number", time_format="yearweeks").periods.values)) == {1}
+
+
+@pytest.mark.parametrize(
+    ("code", "first"),
+    [("tm", "2020-12"), ("tq", "2020-Q4"), ("th", "2020-H2"), ("tw", "2020-W52"), ("td", "2020-12-31")],
+)
+def test_the_periods_of_stata(tmp_path, code, first):
+    days = {"tm": ["01-01", "03-01"], "tq": ["01-01", "07-01"], "tw": ["01-01", "01-15"], "td": ["01-01", "01-03"]}
+    later = [f"2021-{day}" for day in days[code]] if code in days else ["2021-01-01", "2022-01-01"]
+    frame = pd.DataFrame({"when": pd.to_datetime(["2020-12-25" if code == "tw" else "2020-12-31", *later][::-1])})
+    frame.to_stata(tmp_path / "cases.dta", convert_dates={"when": code})
+    levels = in_order(Cells(read_table(tmp_path / "cases.dta"), "when"), None, True)
+    check(levels, [1, 2])
+    assert levels.names[0] == first
+
+
+@pytest.mark.parametrize(
+    ("suffix", "shown_as", "months"),
+    [("sav", "MOYR8", 1), ("sav", "QYR8", 3), ("xpt", "MONYY7.", 1), ("xpt", "YYQ6.", 3), ("xpt", "YEAR4.", 12)],
+)
+def test_the_periods_of_spss_and_sas(tmp_path, suffix, shown_as, months):
+    days = [date(2019 + months * step // 12, 1 + months * step % 12, 1) for step in (3, 1, 0)]
+    if suffix == "sav":
+        write, numbers = pyreadstat.write_sav, [(day - date(1582, 10, 14)).total_seconds() for day in days]
+    else:
+        write, numbers = pyreadstat.write_xport, [(day - date(1960, 1, 1)).days for day in days]
+    write(pd.DataFrame({"when": numbers}), str(tmp_path / f"cases.{suffix}"), variable_format={"when": shown_as})
+    table = read_table(tmp_path / f"cases.{suffix}")
+    levels = in_order(Cells(table, "when"), None, True)
+    check(levels, [1, 2])
+    assert levels.names == tuple(map(str, days[::-1]))
+    assert table.numbers("when").tolist() == numbers
 
 
 def test_two_spellings_of_a_period_are_one_level():
@@ -207,7 +391,7 @@ def test_the_dates_and_ordered_factors_of_r():
 
 
 def test_the_format_serves_a_walk_that_needs_it_and_no_other():
-    table = panel(["01/02/2019", "01/03/2019", "01/05/2019"]).assign(age=lambda own: own.index % 3 * 10)
+    table = panel(["01/02/2019", "01/03/2019", "01/05/2019"]).assign(age=lambda rows: rows.index % 3 * 10)
     dates, ages = dataset("rw1(year) + rw1(age)", table, time_format="%d/%m/%Y").effects
     assert dates.factors[0].levels.values.tolist() == [0, 1, 3]
     assert ages.factors[0].levels.values.tolist() == [0, 10, 20]

@@ -1,13 +1,16 @@
 """Units, footnote marks, markers of missing values, and column names in another case."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import mbym_jax as mb
+from mbym_jax.data.areas.ids import locate
 from mbym_jax.data.tables.table import Table
 
-from brought_tables import GRAPH, IDS, brought, read, saved
+from brought_tables import GRAPH, IDS, agency, brought, read, saved
 from samples import problem
 
 FRAME = pd.DataFrame({"area": IDS[:4], "y": [3, 0, 7, 12], "E": [2.5, 1.5, 6, 9]})
@@ -54,7 +57,16 @@ def test_numbers_with_units_and_marks_are_numbers(cells, values, caplog):
 
 
 @pytest.mark.parametrize(
-    "cells", ["0-4|5-9|85+|0-4", "1st|2nd|3rd|1st", "1 (low)|2 (mid)|3 (high)|1 (low)", "1a|1b|2b|1a", "Q1|Q2|Q3|Q1"]
+    "cells",
+    [
+        "0-4|5-9|85+|0-4",
+        "1st|2nd|3rd|1st",
+        "1 (low)|2 (mid)|3 (high)|1 (low)",
+        "1a|1b|2b|1a",
+        "1|2a|2b|1",
+        "7 d|14 d|28 d|7 d",
+        "Q1|Q2|Q3|Q1",
+    ],
 )
 def test_names_with_digits_stay_a_factor(cells):
     assert len(read(FRAME.assign(x=cells.split("|")), "y ~ x").terms) == 3
@@ -164,3 +176,95 @@ def test_simulate_replaces_a_response_in_another_case_but_not_a_coordinate():
     assert list(table.columns) == ["AREA", "y", "E"]
     table = mb.simulate("y ~ 1", FRAME.drop(columns="y").assign(Y=40.5), GRAPH, **settings)[0].table
     assert (table["Y"] == 40.5).all()
+
+
+def test_flags_that_are_glued_to_counts(caplog):
+    dataset = agency("glued_flags")
+    assert (dataset.lower[[2, 7]].tolist(), dataset.lower.sum()) == ([209, 187], 2417)
+    assert '"209p" is read as 209' in caplog.text
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        "3|0|7b|1203",
+        "3p|0p|7p|1203p",
+        "3 p|0 ep|7 e|1203 bp",
+        "3E|0|7|1 203P",
+        "3|0u|7|1203",
+        "3b|0b|7 u|1203b",
+        "3(p)|0|7r|1203",
+    ],
+)
+def test_other_flags_on_counts(cells):
+    assert read(FRAME.assign(y=cells.split("|"))).lower.tolist() == [3, 0, 7, 1203]
+
+
+def test_a_flag_without_a_number_is_a_marker():
+    flagged = FRAME.assign(y=["12 p", ": c", "7 p", "9 p"])
+    with pytest.raises(mb.InputError, match=r'missing = \[": c"\]'):
+        read(flagged)
+    np.testing.assert_array_equal(read(flagged, missing=[": c"]).lower, [12, np.nan, 7, 9])
+
+
+def test_dots_for_thousands_ask_for_the_decimal_mark():
+    with pytest.raises(mb.InputError, match=r'"2.969" may hold decimals or thousands.*decimal = ","'):
+        agency("dotted_thousands")
+    dataset = agency("dotted_thousands", decimal=",")
+    assert dataset.exposure[3] == pytest.approx(233 * dataset.lower.sum() / 84035)
+
+
+@pytest.mark.parametrize("cells", ["1.250|12|3.417|5", "2.969|10.299|918|1.409"])
+def test_dots_for_thousands_in_a_workbook(tmp_path, cells):
+    FRAME.assign(E=cells.split("|")).to_excel(tmp_path / "cases.xlsx", index=False)
+    with pytest.raises(mb.InputError, match="may hold decimals or thousands"):
+        read(tmp_path / "cases.xlsx")
+    for decimal, written in ((",", cells.replace(".", "")), (".", cells)):
+        assert read(tmp_path / "cases.xlsx", decimal=decimal).exposure.tolist() == list(map(float, written.split("|")))
+
+
+@pytest.mark.parametrize(
+    ("name", "cells", "other", "remedy"),
+    [
+        ("Einwohner", "2.969|10.299|1.409|44.257", "1", 'set decimal = ","'),
+        ("E", "2.969|10.299|7|44.257", "1", 'set decimal = ","'),
+        ("E", "2.969|10.299|918|1.409", "1.5", "remove them"),
+        ("E", "2.969|10.299|1.409|44.257", "1", None),
+        ("E", "2.969|10.29|918|1.409", "1", None),
+        ("E", "2.969|0.299|918|1.409", "1", None),
+        ("E", "2.969|10.299|7|44.257", "1.5", None),
+    ],
+)
+def test_a_lesser_doubt_about_dots_is_named(name, cells, other, remedy, caplog):
+    table = Table.from_frame(pd.DataFrame({name: cells.split("|"), "x": other}))
+    assert table.numbers(name)[0] == 2.969
+    assert f"mark thousands, {remedy}" in caplog.text if remedy else not caplog.text
+    assert replace(table, decimal=",").parse(name)[0][0] == 2969
+
+
+def test_ids_with_their_labels(caplog):
+    dataset = agency("labelled_ids")
+    assert (dataset.area.tolist(), dataset.lower.sum()) == (list(range(12)), 299)
+    assert '"Q01:Upper Vale 1 (old code)" with "Q01"' in caplog.text
+
+
+@pytest.mark.parametrize(
+    "form", ["{}: {}", "{} - {}", "{} {}", "{}_{}", "{1} ({0})", "{1} [{0}]", "({}) {}", "{1}, {0}", "{}|{}"]
+)
+def test_other_ways_to_label_ids(tmp_path, form):
+    names = ["Ávila", "l'Alcora (la Vella)", "Sector 3", "São João"]
+    FRAME.assign(area=list(map(form.format, IDS[4:0:-1], names))).to_csv(tmp_path / "cases.csv", index=False)
+    assert read(tmp_path / "cases.csv").area.tolist() == [4, 3, 2, 1]
+
+
+def test_a_code_is_not_found_in_what_only_starts_like_one():
+    assert locate(["North Yorkshire", "South Shields"], ["North", "South"]).tolist() == [-1, -1]
+    assert locate(["5 and over", "1 to 4"], ["1", "5"]).tolist() == [-1, -1]
+    assert locate(["A01", "A02 Total"], IDS).tolist() == [0, -1]
+    assert locate(["1001 Alegría", "9999 Otro"], ["01001"]).tolist() == [0, -1]
+
+
+def test_two_names_for_one_code_are_not_merged():
+    with pytest.raises(mb.InputError, match='"A01:East", "A01:West" share the code "A01"'):
+        read(FRAME.assign(area=["A01:East", "A01:West", "A02:Kent", "A03:Avon"]))
+    assert read(FRAME.assign(area=["A01:East", "A01:East", "A02:Kent", "A03:Avon"])).area.tolist() == [0, 0, 1, 2]

@@ -1,6 +1,7 @@
 """Tables cut by spaces, with notes and units, and in the files of other programs."""
 
 import bz2
+import gzip
 import io
 import pickle
 import sqlite3
@@ -15,7 +16,7 @@ import pytest
 import mbym_jax as mb
 from mbym_jax.data.tables.table_files import read_table
 
-from brought_tables import FIXTURES, IDS, brought, read, saved
+from brought_tables import FIXTURES, IDS, agency, brought, read, saved
 
 NAMES = ["Ávila", "La Rioja", "León", "Santa Cruz de Tenerife"]
 FRAME = pd.DataFrame(
@@ -224,7 +225,6 @@ OTHER_FORMATS = {
     "Excel workbook.*suffix .xlsx": workbook,
     "Stata.*suffix .dta": lambda path: FRAME.to_stata(path),
     "pickle": pickle.dumps([1, 2]),
-    "zip archive": zipped({"cases.csv": CSV}),
     "bzip2": bz2.compress(CSV.encode()),
     "old Excel.*suffix .xls": (FIXTURES / "tables" / "cases.xls").read_bytes(),
     "SAS data set": (FIXTURES / "tables" / "cases.sas7bdat").read_bytes(),
@@ -251,3 +251,133 @@ def test_what_sites_call_xls(tmp_path):
     assert_clean(saved(tmp_path, CSV.replace(",", "\t"), "cases.xls"))
     with pytest.raises(mb.InputError, match="is a web page"):
         read_table(saved(tmp_path, FRAME.to_html(), "cases.xls"), "area")
+
+
+@pytest.mark.parametrize(
+    ("case", "cases", "told"),
+    [
+        ("long_header", 472, 'to leave "Against target" empty'),
+        ("notes_in_id_column", 253, "the table ends at row 13"),
+        ("packed_keys", 3515, 'split into "freq", "unit", "geo"'),
+        ("zipped_table", 262, ""),
+    ],
+)
+def test_the_layouts_of_agencies(case, cases, told, caplog):
+    dataset = agency(case)
+    assert (dataset.area.tolist(), dataset.lower.sum()) == (list(range(12)), cases)
+    assert told in caplog.text
+
+
+def test_a_header_that_is_too_long_for_every_row(tmp_path):
+    text = CSV.replace(",", ";").replace(".", ",").replace("E\n", "E;Hinweis;Stand\n")
+    assert_clean(saved(tmp_path, f"Gestorbene\n{text}Quelle: ein Register\n"))
+    with pytest.raises(mb.InputError, match="row 2: there are 3 cells"):
+        read_table(saved(tmp_path, BARE.replace("area y", "area all y")), "area")
+
+
+@pytest.mark.parametrize(
+    "notes",
+    [
+        "2020,Source: a register,,,,F\n",
+        "2020,Notes,,,,F\n2020,1. Counts are provisional,,,,F\n",
+        "2020,Los datos del último año son provisionales,,,,\n",
+        ",Quelle: Landesamt,,,,\n",
+    ],
+)
+def test_notes_in_the_column_of_ids_beside_cells_that_were_filled_down(tmp_path, notes, caplog):
+    text = FRAME.assign(year=2020, sex="F")[["year", *FRAME, "sex"]].to_csv(index=False, lineterminator="\n")
+    assert_clean(saved(tmp_path, text + notes))
+    assert "the table ends at row 5" in caplog.text
+    assert len(read_table(saved(tmp_path, f"{text}2020,11,,,,F\n{notes}"), "area")) == 5
+
+
+@pytest.mark.parametrize(
+    ("first", "cell"), [("unit,area,sex\\time", "NR,{},F"), ("area\\TIME_PERIOD", "{}"), ("freq,area", "A,{}")]
+)
+def test_a_packed_first_column(tmp_path, first, cell):
+    frame = FRAME.assign(area=FRAME["area"].map(cell.format)).rename(columns={"area": first})
+    frame.to_csv(tmp_path / "bulk.tsv.gz", sep="\t", index=False)
+    frame.to_excel(tmp_path / "bulk.xlsx", index=False)
+    for table in (tmp_path / "bulk.tsv.gz", tmp_path / "bulk.xlsx", frame):
+        assert_clean(table)
+    assert first in read_table(frame, first).frame
+    frame.iloc[2, 0] += ",more"
+    with pytest.raises(mb.InputError, match=r"row 3.*does not have \d parts"):
+        read_table(frame, "area")
+
+
+def test_a_name_in_the_upper_row_of_a_header_is_not_guessed_at():
+    with pytest.raises(mb.InputError, match=r'header of two rows.*"First dose Under 50", "First dose 50\+"'):
+        agency("two_row_header")
+    assert agency("two_row_header", formula="`First dose Under 50` ~ 1").lower.sum() == 3713
+
+
+@pytest.mark.parametrize(
+    ("header", "names"),
+    [
+        ("area;Fälle;;Alle;\n;m;w;m;w", "Fälle m|Fälle w|Alle m|Alle w"),
+        ("area;Fälle;Fälle;Alle;Alle\narea;m;w;m;w", "Fälle m|Fälle w|Alle m|Alle w"),
+        ("Titel\n;Fälle;;Alle\narea;m;w;m;w", "Fälle m|Fälle w|Alle m|Alle w"),
+        ("area;y;;E\n;2019;2020;2019;2020", "y 2019|y 2020|E 2019|E 2020"),
+        (";2019;;2020;\narea;y;E;y;E", "2019 y|2019 E|2020 y|2020 E"),
+        ("area;y;;E;x\n;m;w;Anzahl;", "y m|y w|E|x"),
+        ("area;y;;;\n;m;;w;\n;0-64;65+;0-64;65+", "y m 0-64|y m 65+|y w 0-64|y w 65+"),
+        (";Fälle;;Alle;\narea;a;b;c;d", "a|b|c|d"),
+    ],
+)
+def test_headers_of_several_rows(tmp_path, header, names):
+    table = read_table(saved(tmp_path, f"{header}\nA01;1;2;3;4\nA02;5;6;7;8\n"), "area")
+    assert list(table.frame) == ["area", *names.split("|")]
+    assert table.frame.to_numpy().tolist() == [["A01", *"1234"], ["A02", *"5678"]]
+
+
+def test_a_first_row_without_an_id_is_no_header(tmp_path):
+    assert len(read_table(saved(tmp_path, "area,y,\n,12,30\nA01,5,10\nA02,7,20\n"), "area")) == 3
+
+
+def as_bytes(write):
+    raw = io.BytesIO()
+    write(raw)
+    return raw.getvalue()
+
+
+README = "Deaths by area\n\nThe column area holds codes, and y the deaths.\nSee our site, and cite us\n"
+ARCHIVES = {
+    "gzip inside": {"data/cases.csv.gz": gzip.compress(CSV.encode()), "__MACOSX/data/._cases.csv.gz": b"\0\5"},
+    "a readme": {"README.txt": README, "cases.tsv": CSV.replace(",", "\t"), "guide.pdf": b"%PDF-1.7"},
+    "metadata": {"meta.json": "{}", "columns.csv": "name,label\narea,Code\ny,Deaths\n", "cases.csv": CSV},
+    "a workbook": {"cases.xlsx": as_bytes(FRAME.to_excel), "Hinweise.txt": README},
+    "Stata": {"cases.dta": as_bytes(lambda raw: FRAME.to_stata(raw, version=118))},
+    "Parquet": {"cases.parquet": as_bytes(FRAME.to_parquet), "LICENSE": README},
+}
+
+
+@pytest.mark.parametrize("members", ARCHIVES.values(), ids=ARCHIVES)
+def test_a_zipped_table(tmp_path, members):
+    assert_clean(saved(tmp_path, zipped(members), "download.zip"))
+
+
+def test_an_archive_with_several_tables_or_a_fault(tmp_path):
+    book = as_bytes(lambda raw: FRAME.to_excel(raw, sheet_name="Table 1"))
+    members = {"old/2019.csv": CSV.replace("1203", "5"), "new/2020.csv": CSV, "all.xlsx": book}
+    path = saved(tmp_path, zipped(members), "download.zip")
+    with pytest.raises(mb.InputError, match=r'several tables: "old/2019.csv", "new/2020.csv", "all.xlsx". Set sheet'):
+        read_table(path, "area")
+    for sheet in ("new/2020.csv", "2020.csv", "2020", "all.xlsx", "all.xlsx/Table 1", "Table 1"):
+        assert_clean(path, sheet=sheet)
+    faulty = saved(tmp_path, zipped({"a.csv": CSV + "11,Lugo\n", "b.csv": CSV}), "faulty.zip")
+    with pytest.raises(mb.InputError, match="several tables"):
+        read_table(faulty, "area")
+    with pytest.raises(mb.InputError, match=r"faulty.zip/a.csv, row 6"):
+        read_table(faulty, "area", sheet="a.csv")
+    with pytest.raises(mb.InputError, match=r'has no table "c.csv"'):
+        read_table(faulty, "area", sheet="c.csv")
+    with pytest.raises(mb.InputError, match=r'holds no table.*"guide.pdf"'):
+        read_table(saved(tmp_path, zipped({"guide.pdf": b"%PDF-1.7"}), "guide.zip"), "area")
+
+
+def test_a_zip_under_another_name_and_a_gzipped_workbook(tmp_path):
+    assert_clean(saved(tmp_path, zipped({"cases.csv": CSV})))
+    with pytest.raises(mb.InputError, match="zip archive"):
+        mb.read_graph(saved(tmp_path, zipped({"cases.csv": CSV}), "map.gal"))
+    assert_clean(saved(tmp_path, gzip.compress(as_bytes(FRAME.to_excel)), "cases.xlsx.gz"))

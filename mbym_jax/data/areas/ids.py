@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from decimal import Decimal
 
 import numpy as np
@@ -14,6 +14,19 @@ from mbym_jax.graph import Graph
 
 # Without a sign or a point, as in 12E3, it is a code.
 _EXPONENT = re.compile(r"\d(\.\d+)?[eE]\+\d{1,3}|\d\.\d+[eE]\d{1,2}", re.ASCII)
+_CODE = r"(?P<code>[A-Z\d][A-Z\d_.-]*|[\w.-]*\d[\w.-]*)"
+_NUMBERED_CODE = r"(?P<code>[\w.-]*\d[\w.-]*)"
+_NAME = r"(?P<name>.*[^\W\d].*)"
+# Without a mark between them, only its digit tells a code from the first or last word of a name.
+_LABELLED = (
+    rf"{_CODE} ?[:|] ?{_NAME}",
+    rf"{_CODE} [-\u2013] {_NAME}",
+    rf"{_NAME} ?[(\[]{_CODE}[)\]]",
+    rf"[(\[]{_CODE}[)\]] ?{_NAME}",
+    rf"{_NUMBERED_CODE},? (?=.*[A-Z\u00c0-\u00de\u0100-\uffff]){_NAME}",
+    rf"(?P<code>[A-Z]*\d+)[-_]{_NAME}",
+    rf"{_NAME}(?:[,:]| [-\u2013|]) ?{_NUMBERED_CODE}",
+)
 
 
 def _plain(label: str) -> str:
@@ -27,10 +40,10 @@ def _r_name(label: str) -> str:
     return re.sub(r"[^\w.]", ".", label if re.match(r"[^\W\d_]|\.(?!\d)", label) else f"X{label}")
 
 
-def _written_out(own: Sequence[str], others: Sequence[str]) -> list[str]:
-    """``own`` in plain spelling, with 100000 for 1e+05 unless that may be another of the ``others``, rounded."""
-    plain = [_plain(label) for label in own]
-    values = {at: Decimal(label) for at, label in enumerate(own) if _EXPONENT.fullmatch(label)}
+def _written_out(labels: Sequence[str], others: Sequence[str]) -> list[str]:
+    """``labels`` in plain spelling, with 100000 for 1e+05 unless that may be another of the ``others``, rounded."""
+    plain = [_plain(label) for label in labels]
+    values = {at: Decimal(label) for at, label in enumerate(labels) if _EXPONENT.fullmatch(label)}
     if not values:
         return plain
     in_full = {label for label in plain if label.isdecimal()}
@@ -41,23 +54,34 @@ def _written_out(own: Sequence[str], others: Sequence[str]) -> list[str]:
     for at, value in values.items():
         digits, half = str(int(value)), 10.0 ** min(int(value.as_tuple().exponent), 300) / 2
         # R never rounds an id: it takes this form where it is shorter, and writes the id's like in full.
-        by_r = re.fullmatch(r"\d(\.\d*[1-9])?e\+\d\d", own[at]) and len(own[at]) < len(digits)
+        by_r = re.fullmatch(r"\d(\.\d*[1-9])?e\+\d\d", labels[at]) and len(labels[at]) < len(digits)
         alone = np.searchsorted(rivals, float(value) - half) == np.searchsorted(rivals, float(value) + half, "right")
         if value == int(value) and (alone or (by_r and lengths & {len(digits), len(digits) - 1})):
             plain[at] = digits
     return plain
 
 
+def _codes_in(labels: Sequence[str]) -> Iterator[list[str]]:
+    """For each way of writing a code with its name that most labels fit, each label's code, or "" if it has none."""
+    for pattern in _LABELLED:
+        codes = [match["code"] if (match := re.fullmatch(pattern, label)) else "" for label in labels]
+        if 2 * codes.count("") < len(codes):
+            yield codes
+
+
 def locate(labels: Sequence[str] | np.ndarray, known: Sequence[str]) -> np.ndarray:
-    """Each label's position in ``known``, or -1. Another spelling matches only if it fits a single id."""
+    """Each label's position in ``known``, or -1. Another spelling matches only if it fits a single id.
+
+    If none matches, labels such as ``Q01:Upper Vale`` are matched by their codes.
+    """
     codes, distinct = pd.factorize(np.asarray(labels, dtype=object))
     position = pd.Index(known).get_indexer(distinct)
 
-    def match(own: Sequence[str], others: Sequence[str], taken: Sequence[int] = ()) -> None:
+    def match(spelled: Sequence[str], others: Sequence[str], taken: Sequence[int] = ()) -> None:
         count, barred = Counter(others), set(taken)
         unique = {key: at for at, key in enumerate(others) if count[key] == 1 and at not in barred}
         for at in np.flatnonzero(position < 0).tolist():
-            position[at] = unique.get(own[at], -1)
+            position[at] = unique.get(spelled[at], -1)
 
     if (position < 0).any():
         match(_written_out(distinct, known), _written_out(known, distinct))
@@ -66,7 +90,24 @@ def locate(labels: Sequence[str] | np.ndarray, known: Sequence[str]) -> np.ndarr
         count = Counter(mangled)
         match([name if count[name] == 1 else "" for name in mangled], known, position)
         match(distinct, [_r_name(label) for label in known], position)
+    if (position < 0).all():
+        for bare in _codes_in(distinct):
+            count = Counter(bare)
+            # Two names with one code may be the parts of an area, or an area and its total.
+            match([_plain(code) if code and count[code] == 1 else "" for code in bare], list(map(_plain, known)))
+            if (position >= 0).any():
+                break
     return position[codes]
+
+
+def _shared_code_hint(label: str, labels: np.ndarray, known: Sequence[str]) -> str:
+    distinct = list(dict.fromkeys(labels))
+    for codes in _codes_in(distinct):
+        code = codes[distinct.index(label)]
+        if code and codes.count(code) > 1 and locate([code], known)[0] >= 0:
+            twins = [twin for twin, its_code in zip(distinct, codes, strict=True) if its_code == code]
+            return f' {first_few(twins)} share the code "{code}". If they are one area, give them one name.'
+    return ""
 
 
 def _rounding_hint(labels: Sequence[str] | np.ndarray) -> str:
@@ -128,6 +169,7 @@ def join(table: Table, area: str, graph: Graph, order: str, graph_name: str) -> 
             message += (
                 f" {counted(len(strangers) - 1, 'more id does', 'more ids do')} not match: {first_few(strangers[1:])}."
             )
+        message += _shared_code_hint(labels[row], labels, graph.ids)
         message += _rounding_hint([*strangers, *np.delete(graph.ids, position[position >= 0])])
         if counts_areas(graph.ids):
             message += ' The graph only numbers its nodes. If they follow the table\'s order, set order = "rows".'

@@ -34,7 +34,7 @@ class LevelReader:
         self._ordered: dict[tuple[str, bool], Levels] = {}
 
     def columns(self, node: Node) -> list[str]:
-        """Those that an expression reads."""
+        """The columns that an expression reads."""
         tokens = filter(self.evaluator.is_column, node.tokens)
         return list(dict.fromkeys(map(self.evaluator.column_name, tokens)))
 
@@ -160,12 +160,12 @@ def crossed(parts: Sequence[Levels]) -> Levels:
     rows = np.stack([part.row for part in parts], axis=1)
     given = (rows >= 0).all(axis=1)
     seen, position = np.unique(rows[given], axis=0, return_inverse=True)
-    labels = {name: own for part in parts for name, own in part.labels.items()}
+    labels = {name: names for part in parts for name, names in part.labels.items()}
     grid = Levels(labels, np.full(len(rows), -1))
     if 2 * len(seen) >= math.prod(grid.shape):
         grid.row[given] = np.ravel_multi_index(tuple(rows[given].T), grid.shape)
         return grid
     grid.row[given] = position.ravel()
-    names = [[part.names[at] for part, at in zip(parts, own, strict=True)] for own in seen.tolist()]
-    joined = tuple(":".join(f'"{name}"' if ":" in name else name for name in own) for own in names)
+    names = [[part.names[at] for part, at in zip(parts, places, strict=True)] for places in seen.tolist()]
+    joined = tuple(":".join(f'"{name}"' if ":" in name else name for name in combination) for combination in names)
     return replace(grid, labels={"_".join(labels): joined})

@@ -65,7 +65,9 @@ class RValue:
         if self._node is None or self.type != RObjectType.ENV:
             return RValue()
         _, frame, table = map(RValue, self._node.value)
-        found = next(filter(None, (chain[name] for chain in (frame, *(own for _, own in table.items())))), RValue())
+        found = next(
+            filter(None, (chain[name] for chain in (frame, *(bucket for _, bucket in table.items())))), RValue()
+        )
         return RValue(found._node.value[0]) if found._node and found.type == RObjectType.PROM else found
 
     def scopes(self) -> list["RValue"]:
@@ -111,9 +113,12 @@ class RValue:
         return self.numbers() if self.type in _ATOMIC else None
 
 
-def read_r_objects(path: str | Path) -> dict[str, RValue]:
-    """The objects of a file from ``save``, by name, or the one from ``saveRDS`` under the name ""."""
-    raw = read_bytes(path)
+def read_r_objects(path: str | Path, raw: bytes | None = None) -> dict[str, RValue]:
+    """The objects of a file from ``save``, by name, or the one from ``saveRDS`` under the name "".
+
+    ``raw`` gives the file's contents if they are already at hand.
+    """
+    raw = read_bytes(path) if raw is None else raw
     with reading(path, "an R file from saveRDS() or save()"):
         if raw.startswith(b"\x28\xb5\x2f\xfd"):
             raise InputError(f'{path} is compressed with zstd. Save it again with compress = "gzip".')
@@ -122,9 +127,9 @@ def read_r_objects(path: str | Path) -> dict[str, RValue]:
         return dict(root.items()) if workspace or root.type == RObjectType.LIST else {"": root}
 
 
-def read_r_object(path: str | Path, r_class: str, name: str | None = None) -> RValue:
+def read_r_object(path: str | Path, r_class: str, name: str | None = None, raw: bytes | None = None) -> RValue:
     """The object called ``name``, or else the file's only object of the class ``r_class``."""
-    objects = read_r_objects(path)
+    objects = read_r_objects(path, raw)
     fitting = {key: value for key, value in objects.items() if r_class in value.classes or _slot(value, r_class)}
     if not fitting:
         found = [f"{key} ({', '.join(value.classes) or 'no class'})".strip() for key, value in objects.items()]
@@ -144,9 +149,9 @@ def _slot(value: RValue, r_class: str) -> RValue:
 
 
 def date_columns(frame: RValue) -> dict[str, str]:
-    """The columns that count time from 1970, with pandas's name for their unit."""
-    units = {"Date": "D", "POSIXct": "s"}
-    return {name: unit for name, column in frame.items() for kind, unit in units.items() if kind in column.classes}
+    """The columns that count time from 1970, with the name of their clock."""
+    clocks = {"Date": "R days", "POSIXct": "R seconds"}
+    return {name: clocks[kind] for name, column in frame.items() for kind in clocks if kind in column.classes}
 
 
 def to_frame(value: RValue, source: str | Path) -> pd.DataFrame:

@@ -44,7 +44,7 @@ class Node:
 
 
 # A step yields the step that reads each of its parts, so that depth costs no recursion.
-Step = Generator[Any, Node, Node]
+Step = Generator["Step", Node, Node]
 _CONSTANTS = {kind.value: Node(kind) for kind in _MARKERS}
 _CONSTANTS |= {_UNBOUND: Node(Type.NILVALUE), _BASE_NAMESPACE: Node(Type.NAMESPACE)}
 
@@ -150,7 +150,7 @@ class _Parser:
         self.shared.append(Node(kind))
         return self.shared[-1]
 
-    def items(self, count: int) -> Generator[Any, Node, list[Node]]:
+    def items(self, count: int) -> Generator[Step, Node, list[Node]]:
         found = []
         for _ in range(count):
             found.append((yield self.item()))

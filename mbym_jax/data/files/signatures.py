@@ -17,6 +17,7 @@ class Format(NamedTuple):
 
 
 _UNPACK = "Unpack it first."
+ZIP_ARCHIVE = Format(rb"PK(\x03\x04|\x05\x06)", "a zip archive", mend=_UNPACK)
 FORMATS = (
     Format(rb"PK\x03\x04.{26}mimetypeapplication/vnd.oasis.opendocument.spreadsheet", "an ODS workbook", (".ods",)),
     Format(rb"PK\x03\x04.*xl/workbook\.bin", "a binary Excel workbook", (".xlsb",)),
@@ -25,7 +26,7 @@ FORMATS = (
     Format(rb"PK\x03\x04.*Index/[\w/-]+\.iwa", "an Apple Numbers document"),
     Format(rb"PK\x03\x04.{26}\w+\.npy", "a NumPy or SciPy archive", (".npz",)),
     Format(rb"PK\x03\x04.*\.shp", "a zipped Shapefile", (".zip",)),
-    Format(rb"PK(\x03\x04|\x05\x06)", "a zip archive", mend=_UNPACK),
+    ZIP_ARCHIVE,
     Format(
         rb"\xd0\xcf\x11\xe0.*E\0n\0c\0r\0y\0p\0t\0e\0d\0P\0",
         "a workbook with a password",
@@ -86,7 +87,7 @@ def recognise(raw: bytes) -> Format | None:
 def check_signature(raw: bytes, source: str | Path, suffix: str | None = None) -> None:
     """Refuse a known format, unless it is the one that is read under ``suffix``."""
     known = recognise(raw)
-    if known is None or suffix in [own.lower() for own in known.suffixes]:
+    if known is None or suffix in [usual.lower() for usual in known.suffixes]:
         return
     if not known.suffixes:
         raise InputError(f"{source} is {known.name}, which is not read. {known.mend}")

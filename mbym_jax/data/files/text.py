@@ -2,6 +2,7 @@
 
 import codecs
 import gzip
+import io
 import unicodedata
 import zlib
 from pathlib import Path
@@ -43,19 +44,22 @@ def format_of(path: Path) -> str:
 
 def read_bytes(path: str | Path) -> bytes:
     """A file's contents, unzipped if they are gzipped."""
-    path = existing_file(path)
-    with path.open("rb") as file:
-        if file.read(2) != b"\x1f\x8b":
-            return path.read_bytes()
+    return gunzipped(existing_file(path).read_bytes(), path)
+
+
+def gunzipped(raw: bytes, source: str | Path) -> bytes:
+    """``raw``, unzipped if it is gzipped."""
+    if not raw.startswith(b"\x1f\x8b"):
+        return raw
     try:
-        with gzip.open(path) as unzipped:
+        with gzip.open(io.BytesIO(raw)) as unzipped:
             pieces = []
             while piece := unzipped.read(2**24):
                 pieces.append(piece)
                 if len(pieces) * 2**24 > MAX_BYTES:
-                    raise InputError(f"{path} unzips to more than {MAX_BYTES // 2**30} GB, which is the limit.")
+                    raise InputError(f"{source} unzips to more than {MAX_BYTES // 2**30} GB, which is the limit.")
     except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"{path} is a damaged or truncated gzip file: {error}.") from error
+        raise InputError(f"{source} is a damaged or truncated gzip file: {error}.") from error
     return b"".join(pieces)
 
 

@@ -6,12 +6,12 @@ import re
 from collections import Counter
 from dataclasses import replace
 from itertools import pairwise
-from pathlib import Path
 
 import numpy as np
 
-from mbym_jax.data.files.text import read_text
-from mbym_jax.data.tables.layout import NOTE, RULE, SHORTENED, Row, has_key, has_row_names, under_header
+from mbym_jax.data.tables.headers import Row, has_key
+from mbym_jax.data.tables.layout import has_row_names, under_header
+from mbym_jax.data.tables.notes import NOTE, RULE, SHORTENED
 from mbym_jax.data.tables.numerals import readings
 from mbym_jax.data.tables.table import MISSING, Table
 from mbym_jax.errors import InputError
@@ -21,9 +21,8 @@ _WORD = re.compile(r'"((?:[^"\\]|\\.|"")*)"(?![^ \t])|([^ \t]+)')
 _TYPES = re.compile(r"(\s*<[a-z][a-z0-9+]*>)+\s*")  # tibbles and data.tables print these under the header
 
 
-def read_delimited(path: Path, key: str | None, encoding: str | None) -> Table:
+def read_delimited(text: str, source: str, key: str | None) -> Table:
     """A text file's table. The separator is the one that sets the column ``key`` apart."""
-    text = read_text(path, encoding)
     declared = re.match(r'"?sep=(.)"?\n', text)
     text = text[declared.end() - 1 :] if declared else text
     top = text[:100_000].split("\n")[:200]
@@ -32,9 +31,9 @@ def read_delimited(path: Path, key: str | None, encoding: str | None) -> Table:
     if delimiter == "\t" and _is_padded_with_tabs([line for line in top[:-1] if line]):
         text = re.sub("\t+", "\t", text)
     if not declared and not fitness[delimiter][0] and (start := _spaced_header(top, key, delimiter)) is not None:
-        return under_header(_spaced_rows(text.split("\n"), start), str(path), key)
+        return under_header(_spaced_rows(text.split("\n"), start), source, key)
     split_numbers = delimiter == "," and not re.search(r'"|\d\.\d', text)
-    table = under_header(_separated_rows(text, delimiter, path), str(path), key, split_numbers)
+    table = under_header(_separated_rows(text, delimiter, source), source, key, split_numbers, separated=True)
     return replace(table, usual_decimal=None if delimiter == ";" else ".")
 
 
@@ -57,7 +56,7 @@ def _is_padded_with_tabs(lines: list[str]) -> bool:
     )
 
 
-def _separated_rows(text: str, delimiter: str, path: Path) -> list[Row]:
+def _separated_rows(text: str, delimiter: str, source: str) -> list[Row]:
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     rows, line = [], 1
     try:
@@ -65,14 +64,14 @@ def _separated_rows(text: str, delimiter: str, path: Path) -> list[Row]:
             rows.append((line, cells))
             line = reader.line_num + 1
     except csv.Error as error:
-        raise InputError(f"{path}, row {line}: {error}. A quotation mark may not be closed.") from None
+        raise InputError(f"{source}, row {line}: {error}. A quotation mark may not be closed.") from None
     usual = max((len(cells) for _, cells in rows[:50]), default=0)
     for line, cells in rows:
         # An unclosed quotation mark swallows the rows after it, and their areas would look unobserved.
         width = len(cells) if len(cells) > 1 else usual
-        if any("\n" in cell and cell.count(delimiter) >= width - 1 > 0 and not _is_prose(cell) for cell in cells):
-            raise InputError(f"{path}, row {line}: a quotation mark is not closed.")
-    return rows
+        if any(cell.count(delimiter) >= width - 1 > 0 and not _is_prose(cell) for cell in cells if "\n" in cell):
+            raise InputError(f"{source}, row {line}: a quotation mark is not closed.")
+    return list(rows)
 
 
 def _is_prose(cell: str) -> bool:
@@ -168,7 +167,8 @@ def _aligned(lines: list[str]) -> list[list[str]] | None:
         # A stretch with no name, or with nothing but a name, is part of the nearer column.
         gaps = [np.inf, *(right[0] - left[1] for left, right in pairwise(spans)), np.inf]
         text_before = at > 0 and cells(spans[at - 1])[0] and not all(map(readings, cells(spans[at - 1])[1:]))
-        at -= gaps[at] < gaps[at + 1] or (gaps[at] == gaps[at + 1] and bool(text_before))
+        if gaps[at] < gaps[at + 1] or (gaps[at] == gaps[at + 1] and text_before):
+            at -= 1
         spans[at : at + 2] = [[spans[at][0], spans[at + 1][1]]]
     rows = [[line[low:high].strip() for low, high in spans if low < len(line.rstrip())] for line in lines]
     names = [name for name in rows[0] if name]

@@ -31,8 +31,10 @@ _WRITTEN = re.compile(
     r"(?P<number>[+-]?[.,]?\d(?:[\d.,]*\d)?(?:[eE][+-]?\d+)?)(?:[.,]-)?(?(inner)\))"
     r"(?P<after>.*?)(?(open)\))"
 )
-_FLAGS = r"(?:(?<= )|(?<=[.,]\d)|(?<=[.,]\d\d))(?:[bcdefnprsuz]{1,3}|E)"  # Eurostat's, and Statistics Canada's
+_FLAGS = r"(?<=[ \d%])(?!(?<=\d)[nr]d)(?:[bcdefnprsuz]{1,3}|[EPR])"  # Eurostat's, and Statistics Canada's
 _MARK = re.compile(rf"(.*?\S) ?({_SYMBOLS}|\([^()]+\)|\[[^\[\]]+\]|{_FLAGS})")
+_PROVISIONAL = r"[a-z]*p[a-z]*|b?e|[EP]"
+_CODE = re.compile(r"\d+[^\W\d]+")
 
 
 def readings(text: str) -> dict[str, float]:
@@ -51,12 +53,16 @@ def readings(text: str) -> dict[str, float]:
 
 
 class Numeral(NamedTuple):
-    """A cell's value under each decimal mark, and what is written around it. A text has no values."""
+    """A cell's value under each decimal mark, and what is written around it. A text has no values.
+
+    ``like_a_code`` says that it is a whole number with letters glued on, as both 209p and the stage 2b are.
+    """
 
     values: dict[str, float]
     unit: str = ""
     footnote: str = ""
     bracketed: bool = False
+    like_a_code: bool = False
 
     @property
     def is_money(self) -> bool:
@@ -73,6 +79,10 @@ def numeral(text: str) -> Numeral:
     """``text`` taken apart. Whether its unit and footnote are what they seem is for its column to say."""
     if values := readings(text):
         return Numeral(values)
+    return _dressed(text)._replace(like_a_code=bool(_CODE.fullmatch(text)))
+
+
+def _dressed(text: str) -> Numeral:
     if len(text) > 80:
         return Numeral({})
     text = " ".join(_GROUPING.sub("", text).split()).translate(_ASCII)
@@ -103,12 +113,18 @@ def as_column(numerals: Sequence[Numeral]) -> list[Numeral]:
     plain = sum(not (cell.unit or cell.footnote) for cell in found) > len(found) / 2
     accounts = any(cell.is_money or cell.is_share for cell in found)
     one_unit = len({cell.unit for cell in found}) == 1
+    has_codes = any(cell.like_a_code and not cell.values for cell in numerals)
 
     def is_number(cell: Numeral) -> bool:
+        if has_codes and cell.like_a_code and cell.footnote:
+            return False
         if cell.is_money or cell.is_share:
             return True
         unit = not cell.unit or re.fullmatch(MEASURE, cell.unit) or (measured and one_unit)
-        footnote = not cell.footnote or re.fullmatch(f"{_SYMBOLS}|{_DOUBT}", cell.footnote) or measured or plain
+        is_known = re.fullmatch(f"{_SYMBOLS}|{_DOUBT}|{_PROVISIONAL}", cell.footnote)
+        # Beside small numbers a letter may as well make a name, and "d" and "s" are also days and decades.
+        is_flag = max(values) >= 20 and re.fullmatch(r"(?![ds]$)[a-zA-Z]{1,3}", cell.footnote)
+        footnote = not cell.footnote or is_known or is_flag or measured or plain
         # Outside accounts, brackets more often mark a doubtful value than a negative one.
         return bool(unit and footnote and (accounts or not cell.bracketed))
 

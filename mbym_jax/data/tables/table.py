@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from mbym_jax.data.tables.number_columns import NumberColumn, read_numbers, shown_marks
+from mbym_jax.data.tables.number_columns import Context, NumberColumn, read_numbers, shown_marks
 from mbym_jax.data.tables.numerals import numeral, readings
 from mbym_jax.errors import InputError, counted, first_few, nearest, notice
 from mbym_jax.graph.graph import as_label
@@ -42,9 +42,11 @@ class Table:
     missing
         The user's own markers of a missing value. They do not apply to ``key``, the column of ids.
     dates
-        The unit of each column of R's dates. They are numbers as covariates, as in R, and dates as levels.
+        The clock of each column whose numbers are dates. They are numbers as covariates, as in R, and dates as levels.
     told
         What has had its notice, since a column is read more than once.
+    has_joined_header
+        Whether the names were joined from several rows.
     """
 
     frame: pd.DataFrame
@@ -57,6 +59,7 @@ class Table:
     key: str | None = None
     dates: Mapping[str, str] = field(default_factory=dict)
     told: set[tuple[str, str]] = field(default_factory=set, repr=False, compare=False)
+    has_joined_header: bool = False
 
     @classmethod
     def from_frame(cls, frame: pd.DataFrame, source: str = "the table") -> "Table":
@@ -97,7 +100,7 @@ class Table:
         name = unicodedata.normalize("NFC", str(name))
         if name in self.frame.columns:
             return name
-        found = list(dict.fromkeys(own for own in self.frame.columns if str(own).casefold() == name.casefold()))
+        found = list(dict.fromkeys(other for other in self.frame.columns if str(other).casefold() == name.casefold()))
         if len(found) > 1:
             raise InputError(
                 f'{self.source} has no column "{name}", and {first_few(found)} differ from it only in case. '
@@ -107,17 +110,22 @@ class Table:
 
     def column(self, name: str) -> pd.Series:
         """The one column of this name."""
-        own = self.find(name)
-        if own is None:
+        found = self.find(name)
+        if found is None:
+            if self.has_joined_header and (under := [other for other in self.frame if f" {name} " in f" {other} "]):
+                raise InputError(
+                    f'{self.source} has a header of two rows or more, and "{name}" is only a part of the names '
+                    f"{first_few(under, 12)}. Write the whole of one, in backticks if it is in a formula."
+                )
             raise InputError(
                 f'{self.source} has no column "{name}"{nearest(name, self.frame.columns)}. '
                 f"Its columns are {first_few(self.frame.columns, 12)}."
             )
-        if (count := list(self.frame.columns).count(own)) > 1:
-            raise InputError(f'{self.source} has {count} columns named "{own}". Rename all but one.')
-        if own != unicodedata.normalize("NFC", str(name)):
-            self.tell("case", name, f'column "{own}" is taken for "{name}".')
-        return self.frame[own]
+        if (count := list(self.frame.columns).count(found)) > 1:
+            raise InputError(f'{self.source} has {count} columns named "{found}". Rename all but one.')
+        if found != unicodedata.normalize("NFC", str(name)):
+            self.tell("case", name, f'column "{found}" is taken for "{name}".')
+        return self.frame[found]
 
     def is_marker(self, text: str) -> bool:
         """Whether the user declared ``text`` missing. ``-999`` also stands for ``-999.0``."""
@@ -194,13 +202,31 @@ class Table:
 
     def _number_column(self, name: str) -> NumberColumn:
         if name not in self._parsed:
-            self._parsed[name] = read_numbers(self, name)
+            self._parsed[name] = self._read_numbers(name)
         return self._parsed[name]
+
+    def _read_numbers(self, name: str) -> NumberColumn:
+        column = self.column(name)
+        if pd.api.types.is_numeric_dtype(column.dtype):
+            values = column.to_numpy(dtype=float, na_value=np.nan, copy=True)
+            if self.missing:
+                values[self.texts(name) == ""] = np.nan
+            return NumberColumn(values, np.zeros(len(self), dtype=bool), np.zeros(len(self), dtype=bool))
+        context = Context(
+            name,
+            self.decimal,
+            self.usual_decimal,
+            marks=lambda: self.marks,
+            is_missing=self.is_missing,
+            refuse=lambda rows, problem: self.refuse(rows, name, problem),
+            tell=lambda topic, message: self.tell(topic, name, message),
+        )
+        return read_numbers(column, context)
 
     @cached_property
     def marks(self) -> set[str]:
         """The decimal marks that the table's columns of numbers show."""
-        return shown_marks(self)
+        return shown_marks(self.frame, self.is_missing)
 
     def without(self, rows: np.ndarray) -> "Table":
         """The table less the ``rows`` of a mask. The others keep their numbers."""
@@ -211,10 +237,12 @@ class Table:
 
     def spelled(self, name: str) -> "Table":
         """The table with the column that ``name`` finds called exactly that."""
-        own = str(self.column(name).name)
-        origins = {name if column == own else column: rows for column, rows in self.origins.items()}
-        origins.setdefault(name, np.full(len(self), own))
-        return self if own == name else replace(self, frame=self.frame.rename(columns={own: name}), origins=origins)
+        found = str(self.column(name).name)
+        origins = {name if column == found else column: rows for column, rows in self.origins.items()}
+        origins.setdefault(name, np.full(len(self), found))
+        if found == name:
+            return self
+        return replace(self, frame=self.frame.rename(columns={found: name}), origins=origins)
 
     def stack(
         self, wide: Mapping[str, Mapping[str, str]], outcome: str, optional: Collection[str | None] = ()
@@ -235,15 +263,15 @@ class Table:
         for label, columns in wide.items():
             if absent := [name for name in names if name not in columns and name not in optional]:
                 raise InputError(f'wide: outcome "{label}" has no {first_few(absent)}, which others have.')
-            own = {name: self.column(columns[name]).astype(object) for name in names if name in columns}
-            own[outcome] = pd.Series(as_label(label), index=self.frame.index)
-            parts.append(pd.concat([self.frame.drop(columns=names, errors="ignore"), pd.DataFrame(own)], axis=1))
+            stacked = {name: self.column(columns[name]).astype(object) for name in names if name in columns}
+            stacked[outcome] = pd.Series(as_label(label), index=self.frame.index)
+            parts.append(pd.concat([self.frame.drop(columns=names, errors="ignore"), pd.DataFrame(stacked)], axis=1))
         return replace(
             self,
             frame=pd.concat(parts, ignore_index=True).infer_objects(),
             lines=np.tile(self.lines, len(wide)),
             origins={
-                name: np.repeat([self.column(c[name]).name if name in c else name for c in wide.values()], len(self))
+                name: np.repeat([self.column(of[name]).name if name in of else name for of in wide.values()], len(self))
                 for name in names
             },
         )

@@ -1,0 +1,24 @@
+"""From periods and bands of age, as people write them, to positions in time.
+
+A column is read as a whole: a spelling counts only if it fits every cell, and two that fit must agree.
+"""
+
+from mbym_jax.data.periods.choosing import misfit, read_codes, read_column, read_periods
+from mbym_jax.data.periods.formats import read_stated, reader_of
+from mbym_jax.data.periods.spellings import MONTHS, plain
+from mbym_jax.data.periods.units import AmbiguousError, Period, Timeline, timeline
+
+__all__ = [
+    "MONTHS",
+    "AmbiguousError",
+    "Period",
+    "Timeline",
+    "misfit",
+    "plain",
+    "read_codes",
+    "read_column",
+    "read_periods",
+    "read_stated",
+    "reader_of",
+    "timeline",
+]
