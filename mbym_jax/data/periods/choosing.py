@@ -25,6 +25,10 @@ def read_column(texts: Sequence[str]) -> Timeline | None:
     if line := read_codes(texts):
         return line
     if all(re.fullmatch(r"-?\d+([.,]\d+)?", text) for text in texts):
+        # Of the other spellings only 12.2020 is a number, which may have become 12.202.
+        is_month_first = all(re.fullmatch(r"\d\d?\.\d{3,4}", text) for text in texts)
+        if is_month_first and any(re.search(r"\d{4}", text) for text in texts):
+            return read_periods([re.sub(r"\.\d{3}$", r"\g<0>0", text) for text in texts])
         return None
     if line := read_periods(texts):
         return line
@@ -56,9 +60,10 @@ def read_periods(texts: Sequence[str]) -> Timeline | None:
             raise _ask(text, [_like(name, text), _like(other, text)])
     if name == "%b-%y" and _may_be_days(periods, cells):
         raise AmbiguousError(f'"{texts[0]}" may end in a day or in a year. Set time_format = "%b-%d" or "%b-%y".')
+    remark = _remark(name, texts[0])
     if name in ("%Y-%m", "weeks"):
-        _check_longer_units(texts, cells, "months" if name == "%Y-%m" else name, periods)
-    return timeline(periods)._replace(remark=_remark(name, texts[0]))
+        remark = _check_longer_units(texts, cells, "months" if name == "%Y-%m" else name, periods) or remark
+    return timeline(periods)._replace(remark=remark)
 
 
 def _remark(name: str, text: str) -> str:
@@ -117,14 +122,18 @@ def _may_be_days(periods: Sequence[Period], cells: Sequence[str]) -> bool:
     return len(months) < len(ends) and ends <= set(range(1, 32)) and not is_run
 
 
-def _check_longer_units(texts: Sequence[str], cells: Sequence[str], unit: str, periods: Sequence[Period]) -> None:
-    """Refuse months or weeks that never pass 4, and whose gaps would be different as quarters or halves."""
+def _check_longer_units(texts: Sequence[str], cells: Sequence[str], unit: str, periods: Sequence[Period]) -> str:
+    """Refuse months or weeks that never pass 4, and whose gaps would be different as quarters or halves.
+
+    If they are still likelier than those, give a remark instead.
+    """
     rivals = {name: _positions(rival) for name in ("halves", "quarters") if (rival := NAMED[name].read(cells))}
     rivals = {name: positions for name, positions in rivals.items() if not _agree(positions, _positions(periods))}
     # A leading zero speaks for months, unless the rival leaves no gap.
     is_padded = any(re.search(r"(?<!\d)0\d(?!\d)", cell) for cell in cells)
     if rivals and (not is_padded or any((_gaps(positions) == 1).all() for positions in rivals.values())):
         raise _ask(texts[0], [*rivals, unit])
+    return f'it is read as {unit}. If they are quarters, set time_format = "quarters".' if rivals else ""
 
 
 def _check_week_53(texts: Sequence[str], cells: Sequence[str]) -> None:
@@ -150,6 +159,8 @@ def read_codes(texts: Sequence[str]) -> Timeline | None:
         return _short_years(texts)
     if all(map(DECIMAL.fullmatch, texts)):
         return _decimals(texts)
+    if all(re.fullmatch(r"\d{4}", text, re.ASCII) for text in texts):
+        _check_short_months(texts)
     if len(texts) < 3 or not all(re.fullmatch(r"\d{5,8}", text, re.ASCII) for text in texts):
         return None
     if all(len(text) == 5 and 25_000 < int(text) < 60_000 for text in texts):
@@ -191,17 +202,28 @@ def _decimals(texts: Sequence[str]) -> Timeline | None:
         return None
     positions = _positions(periods)
     shows_zero = any(re.search(r"[.,](0\d|\d0)", text) for text in texts)
-    is_run = (_gaps(positions) == 1).all()
-    if not (unit == "months" and shows_zero):
-        is_one_year = np.ptp(np.floor(numbers)) == 0
-        is_even = len(set(_gaps(numbers))) == 1 and not is_run
-        if (is_one_year and _agree(positions, numbers)) or (is_even and not is_one_year):
+    if unit == "months" and shows_zero:
+        return timeline(periods)._replace(remark=_check_longer_units(texts, texts, unit, periods))
+    if np.ptp(np.floor(numbers)) == 0 and _agree(positions, numbers):
+        return None
+    if not (_gaps(positions) == 1).all():
+        is_twelfths = np.allclose(12 * numbers, np.round(12 * numbers), rtol=0, atol=0.05)
+        is_even = len(set(_gaps(numbers))) == 1 or not (_gaps(numbers) % 1).any()
+        if shows_zero and _gaps(positions).min() == 1:
+            return _as_dates(unit, periods)
+        if is_twelfths or (is_even and np.ptp(np.floor(numbers)) > 0):
             return None
-        if not (is_run or (shows_zero and _gaps(positions).min() == 1)):
-            longer = [name for name in ("halves", "quarters") if NAMED[name].read(texts)]
-            raise _ask(texts[0], [*longer, unit, "number"])
-    _check_longer_units(texts, texts, unit, periods)
+        longer = [name for name in ("halves", "quarters") if NAMED[name].read(texts)]
+        raise _ask(texts[0], [*longer, unit, "number"])
     return _as_dates(unit, periods)
+
+
+def _check_short_months(texts: Sequence[str]) -> None:
+    """Refuse numbers such as 9811, 9812 and 9901, which turn over as a year and its month do."""
+    numbers = {int(text) for text in texts}
+    next_januaries = {(number + 89) % 10_000 for number in numbers if number % 100 == 12}
+    if numbers & next_januaries and all(1 <= number % 100 <= 12 for number in numbers):
+        raise _ask(texts[0], ["%y%m", "number"])
 
 
 def _whole_codes(texts: Sequence[str]) -> Timeline | None:
@@ -209,6 +231,8 @@ def _whole_codes(texts: Sequence[str]) -> Timeline | None:
     spans = found.pop("spans of years", [])
     if _have_one_length(spans):
         found = {"spans of years": spans}
+    if set(map(len, texts)) == {5, 6} and (units := [unit for unit in ("months", "weeks") if NAMED[unit].read(texts)]):
+        raise _ask(texts[0], [*units, "number"])  # 20199 before 201910
     if "dates" not in found and len({text[:4] for text in texts}) == 1:
         return None  # within one year, every reading has the same steps
     if len(found) > 1:
