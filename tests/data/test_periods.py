@@ -174,6 +174,7 @@ def test_every_iso_week_of_thirty_years_is_one_step():
         pd.PeriodIndex(["2019-12-25", "2020-01-01", "2020-01-15"], freq="W"),
         [date(2019, 1, 1), datetime(2019, 2, 1), "2019-04-01"],
         [43466, 43497, 43556],
+        [24837, 25203, 25933],
         [2019.0, 2020.0, 2022.0],
         pd.Categorical(["9", "10", "12"]),
         pd.Categorical(["2019", "2020", "2022"], ordered=True),

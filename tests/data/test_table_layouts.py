@@ -271,6 +271,9 @@ def test_the_layouts_of_agencies(case, cases, told, caplog):
 def test_a_header_that_is_too_long_for_every_row(tmp_path):
     text = CSV.replace(",", ";").replace(".", ",").replace("E\n", "E;Hinweis;Stand\n")
     assert_clean(saved(tmp_path, f"Gestorbene\n{text}Quelle: ein Register\n"))
+    assert_clean(saved(tmp_path, text.replace("9,75", "9,75;;")))
+    with pytest.raises(mb.InputError, match="row 2: there are 4 cells"):
+        read_table(saved(tmp_path, text.replace("9,75", "9,75;neu;")), "area")
     with pytest.raises(mb.InputError, match="row 2: there are 3 cells"):
         read_table(saved(tmp_path, BARE.replace("area y", "area all y")), "area")
 
@@ -298,7 +301,7 @@ def test_a_packed_first_column(tmp_path, first, cell):
     frame = FRAME.assign(area=FRAME["area"].map(cell.format)).rename(columns={"area": first})
     frame.to_csv(tmp_path / "bulk.tsv.gz", sep="\t", index=False)
     frame.to_excel(tmp_path / "bulk.xlsx", index=False)
-    for table in (tmp_path / "bulk.tsv.gz", tmp_path / "bulk.xlsx", frame):
+    for table in (tmp_path / "bulk.tsv.gz", tmp_path / "bulk.xlsx", frame, frame.iloc[:, ::-1]):
         assert_clean(table)
     assert first in read_table(frame, first).frame
     frame.iloc[2, 0] += ",more"

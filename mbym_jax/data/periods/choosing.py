@@ -163,7 +163,7 @@ def read_codes(texts: Sequence[str]) -> Timeline | None:
         _check_short_months(texts)
     if len(texts) < 3 or not all(re.fullmatch(r"\d{5,8}", text, re.ASCII) for text in texts):
         return None
-    if all(len(text) == 5 and 25_000 < int(text) < 60_000 for text in texts):
+    if all(len(text) == 5 and 22_000 < int(text) < 60_000 for text in texts):
         days = [excel_day(int(text)) for text in texts]
         if natural_steps(_positions(days))[1] == "days":
             return None

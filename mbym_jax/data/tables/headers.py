@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 
 from mbym_jax.data.tables.numerals import readings
@@ -15,7 +16,7 @@ from mbym_jax.graph.graph import as_label
 # A row's number in its file, and its cells.
 Row = tuple[int, Sequence[object]]
 # Eurostat names the dimensions of the rows, and after a backslash that of the other columns.
-_PACKED = re.compile(r"(\w+(?:, ?\w+)*)(\\\w+)?")
+_PACKED = re.compile(r"(\w+(?:, ?\w+)*)(\\[\w ]+)?")
 
 
 def _packed_names(name: str) -> list[str]:
@@ -33,16 +34,16 @@ def has_key(cells: Iterable[object], key: str | None) -> int:
 
 
 def unpacked(table: Table, key: str | None) -> Table:
-    """Split a first column such as ``unit,sex,geo\\time`` into the columns that it names, if ``key`` is one."""
-    name = str(next(iter(table.frame.columns), ""))
-    names = _packed_names(name)
-    if not has_key(names, key) or key is None or key.casefold() in (str(other).casefold() for other in table.frame):
+    """Split a column such as ``unit,sex,geo\\time`` into the columns that it names, if ``key`` is one."""
+    columns = list(map(str, table.frame.columns))
+    packed = next((name for name in columns if has_key(_packed_names(name), key)), None)
+    if key is None or packed is None or key.casefold() in map(str.casefold, columns):
         return table
-    cells = pd.Series(table.written(name))
-    table.refuse(cells.str.count(",").to_numpy() != len(names) - 1, name, f"does not have {len(names)} parts.")
-    parts = pd.DataFrame([[part.strip() for part in cell.split(",")] for cell in cells], columns=names, dtype=object)
-    notice(f"{table.source}: the first column is split into {first_few(names, 12)}.")
-    return replace(table, frame=pd.concat([parts, table.frame.iloc[:, 1:]], axis=1))
+    names, cells = _packed_names(packed), [cell.split(",") for cell in table.written(packed)]
+    table.refuse(np.array([len(parts) != len(names) for parts in cells]), packed, f"does not have {len(names)} parts.")
+    split = pd.DataFrame([[part.strip() for part in parts] for parts in cells], columns=names, dtype=object)
+    notice(f'{table.source}: the column "{packed}" is split into {first_few(names, 12)}.')
+    return replace(table, frame=pd.concat([split, table.frame.drop(columns=packed)], axis=1))
 
 
 def read_header(rows: Sequence[Row], start: int, source: str, key: str | None) -> tuple[list[str], int, bool]:

@@ -62,15 +62,17 @@ def under_header(
 
 
 def _with_last_columns(body: list[Row], header: list[str], source: str) -> list[Row]:
-    """Give the rows empty cells under the header's last names, if they all lack the same ones."""
-    lengths = {len(cells) for _, cells in body}
-    if len(body) < 2 or len(lengths) > 1 or not 1 < (length := lengths.pop()) < len(header):
+    """Add empty cells under the header's last names, if most rows lack the same ones and no row fills them."""
+    short = [len(cells) for _, cells in body if len(cells) < len(header)]
+    if len(short) < max(2, len(body) / 2 + 1) or len(set(short)) > 1 or (length := short[0]) < 2:
+        return body
+    if any(filled_cells(cells[length:]) for _, cells in body):
         return body
     notice(
-        f"{source}: the header has {len(header)} names and every row has {length} cells. The rows are taken to end at "
+        f"{source}: the header has {len(header)} names and the rows have {length} cells. They are taken to end at "
         f'"{header[length - 1]}", and to leave {first_few(header[length:])} empty.'
     )
-    return [(line, [*cells, *[""] * (len(header) - length)]) for line, cells in body]
+    return [(line, [*cells, *[""] * (len(header) - len(cells))]) for line, cells in body]
 
 
 def _header_position(rows: list[Row], key: str | None) -> int:
