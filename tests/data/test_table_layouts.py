@@ -132,6 +132,7 @@ def test_a_last_row_without_numbers_is_data(tmp_path):
         "code,text,(n),per year",
         "-,-,count,[cases]",
         ",,-,-",
+        ",,2020,2020",
         "Geography,Name,Deaths observed,Deaths expected",
     ],
 )
@@ -285,6 +286,7 @@ def test_a_header_that_is_too_long_for_every_row(tmp_path):
         "2020,Notes,,,,F\n2020,1. Counts are provisional,,,,F\n",
         "2020,Los datos del último año son provisionales,,,,\n",
         ",Quelle: Landesamt,,,,\n",
+        "2020,1) Vorläufig,,,,F\n2020,,,,,F\n2020,Quelle: Landesamt,,,,F\n",
     ],
 )
 def test_notes_in_the_column_of_ids_beside_cells_that_were_filled_down(tmp_path, notes, caplog):
@@ -321,6 +323,7 @@ def test_a_name_in_the_upper_row_of_a_header_is_not_guessed_at():
         ("area;Fälle;;Alle;\n;m;w;m;w", "Fälle m|Fälle w|Alle m|Alle w"),
         ("area;Fälle;Fälle;Alle;Alle\narea;m;w;m;w", "Fälle m|Fälle w|Alle m|Alle w"),
         ("Titel\n;Fälle;;Alle\narea;m;w;m;w", "Fälle m|Fälle w|Alle m|Alle w"),
+        ("area;y;;E;E\nCode;m;w;m;w", "y m|y w|E m|E w"),
         ("area;y;;E\n;2019;2020;2019;2020", "y 2019|y 2020|E 2019|E 2020"),
         (";2019;;2020;\narea;y;E;y;E", "2019 y|2019 E|2020 y|2020 E"),
         ("area;y;;E;x\n;m;w;Anzahl;", "y m|y w|E|x"),
@@ -349,6 +352,7 @@ ARCHIVES = {
     "gzip inside": {"data/cases.csv.gz": gzip.compress(CSV.encode()), "__MACOSX/data/._cases.csv.gz": b"\0\5"},
     "a readme": {"README.txt": README, "cases.tsv": CSV.replace(",", "\t"), "guide.pdf": b"%PDF-1.7"},
     "metadata": {"meta.json": "{}", "columns.csv": "name,label\narea,Code\ny,Deaths\n", "cases.csv": CSV},
+    "a readme with the key": {"Leeme.txt": "Datos\narea es el código\nversión 2\n", "cases.txt": CSV},
     "a workbook": {"cases.xlsx": as_bytes(FRAME.to_excel), "Hinweise.txt": README},
     "Stata": {"cases.dta": as_bytes(lambda raw: FRAME.to_stata(raw, version=118))},
     "Parquet": {"cases.parquet": as_bytes(FRAME.to_parquet), "LICENSE": README},
@@ -368,11 +372,11 @@ def test_an_archive_with_several_tables_or_a_fault(tmp_path):
         read_table(path, "area")
     for sheet in ("new/2020.csv", "2020.csv", "2020", "all.xlsx", "all.xlsx/Table 1", "Table 1"):
         assert_clean(path, sheet=sheet)
-    faulty = saved(tmp_path, zipped({"a.csv": CSV + "11,Lugo\n", "b.csv": CSV}), "faulty.zip")
+    faulty = saved(tmp_path, zipped({"a.txt": CSV + "11,Lugo\n", "b.csv": CSV}), "faulty.zip")
     with pytest.raises(mb.InputError, match="several tables"):
         read_table(faulty, "area")
-    with pytest.raises(mb.InputError, match=r"faulty.zip/a.csv, row 6"):
-        read_table(faulty, "area", sheet="a.csv")
+    with pytest.raises(mb.InputError, match=r"faulty.zip/a.txt, row 6"):
+        read_table(faulty, "area", sheet="a.txt")
     with pytest.raises(mb.InputError, match=r'has no table "c.csv"'):
         read_table(faulty, "area", sheet="c.csv")
     with pytest.raises(mb.InputError, match=r'holds no table.*"guide.pdf"'):

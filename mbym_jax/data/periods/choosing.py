@@ -22,22 +22,22 @@ _NOT_NUMBERS = 'its numbers are read as {}. If they are plain numbers, make it t
 
 def read_column(texts: Sequence[str]) -> Timeline | None:
     """The positions of a column's distinct texts, or None if they are plain numbers or names."""
-    if line := read_codes(texts):
+    if line := _read_numbers(texts):
         return line
     if all(re.fullmatch(r"-?\d+([.,]\d+)?", text) for text in texts):
         # Of the other spellings only 12.2020 is a number, which may have become 12.202.
         is_month_first = all(re.fullmatch(r"\d\d?\.\d{3,4}", text) for text in texts)
         if is_month_first and any(re.search(r"\d{4}", text) for text in texts):
-            return read_periods([re.sub(r"\.\d{3}$", r"\g<0>0", text) for text in texts])
+            return _read_spelled([re.sub(r"\.\d{3}$", r"\g<0>0", text) for text in texts])
         return None
-    if line := read_periods(texts):
+    if line := _read_spelled(texts):
         return line
     cells = [plain(text) for text in texts]
     bare = without_shared_words(cells)
-    return None if bare == cells else read_codes(bare) or read_periods(bare)
+    return None if bare == cells else _read_numbers(bare) or _read_spelled(bare)
 
 
-def read_periods(texts: Sequence[str]) -> Timeline | None:
+def _read_spelled(texts: Sequence[str]) -> Timeline | None:
     """Read distinct texts that are not all numbers, or give None if no one spelling fits them."""
     cells = [plain(text) for text in texts]
     found = {name: periods for name, spelling in SPELLINGS.items() if (periods := spelling.read(cells))}
@@ -151,7 +151,7 @@ def _check_week_53(texts: Sequence[str], cells: Sequence[str]) -> None:
         )
 
 
-def read_codes(texts: Sequence[str]) -> Timeline | None:
+def _read_numbers(texts: Sequence[str]) -> Timeline | None:
     """Read distinct numbers that are dates, such as 201912 before 202001, or give None if they are just numbers."""
     if len(texts) < 2:
         return None

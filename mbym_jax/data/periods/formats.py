@@ -1,7 +1,7 @@
 """Read periods as ``time_format`` says that they are written."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from datetime import datetime
 
 from mbym_jax.data.periods.decimals import with_lost_zeros
@@ -36,11 +36,6 @@ def read_stated(time_format: str, texts: Sequence[str]) -> list[Period | None]:
         return periods
     # A cell that a spreadsheet holds as a date needs no format.
     return [period or date for period, date in zip(periods, ISO_DAYS.read_each(cells), strict=True)]
-
-
-def reader_of(time_format: str, texts: Sequence[str]) -> Callable[[str], Period | None]:
-    """A function that gives the period of each of ``texts``."""
-    return dict(zip(texts, read_stated(time_format, texts), strict=True)).get
 
 
 def _by_pattern(pattern: str, texts: Sequence[str]) -> list[Period | None]:

@@ -47,7 +47,9 @@ def plain(text: str) -> str:
 
 def without_shared_words(cells: Sequence[str]) -> list[str]:
     """``cells`` less the words that open or close them all, such as "year ending" or "census"."""
-    for pattern in (r"^[a-z]\D*(?=\d)", r"^[a-z\d/ ]*\b(?:end(?:ing|ed)|commencing|ye|(?<=s )to) ", r" [a-z ]+$"):
+    before_number, closing = r"^[a-z]\D*(?=\d)", r" [a-z ]+$"
+    before_month = r"^[a-z\d/ ]*\b(?:ending|ended|commencing|ye|(?<=s )to) "
+    for pattern in (before_number, before_month, closing):
         words = {tuple(re.findall(pattern, cell)) for cell in cells}
         if len(cells) > 1 and len(words) == 1:
             cells = [re.sub(pattern, "", cell) for cell in cells]

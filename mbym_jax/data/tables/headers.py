@@ -56,8 +56,10 @@ def read_header(rows: Sequence[Row], start: int, source: str, key: str | None) -
         return names, start + 1, False
     key_at = max(range(len(names)), key=lambda at: has_key([names[at]], key))
     used = {at for _, cells in rows[start + 1 : start + 60] for at, cell in enumerate(cells) if as_label(cell)}
+    ids = [as_label(cells[key_at]) for _, cells in rows[start + 3 : start + 8] if key_at < len(cells)]
+    has_codes = bool(ids) and all(re.search(r"\d", label) for label in ids)
     first = last = start
-    while last + 2 < len(rows) and _is_lower_row(names, lower := _texts(rows[last + 1]), key_at):
+    while last + 2 < len(rows) and _is_lower_row(names, lower := _texts(rows[last + 1]), key_at, has_codes):
         last += 1
         names = _joined(names, lower, used, names[key_at], keep_upper=True)
     while first and rows[first][0] - rows[first - 1][0] == 1 and _repeats(names):
@@ -81,9 +83,13 @@ def _repeats(names: Sequence[str]) -> set[str]:
     return {name for name, count in Counter(names).items() if name and count > 1}
 
 
-def _is_lower_row(names: list[str], cells: list[str], key_at: int) -> bool:
-    """Whether ``cells`` has no id, and names columns that ``names`` leaves blank or calls alike."""
-    if key_at < len(cells) and cells[key_at] not in ("", names[key_at]):
+def _is_lower_row(names: list[str], cells: list[str], key_at: int, has_codes: bool) -> bool:
+    """Whether ``cells`` has no id, and names columns that ``names`` leaves blank or calls alike.
+
+    ``has_codes`` says that ids have digits, so that a word such as "Code" is none.
+    """
+    numbers, label = [cell for cell in cells if readings(cell)], "".join(cells[key_at : key_at + 1])
+    if label not in ("", names[key_at]) and (numbers or not has_codes or re.search(r"\d", label)):
         return False
     first_named = next(at for at, name in enumerate(names) if name)
     unclear = {"", *_repeats(names)}
@@ -92,7 +98,6 @@ def _is_lower_row(names: list[str], cells: list[str], key_at: int) -> bool:
     ):
         return False
     # Numbers are a total without an id, unless they are years or recur under each heading, as ages do.
-    numbers = [cell for cell in cells if readings(cell)]
     is_years = all(re.fullmatch(r"(19|20)\d\d", number) for number in numbers)
     return is_years or 2 * len(numbers) < sum(map(bool, cells)) or set(numbers) == _repeats(numbers)
 

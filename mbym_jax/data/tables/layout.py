@@ -97,8 +97,12 @@ def _is_split(body: list[Row], header: list[str], key: str | None) -> bool:
 
 
 def _is_units(body: list[Row], header: list[str], key: str | None) -> bool:
-    """Whether the first row holds no id and no number, and words that stand for units above the numbers."""
+    """Whether the first row holds no id and no number, and words for the units of the numbers, or their year."""
     texts = [as_label(cell) for cell in body[0][1]]
+    filled = filled_cells(texts)
+    is_one_year = len(filled) > 1 and len(set(filled)) == 1 and re.fullmatch(r"(19|20)\d\d", filled[0])
+    if is_one_year and has_key([name for name, text in zip(header, texts, strict=False) if not text], key):
+        return True
     if len(body) < 2 or any((readings(text) and text != "1000") or _MARKER.fullmatch(text) for text in texts):
         return False
     # Words under a cell without a name are the second row of a header, and they tell its columns apart.

@@ -20,7 +20,7 @@ _HEADING = re.compile(
 )
 NOTE = re.compile(
     rf"{_HEADING.pattern}|[^\W\d][\w ()/'.-]{{1,40}}:( |$)|#(?!N/A)\s*[^\W\d]|[*†‡¹²³]+ ?[^\W\d]|\(\d+ rows?\)$"
-    r"|[(\[](note )?\w\w?[)\]] [^\W\d]|(\d\d?[.)]|[-:.x]+ =) ?\S+( \S+){2}",
+    r"|([(\[](note )?\w\w?[)\]]|\d\d?\)) [^\W\d]|(\d\d?[.)]|[-:.x]+ =) ?\S+( \S+){2}",
     re.IGNORECASE,
 )
 SHORTENED = re.compile(r"#.* \d[\d,]* more (rows?|variables?)|\[ reached .*omitted|\[\d+ rows x \d+ columns\]")
@@ -57,11 +57,16 @@ def above_notes(body: list[Row], header: list[str], source: str, key: str | None
         return any(at > first for at in numbers) and not NOTE.match(texts[first]) and len(texts[first].split()) < 8
 
     key_at = max(range(len(header)), key=lambda at: has_key([header[at]], key)) if has_key(header, key) else None
-    seen, end = list(body), len(body)
+    body, seen, end = list(body), list(body), len(body)
     while end:
         if key_at is not None and _is_filled_down(body, end - 1, key_at, numeric):
             line, cells = body[end - 1]
-            seen[end - 1] = line, [cell if at == key_at else "" for at, cell in enumerate(cells)]
+            if as_label(cells[key_at]):
+                seen[end - 1] = line, [cell if at == key_at else "" for at, cell in enumerate(cells)]
+            elif end < len(body):  # an empty line among the notes
+                del body[end - 1], seen[end - 1]
+                end -= 1
+                continue
         if is_data(seen[end - 1][1]):
             break
         end -= 1
@@ -82,7 +87,7 @@ def above_notes(body: list[Row], header: list[str], source: str, key: str | None
 def _is_filled_down(body: list[Row], at: int, key_at: int, numeric: list[int]) -> bool:
     """Whether a row lacks numbers and, but for its id, only repeats those above, as a year dragged too far does."""
     texts = dict(enumerate(map(as_label, body[at][1])))
-    if not texts.get(key_at) or all(texts.get(place) for place in numeric):
+    if key_at not in texts or all(texts.get(place) for place in numeric):
         return False
     above = {(place, as_label(cell)) for _, cells in body[max(at - 5, 0) : at] for place, cell in enumerate(cells)}
     return all((place, text) in above for place, text in texts.items() if text and place != key_at)

@@ -98,6 +98,11 @@ def _is_binary(raw: bytes, source: str, kind: str) -> bool:
     return kind == ".por" or recognise(ends) is not None or not is_text
 
 
+def _is_prose(raw: bytes) -> bool:
+    lines = [line for line in raw[: 2**16].splitlines() if line.strip()]
+    return sum(not re.search(rb"\d", line) for line in lines) > max(1, len(lines) / 3)
+
+
 def _named_member(names: list[str], sheet: str | None) -> tuple[str, str | None] | None:
     """The file that ``sheet`` names, and its sheet if that follows, as in "deaths.xlsx/Table 1"."""
     if sheet is None:
@@ -123,7 +128,7 @@ def _from_archive(
                 table = unpacked(read(name, sheet), key)
         except InputError:
             # A table with a fault must not give way to another, but prose may.
-            return format_of(Path(name)) not in (".txt", "") or not re.search("(?i)read.?me|licen|meta|note", name)
+            return format_of(Path(name)) not in (".txt", "") or not _is_prose(read_member(raw, source, name))
         # A list of the columns has the key too, but no numbers.
         has_numbers = any(readings(str(cell)) for cell in table.frame.head(200).to_numpy().flat)
         return has_numbers and (key is None or bool(has_key(table.frame, key)))
