@@ -1,10 +1,9 @@
 """Plots of parameters and of checks."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 from matplotlib import rc_context
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 from matplotlib.text import Text
@@ -31,7 +30,7 @@ def free_parameters(fit: Result) -> dict[str, np.ndarray]:
     }
 
 
-def histogram(axis: Any, name: str, draws: np.ndarray, other: np.ndarray, label: str) -> np.ndarray:
+def histogram(axis: Axes, name: str, draws: np.ndarray, other: np.ndarray, label: str) -> np.ndarray:
     """Draw a posterior, over a range that takes in ``other`` too. Returns the edges of the bins."""
     ends = np.concatenate([np.quantile(draws, [0.001, 0.999]), other])
     edges = np.linspace(ends.min(), ends.max(), 41)
@@ -60,7 +59,7 @@ def legend_below(figure: Figure) -> None:
 def correlated_terms(fit: Result) -> dict[str, str]:
     """The terms that have a correlation between outcomes, each with the name of that variable."""
     variables = {name: "correlation" if name == EFFECT else f"{name}_correlation" for name in fit.term_names}
-    return {name: own for name, own in variables.items() if own in fit.posterior}
+    return {name: variable for name, variable in variables.items() if variable in fit.posterior}
 
 
 @styled
@@ -80,7 +79,8 @@ def correlations(fit: Result, name: str | None = None) -> Figure:
     figure = Picture(figsize=(side + 2.2, side + 0.8), layout="constrained")
     axis = figure.add_subplot(title=name if fit.dataset.effects else "")
     image = axis.imshow(np.where(np.tri(size), mean, np.nan), cmap=DIVERGING, vmin=-1, vmax=1)
-    for row, column in np.argwhere(np.tri(size * (size <= 10))).tolist():
+    labelled = np.argwhere(np.tri(size)).tolist() if size <= 10 else []
+    for row, column in labelled:
         text = f"{mean[row, column]:.2f}\n({low[row, column]:.2f} to {high[row, column]:.2f})"
         colour = "white" if abs(mean[row, column]) > 0.7 else "black"
         axis.text(column, row, text, ha="center", va="center", color=colour, fontsize=10 if size < 7 else 7)
@@ -117,10 +117,10 @@ def predictive_checks(fit: Result) -> Figure:
             )
         right.step(np.sort(observed), share, where="post", color=BLUE)
         right.set(title=f"{outcome}: distribution of the responses", xlabel="Response", ylabel="Share at or below")
-        for scale in (left.xaxis, left.yaxis, right.xaxis) * bool(fit.family.counts[at]):
-            scale.axes.set(**{f"{scale.axis_name}scale": "symlog"})
-            scale.set_major_formatter(ScalarFormatter())
         if fit.family.counts[at]:
+            for scale in (left.xaxis, left.yaxis, right.xaxis):
+                scale.axes.set(**{f"{scale.axis_name}scale": "symlog"})
+                scale.set_major_formatter(ScalarFormatter())
             left.set(xlim=(0, None), ylim=(-0.3, None))
             right.set_xlim(left=-0.1)
     legend_below(figure)

@@ -23,7 +23,7 @@ PRIOR_DRAWS, FEWEST_PRIOR_DRAWS = 1000, 100
 
 def to_arviz(fit: Result, integrated: bool, prior: bool, seed: int) -> Any:
     """docs/arviz.md describes the groups."""
-    groups = {name: own for name, own in fit.groups.items() if name not in ("log_likelihood", "observed_data")}
+    groups = {name: group for name, group in fit.groups.items() if name not in ("log_likelihood", "observed_data")}
     risk = _risk(fit, variables_of(fit.posterior), fit.sample_shape)
     # ArviZ's loo takes the ESS of all the posterior, so it fails on a risk that is unknown.
     home = "predictions" if fit.grid.terms_without_levels() else "posterior"
@@ -33,7 +33,7 @@ def to_arviz(fit: Result, integrated: bool, prior: bool, seed: int) -> Any:
         groups["log_prior"] = _log_prior(fit)
     if prior:
         groups |= _prior(fit, seed)
-    return for_arviz({name: lazy.read_once(own) for name, own in groups.items()})
+    return for_arviz({name: lazy.read_once(group) for name, group in groups.items()})
 
 
 def _risk(fit: Result, variables: Variables, samples: tuple[int, ...]) -> xr.DataArray:
@@ -43,7 +43,7 @@ def _risk(fit: Result, variables: Variables, samples: tuple[int, ...]) -> xr.Dat
     cell, shape = cells.ravel(), (*samples, *map(len, labels.values()))
     draws = lazy.LazyDraws(shape, float, lambda at: fit.grid.risk(variables, cell[at], fit.family.inverse_link))
     return labelled(data, {"risk": (tuple(labels), draws)}).assign_coords(
-        {dim: np.array(own, dtype=str) for dim, own in labels.items()}
+        {dim: np.array(names, dtype=str) for dim, names in labels.items()}
     )["risk"]
 
 
@@ -81,12 +81,12 @@ def _of_rows(fit: Result, integrated: bool, seed: int) -> dict[str, xr.Dataset]:
 
 
 def _log_prior(fit: Result) -> xr.Dataset:
-    values = {name: own for name, (_, own) in variables_of(fit.posterior.drop_vars(fit.term_names)).items()}
+    values = {name: draws for name, (_, draws) in variables_of(fit.posterior.drop_vars(fit.term_names)).items()}
     with on_host():
         found = log_priors(fit.model, values, fit.sample_shape)
-    if unknown := [name for name, own in found.items() if own is None]:
+    if unknown := [name for name, density in found.items() if density is None]:
         notice(f"log_prior leaves out {first_few(unknown)}, whose prior does not follow from the stored draws.")
-    return labelled(fit.dataset, {name: ((), own) for name, own in found.items() if own is not None})
+    return labelled(fit.dataset, {name: ((), density) for name, density in found.items() if density is not None})
 
 
 def prior_groups(dataset: Dataset, model: Model, count: int, seed: int) -> dict[str, xr.Dataset]:
@@ -115,5 +115,5 @@ def _prior(fit: Result, seed: int) -> Mapping[str, xr.Dataset]:
     responses = groups["prior_predictive"].isel(row=np.flatnonzero(data.informative))
     return {
         "prior": groups["prior"].assign(risk=_risk(fit, variables_of(groups["prior"]), (1, count))),
-        "prior_predictive": responses.map(lambda own: own.copy(data=_as_type(own.values, _response_type(fit)))),
+        "prior_predictive": responses.map(lambda drawn: drawn.copy(data=_as_type(drawn.values, _response_type(fit)))),
     }

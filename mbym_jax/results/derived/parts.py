@@ -44,14 +44,16 @@ def name_with_parts(fit: Result, name: str | None) -> str:
 def effect_parts(fit: Result, name: str) -> pd.DataFrame:
     """Posterior means of the spatial part ``F A`` and the unstructured part ``V B``, for each level of a term."""
     term, variables = next(term for term in fit.model.terms if term.name == name), fit.thinned_variables(200)
-    values = hyperparameters_of(term, {key: own[0] for key, (_, own) in variables.items() if key not in fit.term_names})
+    values = hyperparameters_of(
+        term, {key: draws[0] for key, (_, draws) in variables.items() if key not in fit.term_names}
+    )
     # ``order`` has the place in the model's effect of each stored value.
     order, stored = term.stored(np.arange(term.size)).ravel(), variables[name][1].reshape(-1, term.size)
     effects = stored[:, np.argsort(order)].reshape(-1, *term.shape)
     spatial = _spatial_part(term, values, effects)
     parts = {"spatial": spatial, "unstructured": effects.mean(axis=0, dtype=float) - spatial}
     table = pd.DataFrame(level_labels(fit.posterior[name], np.arange(term.size)))
-    table = table.assign(**{key: own.ravel()[order] for key, own in parts.items()})
+    table = table.assign(**{key: part.ravel()[order] for key, part in parts.items()})
     return table.iloc[np.argsort(order)].reset_index(drop=True) if name == EFFECT else table
 
 
@@ -62,7 +64,7 @@ def _spatial_part(term: Term, values: dict[str, np.ndarray], effects: np.ndarray
     covariances of both parts alike, so each of its levels is split on its own.
     """
     with on_host():
-        forms = jax.device_get(jax.jit(jax.vmap(lambda own: joint_form(term.factors(own)[0])))(values))
+        forms = jax.device_get(jax.jit(jax.vmap(lambda draw: joint_form(term.factors(draw)[0])))(values))
     field, identity, spatial = term.structure.field, np.eye(term.shape[0]), np.zeros(term.shape)
     factor = SparseCholesky(field.structure + sparse.eye_array(field.n))
     entries, on_diagonal = factor.upper.data.copy(), factor.upper.indptr[1:] - 1

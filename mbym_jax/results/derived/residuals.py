@@ -31,7 +31,7 @@ def replicated(
     Each block of rows has random numbers of its own, so a response is the same however it is indexed.
     """
     blocks, bits = fit.blocks(rows), np.random.PCG64(seed)
-    extra = {name: own.reshape(*fit.sample_shape, -1)[:, kept] for name, own in fit.extra().items()}
+    extra = {name: draws.reshape(*fit.sample_shape, -1)[:, kept] for name, draws in fit.extra().items()}
 
     def read(places: np.ndarray) -> np.ndarray:
         block, within = np.divmod(places, len(blocks[0]))
@@ -84,7 +84,7 @@ def residual_autocorrelation(fit: Result) -> pd.DataFrame:
         for cells in periods:
             known = np.flatnonzero(has_rows[cells])
             if (adjacency := data.graph.adjacency[known][:, known]).nnz:
-                found.append([morans_i(own[:, cells[known]] / spread[:, cells[known]], adjacency) for own in gaps])
+                found.append([morans_i(gap[:, cells[known]] / spread[:, cells[known]], adjacency) for gap in gaps])
         table[outcome] = [np.nan] * 4
         if found:
             # A period whose residuals are all alike has no I.
