@@ -2,8 +2,8 @@
 
 import re
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import replace
+from itertools import product
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -11,23 +11,26 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mbym_jax.data.areas.ids import locate
-from mbym_jax.data.areas.joining import describe_components, read_areas
+from mbym_jax.data.areas.joining import describe_components
+from mbym_jax.data.checks.catalogue import run_checks
+from mbym_jax.data.checks.evidence import Evidence
 from mbym_jax.data.checks.overview import RowCounts, overview
-from mbym_jax.data.coverage import describe_coverage, describe_factors
 from mbym_jax.data.dataset import Dataset
 from mbym_jax.data.effects.terms import matrix_of_areas, read_written, with_terms
 from mbym_jax.data.formula import read_parts, response_name
 from mbym_jax.data.graph_files.matrices import read_structure_matrix
 from mbym_jax.data.response import Responses, all_counts, for_each_outcome
 from mbym_jax.data.rows import build_dataset
+from mbym_jax.data.shaping.absent_rows import AbsentRows
+from mbym_jax.data.shaping.period_columns import stack_periods, stacking_advice
+from mbym_jax.data.shaping.running_totals import refuse_falls
+from mbym_jax.data.shaping.selection import select
 from mbym_jax.data.tables.table import Table
 from mbym_jax.data.tables.table_files import read_table
 from mbym_jax.data.term_rows import Signature
-from mbym_jax.data.totals.search import Totals, TotalSearch
+from mbym_jax.data.totals.leaving_out import joined_rows
 from mbym_jax.distributions.field import generic_field
-from mbym_jax.errors import InputError, counted, naming, notice
-from mbym_jax.graph import Graph
+from mbym_jax.errors import InputError, naming
 from mbym_jax.graph.graph import as_label
 from mbym_jax.settings import DataSettings, Settings
 
@@ -37,21 +40,45 @@ def read_dataset(
 ) -> Dataset:
     """A response that is not needed may be absent, and is then 0. A population needs one all the same."""
     data, formula, structure = settings.data, settings.model.formula, _read_structure(settings.model.C)
-    table = _long_table(data, formula, needs_response or data.population is not None, isinstance(kinds, Mapping))
-    counts = RowCounts(len(set(table.lines)), len(table))
-    parts = read_parts(formula, table, signatures)
-    written, for_graph = read_written(parts, table, signatures), structure
+    _check_time(data)
+    response, are_counts, table = response_name(formula), all_counts(kinds), _read(data)
+    in_file, people = len(table), _read_populations(data)
+    table = _long_table(table, data, formula, needs_response or data.population is not None, isinstance(kinds, Mapping))
+    whole, chosen, condition, populations = select(table, people, data, formula, are_counts)
+    if data.area_name is not None:
+        whole.column(data.area_name)
+
+    parts = read_parts(formula, chosen, signatures)
+    written, for_graph = read_written(parts, chosen, signatures), structure
     if structure is None and settings.graph.file is None:
-        for_graph = matrix_of_areas(written, table, settings)
-    table, graph, areas = joined_rows(table, settings, for_graph, all_counts(kinds))
+        for_graph = matrix_of_areas(written, chosen, settings)
+    table, graph, areas, left_out = joined_rows(chosen, settings, for_graph, are_counts)
+    counts = RowCounts(in_file, len(whole), {"by rows": len(whole) - len(chosen)} | left_out)
+    if data.cumulative:
+        refuse_falls(table, data, response)
+    if populations is not None:
+        populations.check(table)
+    if populations is not None and data.absent:
+        kept = len(table)
+        table, areas = AbsentRows(populations, whole, table, condition).added_to(areas, graph.ids, response, formula)
+        counts = counts._replace(added=len(table) - kept)
+
     dataset = replace(build_dataset(parts, table, graph, areas, kinds, data, needs_response), structure=structure)
     dataset = with_terms(dataset, table, settings, written, parts.offsets)
     if dataset.uses_neighbours(settings.model.latent):
         describe_components(dataset.graph)
-    describe_coverage(dataset, table.source, bool(data.strata))
-    describe_factors(dataset, table, data.outcome_column)
-    counts.left_out["as totals"] = counts.stacked - len(table)
-    return replace(dataset, read=overview(dataset, table, data, for_each_outcome(kinds, dataset.outcomes), counts))
+    of_outcomes = for_each_outcome(kinds, dataset.outcomes)
+    run_checks(Evidence(dataset, table, data, formula, of_outcomes))
+    return replace(dataset, read=overview(dataset, table, data, of_outcomes, counts))
+
+
+def _check_time(data: DataSettings) -> None:
+    is_outcome = data.time is not None and data.time.casefold() == (data.outcome_column or "").casefold()
+    if is_outcome and (data.wide is not None or data.population is not None):
+        raise InputError(
+            f'"{data.time}" is both the time and the outcome, so each period would be an outcome with a level of its '
+            f"own, which erases any trend. To fit periods, {stacking_advice(data)}"
+        )
 
 
 def _read_structure(source: Any) -> sparse.csr_array | None:
@@ -63,6 +90,27 @@ def _read_structure(source: Any) -> sparse.csr_array | None:
 
 
 def open_table(data: DataSettings) -> Table:
+    """A table of new rows, which may have its periods in one column or in many."""
+    return stack_periods(_read(data), data, needed=False)
+
+
+def _read_populations(data: DataSettings) -> Table | None:
+    """``population_table``, with its periods stacked if ``time_columns`` has a pattern for the population."""
+    if data.population_table is None:
+        return None
+    data = replace(data, table=data.population_table, sheet=None)
+    try:
+        people = _read(data)
+    except InputError:
+        # Several sheets of a workbook may have the ids, and then the populations tell which is meant.
+        people = replace(_read(replace(data, area=data.exposure_column or data.area)), key=data.area)
+    if not isinstance(data.table, str | Path):
+        people = replace(people, source="population_table")
+    patterns = {name: text for name, text in (data.time_columns or {}).items() if name == data.exposure_column}
+    return stack_periods(people, replace(data, time_columns=patterns))
+
+
+def _read(data: DataSettings) -> Table:
     """The table as it is laid out, with the user's markers of missing values."""
     table = read_table(data.table, data.area, sheet=data.sheet, decimal=data.decimal, encoding=data.encoding)
     if not len(table):
@@ -73,20 +121,27 @@ def open_table(data: DataSettings) -> Table:
     return replace(table, missing=tuple(map(as_label, markers)), key=data.area)
 
 
-def _long_table(data: DataSettings, formula: str, needs_response: bool, by_outcome: bool) -> Table:
+def _long_table(table: Table, data: DataSettings, formula: str, needs_response: bool, by_outcome: bool) -> Table:
     """The long table, with its response under the formula's name."""
-    table = open_table(data)
+    if data.population_table is not None and data.time_columns:
+        patterns = {name: text for name, text in data.time_columns.items() if name != data.exposure_column}
+        data = replace(data, time_columns=patterns)
+    table = stack_periods(table, data, needs_response)
     if data.wide is not None:
         of_families = (data.expected, data.population, data.trials, data.sd) if by_outcome else ()
+        of_periods = {name: np.tile(columns, len(data.wide)) for name, columns in table.origins.items()}
         table = table.stack(data.wide, str(data.outcome_column), optional=of_families)
+        # Messages name the file's own column, also where it was stacked twice.
+        origins = dict(table.origins)
+        for name, stacked in product(origins, of_periods):
+            origins[name] = np.where(origins[name] == stacked, of_periods[stacked], origins[name])
+        table = replace(table, origins=of_periods | origins)
     name = response_name(formula)
     if name not in table.frame.columns:
         if not needs_response and not _is_spare(table, name, data, formula):
             table = replace(table, frame=table.frame.assign(**{name: 0}))
         elif name and table.find(name):
             table = table.spelled(name)
-    if data.area_name is not None:
-        table.column(data.area_name)
     return table
 
 
@@ -99,55 +154,3 @@ def _is_spare(table: Table, name: str, data: DataSettings, formula: str) -> bool
     )
     mentioned = re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", used, re.IGNORECASE)
     return len(alike) == 1 and not mentioned and not (table.parse(alike[0])[0] % 1 > 0).any()
-
-
-def joined_rows(table: Table, settings: Settings, structure: Any, counts: bool) -> tuple[Table, Graph, np.ndarray]:
-    """The table without its totals, the graph, and each row's position in it."""
-    data, response = settings.data, response_name(settings.model.formula)
-    if data.totals == "keep" or response not in table.frame.columns:
-        return table, *read_areas(table, settings, structure)
-
-    search = TotalSearch(table, data, response, counts)
-    of_areas = search.of_areas()
-    marked = np.logical_or.reduce([np.zeros(len(table), dtype=bool), *(totals.rows for totals in of_areas)])
-    off_map, graph, areas = _join(table, marked, settings, structure)
-    found = [totals._replace(rows=totals.rows & off_map) for totals in of_areas if (totals.rows & off_map).any()]
-    found += search.on_the_map(marked & ~off_map, ~off_map) + search.within_areas(~off_map)
-    dropped = _leave_out(table, found, data.totals == "drop")
-    return table.without(dropped), graph, areas[~dropped[~off_map]]
-
-
-def _join(table: Table, marked: np.ndarray, settings: Settings, structure: Any) -> tuple[np.ndarray, Graph, np.ndarray]:
-    """Those of the ``marked`` rows that are no area of the map, the graph, and the other rows' positions in it."""
-    if marked.any() and settings.graph.order == "rows":
-        with suppress(InputError):  # by position, only the number of areas tells whether one is too many
-            return np.zeros_like(marked), *read_areas(table, settings, structure)
-    graph, areas = read_areas(table.without(marked), settings, structure)
-    if marked.any() and settings.graph.order != "rows":
-        ids = table.texts(settings.data.area)
-        if (real := marked & (ids != "") & (locate(ids, graph.ids) >= 0)).any():
-            marked = marked & ~real
-            graph, areas = read_areas(table.without(marked), settings, structure)
-    return marked, graph, areas
-
-
-def _leave_out(table: Table, found: list[Totals], suspects_too: bool) -> np.ndarray:
-    """Tell the user of each kind of total, and give the mask of the rows to leave out."""
-    dropped = np.zeros(len(table), dtype=bool)
-    for rows, marks, certain in found:
-        lines = list(dict.fromkeys(table.lines[rows]))
-        places = ", ".join(map(str, lines[:4])) + ", ..." * (len(lines) > 4)
-        one = rows.sum() == 1
-        named = f"{table.source}: {counted(int(rows.sum()), 'row')} with {marks} (row{'s' * (len(lines) > 1)} {places})"
-        what, them = ("a total of other rows", "it") if one else ("totals of other rows", "them")
-        verb = "is" if one else "are"
-        if certain or suspects_too:
-            dropped |= rows
-            reason = f"{verb if certain else 'may be'} {what}, and {verb} left out"
-            notice(f'{named} {reason}. To fit {them} as data, set totals = "keep".')
-        else:
-            notice(
-                f"{named} may be {what}, but {verb} fitted as data, so cases may be counted twice. "
-                f'Set totals = "drop" to leave {them} out, or totals = "keep" if that is meant.'
-            )
-    return dropped

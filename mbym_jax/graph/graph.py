@@ -13,6 +13,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from mbym_jax.errors import InputError, first_few, nearest, notice
+from mbym_jax.graph.nesting import mention_nesting
 from mbym_jax.graph.polygons import touching_pairs
 from mbym_jax.graph.scaling import pseudo_inverse_diagonal
 
@@ -102,6 +103,7 @@ class Graph:
             raise InputError("the map has no geometry column. Read it with geopandas.read_file.")
         ids = checked_ids(frame.index if id is None else frame[id_column(frame, id)])
         pairs = touching_pairs(frame.geometry.to_numpy(), ids, contiguity, snap)
+        mention_nesting(frame.geometry.to_numpy(), ids)
         return cls(binary_adjacency(pairs, len(ids)), ids, frame.geometry.reset_index(drop=True))
 
     @classmethod

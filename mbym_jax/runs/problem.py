@@ -39,6 +39,9 @@ class Problem(NamedTuple):
             digest.update(np.ascontiguousarray(array, dtype=float).tobytes())
         digest.update(repr((data.graph.ids, data.outcomes, data.terms)).encode())
         digest.update(b"".join(digest_parts(data)))
+        if self.settings.data.population_table is not None and self.settings.data.population is not None:
+            # Populations that all change in proportion give the same expected counts, but other rates.
+            digest.update(data.table[data.column_named(self.settings.data.population)].to_numpy(float).tobytes())
         for leaf in jax.tree.leaves(list(vars(self.settings.priors).values())):
             digest.update(repr(np.asarray(leaf).tolist()).encode())
         return digest.hexdigest()

@@ -21,7 +21,7 @@ class Keywords(TypedDict, total=False):
     population: str | None
     strata: Sequence[str] | None
     population_table: Any
-    absent: Literal["zero", "unknown"] | None
+    absent: Literal["zero"] | None
     trials: str | None
     weights: str | bool | None
     fractional: bool | None

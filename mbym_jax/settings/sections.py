@@ -21,7 +21,9 @@ class DataSettings:
     table: Annotated[Any, About("The [table](inputs.md#tables)", is_file=True)]
     area: Annotated[str, About("Its column of area ids")]
     area_name: Annotated[str | None, About("A column of names, for the report")] = None
-    rows: Annotated[str | None, About('Which rows to use, such as `"year >= 2010"`', "All")] = None
+    rows: Annotated[
+        str | None, About('Which [rows to use](inputs.md#choosing-rows), such as `"year >= 2010"`', "All")
+    ] = None
     off_map: Annotated[
         Literal["drop"] | None, About('`"drop"` leaves out the rows whose ids are not on the map', "They are refused")
     ] = None
@@ -34,18 +36,24 @@ class DataSettings:
     ] = None
     wide: Annotated[Mapping[str, Mapping[str, str]] | None, About("Each outcome's columns")] = None
     time_columns: Annotated[
-        Mapping[str, str] | None, About('A column for each period, to be stacked, such as `{ deaths = "d{time}" }`')
+        Mapping[str, str] | None,
+        About('[A column for each period](inputs.md#long-and-wide-tables), such as `{ deaths = "d{time}" }`'),
     ] = None
-    cumulative: Annotated[bool | None, About("true if the counts are running totals over `time`", "false")] = None
+    cumulative: Annotated[
+        bool | None, About("true if the counts are [running totals](inputs.md#running-totals) over `time`", "false")
+    ] = None
     expected: Annotated[str | None, About("The column of expected counts", "1 in every row")] = None
     population: Annotated[str | None, About("Or the column of people at risk, which is standardised")] = None
     strata: Annotated[tuple[str, ...] | None, About("Columns within whose groups `population` is standardised")] = None
     population_table: Annotated[
-        Any, About("A second table that holds `population`, joined on the columns that both have", is_file=True)
+        Any,
+        About(
+            "A [second table](inputs.md#a-second-table-of-populations) that holds `population`",
+            is_file=True,
+        ),
     ] = None
     absent: Annotated[
-        Literal["zero", "unknown"] | None,
-        About('`"zero"` if a stratum without a row had no case. `"unknown"` if nothing is known of it', "A warning"),
+        Literal["zero"] | None, About('`"zero"` if a row is absent because it had no case. It needs `population_table`')
     ] = None
     trials: Annotated[str | None, About("The column of binomial trials, unless the formula has `cbind()`")] = None
     weights: Annotated[str | None, About("The column that multiplies each row's log likelihood")] = None
@@ -65,7 +73,8 @@ class DataSettings:
     totals: Annotated[
         Literal["keep", "drop"] | None,
         About(
-            'Rows that add up others: `"keep"` fits them all, and `"drop"` leaves out the suspected ones too',
+            'Rows that add up others: `"keep"` fits them all, and `"drop"` also settles '
+            " [the suspected ones](inputs.md#totals)",
             "Certain ones are left out",
         ),
     ] = None
@@ -81,6 +90,11 @@ class DataSettings:
     def allows_fractions(self) -> bool:
         """Whether counts and trials need not be whole."""
         return self.weights is not None if self.fractional is None else self.fractional
+
+    @property
+    def exposure_column(self) -> str | None:
+        """The column of people at risk, expected counts or trials, if one is set."""
+        return self.expected or self.population or self.trials
 
     @property
     def outcome_column(self) -> str | None:

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import mbym_jax as mb
-from mbym_jax.data.loading import joined_rows
 from mbym_jax.data.tables.table import Table
+from mbym_jax.data.totals.leaving_out import joined_rows
 from mbym_jax.settings import Settings
 
 from brought_tables import GRAPH, IDS, brought, read, saved

@@ -1,18 +1,20 @@
 """From the settings of ``[graph]`` to a graph that is joined to the table."""
 
+from itertools import compress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from mbym_jax.data.areas.ids import counts_areas, join
+from mbym_jax.data.areas.ids import counts_areas, join, locate
 from mbym_jax.data.areas.map_ids import check_other_columns, map_ids, with_geometry
 from mbym_jax.data.files.r_objects import R_FORMATS
 from mbym_jax.data.files.text import format_of
 from mbym_jax.data.graph_files import read_source
 from mbym_jax.data.graph_files.r_graphs import holds_graph
+from mbym_jax.data.maps.levels import chosen_polygons, one_level
 from mbym_jax.data.maps.polygons import read_polygons
 from mbym_jax.data.tables.table import Table
 from mbym_jax.errors import InputError, counted, first_few, naming, notice
@@ -22,28 +24,53 @@ from mbym_jax.graph.weights import describe_weights
 from mbym_jax.settings import Settings
 
 
+class Opened(NamedTuple):
+    """A graph that is not joined yet, and its map if that gave it no ids."""
+
+    graph: Graph
+    frame: Any = None
+
+
 def read_areas(table: Table, settings: Settings, structure: Any) -> tuple[Graph, np.ndarray]:
     """The graph, and each row's position in it. ``structure`` is generic2's ``C``, which can stand for the graph."""
-    source, geometry, layer = settings.graph.file, settings.graph.geometry, settings.graph.layer
-    names = _name(source, "the graph"), _name(geometry, "the geometry")
-    # With a geometry, layer is the geometry's, unless it names a graph in an R file.
-    for_graph = geometry is None or (layer is not None and _is_r(source) and holds_graph(Path(source), layer))
-    frame = None
-    if source is None and structure is not None:
+    return join_areas(open_graph(table, settings, structure), table, settings, structure)
+
+
+def open_graph(table: Table, settings: Settings, structure: Any) -> Opened:
+    """The table shows which column of a map holds the ids, and which of its levels is meant."""
+    if settings.graph.file is None and structure is not None:
         pattern = abs(structure).sign()
-        graph = Graph(pattern - sparse.diags_array(pattern.diagonal()))
-    else:
-        graph, frame = _graph_from(source, layer if for_graph else None, table, settings)
+        return Opened(Graph(pattern - sparse.diags_array(pattern.diagonal())))
+    layer = settings.graph.layer if _layer_is_the_graphs(settings) else None
+    return _graph_from(settings.graph.file, layer, table, settings)
+
+
+def _layer_is_the_graphs(settings: Settings) -> bool:
+    """With a geometry, layer is the geometry's, unless it names a graph in an R file."""
+    source, layer = settings.graph.file, settings.graph.layer
+    return settings.graph.geometry is None or (layer is not None and _is_r(source) and holds_graph(Path(source), layer))
+
+
+def join_areas(opened: Opened, table: Table, settings: Settings, structure: Any) -> tuple[Graph, np.ndarray]:
+    """The graph with its final ids, its geometry and its links to islands, and each row's position in it."""
+    (graph, frame), source, geometry = opened, settings.graph.file, settings.graph.geometry
+    names = _name(source, "the graph"), _name(geometry, "the geometry")
     numbered = counts_areas(graph.ids) and (graph.geometry is None or frame is not None)
+    is_from_map = graph.geometry is not None and not isinstance(source, Graph)
     graph, areas = join(table, settings.data.area, graph, settings.graph.order, names[0])
     if frame is not None and settings.graph.order == "rows":
         check_other_columns(frame, table, settings.data.area, names[0])
     if graph.geometry is not None:
         _mention_near_misses(graph, settings.graph.contiguity, isinstance(source, Graph))
+    polygons = None
     if geometry is not None:
-        graph = with_geometry(
-            graph, _polygons(geometry, None if for_graph else layer), table, settings, names, numbered
-        )
+        polygons = _polygons(geometry, None if _layer_is_the_graphs(settings) else settings.graph.layer)
+    if settings.graph.rows is not None and not is_from_map:
+        if polygons is None or isinstance(polygons, Graph):
+            raise InputError(f"[graph] rows chooses by a map's attributes, and {names[0]} has none. Leave it out.")
+        polygons = chosen_polygons(polygons, settings.graph.rows)
+    if polygons is not None:
+        graph = with_geometry(graph, polygons, table, settings, names, numbered)
     elif numbered and settings.graph.order == "ids" and isinstance(source, str | Path):
         _mention_numbering(graph, areas, names[0], table.source)
     if structure is None and (weights := describe_weights(graph)):
@@ -70,8 +97,7 @@ def _is_r(source: Any) -> bool:
     return isinstance(source, str | Path) and format_of(Path(source)) in R_FORMATS
 
 
-def _graph_from(source: Any, layer: str | None, table: Table, settings: Settings) -> tuple[Graph, Any]:
-    """The graph, and also its map if that gave it no ids."""
+def _graph_from(source: Any, layer: str | None, table: Table, settings: Settings) -> Opened:
     found = source
     if isinstance(source, str | Path):
         with naming(source):
@@ -82,16 +108,21 @@ def _graph_from(source: Any, layer: str | None, table: Table, settings: Settings
                 raise InputError("snap and contiguity are for polygons. Pass them to Graph.from_geodataframe.")
             raise InputError(f"{source}: snap and contiguity are for polygons, and this is a graph file.")
         if found is source and settings.graph.weights is not None and not settings.graph.weights:
-            return Graph(found.adjacency.sign(), found.ids, found.geometry), None
-        return found, None
+            return Opened(Graph(found.adjacency.sign(), found.ids, found.geometry))
+        return Opened(found)
     if source is None:
         raise InputError("the graph is missing. In a config file it is the key file, under [graph].")
     frame = _as_map(found, "graph")
     with naming(_name(source, "the map")):
+        frame = chosen_polygons(frame, settings.graph.rows)
         ids = map_ids(frame, table, settings)
+        if ids is not None and settings.graph.order == "ids":
+            used = np.isin(np.arange(len(ids)), locate(table.labels(settings.data.area), ids))
+            kept = one_level(frame, ids, used, settings.graph.rows, _name(source, "The map"))
+            frame, ids = frame[kept], tuple(compress(ids, kept))
         shapes = frame.geometry.set_axis(range(1, len(frame) + 1) if ids is None else ids)
         graph = Graph.from_geodataframe(shapes, contiguity=settings.graph.contiguity, snap=settings.graph.snap)
-    return graph, frame if ids is None else None
+    return Opened(graph, frame if ids is None else None)
 
 
 def _as_map(source: Any, role: str) -> Any:

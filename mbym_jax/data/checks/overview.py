@@ -1,7 +1,7 @@
 """The two lines with which a fit opens, for a person to hold against the source."""
 
-from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,13 +14,12 @@ from mbym_jax.settings import DataSettings
 MOST_OUTCOMES = 8
 
 
-@dataclass
-class RowCounts:
+class RowCounts(NamedTuple):
     """What became of a file's rows. ``left_out`` has a count for each reason."""
 
     in_file: int
     stacked: int
-    left_out: dict[str, int] = field(default_factory=dict)
+    left_out: dict[str, int]
     added: int = 0
 
 

@@ -57,7 +57,7 @@ def read_second_map(
 
     ``first`` is the dataset's graph if ``column`` holds its areas. The same areas are then put in the same order.
     """
-    own = GraphSettings() if first is None else replace(settings.graph, geometry=None, layer=None)
+    own = GraphSettings() if first is None else replace(settings.graph, geometry=None, layer=None, rows=None)
     own = replace(own, file=_found(call.given["graph"], settings), id=call.given.get("id", own.id))
     own = replace(own, layer=call.given.get("layer"))
     graph, rows = read_areas(table, replace(settings, data=replace(settings.data, area=column), graph=own), None)

@@ -86,15 +86,21 @@ def shortened(text: object) -> str:
     return line if len(line) <= 120 else line[:117] + "..."
 
 
-def split(formula: str) -> tuple[list[Token], list[Token]]:
-    """The tokens on each side of the "~"."""
-    if len(formula) > MAX_LENGTH:
-        raise InputError(f"the formula has {len(formula):,} characters, and the limit is {MAX_LENGTH:,}.")
+def tokens_of(text: str) -> list[Token]:
+    """Without the spaces and comments."""
+    if len(text) > MAX_LENGTH:
+        raise InputError(f"the formula has {len(text):,} characters, and the limit is {MAX_LENGTH:,}.")
     tokens, spaced = [], False
-    for match in _TOKEN.finditer(unicodedata.normalize("NFC", formula)):
+    for match in _TOKEN.finditer(unicodedata.normalize("NFC", text)):
         if match.lastgroup != "space":
             tokens.append(Token(str(match.lastgroup), match[0], spaced))
         spaced = match.lastgroup == "space"
+    return tokens
+
+
+def split(formula: str) -> tuple[list[Token], list[Token]]:
+    """The tokens on each side of the "~"."""
+    tokens = tokens_of(formula)
     tildes = [at for at, token in enumerate(tokens) if token.text == "~"]
     if len(tildes) != 1 or not tildes[0]:
         raise wrong_shape(formula)
@@ -108,10 +114,10 @@ def wrong_shape(formula: str) -> InputError:
     )
 
 
-def parse(tokens: list[Token]) -> Node:
-    """One side of a formula."""
+def parse(tokens: list[Token], among_terms: bool = True) -> Node:
+    """One side of a formula, or an expression that is not ``among_terms``."""
     parser = _Parser(tokens)
-    tree = parser.expression(0, among_terms=True)
+    tree = parser.expression(0, among_terms)
     parser.expect("")
     return tree
 

@@ -8,26 +8,50 @@ import numpy as np
 import pandas as pd
 
 from mbym_jax.data.response import count_ranges
+from mbym_jax.data.shaping.conditions import among
 from mbym_jax.data.tables.table import Table
 from mbym_jax.data.totals.labels import LabelColumn, crossed, label_column, marks_total, marks_total_area, plainly_total
+from mbym_jax.data.totals.regions import regions_among
+from mbym_jax.data.totals.subsets import subsets
 from mbym_jax.data.totals.sums import CERTAIN, LIKELY, Amounts, Sums, amounts_of, compare
 from mbym_jax.errors import first_few
 from mbym_jax.settings import DataSettings
 
+_UNMARKED = "no label"
+
+
+class Subgroup(NamedTuple):
+    """Parts that are far from all of their totals: their mask, what marks them, and a condition that is ``without``."""
+
+    rows: np.ndarray
+    marks: str
+    without: str | None
+
 
 class Totals(NamedTuple):
-    """A mask of rows, what marks them, and whether they are totals beyond doubt."""
+    """A mask of rows, what marks them, and whether they are totals beyond doubt.
+
+    Attributes
+    ----------
+    beyond_parts
+        The cases that they have and their parts lack.
+    subgroup
+        The parts, if it is they that should go.
+    """
 
     rows: np.ndarray
     marks: str
     certain: bool
+    beyond_parts: float = 0.0
+    subgroup: Subgroup | None = None
+    is_outcome: bool = False
 
 
 class TotalSearch:
     """A table's response and exposure, and the columns that may tell its rows apart."""
 
     def __init__(self, table: Table, data: DataSettings, response: str, counts: bool) -> None:
-        exposure = data.expected or data.population or data.trials
+        exposure = data.exposure_column
         lower, upper = count_ranges(table, response, data.suppressed)[0] if counts else [table.parse(response)[0]] * 2
         self.amounts = amounts_of(lower, upper, table.parse(exposure)[0] if exposure else np.full(len(table), np.nan))
         self.table, self.counts, self.outcomes_listed = table, counts, data.wide is not None
@@ -42,6 +66,8 @@ class TotalSearch:
                         self.columns.append(label_column(table, str(name), cells))
         outcome = data.outcome_column and table.find(data.outcome_column)
         self.outcome = next((column for column in self.columns if column.name == outcome), None)
+        time = data.time and table.find(data.time)
+        self.time = next((column for column in self.columns if column.name == time), None)
         # Where totals of two kinds overlap, the strata that the model needs are the ones to keep.
         used = {table.find(name) for name in data.strata or ()}
         self.columns.sort(key=lambda column: (column is self.outcome, column.name not in used))
@@ -74,6 +100,14 @@ class TotalSearch:
             found.append(Totals(rows, area.marks([largest]), True))
         return found
 
+    def of_regions(self, strangers: np.ndarray, on_map: np.ndarray) -> list[Totals]:
+        """Those of the ``strangers``, whose ids are not on the map, that add up areas which are."""
+        if not self.counts or not strangers.any():
+            return []
+        rows = regions_among(strangers, on_map, self.area, self.amounts, self.columns)
+        ids = [self.area.levels[at] for at in np.unique(self.area.codes[rows])]
+        return [Totals(rows, self.area.marks(ids), True)] if ids else []
+
     def on_the_map(self, real: np.ndarray, left: np.ndarray) -> list[Totals]:
         """A warning for areas of the map whose rows, the mask ``real``, add up all the others that are ``left``."""
         ids = [self.area.levels[at] for at in np.unique(self.area.codes[real])]
@@ -93,10 +127,12 @@ class TotalSearch:
             earlier = found.get(certain.marks, certain)
             found[certain.marks] = certain._replace(rows=certain.rows | earlier.rows)
             left = left & ~certain.rows
-        suspects = []
-        while likely := next((totals for totals in self._candidates(left) if totals.marks not in found), None):
+        suspects, taken = [], set(found)
+        while likely := next((totals for totals in self._candidates(left) if totals.marks not in taken), None):
             suspects.append(likely._replace(certain=False))
-            left = left & ~likely.rows
+            left = left & ~(likely.subgroup or likely).rows
+            # A label is taken once, so that a total without parts in its own period stays.
+            taken |= {likely.marks} - {_UNMARKED}
         return [*found.values(), *suspects]
 
     def _is_certain(self, totals: Totals) -> bool:
@@ -120,6 +156,8 @@ class TotalSearch:
             largest = [column.levels[shares.argmax()]] if 4 * shares.max() >= shares.sum() > 0 else []
             for level in dict.fromkeys(["", *largest]):
                 yield from self._unlabelled(column, level, varied, left)
+        for column in varied if self.counts else ():
+            yield from self._subtotals(column, varied, left)
         yield from self._grand(left)
         every = [column.codes for column in varied]
         for more in [[], *([codes] for codes in every[:8]), *[every] * (len(every) > 1)]:
@@ -174,7 +212,37 @@ class TotalSearch:
                 or (plain and (larger or column is not self.outcome))
                 or (several and self.counts and larger and nearly)
             ):
-                yield Totals(rows, column.marks(levels), certain)
+                yield self._weighed(Totals(rows, column.marks(levels), certain), column, sums, left & ~total)
+
+    def _weighed(self, totals: Totals, column: LabelColumn, sums: Sums, others: np.ndarray) -> Totals:
+        """With what would be lost with them. If that is over a tenth of their cases, the parts are only a subgroup."""
+        lost = float(sums.excess.sum()) if self.counts else 0.0
+        totals = totals._replace(beyond_parts=lost, is_outcome=column is self.outcome)
+        if totals.certain or totals.is_outcome or lost <= 0.1 * self.amounts.lower[sums.rows].sum():
+            return totals
+        parts = others & (sums.group >= 0)
+        levels = [column.levels[at] for at in np.unique(column.codes[parts])]
+        # A part that has no total beside it must stay, and no short condition says that.
+        is_exact = all(levels) and not (column.rows(levels) & others & ~parts).any()
+        without = among(column.name, levels, negated=True) if is_exact else None
+        return totals._replace(subgroup=Subgroup(parts, column.marks(levels), without))
+
+    def _subtotals(self, column: LabelColumn, varied: list[LabelColumn], left: np.ndarray) -> Iterator[Totals]:
+        """A level that adds up some of the others. So many sets could, that the evidence must be stronger."""
+        roles = [other.codes for other in (self.outcome, self.time) if other is not None and other is not column]
+        for level, parts in subsets(column, crossed(self.area.codes, *roles), self.amounts, left):
+            total = column.rows([level]) & left
+            for sums in self._compared(column, total, varied, total | (column.rows(parts) & left)):
+                exposed, beyond = sums.mostly(sums.exposed), CERTAIN + np.log(len(column.levels)) * len(parts) / 2
+                if sums.mostly(sums.equal) and sums.weight() > (LIKELY if exposed else beyond):
+                    certain = sums.weight() > CERTAIN
+                elif exposed and sums.mostly(sums.close) and sums.evidence[sums.close].sum() > beyond:
+                    certain = True
+                else:
+                    continue
+                marks = f"{column.marks([level])}, beside {first_few(parts, 3)}"
+                yield Totals(total if column is self.outcome else sums.rows, marks, certain)
+                break
 
     def _unlabelled(
         self, column: LabelColumn, level: str, varied: list[LabelColumn], left: np.ndarray
@@ -191,7 +259,7 @@ class TotalSearch:
                 sure = sums.weight() > (LIKELY if exposed and not level else CERTAIN)
                 yield Totals(rows, column.marks([level]), sure)
             elif not level and sums.mostly(sums.covers, every) and (exposed or sums.mostly(sums.close)):
-                yield Totals(rows, column.marks([level]), False)
+                yield self._weighed(Totals(rows, column.marks([level]), False), column, sums, left & ~total)
 
     def _grand(self, left: np.ndarray) -> Iterator[Totals]:
         """A sum of all rows that bears an area's id, as filling a column downwards leaves it."""
@@ -220,10 +288,10 @@ class TotalSearch:
         several = sums.parts > 1
         telling = several & ((sums.evidence > 0) | ~sums.equal)
         # Where the exposures add up by design, as those of a period of twice the length do, the counts seldom will.
-        for among, least in ((several & sums.exposed, LIKELY), (several, CERTAIN / 2)):
-            if sums.mostly(sums.equal, among & telling) and sums.weight(among) > least:
-                everywhere = among[several].mean() >= 0.9 and sums.weight(among) > CERTAIN
-                yield Totals(sums.rows & (among & sums.equal)[sums.group], "no label", bool(everywhere))
+        for groups, least in ((several & sums.exposed, LIKELY), (several, CERTAIN / 2)):
+            if sums.mostly(sums.equal, groups & telling) and sums.weight(groups) > least:
+                everywhere = groups[several].mean() >= 0.9 and sums.weight(groups) > CERTAIN
+                yield Totals(sums.rows & (groups & sums.equal)[sums.group], _UNMARKED, bool(everywhere))
                 return
 
     @staticmethod

@@ -53,6 +53,8 @@ class Sums(NamedTuple):
         Whether the exposure is the parts' sum.
     evidence
         Minus the log of the chance that two such Poisson counts are equal.
+    excess
+        The cases that a total has for certain beyond those of its parts.
     """
 
     rows: np.ndarray
@@ -63,6 +65,7 @@ class Sums(NamedTuple):
     covers: np.ndarray
     exposed: np.ndarray
     evidence: np.ndarray
+    excess: np.ndarray
 
     def mostly(self, holds: np.ndarray, among: np.ndarray | None = None) -> bool:
         """Whether something holds in nine of ten groups. Groups without cases say nothing, and do not count."""
@@ -98,4 +101,5 @@ def compare(amounts: Amounts, group: np.ndarray, total: np.ndarray, part: np.nda
         covers=close | (whole.upper >= rest.lower),
         exposed=abs(whole.exposure - rest.exposure) <= whole.rounding + rest.rounding,
         evidence=np.log(np.maximum(spread / width, 1)),
+        excess=(whole.lower - rest.upper).clip(0),
     )

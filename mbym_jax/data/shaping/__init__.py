@@ -1,0 +1,1 @@
+"""From a table as it was published to the rows that are fitted."""
