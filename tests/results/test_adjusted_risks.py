@@ -134,6 +134,15 @@ def test_one_row_for_each_area_has_nothing_to_adjust_for():
     assert made_up("y ~ iid(area)", table, **PLAIN, population="pop")._result.meaning.notes == []
 
 
+def test_rows_of_several_years_with_one_population_get_no_note():
+    totals = TABLE.groupby("area", as_index=False)[["y", "pop"]].sum()
+    table = pd.concat([totals.assign(year=2020), totals.assign(year=2021, y=2 * totals["y"])], ignore_index=True)
+    table["remark"], table["sources"] = ["", "revised"] * 8, [[1, 2]] * 16
+    for rows, noted in ((table, False), (table[1:], True)):
+        meaning = made_up("y ~ iid(area)", rows, **PLAIN, population="pop")._result.meaning
+        assert meaning.ignored == (["year"] if noted else [])
+
+
 def test_rates_are_held_against_the_overall_rate(of_rates):
     people = TABLE.groupby("area")["pop"].sum()
     rates = fitted_cases(of_rates).groupby(TABLE["area"]).sum().div(people, axis=0)

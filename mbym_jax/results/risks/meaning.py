@@ -17,7 +17,7 @@ from mbym_jax.settings import Settings
 # An exposure is taken for expected counts if its total is within this factor of the cases'. Counts from an outside
 # standard can be far off, so a column that the user calls expected has more room than any other.
 CALLED_EXPECTED, NOT_CALLED_EXPECTED = 20.0, 1.25
-_NAME_OF_EXPECTED = re.compile(r"(log|ln)?[._]?(e([._\d].*)?|exp(?!os).*)|.*(expect|esperad|attend|erwart).*", re.I)
+_NAME_OF_EXPECTED = re.compile(r"(log|ln)?[._]?(e([._\d].*)?|exp(?!os).*)|.*(expect|esperad|attendu|erwart).*", re.I)
 _NAME_OF_PEOPLE = re.compile(r"^pop|population|births|person", re.I)
 
 
@@ -49,7 +49,7 @@ class Meaning:
         # Nothing is known of what the user's own expected counts are adjusted for.
         self.ignored = []
         if settings.data.population is not None or self.is_rate.any():
-            self.ignored = ignored_strata(dataset, settings, grid.cell, strata)
+            self.ignored = ignored_strata(dataset, family, settings, grid, strata)
 
     @property
     def quantity(self) -> str:
