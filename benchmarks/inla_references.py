@@ -44,7 +44,8 @@ def validate(name: str, out: Path, max_draws: int | None) -> dict[str, Any]:
     """The flags that it took, with its validation.json or its error. A flag is added only when the command asks."""
     folder = references.inla_folder(name)
     words = ["validate", str(folder / "fit.rds"), "--out", str(out), "--quiet"]
-    words += ["--max-draws", str(max_draws)] * bool(max_draws)
+    if max_draws:
+        words += ["--max-draws", str(max_draws)]
     offers, flags = {f"--{key}": str(value) for key, value in references.beside(name).items()}, []
     while True:
         with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()) as messages:
@@ -61,15 +62,15 @@ def validate(name: str, out: Path, max_draws: int | None) -> dict[str, Any]:
 
 
 def is_improper(found: dict[str, Any], group: str) -> bool:
-    return group.endswith("effects") and any("posterior is improper" in own for own in found["obstacles"])
+    return group.endswith("effects") and any("posterior is improper" in obstacle for obstacle in found["obstacles"])
 
 
 def cell(found: dict[str, Any], group: str) -> str:
-    own = found["groups"][group]
+    summary = found["groups"][group]
     if is_improper(found, group):
         return "improper"
-    verdict = "on the limit" if group in found["on_limit"] else own["verdict"]
-    return verdict + (f" ({abs(own['worst_mean']):.2f})" if own["quantities"] else "")
+    verdict = "on the limit" if group in found["on_limit"] else summary["verdict"]
+    return verdict + (f" ({abs(summary['worst_mean']):.2f})" if summary["quantities"] else "")
 
 
 def remarks(found: dict[str, Any]) -> str:
@@ -111,7 +112,7 @@ def row(name: str, ran: dict[str, Any]) -> str:
     if "error" in ran:
         return f"| `{name}` | | no result |{' |' * (len(GROUPS) + 3)}"
     found, cells = ran["found"], [f"`{name}`", " ".join(f"`{flag}`" for flag in sorted(ran["flags"]))]
-    cells.append(f"{found['draws']:,}" + ", not converged" * (not found["converged"]))
+    cells.append(f"{found['draws']:,}" + ("" if found["converged"] else ", not converged"))
     cells += [cell(found, group) for group in GROUPS]
     waic = found["criteria"].get("waic")
     cells += [f"{waic[side]:.1f}" if waic and waic[side] is not None else "" for side in ("mcmc", "inla")]

@@ -2,14 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 import pandas as pd
 
 from mbym_jax.errors import InputError
 from mbym_jax.inla.compare.agreement import Thresholds
-from mbym_jax.inla.compare.counterpart import counterpart
+from mbym_jax.inla.compare.comparison import check_options
+from mbym_jax.inla.compare.matching import counterpart
 from mbym_jax.inla.translate import translate as translate_file
+from mbym_jax.inla.translate.source.scope import GraphSource, NamedObjects
 from mbym_jax.inla.translate.translation import Translation
 from mbym_jax.inla.translate.writing import write_translation
 from mbym_jax.report.validation import Validation
@@ -27,14 +29,17 @@ from mbym_jax.settings import Settings
 from mbym_jax.settings.keywords import Keywords
 from mbym_jax.settings.signature import takes_settings
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 _LIMITS = Thresholds()
 
 
 @takes_settings
 def fit(
     formula: str,
-    table: Any,
-    graph: Any = None,
+    table: pd.DataFrame | str | Path,
+    graph: GraphSource | None = None,
     *,
     out: str | Path | None = None,
     overwrite: bool = False,
@@ -73,11 +78,11 @@ def fit(
 
 
 def fit_many(
-    fits: Mapping[str, Any] | Sequence[str | Path],
+    fits: Mapping[str, str | Path | Mapping[str, object]] | Sequence[str | Path],
     *,
     out: str | Path | None = None,
     overwrite: bool = False,
-    client: Any = None,
+    client: "Client | None" = None,
     workers: int | None = None,
     progress: bool = True,
 ) -> batch.Batch:
@@ -125,10 +130,10 @@ def extend(
 
 def validate(
     fit: Fit | str | Path,
-    inla: Any = None,
+    inla: str | Path | Mapping[str, pd.DataFrame] | None = None,
     *,
-    graph: Any = None,
-    objects: Any = None,
+    graph: GraphSource | None = None,
+    objects: NamedObjects | None = None,
     out: str | Path | None = None,
     max_draws: int | None = None,
     seed: int | None = None,
@@ -178,14 +183,15 @@ def validate(
     of_saved_fit = {"out": out, "max_draws": max_draws, "seed": seed}
     for key in (key for key, value in of_saved_fit.items() if value is not None):
         raise InputError(f"{key} goes with a saved fit alone, and not with a finished fit.")
-    return Validation(result, counterpart(result, inla, graph, objects, layout, name), layout, thresholds)
+    check_options(layout, thresholds)
+    return Validation(result, counterpart(result, inla, graph, objects, name), layout, thresholds)
 
 
 def translate(
     inla: str | Path,
     *,
-    graph: Any = None,
-    objects: Any = None,
+    graph: GraphSource | None = None,
+    objects: NamedObjects | None = None,
     layout: str | None = None,
     name: str | None = None,
     out: str | Path | None = None,
@@ -220,7 +226,7 @@ def compare(
     fits: Mapping[str, Fit | CrossValidation] | Sequence[Fit | CrossValidation],
     *,
     refit: bool = False,
-    client: Any = None,
+    client: "Client | None" = None,
     workers: int | None = None,
     progress: bool = True,
 ) -> pd.DataFrame:
@@ -230,13 +236,14 @@ def compare(
     which leave-one-out is unreliable. Fits in a list are named by their place, from 1. The other arguments are those
     of ``Fit.criteria``.
     """
-    named = dict(fits) if isinstance(fits, Mapping) else {str(at): own for at, own in enumerate(fits, 1)}
-    if studies := {name: own for name, own in named.items() if isinstance(own, CrossValidation)}:
+    named = dict(fits) if isinstance(fits, Mapping) else {str(at): entry for at, entry in enumerate(fits, 1)}
+    if studies := {name: entry for name, entry in named.items() if isinstance(entry, CrossValidation)}:
         if len(studies) < len(named) or refit:
             raise InputError("cross-validations compare with each other alone, and take no refit=True.")
         return rank_by_refits(studies)
-    results, where = {name: result_of(own, "compare") for name, own in named.items()}, Workers.checked(client, workers)
-    return rank(results, lambda own: refitted_criteria(own, where, progress) if refit else own.criteria)
+    results = {name: result_of(entry, "compare") for name, entry in named.items()}
+    where = Workers.checked(client, workers)
+    return rank(results, lambda result: refitted_criteria(result, where, progress) if refit else result.criteria)
 
 
 def cross_validate(
@@ -247,7 +254,7 @@ def cross_validate(
     future: int | None = None,
     horizon: int = 1,
     seed: int = 1,
-    client: Any = None,
+    client: "Client | None" = None,
     workers: int | None = None,
     progress: bool = True,
 ) -> CrossValidation:
@@ -274,11 +281,11 @@ def cross_validate(
 @takes_settings
 def calibrate(
     formula: str,
-    table: Any,
-    graph: Any = None,
+    table: pd.DataFrame | str | Path,
+    graph: GraphSource | None = None,
     *,
     simulations: int = 200,
-    client: Any = None,
+    client: "Client | None" = None,
     workers: int | None = None,
     progress: bool = True,
     **settings: Unpack[Keywords],
@@ -293,7 +300,12 @@ def calibrate(
 
 @takes_settings
 def simulate(
-    formula: str, table: Any, graph: Any = None, *, simulations: int = 1, **settings: Unpack[Keywords]
+    formula: str,
+    table: pd.DataFrame | str | Path,
+    graph: GraphSource | None = None,
+    *,
+    simulations: int = 1,
+    **settings: Unpack[Keywords],
 ) -> list[simulation.Simulated]:
     """Data sets from a model, on the table's areas, covariates and expected counts, each with its truth.
 
@@ -308,7 +320,9 @@ def simulate(
 
 
 @takes_settings
-def prior_predictive(formula: str, table: Any, graph: Any = None, **settings: Unpack[Keywords]) -> Any:
+def prior_predictive(
+    formula: str, table: pd.DataFrame | str | Path, graph: GraphSource | None = None, **settings: Unpack[Keywords]
+) -> Any:
     """Draws of the parameters and of the responses from the prior, for ArviZ. The arguments are those of ``fit``.
 
     The groups are ``prior`` and ``prior_predictive``, with one chain of ``draws`` independent draws. Every

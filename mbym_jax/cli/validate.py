@@ -48,13 +48,13 @@ def _ended(result: Validation, folder: Path) -> int:
 
 
 def _names(paths: list[Path]) -> list[str]:
-    """Each file's, or its folder's where the files are all named alike."""
+    """Name each fit after its file, or after its folder where the files are all named alike."""
     alike = len({path.stem for path in paths}) == 1
     return [path.resolve().parent.name if alike else path.stem for path in paths]
 
 
 def _names_within(path: Path, name: str | None) -> list[str | None]:
-    """The fits to check in a file. One that cannot be read is left for its check to report."""
+    """List the fits to check in a file. One that cannot be read is left for its check to report."""
     if name is not None:
         return [name]
     try:
@@ -64,8 +64,8 @@ def _names_within(path: Path, name: str | None) -> list[str | None]:
     return [*names] if len(names) > 1 else [None]
 
 
-def _sources(paths: list[Path], out: Path, name: str | None) -> dict[str, validation.Source]:
-    """Each fit by its label. Several each get a folder of that name."""
+def _sources(paths: list[Path], out: Path, name: str | None) -> dict[str, validation.SavedFile]:
+    """Give each fit a label. If there are several, each gets a folder of that name."""
     fits = []
     for stem, path in zip(_names(paths) if len(paths) > 1 else [paths[0].stem], paths, strict=True):
         names = _names_within(path, name)
@@ -77,7 +77,7 @@ def _sources(paths: list[Path], out: Path, name: str | None) -> dict[str, valida
             fits.append((label, path, within))
     several = len(fits) > 1
     check_names([label for label, _, _ in fits], out if several else None)
-    return {label: validation.Source(path, out / label if several else out, within) for label, path, within in fits}
+    return {label: validation.SavedFile(path, out / label if several else out, within) for label, path, within in fits}
 
 
 def _saved_fits(paths: list[Path], arguments: Namespace, thresholds: Thresholds) -> int:
@@ -108,5 +108,6 @@ def _saved_fits(paths: list[Path], arguments: Namespace, thresholds: Thresholds)
     if several:
         validation.write_table(table, out)
     if (table["status"] != "failed").any():
-        print(f"Results are in {out}" + f", and this table in {validation.TABLE} there" * several + ".")
+        table_there = f", and this table in {validation.TABLE} there" if several else ""
+        print(f"Results are in {out}{table_there}.")
     return 2 if (table["status"] == "failed").any() else int((table["status"] != "passed").any())

@@ -28,7 +28,7 @@ _OF_INLA = {
 
 
 def _by_verdict(verdicts: Mapping[str, str], groups: Sequence[str]) -> Iterator[tuple[str, list[str]]]:
-    """Each verdict that some of the ``groups`` have, in their order, with those that have it."""
+    """Return each verdict that some of the ``groups`` have, in their order, with those that have it."""
     for verdict in dict.fromkeys(verdicts[group] for group in groups if group in verdicts):
         yield verdict, [group for group in verdicts if group in groups and verdicts[group] == verdict]
 
@@ -54,7 +54,7 @@ def of_verdicts(verdicts: Mapping[str, str], same_posterior: bool) -> list[str]:
 
 
 def of_modes(found: Sequence[modes.Mode]) -> str:
-    """How many modes there are, and whether INLA covers them."""
+    """Say how many modes there are, and whether INLA covers them."""
     shares = listed([_share(mode.share) for mode in found])
     opening = f"The posterior has {len(found)} modes, with {shares} of the draws"
     reached = [str(mode.number) for mode in found if mode.reached]
@@ -70,7 +70,7 @@ def of_modes(found: Sequence[modes.Mode]) -> str:
 
 
 def mode_in_words(mode: modes.Mode) -> str:
-    """Where it lies."""
+    """Say where a mode lies."""
     medians = listed([f"{name} near {number(median, 2)}" for name, median in mode.medians.items()])
     where = f", with {medians}" if medians else ""
     reach = {True: " INLA reaches it.", False: " INLA misses it.", None: ""}[mode.reached]
@@ -84,7 +84,7 @@ def _share(share: float) -> str:
 
 
 def rules(limits: Thresholds) -> dict[str, str]:
-    """Every rule that can give a verdict. Those of single quantities have the names that the column ``rule`` uses."""
+    """State every rule that can give a verdict. Those of single quantities have the names that ``rule`` uses."""
     shape = {name: [f"{limit:.2f}" for limit in pair] for name, pair in shape_limits(limits).items()}
     outer, middle, distance = shape["q975_error"], shape["q50_error"], shape["distance"]
     return {

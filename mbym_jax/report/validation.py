@@ -2,7 +2,6 @@
 
 import json
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,7 @@ from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 from mbym_jax.data.files.spreadsheet import csv_text
 from mbym_jax.errors import counted
 from mbym_jax.files import write_atomically
-from mbym_jax.inla.compare import ordinates, tails
+from mbym_jax.inla.compare import tails
 from mbym_jax.inla.compare.agreement import typical_gaps
 from mbym_jax.inla.compare.comparison import EFFECTS, FIXED, HYPERPARAMETERS, RISKS
 from mbym_jax.report import headline, sentences
@@ -30,23 +29,24 @@ class Validation(Worded):
     """What ``mbym_jax.validate`` returns. Print it for a short table, or ``save`` it."""
 
     def overview(self) -> pd.DataFrame:
-        """For each group: its verdict, and its largest gaps in the mean (in sds) and in the sd (a ratio).
+        """Tabulate each group's verdict, and its largest gaps in the mean (in sds) and in the sd (a ratio).
 
         The gaps of negligible terms are left out, unless the group has no others.
         """
         rows = {}
         for group in self.verdicts:
             whole, counted_rows = self._rows(group), self._counted(group)
-            own = counted_rows if len(counted_rows) else whole
+            shown = counted_rows if len(counted_rows) else whole
             rows[group] = {"verdict": self.verdicts[group], "quantities": len(whole)}
-            if len(own):
-                mean, sd = own.loc[abs(own["mean_difference"]).idxmax()], own.loc[sentences.log_ratio(own).idxmax()]
+            if len(shown):
+                mean = shown.loc[abs(shown["mean_difference"]).idxmax()]
+                sd = shown.loc[sentences.log_ratio(shown).idxmax()]
                 rows[group] |= {
                     "worst_mean": mean["mean_difference"],
                     "worst_mean_at": mean["quantity"],
                     "worst_sd_ratio": sd["sd_ratio"],
                     "worst_sd_at": sd["quantity"],
-                    "typical_mean": typical_gaps(own, self.thresholds)[0],
+                    "typical_mean": typical_gaps(shown, self.thresholds)[0],
                 }
         return pd.DataFrame.from_dict(rows, orient="index")
 
@@ -74,13 +74,12 @@ class Validation(Worded):
                 "verdict": shown["verdict"],
             }
         )
+        worst = "risks and levels" if EFFECTS in self.verdicts else "risks"
         lines = [
             self.headline,
             "",
             table.to_string(),
-            "Monte Carlo errors are in brackets. The risks"
-            + " and levels" * (EFFECTS in self.verdicts)
-            + " shown are the three furthest off.",
+            f"Monte Carlo errors are in brackets. The {worst} shown are the three furthest off.",
             *filter(None, [sentences.allowance(shown.reset_index(names="quantity"), self.thresholds)]),
             "",
         ]
@@ -89,7 +88,7 @@ class Validation(Worded):
         lines += [*(f"- {line}" for line in [*modes, *self.cautions, *self.reasons]), ""] + [
             f"{key.upper()}: {row.mcmc:.1f} by MCMC, {row.inla:.1f} by INLA." for key, row in self.criteria.iterrows()
         ]
-        lines += ordinates.statement(self.pointwise)
+        lines += sentences.of_ordinates(self.pointwise)
         lines.append(
             f"The conclusion changes in {counted(len(self.conclusions), 'row')}, where the probability of exceedance "
             f"crosses 0.95 or 0.05. In {int(self.conclusions['beyond_noise'].sum())} that is beyond Monte Carlo error."
@@ -101,7 +100,7 @@ class Validation(Worded):
         """Write validation.csv, validation.json and validation.html, in place of any earlier ones."""
         page, folder = self._page(), Path(folder)
 
-        def records(frame: pd.DataFrame, orient: str = "records") -> Any:
+        def records(frame: pd.DataFrame, orient: str = "records") -> object:
             return json.loads(frame.to_json(orient=orient))
 
         contents = {
@@ -129,7 +128,7 @@ class Validation(Worded):
             "draws": self._fit.length,
             "converged": self._fit.convergence.converged,
             "criteria": records(self.criteria, "index"),
-            "cpo": ordinates.statement(self.pointwise),
+            "cpo": sentences.of_ordinates(self.pointwise),
             "parameters": records(self._parameter_rows().drop(columns=["term", "area", "outcome"], errors="ignore")),
             "conclusions": records(self.conclusions),
         }
@@ -150,7 +149,7 @@ class Validation(Worded):
         return render(
             "validation.html",
             validation=self,
-            cpo=ordinates.statement(self.pointwise),
+            cpo=sentences.of_ordinates(self.pointwise),
             headline=self._verdicts_in_words(),
             qualifications=self._qualifications(),
             rules=headline.rules(self.thresholds),
@@ -158,7 +157,9 @@ class Validation(Worded):
             trusted=self._trusted(),
             source=Path(self._saved.source).name,
             model=self._fit.settings.model,
-            title=Path(self._saved.source).name if self._translation else self._fit.settings.model.formula,
+            by_hand=self._by_hand,
+            by_area=self._by_area,
+            title=self._fit.settings.model.formula if self._by_area else Path(self._saved.source).name,
             overview=self.overview().assign(worded=list(map(self._worded, self.verdicts))),
             parameters=self._parameter_rows(),
             worst=self._worst(RISKS, 10),
@@ -175,7 +176,7 @@ class Validation(Worded):
 
     @styled
     def plot_marginals(self) -> Figure:
-        """INLA's marginals over histograms of the draws."""
+        """Draw INLA's marginals over histograms of the draws."""
         figure, axes = panels(len(self._marginals))
         verdicts = self._parameter_rows().set_index("quantity")["verdict"]
         for axis, (name, (draws, marginal)) in zip(axes, self._marginals.items(), strict=True):
@@ -189,7 +190,7 @@ class Validation(Worded):
 
     @styled
     def plot_risks(self) -> Figure:
-        """INLA's risks against those of MCMC, with the gaps in mean and in sd."""
+        """Draw INLA's risks against those of MCMC, with the gaps in mean and in sd."""
         rows, limits = self._risk_rows(), self.thresholds
         figure, (means, gaps, spreads) = panels(3, 3.7, 3.2)
         ends = [rows["mcmc_mean"].min(), rows["mcmc_mean"].max()]
@@ -224,7 +225,7 @@ class Validation(Worded):
 
     @styled
     def plot_map(self) -> Figure:
-        """Where INLA's risks are above or below those of MCMC."""
+        """Map where INLA's risks are above or below those of MCMC."""
         gaps = self._risk_rows().groupby(["area", "outcome"], as_index=False)["mean_difference"].mean()
         table = self._fit.areas[["area", "outcome"]].drop_duplicates().merge(gaps, how="left")
         scale = centred_scale(

@@ -13,7 +13,7 @@ class Worded(Comparison):
     """The terminal, the JSON and the page all take their words from here."""
 
     def _worded(self, group: str) -> str:
-        """A group's verdict, as people are shown it."""
+        """Return a group's verdict, as people are shown it."""
         if group in self.on_limit:
             return headline.ON_LIMIT
         if self.verdicts[group] == AGREES and self._counted(group).empty:
@@ -22,7 +22,7 @@ class Worded(Comparison):
 
     @property
     def headline(self) -> str:
-        """The verdicts in words, the risks and the fixed effects first, and then whatever qualifies them."""
+        """Return the verdicts in words, the risks and the fixed effects first, and then whatever qualifies them."""
         return " ".join([self._verdicts_in_words(), *self._qualifications()])
 
     def _verdicts_in_words(self) -> str:
@@ -68,7 +68,7 @@ class Worded(Comparison):
         return sentences.method(self._fit, known_same=not doubts)
 
     def _statement(self) -> list[tuple[str, str]]:
-        """Sentences with their verdicts."""
+        """Return sentences with their verdicts."""
         if not self._comparable:
             return []
         table, found = self.table.assign(group=self.table["group"].replace("effect", EFFECTS)), []
@@ -86,11 +86,11 @@ class Worded(Comparison):
         return found
 
     def statement(self) -> str:
-        """A paragraph for a paper: how INLA was checked, what can be trusted, what not, and by how much."""
+        """Write a paragraph for a paper: how INLA was checked, what can be trusted, what not, and by how much."""
         found = [sentence for _, sentence in self._statement()]
         if not found:
             return ""
-        cpo = ordinates.statement(self.pointwise) if ordinates.far_off(self.pointwise) else []
+        cpo = sentences.of_ordinates(self.pointwise) if ordinates.far_off(self.pointwise) else []
         return " ".join([self._method(), *found, *cpo, *self.cautions, self._trusted()]).rstrip()
 
     def _advice(self) -> list[str]:
@@ -114,7 +114,7 @@ class Worded(Comparison):
 
     @property
     def _left_out(self) -> list[str]:
-        """Sentences on the checks that take marginals which INLA's result lacks."""
+        """Return sentences on the checks that take marginals which INLA's result lacks."""
         saved, table, lines = self._saved, self.table, []
         kinds = {"fixed effect": FIXED, "hyperparameter": HYPERPARAMETERS, "predictor": "linear predictors"}
         kinds |= {"level": EFFECTS, "effect": EFFECTS}

@@ -15,6 +15,7 @@ from mbym_jax.files import write_atomically
 from mbym_jax.inla.compare.agreement import Thresholds
 from mbym_jax.inla.compare.comparison import EFFECTS, GROUPS, check_options
 from mbym_jax.inla.translate import translate
+from mbym_jax.inla.translate.source.scope import GraphSource, NamedObjects
 from mbym_jax.inla.translate.translation import Translation
 from mbym_jax.inla.translate.writing import CONFIG, write_translation
 from mbym_jax.report.validation import Validation
@@ -37,8 +38,8 @@ MOST_VALUES = 2**27
 class Options(NamedTuple):
     """What a user can say beside the file. ``graph``, ``objects`` and ``name`` go to the translator."""
 
-    graph: Any = None
-    objects: Any = None
+    graph: GraphSource | None = None
+    objects: NamedObjects | None = None
     layout: str | None = None
     name: str | None = None
     thresholds: Thresholds = Thresholds()
@@ -48,7 +49,7 @@ class Options(NamedTuple):
 
     @property
     def package(self) -> str | None:
-        """``layout``, less any model that it names within its package."""
+        """Return ``layout``, less any model that it names within its package."""
         return self.layout.partition(":")[0] if isinstance(self.layout, str) else self.layout
 
     def check(self) -> None:
@@ -59,7 +60,7 @@ class Options(NamedTuple):
                 KEYS[key].checked(value)
 
 
-class Source(NamedTuple):
+class SavedFile(NamedTuple):
     """A saved fit's file, the folder for its results, and its name within the file if it needs one."""
 
     path: Path
@@ -72,12 +73,12 @@ class Verdict(Validation):
 
     @property
     def fit(self) -> Fit:
-        """The same model by MCMC."""
+        """Return the same model by MCMC."""
         return Fit(self._fit)
 
     @property
     def growth(self) -> float:
-        """How many times as long the chains should be to decide every verdict. It is 1 once they do."""
+        """Return how many times as long the chains should be to decide every verdict. It is 1 once they do."""
         return self._growth()
 
 
@@ -106,7 +107,7 @@ class Decided:
         return _unpacked, (cloudpickle.dumps(self._against),)
 
     def verdict(self, made: Result | Path) -> Verdict:
-        """On a fit that a run with this goal has reached."""
+        """Compare R-INLA with a fit that a run with this goal has reached."""
         if self._last is None or _attempt_of(self._last.fit.run) != _attempt_of(_run_of(made)):
             self._last = None  # which frees its draws
             self._last = Verdict(read_result(made) if isinstance(made, Path) else made, *self._against)
@@ -150,8 +151,8 @@ class Check:
             return first
         run = read_run(folder)
         have = Settings.from_record(run["config"]).sampler
-        own = self._plan(have.target_accept)
-        if changed := identity.changed_since(own.problem, run):
+        plan = self._plan(have.target_accept)
+        if changed := identity.changed_since(plan.problem, run):
             raise InputError(
                 f"{folder} holds another fit, which differs in {', '.join(changed)}. Choose another folder, or "
                 "replace it with --overwrite (overwrite=True in Python)."
@@ -168,11 +169,11 @@ class Check:
             if not converged or self._goal.verdict(folder).wants_draws:
                 notice(f"{folder} holds {have.draws:,} draws a chain, which do not decide. Sampling goes on.")
                 # A worker on a cluster cannot see the folder. Starting again gives the same draws.
-                return self._begun(own._replace(extend=self._here), overwrite=True)
+                return self._begun(plan._replace(extend=self._here), overwrite=True)
         return self.after(folder)
 
     def after(self, made: Result | Path) -> Plan | Verdict:
-        """Once the last plan has been carried out."""
+        """Give the verdict, once the last plan has been carried out."""
         verdict = self._goal.verdict(made)
         _check_table_ends(result_of(verdict.fit, "validate"), self._translation)
         if self._folder is not None:
@@ -187,13 +188,13 @@ class Check:
     def _plan(self, target_accept: float | None) -> Plan:
         return plans.read_job(self._job(target_accept), self._here, extend=False)
 
-    def _begun(self, own: Plan, overwrite: bool) -> Plan:
-        own = plans.with_folder(self._job(own.problem.settings.sampler.target_accept), own, overwrite)
-        return own._replace(goal=self._goal)
+    def _begun(self, plan: Plan, overwrite: bool) -> Plan:
+        plan = plans.with_folder(self._job(plan.problem.settings.sampler.target_accept), plan, overwrite)
+        return plan._replace(goal=self._goal)
 
 
 def validate_file(path: Path, folder: Path | None, options: Options, progress: bool) -> Verdict:
-    """In this process."""
+    """Take one file to its verdict, in this process."""
     options.check()
     check = Check(path, folder, options, here=True)
     step = check.start()
@@ -203,9 +204,9 @@ def validate_file(path: Path, folder: Path | None, options: Options, progress: b
 
 
 def validate_files(
-    files: Mapping[str, Source], options: Options, workers: Workers, progress: bool, fill_cores: bool
+    files: Mapping[str, SavedFile], options: Options, workers: Workers, progress: bool, fill_cores: bool
 ) -> Iterator[tuple[str, Verdict | str]]:
-    """Each file's verdict as it comes, or why it has none."""
+    """Yield each file's verdict as it comes, or why it has none."""
     options.check()
     checks: dict[str, Check] = {}
 
@@ -236,8 +237,8 @@ def validate_files(
         steps = ((name, partial(after, name, outcome)) for name, outcome in ended)
 
 
-def row_of(outcome: Verdict | str) -> dict[str, Any]:
-    """A file's row of ``TABLE``."""
+def row_of(outcome: Verdict | str) -> dict[str, str | int]:
+    """Return a file's row of ``TABLE``."""
     if isinstance(outcome, str):
         return {"status": "failed", "reason": outcome}
     status = "passed" if outcome.passed else "not passed"
@@ -246,8 +247,8 @@ def row_of(outcome: Verdict | str) -> dict[str, Any]:
     return {"status": status, **outcome.verdicts, "draws": draws, "reason": reason, "headline": outcome.headline}
 
 
-def table_of(rows: Mapping[str, Mapping[str, Any]]) -> pd.DataFrame:
-    """A row for each file."""
+def table_of(rows: Mapping[str, Mapping[str, str | int]]) -> pd.DataFrame:
+    """Make the table, which has a row for each file."""
     columns = ["status", *GROUPS, EFFECTS, "draws", "reason", "headline"]
     return pd.DataFrame(rows.values(), pd.Index(rows, name="fit"), columns).astype({"draws": "Int64"})
 

@@ -157,7 +157,7 @@ class TestTables:
         result = mb.validate(sids_fit, frames, layout="none")
         result.save(tmp_path)
         for text in (repr(result), (tmp_path / "validation.html").read_text()):
-            assert "in its fixed effects and risks. The hyperparameters were not compared." in text
+            assert "in its fixed effects, risks and random effects. The hyperparameters were not compared." in text
             assert "Could not be checked" in text
 
     def test_a_parameter_that_only_the_fit_fixes(self, sids_fit):

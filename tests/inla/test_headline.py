@@ -17,10 +17,10 @@ import mbym_jax as mb
 from mbym_jax.inla.compare import tails
 from mbym_jax.inla.compare.agreement import Thresholds, growth, judged, measure
 from mbym_jax.inla.compare.modes import modes_against
-from mbym_jax.inla.read.marginals import Marginal
+from mbym_jax.inla.read.marginals import InlaMarginal
 from mbym_jax.inla.read.names import SD
-from mbym_jax.inla.read.saved_fit import SavedFit, Term
-from mbym_jax.inla.translate.translation import Effect, Hyperparameter, Translation
+from mbym_jax.inla.read.saved_fit import SavedFit, SavedTerm
+from mbym_jax.inla.translate.translation import Hyperparameter, PairedLevels, Translation
 from mbym_jax.report import headline
 from mbym_jax.results.draws import labelled
 from mbym_jax.results.result import Result
@@ -87,10 +87,13 @@ def inla_of(**laws):
         theta=summary(np.column_stack(list(theta.values())), list(theta)),
         effects={"id": summary(draws["space"]), "t": summary(draws["space_time"])},
         theta_marginals={name: density(values) for name, values in theta.items()},
-        terms=[Term("id"), Term("t")],
+        terms=[SavedTerm("id"), SavedTerm("t")],
     )
     known = tuple(Hyperparameter(name, name, variable, (), SD, np.exp) for variable, name in NAMES.items())
-    effects = Effect("id", np.arange(4), "space", np.arange(4)), Effect("t", np.arange(3), "space_time", np.arange(3))
+    effects = (
+        PairedLevels("id", np.arange(4), "space", np.arange(4)),
+        PairedLevels("t", np.arange(3), "space_time", np.arange(3)),
+    )
     return Translation({}, saved, {"(Intercept)": "Intercept"}, known, effects)
 
 
@@ -193,7 +196,7 @@ class TestTails:
 
     def test_the_central_measures_have_their_closed_forms_and_honest_errors(self):
         draws, x = np.exp(np.random.default_rng(0).normal(size=(300, 4, 500))), np.linspace(-6, 6, 2001)
-        table = tails.measure_centre(draws, [Marginal(1.2 * np.exp(x), stats.norm.cdf(x), True)] * 300)
+        table = tails.measure_centre(draws, [InlaMarginal(1.2 * np.exp(x), stats.norm.cdf(x), True)] * 300)
         for name, value in {"central_difference": 0.2 / np.sinh(1), "central_ratio": 1.2}.items():
             assert table[name].mean() == pytest.approx(value, abs=4 * table[name].std() / np.sqrt(300))
             assert table[f"{name}_mcse"].mean() == pytest.approx(table[name].std(), rel=0.15)
@@ -206,7 +209,7 @@ def with_modes(shares, centres, inla_shares):
     pairs = {}
     for name, along in zip("uvw", centres.T, strict=False):
         cdf = stats.norm.cdf(x[:, None], along, 0.4) @ inla_shares
-        pairs[name] = np.exp(rng.normal(along[labels], 0.4)), Marginal(np.exp(x), cdf, True)
+        pairs[name] = np.exp(rng.normal(along[labels], 0.4)), InlaMarginal(np.exp(x), cdf, True)
     return modes_against(labels + 1, pairs)
 
 

@@ -15,14 +15,13 @@ import mbym_jax as mb
 from mbym_jax.cli import main
 from mbym_jax.data.files.r_objects import RValue
 from mbym_jax.data.files.r_stream import Node
-from mbym_jax.inla.read import finding, read_inla
-from mbym_jax.inla.read.from_r import saved_fit_of
+from mbym_jax.inla.read import finding
 from mbym_jax.inla.read.r_terms import matrix_of
 from mbym_jax.inla.translate import translate_object
-from mbym_jax.inla.translate.tables import extrapolated
+from mbym_jax.inla.translate.source.tables import extrapolated
 from mbym_jax.models.priors.internal import read_log_density, shifted, table_of
 
-from inla_cases import against, says, stand_in
+from inla_cases import against, read_file, says, stand_in
 
 ON_G = MadeUp([replace(BESAG, text="f(area, graph=g)")])
 
@@ -46,7 +45,7 @@ def test_the_one_fit_is_found_at_any_depth(saving):
     saving({"": {"table": np.ones(3), "results": (None, {"fit": as_fit(MadeUp([BESAG]))})}})
     assert list(finding.find_fits(Path("fit.rds"))) == ["results.2.fit"]
     assert mb.translate("fit.rds").keywords["latent"] == "icar"
-    assert list(read_inla("fit.rds").effects) == ["area"]
+    assert list(read_file("fit.rds").effects) == ["area"]
 
 
 def test_several_fits_go_by_their_names(saving):
@@ -210,7 +209,7 @@ def test_a_plain_fit_is_not_taken_for_one_on_an_edited_graph():
     fresh = replace(made_up, data={"g": graph_object(W)})
     fit = stand_in(**fresh.translated().keywords)
     for saved, expected in ((made_up, True), (fresh, False)):
-        result = against(fit, saved_fit_of(RValue(to_r(saved.contents())), Path("fit.rds")))
+        result = against(fit, RValue(to_r(saved.contents())))
         assert bool(says(result, "before its graph was edited")) == expected
 
 
@@ -246,7 +245,7 @@ def without(fit, *names):
 
 def without_graph(fit):
     """As if the graph had been a global of a model that keeps no frame. Returns the fit and its graph."""
-    graph = mb.Graph(translate_object(fit, Path("fit.rds"), None, None, None).saved.terms[0].matrix.sign())
+    graph = translate_object(fit, Path("fit.rds"), None, None, None).keywords["graph"]
     for _, term in fit["all.hyper"]["random"].items():
         for _, hyper in term["hyper"].items():
             hyper["to.theta"]._node.tag = None

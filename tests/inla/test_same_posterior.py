@@ -9,7 +9,7 @@ from made_up_inla import AREA, NORMAL, YEAR, MadeUp, W, X, Y
 from made_up_models import AR1, BESAG, IID, SCALE
 
 import mbym_jax as mb
-from mbym_jax.inla.compare.same_posterior import restated
+from mbym_jax.inla.compare.matching.restating import restated
 
 from inla_cases import against, stand_in
 
@@ -71,8 +71,8 @@ OTHERS = {
     "differ in their structure, graph, scaling": {"swap": (", scale=False", "")},
     "and f(area) differ in their structure": {"graph": mb.Graph(W, list(NAMES[ORDER]))},
     "diagonals of icar": {"swap": ("scale=False", "scale=False, diagonal=5")},
-    'random term "year" has no partner': {"table": TABLE.assign(t=np.roll(YEAR, 1))},
-    "the response differs in row 3": {"table": TABLE.assign(cases=Y + (np.arange(len(Y)) == 2))},
+    'random term "year" (AR1 model) has no partner': {"table": TABLE.assign(t=np.roll(YEAR, 1))},
+    "the response differs in 1 of 60 rows (row 3:": {"table": TABLE.assign(cases=Y + (np.arange(len(Y)) == 2))},
     "size has another prior": {"size": "gamma(5, 1)"},
     '"x" has no partner': {"table": TABLE.assign(z=2 * X)},
 }

@@ -18,7 +18,7 @@ import mbym_jax as mb
 from mbym_jax.cli import main
 from mbym_jax.data.files.r_objects import RValue, read_r_object
 from mbym_jax.data.files.r_stream import Node
-from mbym_jax.inla.compare.same_posterior import effect_from_noise
+from mbym_jax.inla.compare.matching.densities import effect_from_noise
 from mbym_jax.inla.translate import translate_object
 from mbym_jax.inla.translate.translation import settings_of
 from mbym_jax.runs.config_file import read_config

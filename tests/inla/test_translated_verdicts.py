@@ -13,9 +13,9 @@ from scipy import special, stats
 
 import mbym_jax as mb
 from mbym_jax.inla.compare.agreement import Thresholds
-from mbym_jax.inla.read.names import LOG, LOGIT, SD
-from mbym_jax.inla.read.saved_fit import SavedFit, Term
-from mbym_jax.inla.translate.translation import IMPROPER, Effect, Hyperparameter, Translation
+from mbym_jax.inla.read.names import LOG, LOGIT, PLAIN, SD
+from mbym_jax.inla.read.saved_fit import SavedFit, SavedTerm
+from mbym_jax.inla.translate.translation import IMPROPER, Hyperparameter, PairedLevels, Translation
 from mbym_jax.results.draws import labelled
 from mbym_jax.results.result import Result
 from mbym_jax.runs.problem import prepare
@@ -39,7 +39,7 @@ THETA = {
     "Log precision for id": ("space_sigma", (), SD, 1.0),
     "Logit phi for id": ("space_phi", (), LOGIT, 0.5),
     "Log precision for t": ("trend_sigma", (), SD, 3.0),
-    "Beta_intern for t2": ("trend_loading", (0,), LOG._replace(value=np.positive), 1.5),
+    "Beta_intern for t2": ("trend_loading", (0,), PLAIN, 1.5),
 }
 # R-INLA numbers the areas backwards.
 ORDER = np.array([3, 2, 1, 0])
@@ -91,8 +91,8 @@ def exact():
         fitted=summary(np.exp(eta)),
         theta=summary(np.column_stack([draws[name] for name in THETA]), list(THETA)),
         effects={name: summary(own).assign(ID=np.arange(own.shape[1]) + 1) for name, own in effects.items()},
-        setup={"offset": TABLE["o"].to_numpy()},
-        terms=[Term(name) for name in effects],
+        offset=TABLE["o"].to_numpy(),
+        terms=[SavedTerm("id", "BYM2 model"), SavedTerm("t", "RW1 model"), SavedTerm("t2", "Copy")],
     )
     return Translation(
         {},
@@ -100,9 +100,9 @@ def exact():
         {"(Intercept)": "Intercept", "I(x)": "x"},
         tuple(Hyperparameter(name, f"Exp {name}", *own[:3], np.exp) for name, own in THETA.items()),
         (
-            Effect("id", np.arange(4), "space", ORDER),
-            Effect("t", np.arange(3), "trend", np.arange(3)),
-            Effect("t2", np.arange(3), "trend", np.arange(3), ("trend_loading", (0,))),
+            PairedLevels("id", np.arange(4), "space", ORDER),
+            PairedLevels("t", np.arange(3), "trend", np.arange(3)),
+            PairedLevels("t2", np.arange(3), "trend", np.arange(3), ("trend_loading", (0,))),
         ),
         cautions=("The <interaction> absorbs a main effect.",),
         checks=("The sizes agree.",),
@@ -185,7 +185,7 @@ def without(inla, what):
     [
         (lambda own: replace(own, fixed={"(Intercept)": "Intercept"}), '"I(x)" has no partner'),
         (lambda own: replace(own, hyperparameters=own.hyperparameters[:-1]), '"Beta_intern for t2" has no partner'),
-        (lambda own: replace(own, effects=own.effects[:-1]), '"t2" has no partner'),
+        (lambda own: replace(own, effects=own.effects[:-1]), '"t2" (Copy) has no partner'),
         (
             lambda own: replace(own, effects=(own.effects[0]._replace(position=ORDER // 2), *own.effects[1:])),
             "2 levels",

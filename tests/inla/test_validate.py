@@ -7,20 +7,18 @@ import numpy as np
 import pandas as pd
 import pytest
 import rdata
-import xarray as xr
 from scipy import special, stats
 
 import mbym_jax as mb
 from mbym_jax.data.files.text import read_bytes
 from mbym_jax.inla.compare.agreement import Thresholds, group_verdict, label, measure
-from mbym_jax.inla.compare.alignment import match_terms
-from mbym_jax.inla.compare.layouts import Layout, choose_layout
-from mbym_jax.inla.read import read_inla
-from mbym_jax.inla.read.marginals import Marginal
-from mbym_jax.settings import Settings
+from mbym_jax.inla.compare.layouts import ThetaLayout, candidates, choose_layout
+from mbym_jax.inla.compare.matching.fixed_effects import match_terms
+from mbym_jax.inla.read.from_tables import read_tables
+from mbym_jax.inla.read.marginals import InlaMarginal
 
 import references
-from inla_cases import SHIPPED, against, relabelled, stand_in, tables
+from inla_cases import SHIPPED, against, edited, reference_object, relabelled, says, slim, stand_in, tables
 from samples import mbym
 from selection import slow_but
 
@@ -48,7 +46,9 @@ def test_measures_have_their_closed_forms_and_honest_errors():
         [{"mean": 5.6, "sd": 2.4, "q025": 5.6 - 1.96 * 2.4, "q50": 5.6, "q975": 5.6 + 1.96 * 2.4}] * 400
     )
     x = np.linspace(-10, 20, 75)
-    table = measure(draws, inla, [Marginal.of(inla.iloc[0], np.column_stack([x, stats.norm.pdf(x, 5.6, 2.4)]))] * 400)
+    table = measure(
+        draws, inla, [InlaMarginal.of(inla.iloc[0], np.column_stack([x, stats.norm.pdf(x, 5.6, 2.4)]))] * 400
+    )
     exact = {"mean_difference": 0.3, "sd_ratio": 1.2, "q025_error": 0.3 - 1.96 * 0.2, "q975_error": 0.3 + 1.96 * 0.2}
     for name, value in (exact | {"interval_ratio": 1.2}).items():
         assert table[name].mean() == pytest.approx(value, abs=0.015)
@@ -114,24 +114,25 @@ def test_layouts_follow_rs_order_of_entries():
     factor = np.tril(np.arange(1.0, 17).reshape(4, 4)) / 10
     below = [factor[row, column] for column in range(4) for row in range(column + 1, 4)]
     theta = np.array([[*np.log(factor.diagonal()), *below]])
-    values = Layout("bigdm", None, 0, "cholesky", 4).values(theta, (0, 1), True)
+    values = ThetaLayout("bigdm", None, 0, "cholesky", 4).values(theta, (0, 1), True)
     np.testing.assert_allclose(values["correlation"][0] * np.outer(values["sigma"], values["sigma"]), factor @ factor.T)
-    values = Layout("inlamsm", "alpha", 1, "correlations", 4).values(np.column_stack([[0], theta]), (-0.5, 1), True)
+    values = ThetaLayout("inlamsm", "alpha", 1, "correlations", 4).values(
+        np.column_stack([[0], theta]), (-0.5, 1), True
+    )
     assert values["alpha"] == 0.25
     np.testing.assert_allclose(np.tril(values["correlation"][0], -1), np.tril(np.tanh(factor / 2), -1))
-    values = Layout("inlamsm", None, 0, "loadings", 4).values(factor.ravel("F")[None], (0, 1), True)
+    values = ThetaLayout("inlamsm", None, 0, "loadings", 4).values(factor.ravel("F")[None], (0, 1), True)
     np.testing.assert_allclose(values["sigma"][0] ** 2, (factor.T @ factor).diagonal())
 
 
 def test_an_uncertain_layout_is_asked_for():
-    posterior = xr.Dataset({"covariance": (("chain", "draw", "outcome", "outcome2"), np.ones((1, 1, 2, 2)))})
-    config = Settings.from_call("y ~ 1", "", None, {"area": "", "latent": "imcar", "correlated": True})
+    layouts = candidates({"covariance": 4}, {"correlated": True}, 2)
     with pytest.raises(mb.InputError, match="--layout"):
-        choose_layout(posterior, config, 3, None)
-    assert choose_layout(posterior, config, 3, "bigdm").matrix == "cholesky"
-    assert choose_layout(posterior, config.updated(preset="inlamsm"), 3, None).matrix == "correlations"
+        choose_layout(layouts, 3, None, None)
+    assert choose_layout(layouts, 3, "bigdm", None).matrix == "cholesky"
+    assert choose_layout(layouts, 3, None, "inlamsm").matrix == "correlations"
     with pytest.raises(mb.InputError, match="does not give"):
-        choose_layout(posterior, config, 4, "bigdm")
+        choose_layout(layouts, 4, "bigdm", None)
 
 
 @pytest.mark.slow
@@ -152,7 +153,7 @@ def test_tables_that_went_through_a_spreadsheet(tmp_path, case):
         frame.to_csv(
             tmp_path / f"{name.replace('_', '.')}.csv", sep=";", decimal=",", index=False, encoding="utf-8-sig"
         )
-    clean, saved = read_inla(SHIPPED), read_inla(tmp_path)
+    clean, saved = read_tables(SHIPPED), read_tables(tmp_path)
     for name in ("fixed", "predictor", "fitted", "theta"):
         pd.testing.assert_frame_equal(getattr(saved, name), getattr(clean, name))
     pd.testing.assert_frame_equal(saved.effects["ID"], clean.effects["ID"])
@@ -308,46 +309,53 @@ class TestReferenceFits:
         [
             ("sids74_bym2_binomial", 'Another family: INLA has "binomial"'),
             ("sids74_bym2_missing", "Other data: the response differs"),
-            ("sids74_besag", 'Another model: INLA has "Besags ICAR model"'),
+            ("sids74_besag", 'INLA has "Besags ICAR model" for "id"'),
         ],
     )
     def test_another_model_or_other_data_is_named(self, shipped, name, message):
         result = mb.validate(mb.load(shipped("sids_bym2")), references.inla_folder(name) / "fit.rds")
-        assert any(reason.startswith(message) for reason in result.reasons)
+        assert says(result, message)
 
     @pytest.mark.slow
-    def test_other_priors_constraints_graph_sizes_and_warnings_are_named(self, shipped):
-        fit, saved = mb.load(shipped("sids_bym2")), read_inla(references.inla_folder("sids74_bym2") / "fit.rds")
+    def test_other_priors_graph_sizes_and_warnings_are_named(self, shipped):
+        fit, saved = mb.load(shipped("sids_bym2")), slim(reference_object("sids74_bym2"))
         assert fit._result.hyperprior
         fit = relabelled(fit, sigma="pc(0.5, 0.01)", phi="uniform", fixed="normal(0, 1)")
-        saved.terms[0].options["constr"] = False
-        saved.setup["warnings"] = read_inla(references.inla_folder("valencia_mmodel_normalprior") / "fit.rds").setup[
-            "warnings"
-        ]
-        said = "\n".join(against(fit, saved).reasons)
-        saved.effects["id"] = saved.effects["id"][:198]
-        said += "\n".join(against(fit, saved).reasons)
+        warnings = reference_object("valencia_mmodel_normalprior")["misc"]["warnings"].strings()
+        said = "\n".join(against(fit, edited(saved, {"misc/warnings": warnings})).reasons)
+        frames = tables(references.inla_folder("sids74_bym2"))
+        frames["summary_random"] = frames.pop("summary_random_term")[:198]
+        said += "\n".join(mb.validate(fit, frames).reasons)
         for part in (
             "NWPROP has normal(0, 31.623) in INLA and normal(0, 1)",
             "sigma has pc(1, 0.01) in INLA",
-            "P(phi < 0.5) = 0.688",
-            "sum_to_zero = false",
+            "phi has pc(0.5, 0.5) in INLA and uniform",
             "The graphs differ in size",
             "INLA warned: Skewness",
         ):
             assert part in said
+
+    @pytest.mark.slow
+    @pytest.mark.parametrize(
+        ("name", "change", "advice"),
+        [
+            ("sids_imcar", {"scale": True}, "Set scale = false"),
+            ("sids_imcar", {"sum_to_zero": False, "intercept": None, "fixed": "normal(0, 1)"}, "sum_to_zero = true"),
+            ("sids_pmcar", {"sum_to_zero": True}, "sum_to_zero = false"),
+        ],
+    )
+    def test_the_constraints_and_scaling_of_a_model_written_in_r_are_checked(self, name, change, advice):
+        assert says(against(stand_in(**references.arguments(name) | change), slim(reference_object(name))), advice)
 
     @pytest.mark.parametrize("name", slow_but(["sids_imcar"], [*references.INLA_FITS, *references.UNSOUND]))
     def test_every_reference_fit_is_read_and_lined_up(self, name):
         """Lining up needs names and shapes alone, so noise stands in for the draws."""
         fit = stand_in(**references.arguments(references.UNSOUND.get(name, name)))
         dataset, model = fit._result.dataset, fit._result.settings.model
-        saved = read_inla(references.inla_folder(name) / "fit.rds")
-        saved.criteria, saved.predictor_marginals, saved.effect_marginals = {}, [], {}
-        result, rows = against(fit, saved), len(dataset.area)
+        result, rows = against(fit, slim(reference_object(name))), len(dataset.area)
         found = result.table["kind"].value_counts()
         assert (found["fixed effect"], found["predictor"], found["risk"]) == (len(dataset.terms), rows, rows)
-        assert found["hyperparameter"] == len(saved.theta) - (model.loadings == "free") * sum(
+        assert found["hyperparameter"] == len(result._saved.theta) - (model.loadings == "free") * sum(
             range(len(dataset.outcomes))
         )
         if not name.endswith("recycled"):

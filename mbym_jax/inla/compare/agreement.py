@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from mbym_jax.errors import InputError
-from mbym_jax.inla.read.marginals import Marginal
+from mbym_jax.inla.read.marginals import InlaMarginal
 from mbym_jax.results.diagnostics import QUANTILES, ess_of_mean
 
 AGREES, CLOSE, DIFFERS, UNDECIDED = "agrees", "close", "differs", "undecided"
@@ -37,12 +37,12 @@ class Thresholds(NamedTuple):
 
     @property
     def ample_ess(self) -> float:
-        """The effective sample size at which a gap that is still too near the limit of close is on that limit."""
+        """At this effective sample size, a gap that is still too near the limit of close is on that limit."""
         return (RESOLUTION * self.agree_mean) ** -2
 
     @property
     def negligible_size(self) -> float:
-        """The share of a predictor's variance that a negligible term may be. It widens an sd by half of what agrees."""
+        """A negligible term has at most this share of a predictor's variance. That is half of what agrees, in an sd."""
         return self.agree_sd - 1
 
     def check(self) -> None:
@@ -52,7 +52,7 @@ class Thresholds(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def measure(draws: np.ndarray, inla: pd.DataFrame, marginals: Sequence[Marginal | None]) -> pd.DataFrame:
+def measure(draws: np.ndarray, inla: pd.DataFrame, marginals: Sequence[InlaMarginal | None]) -> pd.DataFrame:
     """Compare ``draws`` ``(quantity, chain, draw)`` with INLA's summary of each. ``*_mcse`` are Monte Carlo errors."""
     ordered = np.sort(draws.reshape(len(draws), -1), axis=1)
     count, each = ordered.shape[1], np.arange(len(draws))
@@ -103,12 +103,12 @@ def measure(draws: np.ndarray, inla: pd.DataFrame, marginals: Sequence[Marginal 
 
 
 def _log_gap(table: pd.DataFrame, ratio: str) -> tuple[pd.Series, pd.Series]:
-    """The size of a ratio's logarithm, and its error."""
+    """Return the size of a ratio's logarithm, and its error."""
     return abs(np.log(table[ratio].clip(1e-300))), (table[f"{ratio}_mcse"] / table[ratio]).fillna(0)
 
 
 def _gaps(table: pd.DataFrame, limits: Thresholds) -> list[tuple[pd.Series, pd.Series, float, float]]:
-    """For the mean and for the log sd: the size of the gap, its error, and its two thresholds.
+    """Return the size of the gap, its error and its two thresholds, for the mean and for the log sd.
 
     Where an sd rests on a few draws, the width of the 95% interval stands in for it.
     """
@@ -124,7 +124,7 @@ def _gaps(table: pd.DataFrame, limits: Thresholds) -> list[tuple[pd.Series, pd.S
 
 
 def shape_limits(limits: Thresholds) -> dict[str, np.ndarray]:
-    """The thresholds of agrees and of close for each quantile's error, and for the ``distance``.
+    """Return the thresholds of agrees and of close for each quantile's error, and for the ``distance``.
 
     They are the gaps between two normal distributions that are at the thresholds in both mean and sd.
     """
@@ -135,17 +135,17 @@ def shape_limits(limits: Thresholds) -> dict[str, np.ndarray]:
 
 
 def _allowance(table: pd.DataFrame) -> float:
-    """In Monte Carlo errors. It grows with the number of quantities."""
+    """Return the allowance for noise, in Monte Carlo errors. It grows with the number of quantities."""
     return special.ndtri(1 - FALSE_ALARM / (4 * len(table)))
 
 
 def too_short(table: pd.DataFrame, limits: Thresholds) -> np.ndarray:
-    """Where the chains could not see a gap of twice the threshold, and so cannot vouch for agreement."""
+    """Mark the rows where the chains could not see a gap of twice the threshold, and so cannot vouch for agreement."""
     return np.any([_allowance(table) * error > 2 * agree for _, error, agree, _ in _gaps(table, limits)], axis=0)
 
 
 def _broken_rules(table: pd.DataFrame, limits: Thresholds) -> Iterator[tuple[str, str, ArrayLike]]:
-    """A verdict, a rule that gives it, and the rows in which it does."""
+    """Yield each rule, with the verdict that it gives and the rows that break it."""
     z = _allowance(table)
     for rule, (gap, error, agree, close) in zip(("mean", "sd"), _gaps(table, limits), strict=True):
         yield DIFFERS, rule, gap - z * error > close
@@ -172,50 +172,50 @@ def _broken_rules(table: pd.DataFrame, limits: Thresholds) -> Iterator[tuple[str
 
 
 def judged(table: pd.DataFrame, limits: Thresholds) -> pd.DataFrame:
-    """The table with each quantity's ``verdict``, which allows for Monte Carlo error, and the ``rule`` that gave it."""
+    """Add each quantity's ``verdict``, which allows for Monte Carlo error, and the ``rule`` that gave it."""
     worst_first = sorted(_broken_rules(table, limits), key=lambda rule: (DIFFERS, UNDECIDED, CLOSE).index(rule[0]))
     verdicts, rules, broken = zip(*worst_first, strict=True)
     return table.assign(verdict=np.select(broken, verdicts, AGREES), rule=np.select(broken, rules, ""))
 
 
 def label(table: pd.DataFrame, limits: Thresholds) -> np.ndarray:
-    """Each quantity's verdict."""
+    """Return each quantity's verdict."""
     return judged(table, limits)["verdict"].to_numpy()
 
 
 def typical_gaps(table: pd.DataFrame, limits: Thresholds) -> list[float]:
-    """The root mean square gap in the mean and in the log sd, with the Monte Carlo noise taken out."""
+    """Return the root mean square gap in the mean and in the log sd, with the Monte Carlo noise taken out."""
     return [float(np.sqrt(max((gap**2 - error**2).mean(), 0))) for gap, error, _, _ in _gaps(table, limits)]
 
 
 def group_verdict(table: pd.DataFrame, limits: Thresholds) -> str:
-    """The worst of the labels. A bias that is shared by many areas counts, though each alone may pass as noise."""
+    """Return the worst label. A bias that is shared by many areas counts, though each alone may pass as noise."""
     for verdict in (DIFFERS, UNDECIDED, CLOSE):
         if (table["verdict"] == verdict).any():
             return verdict
-    for _, own in table.groupby("term", dropna=False) if "term" in table else [(None, table)]:
-        mean_gap, sd_gap = typical_gaps(own, limits)
-        if len(own) > MANY and (mean_gap > limits.agree_mean or sd_gap > np.log(limits.agree_sd)):
+    for _, rows in table.groupby("term", dropna=False) if "term" in table else [(None, table)]:
+        mean_gap, sd_gap = typical_gaps(rows, limits)
+        if len(rows) > MANY and (mean_gap > limits.agree_mean or sd_gap > np.log(limits.agree_sd)):
             return CLOSE
     return AGREES
 
 
 def _open_rows(table: pd.DataFrame, limits: Thresholds) -> np.ndarray:
-    """The rows that leave a group undecided, or no better than close only because the chains are short."""
+    """Return the rows that leave a group undecided, or no better than close only because the chains are short."""
     verdict, labels = group_verdict(table, limits), table["verdict"].to_numpy()
     short = verdict == CLOSE and too_short(table, limits)[labels == CLOSE].all()
     return (labels == verdict) & (verdict == UNDECIDED or short)
 
 
 def on_limit(rows: pd.DataFrame, limits: Thresholds) -> bool:
-    """Whether they are undecided though each has ample draws. No run tells the side of a gap on the limit."""
+    """Tell whether the rows are undecided though each has ample draws. No run tells the side of a gap on the limit."""
     ess = rows["ess"][rows["verdict"] == UNDECIDED]
     return group_verdict(rows, limits) == UNDECIDED and bool((ess >= limits.ample_ess).all())
 
 
 @np.errstate(all="ignore")
 def growth(table: pd.DataFrame, limits: Thresholds) -> float:
-    """How many times as long the run should be to decide a group, or to show it on the limit. It is 1 if that is done.
+    """Return how many times as long the run should be to decide a group or show it on the limit, or 1 if it does.
 
     Each comparison is costly, so this aims at the length that is needed, and does not creep up on it.
     """

@@ -6,41 +6,41 @@ import numpy as np
 import pandas as pd
 
 from mbym_jax.errors import first_few
-from mbym_jax.inla.read.marginals import Marginal
-from mbym_jax.inla.read.names import FAMILY_SLOTS, LOGIT, MODELS, number_of, split
+from mbym_jax.inla.read.marginals import InlaMarginal
+from mbym_jax.inla.read.names import LOGIT, number_of, split
 from mbym_jax.inla.read.saved_fit import SavedFit
 from mbym_jax.inla.translate.translation import Hyperparameter
+from mbym_jax.results.diagnostics import QUANTILES
 
-LEVELS = {"q025": 0.025, "q50": 0.5, "q975": 0.975}
 # In sds, and in the log of the sd.
 SLACK = 0.3
 
 
 def broken_quantiles(table: pd.DataFrame, what: str) -> Iterator[str]:
-    """Quantiles that are out of order, or missing in some rows alone."""
-    given = table[list(LEVELS)].dropna(axis=1, how="all").to_numpy()
+    """Name the quantiles that are out of order, or missing in some rows alone."""
+    given = table[list(QUANTILES)].dropna(axis=1, how="all").to_numpy()
     broken = ~np.isfinite(given).all(axis=1) | (np.diff(given, axis=1) < 0).any(axis=1)
     if broken.any():
         yield f"In INLA's {what}, the quantiles of {first_few(table.index[broken], 3)} are missing or out of order."
 
 
 def _at_odds(row: pd.Series, density: np.ndarray) -> bool:
-    marginal = Marginal.of(row, density)
+    marginal = InlaMarginal.of(row, density)
     points = np.interp((np.arange(1000) + 0.5) / 1000, marginal.cdf, marginal.x)
-    own = np.array([points.mean(), *np.interp(list(LEVELS.values()), marginal.cdf, marginal.x)])
-    moved = abs(own - row[["mean", *LEVELS]].to_numpy(float)) > SLACK * row["sd"]
+    located = np.array([points.mean(), *np.interp(list(QUANTILES.values()), marginal.cdf, marginal.x)])
+    moved = abs(located - row[["mean", *QUANTILES]].to_numpy(float)) > SLACK * row["sd"]
     return moved.any() or not np.exp(-SLACK) * row["sd"] <= points.std() <= np.exp(SLACK) * row["sd"]
 
 
 def _is_impossible(row: pd.Series) -> bool:
-    """Whether no distribution has this mean, sd and quantiles, by Cantelli's inequality."""
-    levels = np.array(list(LEVELS.values()))
-    z = (row[list(LEVELS)].to_numpy(float) - row["mean"]) / max(row["sd"], 1e-300)
+    """Tell whether no distribution has this mean, sd and quantiles, by Cantelli's inequality."""
+    levels = np.array(list(QUANTILES.values()))
+    z = (row[list(QUANTILES)].to_numpy(float) - row["mean"]) / max(row["sd"], 1e-300)
     return bool(((z > np.sqrt(levels / (1 - levels)) + SLACK) | (z < -np.sqrt((1 - levels) / levels) - SLACK)).any())
 
 
 def contradicted(table: pd.DataFrame, densities: Mapping[str, np.ndarray]) -> Iterator[str]:
-    """Rows whose mean, sd and quantiles are not those of their marginal, or without one of any distribution."""
+    """Name the rows whose summary is not that of their marginal or, without one, that of any distribution."""
     at_odds, impossible = [], []
     for name, row in table.iterrows():
         if (density := densities.get(str(name))) is not None:
@@ -55,34 +55,54 @@ def contradicted(table: pd.DataFrame, densities: Mapping[str, np.ndarray]) -> It
 
 
 def about_user_scale(saved: SavedFit) -> Iterator[str]:
-    """The medians of ``summary.hyperpar``, against the internal ones that they are transforms of."""
+    """Check the medians of ``summary.hyperpar`` against the internal ones that they are transforms of."""
     if saved.theta is None or saved.medians is None:
         return
     if len(saved.medians) != len(saved.theta):
         yield "INLA's result contradicts itself: its two summaries of hyperparameters differ in length."
         return
-    slots = [*FAMILY_SLOTS.values(), *(slot for model in MODELS.values() for slot in model.slots)]
-    scales = {slot.label: LOGIT.theta if slot.scale is LOGIT else np.log for slot in slots}
-    scales.pop("beta_intern")  # a copy's has another scale than generic1's
     for name, median in saved.medians.items():
-        # The internal names add "log", "logit" or "intern", and nothing else.
         label, term = split(str(name))
+        with np.errstate(all="ignore"):
+            # A share's internal name adds "logit" or "intern", and that of a number above 0 adds "log".
+            logit = LOGIT.theta(median)
+            thetas = {f"log {label}": np.log(median), f"logit {label}": logit, f"{label}-intern": logit}
+        if number_of(label):
+            thetas[label] = median
         for other, row in saved.theta.iterrows():
             inner, owner = split(str(other))
-            if owner == term and (inner in (f"log {label}", f"logit {label}", f"{label}-intern") or inner == label):
-                with np.errstate(all="ignore"):
-                    theta = median if number_of(inner) or inner not in scales else scales[inner](median)
-                if (inner in scales or number_of(inner)) and not abs(theta - row["q50"]) <= SLACK * row["sd"]:
-                    yield f'INLA\'s result contradicts itself: "{name}" does not follow from "{other}".'
+            if owner == term and inner in thetas and not abs(thetas[inner] - row["q50"]) <= SLACK * row["sd"]:
+                yield f'INLA\'s result contradicts itself: "{name}" does not follow from "{other}".'
 
 
 def about_reported(saved: SavedFit, known: Sequence[Hyperparameter]) -> Iterator[str]:
-    """The same for hyperparameters whose two names and transform a translation gives."""
+    """Check the same for the hyperparameters whose two names and transform a translation gives."""
     if saved.theta is None or saved.medians is None:
         return
-    for own in known:
-        if list(saved.theta.index).count(own.name) == list(saved.medians.index).count(own.reported_name) == 1:
-            middle, sd = saved.theta.loc[own.name, ["q50", "sd"]]
-            low, high = own.reported(middle + SLACK * sd * np.array([-1.0, 1.0]))
-            if not low <= saved.medians[own.reported_name] <= high:
-                yield f'INLA\'s result contradicts itself: "{own.reported_name}" does not follow from "{own.name}".'
+    for entry in known:
+        if list(saved.theta.index).count(entry.name) == list(saved.medians.index).count(entry.reported_name) == 1:
+            middle, sd = saved.theta.loc[entry.name, ["q50", "sd"]]
+            low, high = entry.reported(middle + SLACK * sd * np.array([-1.0, 1.0]))
+            if not low <= saved.medians[entry.reported_name] <= high:
+                yield f'INLA\'s result contradicts itself: "{entry.reported_name}" does not follow from "{entry.name}".'
+
+
+def repeated_priors(
+    inla: Mapping[str, np.ndarray],
+    prior: Mapping[str, np.ndarray],
+    mcmc: Mapping[str, np.ndarray],
+    index_in_doubt: bool,
+) -> Iterator[str]:
+    """Name the hyperparameters whose quartiles in INLA are those of their prior."""
+
+    def like_prior(draws: np.ndarray, name: str) -> bool:
+        after, before = (np.quantile(values, [0.25, 0.5, 0.75]) for values in (draws, prior[name]))
+        width = before[2] - before[0]
+        return abs(after[1] - before[1]) < 0.3 * width and after[2] - after[0] > 0.7 * width
+
+    repeated = [name for name in inla if name in prior and like_prior(inla[name], name)]
+    if missed := [name for name in repeated if not like_prior(mcmc[name], name)]:
+        hint = " The data may not be reaching INLA's effect, so check its index." if index_in_doubt else ""
+        yield f"INLA's posterior of {first_few(missed)} merely repeats the prior, and the fit's does not.{hint}"
+    if both := [name for name in repeated if name not in missed]:
+        yield f"The data say little about {first_few(both)}: in both fits, the posterior is near the prior."

@@ -3,21 +3,20 @@
 Models written in R (``rgeneric``) only number their hyperparameters, and each package has its own order and transforms.
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
 from scipy.special import expit
 
 from mbym_jax.errors import InputError, check_choice
 from mbym_jax.inla.read.names import SD
-from mbym_jax.settings import ModelSettings, Settings
 
 Values = dict[str, np.ndarray]
 LAYOUTS = ("inlamsm", "bigdm", "note", "none")
 
 
-class Layout(NamedTuple):
+class ThetaLayout(NamedTuple):
     """A package's ``theta``: ``shares`` logits of ``share`` first, then the covariance in the form ``matrix``."""
 
     package: str
@@ -28,7 +27,7 @@ class Layout(NamedTuple):
 
     @property
     def size(self) -> int:
-        """The length of ``theta``."""
+        """Return the length of ``theta``."""
         p = self.outcomes
         return self.shares + {"precisions": p, "loadings": p * p}.get(self.matrix, p * (p + 1) // 2)
 
@@ -42,7 +41,7 @@ class Layout(NamedTuple):
         return f'"{self.package}": ' + (f"logit {self.share}, then {matrix}" if self.shares else matrix)
 
     def values(self, theta: np.ndarray, share_range: tuple[float, float], joint: bool) -> Values:
-        """From points ``(point, theta)``. Without ``joint``, only what depends on one entry of ``theta`` is given."""
+        """Turn points ``(point, theta)`` into our variables. Without ``joint``, each may depend on one entry only."""
         p, rest, found = self.outcomes, theta[:, self.shares :], {}
         columns, rows = np.triu_indices(p, 1)  # R fills a lower triangle by column
         if self.share and (joint or self.matrix != "loadings"):
@@ -66,27 +65,26 @@ class Layout(NamedTuple):
         return found | {"sigma": sigma, "correlation": covariance / sigma[:, None] / sigma[..., None]}
 
 
-def candidates(posterior: xr.Dataset, model: ModelSettings) -> dict[str, Layout]:
-    """The layouts in which a package has the fitted model."""
-    p = posterior.sizes["outcome"]
-    share = next((name for name in ("phi", "alpha") if name in posterior), None)
-    shares = int(np.prod(posterior[share].shape[2:])) if share else 0
+def candidates(sizes: Mapping[str, int], options: Mapping[str, object], outcomes: int) -> dict[str, ThetaLayout]:
+    """List the layouts in which a package has a term with these ``options`` and ``sizes`` of its hyperparameters."""
+    share = next((name for name in ("phi", "alpha") if name in sizes), None)
+    shares, has_free_loadings = sizes[share] if share else 0, options.get("loadings") == "free"
     matrices = {}
-    if model.loadings == "free":
+    if has_free_loadings:
         matrices["inlamsm"] = "loadings"
-    elif model.correlated is False:
-        matrices["inlamsm"] = "precisions"
-    elif model.correlated:
-        matrices["inlamsm"] = "correlations"
+    elif "correlated" in options:
+        matrices["inlamsm"] = "correlations" if options["correlated"] else "precisions"
     # bigDM gives each factor its own alpha, so it has no model with one alpha for all.
-    if "covariance" in posterior and model.loadings != "free" and (share != "alpha" or shares == p):
+    if "covariance" in sizes and not has_free_loadings and (share != "alpha" or shares == outcomes):
         matrices["note" if share == "phi" else "bigdm"] = "cholesky"
-    return {package: Layout(package, share, shares, matrix, p) for package, matrix in matrices.items()}
+    return {package: ThetaLayout(package, share, shares, matrix, outcomes) for package, matrix in matrices.items()}
 
 
-def choose_layout(posterior: xr.Dataset, settings: Settings, count: int, asked: str | None) -> Layout | None:
-    """The layout of ``count`` numbered hyperparameters, or None if no package has that many for the fitted model."""
-    fitting = {name: own for name, own in candidates(posterior, settings.model).items() if own.size == count}
+def choose_layout(
+    layouts: Mapping[str, ThetaLayout], count: int, asked: str | None, preset: str | None
+) -> ThetaLayout | None:
+    """Choose the layout of ``count`` numbered hyperparameters. It is None if no package has that many."""
+    fitting = {package: layout for package, layout in layouts.items() if layout.size == count}
     if asked is not None:
         check_choice("layout", asked, LAYOUTS)
         twin = {"note": "bigdm", "bigdm": "note"}.get(asked, asked)  # the note took bigDM's order
@@ -95,8 +93,8 @@ def choose_layout(posterior: xr.Dataset, settings: Settings, count: int, asked: 
         return layout
     if len(fitting) > 1:
         # A preset is the user's own word for which package the fit is meant to repeat.
-        if settings.priors.preset in fitting:
-            return fitting[settings.priors.preset]
+        if preset in fitting:
+            return fitting[preset]
         raise InputError(
             f"INLA's {count} hyperparameters are only numbered, and could be in the layout "
             f"{' or '.join(map(str, fitting.values()))}. Say which with --layout (layout= in Python)."

@@ -7,18 +7,18 @@ import pandas as pd
 
 from mbym_jax.errors import counted
 from mbym_jax.graph.graph import as_label
-from mbym_jax.inla.compare.findings import Finding, mismatch
-from mbym_jax.inla.compare.pairing import random_terms
-from mbym_jax.inla.compare.risks import measured
-from mbym_jax.inla.translate.translation import NOISE, Effect, Translation
+from mbym_jax.inla.compare.matching.findings import Finding, mismatch
+from mbym_jax.inla.compare.risks import area_labels, measured
+from mbym_jax.inla.translate.translation import NOISE, PairedLevels, Translation
 from mbym_jax.results.effects import level_draws
 from mbym_jax.results.result import Result
 
+EFFECTS = "random effects"
 # A level that the constraints hold at 0 varies by rounding alone. In INLA it keeps a little of its variance.
 HELD, HELD_IN_INLA = 1e-7, 1e-2
 
 
-def _has_both_sides(fit: Result, translation: Translation, effect: Effect) -> bool:
+def _has_both_sides(fit: Result, translation: Translation, effect: PairedLevels) -> bool:
     theirs = translation.saved.effects.get(effect.name)
     if theirs is None or effect.variable not in fit.term_names or not 0 < len(effect.rows) == len(effect.position):
         return False
@@ -26,32 +26,38 @@ def _has_both_sides(fit: Result, translation: Translation, effect: Effect) -> bo
 
 
 def without_partner(fit: Result, translation: Translation) -> Iterator[Finding]:
-    """Terms that only one side has, and levels that only the fit has. R-INLA reports nothing of its own noise."""
-    saved = translation.saved
+    """Find the terms that only one side has, and the levels that only the fit has.
+
+    R-INLA reports nothing of its own noise. A pair of terms with no levels at all is one whose levels are not shown.
+    """
     paired = [effect for effect in translation.effects if _has_both_sides(fit, translation, effect)]
-    for term in random_terms(saved):
-        if all(effect.name != term.name for effect in paired):
-            yield mismatch(f'Another model: INLA\'s random term "{term.name}" has no partner in the fit.')
-    for name in (name for name in fit.term_names if name != NOISE):
+    unseen = [effect for effect in translation.effects if not len(effect.rows)]
+    for term in translation.saved.random_terms:
+        if all(effect.name != term.name for effect in paired + unseen):
+            yield mismatch(f"Another model: INLA's random term {term} has no partner in the fit.")
+    for name in fit.term_names:
+        if name == NOISE or any(effect.variable == name for effect in unseen):
+            continue
         reached = {at for effect in paired if effect.variable == name for at in effect.position.tolist()}
         if left := fit.posterior[name][0, 0].size - len(reached):
             yield mismatch(f'Another model: INLA has no partner for {counted(left, "level")} of the fit\'s "{name}".')
 
 
 def left_out(translation: Translation) -> Iterator[str]:
-    """Levels that only INLA has, beyond those known to have no row. The second half of a BYM does not count."""
+    """Name the levels that only INLA has, beyond those known to have no row. A BYM's second half does not count."""
     for effect in translation.effects:
         size, paired = len(translation.saved.effects.get(effect.name, ())), len(set(effect.rows.tolist()))
-        if size not in (0, paired + effect.unread, 2 * (paired + effect.unread)):
+        if paired and size not in (0, paired + effect.unread, 2 * (paired + effect.unread)):
             yield f'INLA\'s "{effect.name}" has {size:,} rows, and only {paired:,} have a partner in the fit.'
 
 
-def level_tables(fit: Result, translation: Translation) -> list[pd.DataFrame]:
-    """A table for each ``f()`` that has a partner, under R-INLA's names."""
-    return [_table(fit, translation, own) for own in translation.effects if _has_both_sides(fit, translation, own)]
+def level_tables(fit: Result, translation: Translation, by_area: bool) -> list[pd.DataFrame]:
+    """Make a table for each ``f()`` that has a partner. Levels have R-INLA's names, unless they go ``by_area``."""
+    paired = [effect for effect in translation.effects if _has_both_sides(fit, translation, effect)]
+    return [_table(fit, translation, effect, by_area) for effect in paired]
 
 
-def _table(fit: Result, translation: Translation, effect: Effect) -> pd.DataFrame:
+def _table(fit: Result, translation: Translation, effect: PairedLevels, by_area: bool) -> pd.DataFrame:
     whole, marginals = translation.saved.effects[effect.name], translation.saved.effect_marginals.get(effect.name, [])
     summary = whole.iloc[effect.rows]
     densities = [marginals[at] for at in effect.rows] if len(marginals) == len(whole) else []
@@ -66,7 +72,11 @@ def _table(fit: Result, translation: Translation, effect: Effect) -> pd.DataFram
     table = measured(fit, np.arange(len(summary)), draws, summary, densities)
     has_ids = "ID" in summary and summary["ID"].is_unique
     levels = map(as_label, summary["ID"]) if has_ids else (f"row {row + 1}" for row in effect.rows)
-    table = table.assign(kind="level", term=effect.name, quantity=[f"{effect.name}[{level}]" for level in levels])
+    names = [f"{effect.name}[{level}]" for level in levels]
+    table = table.assign(group=EFFECTS, kind="level", term=effect.name, quantity=names)
+    if by_area:
+        area, outcome = np.divmod(effect.position, len(fit.dataset.outcomes))
+        table = table.assign(group="effect", **area_labels(fit, "effect", area, outcome))
     spread = table["mcmc_sd"].max()
     held = (table["mcmc_sd"] <= HELD * spread) & (abs(table["inla_mean"]) + table["inla_sd"] <= HELD_IN_INLA * spread)
     return table[~held]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mbym_jax.inla.read.marginals import Marginal
+from mbym_jax.inla.read.marginals import InlaMarginal
 
 # A mode matters if it holds this share of the draws.
 MATTERS = 0.05
@@ -37,12 +37,12 @@ class Mode(NamedTuple):
 
     @property
     def missed(self) -> bool:
-        """Whether it matters, and INLA is known not to reach it."""
+        """Tell whether it matters, and INLA is known not to reach it."""
         return self.share >= MATTERS and self.reached is False
 
 
-def _along(draws: np.ndarray, labels: np.ndarray, number: int, marginal: Marginal) -> tuple[float, float]:
-    """How well one hyperparameter tells a mode from the others, and the probability that INLA gives the mode along it.
+def _along(draws: np.ndarray, labels: np.ndarray, number: int, marginal: InlaMarginal) -> tuple[float, float]:
+    """Measure how well one hyperparameter tells a mode from the others, and INLA's probability of the mode along it.
 
     Its axis is cut at the deciles of every mode. INLA's probability in each piece is shared out among the modes as the
     draws there are, which gives each mode its own share if INLA is exact.
@@ -56,7 +56,7 @@ def _along(draws: np.ndarray, labels: np.ndarray, number: int, marginal: Margina
     return float(separation), float(purity @ np.diff(marginal.probability_below(edges)))
 
 
-def _mode(number: int, labels: np.ndarray, pairs: Mapping[str, tuple[np.ndarray, Marginal]]) -> Mode:
+def _mode(number: int, labels: np.ndarray, pairs: Mapping[str, tuple[np.ndarray, InlaMarginal]]) -> Mode:
     share = float((labels == number).mean())
     if not pairs:
         return Mode(number, share, {}, None)
@@ -69,8 +69,8 @@ def _mode(number: int, labels: np.ndarray, pairs: Mapping[str, tuple[np.ndarray,
     return Mode(number, share, medians, probability >= (MISSED * share if share >= MATTERS else SITS))
 
 
-def modes_against(labels: np.ndarray, pairs: Mapping[str, tuple[np.ndarray, Marginal]]) -> list[Mode]:
-    """The modes that matter, and any other that INLA sits in. The list is empty unless those are several.
+def modes_against(labels: np.ndarray, pairs: Mapping[str, tuple[np.ndarray, InlaMarginal]]) -> list[Mode]:
+    """Return the modes that matter, and any other that INLA sits in. The list is empty unless those are several.
 
     Parameters
     ----------

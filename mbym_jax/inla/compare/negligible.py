@@ -5,7 +5,7 @@ predictor, averaged over the rows that it reaches. Its sd alone would not do: an
 0.01 can carry a large trend.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,8 @@ import pandas as pd
 from mbym_jax.data.term_rows import EFFECT
 from mbym_jax.inla.compare.agreement import Thresholds
 from mbym_jax.inla.compare.modes import MATTERS
+from mbym_jax.inla.translate.translation import PairedLevels
+from mbym_jax.models.terms.term import Term
 from mbym_jax.results.draws import variables_of
 from mbym_jax.results.result import Result
 
@@ -22,7 +24,7 @@ ROWS = 300
 PARTS = {"sigma_u": "the spatial part", "sigma_v": "the unstructured part"}
 
 
-class Piece(NamedTuple):
+class SizedPart(NamedTuple):
     """A term or a part of one.
 
     Attributes
@@ -47,12 +49,8 @@ class Negligible(NamedTuple):
     rows: pd.Index
 
 
-def _key(term: str, name: str) -> str:
-    return name if term == EFFECT else f"{term}_{name}"
-
-
 def _owner(fit: Result, variable: str) -> str | None:
-    """The term that has this hyperparameter. One term's name may start with another's."""
+    """Return the term that has this hyperparameter. One term's name may start with another's."""
     if variable.removeprefix("log ") in fit.family.parameter_names:
         return None
     named = [term for term in fit.term_names if variable.removeprefix("log ").startswith(f"{term}_")]
@@ -64,7 +62,7 @@ def _variables(rows: pd.DataFrame) -> pd.Series:
 
 
 def _sizes(fit: Result, term: str) -> tuple[np.ndarray, float]:
-    """The term's size in each draw, and that of an effect with a mean square of 1 in its place."""
+    """Return the term's size in each draw, and that of an effect with a mean square of 1 in its place."""
     reach, variables = fit.points.reaches[term], variables_of(fit.posterior)
     slope = np.ones(len(fit.dataset.area)) if reach.slope is None else reach.slope
     rows = np.flatnonzero(fit.dataset.informative & (slope != 0))
@@ -82,22 +80,21 @@ def _sizes(fit: Result, term: str) -> tuple[np.ndarray, float]:
     return size, unit
 
 
-def _parts(fit: Result, term: str, title: str, unit: float, hyperparameters: pd.DataFrame) -> Iterator[Piece]:
+def _parts(fit: Result, term: Term, title: str, unit: float, hyperparameters: pd.DataFrame) -> Iterator[SizedPart]:
     """The draws hold only the sum of a BYM's parts, so each has the size that its sd gives it."""
-    if not all(_key(term, scale) in fit.posterior for scale in PARTS):
+    if not all(term.key(scale) in fit.posterior for scale in PARTS):
         return
-    (built,) = (candidate for candidate in fit.model.terms if candidate.name == term)
-    if built.second is not None or built.loadings is not None:
+    if term.second is not None or term.loadings is not None:
         return
-    spatial = 1.0 if built.structure.options["scale"] else built.structure.graph.marginal_variances.mean()
+    spatial = 1.0 if term.structure.options["scale"] else term.structure.graph.marginal_variances.mean()
     for scale, variance in {"sigma_u": spatial, "sigma_v": 1.0}.items():
-        sd = fit.posterior[_key(term, scale)].values.reshape(*fit.sample_shape, -1).max(axis=-1)
-        rows = hyperparameters[_variables(hyperparameters) == _key(term, scale)]
-        yield Piece(f"{PARTS[scale]} of {title}", unit * variance * np.square(sd), rows)
+        sd = fit.posterior[term.key(scale)].values.reshape(*fit.sample_shape, -1).max(axis=-1)
+        rows = hyperparameters[_variables(hyperparameters) == term.key(scale)]
+        yield SizedPart(f"{PARTS[scale]} of {title}", unit * variance * np.square(sd), rows)
 
 
-def _size_in_inla(piece: Piece) -> float:
-    """Ours, times the ratio of the mean squares of the levels or of an sd, whichever ratio is largest."""
+def _size_in_inla(piece: SizedPart) -> float:
+    """Scale our size by the largest ratio of INLA's mean square to ours, over the levels and each sd."""
     rows = piece.rows
     theirs, ours = (np.square(rows[f"{side}_mean"]) + np.square(rows[f"{side}_sd"]) for side in ("inla", "mcmc"))
     is_level = rows["kind"] != "hyperparameter"
@@ -107,7 +104,7 @@ def _size_in_inla(piece: Piece) -> float:
     return float(piece.size.mean() * max(ratios, default=np.inf))
 
 
-def _if_negligible(piece: Piece, labels: np.ndarray, limits: Thresholds) -> list[Negligible]:
+def _if_negligible(piece: SizedPart, labels: np.ndarray, limits: Thresholds) -> list[Negligible]:
     modes = [labels == number for number in np.unique(labels)]
     sizes = [piece.size.mean(), *(piece.size[mode].mean() for mode in modes if mode.mean() >= MATTERS)]
     if max(sizes) <= limits.negligible_size and (theirs := _size_in_inla(piece)) <= limits.negligible_size:
@@ -116,26 +113,26 @@ def _if_negligible(piece: Piece, labels: np.ndarray, limits: Thresholds) -> list
 
 
 def negligible_terms(
-    fit: Result, table: pd.DataFrame, sources: dict[str, list[str]], labels: np.ndarray, limits: Thresholds
+    fit: Result, table: pd.DataFrame, effects: Sequence[PairedLevels], labels: np.ndarray, limits: Thresholds
 ) -> list[Negligible]:
-    """Those whose size is within the limit by INLA and by MCMC, and also within each mode that matters.
+    """Find the terms whose size is within the limit by INLA and by MCMC, and also within each mode that matters.
 
     Parameters
     ----------
-    sources
-        For each of our terms, the names of its ``f()`` and of any copies.
     labels : (chain, draw)
         The mode of each draw.
     """
     hyperparameters, found = table[table["kind"] == "hyperparameter"], []
     owners = _variables(hyperparameters).map(lambda variable: _owner(fit, variable))
-    for term, names in sources.items():
-        is_level = table["term"].isin(names) if "term" in table else table["kind"] == "effect"
-        title, its_own = f"f({names[0]})", hyperparameters[owners == term]
-        size, unit = _sizes(fit, term)
-        if whole := _if_negligible(Piece(title, size, pd.concat([its_own, table[is_level]])), labels, limits):
+    for term in fit.model.terms:
+        if not (names := [effect.name for effect in effects if effect.variable == term.name]):
+            continue
+        is_level = table["term"].isin(names)
+        title, of_term = f"f({names[0]})", hyperparameters[owners == term.name]
+        size, unit = _sizes(fit, term.name)
+        if whole := _if_negligible(SizedPart(title, size, pd.concat([of_term, table[is_level]])), labels, limits):
             found += whole
         else:
-            for part in _parts(fit, term, title, unit, its_own):
+            for part in _parts(fit, term, title, unit, of_term):
                 found += _if_negligible(part, labels, limits)
     return found

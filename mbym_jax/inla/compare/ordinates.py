@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from mbym_jax.errors import counted
 from mbym_jax.inla.read.saved_fit import SavedFit
 from mbym_jax.results.result import Result
 
@@ -18,7 +17,7 @@ COLUMNS = ["log_cpo_mcmc", "log_cpo_inla", "pit_mcmc", "pit_inla", "failure", "r
 
 
 def ordinates(fit: Result, saved: SavedFit) -> pd.DataFrame:
-    """The ``COLUMNS`` in each row that both have. ``failure`` is INLA's flag, and ``reliable`` our own."""
+    """Return the ``COLUMNS`` in each row that both have. ``failure`` is INLA's flag, and ``reliable`` our own."""
     theirs = saved.pointwise
     if theirs is None or len(theirs) != len(fit.dataset.area):
         return pd.DataFrame(columns=["row", "area", "outcome", *COLUMNS])
@@ -36,31 +35,14 @@ def ordinates(fit: Result, saved: SavedFit) -> pd.DataFrame:
 
 
 def criterion_gap(rows: int) -> float:
-    """A gap in deviance that could change a choice of model. It grows with the rows, as Monte Carlo error does."""
+    """Return a gap in deviance that could decide between models. It grows with the rows, as Monte Carlo error does."""
     return max(5.0, 0.1 * rows**0.5)
 
 
 def far_off(table: pd.DataFrame) -> bool:
-    """Whether INLA's ``ordinates`` should not be used, going by the rows in which ours are reliable."""
+    """Tell whether INLA's ``ordinates`` should not be used, going by the rows in which ours are reliable."""
     if table.empty or not table["reliable"].any():
         return False
     rows = table[table["reliable"]]
     gap = 2 * abs(rows["log_cpo_inla"].sum() - rows["log_cpo_mcmc"].sum())
     return bool(rows["differs"].mean() >= FAR_SHARE or gap > criterion_gap(len(rows)))
-
-
-def statement(table: pd.DataFrame) -> list[str]:
-    """What the ``ordinates`` show, in sentences."""
-    if table.empty:
-        return []
-    totals, differs = table[COLUMNS[:2]].sum(), table[table["differs"]]
-    lines = [
-        f"Sum of log CPO: {totals['log_cpo_mcmc']:.1f} by MCMC, {totals['log_cpo_inla']:.1f} by INLA.",
-        f"In {len(differs):,} of {counted(len(table), 'row')}, log CPO is more than {LOG_CPO_GAP} apart or PIT more "
-        f"than {PIT_GAP}.",
-    ]
-    if differs["failure"].notna().any():
-        lines.append(f"INLA flagged {int((differs['failure'] > 0).sum()):,} of those as failures.")
-    if unreliable := int((~table["reliable"]).sum()):
-        lines.append(f"MCMC's own estimate is unreliable in {counted(unreliable, 'row')}, which that count leaves out.")
-    return lines

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import special
 
 from mbym_jax.inla.compare.agreement import CLOSE, DIFFERS, UNDECIDED, Thresholds, label
-from mbym_jax.inla.read.marginals import Marginal
+from mbym_jax.inla.read.marginals import InlaMarginal
 from mbym_jax.results.diagnostics import QUANTILES, ess_of_mean
 
 LEVELS = special.ndtr([-1.0, 0.0, 1.0])
@@ -30,7 +30,7 @@ TAIL, UNSURE_TAIL, CENTRE = "tail alone", "tail unknown", "central 68%"
 
 
 @np.errstate(all="ignore")
-def _central_row(draws: np.ndarray, marginal: Marginal) -> list[float]:
+def _central_row(draws: np.ndarray, marginal: InlaMarginal) -> list[float]:
     ours, theirs = np.quantile(draws, LEVELS), np.interp(LEVELS, marginal.cdf, marginal.x)
     width = (ours[2] - ours[0]) / 2
     difference, ratio = (theirs[1] - ours[1]) / width, (theirs[2] - theirs[0]) / 2 / width
@@ -44,19 +44,19 @@ def _central_row(draws: np.ndarray, marginal: Marginal) -> list[float]:
     return [difference, np.hypot(median_error, difference * width_error), ratio, ratio * width_error, ess.min()]
 
 
-def measure_centre(draws: Sequence[np.ndarray], marginals: Sequence[Marginal]) -> pd.DataFrame:
-    """The gap between the medians, and the ratio of the central ranges, for each ``(chain, draw)`` of ``draws``."""
+def measure_centre(draws: Sequence[np.ndarray], marginals: Sequence[InlaMarginal]) -> pd.DataFrame:
+    """Measure the gap between the medians, and the ratio of the central ranges. Draws are ``(chain, draw)``."""
     return pd.DataFrame(map(_central_row, draws, marginals), columns=list(COLUMNS.values()))
 
 
 def central(rows: pd.DataFrame) -> pd.DataFrame:
-    """The rows, with the measures of the central part in place of those that the tails reach."""
+    """Put the measures of the central part in place of those that the tails reach."""
     swapped = {name: rows[counterpart] for name, counterpart in COLUMNS.items()}
     return rows.assign(**swapped, interval_ratio=np.nan, **{f"{name}_error": np.nan for name in QUANTILES})
 
 
 def rejudged(rows: pd.DataFrame, limits: Thresholds) -> pd.DataFrame:
-    """Hyperparameters that have a ``verdict`` and a ``rule``, with those that do not pass judged by their centre."""
+    """Judge again, by their centres, the hyperparameters whose ``verdict`` does not pass."""
     centre = central(rows)
     of_centre, failed = label(centre, limits), rows["verdict"].isin([DIFFERS, UNDECIDED])
     differs, excused = rows["verdict"] == DIFFERS, ~np.isin(of_centre, [DIFFERS, UNDECIDED])

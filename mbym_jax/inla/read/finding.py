@@ -19,7 +19,7 @@ class FoundFit(NamedTuple):
 
 
 def _plain(name: str) -> str:
-    """A name that suits a folder and a shell. R's ``models$bym`` and ``models[["bym"]]`` are both ``models.bym``."""
+    """Make a name suit a folder and a shell. R's ``models$bym`` and ``models[["bym"]]`` are both ``models.bym``."""
     steps = re.split(r"\$|@|\[\[", name)
     return ".".join(filter(None, (re.sub(r"[^\w.+-]+", "_", step.strip("]\"'` ")).strip("._") for step in steps)))
 
@@ -43,7 +43,7 @@ def _within(
 
 
 def find_fits(path: Path) -> dict[str, FoundFit]:
-    """Each fit by its name, which joins those of the lists that lead to it. An element without one has its number."""
+    """Find each fit, and name it after the lists that lead to it. An element without a name has its number."""
     objects, fits = read_r_objects(path), dict[str, FoundFit]()
     with reading(path, "an R file from saveRDS() or save()"):
         if "" in objects and "inla" in objects[""].classes:
@@ -63,7 +63,7 @@ def find_fits(path: Path) -> dict[str, FoundFit]:
 
 
 def find_fit(path: Path, name: str | None) -> FoundFit:
-    """The file's only fit, or the one with this name. The end of a name will do, if only one fit has it."""
+    """Return the file's only fit, or the one with this name. The end of a name will do, if only one fit has it."""
     fits = find_fits(path)
     if name is None:
         matching = list(fits)

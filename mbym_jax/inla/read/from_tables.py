@@ -29,7 +29,18 @@ def _key(name: str) -> str:
     return name.lower().replace(".", "_")
 
 
-def read_folder(folder: Path) -> SavedFit:
+def read_tables(tables: str | Path | Mapping[str, pd.DataFrame]) -> SavedFit:
+    """Read a folder of CSV tables, or a mapping of data frames."""
+    if isinstance(tables, Mapping):
+        return _read_frames(tables)
+    if not isinstance(tables, str | Path):
+        raise InputError(f"the INLA result must be a path or a dict of data frames, not {type(tables).__name__}.")
+    if not Path(tables).is_dir():
+        raise InputError(f"{tables} is one table. Give the folder that holds all of R-INLA's tables.")
+    return _read_folder(Path(tables))
+
+
+def _read_folder(folder: Path) -> SavedFit:
     """Files are named after R-INLA's elements, with dots or underscores."""
     tables = {}
     for path in sorted(folder.iterdir()):
@@ -53,7 +64,7 @@ def _frame(table: Table, strict: bool) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def read_frames(frames: Mapping[str, pd.DataFrame]) -> SavedFit:
+def _read_frames(frames: Mapping[str, pd.DataFrame]) -> SavedFit:
     """Keys are R-INLA's names of its elements."""
     for name, frame in frames.items():
         if _key(name) not in KNOWN:
@@ -64,13 +75,13 @@ def read_frames(frames: Mapping[str, pd.DataFrame]) -> SavedFit:
 
 
 def _in_r_inlas_case(frame: pd.DataFrame, key: str) -> pd.DataFrame:
-    """The columns that R-INLA names, spelled as it does. "X" beside "x" is R's name for a column of row names."""
+    """Spell R-INLA's columns as it does. "X" beside "x" is R's name for a column of row names."""
     if key in ("data", "joint_hyper"):
         return frame
-    own = r"name|x|y" if key in MARGINALS else r"mean|sd|0\.\d+quant|id|term|waic|dic|local_waic"
+    known = r"name|x|y" if key in MARGINALS else r"mean|sd|0\.\d+quant|id|term|waic|dic|local_waic"
 
     def spelled(name: str) -> str:
-        match = re.fullmatch(rf"(X|.+\.)??({own})", str(name), re.IGNORECASE)
+        match = re.fullmatch(rf"(X|.+\.)??({known})", str(name), re.IGNORECASE)
         usual = match and (match[1] or "") + match[2].lower().replace("id", "ID")
         return usual if usual and usual not in frame else name
 
@@ -101,12 +112,12 @@ def _from_frames(frames: Mapping[str, pd.DataFrame], source: str, pattern: str) 
         if not {"name", "x", "y"} <= set(frames[key]):
             raise InputError(f"{place(key)} needs the columns name, x and y.")
         groups = frames[key].groupby("name", sort=False)[["x", "y"]]
-        marginals = {str(name): own.to_numpy(float) for name, own in groups}
+        marginals = {str(name): points.to_numpy(float) for name, points in groups}
         setattr(saved, MARGINALS[key], density_tables(marginals, f"{place(key)}: "))
 
     for key in ("summary_random", "summary_random_term"):
         if key in frames:
-            effects = {name: summary_table(own, place(key)) for name, own in _by_term(frames[key], saved).items()}
+            effects = {name: summary_table(rows, place(key)) for name, rows in _by_term(frames[key], saved).items()}
             saved.effects |= {name: table for name, table in effects.items() if table is not None}
     if "summary_hyperpar" in frames:
         saved.medians = medians_of(frames["summary_hyperpar"])
@@ -130,10 +141,12 @@ def _from_frames(frames: Mapping[str, pd.DataFrame], source: str, pattern: str) 
 def _by_term(frame: pd.DataFrame, saved: SavedFit) -> dict[str, pd.DataFrame]:
     """A column ``term`` names each row's. ``write.csv`` of the whole list puts the name before each column's."""
     if "term" in frame:
-        return {str(name): own for name, own in frame.groupby("term", sort=False)}
+        return {str(name): rows for name, rows in frame.groupby("term", sort=False)}
     if prefixes := [str(name)[:-4] for name in frame if str(name).endswith(".mean")]:
-        return {own[:-1]: frame.rename(columns=lambda name, p=own: str(name).removeprefix(p)) for own in prefixes}
-    owners = [owner for _, owner in map(split, [] if saved.theta is None else saved.theta.index) if owner]
+        return {
+            prefix[:-1]: frame.rename(columns=lambda name, p=prefix: str(name).removeprefix(p)) for prefix in prefixes
+        }
+    owners = [owner for _, owner in map(split, saved.theta_names) if owner]
     return {next(iter([*saved.effects, *owners]), ""): frame}
 
 

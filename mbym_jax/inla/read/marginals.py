@@ -9,7 +9,7 @@ from scipy import integrate, interpolate, special, stats
 Z_975 = 1.959963984540054
 
 
-class Marginal(NamedTuple):
+class InlaMarginal(NamedTuple):
     """A distribution function, tabulated. ``exact`` is false if only three quantiles were there to go by."""
 
     x: np.ndarray
@@ -17,8 +17,8 @@ class Marginal(NamedTuple):
     exact: bool
 
     @classmethod
-    def of(cls, summary: pd.Series, density: np.ndarray | None) -> "Marginal":
-        """From a density, or else two half normals through the summary's quantiles."""
+    def of(cls, summary: pd.Series, density: np.ndarray | None) -> "InlaMarginal":
+        """Make it from a density, or else from two half normals through the summary's quantiles."""
         if density is not None:
             x = np.linspace(density[0, 0], density[-1, 0], 513)
             log_density = np.log(np.maximum(density[:, 1], 1e-30 * density[:, 1].max()))
@@ -32,16 +32,18 @@ class Marginal(NamedTuple):
         return cls(middle + z * np.where(z < 0, middle - low, high - middle) / Z_975, special.ndtr(z), False)
 
     def probability_below(self, values: np.ndarray) -> np.ndarray:
-        """The distribution function."""
+        """Evaluate the distribution function."""
         return np.interp(values, self.x, self.cdf)
 
 
-def joint_draws(marginals: list[Marginal], covariance: np.ndarray | None) -> np.ndarray:
-    """Quasi-random points ``(point, theta)`` with these marginals and, if it is given, this correlation."""
+def joint_draws(marginals: list[InlaMarginal], covariance: np.ndarray | None) -> np.ndarray:
+    """Return quasi-random points ``(point, theta)`` with these marginals and, if it is given, this correlation."""
     normal = special.ndtri(stats.qmc.Sobol(len(marginals), rng=0).random_base2(16))
     if covariance is not None:
         sd = np.sqrt(covariance.diagonal())
         values, vectors = np.linalg.eigh(covariance / np.outer(sd, sd))
         normal = normal @ (vectors * np.sqrt(values.clip(0))).T
     uniform = special.ndtr(normal)
-    return np.column_stack([np.interp(u, own.cdf, own.x) for u, own in zip(uniform.T, marginals, strict=True)])
+    return np.column_stack(
+        [np.interp(u, marginal.cdf, marginal.x) for u, marginal in zip(uniform.T, marginals, strict=True)]
+    )

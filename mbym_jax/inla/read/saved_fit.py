@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from mbym_jax.errors import InputError, first_few
+from mbym_jax.inla.read.names import split
 
 SUMMARY_COLUMNS = {"mean": "mean", "sd": "sd", "0.025quant": "q025", "0.5quant": "q50", "0.975quant": "q975"}
 
@@ -22,35 +22,16 @@ class Hyper(NamedTuple):
     fixed_at: float | None
 
 
-@dataclass
-class Term:
-    """An ``f()`` term. Of a term in tables, only the name is known.
-
-    Attributes
-    ----------
-    copies
-        The number of groups times that of replicates.
-    written, options
-        The arguments that the formula names, and the values of some. A value that the file lacks is None.
-    matrix, sums, totals
-        The graph or ``Cmatrix``, and ``A`` and ``e`` of ``extraconstr``.
-    scales
-        The size and scale factor of each component.
-    has_old_components
-        Whether its graph object states other components than its links make, as after an edit of ``nbs``.
-    """
+class SavedTerm(NamedTuple):
+    """An ``f()`` term. ``copies`` is the number of groups times that of replicates. Tables give only the name."""
 
     name: str
     model: str = ""
-    hyper: list[Hyper] = field(default_factory=list)
     copies: int = 1
-    written: set[str] | None = None
-    options: dict[str, float | None] = field(default_factory=dict)
-    matrix: sparse.csr_array | None = None
-    sums: sparse.csr_array | None = None
-    totals: np.ndarray = field(default_factory=lambda: np.zeros(0))
-    scales: list[tuple[int, float]] = field(default_factory=list)
-    has_old_components: bool = False
+
+    def __str__(self) -> str:
+        repeated = f", in {self.copies} groups or replicates" if self.copies > 1 else ""
+        return f'"{self.name}" ({self.model or "tables do not give its model"}{repeated})'
 
 
 class LatentMode(NamedTuple):
@@ -75,8 +56,9 @@ class SavedFit:
         The summary of each ``f()`` term, by the name of its index.
     pointwise
         Each row's ``cpo``, ``pit`` and ``failure``.
-    setup
-        What a saved object says about how it was fitted. Tables say little of this.
+    offset, design, fixed_priors
+        The offset of each row, the model matrix, and the prior mean and precision of each fixed effect. Only a saved
+        object has them.
     """
 
     source: str
@@ -92,22 +74,46 @@ class SavedFit:
     theta_covariance: np.ndarray | None = None
     criteria: dict[str, float] = field(default_factory=dict)
     data: pd.DataFrame | None = None
-    setup: dict[str, Any] = field(default_factory=dict)
-    terms: list[Term] = field(default_factory=list)
+    offset: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    design: pd.DataFrame | None = None
+    fixed_priors: dict[str, tuple[float, ...]] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    terms: list[SavedTerm] = field(default_factory=list)
     medians: pd.Series | None = None
     pointwise: pd.DataFrame | None = None
     mode: LatentMode | None = None
 
+    @property
+    def theta_names(self) -> list[str]:
+        """Return the names of INLA's free hyperparameters."""
+        return [] if self.theta is None else list(self.theta.index)
+
+    @property
+    def fixed_names(self) -> list[str]:
+        """Return the names of INLA's fixed effects."""
+        return [] if self.fixed is None else list(self.fixed.index)
+
+    @property
+    def random_terms(self) -> list[SavedTerm]:
+        """Return all the terms, with those that tables name only through their effects and hyperparameters."""
+        named = [term.name for term in self.terms]
+        others = [*self.effects, *(owner for _, owner in map(split, self.theta_names) if owner is not None)]
+        return [*self.terms, *(SavedTerm(name) for name in dict.fromkeys(others) if name not in named)]
+
+    def labels_of(self, term: str | None) -> dict[str, str]:
+        """Return the label of each free hyperparameter of a term, by its name. With None, they are the family's."""
+        return {name: split(name)[0] for name in self.theta_names if split(name)[1] == term}
+
 
 def summary_table(frame: pd.DataFrame, source: str) -> pd.DataFrame | None:
-    """One of INLA's summaries under our column names, or None if it has no rows. Absent quantiles are NaN."""
+    """Return one of INLA's summaries under our column names, or None if it has no rows. Absent quantiles are NaN."""
     if not len(frame):
         return None
     frame = frame.rename(columns=lambda name: SUMMARY_COLUMNS.get(str(name).removeprefix("X"), name))
     if absent := [name for name in ("mean", "sd") if name not in frame]:
         raise InputError(f"{source} has no column {first_few(absent)}, so it is not one of R-INLA's summaries.")
     try:
-        table = frame.reindex(columns=[*SUMMARY_COLUMNS.values(), *["ID"] * ("ID" in frame)])
+        table = frame.reindex(columns=[*SUMMARY_COLUMNS.values(), *frame.columns.intersection(["ID"])])
         table = table.astype(dict.fromkeys(SUMMARY_COLUMNS.values(), float))
     except (TypeError, ValueError) as error:
         raise InputError(f"{source} holds something that is not a number: {error}.") from None
@@ -116,27 +122,29 @@ def summary_table(frame: pd.DataFrame, source: str) -> pd.DataFrame | None:
     return table.set_axis(table.index.astype(str))
 
 
-def pointwise_of(columns: Any) -> pd.DataFrame | None:
-    """From a mapping or a table like ``fit$cpo``, if it has a CPO. What else is absent or no number is NaN."""
+def pointwise_of(columns: Mapping[str, np.ndarray] | pd.DataFrame) -> pd.DataFrame | None:
+    """Read a mapping or a table like ``fit$cpo``, if it has a CPO. What else is absent or no number is NaN."""
     found = {key: np.ravel(columns.get(key, ())) for key in ("cpo", "pit", "failure")}
-    whole = {key: pd.to_numeric(own, errors="coerce") for key, own in found.items() if len(own) == len(found["cpo"])}
+    whole = {
+        key: pd.to_numeric(values, errors="coerce") for key, values in found.items() if len(values) == len(found["cpo"])
+    }
     return pd.DataFrame(whole, columns=list(found), dtype=float) if len(found["cpo"]) else None
 
 
 def medians_of(frame: pd.DataFrame) -> pd.Series | None:
-    """Of a summary whose means may be infinite."""
+    """Read the medians of a summary whose means may be infinite."""
     names = [name for name in frame if str(name).removeprefix("X") == "0.5quant"]
     return pd.to_numeric(frame[names[0]], errors="coerce") if names and len(frame) else None
 
 
 def density_tables(marginals: Mapping[str, np.ndarray], source: str) -> dict[str, np.ndarray]:
-    """Those that are there. With ``return.marginals = FALSE``, R-INLA leaves placeholders that hold only ``NA``."""
+    """Keep the marginals that are there. ``return.marginals = FALSE`` leaves placeholders that hold only ``NA``."""
     present = {name: values for name, values in marginals.items() if not np.isnan(values).all()}
     return {name: density_table(values, f"{source}{name}") for name, values in present.items()}
 
 
 def density_table(values: np.ndarray, source: str) -> np.ndarray:
-    """A marginal, sorted by ``x``, once it is known to be a density."""
+    """Check that a marginal is a density, and sort it by ``x``."""
     if values.ndim != 2 or values.shape[1] != 2 or len(values) < 5 or not np.isfinite(values).all():
         raise InputError(f"{source} should be a marginal: at least five pairs of finite x and y.")
     if (values[:, 1] < 0).any() or not values[:, 1].any():

@@ -3,36 +3,45 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from mbym_jax.data.files.r_objects import RValue
-from mbym_jax.errors import InputError, check_choice, counted, naming, reading
-from mbym_jax.graph import Graph
+from mbym_jax.errors import InputError, check_choice, counted, first_few, naming, reading
 from mbym_jax.inla.read.finding import find_fit
 from mbym_jax.inla.read.from_r import frame_of, saved_fit_of
 from mbym_jax.inla.read.r_terms import part
 from mbym_jax.inla.read.saved_fit import SavedFit
 from mbym_jax.inla.translate import checks, classic, correspondence
 from mbym_jax.inla.translate.assembly import Assembly
-from mbym_jax.inla.translate.components import Component, read_components
 from mbym_jax.inla.translate.graph_checks import check_supplied_graphs
 from mbym_jax.inla.translate.multivariate import MODELS, PACKAGES, Multivariate, read_multivariate
 from mbym_jax.inla.translate.posterior import NEGLIGIBLE, build, pull_of_diagonal
-from mbym_jax.inla.translate.rows import Rows, read_fixed, read_rows, refuse_controls
-from mbym_jax.inla.translate.scope import Scope, unsupported
-from mbym_jax.inla.translate.structures import plan_of
-from mbym_jax.inla.translate.sums import read_summed
-from mbym_jax.inla.translate.tables import Extender
+from mbym_jax.inla.translate.source.components import InlaTerm, read_components
+from mbym_jax.inla.translate.source.rows import InlaRows, read_fixed, read_rows, refuse_controls
+from mbym_jax.inla.translate.source.scope import (
+    Assumptions,
+    GraphSource,
+    NamedObjects,
+    NotInFileError,
+    Scope,
+    unsupported,
+)
+from mbym_jax.inla.translate.source.sums import read_summed
+from mbym_jax.inla.translate.source.tables import Extender
+from mbym_jax.inla.translate.structures import TermPlan, as_leroux, plan_of
 from mbym_jax.inla.translate.translation import Translation
 from mbym_jax.sampling.devices import on_host
 
 
 def translate(
-    path: str | Path, graph: Any = None, objects: Any = None, layout: str | None = None, name: str | None = None
+    path: str | Path,
+    graph: GraphSource | None = None,
+    objects: NamedObjects | None = None,
+    layout: str | None = None,
+    name: str | None = None,
 ) -> Translation:
-    """The arguments are those of ``mb.translate``."""
+    """Translate the fit in a file. The arguments are those of ``mb.translate``."""
     if not isinstance(path, str | Path) or Path(path).is_dir():
         raise InputError("only a fit from saveRDS() or save() holds its model. Give the path of that file.")
     fit, beside = find_fit(Path(path), name)
@@ -42,27 +51,23 @@ def translate(
 def translate_object(
     fit: RValue,
     path: Path,
-    graph: Any,
-    objects: Any,
+    graph: GraphSource | None,
+    objects: NamedObjects | None,
     layout: str | None,
-    spare: Graph | None = None,
     beside: Mapping[str, RValue] | None = None,
 ) -> Translation:
-    """An object of class "inla", which came from ``path``. ``spare`` is a graph to try if it lacks one.
-
-    ``beside`` holds the other objects of its file.
-    """
+    """Translate an object of class "inla", which came from ``path``. ``beside`` holds the file's other objects."""
     if layout is not None:
         check_choice("layout", layout, [*PACKAGES, *MODELS, "none"])
-    with reading(path, "an R-INLA fit"), on_host(), np.errstate(all="ignore"):
+    with reading(path, "an R-INLA fit"):
         with naming(path):
-            _refuse_merged(fit)
-        saved, scope = saved_fit_of(fit, path), Scope(fit, graph, objects, spare, beside or {})
+            refuse_merged(fit)
+        saved, scope = saved_fit_of(fit, path), Scope(fit, graph, objects, None, beside or {})
         with naming(path):
-            return _translated(scope, saved, layout)
+            return translated(scope, saved, layout)
 
 
-def _refuse_merged(fit: RValue) -> None:
+def refuse_merged(fit: RValue) -> None:
     """bigDM keeps the log of each part, and the time that merging took."""
     parts = [name for name, _ in fit["logfile"].items() if name.startswith("Submodel")]
     if parts or "Merging" in fit["cpu.used"].attribute("names").strings():
@@ -72,48 +77,77 @@ def _refuse_merged(fit: RValue) -> None:
         )
 
 
-def _extend_tables(rows: Rows, components: list[Component], saved: SavedFit) -> Extender:
-    """Give each tabulated prior the range that R-INLA's posterior takes."""
-    summary, custom = saved.theta, [own for own in components if own.model == "rgeneric"]
-    if summary is not None:
-        summary = summary.drop([name for name in summary.index if any(_is_numbered(name, own) for own in custom)])
+def _extend_tables(rows: InlaRows, components: list[InlaTerm], saved: SavedFit, names: list[str]) -> Extender:
+    """Give each tabulated prior the range that R-INLA's posterior takes. ``names`` are of the free ones."""
+    summary = None if saved.theta is None else saved.theta[saved.theta.index.isin(names)]
     extender = Extender(summary, saved.theta_marginals)
-    rows.parameters = [[own._replace(hyper=extender.extended(own.hyper)) for own in of] for of in rows.parameters]
-    for component in (own for own in components if own.model != "rgeneric"):
+    rows.parameters = [
+        [parameter._replace(hyper=extender.extended(parameter.hyper)) for parameter in of] for of in rows.parameters
+    ]
+    for component in components:
         component.hyper = [extender.extended(hyper) for hyper in component.hyper]
         if component.group is not None:
             component.group.hyper = [extender.extended(hyper) for hyper in component.group.hyper]
     return extender
 
 
-def _translated(scope: Scope, saved: SavedFit, layout: str | None) -> Translation:
+def _is_left_to_fit(component: InlaTerm, assumptions: Assumptions) -> bool:
+    """No prior of Leroux's model repeats that of a ``besagproper`` whose ``d`` is free."""
+    if component.model == "besagproper" and assumptions.has_leroux:
+        return component.hyper[-1].fixed_at is None
+    return component.model == "rgeneric"
+
+
+def _plans(components: list[InlaTerm], scope: Scope) -> list[TermPlan]:
+    plans = []
+    for component in (component for component in components if component.model != "copy"):
+        component.summed = read_summed(component)
+        with part(f"structure of {component}"):
+            plan = plan_of(component, [copy for copy in components if copy.of == component.name], scope.known_graph)
+        if scope.assumptions is not None:
+            plan.parameters = [parameter.readable() for parameter in plan.parameters]
+            if scope.assumptions.has_leroux and component.model == "besagproper":
+                as_leroux(plan)
+        plans.append(plan)
+    return plans
+
+
+@np.errstate(all="ignore")
+@on_host()
+def translated(scope: Scope, saved: SavedFit, layout: str | None) -> Translation:
+    """Translate the fit of the ``scope``, whose results are ``saved``."""
     refuse_controls(scope.fit)
     if saved.predictor is None:
-        raise InputError(
+        raise NotInFileError(
             "it has no summary.linear.predictor, against which a translation is checked. Fit it with "
             "control.predictor = list(compute = TRUE)."
         )
-    predictor, count = saved.predictor, len(saved.predictor)
-    rows, components = read_rows(scope, count), read_components(scope, saved, count)
+    predictor, count, assumptions = saved.predictor, len(saved.predictor), scope.assumptions
+    rows = read_rows(scope, count)
+    components = [] if assumptions and assumptions.takes_terms else read_components(scope, saved, count)
     fixed = read_fixed(scope, saved, count)
     idle = [name for name, (column, prior) in fixed.items() if not column.any() and prior != "flat"]
     if idle and saved.fixed is not None:  # as for a level of a factor that no row has
         kept = ~saved.fixed.index.isin(idle)
         mode = None if saved.mode is None else saved.mode._replace(fixed=saved.mode.fixed[kept])
         saved = replace(saved, fixed=saved.fixed[kept], mode=mode)
-        fixed = {name: own for name, own in fixed.items() if name not in idle}
-    summaries = saved.theta, frame_of(scope.fit["summary.hyperpar"], "summary.hyperpar")
-    names, reported = ([] if own is None else list(own.index) for own in summaries)
-    multivariate = _multivariate(components, scope, names, layout)
-    if multivariate is not None:
-        names, reported = (
-            [one for one in own if not _is_numbered(one, multivariate.source)] for own in (names, reported)
-        )
-    extender, plans = _extend_tables(rows, components, saved), []
-    for own in (own for own in components if own.model not in ("copy", "rgeneric")):
-        own.summed = read_summed(own)
-        with part(f"structure of {own}"):
-            plans.append(plan_of(own, [copy for copy in components if copy.of == own.name], scope.known_graph))
+        fixed = {name: column_and_prior for name, column_and_prior in fixed.items() if name not in idle}
+
+    if assumptions is None:
+        multivariate, untranslated = _multivariate(components, scope, saved, layout), []
+        components = [component for component in components if component.model != "rgeneric"]
+    else:
+        rows.parameters = [[parameter.readable() for parameter in of_family] for of_family in rows.parameters]
+        multivariate = None
+        untranslated = [component for component in components if _is_left_to_fit(component, assumptions)]
+        components = [component for component in components if not _is_left_to_fit(component, assumptions)]
+    for component in untranslated:
+        _refuse_diagonal(component)
+    unplanned = {term.name for term in saved.terms} - {component.name for component in components}
+    reported = list(frame_of(scope.fit["summary.hyperpar"], "summary.hyperpar").index)
+    names, reported = _without(saved.theta_names, unplanned), _without(reported, unplanned)
+    extender = _extend_tables(rows, components, saved, names)
+    plans = _plans(components, scope)
     scope.check_graph_was_used()
 
     passed = ["The numbers of rows, effects and hyperparameters are those of the file."]
@@ -133,10 +167,14 @@ def _translated(scope: Scope, saved: SavedFit, layout: str | None) -> Translatio
     terms = {term.name: term for term in model.terms}
     pairs = [(plan, terms[name]) for plan, name in zip(plans, assembly.names, strict=True)]
     effects = [effect for plan, term in pairs for effect in correspondence.effects_of(plan, term)]
-    effects += [] if multivariate is None else [correspondence.multivariate_effect(multivariate)]
-    found = correspondence.hyperparameters_of(correspondence.places(rows, dataset, pairs, components), names, reported)
+    if multivariate is not None:
+        effects.append(correspondence.multivariate_effect(multivariate))
+    places = correspondence.places(rows, dataset, pairs, components)
+    hyperparameters = correspondence.hyperparameters_of(places, names, reported)
     reach = classic.reach_of_noise(rows, noise, predictor)
-    if adds_up := checks.check_predictor(saved, model, dataset, assembly.fixed, effects, reach):
+    if unplanned and multivariate is None:
+        passed.append(f"The model of {first_few(sorted(unplanned))} is taken to be the fit's.")
+    elif adds_up := checks.check_predictor(saved, model, dataset, assembly.fixed, effects, reach):
         passed.append(adds_up)
     else:
         doubts.append(
@@ -145,7 +183,7 @@ def _translated(scope: Scope, saved: SavedFit, layout: str | None) -> Translatio
         )
     for name in extender.unchecked:
         doubts.append(f'The file does not show whether the posterior of "{name}" stays within the table of its prior.')
-    unread = [f"{counted(own.unread, 'level')} of f({own.name})" for own in effects if own.unread]
+    unread = [f"{counted(levels.unread, 'level')} of f({levels.name})" for levels in effects if levels.unread]
     if left_out := [*(f'"{name}"' for name in idle), *unread]:
         passed.append(f"No row has these, so they keep their priors and are not compared: {', '.join(left_out)}.")
     if scope.arguments["lincomb"]:
@@ -155,29 +193,35 @@ def _translated(scope: Scope, saved: SavedFit, layout: str | None) -> Translatio
         assembly.keywords,
         saved,
         assembly.fixed,
-        found,
+        hyperparameters,
         tuple(effects),
         (*(multivariate.cautions if multivariate else ()), *cautions, *rows.cautions, *of_tables, *doubts),
         (*passed, *dict.fromkeys(scope.notes), *of_graphs),
         multivariate.package if multivariate else None,
         tuple(extender.extensions),
+        tuple(untranslated),
+        tuple(variable for parameter, _, variable, _ in places if not parameter.is_read),
+        tuple(scope.unchecked),
     )
 
 
-def _is_numbered(name: str, own: Component) -> bool:
-    return name.lower().startswith("theta") and name.endswith(f" for {own.name}")
+def _without(names: list[str], terms: set[str]) -> list[str]:
+    """Leave the hyperparameters of these terms out of ``names``."""
+    return [name for name in names if not any(f" for {term} " in f"{name} " for term in terms)]
 
 
-def _multivariate(
-    components: list[Component], scope: Scope, names: list[str], layout: str | None
-) -> Multivariate | None:
-    custom = [own for own in components if own.model == "rgeneric"]
+def _refuse_diagonal(component: InlaTerm) -> None:
+    if pull_of_diagonal(component) > 10 * NEGLIGIBLE:
+        raise unsupported(f"a diagonal that matters in {component}")
+
+
+def _multivariate(components: list[InlaTerm], scope: Scope, saved: SavedFit, layout: str | None) -> Multivariate | None:
+    custom = [component for component in components if component.model == "rgeneric"]
     if len(custom) > 1:
         raise unsupported("several rgeneric or cgeneric models")
     if not custom:
         return None
-    (own,) = custom
-    found = read_multivariate(own, scope, sum(_is_numbered(name, own) for name in names), layout)
-    if pull_of_diagonal(own) > 10 * NEGLIGIBLE:
-        raise unsupported(f"a diagonal that matters in {own}")
-    return found
+    count = len(saved.theta_names) - len(_without(saved.theta_names, {custom[0].name}))
+    multivariate = read_multivariate(custom[0], scope, count, layout)
+    _refuse_diagonal(custom[0])
+    return multivariate

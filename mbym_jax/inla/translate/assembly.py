@@ -1,17 +1,15 @@
 """Write the table and the formula of a translation."""
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
 from mbym_jax.graph import Graph
-from mbym_jax.inla.translate.factors import Factor
+from mbym_jax.inla.translate.factors import PlannedFactor
 from mbym_jax.inla.translate.multivariate import Multivariate
-from mbym_jax.inla.translate.rows import Columns, Rows, plain_name
-from mbym_jax.inla.translate.scope import unsupported
-from mbym_jax.inla.translate.structures import Plan
-from mbym_jax.inla.translate.translation import NOISE
+from mbym_jax.inla.translate.source.rows import InlaRows, TableColumns, plain_name
+from mbym_jax.inla.translate.source.scope import unsupported
+from mbym_jax.inla.translate.structures import TermPlan
+from mbym_jax.inla.translate.translation import NOISE, Keyword
 from mbym_jax.models.terms import LATENTS
 from mbym_jax.models.terms.term import EFFECT
 
@@ -19,7 +17,7 @@ INTERCEPT = "(Intercept)"
 
 
 class Assembly:
-    """The keywords of a fit. A lone effect on the areas is its ``latent``, which has the faster sampler.
+    """The keywords of a fit. A lone effect on the areas is its ``latent``.
 
     Attributes
     ----------
@@ -31,15 +29,15 @@ class Assembly:
 
     def __init__(
         self,
-        rows: Rows,
+        rows: InlaRows,
         fixed: dict[str, tuple[np.ndarray, str]],
-        plans: list[Plan],
+        plans: list[TermPlan],
         multivariate: Multivariate | None,
         spare: Graph | None,
     ) -> None:
-        self._columns, self._objects = Columns(), dict[str, Any]()
+        self._columns, self._objects = TableColumns(), dict[str, Graph | sparse.csr_array]()
         response = self._columns.add(rows.name, rows.response)
-        self.keywords: dict[str, Any] = rows.keywords(self._columns) | {"totals": "keep"}
+        self.keywords: dict[str, Keyword] = rows.keywords(self._columns) | {"totals": "keep"}
         self._graph, self._area = self._map(plans, multivariate, len(rows.response), spare)
         self.keywords |= {"graph": self._graph, "area": self._columns.add("area", self._area + 1.0)}
         self.fixed: dict[str, str] = {}
@@ -51,7 +49,7 @@ class Assembly:
             if len(rows.families) > 1:
                 raise unsupported(f"several likelihoods beside the multivariate {multivariate.source}")
             outcome = self._columns.add("outcome", multivariate.source.node // self._graph.n + 1.0)
-            self.keywords |= multivariate.keywords | {"outcome": outcome}
+            self.keywords |= {**multivariate.keywords, "outcome": outcome}
         if rows.noise:
             column = self._columns.add("row_number", np.arange(len(rows.response)) + 1.0)
             parts.append(f"iid({column}, name='{NOISE}')")
@@ -70,7 +68,7 @@ class Assembly:
 
     @staticmethod
     def _map(
-        plans: list[Plan], multivariate: Multivariate | None, count: int, spare: Graph | None
+        plans: list[TermPlan], multivariate: Multivariate | None, count: int, spare: Graph | None
     ) -> tuple[Graph, np.ndarray]:
         """The areas are those of the first graph, or else of the first matrix. Without either, each row is one."""
         if multivariate is not None:
@@ -98,20 +96,20 @@ class Assembly:
         self.keywords |= {"fixed": priors} if priors else {}
         return [*parts, *priors]
 
-    def _is_latent(self, plan: Plan) -> bool:
+    def _is_latent(self, plan: TermPlan) -> bool:
         factor = plan.factors[0]
         on_areas = factor.graph is not None or factor.structure == "generic2"
         alone = len(plan.factors) == 1 and not plan.options and not plan.copies and (plan.slope == 1).all()
         return bool(alone and on_areas and factor.structure in LATENTS and factor.constraints is None)
 
     @staticmethod
-    def _priors(plan: Plan) -> dict[str, Any]:
-        priors: dict[str, Any] = {own.name: own.prior() for own in plan.parameters}
-        if loadings := [own.prior() for _, own in plan.copies if own.is_free]:
+    def _priors(plan: TermPlan) -> dict[str, Keyword]:
+        priors: dict[str, Keyword] = {parameter.name: parameter.prior() for parameter in plan.parameters}
+        if loadings := [loading.prior() for _, loading in plan.copies if loading.is_free]:
             priors["loading"] = loadings if len(loadings) > 1 else loadings[0]
         return priors
 
-    def _term(self, plan: Plan) -> str:
+    def _term(self, plan: TermPlan) -> str:
         name = base = f"f_{plain_name(plan.source.name)}"
         while name in self.names:
             name = f"{base}_{len(self.names)}" if name == base else f"{name}x"
@@ -135,8 +133,8 @@ class Assembly:
             used.append(column)
         return ":".join(parts)
 
-    def _column(self, factor: Factor, level: np.ndarray, reads: np.ndarray, used: list[str]) -> tuple[str, dict]:
-        """A factor's column, and the arguments that name its map or its matrix."""
+    def _column(self, factor: PlannedFactor, level: np.ndarray, reads: np.ndarray, used: list[str]) -> tuple[str, dict]:
+        """Return a factor's column, and the arguments that name its map or its matrix."""
         arguments, area = {}, self.keywords["area"]
         if factor.matrix is not None:
             arguments["C"] = self._object("matrix", factor.matrix)
@@ -155,7 +153,9 @@ class Assembly:
         column = self._columns.add(factor.label, values)
         return self._columns.add(factor.label, values, shared=False) if column in [area, *used] else column, arguments
 
-    def _object(self, kind: str, value: Any) -> str:
-        name = next((name for name, own in self._objects.items() if own is value), f"{kind}{len(self._objects) + 1}")
+    def _object(self, kind: str, value: Graph | sparse.csr_array) -> str:
+        name = next(
+            (name for name, known in self._objects.items() if known is value), f"{kind}{len(self._objects) + 1}"
+        )
         self._objects[name] = value
         return name

@@ -11,11 +11,11 @@ from mbym_jax.errors import InputError
 from mbym_jax.graph import Graph
 from mbym_jax.inla.read.r_terms import part
 from mbym_jax.inla.read.saved_fit import SavedFit
-from mbym_jax.inla.translate.components import INTRINSIC, Component
-from mbym_jax.inla.translate.scaling import JITTER, Scales, expected_scales, log_parts, logged_scales
-from mbym_jax.inla.translate.scope import mismatch
-from mbym_jax.inla.translate.structures import Plan
-from mbym_jax.inla.translate.translation import Effect
+from mbym_jax.inla.translate.source.components import INTRINSIC, WITH_PARTS, InlaTerm
+from mbym_jax.inla.translate.source.scaling import JITTER, Scales, expected_scales, log_parts, logged_scales
+from mbym_jax.inla.translate.source.scope import mismatch
+from mbym_jax.inla.translate.structures import TermPlan
+from mbym_jax.inla.translate.translation import PairedLevels
 from mbym_jax.models.model import Model
 
 # In posterior sds. R-INLA finds the means of effects and of predictors apart, so they add up only roughly.
@@ -26,17 +26,17 @@ SCALE_TOLERANCE = 2e-4
 
 
 def _through_model(
-    model: Model, dataset: Dataset, effects: list[Effect], beta: np.ndarray, values: Mapping[str, np.ndarray]
+    model: Model, dataset: Dataset, effects: list[PairedLevels], beta: np.ndarray, values: Mapping[str, np.ndarray]
 ) -> np.ndarray:
-    """The linear predictor that R-INLA's ``values`` of each ``f()`` make, less the offset."""
+    """Return the linear predictor that R-INLA's ``values`` of each ``f()`` make, less the offset."""
     rebuilt = dataset.design @ beta
     for term in model.terms:
-        own = [effect for effect in effects if effect.variable == term.name]
-        if not own:
+        readers = [effect for effect in effects if effect.variable == term.name]
+        if not readers:
             continue
-        own = [own[0], *(effect for effect in own if effect.loading)]
-        levels = np.zeros((len(own), term.size))
-        for at, effect in enumerate(own):
+        readers = [readers[0], *(effect for effect in readers if effect.loading)]
+        levels = np.zeros((len(readers), term.size))
+        for at, effect in enumerate(readers):
             levels[at, effect.position] = values[effect.name][effect.rows]
         level = 0 if term.loadings is None else term.loadings.levels.row
         rebuilt += levels[level, term.stored_position] * (1 if term.slope is None else term.slope)
@@ -45,7 +45,12 @@ def _through_model(
 
 @part("summary.fixed, summary.random or summary.linear.predictor")
 def check_predictor(
-    saved: SavedFit, model: Model, dataset: Dataset, fixed: dict[str, str], effects: list[Effect], noise: np.ndarray
+    saved: SavedFit,
+    model: Model,
+    dataset: Dataset,
+    fixed: dict[str, str],
+    effects: list[PairedLevels],
+    noise: np.ndarray,
 ) -> str | None:
     """Put R-INLA's means through our design, offset, positions and slopes, or else its mode.
 
@@ -53,7 +58,7 @@ def check_predictor(
     R-INLA's mode nothing may be known, and the result is None.
     """
     assert saved.predictor is not None
-    names = [] if saved.fixed is None else [fixed[str(name)] for name in saved.fixed.index]
+    names = [fixed[name] for name in saved.fixed_names]
     if set(names) != set(dataset.terms) or len(dataset.area) != len(saved.predictor):
         raise mismatch("it has other rows or fixed effects.")
     order, offset = [names.index(name) for name in dataset.terms], 0 if dataset.offset is None else dataset.offset
@@ -86,15 +91,17 @@ def check_predictor(
 
 
 @part("summary.random or extraconstr")
-def constraints_of(plan: Plan) -> sparse.csr_array:
-    """Every constraint of the translation, as a row over R-INLA's nodes."""
-    own, nodes = plan.source, np.arange(len(plan.source.mean))
-    blocks = [own.at_every_node(sums) for sums in (own.sums, own.summed) if sums is not None]
+def constraints_of(plan: TermPlan) -> sparse.csr_array:
+    """Return every constraint of the translation, as a row over R-INLA's nodes."""
+    source, nodes = plan.source, np.arange(len(plan.source.mean))
+    blocks = [source.at_every_node(sums) for sums in (source.sums, source.summed) if sums is not None]
     for factor in plan.factors:
         fixed = factor.fixed_field
         labels = np.full(factor.size, 0 if factor.options.get("sum_to_zero") else -1)
         group = (labels if fixed is None else fixed.groups.labels)[factor.level]
-        bound = (group >= 0) & (nodes % own.width >= own.size if factor.structure in ("bym", "bym2") else True)
+        bound = group >= 0
+        if factor.structure in WITH_PARTS and factor.options.get("constraint") != "joint":
+            bound &= nodes % source.width >= source.size
         key = group
         for other in (other for other in plan.factors if other is not factor):
             key = key * other.size + other.level
@@ -105,35 +112,35 @@ def constraints_of(plan: Plan) -> sparse.csr_array:
 
 @part("summary.random or extraconstr")
 def check_constraints(
-    constraints: list[tuple[Component, sparse.csr_array]], classic: bool
+    constraints: list[tuple[InlaTerm, sparse.csr_array]], classic: bool
 ) -> tuple[list[str], list[str]]:
-    """Sentences on what was checked, and cautions on what could not be.
+    """Check the constraints. Return sentences on what was checked, and cautions on what could not be.
 
     R-INLA's mode obeys its constraints to rounding. Its means may not, since it can correct each marginal by itself.
     """
     passed, doubts, obeyed = [], [], []
-    for own, sums in constraints:
+    for term, sums in constraints:
         if not sums.shape[0]:
             continue
-        spread, of_means = np.sqrt((sums * sums) @ own.sd**2), sums @ own.mean
+        spread, of_means = np.sqrt((sums * sums) @ term.sd**2), sums @ term.mean
         means_obey, worst = (abs(of_means) <= CONSTRAINT_TOLERANCE * spread).all(), of_means[abs(of_means).argmax()]
-        if own.mode is not None and not own.mode_obeys(sums):
-            of_mode = sums @ own.mode
-            raise _other_constraints(f"mode of {own}", of_mode[abs(of_mode).argmax()])
+        if term.mode is not None and not term.mode_obeys(sums):
+            of_mode = sums @ term.mode
+            raise _other_constraints(f"mode of {term}", of_mode[abs(of_mode).argmax()])
         if means_obey:
-            obeyed.append(str(own))
-        elif own.mode is not None:
+            obeyed.append(str(term))
+        elif term.mode is not None:
             passed.append(
-                f"R-INLA's mode obeys the translation's constraints on {own}. Its means should sum to zero too, and "
+                f"R-INLA's mode obeys the translation's constraints on {term}. Its means should sum to zero too, and "
                 f"one such sum is {worst:.3g}, which is R-INLA's own error."
             )
         elif classic:
             doubts.append(
-                f"The constraints of {own} could not be checked. One sum of R-INLA's means is {worst:.3g} and not 0, "
+                f"The constraints of {term} could not be checked. One sum of R-INLA's means is {worst:.3g} and not 0, "
                 "as is usual in classic mode, and the file does not hold the mode (mode$x), which would tell."
             )
         else:
-            raise _other_constraints(f"means of {own}", worst)
+            raise _other_constraints(f"means of {term}", worst)
     if obeyed:
         passed.insert(0, f"R-INLA's means obey the translation's constraints on {', '.join(obeyed)}.")
     return passed, doubts
@@ -147,8 +154,8 @@ def _other_constraints(what: str, total: float) -> InputError:
 
 
 @part("logfile")
-def check_scales(plans: list[Plan]) -> list[str]:
-    """Sentences on the terms whose scale factors are those in the log, and on those that it leaves out."""
+def check_scales(plans: list[TermPlan]) -> list[str]:
+    """Check the scale factors against the log. Return sentences on the terms that it has, and on those it lacks."""
     checked, unchecked = list[str](), list[str]()
     for plan in plans:
         if are_logged := [*_check_graphs(plan.source), *_check_walks(plan)]:
@@ -161,15 +168,15 @@ def check_scales(plans: list[Plan]) -> list[str]:
     return sentences
 
 
-def _check_graphs(own: Component) -> Iterator[bool]:
-    """For each scaled graph, whether the log holds its factors. They must be the graph's."""
-    for owner, theirs in zip((own if own.model in INTRINSIC else None, own.group), logged_scales(own), strict=True):
+def _check_graphs(term: InlaTerm) -> Iterator[bool]:
+    """Check each scaled graph against the log, and yield whether the log holds its factors."""
+    for owner, theirs in zip((term if term.model in INTRINSIC else None, term.group), logged_scales(term), strict=True):
         if owner is None or owner.graph is None or not owner.scale:
             continue
         ours = expected_scales(owner.graph, owner.per_component)
         if theirs and not _agree(ours, theirs, owner.graph):
             raise mismatch(
-                f"the log gives the graph of {own} {_components(theirs)}, and this graph has {_components(ours)}. "
+                f"the log gives the graph of {term} {_components(theirs)}, and this graph has {_components(ours)}. "
                 "It is not the graph that R-INLA had."
             )
         yield bool(theirs)
@@ -183,20 +190,20 @@ def _agree(ours: Scales, theirs: Scales, graph: Graph) -> bool:
     return np.allclose([scale for _, scale in ours], [scale for _, scale in theirs], rtol=slack, atol=0)
 
 
-def _check_walks(plan: Plan) -> Iterator[bool]:
-    """The same for each scaled walk."""
-    own = plan.source
-    for factor in (factor for factor in plan.factors if factor.structure in ("rw1", "rw2") and own.matrix is None):
-        is_group = own.model != factor.structure or factor is not plan.factors[0]
-        match = re.search(r"prec_scale\[([\d.e+-]+)\]", log_parts(own)[is_group])
+def _check_walks(plan: TermPlan) -> Iterator[bool]:
+    """Check each scaled walk in the same way."""
+    source = plan.source
+    for factor in (factor for factor in plan.factors if factor.structure in ("rw1", "rw2") and source.matrix is None):
+        is_group = source.model != factor.structure or factor is not plan.factors[0]
+        match = re.search(r"prec_scale\[([\d.e+-]+)\]", log_parts(source)[is_group])
         scale = getattr(factor.fixed_field, "scale_factor", 1.0)
         # R-INLA scales a walk with a small number on its diagonal, which tells on a long one of the second order.
         if match and not np.isclose(scale, float(match[1]), rtol=10 * SCALE_TOLERANCE, atol=0):
-            raise mismatch(f"the log scales the {factor.structure} of {own} by {match[1]}, and we by {scale:.6g}.")
+            raise mismatch(f"the log scales the {factor.structure} of {source} by {match[1]}, and we by {scale:.6g}.")
         if match or factor.options.get("scale", True):
             yield bool(match)
 
 
 def _components(pairs: Scales) -> str:
     listed = ", ".join(f"{size:,} areas with the scale factor {scale:.6g}" for size, scale in pairs[-3:])
-    return listed + " and more" * (len(pairs) > 3) if pairs else "no neighbours"
+    return f"{listed} and more" if len(pairs) > 3 else listed or "no neighbours"

@@ -1,7 +1,6 @@
 """One of our structures, on some levels of an ``f()``'s nodes."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -11,11 +10,12 @@ from mbym_jax.distributions.closed_form import independent_levels
 from mbym_jax.distributions.constrained import with_constraints
 from mbym_jax.distributions.field import Field, intrinsic_field
 from mbym_jax.graph import Graph
-from mbym_jax.inla.translate.priors import Parameter
+from mbym_jax.inla.translate.source.priors import InlaParameter
+from mbym_jax.inla.translate.translation import Keyword
 
 
 @dataclass
-class Factor:
+class PlannedFactor:
     """A structure with the arguments that a formula gives it.
 
     Attributes
@@ -30,23 +30,23 @@ class Factor:
 
     structure: str
     size: int
-    options: dict[str, Any] = field(default_factory=dict)
+    options: dict[str, Keyword] = field(default_factory=dict)
     graph: Graph | None = None
     matrix: sparse.csr_array | None = None
     values: np.ndarray | None = None
     constraints: sparse.csr_array | None = None
-    parameters: list[Parameter] = field(default_factory=list)
+    parameters: list[InlaParameter] = field(default_factory=list)
     label: str = ""
     level: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=int))
 
     @property
     def is_plain(self) -> bool:
-        """Whether its levels are independent, so that those which no row has can be left out."""
+        """Tell whether its levels are independent, so that those which no row has can be left out."""
         return self.structure == "iid" and not self.options.get("sum_to_zero")
 
     @property
     def fixed_field(self) -> Field | None:
-        """Its precision and constraints, if the precision has no parameter. Of a BYM, it is the spatial part."""
+        """Return its precision and constraints, unless they have a parameter. A BYM gives its spatial part's."""
         options = self.options
         if self.structure in ("icar", "bym", "bym2") and self.graph is not None:
             keys = ("scale", "per_component", "sum_to_zero")
@@ -63,18 +63,18 @@ class Factor:
 
     @property
     def rank(self) -> int:
-        """The directions that its constraints allow and its precision penalises."""
+        """Count the directions that its constraints allow and its precision penalises."""
         fixed = self.fixed_field
         return self.size - self.options.get("sum_to_zero", False) if fixed is None else fixed.rank
 
 
-def intrinsic_options(scale: bool, sum_to_zero: bool, **more: bool) -> dict[str, Any]:
-    """Those of an intrinsic structure that differ from their defaults."""
+def intrinsic_options(scale: bool, sum_to_zero: bool, **more: bool) -> dict[str, Keyword]:
+    """List the options of an intrinsic structure that differ from their defaults."""
     defaults = {"scale": True, "sum_to_zero": True, "per_component": True, "cyclic": False, "free_trend": True}
     given = {"scale": scale, "sum_to_zero": sum_to_zero, **more}
     return {key: value for key, value in given.items() if value != defaults[key]}
 
 
-def proper_options(sum_to_zero: bool) -> dict[str, Any]:
-    """The same for a structure that has no constraint unless it is asked for."""
+def proper_options(sum_to_zero: bool) -> dict[str, Keyword]:
+    """List the same for a structure that has no constraint unless it is asked for."""
     return {"sum_to_zero": True} if sum_to_zero else {}

@@ -15,12 +15,12 @@ from scipy import sparse
 from mbym_jax.errors import InputError
 from mbym_jax.graph import Graph
 from mbym_jax.inla.read.saved_fit import SavedFit
-from mbym_jax.inla.translate.components import Component
 from mbym_jax.inla.translate.multivariate import Multivariate
-from mbym_jax.inla.translate.priors import is_pc_table, pc_phi
-from mbym_jax.inla.translate.rows import Rows
-from mbym_jax.inla.translate.scope import mismatch
-from mbym_jax.inla.translate.structures import Plan
+from mbym_jax.inla.translate.source.components import InlaTerm
+from mbym_jax.inla.translate.source.priors import is_pc_table, pc_phi
+from mbym_jax.inla.translate.source.rows import InlaRows
+from mbym_jax.inla.translate.source.scope import mismatch
+from mbym_jax.inla.translate.structures import TermPlan
 
 # The share of R-INLA's pattern that neighbours leave unexplained. With areas in a wrong order it is near 1.
 RIGHT, WRONG = 0.1, 0.65
@@ -30,7 +30,7 @@ AREAS_PER_REGRESSOR = 5
 BYMS = ("bym", "bym2")
 
 
-class Pattern(NamedTuple):
+class NeighbourPattern(NamedTuple):
     """``pull`` is nearly a combination of the columns of ``field`` and of their products with the precision.
 
     Both are ``(area, column)``. Unless the columns are ``mixed``, each has only its own.
@@ -41,42 +41,46 @@ class Pattern(NamedTuple):
     mixed: bool
 
 
-class Estimates(NamedTuple):
+class PointEstimates(NamedTuple):
     """R-INLA's means or its mode: each ``f()``'s values by its name, and each row's score if the file gives it."""
 
     effects: Mapping[str, np.ndarray]
     scores: np.ndarray | None
 
 
-def _estimates(rows: Rows, saved: SavedFit) -> tuple[Estimates, Estimates | None]:
-    """The means, and the mode if the file has it."""
+def _estimates(rows: InlaRows, saved: SavedFit) -> tuple[PointEstimates, PointEstimates | None]:
+    """Return the means, and the mode if the file has it."""
     scores = None
     if saved.fitted is not None and len(saved.fitted) == len(rows.response):
         scores = rows.scores(saved.fitted["mean"].to_numpy())
-    means = Estimates({name: table["mean"].to_numpy() for name, table in saved.effects.items()}, scores)
+    means = PointEstimates({name: table["mean"].to_numpy() for name, table in saved.effects.items()}, scores)
     if saved.mode is None:
         return means, None
-    return means, Estimates(saved.mode.effects, rows.scores(rows.fitted(saved.mode.predictor)))
+    return means, PointEstimates(saved.mode.effects, rows.scores(rows.fitted(saved.mode.predictor)))
 
 
-def _pattern(own: Component, readers: list[Component], graph: Graph, at: Estimates, parts: int) -> Pattern | None:
+def _pattern(
+    term: InlaTerm, readers: list[InlaTerm], graph: Graph, at: PointEstimates, parts: int
+) -> NeighbourPattern | None:
     """A spatial part is pulled by its whole effect, and any other field by the data."""
-    values = at.effects[own.name]
-    nodes = values.reshape(-1, parts, own.width // parts)
-    mixed = own.model == "rgeneric" or (own.groups > 1 and parts == 1)
+    values = at.effects[term.name]
+    nodes = values.reshape(-1, parts, term.width // parts)
+    mixed = term.model == "rgeneric" or (term.groups > 1 and parts == 1)
     if parts == 2:
-        return Pattern(nodes[:, 1].reshape(-1, graph.n).T, nodes[:, 0].reshape(-1, graph.n).T, mixed)
+        return NeighbourPattern(nodes[:, 1].reshape(-1, graph.n).T, nodes[:, 0].reshape(-1, graph.n).T, mixed)
     if at.scores is None:
         return None
     pull = np.zeros(len(values))
     for reader in readers:
         loading = at.effects[reader.name] @ values / (values @ values)
         pull += loading * np.bincount(np.maximum(reader.node, 0), at.scores * reader.slope, len(pull))
-    return Pattern(values.reshape(-1, graph.n).T, pull.reshape(-1, graph.n).T, mixed)
+    return NeighbourPattern(values.reshape(-1, graph.n).T, pull.reshape(-1, graph.n).T, mixed)
 
 
-def unexplained(pattern: Pattern, graph: Graph, scaled: bool, summed: sparse.csr_array | None = None) -> float | None:
-    """What a regression with the neighbours leaves, over what one without them does. None with too few areas.
+def unexplained(
+    pattern: NeighbourPattern, graph: Graph, scaled: bool, summed: sparse.csr_array | None = None
+) -> float | None:
+    """Divide what a regression with the neighbours leaves by what one without them does, if there are enough areas.
 
     Each constraint adds a constant to the pull on its areas: those of a component, or of a row of ``summed``.
     """
@@ -91,38 +95,38 @@ def unexplained(pattern: Pattern, graph: Graph, scaled: bool, summed: sparse.csr
         return (frame - frame.groupby(group[linked]).transform("mean")).to_numpy()
 
     blocks = [pattern.field, laplacian @ pattern.field, laplacian.diagonal()[:, None] * pattern.field]
-    blocks, pull = [centred(own) for own in blocks], centred(pattern.pull)
+    blocks, pull = [centred(block) for block in blocks], centred(pattern.pull)
     if pattern.mixed:
         alone, together = blocks[0], np.hstack(blocks)
     else:
-        alone, together = blocks[0].reshape(-1, 1), np.column_stack([own.ravel() for own in blocks])
+        alone, together = blocks[0].reshape(-1, 1), np.column_stack([block.ravel() for block in blocks])
         pull = pull.reshape(-1, 1)
     if len(together) < max(AREAS_PER_REGRESSOR * together.shape[1], 20):
         return None
-    left = [np.square(pull - own @ np.linalg.lstsq(own, pull)[0]).sum() for own in (together, alone)]
+    left = [np.square(pull - design @ np.linalg.lstsq(design, pull)[0]).sum() for design in (together, alone)]
     return float(left[0] / left[1]) if left[1] > 1e-8 * np.square(pull).sum() else None
 
 
 def _least_unexplained(
-    graph: Graph, plans: list[Plan], multivariate: Multivariate | None, at: Estimates | None
+    graph: Graph, plans: list[TermPlan], multivariate: Multivariate | None, at: PointEstimates | None
 ) -> float | None:
-    """Over the terms on this graph. A user's own constraints pull too, so at best one term shows the graph cleanly."""
+    """Take the least over the terms on this graph. A user's constraints pull too, so not all show it cleanly."""
     if at is None:
         return None
     shares = []
     for plan in (plan for plan in plans if plan.source.graph is graph):
-        own = plan.source
-        pattern = _pattern(own, [own, *(copy for copy, _ in plan.copies)], graph, at, own.width // own.size)
-        shares.append(pattern and unexplained(pattern, graph, own.scale and own.per_component, own.summed))
+        source = plan.source
+        pattern = _pattern(source, [source, *(copy for copy, _ in plan.copies)], graph, at, source.width // source.size)
+        shares.append(pattern and unexplained(pattern, graph, source.scale and source.per_component, source.summed))
     # The precision of a model that mixes factors is dense.
     if multivariate is not None and multivariate.graph is graph and multivariate.keywords.get("mixing") != "factor":
-        own, is_bym = multivariate.source, multivariate.keywords["latent"] == "mbym"
-        pattern = _pattern(own, [own], graph, at, own.size // (graph.n * multivariate.outcomes))
+        source, is_bym = multivariate.source, multivariate.keywords["latent"] == "mbym"
+        pattern = _pattern(source, [source], graph, at, source.size // (graph.n * multivariate.outcomes))
         shares.append(pattern and unexplained(pattern, graph, is_bym))
     return min((share for share in shares if share is not None), default=None)
 
 
-def _check_pc_priors(graph: Graph, plans: list[Plan]) -> None:
+def _check_pc_priors(graph: Graph, plans: list[TermPlan]) -> None:
     for plan in (plan for plan in plans if plan.source.graph is graph):
         for phi in (one.hyper for one in plan.parameters if one.name == "phi" and one.is_free):
             if is_pc_table(phi) and pc_phi(phi, graph) is None:
@@ -141,9 +145,9 @@ def _not_followed(share: float) -> InputError:
 
 
 def check_supplied_graphs(
-    supplied: list[Graph], plans: list[Plan], multivariate: Multivariate | None, rows: Rows, saved: SavedFit
+    supplied: list[Graph], plans: list[TermPlan], multivariate: Multivariate | None, rows: InlaRows, saved: SavedFit
 ) -> tuple[list[str], list[str]]:
-    """Sentences on what bears each graph out, and cautions on those that nothing does."""
+    """Check each graph. Return sentences on what bears it out, and cautions on those that nothing does."""
     means, mode = _estimates(rows, saved)
     passed, doubts = [], []
     for graph in supplied:

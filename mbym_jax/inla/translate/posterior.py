@@ -4,7 +4,7 @@ import logging
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,10 +12,10 @@ from mbym_jax.data.dataset import Dataset
 from mbym_jax.data.loading import read_dataset
 from mbym_jax.errors import InputError, first_few, logger
 from mbym_jax.inla.translate.assembly import Assembly
-from mbym_jax.inla.translate.components import WITH_PARTS, Component
-from mbym_jax.inla.translate.scope import unsupported
-from mbym_jax.inla.translate.structures import Plan
-from mbym_jax.inla.translate.translation import IMPROPER, settings_of
+from mbym_jax.inla.translate.source.components import WITH_PARTS, InlaTerm
+from mbym_jax.inla.translate.source.scope import unsupported
+from mbym_jax.inla.translate.structures import TermPlan
+from mbym_jax.inla.translate.translation import IMPROPER, Keyword, settings_of
 from mbym_jax.linalg.span import Span
 from mbym_jax.models.directions import fixed_moves, flat_moves, has_flat_directions, side_by_side
 from mbym_jax.models.families import responses_of
@@ -55,8 +55,8 @@ def _quietly() -> Iterator[None]:
         logger.removeFilter(of_other_threads)
 
 
-def model_of(keywords: Mapping[str, Any]) -> tuple[Dataset, Model]:
-    """What a translation's keywords make. Its posterior is not checked."""
+def model_of(keywords: Mapping[str, Keyword]) -> tuple[Dataset, Model]:
+    """Build the dataset and the model of a translation's keywords. The posterior is not checked."""
     with _quietly():
         settings = settings_of(keywords)
         dataset = read_dataset(settings, responses_of(settings.model.family), SIGNATURES)
@@ -65,7 +65,7 @@ def model_of(keywords: Mapping[str, Any]) -> tuple[Dataset, Model]:
 
 
 def _attempt(assembly: Assembly) -> tuple[Built, InputError | None]:
-    """The model, with the error if its posterior has a flat direction."""
+    """Return the model, with the error if its posterior has a flat direction."""
     dataset, model = model_of(assembly.keywords)
     with _quietly():
         try:
@@ -78,42 +78,42 @@ def _attempt(assembly: Assembly) -> tuple[Built, InputError | None]:
     return Built(assembly, dataset, model), None
 
 
-def pull_of_diagonal(own: Component, nodes: np.ndarray | slice = slice(None)) -> float:
-    """The posterior sd of ``diagonal |x|^2 / 2``, which bounds how far it moves any mean, in sds.
+def pull_of_diagonal(term: InlaTerm, nodes: np.ndarray | slice = slice(None)) -> float:
+    """Return the posterior sd of ``diagonal |x|^2 / 2``, which bounds how far it moves any mean, in sds.
 
     R-INLA gives no covariances. The worst are taken, except for the nodes of a model with noise, which are many and
     nearly independent.
     """
-    squares, variances = own.mean[nodes] ** 2, own.sd[nodes] ** 2
-    if own.model not in (*WITH_PARTS, "rgeneric"):
+    squares, variances = term.mean[nodes] ** 2, term.sd[nodes] ** 2
+    if term.model not in (*WITH_PARTS, "rgeneric"):
         squares, variances = squares.sum(), variances.sum()
-    return own.diagonal * float(np.sqrt(np.sum(squares * variances + variances**2 / 2)))
+    return term.diagonal * float(np.sqrt(np.sum(squares * variances + variances**2 / 2)))
 
 
-def _add_diagonal(plan: Plan) -> None:
-    own = plan.source
-    first = np.arange(len(own.mean)) % own.width < own.size
-    if pull_of_diagonal(own, first) > NEGLIGIBLE:
-        if own.model.startswith("besagproper"):  # whose determinant has the diagonal too
-            raise unsupported(f"a diagonal that matters in {own}")
-        plan.options["diagonal"] = own.diagonal
-    if (pull := pull_of_diagonal(own, ~first)) > 10 * NEGLIGIBLE:
-        raise unsupported(f"a diagonal that matters on the second half of {own}")
+def _add_diagonal(plan: TermPlan) -> None:
+    source = plan.source
+    first = np.arange(len(source.mean)) % source.width < source.size
+    if pull_of_diagonal(source, first) > NEGLIGIBLE:
+        if source.model.startswith("besagproper"):  # whose determinant has the diagonal too
+            raise unsupported(f"a diagonal that matters in {source}")
+        plan.options["diagonal"] = source.diagonal
+    if (pull := pull_of_diagonal(source, ~first)) > 10 * NEGLIGIBLE:
+        raise unsupported(f"a diagonal that matters on the second half of {source}")
     if pull > NEGLIGIBLE:
         plan.cautions.append(
-            f"R-INLA also adds {own.diagonal:g} to the diagonal of the spatial part of {own}, and this fit does not. "
-            f"That may move a mean by {pull:.2f} sd."
+            f"R-INLA also adds {source.diagonal:g} to the diagonal of the spatial part of {source}, and this fit does "
+            f"not. That may move a mean by {pull:.2f} sd."
         )
 
 
-def _is_flat(plan: Plan) -> bool:
+def _is_flat(plan: TermPlan) -> bool:
     return any(fixed is not None and fixed.flat for fixed in (factor.fixed_field for factor in plan.factors))
 
 
 def build(
-    assemble: Callable[[], Assembly], plans: list[Plan], fixed: dict[str, tuple[np.ndarray, str]]
+    assemble: Callable[[], Assembly], plans: list[TermPlan], fixed: dict[str, tuple[np.ndarray, str]]
 ) -> tuple[Built, list[str]]:
-    """The model and cautions. ``assemble`` reads ``plans`` and ``fixed``, which change if the posterior is improper.
+    """Build the model, with cautions. ``assemble`` reads ``plans`` and ``fixed``, which change if it is improper.
 
     A flat direction is first given to R-INLA's own diagonals, however small. If one is left that moves no row, the
     fitted values and the hyperparameters still have a posterior, and the direction is pinned so as to keep it.
@@ -156,13 +156,13 @@ def build(
     return built, [*_cautions(plans), f"{IMPROPER} {pin} {meaning}"]
 
 
-def _stand_in(plan: Plan, size: float) -> float:
-    """A diagonal under which a flat level of the term has an sd of ``STAND_IN`` times the predictor's ``size``."""
+def _stand_in(plan: TermPlan, size: float) -> float:
+    """Find a diagonal under which the term's flat level has an sd of ``STAND_IN`` times the predictor's ``size``."""
     return float(f"{(abs(plan.slope).max() / (STAND_IN * max(size, 1))) ** 2 / len(plan.source.mean):.1g}")
 
 
 def _held_by_terms(built: Built) -> list[str]:
-    """R-INLA's names for flat coefficients whose columns the flat directions of the rest can make.
+    """Return R-INLA's names for flat coefficients whose columns the flat directions of the rest can make.
 
     Any prior on such a coefficient only says how the two share their sum, so nothing else changes with it.
     """
@@ -178,18 +178,18 @@ def _held_by_terms(built: Built) -> list[str]:
     return found
 
 
-def _cautions(plans: list[Plan]) -> list[str]:
+def _cautions(plans: list[TermPlan]) -> list[str]:
     found = [sentence for plan in plans for sentence in (*plan.cautions, *_absorbed(plan, plans))]
-    for plan, own in ((plan, plan.source) for plan in plans):
-        if "diagonal" in plan.options and _is_flat(plan) and pull_of_diagonal(own) > 0.3:
+    for plan, source in ((plan, plan.source) for plan in plans):
+        if "diagonal" in plan.options and _is_flat(plan) and pull_of_diagonal(source) > 0.3:
             found.append(
-                f"A flat level or trend of {own} is held by little but R-INLA's diagonal of {own.diagonal:g}, since "
-                "another term or a fixed effect shares it. Fitted values are sound, but those parts mean little."
+                f"A flat level or trend of {source} is held by little but R-INLA's diagonal of {source.diagonal:g}, "
+                "since another term or a fixed effect shares it. Fitted values are sound, but those parts mean little."
             )
     return found
 
 
-def _absorbed(plan: Plan, plans: list[Plan]) -> Iterator[str]:
+def _absorbed(plan: TermPlan, plans: list[TermPlan]) -> Iterator[str]:
     """A product whose one factor has a flat level holds, free of charge, any effect along its other factor."""
     if len(plan.factors) != 2 or (plan.slope != 1).any():
         return

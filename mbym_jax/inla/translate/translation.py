@@ -2,15 +2,18 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from mbym_jax.inla.read.names import Scale
+from mbym_jax.inla.read.names import ThetaScale
 from mbym_jax.inla.read.saved_fit import SavedFit
-from mbym_jax.inla.translate.tables import Extension
+from mbym_jax.inla.translate.source.components import InlaTerm
+from mbym_jax.inla.translate.source.tables import Extension
 from mbym_jax.settings import Settings
 
+# The value of one of the keywords of ``fit``. They are of every kind, and ``Settings`` checks each.
+Keyword: TypeAlias = Any
 # How a caution starts if the posterior has a flat direction, which the translation pins in a way of its own.
 IMPROPER = "The posterior is improper:"
 # The term for the noise that classic mode adds to the linear predictor. R-INLA reports nothing of it.
@@ -36,12 +39,12 @@ class Hyperparameter(NamedTuple):
     reported_name: str
     variable: str
     index: tuple[int, ...]  # type: ignore[assignment]
-    scale: Scale
+    scale: ThetaScale
     reported: Callable[[np.ndarray], np.ndarray]
     of: str | None = None
 
 
-class Effect(NamedTuple):
+class PairedLevels(NamedTuple):
     """An ``f()``: ``summary.random[[name]][rows, ]`` is ``posterior[variable]``, flat after its draws, at ``position``.
 
     Rows that have no counterpart are not listed, such as the second half of ``bym2``, which is its spatial part.
@@ -84,37 +87,43 @@ class Translation:
         not among ``hyperparameters``, and that model is the fit's ``latent``.
     extensions
         The tabulated priors that were continued beyond their ends, as R-INLA continues them.
+    untranslated, unread_priors, unchecked
+        These are empty unless the file is held against a finished fit. They are the terms that ``keywords`` leaves
+        out, our variables whose priors could not be read, and the parts that were taken from that fit.
     """
 
-    keywords: Mapping[str, Any]
+    keywords: Mapping[str, Keyword]
     saved: SavedFit
     fixed: Mapping[str, str]
     hyperparameters: tuple[Hyperparameter, ...]
-    effects: tuple[Effect, ...]
+    effects: tuple[PairedLevels, ...]
     cautions: tuple[str, ...] = ()
     checks: tuple[str, ...] = ()
     layout: str | None = None
     extensions: tuple[Extension, ...] = ()
+    untranslated: tuple[InlaTerm, ...] = ()
+    unread_priors: tuple[str, ...] = ()
+    unchecked: tuple[str, ...] = ()
 
     def __str__(self) -> str:
         family = self.keywords["family"]
         families = family if isinstance(family, str) else ", ".join(family.values())
-        latent = f", with latent = {self.keywords['latent']}" * (self.keywords["latent"] != "none")
+        latent = "" if self.keywords["latent"] == "none" else f", with latent = {self.keywords['latent']}"
         head = f"{self.keywords['formula']}{latent}\n{len(self.keywords['table']):,} rows, family {families}."
-        notes = [*(f"checked: {own}" for own in self.checks), *(f"caution: {own}" for own in self.cautions)]
+        notes = [*(f"checked: {line}" for line in self.checks), *(f"caution: {line}" for line in self.cautions)]
         return "\n".join([head, *notes])
 
     @property
     def improper(self) -> bool:
-        """Whether R-INLA's posterior leaves the intercept and the levels of the terms undefined."""
+        """Tell whether R-INLA's posterior leaves the intercept and the levels of the terms undefined."""
         return any(caution.startswith(IMPROPER) for caution in self.cautions)
 
-    def settings(self, **more: Any) -> Settings:
-        """Those of the fit, with ``more``, such as the sampler's."""
+    def settings(self, **more: Keyword) -> Settings:
+        """Return the settings of the fit, with ``more``, such as the sampler's."""
         return settings_of({**self.keywords, **more})
 
 
-def settings_of(keywords: Mapping[str, Any]) -> Settings:
-    """From the arguments of ``fit``, all by name."""
+def settings_of(keywords: Mapping[str, Keyword]) -> Settings:
+    """Make the settings from the arguments of ``fit``, which are all given by name."""
     rest = dict(keywords)
     return Settings.from_call(rest.pop("formula"), rest.pop("table"), rest.pop("graph"), rest)

@@ -6,7 +6,6 @@ import re
 from collections.abc import Mapping
 from pathlib import Path
 from textwrap import wrap
-from typing import Any
 
 import scipy.io
 from scipy import sparse
@@ -21,9 +20,9 @@ from mbym_jax.settings import KEYS, SECTIONS
 CONFIG = "config.toml"
 
 
-def _toml(value: Any) -> str:
+def _toml(value: object) -> str:
     if isinstance(value, Mapping):
-        return "{ " + ", ".join(f"{_key(key)} = {_toml(own)}" for key, own in value.items()) + " }"
+        return "{ " + ", ".join(f"{_key(key)} = {_toml(entry)}" for key, entry in value.items()) + " }"
     return f"[{', '.join(map(_toml, value))}]" if isinstance(value, list) else json.dumps(value)
 
 
@@ -32,16 +31,15 @@ def _key(name: str) -> str:
 
 
 def _comment(text: str) -> list[str]:
-    return wrap(
-        "".join(own if own.isprintable() else " " for own in text), 118, initial_indent="# ", subsequent_indent="# "
-    )
+    printable = "".join(letter if letter.isprintable() else " " for letter in text)
+    return wrap(printable, 118, initial_indent="# ", subsequent_indent="# ")
 
 
 def translation_files(translation: Translation) -> dict[str, bytes]:
-    """The contents of each file, by its name. The config comes last."""
+    """Return the contents of each file, by its name. The config comes last."""
     keywords, files = dict(translation.keywords), {}
 
-    def filed(name: str, value: Any) -> str:
+    def filed(name: str, value: Graph | sparse.sparray) -> str:
         if isinstance(value, Graph):
             files[name := f"{name}.graph"] = WRITERS[".graph"](value)
         else:
@@ -55,7 +53,7 @@ def translation_files(translation: Translation) -> dict[str, bytes]:
         keywords["C"] = filed("C", keywords["C"])
     if "objects" in keywords:
         keywords["objects"] = {name: filed(name, value) for name, value in keywords["objects"].items()}
-    tables: dict[str, Mapping[str, Any]] = {f"priors.{name}": own for name, own in keywords.pop("priors", {}).items()}
+    tables = {f"priors.{name}": priors for name, priors in keywords.pop("priors", {}).items()}
     if "fixed" in keywords:
         tables = {"priors.fixed": keywords.pop("fixed")} | tables
     sections = {
@@ -66,12 +64,13 @@ def translation_files(translation: Translation) -> dict[str, bytes]:
     for caution in translation.cautions:
         lines += ["#", *_comment(caution)]
     for section, entries in (sections | tables).items():
-        lines += ["", f"[{section}]", *(f"{_key(key)} = {_toml(own)}" for key, own in entries.items())] * bool(entries)
+        if entries:
+            lines += ["", f"[{section}]", *(f"{_key(key)} = {_toml(entry)}" for key, entry in entries.items())]
     return files | {CONFIG: "\n".join([*lines, ""]).encode()}
 
 
 def write_translation(translation: Translation, folder: str | Path, overwrite: bool = False) -> Path:
-    """Returns the path of the config. A file that is there already must be the same, unless ``overwrite``."""
+    """Write the files, and return the config's path. One that is there must be the same, unless ``overwrite``."""
     folder, files = Path(folder), translation_files(translation)
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file. Give a folder.")

@@ -8,10 +8,10 @@ import pandas as pd
 from scipy import interpolate
 
 from mbym_jax.errors import InputError
-from mbym_jax.inla.read.marginals import Marginal
+from mbym_jax.inla.read.marginals import InlaMarginal
 from mbym_jax.inla.read.r_terms import part
 from mbym_jax.inla.read.saved_fit import Hyper
-from mbym_jax.inla.translate.priors import is_pc_table
+from mbym_jax.inla.translate.source.priors import is_pc_table
 from mbym_jax.models.priors.internal import read_log_density, table_of
 
 # Cutting this much off one tail of a normal moves its mean by 0.03 sd.
@@ -29,7 +29,7 @@ class Extension(NamedTuple):
 
     @property
     def caution(self) -> str:
-        """What was done, in a sentence."""
+        """Say what was done."""
         return (
             f"{_reaches(self.name, self.stated)} R-INLA goes on in a straight line where the log density rises with "
             f"theta, and at a constant where it falls. So does this fit, from {self.wider[0]:.4g} to "
@@ -53,7 +53,7 @@ def _reaches(name: str, ends: tuple[float, float]) -> str:
 
 
 def extrapolated(text: str, theta: np.ndarray) -> np.ndarray:
-    """R-INLA's log density (``GMRFLib_spline_eval``). It continues each end's slope, but takes 0 for one that falls."""
+    """Evaluate as ``GMRFLib_spline_eval`` does. It continues each end's slope, but takes 0 for one that falls."""
     knots, density = table_of(text)
     spline, step = interpolate.CubicSpline(knots, density, bc_type="natural"), 1e-4 * np.ptp(knots)
     slope_below = (spline(knots[0] + step) - density[0]) / step
@@ -79,7 +79,7 @@ class Extender:
 
     @part("table of a prior (all.hyper)")
     def extended(self, hyper: Hyper) -> Hyper:
-        """``hyper``, with a wider table if it needs one."""
+        """Return ``hyper``, with a wider table if it needs one."""
         if hyper.fixed_at is not None or (found := next(self._rows, None)) is None:
             return hyper
         name, row = str(found[0]), found[1]
@@ -91,7 +91,7 @@ class Extender:
         read_log_density(hyper.prior)  # which refuses a damaged table
         knots = table_of(hyper.prior)[0]
         low, high = float(knots[0]), float(knots[-1])
-        below, within = Marginal.of(row, self._densities.get(name)).probability_below(np.array([low, high]))
+        below, within = InlaMarginal.of(row, self._densities.get(name)).probability_below(np.array([low, high]))
         passes_low, passes_high = below > NEGLIGIBLE_MASS, 1 - within > NEGLIGIBLE_MASS
         if not (passes_low or passes_high):
             return hyper

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from mbym_jax.graph import Graph
 from mbym_jax.inla.read.r_terms import inner_frame, matrix_of, text_of
 
 MAX_VALUES = 10_000_000
-_ARITHMETIC: dict[str, Callable[..., Any]] = {
+_ARITHMETIC: dict[str, Callable[..., np.ndarray]] = {
     "+": lambda x, y=0: x + y,
     "-": lambda x, y=None: -x if y is None else x - y,
     "*": np.multiply,
@@ -36,19 +36,47 @@ _CONVERSIONS = ("inla.read.graph", "inla.as.sparse", "as.matrix")
 _GRAPH_CONVERSIONS = (*_CONVERSIONS, "inla.graph2matrix", "nb2mat", "as")
 
 
+GraphSource: TypeAlias = Graph | str | Path | pd.DataFrame | sparse.sparray | np.ndarray
+NamedObjects: TypeAlias = Mapping[str, GraphSource | RValue] | str | Path
+Column: TypeAlias = np.ndarray | pd.Categorical
+
+
+class NotInFileError(InputError):
+    """The file does not hold a part of the model, which may be one that can be translated."""
+
+
+class Assumptions(NamedTuple):
+    """What a finished fit lends to the translation of the file that it is held against.
+
+    Attributes
+    ----------
+    graph, matrices
+        These stand in where the file has none. A ``Cmatrix`` goes by R-INLA's model and its size.
+    has_leroux
+        Whether a ``besagproper`` is to be read as Leroux's model.
+    takes_terms
+        Whether every ``f()`` is left untranslated. Those that are written in R always are.
+    """
+
+    graph: Graph | None
+    matrices: Mapping[tuple[str, int], sparse.csr_array]
+    has_leroux: bool
+    takes_terms: bool = False
+
+
 def unsupported(what: str) -> InputError:
-    """The refusal of something that changes the posterior, and that no model here has."""
+    """Return the refusal of something that changes the posterior, and that no model here has."""
     return InputError(f"it has {what}, which cannot be translated.")
 
 
 def mismatch(what: str) -> InputError:
-    """The error for a translation that the file contradicts."""
+    """Return the error for a translation that the file contradicts."""
     return InputError(f"the translation does not match the fit: {what}")
 
 
 def spelled(expression: RValue) -> str:
-    """A name or a string, or the outline of a call."""
-    parts = [own for _, own in expression.items()] if expression.type.name == "LANG" else []
+    """Spell out a name or a string, or the outline of a call."""
+    parts = [part for _, part in expression.items()] if expression.type.name == "LANG" else []
     if len(parts) == 3 and text_of(parts[0]) == "$":
         return f"{spelled(parts[1])}${spelled(parts[2])}"
     return f"{spelled(parts[0])}(...)" if parts else text_of(expression)[:200]
@@ -57,21 +85,21 @@ def spelled(expression: RValue) -> str:
 def _names(expression: RValue) -> list[str]:
     if expression.type.name == "SYM":
         return [text_of(expression)]
-    parts = [own for _, own in expression.items()] if expression.type.name == "LANG" else []
-    return [name for own in parts[1 : 2 if parts and text_of(parts[0]) == "$" else None] for name in _names(own)]
+    parts = [part for _, part in expression.items()] if expression.type.name == "LANG" else []
+    return [name for part in parts[1 : 2 if parts and text_of(parts[0]) == "$" else None] for name in _names(part)]
 
 
 def _graph_named(expression: RValue) -> RValue:
-    """The ``nb`` of ``spdep::nb2mat(nb, style = "B")``, and the like."""
-    parts = [own for _, own in expression.items()] if expression.type.name == "LANG" else []
+    """Return the ``nb`` of ``spdep::nb2mat(nb, style = "B")``, and the like."""
+    parts = [part for _, part in expression.items()] if expression.type.name == "LANG" else []
     if len(parts) < 2:
         return expression
-    qualified = [text_of(own) for _, own in parts[0].items()]
+    qualified = [text_of(part) for _, part in parts[0].items()]
     function = qualified[-1] if qualified[:1] == ["::"] else text_of(parts[0])
     return _graph_named(parts[1]) if function in _GRAPH_CONVERSIONS else expression
 
 
-def _neighbours(matrix: Any) -> Graph:
+def _neighbours(matrix: sparse.sparray | np.ndarray) -> Graph:
     """R-INLA takes only the pattern of a matrix, off its diagonal."""
     pattern = sparse.csr_array(matrix != 0) * 1.0
     pattern = sparse.csr_array(pattern - sparse.diags_array(pattern.diagonal()))
@@ -79,7 +107,7 @@ def _neighbours(matrix: Any) -> Graph:
     return Graph(pattern)
 
 
-def _numbered(given: Any) -> Graph:
+def _numbered(given: GraphSource) -> Graph:
     """Node ``i`` is the one whose id is ``i``, if the ids are 1 to ``n``, and otherwise the ``i``-th."""
     if isinstance(given, str | Path):
         given = read_graph(given, weights=False)
@@ -102,24 +130,34 @@ class Scope:
         The graphs that did not come from the fit itself.
     notes
         Sentences on the objects that were taken from beside the fit, or could not be checked.
+    unchecked
+        What was taken from the ``assumptions``, and that nothing in the file can bear out.
     """
 
     def __init__(
-        self, fit: RValue, graph: Any, objects: Any, spare: Graph | None, beside: Mapping[str, RValue]
+        self,
+        fit: RValue,
+        graph: GraphSource | None,
+        objects: NamedObjects | None,
+        assumptions: Assumptions | None,
+        beside: Mapping[str, RValue],
     ) -> None:
-        """``spare`` stands in for ``graph``, but only where the file lacks one.
+        """The ``assumptions`` stand in for a graph or a matrix, but only where the file lacks one.
 
         The objects that were saved ``beside`` the fit come last, since they may have changed after it was made.
         """
-        self._beside = beside
+        self._beside, self.assumptions = beside, assumptions
         self.fit, self.arguments, self.frame = fit, fit[".args"], inner_frame(fit)
-        self._must_be_used, graph = graph is not None, spare if graph is None else graph
+        self._must_be_used = graph is not None
+        if graph is None and assumptions is not None:
+            graph = assumptions.graph
         self.given_graph = None if graph is None else _numbered(graph)
         self.supplied: list[Graph] = []
         self.notes: list[str] = []
+        self.unchecked: list[str] = []
         self._graphs: dict[str, Graph] = {}
         self._stands_for: str | None = None
-        self._objects: dict[str, Any] = {}
+        self._objects: dict[str, GraphSource | RValue] = {}
         if isinstance(objects, Mapping):
             self._objects = dict(objects)
         elif isinstance(objects, str | Path):
@@ -130,7 +168,7 @@ class Scope:
             raise InputError(f"objects must be a path or a dict, not {type(objects).__name__}.")
 
     def value(self, expression: RValue, with_objects: bool = True) -> RValue:
-        """A constant, a name, or an element of a list. Anything else is ``NULL``."""
+        """Look up a constant, a name, or an element of a list. Anything else is ``NULL``."""
         if expression.type.name == "SYM":
             name = text_of(expression)
             given = self._objects.get(name, self._beside.get(name)) if with_objects else None
@@ -138,7 +176,7 @@ class Scope:
             return found or (given if isinstance(given, RValue) else RValue())
         if expression.type.name != "LANG":
             return expression
-        parts = [own for _, own in expression.items()]
+        parts = [part for _, part in expression.items()]
         if len(parts) == 3 and text_of(parts[0]) == "$":
             return self.value(parts[1], with_objects)[text_of(parts[2])]
         if len(parts) > 1 and text_of(parts[0]) in _CONVERSIONS:
@@ -146,7 +184,7 @@ class Scope:
         return RValue()
 
     def fields(self, expression: RValue) -> dict[str, RValue] | None:
-        """The elements of a list, or the arguments of a call of ``list()``."""
+        """Return the elements of a list, or the arguments of a call of ``list()``."""
         parts = list(expression.items())
         if expression.type.name == "LANG" and parts and text_of(parts[0][1]) == "list":
             return dict(parts[1:])
@@ -154,8 +192,8 @@ class Scope:
         return dict(found.items()) if found else None
 
     @np.errstate(all="ignore")
-    def vector(self, expression: RValue) -> Any:
-        """Numbers, texts or a factor, or None if the file does not hold them."""
+    def vector(self, expression: RValue) -> Column | None:
+        """Evaluate to numbers, texts or a factor, or to None if the file does not hold them."""
         if found := self.value(expression):
             return found.vector()
         if expression.type.name == "SYM":
@@ -164,26 +202,26 @@ class Scope:
         function = text_of(parts[0][1]) if parts else ""
         if function not in (*_ARITHMETIC, ":", "factor", "as.factor") or any(key for key, _ in parts):
             return None
-        values = [self.vector(own) for _, own in parts[1:]]
-        if not values or any(own is None for own in values) or sum(map(np.size, values)) > MAX_VALUES:
+        values = [value for _, part in parts[1:] if (value := self.vector(part)) is not None]
+        if not values or len(values) < len(parts) - 1 or sum(map(np.size, values)) > MAX_VALUES:
             return None
         if function.endswith("factor"):
             # R sorts texts by its locale, which the file does not state.
             return pd.Categorical(values[0]) if len(values) == 1 and values[0].dtype != object else None
         if function.startswith("as.") and isinstance(values[0], pd.Categorical):
             return np.where(values[0].codes < 0, np.nan, values[0].codes + 1.0)
-        if any(own.dtype != float for own in values):
+        if any(value.dtype != float for value in values):
             return None
         if function == ":":
-            low, high = (own.item() for own in values)
+            low, high = (value.item() for value in values)
             return np.arange(low, high + 1) if 0 <= high - low < MAX_VALUES else None
         try:
             return _ARITHMETIC[function](*values)
         except (TypeError, ValueError):
             return None
 
-    def needed(self, expression: RValue, what: str) -> Any:
-        """``vector``, which must be there."""
+    def needed(self, expression: RValue, what: str) -> Column:
+        """Evaluate as ``vector`` does, and refuse what is not there."""
         if (found := self.vector(expression)) is None:
             raise self.missing(expression, what)
         return found
@@ -195,13 +233,15 @@ class Scope:
             mend = f'In R, run save({", ".join(names)}, file = "objects.RData"), and pass --objects objects.RData.'
         else:
             mend = "Make it a column or an element of the data in R, and fit again."
-        return InputError(f"{what}, {spelled(expression)}, is not in the file. {advice or mend}")
+        return NotInFileError(f"{what}, {spelled(expression)}, is not in the file. {advice or mend}")
 
     def _is_known(self, name: str) -> bool:
         return bool(self.arguments["data"][name] or self.arguments[".parent.frame"].variable(name))
 
-    def matrix(self, expression: RValue, evaluated: RValue, what: str) -> sparse.csr_array:
-        """``evaluated`` is what is left of the argument in the frame."""
+    def matrix(
+        self, expression: RValue, evaluated: RValue, what: str, spare: sparse.csr_array | None = None
+    ) -> sparse.csr_array:
+        """Find a matrix. ``evaluated`` is what is left of the argument in the frame, and ``spare`` comes last."""
         for value in (evaluated, self.value(expression, with_objects=False)):
             if (matrix := matrix_of(value)) is not None:
                 return matrix
@@ -211,18 +251,20 @@ class Scope:
         if (matrix := matrix_of(self.value(expression))) is not None:
             return matrix
         given = self._objects.get(spelled(expression))
+        if given is None and spare is not None:
+            self.unchecked.append("Cmatrix")
+            return spare
         if given is None or isinstance(given, RValue):
             raise self.missing(expression, what)
         return read_structure_matrix(given) if isinstance(given, str | Path) else sparse.csr_array(given)
 
-    def graph(self, expression: RValue, evaluated: RValue, what: str, usual: str = "") -> Graph:
-        """One object for all the terms that have the same neighbours. ``usual`` names a graph inside a model."""
-        return self.graph_with_source(expression, evaluated, what, usual)[0]
-
-    def graph_with_source(
+    def graph(
         self, expression: RValue, evaluated: RValue, what: str, usual: str = "", size: int | None = None
     ) -> tuple[Graph, RValue]:
-        """The graph, and the R object that R-INLA was given for it, or ``NULL``. It should have ``size`` areas."""
+        """Find a graph, with the R object that R-INLA was given for it or else ``NULL``. Equal graphs are one object.
+
+        ``usual`` names a graph inside a model, and ``size`` is the number of areas that it should have.
+        """
         named = _graph_named(expression)
         for value in (evaluated, self.value(expression, with_objects=False), self.value(named, with_objects=False)):
             if (matrix := matrix_of(value)) is not None:
@@ -247,7 +289,7 @@ class Scope:
         return self.known_graph(graph), source
 
     def _only_graph_beside(self, size: int | None) -> tuple[str, RValue]:
-        """The name and the value of the one graph of this size that was saved beside the fit, or else ``NULL``."""
+        """Find the name and value of the one graph of this size that was saved beside the fit, or else ``NULL``."""
         graphs: dict[str, tuple[str, RValue]] = {}
         for name, value in self._beside.items():
             shape = (value.attribute("Dim") or value.attribute("dim")).numbers().tolist()
@@ -271,7 +313,7 @@ class Scope:
         return self.missing(expression, what, advice)
 
     def known_graph(self, graph: Graph) -> Graph:
-        """The one object for a graph that a matrix of the file implies."""
+        """Return the one object for a graph that a matrix of the file implies."""
         return self._graphs.setdefault(graph.digest, graph)
 
     def check_graph_was_used(self) -> None:

@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,47 +9,28 @@ from scipy import special
 
 from mbym_jax.data.files.r_objects import RValue
 from mbym_jax.errors import InputError, first_few
+from mbym_jax.inla.read.names import FAMILY_PARAMETERS
 from mbym_jax.inla.read.r_terms import f_calls, hyperparameters, part, text_of
 from mbym_jax.inla.read.saved_fit import SavedFit
-from mbym_jax.inla.translate.priors import LOG, LOGIT, SD, Parameter
-from mbym_jax.inla.translate.scope import Scope, spelled, unsupported
-from mbym_jax.models.priors.internal import InternalScale
+from mbym_jax.inla.translate.source.priors import InlaParameter
+from mbym_jax.inla.translate.source.scope import NotInFileError, Scope, spelled, unsupported
+from mbym_jax.inla.translate.translation import Keyword
+from mbym_jax.models.families import FAMILIES, INLA_NAMES, Family
+
+# The argument of ``inla()`` that holds each kind of exposure.
+EXPOSURES = {"expected": "E", "trials": "Ntrials"}
 
 
-class Family(NamedTuple):
-    """Our name for a family, its link, the argument of ``inla()`` that holds its exposure, and its parameters."""
-
-    name: str
-    link: str
-    exposure: str | None = None
-    parameters: tuple[tuple[str, InternalScale], ...] = ()
-
-
-_SIZE, _ZERO = ("size", LOG), ("zero_probability", LOGIT)
-FAMILIES = {
-    **dict.fromkeys(("poisson", "xpoisson"), Family("poisson", "log", "E")),
-    "nbinomial": Family("negative_binomial", "log", "E", (_SIZE,)),
-    "zeroinflatedpoisson0": Family("hurdle_poisson", "log", "E", (_ZERO,)),
-    "zeroinflatedpoisson1": Family("zero_inflated_poisson", "log", "E", (_ZERO,)),
-    "zeroinflatednbinomial1": Family("zero_inflated_negative_binomial", "log", "E", (_SIZE, _ZERO)),
-    "binomial": Family("binomial", "logit", "Ntrials"),
-    "betabinomial": Family("beta_binomial", "logit", "Ntrials", (("overdispersion", LOGIT),)),
-    **dict.fromkeys(("gaussian", "normal"), Family("gaussian", "identity", None, (("noise", SD),))),
-    "gamma": Family("gamma", "log", None, (("shape", LOG),)),
-    "beta": Family("beta", "logit", None, (("concentration", LOG),)),
-}
-
-
-class Columns:
+class TableColumns:
     """The table. Names are made plain, and distinct in any letter case."""
 
     def __init__(self) -> None:
         self.values: dict[str, np.ndarray] = {}
 
     def add(self, wanted: str, values: np.ndarray, shared: bool = True) -> str:
-        """Returns the column's name. A ``shared`` column that is there already, under that name, is not repeated."""
+        """Add a column, and return its name. A ``shared`` one that is already there under that name is not repeated."""
         name = base = plain_name(wanted)
-        taken = {own.casefold() for own in self.values}
+        taken = {other.casefold() for other in self.values}
         for number in range(2, len(taken) + 3):
             same = shared and np.array_equal(self.values.get(name, []), values, equal_nan=True)
             if same or name.casefold() not in taken:
@@ -61,7 +41,7 @@ class Columns:
 
     def frame(self) -> pd.DataFrame:
         """Whole numbers are held as such."""
-        whole = {name: own.astype(np.int64) for name, own in self.values.items() if _is_whole(own)}
+        whole = {name: values.astype(np.int64) for name, values in self.values.items() if _is_whole(values)}
         return pd.DataFrame(self.values | whole)
 
 
@@ -70,14 +50,14 @@ def _is_whole(values: np.ndarray) -> bool:
 
 
 def plain_name(text: str) -> str:
-    """Letters, digits and "_", which a formula takes without quotes."""
+    """Reduce a name to letters, digits and "_", which a formula takes without quotes."""
     name = re.sub(r"[^A-Za-z0-9]+", "_", text).strip("_")[:50]
     reserved = ("true", "false", "t", "f", "na", "nan", "inf", "null", "none", "pi", "in", "intercept")
     return name if name[:1].isalpha() and name.lower() not in reserved else f"x_{name}".rstrip("_")
 
 
 @dataclass
-class Rows:
+class InlaRows:
     """What the likelihood needs.
 
     Attributes
@@ -98,12 +78,12 @@ class Rows:
     weights: np.ndarray
     sd: np.ndarray
     offset: np.ndarray
-    parameters: list[list[Parameter]] = field(default_factory=list)
+    parameters: list[list[InlaParameter]] = field(default_factory=list)
     cautions: list[str] = field(default_factory=list)
     noise: float = 0.0
 
     def scores(self, fitted: np.ndarray) -> np.ndarray | None:
-        """Each row's derivative of the log likelihood, up to a factor, in families where it is linear in ``fitted``."""
+        """Return each row's score, up to a factor, in the families where that is linear in ``fitted``."""
         names = {family.name for family in self.families}
         if not (names <= {"poisson", "binomial"} or (len(self.families) == 1 and names == {"gaussian"})):
             return None
@@ -111,48 +91,53 @@ class Rows:
         return np.nan_to_num(residual * self.weights / np.nan_to_num(self.sd, nan=1.0) ** 2)
 
     def fitted(self, predictor: np.ndarray) -> np.ndarray:
-        """Each row's inverse link."""
-        links = np.array([family.link for family in self.families])[self.outcome]
+        """Apply each row's inverse link."""
+        links = np.array([family.link.name for family in self.families])[self.outcome]
         return np.select([links == "log", links == "logit"], [np.exp(predictor), special.expit(predictor)], predictor)
 
-    def keywords(self, columns: Columns) -> dict[str, Any]:
-        """Adds their columns to the table."""
+    def keywords(self, columns: TableColumns) -> dict[str, Keyword]:
+        """Return the keywords of the likelihood, and add their columns to the table."""
         labels = [str(at + 1) for at in range(len(self.families))]
         names = [family.name for family in self.families]
-        found: dict[str, Any] = {"family": names[0] if len(set(names)) == 1 else dict(zip(labels, names, strict=True))}
+        found: dict[str, Keyword] = {
+            "family": names[0] if len(set(names)) == 1 else dict(zip(labels, names, strict=True))
+        }
         if len(labels) > 1:
             found["outcome"] = columns.add("likelihood", self.outcome + 1.0)
-        for source, key in (("E", "expected"), ("Ntrials", "trials")):
-            has = np.array([family.exposure == source for family in self.families])[self.outcome]
+        for key, source in EXPOSURES.items():
+            has = np.array([family.exposure == key for family in self.families])[self.outcome]
             if has.any():
                 found[key] = columns.add(source, np.where(has, self.exposure, np.nan))
         if (self.weights != 1).any():
             found["weights"] = columns.add("weight", self.weights)
-        counts = np.array([family.exposure is not None for family in self.families])[self.outcome]
-        trials = np.array([family.exposure == "Ntrials" for family in self.families])[self.outcome]
+        counts = np.array([family.exposure in EXPOSURES for family in self.families])[self.outcome]
+        trials = np.array([family.exposure == "trials" for family in self.families])[self.outcome]
         if (np.nan_to_num(np.concatenate([self.response[counts], self.exposure[trials]])) % 1).any():
             found["fractional"] = True
         if not np.isnan(self.sd).all():
             found["sd"] = columns.add("known_sd", self.sd)
+        priors: dict[str, dict[str, str | float]] = {}
         for label, parameters in zip(labels, self.parameters, strict=True):
-            for own in parameters:
-                found[own.name] = own.prior() if len(labels) == 1 else {**found.get(own.name, {}), label: own.prior()}
+            for parameter in parameters:
+                priors.setdefault(parameter.name, {})[label] = parameter.prior()
+        for name, by_label in priors.items():
+            found[name] = by_label if len(labels) > 1 else by_label["1"]
         return found
 
 
 @part("list of the arguments of inla() (.args)")
 def refuse_controls(fit: RValue) -> None:
-    """The arguments of ``inla()`` that change the posterior in ways that no model here has."""
+    """Refuse the arguments of ``inla()`` that change the posterior in ways that no model here has."""
     arguments = fit[".args"]
     predictor, expert = arguments["control.predictor"], arguments["control.expert"]
-    families = [own for _, own in arguments["control.family"].items()]
+    families = [family for _, family in arguments["control.family"].items()]
     given = {
         "a matrix A in control.predictor": predictor["A"],
         "cross in control.predictor": predictor["cross"],
-        "a variant of its family": any(own["variant"].numbers().any() for own in families),
-        "control.mix": any(own["control.mix"]["model"] for own in families),
-        "censoring, by beta.censor.value": any(own["beta.censor.value"].numbers().any() for own in families),
-        "a quantile in control.link": any(own["control.link"]["quantile"] for own in families),
+        "a variant of its family": any(family["variant"].numbers().any() for family in families),
+        "control.mix": any(family["control.mix"]["model"] for family in families),
+        "censoring, by beta.censor.value": any(family["beta.censor.value"].numbers().any() for family in families),
+        "a quantile in control.link": any(family["control.link"]["quantile"] for family in families),
         "lp.scale": arguments["lp.scale"],
         "link.covariates": arguments["link.covariates"],
         "hyperparameters that control.mode fixes": arguments["control.mode"]["fixed"].numbers().any(),
@@ -169,32 +154,33 @@ def refuse_controls(fit: RValue) -> None:
 def _families(scope: Scope) -> list[Family]:
     names = [name.lower().replace(".", "").replace("_", "") for name in scope.arguments["family"].strings()]
     if not names:
-        raise InputError("it does not hold the arguments of inla() (.args), so its model is not known.")
-    for name in (name for name in names if name not in FAMILIES):
+        raise NotInFileError("it does not hold the arguments of inla() (.args), so its model is not known.")
+    for name in (name for name in names if name not in INLA_NAMES):
         survival = ", for survival data" if name.endswith("surv") or name == "coxph" else ""
         raise unsupported(f'the family "{name}"{survival}')
     if scope.fit["summary.random"]["baseline.hazard"]:
         raise unsupported('the family "coxph", for survival data')
-    families, links = [FAMILIES[name] for name in names], scope.fit["misc"]["linkfunctions"]["names"].strings()
+    families = [FAMILIES[INLA_NAMES[name]] for name in names]
+    links = scope.fit["misc"]["linkfunctions"]["names"].strings()
     if len(links) != len(families):
         raise InputError("it does not say which link each family has (misc$linkfunctions).")
     for family, link in zip(families, links, strict=True):
-        if link.lower() != family.link:
+        if link.lower() != family.link.name:
             raise unsupported(f'the link "{link}" in the {family.name} family')
     return families
 
 
 @part("response")
 def _responses(scope: Scope, count: int, families: int) -> tuple[str, np.ndarray]:
-    """``(row, family)``."""
-    formula = [own for _, own in scope.arguments["formula"].items()]
+    """Read the name of the response, and its values ``(row, family)``."""
+    formula = [side for _, side in scope.arguments["formula"].items()]
     if len(formula) != 3:
         raise InputError("it does not hold a formula with a response.")
     value = scope.frame.variable("y...orig") or scope.value(formula[1])
     if any(name.startswith("inla.") for name in value.classes):
         raise unsupported(f"a response of class {first_few(value.classes)}")
     if value.type.name == "VEC":
-        found = np.column_stack([own.numbers() for _, own in value.items()])
+        found = np.column_stack([column.numbers() for _, column in value.items()])
     else:
         found = value.vector() if value else scope.needed(formula[1], "the response")
     if not isinstance(found, np.ndarray) or found.dtype != float or found.size != count * families:
@@ -210,8 +196,8 @@ def _per_row(value: RValue, name: str, count: int, default: float) -> np.ndarray
 
 
 @part("family, E, Ntrials, weights, scale or offset")
-def read_rows(scope: Scope, count: int) -> Rows:
-    """Of a fit with ``count`` linear predictors."""
+def read_rows(scope: Scope, count: int) -> InlaRows:
+    """Read the rows of a fit with ``count`` linear predictors."""
     families, arguments = _families(scope), scope.arguments
     name, responses = _responses(scope, count, len(families))
     seen = ~np.isnan(responses)
@@ -222,21 +208,22 @@ def read_rows(scope: Scope, count: int) -> Rows:
     has_link = np.isin(link, np.arange(len(families)) + 1)
     outcome = np.where(absent & has_link, np.nan_to_num(link) - 1, seen.argmax(axis=1)).astype(int)
     given = {key: _per_row(arguments[key], key, count, 1.0) for key in ("E", "Ntrials", "weights", "scale")}
-    given = {key: np.where(absent & np.isnan(own), 1.0, own) for key, own in given.items()}
+    given = {key: np.where(absent & np.isnan(values), 1.0, values) for key, values in given.items()}
     exposure = np.ones(count)
     for at, family in enumerate(families):
-        exposure = np.where(outcome == at, given[family.exposure], exposure) if family.exposure else exposure
+        if family.exposure in EXPOSURES:
+            exposure = np.where(outcome == at, given[EXPOSURES[family.exposure]], exposure)
     offset = _per_row(scope.fit["offset.linear.predictor"] or arguments["offset"], "offset", count, 0.0)
     offset = np.nan_to_num(offset, posinf=np.inf)
     response, unknown = responses[np.arange(count), outcome], np.full(count, np.nan)
-    rows = Rows(name, response, outcome, families, exposure, given["weights"], unknown, offset)
-    if (absent & ~has_link).any() and any(family.link != "identity" for family in families):
+    rows = InlaRows(name, response, outcome, families, exposure, given["weights"], unknown, offset)
+    if (absent & ~has_link).any() and any(family.link.name != "identity" for family in families):
         rows.cautions.append(
             "Some rows have no response and no link, so R-INLA's fitted values for them are on the scale of the "
             "linear predictor. Set control.predictor = list(link = 1)."
         )
     _round_down(rows)
-    entries = [own for _, own in scope.fit["all.hyper"]["family"].items()]
+    entries = [entry for _, entry in scope.fit["all.hyper"]["family"].items()]
     if len(entries) != len(families):
         raise InputError("it does not hold the priors of its families (all.hyper).")
     for at, entry in enumerate(entries):
@@ -244,35 +231,40 @@ def read_rows(scope: Scope, count: int) -> Rows:
     return rows
 
 
-def _round_down(rows: Rows) -> None:
+def _round_down(rows: InlaRows) -> None:
     """R-INLA's binomial takes fractions as they are, but its beta-binomial holds counts and trials as integers."""
     whole = np.array([family.name == "beta_binomial" for family in rows.families])[rows.outcome]
     if (np.nan_to_num([rows.response[whole], rows.exposure[whole]]) % 1).any():
-        rows.response, rows.exposure = (np.where(whole, np.floor(own), own) for own in (rows.response, rows.exposure))
+        rows.response, rows.exposure = (
+            np.where(whole, np.floor(values), values) for values in (rows.response, rows.exposure)
+        )
         rows.cautions.append("R-INLA's beta-binomial rounds counts and trials down to whole numbers, here as there.")
 
 
-def _parameters(rows: Rows, at: int, entry: RValue, scale: np.ndarray) -> list[Parameter]:
-    """Those of one family. A Gaussian's ``scale`` goes to the rows' ``sd`` or to their ``weights``."""
-    family, hyper, own = rows.families[at], hyperparameters(entry), rows.outcome == at
+def _parameters(rows: InlaRows, at: int, entry: RValue, scale: np.ndarray) -> list[InlaParameter]:
+    """Read the parameters of one family. A Gaussian's ``scale`` goes to the rows' ``sd`` or to their ``weights``."""
+    family, hyper, in_family = rows.families[at], hyperparameters(entry), rows.outcome == at
     if family.name == "gaussian" and len(hyper) == 2 and (hyper[1].fixed_at or 0) > 30:
         hyper = hyper[:1]  # the precision offset, which adds no variance
-    if len(hyper) != len(family.parameters):
+    if len(hyper) != len(family.parameters()):
         raise unsupported(f"a {family.name} family with the hyperparameters {first_few(h.name for h in hyper)}")
-    parameters = [Parameter(*ours, theirs) for ours, theirs in zip(family.parameters, hyper, strict=True)]
-    if (scale[own] == 1).all() or family.name in ("poisson", "binomial"):
+    parameters = [
+        InlaParameter(ours.name, FAMILY_PARAMETERS[ours.name][0], theirs)
+        for ours, theirs in zip(family.parameters(), hyper, strict=True)
+    ]
+    if (scale[in_family] == 1).all() or family.name in ("poisson", "binomial"):
         return parameters
     if family.name != "gaussian":
         raise unsupported(f"a scale in the {family.name} family")
-    if not ((scale[own] > 0) & (scale[own] < np.inf)).all():
+    if not ((scale[in_family] > 0) & (scale[in_family] < np.inf)).all():
         raise InputError("its scale must be finite and above 0 in every Gaussian row.")
     if not parameters[0].is_free:
-        rows.sd[own] = float(parameters[0].prior()) / np.sqrt(scale[own])
+        rows.sd[in_family] = float(parameters[0].prior()) / np.sqrt(scale[in_family])
         return []
     # With weights of the same total, the weighted likelihood is that of the scaled precisions but for a constant.
-    seen = own & ~np.isnan(rows.response)
+    seen = in_family & ~np.isnan(rows.response)
     mean = np.average(scale[seen], weights=rows.weights[seen])
-    rows.weights[own] *= scale[own] / mean
+    rows.weights[in_family] *= scale[in_family] / mean
     rows.cautions.append(
         f"The Gaussian scale is held as weights, and noise is the sd of a row whose scale is {mean:.6g}. The posterior "
         "is R-INLA's, but WAIC, DIC and predictions of new responses are not on its footing."
@@ -282,9 +274,9 @@ def _parameters(rows: Rows, at: int, entry: RValue, scale: np.ndarray) -> list[P
 
 @part("model.matrix or all.hyper$fixed")
 def read_fixed(scope: Scope, saved: SavedFit, count: int) -> dict[str, tuple[np.ndarray, str]]:
-    """The column and the prior of each row of ``summary.fixed``."""
-    names = [] if saved.fixed is None else list(saved.fixed.index)
-    design, priors = saved.setup["design"], saved.setup["fixed_priors"]
+    """Return the column and the prior of each row of ``summary.fixed``."""
+    names = saved.fixed_names
+    design, priors = saved.design, saved.fixed_priors
     columns = {} if design is None else {name: design[name].to_numpy() for name in design}
     for call in f_calls(scope.arguments["formula"]):
         if call and text_of(scope.value(dict(call).get("model", RValue()))) == "linear":

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mbym_jax.graph import Graph
-from mbym_jax.inla.translate.components import Component
+from mbym_jax.inla.translate.source.components import InlaTerm
 
 # What R-INLA adds to the diagonal before it inverts a structure: the square root of the machine's precision.
 JITTER = 2.0**-26
@@ -14,20 +14,20 @@ JITTER = 2.0**-26
 Scales = list[tuple[int, float]]
 
 
-def log_parts(component: Component) -> tuple[str, str]:
-    """What the log says of the term itself, and of its group model."""
+def log_parts(component: InlaTerm) -> tuple[str, str]:
+    """Return what the log says of the term itself, and of its group model."""
     first, _, second = component.log.partition("group.model")
     return first, second
 
 
-def logged_scales(component: Component) -> list[Scales]:
-    """Those of the term's graph, and those of its group's."""
+def logged_scales(component: InlaTerm) -> list[Scales]:
+    """Read the scale factors of the term's graph, and those of its group's."""
     found = (re.findall(r"size\[(\d+)\] scale\[([\d.e+-]+)\]", text) for text in log_parts(component))
     return [sorted((int(size), float(scale)) for size, scale in pairs if int(size) > 1) for pairs in found]
 
 
 def expected_scales(graph: Graph, per_component: bool) -> Scales:
-    """What R-INLA logs for this graph.
+    """Return what R-INLA logs for this graph.
 
     Without ``adjust.for.con.comp`` it takes all the linked areas as one component, under one constraint. Only
     ``JITTER`` then holds the contrasts between true components, so their variance of ``1 / JITTER`` sets the factor.
@@ -40,7 +40,7 @@ def expected_scales(graph: Graph, per_component: bool) -> Scales:
 
 
 def whole_map_factor(graph: Graph, per_component: bool, logged: Sequence[tuple[int, float]]) -> float | None:
-    """R-INLA's factor, if it scaled several components as one. Otherwise its factors are ours."""
+    """Return R-INLA's factor, if it scaled several components as one. Otherwise its factors are ours."""
     if per_component or (graph.component_sizes > 1).sum() < 2:
         return None
     return (logged or expected_scales(graph, per_component))[0][1]

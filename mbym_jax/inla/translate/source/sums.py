@@ -13,9 +13,9 @@ from mbym_jax.distributions.constrained import MAX_LEVELS
 from mbym_jax.errors import InputError, counted
 from mbym_jax.graph import Graph
 from mbym_jax.inla.read.r_terms import matrix_of, part
-from mbym_jax.inla.translate.components import INTRINSIC, Component
-from mbym_jax.inla.translate.scaling import logged_scales
-from mbym_jax.inla.translate.scope import mismatch
+from mbym_jax.inla.translate.source.components import INTRINSIC, InlaTerm
+from mbym_jax.inla.translate.source.scaling import logged_scales
+from mbym_jax.inla.translate.source.scope import mismatch
 
 # The positions of the areas of each group.
 AreaGroups = list[np.ndarray]
@@ -25,8 +25,8 @@ _REMEDY = "After an edit of a graph g, run g <- inla.read.graph(inla.graph2matri
 
 
 @part("graph, extraconstr or logfile")
-def read_summed(component: Component) -> sparse.csr_array | None:
-    """A row for each group, or None if the groups are the components of the graph."""
+def read_summed(component: InlaTerm) -> sparse.csr_array | None:
+    """Return a row for each group, or None if the groups are the components of the graph."""
     graph = component.graph
     if graph is None or component.model not in INTRINSIC or not (component.constr and component.per_component):
         return None
@@ -46,10 +46,10 @@ def read_summed(component: Component) -> sparse.csr_array | None:
     return _as_rows(groups, graph.n)
 
 
-def caution_on_summed(component: Component, summed: sparse.csr_array) -> str:
+def caution_on_summed(component: InlaTerm, summed: sparse.csr_array) -> str:
     """Say that the groups are not the graph's components."""
     sizes = sorted(np.diff(summed.indptr).tolist(), reverse=True)
-    listed = ", ".join(f"{size:,}" for size in sizes[:5]) + " and fewer" * (len(sizes) > 5)
+    listed = ", ".join(f"{size:,}" for size in sizes[:5]) + (" and fewer" if len(sizes) > 5 else "")
     return (
         f"R-INLA made {component} sum to zero on {counted(len(sizes), 'group')} of {listed} areas, here as there. "
         f"Those are not the components of its graph, but probably those from before its links were edited. {_REMEDY}"
@@ -60,14 +60,14 @@ def _same(groups: AreaGroups, others: AreaGroups) -> bool:
     return sorted(areas.tolist() for areas in groups) == sorted(areas.tolist() for areas in others)
 
 
-def _of_graph_object(component: Component) -> AreaGroups:
+def _of_graph_object(component: InlaTerm) -> AreaGroups:
     nodes = [areas.numbers().astype(int) - 1 for _, areas in component.graph_object["cc"]["nodes"].items()]
     if sum(map(len, nodes)) == component.size:
         return [np.sort(areas) for areas in nodes if len(areas) > 1]
     return []
 
 
-def _of_frame(component: Component) -> AreaGroups:
+def _of_frame(component: InlaTerm) -> AreaGroups:
     """``f()`` writes the groups into ``extraconstr`` if it counts several components, and else keeps ``constr``."""
     specification = component.specification
     if not specification:
@@ -78,8 +78,8 @@ def _of_frame(component: Component) -> AreaGroups:
     return [np.flatnonzero(row) for row in sums[:, -component.size :].toarray()]
 
 
-def _logged(component: Component) -> AreaGroups:
-    """The first few areas of each group. The rows of a user's own ``extraconstr`` cannot be told from them."""
+def _logged(component: InlaTerm) -> AreaGroups:
+    """Read the first few areas of each group. The rows of a user's own ``extraconstr`` cannot be told from them."""
     if "extraconstr" in component.written:
         return []
     groups = []
@@ -89,8 +89,8 @@ def _logged(component: Component) -> AreaGroups:
     return groups
 
 
-def _agreeing_with_log(component: Component, graph: Graph, expected: AreaGroups) -> AreaGroups:
-    """``expected``, unless the log or R-INLA's mode shows other groups."""
+def _agreeing_with_log(component: InlaTerm, graph: Graph, expected: AreaGroups) -> AreaGroups:
+    """Return ``expected``, unless the log or R-INLA's mode shows other groups."""
     logged = _logged(component)
     if not logged and re.search(r"\sconstr=\[1\]", component.log):
         return [np.arange(graph.n)]
@@ -111,12 +111,12 @@ def _as_rows(groups: AreaGroups, size: int) -> sparse.csr_array:
     return sparse.csr_array((np.ones(len(rows)), (rows, np.concatenate(groups))), shape=(len(groups), size))
 
 
-def _mode_obeys(component: Component, groups: AreaGroups) -> bool:
+def _mode_obeys(component: InlaTerm, groups: AreaGroups) -> bool:
     return component.mode_obeys(component.at_every_node(_as_rows(groups, component.size)))
 
 
-def _completed(component: Component, graph: Graph, first: np.ndarray, logged: AreaGroups) -> np.ndarray:
-    """A group that starts with ``first``: the later areas of its component that no other group lists.
+def _completed(component: InlaTerm, graph: Graph, first: np.ndarray, logged: AreaGroups) -> np.ndarray:
+    """Complete a group that starts with ``first``, by the later areas of its component that no other group lists.
 
     Former islands are in no group and so in no list. Up to two are found as the areas whose modes make up the sum.
     """
@@ -136,7 +136,7 @@ def _completed(component: Component, graph: Graph, first: np.ndarray, logged: Ar
     return np.setdiff1d(areas, later[pairs[0][pairs[0] < len(later)]])
 
 
-def _other_components(component: Component, graph: Graph, count: int) -> InputError:
+def _other_components(component: InlaTerm, graph: Graph, count: int) -> InputError:
     pieces = counted(int((graph.component_sizes > 1).sum()), "component")
     return mismatch(
         f"R-INLA made {component} sum to zero on {counted(count, 'group')} of areas, and those are not the {pieces} "

@@ -7,13 +7,14 @@ import numpy as np
 
 from mbym_jax.distributions import PCPhi
 from mbym_jax.distributions.priors import LOGIT_RANGE, log_distance
+from mbym_jax.errors import InputError
 from mbym_jax.graph import Graph
+from mbym_jax.inla.read.names import LOGIT, PLAIN, SD
 from mbym_jax.inla.read.r_terms import part
 from mbym_jax.inla.read.saved_fit import Hyper
-from mbym_jax.inla.translate.scope import unsupported
+from mbym_jax.inla.translate.source.scope import unsupported
 from mbym_jax.models.priors.internal import FORMS, InternalScale, read_log_density, shifted, table_of
 
-SD, LOG, LOGIT, PLAIN = (InternalScale(link) for link in ("sd", "log", "logit", "identity"))
 # R-INLA makes the table of phi's PC prior from a spline through 46 points, so its log density is only this close.
 TABLE_TOLERANCE = 0.02
 _NORMAL = "expression: return(-{1!r} * (x - {0!r})^2 / 2)"
@@ -28,12 +29,7 @@ _EXPRESSIONS = {
 _ALIASES = {"gaussian": "normal", "logtgaussian": "logtnormal"}
 
 
-def correlation_scale(levels: int) -> InternalScale:
-    """``log((1 + (levels - 1) rho) / (1 - rho))``."""
-    return InternalScale("logit", -1 / (levels - 1), float(np.log(levels - 1)))
-
-
-class Parameter(NamedTuple):
+class InlaParameter(NamedTuple):
     """One of R-INLA's hyperparameters, under our name for it.
 
     Attributes
@@ -41,7 +37,9 @@ class Parameter(NamedTuple):
     shift
         Our parameter is ``scale.value(theta + shift)``.
     graph
-        That of a ``phi``.
+        The graph of a ``phi``.
+    is_read
+        It is false if R-INLA's prior could not be read, so that another stands in for it.
     """
 
     name: str
@@ -49,19 +47,29 @@ class Parameter(NamedTuple):
     hyper: Hyper
     shift: float = 0.0
     graph: Graph | None = None
+    is_read: bool = True
+
+    def readable(self) -> "InlaParameter":
+        """Return the parameter, with a stand-in for an expression or a table that cannot be read."""
+        try:
+            if self.is_free and self.hyper.prior.startswith(FORMS):
+                read_log_density(self.hyper.prior)
+        except InputError:
+            return self._replace(hyper=self.hyper._replace(prior="normal", param=np.array([0.0, 1.0])), is_read=False)
+        return self
 
     @property
     def is_free(self) -> bool:
-        """Whether R-INLA reports it."""
+        """Tell whether R-INLA reports it."""
         return self.hyper.fixed_at is None
 
     @property
     def reported(self) -> Callable[[np.ndarray], np.ndarray]:
-        """From ``theta`` to the scale of ``summary.hyperpar``."""
+        """Return the function from ``theta`` to the scale of ``summary.hyperpar``."""
         return np.exp if self.scale == SD else self.scale.value
 
     def prior(self) -> str | float:
-        """A named prior where one is the same, and otherwise the log density of ``theta``."""
+        """Write a named prior where one is the same, and otherwise the log density of ``theta``."""
         with part(f"prior of the {self.hyper.name} (all.hyper)"):
             return self._prior()
 
@@ -115,7 +123,7 @@ class Parameter(NamedTuple):
 
     @np.errstate(all="ignore")
     def _recognised(self) -> str | None:
-        """The usual expressions that are flat in an sd or in a share, and the table that R-INLA makes for ``phi``."""
+        """Recognise the usual expressions that are flat in an sd or in a share, and R-INLA's table for ``phi``."""
         if self.hyper.prior.startswith("table"):
             return pc_phi(self.hyper, self.graph) if self.graph is not None else None
         theta = np.linspace(-20, 20, 161)
@@ -124,11 +132,11 @@ class Parameter(NamedTuple):
 
 
 def _call(name: str, *arguments: float) -> str:
-    return f"{name}({', '.join(f'{own:.12g}' for own in arguments)})"
+    return f"{name}({', '.join(f'{number:.12g}' for number in arguments)})"
 
 
 def is_pc_table(hyper: Hyper) -> bool:
-    """Whether the prior is a table on the grid that R-INLA uses for ``phi``'s PC prior."""
+    """Tell whether the prior is a table on the grid that R-INLA uses for ``phi``'s PC prior."""
     if not hyper.prior.startswith("table"):
         return False
     theta = table_of(hyper.prior)[0]
@@ -137,18 +145,18 @@ def is_pc_table(hyper: Hyper) -> bool:
 
 
 def pc_phi(hyper: Hyper, graph: Graph) -> str | None:
-    """``pc(0.5, a)``, if the table is that prior on this graph. It keeps only the rate of the ``u`` and ``a`` given."""
+    """Write the table as ``pc(0.5, a)``, if it is that prior on this graph. It keeps only the prior's rate."""
     if not is_pc_table(hyper) or not graph.n_edges:
         return None
     theta, density = table_of(hyper.prior)
     # The ends of the table, which hold no mass to speak of, are rougher.
     chosen = np.flatnonzero(abs(theta) < 8)
-    theta, density = (own[chosen[:: max(len(chosen) // 200, 1)]] for own in (theta, density))
+    theta, density = (column[chosen[:: max(len(chosen) // 200, 1)]] for column in (theta, density))
     curve, slope = log_distance(graph)
     distance = np.exp([curve.on_host(x) for x in theta])
     rest = density - np.log(distance * [slope.on_host(x) for x in theta])
     rate = -np.polyfit(distance, rest, 1)[0]
     exact = -np.expm1(-rate * np.exp(curve.on_host(0.0)))
-    a = next((own for own in (2 / 3, 1 / 3, round(exact, 2)) if abs(own - exact) < 3e-4), round(exact, 4))
+    a = next((usual for usual in (2 / 3, 1 / 3, round(exact, 2)) if abs(usual - exact) < 3e-4), round(exact, 4))
     fits = 0 < a < 1 and np.ptp(rest + PCPhi(graph, 0.5, a).rate * distance) < TABLE_TOLERANCE
     return _call("pc", 0.5, a) if fits else None
