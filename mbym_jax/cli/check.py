@@ -10,10 +10,10 @@ from mbym_jax.runs.plans import Job, read_job
 
 
 def run(arguments: Namespace) -> int:
-    """Do all that ``mbym fit`` does before it samples. The machine that will sample may be another."""
+    """Do all that ``mbym fit`` does before it samples."""
     configure_jax()
     for path in arguments.configs:
-        problem = read_job(Job(str(path), partial(read_config, path), None), here=False, extend=False).problem
+        problem = read_job(Job(str(path), partial(read_config, path), None), here=True, extend=False).problem
         graph = problem.dataset.graph
         print(*problem.dataset.read, sep="\n")
         print(f"The graph has {counted(graph.n, 'area')} and {counted(graph.n_edges, 'edge')}.")

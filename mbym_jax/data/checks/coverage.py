@@ -34,7 +34,7 @@ def shared_risks(evidence: Evidence) -> Iterator[str]:
         if (most := np.bincount(dataset.cell).max()) > 1:
             yield (
                 f"{source} has up to {most} rows for one area and outcome. They share that area's effect. "
-                "If they are different diseases, set outcome. If they are periods, set time."
+                "If they are different diseases or periods, set outcome."
             )
     elif (most := np.bincount(evidence.risk).max()) > 1:
         alike = "area, outcome and period" if dataset.periods else "area and outcome"

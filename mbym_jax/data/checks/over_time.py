@@ -57,9 +57,9 @@ def mixed_spans(evidence: Evidence) -> Iterator[str]:
         if is_stated and column in evidence.modelled:
             return
         length, people, cases = (part[rows[0]].mean() / part[rows[1]].mean() for part in (lengths, exposure, counts))
-        # Where no column gives the lengths, the cases must bear them out.
-        borne_out = length > 1.8 and min(counts[part].sum() for part in rows) > 50 and 0.7 < cases / length < 1.4
-        if people < np.sqrt(length) and (is_stated or borne_out):
+        # Where no column gives the lengths, the cases must bear them out. Counts may also be yearly averages.
+        borne_out = min(counts[part].sum() for part in rows) > 50 and 0.7 < cases / length < 1.4
+        if people < np.sqrt(length) and (cases / people > length**0.25 if is_stated else borne_out):
             long, brief = (evidence.table.texts(column)[at(lengths)] for at in (np.argmax, np.argmin))
             yield (
                 f"{evidence.table.source}: the rows {'cover' if is_stated else 'seem to cover'} spans of different "
@@ -93,9 +93,13 @@ def _lengths(evidence: Evidence) -> Iterator[tuple[str, np.ndarray, bool]]:
     # A span of years lies at its middle.
     starts = np.array([float(year[0]) if (year := re.search(r"\d{4}", text)) else np.nan for text in periods.names])
     if ((periods.values >= starts) & (periods.values < starts + 50)).all():
-        yield name, np.floor(2 * (periods.values - starts) + 1)[periods.row], False
-    yield name, np.append(gaps, gaps[-1])[periods.row], False
-    yield name, np.insert(gaps, 0, gaps[0])[periods.row], False
+        years = np.floor(2 * (periods.values - starts) + 1)
+        yield name, years[periods.row], years.max() > 2  # "2010/11" may be one year
+    # Gaps are lengths only if they are of two kinds, as years and months are.
+    long = gaps > 1.5 * gaps.min()
+    if long.any() and (~long).sum() > 2 and gaps[long].min() > max(2.5 * gaps.min(), gaps.max() / 1.1):
+        yield name, np.append(gaps, gaps[-1])[periods.row], False
+        yield name, np.insert(gaps, 0, gaps[0])[periods.row], False
 
 
 def _days_in(text: str, column: str) -> float:
@@ -168,7 +172,7 @@ def _too_steady(evidence: Evidence, steps: Steps, series: np.ndarray, periods: L
         variance = variance * (1 - (after / evidence.dataset.exposure[steps.after]).clip(0, 0.999))
     margins = [series[steps.after], periods.row[steps.after]]
     trend = np.prod([np.bincount(codes, gains)[codes] for codes in margins], axis=0) / gains.sum()
-    expected_falls = special.ndtr(-(trend + 0.5) / np.sqrt(variance)).sum()
+    expected_falls = special.ndtr(-(np.maximum(trend, (trend + gains) / 2) + 0.5) / np.sqrt(variance)).sum()
     falls = (gains < 0).sum()
     if falls < expected_falls / 5 and special.pdtr(falls, expected_falls) < np.exp(-CERTAIN * 0.75):
         return True
@@ -179,8 +183,11 @@ def _too_steady(evidence: Evidence, steps: Steps, series: np.ndarray, periods: L
     # The steps of counts have a correlation of -1/2, since a high count makes a large step and then a small one. That
     # fails where each area grows at its own rate, but then the steps grow too.
     stray, follows = (gains - trend) / np.sqrt(variance), steps.before[1:] == steps.after[:-1]
-    late = margins[1] > np.median(margins[1])
-    if follows.sum() < 80 or not late.any() or gains[late].mean() > 1.2 * gains[~late].mean():
+    late, pace = margins[1] > np.median(margins[1]), gains / np.diff(np.asarray(periods.values))[margins[1] - 1]
+    if periods.size < 6 or follows.sum() < 60 or not late.any():
+        return False
+    starts_from_zero = before[margins[1] == 1].sum() < 1.5 * gains[margins[1] == 1].sum()
+    if pace[late].mean() > (4 if starts_from_zero else 1.2) * pace[~late].mean():
         return False
     return bool((stray[1:] * stray[:-1])[follows].mean() > -0.25 * (stray**2).mean())
 
