@@ -203,3 +203,13 @@ def test_a_row_without_a_population_is_not_lost_to_a_condition_on_it():
 def test_any_change_of_the_populations_changes_the_fingerprint():
     tables = (PEOPLE, PEOPLE.assign(pop=2 * PEOPLE["pop"]), PEOPLE.assign(pop=PEOPLE["pop"] + (PEOPLE.index == 5)))
     assert len({problem_of(TALLY, **ZERO | {"population_table": people}).fingerprint() for people in tables}) == 3
+
+
+def test_a_first_period_without_any_case_is_named_and_one_zero_brings_it_in(caplog):
+    full = grid(0.3, year=[2019, 2020, 2021])
+    full["y"] *= full["year"] > 2019
+    keys = {"time": "year", "population_table": full.drop(columns="y"), "absent": "zero"}
+    assert len(read(full.query("y > 0"), **keys).lower) == 24
+    assert 'also has the periods "2019"' in caplog.text
+    dataset = read(pd.concat([full[:1], full.query("y > 0")]), **keys)
+    assert counts_by(dataset, "area", "year") == true_counts(full, "area", "year")

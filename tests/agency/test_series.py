@@ -129,6 +129,12 @@ def test_rows_chooses_periods_after_the_differences_and_series_before(caplog):
     assert not caplog.text
 
 
+def test_a_row_that_is_left_out_for_its_flag_still_gives_its_total():
+    flags = np.where(WEEKLY.index % 5 == 0, "u", "")
+    dataset = read(running(WEEKLY, "sex").assign(flag=flags), rows="flag != 'u' & pop > 7000", **BY_WEEK)
+    assert list(dataset.lower) == list(WEEKLY[flags == ""].query("pop > 7000")["y"])
+
+
 def test_a_download_that_starts_late(caplog):
     table = running(WEEKLY, "sex").query("week >= @WEEKS[8]")
     read(table, **BY_WEEK)

@@ -76,11 +76,8 @@ def absent_strata(evidence: Evidence) -> Iterator[str]:
 
 
 def _if_tally(evidence: Evidence) -> str:
-    """The advice for absent rows, if the counts come down to 1 or 2 and never to 0."""
-    counts = evidence.counts
-    if evidence.data.absent or np.isnan(counts).all() or np.nanmin(counts) not in (1, 2):
-        return ""
-    if (evidence.dataset.lower == 0).any():
+    """The advice for absent rows, if several counts come down to 1 or 2 and none to 0."""
+    if evidence.data.absent or (evidence.counts <= 2).sum() < 3 or (evidence.dataset.lower == 0).any():
         return ""
     return (
         " No count is 0. If rows are absent because they had no case, the risks come out too high: set "

@@ -37,6 +37,7 @@ class AbsentRows:
         for name in self.keys:
             if name != self.kept.find(self.data.area):
                 wanted &= self._belongs(name)
+        self._mention_other_periods(wanted, response)
         grid = self._grid(np.flatnonzero(wanted))
         rows = grid.pop("")
 
@@ -83,6 +84,21 @@ class AbsentRows:
         selected = self.whole if self.condition is None else self.whole.without(self.condition.truth(self.whole) != 1)
         gone = np.isin(codes, populations.codes(selected, key)[0])
         return seen | ~(gone | np.isin(texts, [text for text in set(texts) if not text or marks_total(text)]))
+
+    def _mention_other_periods(self, wanted: np.ndarray, response: str) -> None:
+        """With few cases, a first or last period may have had none, and nothing shows whether it was observed."""
+        people, time = self.populations.people, self.kept.find(self.data.time or "")
+        if time is None or time not in self.keys:
+            return
+        texts, counts = cell_texts(people, time), self.kept.parse(response)[0]
+        others = set(texts) - set(texts[wanted])
+        if self.condition is not None:
+            others &= set(texts[self.condition.truth(people) != 0])
+        if others and np.nansum(counts) < 7 * len(set(texts[wanted])):
+            notice(
+                f"{people.source} also has the periods {first_few(sorted(others))}, before the first count or after "
+                f"the last. They are not fitted. If one had no case, give {self.kept.source} a row with 0 for it."
+            )
 
     def _grid(self, rows: np.ndarray) -> dict[str, np.ndarray]:
         """The cells that have no row: one of ``rows`` under "", and a kept row with each value that is spread."""

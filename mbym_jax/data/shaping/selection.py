@@ -8,9 +8,9 @@ from mbym_jax.data.formula import failures_name, response_name
 from mbym_jax.data.shaping.conditions import Condition, cell_texts
 from mbym_jax.data.shaping.populations import Populations
 from mbym_jax.data.shaping.running_totals import differences
-from mbym_jax.data.shaping.series import column_codes, combined, follows_from
+from mbym_jax.data.shaping.series import column_codes, combined, follows_from, series_of, telling_apart
 from mbym_jax.data.tables.table import Table
-from mbym_jax.data.totals.labels import marks_total
+from mbym_jax.data.totals.labels import crossed, marks_total
 from mbym_jax.errors import InputError, counted, notice
 from mbym_jax.settings import DataSettings
 
@@ -69,13 +69,16 @@ def _gained(table: Table, populations: Populations) -> list[str]:
 
 
 def _in_chosen_series(table: Table, condition: Condition, data: DataSettings, response: str) -> np.ndarray:
-    """The rows that ``rows`` would keep, were it not for their periods and their counts."""
-    period, codes = combined(table, [data.time]), column_codes(table)
-    of_time = [name for name in condition.columns(table) if name in codes and follows_from(codes[name], period)]
+    """The whole of each series that ``rows`` may keep a part of. A period that it leaves out still has a total."""
+    period, codes = combined(table, [data.time]), column_codes(table, [response])
+    series, read = series_of(table, data, response, period), condition.columns(table)
+    labels = telling_apart(crossed(series, period), {name: codes[name] for name in read if name in codes})
+    varying = [
+        name for name in read if name not in labels and not (name in codes and follows_from(codes[name], series))
+    ]
     texts = cell_texts(table, str(data.time))
     undated = np.isin(texts, [text for text in set(texts) if not text or marks_total(text)])
-    unknown = [response, *filter(None, [table.find(data.trials or data.expected or "")])]
-    return np.where(undated, condition.truth(table, unknown) == 1, condition.truth(table, [*unknown, *of_time]) != 0)
+    return np.where(undated, condition.truth(table, [response]) == 1, condition.truth(table, varying) != 0)
 
 
 def _check_keys(data: DataSettings, formula: str, are_counts: bool) -> None:
