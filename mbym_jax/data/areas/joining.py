@@ -112,12 +112,12 @@ def _graph_from(source: Any, layer: str | None, table: Table, settings: Settings
         return Opened(found)
     if source is None:
         raise InputError("the graph is missing. In a config file it is the key file, under [graph].")
-    frame = _as_map(found, "graph")
+    frame, labels = _as_map(found, "graph"), table.labels(settings.data.area)
     with naming(_name(source, "the map")):
         frame = chosen_polygons(frame, settings.graph.rows)
         ids = map_ids(frame, table, settings)
         if ids is not None and settings.graph.order == "ids":
-            used = np.isin(np.arange(len(ids)), locate(table.labels(settings.data.area), ids))
+            used = np.isin(np.arange(len(ids)), locate(labels, ids))
             kept = one_level(frame, ids, used, settings.graph.rows, _name(source, "The map"))
             frame, ids = frame[kept], tuple(compress(ids, kept))
         shapes = frame.geometry.set_axis(range(1, len(frame) + 1) if ids is None else ids)

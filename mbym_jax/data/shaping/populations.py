@@ -36,6 +36,7 @@ class Populations:
                 f'"{response}" names both the counts and the populations. Give the counts a new name, as in '
                 f'wide = {{ all = {{ cases = "{response}" }} }}, and write that in the formula.'
             )
+        table.column(data.area)
         for name in (data.area, *(name for name in data.strata or () if table.find(name))):
             people.column(name)
         columns = column_codes(people, (self.exposure, response, ""))
