@@ -62,6 +62,15 @@ def test_strata_that_add_up_by_chance_or_by_design_stay(mean, caplog):
     assert not caplog.text
 
 
+def test_a_few_rounded_counts_that_add_up_may_do_so_by_chance():
+    """With 25 years there are 6,900 sums of two to hold against a third."""
+    table = grid(8, ids=IDS[:6], year=range(2000, 2025)).assign(pop=1000)
+    table["y"] *= 5
+    first, second = (table.query(f"year == {year}")["y"].to_numpy() for year in (2008, 2012))
+    table.loc[table["year"] == 2016, "y"] = first + second
+    assert len(read(table).lower) == len(table)
+
+
 def test_all_ages_beside_one_subgroup(caplog):
     assert agency("drop_advice").lower.sum() == 2548
     assert "The subgroup is left out" in caplog.text

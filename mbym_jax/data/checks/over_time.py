@@ -16,9 +16,10 @@ from mbym_jax.data.shaping.period_columns import stacking_advice
 from mbym_jax.data.shaping.running_totals import Steps, restarts
 from mbym_jax.data.shaping.series import distinct, follows_from, series_of
 from mbym_jax.data.term_rows import Levels
-from mbym_jax.data.totals.sums import CERTAIN
 from mbym_jax.errors import first_few
 
+# Counts are called running totals only if true counts would be as steady less often than this.
+_BY_CHANCE = 1e-3
 _RUNNING = re.compile(r"(?<![a-z])a?[ck]c?um(ul|(?![a-z]))|to.?date|ytd|running|累[计計積]", re.IGNORECASE)
 _END = re.compile(
     r"(?<![a-z])(end|to|until|stop|fin|fim|bis|hasta|tot)(e|ing|date)?(?![a-z])|(?-i:[a-z]End)", re.IGNORECASE
@@ -172,22 +173,23 @@ def _too_steady(evidence: Evidence, steps: Steps, series: np.ndarray, periods: L
         variance = variance * (1 - (after / evidence.dataset.exposure[steps.after]).clip(0, 0.999))
     margins = [series[steps.after], periods.row[steps.after]]
     trend = np.prod([np.bincount(codes, gains)[codes] for codes in margins], axis=0) / gains.sum()
-    expected_falls = special.ndtr(-(np.maximum(trend, (trend + gains) / 2) + 0.5) / np.sqrt(variance)).sum()
-    falls = (gains < 0).sum()
-    if falls < expected_falls / 5 and special.pdtr(falls, expected_falls) < np.exp(-CERTAIN * 0.75):
-        return True
     freedom = len(gains) + 1 - sum(len(np.unique(codes)) for codes in margins)
     roughness = ((gains - trend) ** 2 / variance).sum()
-    if roughness < freedom / 2 and special.chdtr(freedom, roughness) < np.exp(-CERTAIN * 0.75):
+    # A step that is above the common trend may have a steeper one, above all if the common one fits badly.
+    rise = np.maximum(trend, gains if roughness > 2 * freedom else (trend + gains) / 2)
+    falls, expected_falls = (gains < 0).sum(), special.ndtr(-(rise + 0.5) / np.sqrt(variance)).sum()
+    if falls < expected_falls / 5 and special.pdtr(falls, expected_falls) < _BY_CHANCE:
+        return True
+    if roughness < freedom / 2 and special.chdtr(freedom, roughness) < _BY_CHANCE:
         return True
     # The steps of counts have a correlation of -1/2, since a high count makes a large step and then a small one. That
     # fails where each area grows at its own rate, but then the steps grow too.
     stray, follows = (gains - trend) / np.sqrt(variance), steps.before[1:] == steps.after[:-1]
-    late, pace = margins[1] > np.median(margins[1]), gains / np.diff(np.asarray(periods.values))[margins[1] - 1]
-    if periods.size < 6 or follows.sum() < 60 or not late.any():
+    late, gaps = margins[1] > np.median(margins[1]), np.diff(np.asarray(periods.values))
+    if periods.size < 6 or follows.sum() < 60 or not late.any() or gaps.max() > 2 * gaps.min():
         return False
     starts_from_zero = before[margins[1] == 1].sum() < 1.5 * gains[margins[1] == 1].sum()
-    if pace[late].mean() > (4 if starts_from_zero else 1.2) * pace[~late].mean():
+    if gains[late].mean() > (4 if starts_from_zero else 1.2) * gains[~late].mean():
         return False
     return bool((stray[1:] * stray[:-1])[follows].mean() > -0.25 * (stray**2).mean())
 

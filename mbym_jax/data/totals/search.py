@@ -1,5 +1,6 @@
 """Find the rows that add up others, which would count each case twice."""
 
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import NamedTuple
@@ -232,11 +233,16 @@ class TotalSearch:
         roles = [other.codes for other in (self.outcome, self.time) if other is not None and other is not column]
         for level, parts in subsets(column, crossed(self.area.codes, *roles), self.amounts, left):
             total = column.rows([level]) & left
+            step = max(np.gcd.reduce(self.amounts.lower[left].astype(np.int64)), 1)
+            beyond = CERTAIN + math.log(len(column.levels) * math.comb(len(column.levels) - 1, len(parts)))
             for sums in self._compared(column, total, varied, total | (column.rows(parts) & left)):
-                exposed, beyond = sums.mostly(sums.exposed), CERTAIN + np.log(len(column.levels)) * len(parts) / 2
-                if sums.mostly(sums.equal) and sums.weight() > (LIKELY if exposed else beyond):
-                    certain = sums.weight() > CERTAIN
-                elif exposed and sums.mostly(sums.close) and sums.evidence[sums.close].sum() > beyond:
+                exposed = sums.mostly(sums.exposed)
+                # Counts that are rounded to 5 agree five times as often.
+                evidence = (sums.evidence - np.log(step)).clip(0)
+                equal, close = evidence[sums.equal].sum(), evidence[sums.close].sum()
+                if sums.mostly(sums.equal) and equal > (LIKELY if exposed else beyond):
+                    certain = equal > CERTAIN
+                elif exposed and sums.mostly(sums.close) and close > beyond:
                     certain = True
                 else:
                     continue
