@@ -18,7 +18,7 @@ from mbym_jax.runs.fit import Fit
 def run(arguments: Namespace) -> int:
     """The status is 1 if the fit has not converged."""
     fit = opened(arguments)
-    groups = fit.aggregate(arguments.by, seed=arguments.seed, **grouping(arguments))
+    groups = fit.aggregate(arguments.by, seed=arguments.seed, **grouping(arguments), **notation(arguments))
     return written(table_of(groups, arguments, ["risk"]), fit, arguments)
 
 
@@ -35,8 +35,13 @@ def opened(arguments: Namespace) -> Fit:
 
 
 def grouping(arguments: Namespace) -> dict[str, Any]:
-    """The keywords of ``aggregate``."""
+    """The keywords of ``aggregate`` that say how rows are combined."""
     return {name: getattr(arguments, name) for name in ("regions", "population", "standard", "weights")}
+
+
+def notation(arguments: Namespace) -> dict[str, Any]:
+    """The keywords that say how numbers are written."""
+    return {"decimal": arguments.decimal, "missing": arguments.missing}
 
 
 def table_of(estimates: Estimates, arguments: Namespace, usual: list[str]) -> pd.DataFrame:

@@ -11,7 +11,6 @@ def add_commands(command: Callable[[str, str], ArgumentParser]) -> None:
     predict.add_argument("table", type=Path, metavar="TABLE", help="the rows, with the columns that the formula reads")
     _of_groups(predict, "each row alone", "risk and count")
     predict.add_argument("--sheet", help="which sheet, layer or R object holds the table")
-    predict.add_argument("--decimal", metavar="MARK", help=". or , where the numbers do not show it")
     predict.add_argument("--encoding", help="such as cp1250, for text that is not Unicode or Windows-1252")
 
     aggregate = _on_a_fit(command("aggregate", "risks, counts and rates of regions, periods or other groups"))
@@ -43,6 +42,8 @@ def _of_groups(parser: ArgumentParser, groups: str, measures: str) -> None:
         "--standard", type=Path, metavar="FILE", help="a standard population: its strata, then its people"
     )
     parser.add_argument("--weights", metavar="COLUMN", help="weight each row's risk or mean by this, such as a census")
+    parser.add_argument("--decimal", metavar="MARK", help=". or , where the numbers do not show it")
+    parser.add_argument("--missing", nargs="+", action="extend", metavar="MARKER", help="these cells have no value")
     parser.add_argument(
         "--measure",
         nargs="+",

@@ -2,16 +2,31 @@
 
 from argparse import Namespace
 
-from mbym_jax.cli.aggregate import grouping, opened, table_of, written
+from mbym_jax.cli.aggregate import grouping, notation, opened, table_of, written
+from mbym_jax.data.new_rows.options import Notation
+from mbym_jax.data.tables.table_files import read_table
+from mbym_jax.errors import unnoticed
 from mbym_jax.results.derived.estimates import Estimates
 
 
 def run(arguments: Namespace) -> int:
     """Each row's risk and count, or with ``--by`` those of groups. The status is 1 if the fit has not converged."""
     fit, groups = opened(arguments), grouping(arguments)
-    reading = {name: getattr(arguments, name) for name in ("sheet", "decimal", "encoding")}
+    reading = {"sheet": arguments.sheet, "encoding": arguments.encoding, **notation(arguments)}
+    if arguments.standard:
+        groups |= notation(arguments)
+        reading["decimal"] = _decimal_of_table(arguments, fit.run["config"]["data"]["area"])
     prediction = fit.predict(arguments.table, seed=arguments.seed, **reading)
     estimates: Estimates = prediction
     if arguments.by is not None or any(groups.values()):
         estimates = prediction.aggregate(arguments.by, **groups)
     return written(table_of(estimates, arguments, ["risk", "count"]), fit, arguments)
+
+
+def _decimal_of_table(arguments: Namespace, area: str) -> str | None:
+    """``--decimal`` may be meant for the standard alone, so it gives way to a mark that the table shows."""
+    if arguments.decimal is None:
+        return None
+    with unnoticed():
+        table = read_table(arguments.table, area, sheet=arguments.sheet, encoding=arguments.encoding)
+    return Notation.checked(arguments.decimal, None).applied_to(table).decimal

@@ -10,7 +10,6 @@ from mbym_jax.data.areas.ids import locate
 from mbym_jax.data.dataset import Dataset
 from mbym_jax.data.ordering import Cells
 from mbym_jax.data.tables.table import Table, look_alikes
-from mbym_jax.data.tables.table_files import read_table
 from mbym_jax.errors import InputError, counted, first_few, nearest, notice
 from mbym_jax.settings import DataSettings
 
@@ -41,15 +40,14 @@ class Groups(NamedTuple):
         return cls(labels, np.arange(len(labels)), "time" if dataset.periods else None)
 
 
-def read_groups(by: Any, table: Table, dataset: Dataset, data: DataSettings, regions: Any) -> Groups:
-    """The combinations of the columns ``by`` that occur. Those of ``regions``, a table of areas, come first."""
+def read_groups(by: Any, table: Table, dataset: Dataset, data: DataSettings, lookup: Table | None) -> Groups:
+    """The combinations of the columns ``by`` that occur. Those of ``lookup``, a table of areas, come first."""
     names = [by] if isinstance(by, str) else [] if by is None else by
     if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
         raise InputError(
             f"by must be a column's name or a list of them, not {type(by).__name__}. For a column that the table "
             "lacks, give a table of the areas as regions."
         )
-    lookup = None if regions is None else read_table(regions, data.area)
     if lookup is not None and not any(map(lookup.find, names)):
         raise InputError(f"by names no column of regions, whose columns are {first_few(lookup.frame.columns, 12)}.")
     roles = {"area": data.area, "outcome": data.outcome_column, "time": data.time}
@@ -114,15 +112,8 @@ class Standard(NamedTuple):
     people: np.ndarray
 
 
-def read_standard(source: Any, table: Table) -> Standard:
-    """``source`` has columns of ``table`` that name the strata, and one of people."""
-    if isinstance(source, pd.Series):
-        if None in source.index.names:
-            raise InputError('standard needs the name of its strata\'s column, as in series.rename_axis("age").')
-        source = source.rename("standard population").reset_index()
-    if isinstance(source, dict):
-        raise InputError('standard must name its strata\'s column, as in pd.Series(people).rename_axis("age").')
-    standard = read_table(source)
+def read_standard(standard: Table, table: Table) -> Standard:
+    """``standard`` has columns of ``table`` that name the strata, and one of people."""
     strata, last = _roles(standard, table)
     people = standard.numbers(last)
     standard.refuse(~(people >= 0), last, "is not a number of people, or a share of them.")

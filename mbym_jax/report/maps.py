@@ -1,7 +1,7 @@
 """Choropleth maps."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -228,12 +228,12 @@ def layer_map(fit: Result, atlas: Atlas, kind: str, periods: Sequence[int] | Non
     return figure
 
 
-def _positions(fit: Result, time: Any) -> list[int]:
+def _positions(fit: Result, time: object) -> list[int]:
     """Of the period, or the list of periods, that a user named."""
     if fit.dataset.periods is None:
         raise InputError("this fit has no periods to choose from. To have them, set time when fitting.")
     names = fit.dataset.periods.names
-    periods = time if pd.api.types.is_list_like(time) else [time]
+    periods = time if isinstance(time, Iterable) and not isinstance(time, str) else [time]
     wanted = [as_label(period).removesuffix(" 00:00:00") for period in periods]
     if absent := [name for name in wanted or [""] if name not in names]:
         raise InputError(
@@ -273,7 +273,7 @@ def parts_map(
 
 
 @styled
-def map_of(fit: Result, kind: str, time: Any, name: str | None, parts: Callable[[str], pd.DataFrame]) -> Figure:
+def map_of(fit: Result, kind: str, time: object, name: str | None, parts: Callable[[str], pd.DataFrame]) -> Figure:
     """The maps that ``kind`` names. ``parts`` gives those of a term."""
     check_choice("kind", kind, (*LAYERS, "parts"))
     atlas, periods = Atlas(fit.dataset.graph), None if time is None else _positions(fit, time)

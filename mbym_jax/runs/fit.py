@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from mbym_jax import report
+from mbym_jax.data.new_rows.options import Markers, Notation, Reading, Source
 from mbym_jax.data.term_rows import EFFECT
 from mbym_jax.errors import InputError, counted, notice
 from mbym_jax.files import write_atomically
@@ -150,12 +151,13 @@ class Fit:
 
     def predict(
         self,
-        table: Any,
+        table: Source,
         *,
         seed: int = 1,
         sheet: str | None = None,
         decimal: str | None = None,
         encoding: str | None = None,
+        missing: Markers | None = None,
     ) -> Prediction:
         """The posterior of new rows, with other covariates, unobserved areas, or periods that were not fitted.
 
@@ -167,18 +169,22 @@ class Fit:
             Of the new counts, and of the effects at new levels.
         sheet, decimal, encoding
             How to read a file, as in ``fit``.
+        missing
+            Markers of a missing value, beside the fit's.
         """
-        reading = {"sheet": sheet, "decimal": decimal, "encoding": encoding}
+        reading = Reading(sheet, encoding, Notation.checked(decimal, missing))
         return Prediction(Rows.new(self._result, table, reading, seed))
 
     def aggregate(
         self,
         by: str | Sequence[str] | None = None,
         *,
-        regions: Any = None,
+        regions: Source | None = None,
         population: str | None = None,
-        standard: Any = None,
+        standard: "Source | pd.Series | None" = None,
         weights: str | None = None,
+        decimal: str | None = None,
+        missing: Markers | None = None,
         seed: int = 1,
     ) -> Estimates:
         """The posterior of groups of the table's rows, summed draw by draw. Outcomes are kept apart.
@@ -196,10 +202,13 @@ class Fit:
         weights
             A column such as a census count. A group's risk, probability or mean is then that of its rows, weighted
             by this column in place of their expected counts or trials.
+        decimal, missing
+            How the numbers of ``population``, ``standard`` and ``weights`` are written, as in ``fit``.
         seed
             Of the new counts.
         """
-        return aggregate(Rows.fitted(self._result, seed), by, regions, population, standard, weights)
+        rows, notation = Rows.fitted(self._result, seed), Notation.checked(decimal, missing)
+        return aggregate(rows, by, regions, population, standard, weights, notation)
 
     def rate_ratios(
         self, per: Mapping[str, float] | None = None, *, level: float = 0.95, threshold: float = 1.0
@@ -235,7 +244,7 @@ class Fit:
         self,
         kind: str = "risk",
         *,
-        time: Any = None,
+        time: object = None,
         name: str | None = None,
         strata: str | Sequence[str] | None = None,
     ) -> "Figure":

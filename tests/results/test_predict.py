@@ -10,6 +10,7 @@ from scipy import stats
 
 import mbym_jax as mb
 from mbym_jax.data.loading import read_dataset
+from mbym_jax.data.new_rows.options import Reading
 from mbym_jax.data.new_rows.reading import read_new_rows
 from mbym_jax.models.families import FAMILIES, responses_of
 from mbym_jax.models.terms import SIGNATURES
@@ -26,7 +27,7 @@ def read(right, new, table=TABLE, left="y", family="poisson", **more):
     settings = Settings.from_call(f"{left} ~ {right}", table, MAP, COLUMNS | more)
     dataset = read_dataset(settings, responses_of(family), SIGNATURES)
     exposures = np.full(len(dataset.outcomes), FAMILIES[family].exposure)
-    return dataset, read_new_rows(new, dataset, settings, exposures, SIGNATURES, {})
+    return dataset, read_new_rows(new, dataset, settings, exposures, SIGNATURES, Reading())
 
 
 @pytest.mark.parametrize(
@@ -193,7 +194,7 @@ def test_an_order_that_a_folder_has_lost_is_named():
     dataset = read_dataset(settings, responses_of("poisson"), SIGNATURES)
     dataset.table["age"] = pd.Categorical(TABLE["age"], ["old", "young"])
     with pytest.raises(mb.InputError, match=r"no longer gives the fixed effects as fitted.*order of a categorical"):
-        read_new_rows(TABLE, dataset, settings, np.full(2, "expected"), SIGNATURES, {})
+        read_new_rows(TABLE, dataset, settings, np.full(2, "expected"), SIGNATURES, Reading())
 
 
 def test_the_command_writes_risks_and_counts(stored, tmp_path, capsys):

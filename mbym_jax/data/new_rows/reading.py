@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from mbym_jax.data.effects.terms import Written, read_offset, read_slope, read_w
 from mbym_jax.data.formula import Parts, read_pair, read_parts
 from mbym_jax.data.loading import open_table
 from mbym_jax.data.new_rows.levels import Placed, Placer
+from mbym_jax.data.new_rows.options import Reading, Source, reworded
 from mbym_jax.data.new_rows.stacking import Stack, fitted_table, with_categories
 from mbym_jax.data.ordering import level_texts
 from mbym_jax.data.response import Response, read_counts, read_exposure, read_sd, read_trials
@@ -39,22 +40,24 @@ class NewRows(NamedTuple):
 
 
 def read_new_rows(
-    source: Any,
+    source: Source,
     dataset: Dataset,
     settings: Settings,
     exposures: np.ndarray,
     signatures: Mapping[str, Signature],
-    reading: Mapping[str, str | None],
+    reading: Reading,
 ) -> NewRows:
-    """``exposures`` has each outcome's kind, and ``reading`` the file's ``sheet``, ``decimal`` and ``encoding``."""
+    """Read and check the rows of ``source``. ``exposures`` has the kind of each outcome's exposure."""
     data, fitted = settings.data, fitted_table(dataset, settings.data)
     parts = read_parts(settings.model.formula, fitted, signatures)
     written = read_written(parts, fitted, signatures)
-    table = _long(open_table(replace(data, table=source, **reading)), data)  # type: ignore[arg-type]
+    table = _long(open_table(reading.settings(source, data)), data)
     area, outcome = _areas(table, dataset, data), _outcomes(table, dataset, data)
 
     stack = Stack(with_categories(fitted, dataset, parts, data.outcome_column), table, dataset, data, outcome)
-    nodes = [parts.variables[at].node for term in parts.fixed for at in term] + [own.parts[0] for own in parts.offsets]
+    nodes = [parts.variables[at].node for term in parts.fixed for at in term] + [
+        call.parts[0] for call in parts.offsets
+    ]
     for term in written:
         nodes += [*term.product.slopes, *(node for call in term.calls for node in call.columns)]
         nodes += [term.shared[key] for key in ("by", "loading") if key in term.shared]
@@ -66,15 +69,15 @@ def read_new_rows(
     effects, added = [], {}
     for term, rows in zip(written, dataset.effects, strict=True):
         with within(term.product):
-            own, added[rows.name] = _term(term, rows, stack, area, outcome)
-        effects.append(own)
+            placed, added[rows.name] = _term(term, rows, stack, area, outcome)
+        effects.append(placed)
 
     exposure, unknown = np.ones(len(table)), np.full(len(table), np.nan)
     for kind in set(exposures[outcome]) - {"none"}:
         chosen = exposures[outcome] == kind
-        own_table = table.without(~chosen)
+        of_kind = table.without(~chosen)
         exposure[chosen] = (
-            _trials(own_table, parts, data) if kind == "trials" else _expected(own_table, stack, outcome[chosen])
+            _trials(of_kind, parts, data) if kind == "trials" else _expected(of_kind, stack, outcome[chosen])
         )
     has_sd = dataset.sd is not None and table.find(str(data.sd))
     sd = read_sd(table, str(data.sd), _unanswered(table)) if has_sd else unknown
@@ -87,8 +90,8 @@ def _long(table: Table, data: DataSettings) -> Table:
     """A fit of a wide table takes new rows in either form. They need not have the columns of responses."""
     if data.wide is None or table.find(str(data.outcome_column)):
         return table
-    names = {name for columns in data.wide.values() for name, own in columns.items() if table.find(own)}
-    wide = {label: {name: own[name] for name in own if name in names} for label, own in data.wide.items()}
+    names = {name for columns in data.wide.values() for name, column in columns.items() if table.find(column)}
+    wide = {label: {name: given[name] for name in given if name in names} for label, given in data.wide.items()}
     return table.stack(wide, str(data.outcome_column), optional=(data.expected, data.population, data.trials, data.sd))
 
 
@@ -136,8 +139,10 @@ def _term(
         for key, levels in (("by", rows.by), ("loading", rows.loading))
     )
     placed = placer.factors(term.calls, rows.factors)
-    factors = tuple(replace(own, levels=moved(own.levels, at)) for own, at in zip(rows.factors, placed, strict=True))
-    return replace(rows, factors=factors, slope=slope, by=by, loading=loading), [own.added for own in placed]
+    factors = tuple(
+        replace(factor, levels=moved(factor.levels, at)) for factor, at in zip(rows.factors, placed, strict=True)
+    )
+    return replace(rows, factors=factors, slope=slope, by=by, loading=loading), [at.added for at in placed]
 
 
 def _unanswered(table: Table) -> Response:
@@ -164,19 +169,20 @@ def _expected(table: Table, stack: Stack, outcome: np.ndarray) -> np.ndarray:
     return given * rates.reindex(pd.MultiIndex.from_arrays(new) if strata else outcome).to_numpy()
 
 
+@reworded(r"suppressed = \{.* for a hidden count, or ", "")
 def _trials(table: Table, parts: Parts, data: DataSettings) -> np.ndarray:
-    """NaN where they are not given."""
-    response, fractional = _unanswered(table), data.allows_fractions
+    """The trials are NaN where they are not given. They need not be whole, since a census is often an estimate."""
+    response = _unanswered(table)
     if data.trials is not None and table.find(data.trials):
-        return read_trials(table, data.trials, response, parts.response, fractional)
+        return read_trials(table, data.trials, response, parts.response, fractional=True)
     if parts.failures is None:
         return response.lower
     if table.find(parts.response):
         table = table.spelled(parts.response)
         with unnoticed():  # new rows need not have the fit's markers
-            response = read_counts(table, parts.response, data.suppressed, fractional)
+            response = read_counts(table, parts.response, data.suppressed, fractional=True)
     else:
         table = replace(table, frame=table.frame.assign(**{parts.response: np.nan}))
     if not all(table.find(token.word) for token in parts.failures.tokens if token.kind in ("name", "quoted")):
         return np.full(len(table), np.nan)
-    return read_pair(table, parts.response, response, parts.failures, None, data.suppressed, fractional)
+    return read_pair(table, parts.response, response, parts.failures, None, data.suppressed, fractional=True)

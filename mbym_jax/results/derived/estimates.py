@@ -10,6 +10,7 @@ from scipy import stats
 
 from mbym_jax.data.areas.ids import locate
 from mbym_jax.data.groups import Groups, read_groups, read_standard
+from mbym_jax.data.new_rows.options import Markers, Notation, Source, read_side_table, read_standard_table
 from mbym_jax.errors import InputError, counted, first_few, nearest, notice, unnoticed
 from mbym_jax.graph.graph import as_label
 from mbym_jax.results.derived.intervals import beside, described, number
@@ -128,8 +129,8 @@ class Estimates:
 
     def change(
         self,
-        start: Any,
-        end: Any,
+        start: object,
+        end: object,
         measure: str = "risk",
         *,
         column: str | None = None,
@@ -149,7 +150,7 @@ class Estimates:
 
     def ratios(
         self,
-        reference: Any,
+        reference: object,
         measure: str = "risk",
         *,
         column: str | None = None,
@@ -165,7 +166,7 @@ class Estimates:
         others = np.setdiff1d(self._all, self._having(column, reference))
         return self._compared(measure, column, others, reference, difference, level, threshold)
 
-    def _having(self, column: str, label: Any) -> np.ndarray:
+    def _having(self, column: str, label: object) -> np.ndarray:
         if column not in self._labels:
             raise InputError(f'the groups have no column "{column}". They have {first_few(self._labels.columns, 12)}.')
         codes, known = pd.factorize(self._labels[column])
@@ -180,7 +181,7 @@ class Estimates:
         measure: str,
         column: str,
         groups: np.ndarray,
-        reference: Any,
+        reference: object,
         difference: bool,
         level: float,
         threshold: float | None,
@@ -226,23 +227,37 @@ class Prediction(Estimates):
         self,
         by: str | Sequence[str] | None = None,
         *,
-        regions: Any = None,
+        regions: Source | None = None,
         population: str | None = None,
-        standard: Any = None,
+        standard: "Source | pd.Series | None" = None,
         weights: str | None = None,
+        decimal: str | None = None,
+        missing: Markers | None = None,
     ) -> Estimates:
         """As ``Fit.aggregate``, for the new rows. The totals are sums of these very draws."""
-        return aggregate(self._rows, by, regions, population, standard, weights)
+        return aggregate(self._rows, by, regions, population, standard, weights, Notation.checked(decimal, missing))
 
 
 def aggregate(
-    rows: Rows, by: Any, regions: Any, population: str | None, standard: Any, weights: str | None
+    rows: Rows,
+    by: str | Sequence[str] | None,
+    regions: Source | None,
+    population: str | None,
+    standard: "Source | pd.Series | None",
+    weights: str | None,
+    notation: Notation,
 ) -> Estimates:
     """Read and check all that the groups need."""
-    groups = read_groups(by, rows.table, rows.dataset, rows.fit.settings.data, regions)
+    if population is None and standard is None and weights is None:
+        for name, value in notation._asdict().items():
+            if value:
+                notice(f"{name} has no effect here. It is for the numbers of population, standard and weights.")
+    data, table = rows.fit.settings.data, notation.applied_to(rows.table)
+    lookup = None if regions is None else read_side_table(regions, Notation(), data.area)
+    groups = read_groups(by, rows.table, rows.dataset, data, lookup)
     weighting = Weighting(
-        None if population is None else read_people(rows, population),
-        None if standard is None else read_standard(standard, rows.table),
-        None if weights is None else read_row_weights(rows, weights),
+        None if population is None else read_people(table, population, rows.exposure),
+        None if standard is None else read_standard(read_standard_table(standard, notation), rows.table),
+        None if weights is None else read_row_weights(table, weights),
     )
     return Estimates(rows, groups, weighting)

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from mbym_jax.data.groups import Groups, Standard
 from mbym_jax.data.response import Response, read_exposure
+from mbym_jax.data.tables.table import Table
 from mbym_jax.errors import InputError, check_choice, counted, notice
 from mbym_jax.results.derived.rows import Rows
 
@@ -58,20 +59,20 @@ class Measure(NamedTuple):
         return total
 
 
-def read_people(rows: Rows, column: str) -> np.ndarray:
+def read_people(table: Table, column: str, exposure: np.ndarray) -> np.ndarray:
     """Each row's population, or NaN."""
-    unknown = np.full(len(rows.table), np.nan)
-    people = read_exposure(rows.table, column, Response(unknown, unknown))
-    rows.table.refuse((people == 0) & (rows.exposure > 0), column, "is no population for a row that expects cases.")
+    unknown = np.full(len(table), np.nan)
+    people = read_exposure(table, column, Response(unknown, unknown))
+    table.refuse((people == 0) & (exposure > 0), column, "is no population for a row that expects cases.")
     return people
 
 
-def read_row_weights(rows: Rows, column: str) -> np.ndarray:
+def read_row_weights(table: Table, column: str) -> np.ndarray:
     """What each row counts for in its group's mean, or NaN."""
     if not isinstance(column, str):
-        raise InputError(f"weights must be the name of a column of {rows.table.source}, not {type(column).__name__}.")
-    weights = rows.table.numbers(column)
-    rows.table.refuse(weights < 0, column, "is negative, so it is not a weight.")
+        raise InputError(f"weights must be the name of a column of {table.source}, not {type(column).__name__}.")
+    weights = table.numbers(column)
+    table.refuse(weights < 0, column, "is negative, so it is not a weight.")
     return weights
 
 
@@ -167,7 +168,7 @@ def _people(rows: Rows, people: np.ndarray | None, counts: np.ndarray) -> np.nda
         raise InputError(
             "a rate needs the people at risk, and this fit has only expected counts. Name their column as population."
         )
-    others = np.nan if column is None or chosen.all() else read_people(rows, column)
+    others = np.nan if column is None or chosen.all() else read_people(rows.table, column, rows.exposure)
     return np.where(chosen, rows.exposure, others)
 
 

@@ -1,14 +1,14 @@
 """Draws for each of some rows, fitted or new: the risk, the mean response, and a new response."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from mbym_jax.data.dataset import Dataset
 from mbym_jax.data.effects.terms import within
+from mbym_jax.data.new_rows.options import Reading, Source
 from mbym_jax.data.new_rows.reading import read_new_rows
 from mbym_jax.data.new_rows.stacking import fitted_table
 from mbym_jax.data.predictor import Points, Reach, Variables, points_of
@@ -52,7 +52,7 @@ class Rows:
         return cls(fit, table, fit.dataset, fit.points, variables_of(fit.posterior), _checked(seed))
 
     @classmethod
-    def new(cls, fit: Result, source: Any, reading: Mapping[str, str | None], seed: int) -> Self:
+    def new(cls, fit: Result, source: Source, reading: Reading, seed: int) -> Self:
         """Those of a table. A term's new levels are drawn here, once, and become a variable beside the term's."""
         seed, variables, kinds = _checked(seed), dict(variables_of(fit.posterior)), fit.family.exposures
         table, dataset, added = read_new_rows(source, fit.dataset, fit.settings, kinds, SIGNATURES, reading)
