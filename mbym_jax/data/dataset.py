@@ -1,7 +1,7 @@
 """A checked table, joined to its graph."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,19 @@ from mbym_jax.data.term_rows import Levels, TermRows
 from mbym_jax.graph import Graph
 
 Exposure = Literal["expected", "trials", "none"]
+
+
+class Transform(NamedTuple):
+    """The scale on which Gaussian responses are fitted.
+
+    Attributes
+    ----------
+    around : (row,)
+        Where the delta method carries each standard error over: at the response that came with it, or NaN.
+    """
+
+    name: Literal["logit", "log"]
+    around: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +72,7 @@ class Dataset:
     weights: np.ndarray | None = None
     sd: np.ndarray | None = None
     read: tuple[str, ...] = ()
+    transform: Transform | None = None
 
     @property
     def shape(self) -> tuple[int, int]:

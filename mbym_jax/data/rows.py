@@ -21,6 +21,7 @@ from mbym_jax.data.response import (
     standardise,
 )
 from mbym_jax.data.tables.table import Table, look_alikes
+from mbym_jax.data.transform import with_transform
 from mbym_jax.errors import InputError, first_few, notice
 from mbym_jax.graph import Graph
 from mbym_jax.settings import DataSettings
@@ -74,6 +75,7 @@ def build_dataset(
     )
     if columns.weights is not None:
         dataset = replace(dataset, weights=weights)
+    dataset = with_transform(dataset, table, columns, kinds, needs_response)
     if columns.sd is not None:
         dataset = replace(dataset, sd=_known_sd(table, columns.sd, dataset, kinds))
     for at, name in enumerate(outcomes):

@@ -41,7 +41,7 @@ MEANINGS = {
     "overdispersion": "the correlation between the trials of one row",
     "shape": "the gamma's shape: larger means less variation about the mean",
     "concentration": "the beta's concentration: larger means less variation about the mean",
-    "noise": "the standard deviation of a measurement",
+    "noise": "the standard deviation of a measurement, on the scale of the linear predictor",
 }
 
 

@@ -11,6 +11,7 @@ import xarray as xr
 
 from mbym_jax.data.dataset import Dataset
 from mbym_jax.data.predictor import Points, Variables, points_of
+from mbym_jax.data.transform import as_fitted
 from mbym_jax.models.families import likelihood_of
 from mbym_jax.models.model import Model
 from mbym_jax.results.draws import SAMPLE, effect_names, variables_of
@@ -36,8 +37,8 @@ class Sampled:
     """
 
     def __init__(self, dataset: Dataset, posterior: xr.Dataset, settings: Settings, model: Model | None = None) -> None:
-        self.dataset, self.posterior, self.settings = dataset, posterior, settings
-        self.family = likelihood_of(settings.model.family, dataset)
+        self.dataset, self.posterior, self.settings = as_fitted(dataset, settings.data), posterior, settings
+        self.family = likelihood_of(settings.model.family, self.dataset)
         self.sample_shape = SampleShape(*(posterior.sizes[dim] for dim in SAMPLE))
         if model is not None:
             self.model = model

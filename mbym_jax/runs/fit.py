@@ -303,6 +303,8 @@ class Fit:
         result = self._result
         model, data, chains, draws = result.settings.model, result.dataset, result.sample_shape.chains, result.length
         words = [model.formula, *dict.fromkeys(family.name for family in result.family.of_outcome)]
+        if data.transform is not None:
+            words.append(f"fitted as {data.transform.name}s")
         if EFFECT in result.term_names:
             words.append(str(model.latent))
         counts = [counted(self.graph.n, "area"), counted(len(data.outcomes), "outcome")]

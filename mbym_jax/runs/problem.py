@@ -11,7 +11,7 @@ from mbym_jax.data.dataset import Dataset
 from mbym_jax.data.effects.packing import digest_parts
 from mbym_jax.data.loading import read_dataset
 from mbym_jax.errors import InputError
-from mbym_jax.models.families import responses_of
+from mbym_jax.models.families import in_our_names, responses_of
 from mbym_jax.models.model import Model
 from mbym_jax.models.overlap import check_distinct
 from mbym_jax.models.propriety import check_proper
@@ -50,7 +50,7 @@ class Problem(NamedTuple):
 def prepare(settings: Settings, check_posterior: bool = True, needs_response: bool = True) -> Problem:
     """Read and check everything that ``settings`` name. A response that is not needed may be absent, and is then 0."""
     dataset = read_dataset(settings, responses_of(settings.model.family), SIGNATURES, needs_response)
-    settings, dataset = with_default_structure(settings, dataset)
+    settings, dataset = with_default_structure(settings.updated(family=in_our_names(settings.model.family)), dataset)
     settings, _, model = assemble(settings.updated(outcome=settings.data.outcome_column), dataset)
     sampler = suited_to(model, settings.sampler)
     settings = settings.updated(

@@ -377,3 +377,7 @@ def test_another_likelihood_is_not_pointed_to_its_nearest_name(name):
 def test_a_misspelt_negative_binomial_is_not_pointed_to_the_binomial(name):
     with pytest.raises(mb.InputError, match='nearest: "negative_binomial"'):
         responses_of(name)
+
+
+def test_a_fit_records_our_name_for_its_family():
+    assert problem(family="nbinomial").settings.model.family == "negative_binomial"

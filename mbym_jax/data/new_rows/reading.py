@@ -83,6 +83,8 @@ def read_new_rows(
     sd = read_sd(table, str(data.sd), _unanswered(table)) if has_sd else unknown
     new = replace(dataset, area=area, outcome=outcome, design=design, lower=unknown, upper=unknown, exposure=exposure)
     new = replace(new, table=table.frame, effects=tuple(effects), periods=_periods(table, data), offset=offset)
+    if dataset.transform is not None:
+        new = replace(new, transform=dataset.transform._replace(around=unknown))
     return NewRows(table, replace(new, weights=None, sd=None if dataset.sd is None else sd), added)
 
 

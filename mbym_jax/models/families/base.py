@@ -11,21 +11,26 @@ from mbym_jax.data.dataset import Exposure
 from mbym_jax.models.priors.named import Kind
 from mbym_jax.models.priors.parameters import Values
 
-# A family's own parameters, row by row.
+# A family's own parameters, row by row, in arrays of NumPy or of JAX.
 Extra = Mapping[str, Any]
 
 
 class Link(NamedTuple):
-    """``eta = forward(fitted)`` and ``fitted = inverse(eta)``."""
+    """``eta = forward(fitted)`` and ``fitted = inverse(eta)``. ``slope`` is the derivative of ``forward``."""
 
     name: str
     forward: Callable[[np.ndarray], np.ndarray]
     inverse: Callable[[np.ndarray], np.ndarray]
+    slope: Callable[[np.ndarray], np.ndarray]
 
 
-LOG = Link("log", np.log, np.exp)
-LOGIT = Link("logit", special.logit, special.expit)
-IDENTITY = Link("identity", np.asarray, np.asarray)
+def _slope_of_logit(fitted: np.ndarray) -> np.ndarray:
+    return 1 / (fitted * (1 - fitted))
+
+
+LOG = Link("log", np.log, np.exp, np.reciprocal)
+LOGIT = Link("logit", special.logit, special.expit, _slope_of_logit)
+IDENTITY = Link("identity", np.asarray, np.asarray, np.ones_like)
 
 
 class Parameter(NamedTuple):
@@ -89,9 +94,11 @@ class Family:
         """The probability of a response of at most ``y``."""
         raise NotImplementedError
 
-    def draw(self, rng: np.random.Generator, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> Any:
+    def draw(self, rng: np.random.Generator, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> np.ndarray:
         raise NotImplementedError
 
-    def open_ends(self, lower: np.ndarray, upper: np.ndarray, known: np.ndarray) -> tuple[Any, Any]:
+    def open_ends(
+        self, lower: np.ndarray, upper: np.ndarray, known: np.ndarray
+    ) -> tuple[np.ndarray | bool, np.ndarray | bool]:
         """The rows whose likelihood stays positive as ``eta`` falls without end, and as it rises."""
         return False, False

@@ -1,7 +1,5 @@
 """Counts out of a number of trials."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -36,13 +34,15 @@ class Binomial(Family):
     def at_most(self, y: np.ndarray, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> np.ndarray:
         return np.where(y < known, special.betainc(known - y, y + 1, 1 - fitted), 1.0)
 
-    def draw(self, rng: np.random.Generator, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> Any:
+    def draw(self, rng: np.random.Generator, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> np.ndarray:
         # What is left of a fractional number of trials is one more trial, which counts for that fraction.
         whole, part = np.divmod(known, 1)
         drawn = rng.binomial(whole.astype(np.int64), fitted)
         return drawn + part * rng.binomial(1, fitted) if part.any() else drawn
 
-    def open_ends(self, lower: np.ndarray, upper: np.ndarray, known: np.ndarray) -> tuple[Any, Any]:
+    def open_ends(
+        self, lower: np.ndarray, upper: np.ndarray, known: np.ndarray
+    ) -> tuple[np.ndarray | bool, np.ndarray | bool]:
         return lower == 0, upper == known
 
 
@@ -60,7 +60,7 @@ class BetaBinomial(Binomial):
 
     def log_kernel(self, y: Array, eta: Array, known: Array, extra: Values) -> Array:
         total = (1 - extra["overdispersion"]) / extra["overdispersion"]
-        a, b = (total * jnp.exp(jax.nn.log_sigmoid(own)) for own in (eta, -eta))
+        a, b = (total * jnp.exp(jax.nn.log_sigmoid(logit)) for logit in (eta, -eta))
         spread = log_rising(a, y) + log_rising(b, known - y) - log_rising(total, known)
         return super().log_kernel(y, eta, known, extra) + spread
 
@@ -72,5 +72,5 @@ class BetaBinomial(Binomial):
         rng = np.random.default_rng(0)
         return super().at_most(y, draw_beta(rng, fitted, 1 / extra["overdispersion"] - 1), known, extra)
 
-    def draw(self, rng: np.random.Generator, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> Any:
+    def draw(self, rng: np.random.Generator, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> np.ndarray:
         return super().draw(rng, draw_beta(rng, fitted, 1 / extra["overdispersion"] - 1), known, extra)

@@ -3,8 +3,6 @@
 Both densities are written with Stirling's formula, so that terms as large as the shape never have to cancel.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -48,7 +46,7 @@ class Gamma(Family):
     def at_most(self, y: np.ndarray, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> np.ndarray:
         return special.gammainc(extra["shape"], extra["shape"] * y / fitted)
 
-    def draw(self, rng: np.random.Generator, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> Any:
+    def draw(self, rng: np.random.Generator, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> np.ndarray:
         return np.clip(rng.gamma(extra["shape"], fitted / extra["shape"]), _FLOAT.tiny, _FLOAT.max)
 
 
@@ -81,7 +79,7 @@ class Beta(Family):
     def at_most(self, y: np.ndarray, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> np.ndarray:
         return special.betainc(extra["concentration"] * fitted, extra["concentration"] * (1 - fitted), y)
 
-    def draw(self, rng: np.random.Generator, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> Any:
+    def draw(self, rng: np.random.Generator, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> np.ndarray:
         return np.clip(draw_beta(rng, fitted, extra["concentration"]), _FLOAT.tiny, 1 - _FLOAT.epsneg)
 
 

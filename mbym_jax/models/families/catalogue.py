@@ -19,6 +19,7 @@ from mbym_jax.models.families.extra_zeros import HurdlePoisson, ZeroInflatedNega
 from mbym_jax.models.families.gaussian import Gaussian, KnownGaussian
 from mbym_jax.models.families.likelihood import Likelihood
 from mbym_jax.models.families.poisson import NegativeBinomial, Poisson
+from mbym_jax.models.families.transformed import KnownLogitNormal, KnownLogNormal, LogitNormal, LogNormal
 
 FAMILIES: dict[str, Family] = {
     family.name: family
@@ -35,7 +36,15 @@ FAMILIES: dict[str, Family] = {
         Beta(),
     )
 }
-_KNOWN_GAUSSIAN = KnownGaussian()
+# The Gaussian family, by its transform and by whether its standard errors are known.
+_GAUSSIANS: dict[tuple[str | None, bool], Family] = {
+    (None, False): FAMILIES["gaussian"],
+    (None, True): KnownGaussian(),
+    ("log", False): LogNormal(),
+    ("log", True): KnownLogNormal(),
+    ("logit", False): LogitNormal(),
+    ("logit", True): KnownLogitNormal(),
+}
 
 # From R-INLA's name to ours, where the likelihood is the same. R-INLA ignores letter case, dots and underscores.
 INLA_NAMES = {
@@ -109,7 +118,9 @@ def _response_kind(family: Family) -> ResponseKind:
 def likelihood_of(family: FamilySetting, dataset: Dataset) -> Likelihood:
     """The family of each outcome, for a dataset that was read under the same setting."""
     families = [FAMILIES[kind.family] for kind in for_each_outcome(responses_of(family), dataset.outcomes)]
-    if dataset.sd is not None:
-        for outcome in np.unique(dataset.outcome[~np.isnan(dataset.sd)]):
-            families[outcome] = _KNOWN_GAUSSIAN
+    transform = None if dataset.transform is None else dataset.transform.name
+    for outcome, family_of_outcome in enumerate(families):
+        if isinstance(family_of_outcome, Gaussian):
+            has_sd = dataset.sd is not None and not np.isnan(dataset.sd[dataset.outcome == outcome]).all()
+            families[outcome] = _GAUSSIANS[transform, has_sd]
     return Likelihood(families)

@@ -1,6 +1,6 @@
 """Counts whose zeros have a probability of their own."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -42,11 +42,13 @@ class ZeroInflatedPoisson(Poisson):
         zero = extra["zero_probability"]
         return zero + (1 - zero) * self.counts.at_most(y, fitted, known, extra)
 
-    def draw(self, rng: np.random.Generator, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> Any:
+    def draw(self, rng: np.random.Generator, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> np.ndarray:
         drawn = self.counts.draw(rng, fitted, known, extra)
         return np.where(rng.random(drawn.shape) < extra["zero_probability"], 0, drawn)
 
-    def open_ends(self, lower: np.ndarray, upper: np.ndarray, known: np.ndarray) -> tuple[Any, Any]:
+    def open_ends(
+        self, lower: np.ndarray, upper: np.ndarray, known: np.ndarray
+    ) -> tuple[np.ndarray | bool, np.ndarray | bool]:
         return lower == 0, lower == 0
 
 
@@ -81,7 +83,7 @@ class _PositivePoisson(Poisson):
         rate = np.maximum(known * fitted, 1e-100)
         return np.where(y > 0, 1 + special.gammainc(y + 1, rate) / np.expm1(-rate), 0.0)
 
-    def draw(self, rng: np.random.Generator, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> Any:
+    def draw(self, rng: np.random.Generator, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> np.ndarray:
         # In a Poisson process, the time of the first event, and then the number of events after it.
         rate = known * fitted
         first = -np.log1p(rng.random(rate.shape) * np.expm1(-rate))
@@ -100,5 +102,7 @@ class HurdlePoisson(ZeroInflatedPoisson):
         zero = extra["zero_probability"]
         return jnp.where(y == 0, jnp.log(zero), jnp.log1p(-zero) + self.counts.log_kernel(y, eta, known, extra))
 
-    def open_ends(self, lower: np.ndarray, upper: np.ndarray, known: np.ndarray) -> tuple[Any, Any]:
+    def open_ends(
+        self, lower: np.ndarray, upper: np.ndarray, known: np.ndarray
+    ) -> tuple[np.ndarray | bool, np.ndarray | bool]:
         return lower <= 1, lower == 0

@@ -1,6 +1,7 @@
 """Measurements on the whole line."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +11,8 @@ from scipy import special
 from mbym_jax.models.families.base import IDENTITY, Extra, Family, Parameter
 from mbym_jax.models.priors.named import SCALE
 from mbym_jax.models.priors.parameters import Values
+
+Numbers = TypeVar("Numbers", np.ndarray, Array)
 
 
 class Gaussian(Family):
@@ -27,7 +30,7 @@ class Gaussian(Family):
     def spread(self, y: np.ndarray) -> tuple[float, float]:
         return float(np.sqrt(np.mean(y**2))) or 1.0, float(y.std()) or 1.0
 
-    def _sd(self, known: Any, extra: Extra) -> Any:
+    def _sd(self, known: Numbers, extra: Mapping[str, Numbers]) -> Numbers:
         return extra["noise"]
 
     def log_kernel(self, y: Array, eta: Array, known: Array, extra: Values) -> Array:
@@ -46,7 +49,7 @@ class Gaussian(Family):
     def at_most(self, y: np.ndarray, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> np.ndarray:
         return special.ndtr((y - fitted) / self._sd(known, extra))
 
-    def draw(self, rng: np.random.Generator, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> Any:
+    def draw(self, rng: np.random.Generator, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> np.ndarray:
         return rng.normal(fitted, self._sd(known, extra))
 
 
@@ -58,5 +61,5 @@ class KnownGaussian(Gaussian):
     def parameters(self, spread: float = 1.0) -> tuple[Parameter, ...]:
         return ()
 
-    def _sd(self, known: Any, extra: Extra) -> Any:
+    def _sd(self, known: Numbers, extra: Mapping[str, Numbers]) -> Numbers:
         return known

@@ -39,8 +39,8 @@ class Likelihood:
 
     def __init__(self, families: Sequence[Family]) -> None:
         self.of_outcome = tuple(families)
-        self._members = {family: np.array([own is family for own in families]) for family in families}
-        self.parameter_names = tuple(dict.fromkeys(own.name for family in families for own in family.parameters()))
+        self._members = {family: np.array([other is family for other in families]) for family in families}
+        self.parameter_names = tuple(dict.fromkeys(each.name for family in families for each in family.parameters()))
         self.exposures = np.array([family.exposure for family in families])
         self.counts = self.exposures != "none"
         quantities = {family.quantity for family in families}
@@ -62,26 +62,33 @@ class Likelihood:
         """The families' own parameters, one of each for every outcome whose family has it."""
         found: dict[str, Parameter] = {}
         for family, (_, spread) in self._spreads(dataset).items():
-            found |= {own.name: own for own in family.parameters(spread)}
+            found |= {parameter.name: parameter for parameter in family.parameters(spread)}
         vectors = []
-        for name, own in found.items():
-            priors.add_presets({"inla": {name: own.inla}})
-            given = priors.take(name, own.default)
+        for name, parameter in found.items():
+            priors.add_presets({"inla": {name: parameter.inla}})
+            given = priors.take(name, parameter.default)
             has = np.array([name in (other.name for other in family.parameters()) for family in self.of_outcome])
             if has.all():
-                vectors.append(Vector(name, given, own.kind, dataset.outcomes, start=own.start))
+                vectors.append(Vector(name, given, parameter.kind, dataset.outcomes, start=parameter.start))
             else:
-                vectors.append(_OfSomeOutcomes(own, given, dataset.outcomes, has))
+                vectors.append(_OfSomeOutcomes(parameter, given, dataset.outcomes, has))
         return vectors
 
     def known(self, dataset: Dataset) -> np.ndarray:
-        """Each row's expected count, trials or standard error, or else 1."""
-        reads_sd = np.array([family.reads_sd for family in self.of_outcome])
-        return (
-            dataset.exposure
-            if dataset.sd is None
-            else np.where(reads_sd[dataset.outcome], dataset.sd, dataset.exposure)
-        )
+        """Each row's expected count, trials or standard error, or else 1.
+
+        Under a transform, the delta method takes a standard error to the scale of ``eta``, at the row's response.
+        Where there is none it stays as it was given.
+        """
+        if dataset.sd is None:
+            return dataset.exposure
+        known = dataset.exposure.astype(float)
+        for family, rows in self._split(dataset.outcome):
+            if family.reads_sd:
+                known[rows] = dataset.sd[rows]
+                if dataset.transform is not None:
+                    known[rows] *= np.nan_to_num(family.link.slope(dataset.transform.around[rows]), nan=1.0)
+        return known
 
     def log_kernel(self, y: Array, eta: Array, known: Array, outcome: Array, extra: Values) -> Array:
         """The part of the log density that parameters enter."""
@@ -90,18 +97,18 @@ class Likelihood:
             return self.of_outcome[0].log_kernel(y, eta, known, by_row)
         total = jnp.zeros((), eta.dtype)
         for family, members in self._members.items():
-            own = jnp.asarray(members)[outcome]
+            chosen = jnp.asarray(members)[outcome]
             # What is not finite in the rows of another family would spoil the derivatives, though it is not chosen.
-            arguments = [jnp.where(own, values, _HARMLESS) for values in (y, eta, known)]
-            parameters = {name: jnp.where(own, values, _HARMLESS) for name, values in by_row.items()}
-            total = jnp.where(own, family.log_kernel(arguments[0], arguments[1], arguments[2], parameters), total)
+            arguments = [jnp.where(chosen, values, _HARMLESS) for values in (y, eta, known)]
+            parameters = {name: jnp.where(chosen, values, _HARMLESS) for name, values in by_row.items()}
+            total = jnp.where(chosen, family.log_kernel(arguments[0], arguments[1], arguments[2], parameters), total)
         return total
 
     def log_constant(self, y: np.ndarray, known: np.ndarray, outcome: np.ndarray) -> np.ndarray:
         """The rest of it, for ``y`` ``(..., row)``."""
         constant = np.empty(y.shape)
-        for family, own in self._split(outcome):
-            constant[..., own] = family.log_constant(y[..., own], known[own])
+        for family, chosen in self._split(outcome):
+            constant[..., chosen] = family.log_constant(y[..., chosen], known[chosen])
         return constant
 
     def inverse_link(self, eta: np.ndarray, outcome: np.ndarray) -> np.ndarray:
@@ -112,12 +119,14 @@ class Likelihood:
         """The inverse of ``inverse_link``."""
         return self._each(lambda family: family.link.forward, fitted, outcome)
 
-    def _each(self, function: Callable[[Family], Any], values: np.ndarray, outcome: np.ndarray) -> np.ndarray:
+    def _each(
+        self, function: Callable[[Family], Callable[[np.ndarray], np.ndarray]], values: np.ndarray, outcome: np.ndarray
+    ) -> np.ndarray:
         if len(self._members) == 1:
             return function(self.of_outcome[0])(values)
         result = np.empty(values.shape)
-        for family, own in self._split(np.broadcast_to(outcome, values.shape)):
-            result[own] = function(family)(values[own])
+        for family, chosen in self._split(np.broadcast_to(outcome, values.shape)):
+            result[chosen] = function(family)(values[chosen])
         return result
 
     def _split(self, outcome: np.ndarray) -> Iterator[tuple[Family, Selection]]:
@@ -141,19 +150,24 @@ class Likelihood:
     def at_most(self, eta: np.ndarray, extra: Extra, dataset: Dataset, rows: Selection = _ALL) -> np.ndarray:
         """The probability of a response of at most the row's own. It is NaN where that is not known."""
         y, outcome = dataset.response[rows], dataset.outcome[rows]
-        own = {family: y[chosen] for family, chosen in self._split(outcome)}
-        found = self._of_responses(lambda family, *at: family.at_most(own[family], *at), eta, extra, dataset, rows)
+        y_of = {family: y[chosen] for family, chosen in self._split(outcome)}
+        found = self._of_responses(lambda family, *at: family.at_most(y_of[family], *at), eta, extra, dataset, rows)
         return np.where(np.isnan(y), np.nan, found)
 
     def _of_responses(
-        self, method: Callable[..., Any], eta: np.ndarray, extra: Extra, dataset: Dataset, rows: Selection
+        self, method: Callable[..., np.ndarray], eta: np.ndarray, extra: Extra, dataset: Dataset, rows: Selection
     ) -> np.ndarray:
         outcome, known, result = dataset.outcome[rows], self.known(dataset)[rows], np.empty(eta.shape)
-        for family, own in self._split(outcome):
-            by_row = {name: np.asarray(extra[name])[..., outcome[own]] for name in self.parameter_names}
-            with np.errstate(over="ignore", invalid="ignore"):
-                fitted = np.minimum(family.link.inverse(eta[..., own]), 1e300)
-                result[..., own] = method(family, fitted, np.nan_to_num(known[own]), by_row)
+        for family, chosen in self._split(outcome):
+            by_row = {name: np.asarray(extra[name])[..., outcome[chosen]] for name in self.parameter_names}
+            given = np.nan_to_num(known[chosen])
+            with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+                fitted = np.minimum(family.link.inverse(eta[..., chosen]), 1e300)
+                if family.reads_sd and dataset.transform is not None:
+                    # Without a response, the delta method is taken at the fitted value.
+                    is_natural = np.isnan(dataset.transform.around[rows][chosen])
+                    given = np.where(is_natural, given * np.nan_to_num(family.link.slope(fitted)), given)
+                result[..., chosen] = method(family, fitted, given, by_row)
         return np.where(np.isnan(known), np.nan, result)
 
     def open_ends(self, dataset: Dataset) -> tuple[np.ndarray, np.ndarray]:
@@ -161,8 +175,8 @@ class Likelihood:
         rows = dataset.informative
         lower, upper, known = dataset.lower[rows], dataset.upper[rows], self.known(dataset)[rows]
         down, up = np.empty((2, len(known)), dtype=bool)
-        for family, own in self._split(dataset.outcome[rows]):
-            down[own], up[own] = family.open_ends(lower[own], upper[own], known[own])
+        for family, chosen in self._split(dataset.outcome[rows]):
+            down[chosen], up[chosen] = family.open_ends(lower[chosen], upper[chosen], known[chosen])
         return down, up
 
 
@@ -170,7 +184,7 @@ class _OfSomeOutcomes(Vector):
     """A parameter that only some outcomes have. For the others it is fixed, unread, and reported as NaN."""
 
     def __init__(self, parameter: Parameter, given: Any, outcomes: Sequence[str], has: np.ndarray) -> None:
-        name, owners = parameter.name, [outcome for outcome, own in zip(outcomes, has, strict=True) if own]
+        name, owners = parameter.name, np.array(outcomes, dtype=object)[has].tolist()
         for outcome in given if isinstance(given, Mapping) else ():
             if outcome in outcomes and outcome not in owners:
                 raise InputError(f'{name} has a prior for "{outcome}", whose family has no {name}. Leave it out.')

@@ -1,7 +1,5 @@
 """Counts against expected counts."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -32,12 +30,14 @@ class Poisson(Family):
     def at_most(self, y: np.ndarray, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> np.ndarray:
         return special.gammaincc(y + 1, known * fitted)
 
-    def draw(self, rng: np.random.Generator, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> Any:
+    def draw(self, rng: np.random.Generator, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> np.ndarray:
         # NumPy refuses rates beyond 2^63. That far out, a count equals its rate to nine digits.
         rate = known * fitted
         return np.where(rate < 1e18, rng.poisson(np.minimum(rate, 1e18)), rate)
 
-    def open_ends(self, lower: np.ndarray, upper: np.ndarray, known: np.ndarray) -> tuple[Any, Any]:
+    def open_ends(
+        self, lower: np.ndarray, upper: np.ndarray, known: np.ndarray
+    ) -> tuple[np.ndarray | bool, np.ndarray | bool]:
         return lower == 0, False
 
 
@@ -62,5 +62,5 @@ class NegativeBinomial(Poisson):
     def at_most(self, y: np.ndarray, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> np.ndarray:
         return special.betainc(extra["size"], y + 1, 1 / (1 + known * fitted / extra["size"]))
 
-    def draw(self, rng: np.random.Generator, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> Any:
+    def draw(self, rng: np.random.Generator, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> np.ndarray:
         return super().draw(rng, rng.gamma(extra["size"], fitted / extra["size"]), known, extra)

@@ -90,7 +90,8 @@ class Rows:
         """What a family reads of these rows."""
         data = self.dataset
         sd = None if data.sd is None else data.sd[rows]
-        return replace(data, outcome=data.outcome[rows], exposure=data.exposure[rows], sd=sd)
+        transform = None if data.transform is None else data.transform._replace(around=data.transform.around[rows])
+        return replace(data, outcome=data.outcome[rows], exposure=data.exposure[rows], sd=sd, transform=transform)
 
     def risk(self, rows: np.ndarray) -> np.ndarray:
         """The inverse link."""

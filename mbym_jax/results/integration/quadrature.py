@@ -31,8 +31,8 @@ class Responses(NamedTuple):
     @classmethod
     def of(cls, dataset: Dataset, family: Likelihood, rows: np.ndarray) -> "Responses":
         known = (dataset.lower == dataset.upper)[rows]
-        places = tuple(own for own in (np.flatnonzero(known), np.flatnonzero(~known)) if len(own))
-        return cls(tuple(rows_of(dataset, family, rows[own])._replace(cell=None) for own in places), places)
+        places = tuple(chosen for chosen in (np.flatnonzero(known), np.flatnonzero(~known)) if len(chosen))
+        return cls(tuple(rows_of(dataset, family, rows[chosen])._replace(cell=None) for chosen in places), places)
 
     @property
     def size(self) -> int:
@@ -45,8 +45,8 @@ class Responses(NamedTuple):
         if len(self.blocks) == 1:
             return self.blocks[0].log_likelihood(family, eta, dict(extra))
         total = jnp.zeros_like(eta)
-        for block, own in zip(self.blocks, self.places, strict=True):
-            total = total.at[own].set(block.log_likelihood(family, eta[own], dict(extra)))
+        for block, places in zip(self.blocks, self.places, strict=True):
+            total = total.at[places].set(block.log_likelihood(family, eta[places], dict(extra)))
         return total
 
 
@@ -92,7 +92,7 @@ class Integrands(NamedTuple):
 
 @partial(jax.jit, static_argnums=0)
 def integrate(
-    families: tuple[Family, ...], own: Responses, near: Responses, line: AnyArray, unit: AnyArray, given: Integrands
+    families: tuple[Family, ...], alone: Responses, near: Responses, line: AnyArray, unit: AnyArray, given: Integrands
 ) -> tuple[Array, Array, Array]:
     """``(draw, line)``: ``log int f(t) p(y | t) dt / int f(t) dt``, a draw of ``t`` from ``f``, and the sd of ``f``.
 
@@ -112,7 +112,7 @@ def integrate(
             return total.at[line].add(near.log_likelihood(families, eta, at.extra))
 
         def with_own(t: Array) -> Array:
-            return without(t) + own.log_likelihood(families, at.eta[:count] + at.slope[:count] * t, at.extra)
+            return without(t) + alone.log_likelihood(families, at.eta[:count] + at.slope[:count] * t, at.extra)
 
         nodes, masses, sd = _trapezoid(without, at, unit)
         peak = masses.max(axis=0)
