@@ -15,8 +15,8 @@ import pandas as pd
 
 import mbym_jax as mb
 from mbym_jax.cli.process import configure_jax
+from mbym_jax.sampling import thresholds
 from mbym_jax.sampling.standard import spectral_layout
-from mbym_jax.sampling.target import density
 
 # A 2 by 3 grid with one diagonal, a path of three, and an island.
 EDGES = [(1, 2), (2, 3), (4, 5), (5, 6), (1, 4), (2, 5), (3, 6), (1, 5), (7, 8), (8, 9)]
@@ -109,7 +109,7 @@ def main() -> None:
     parser.add_argument("--large", action="store_true")
     options = parser.parse_args()
     if options.large:
-        density.LARGE = 0
+        thresholds.STEERED_VALUES = 0
     spectral_layout.MOST_BORDER = 6  # or so small a map would lie wholly in the border, and test no basis
     configure_jax()
     logging.getLogger("mbym_jax").disabled = True

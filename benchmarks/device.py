@@ -21,7 +21,7 @@ import mbym_jax as mb
 from mbym_jax.runs.problem import prepare
 from mbym_jax.sampling.devices import on_host
 from mbym_jax.sampling.standard.spectral_frame import SpectralFrame, numbered
-from mbym_jax.sampling.target.terms_density import TermsTarget
+from mbym_jax.sampling.target.density import Target
 from mbym_jax.sampling.warmup.spectral_pilot import PilotFitter
 from mbym_jax.settings import Settings
 
@@ -52,7 +52,7 @@ def counts(name: str) -> tuple[float, float, int]:
     given = arguments(name)
     _, dataset, model = prepare(Settings.from_keywords({"file": given.pop("graph"), **given}))
     with on_host():
-        frame, observations = SpectralFrame(TermsTarget(model)), numbered(model.observations(dataset))
+        frame, observations = SpectralFrame(Target(model)), numbered(model.observations(dataset))
         shared = jax.device_get((observations, PilotFitter(frame).first(observations)))
     gradient = jax.vmap(jax.value_and_grad(frame.log_density, (2, 3), has_aux=True), (None, None, 0, 0))
     own = (np.zeros((BATCH, size), np.float32) for size in (len(frame.target.coordinates.hyper), frame.size))

@@ -8,7 +8,6 @@ chain of each takes turns with the others. Run it with nothing else running.
 
 import argparse
 import logging
-import math
 import time
 from collections.abc import Callable
 from functools import partial
@@ -23,8 +22,8 @@ from mbym_jax.cli.process import configure_jax
 from mbym_jax.runs.chains import Chains
 from mbym_jax.runs.problem import prepare
 from mbym_jax.sampling.devices import on_host, usable_cores
-from mbym_jax.sampling.target.terms_density import TermsTarget
-from mbym_jax.sampling.terms_sampler import TermsKernel
+from mbym_jax.sampling.sparse_sampler import SparseKernel
+from mbym_jax.sampling.target.density import Target
 from mbym_jax.settings import Settings
 
 WARMUP, ITERATIONS, TURNS = 40, 20, 5
@@ -37,13 +36,13 @@ def warmed_up(size: str, spare_cores: bool) -> dict[tuple[str, int], Callable[[]
     given = panels.simulated(mb.Graph.from_adjacency(planar_adjacency(areas)), expected, periods)
     given.update(file=given.pop("graph"), chains=2, warmup=WARMUP, jumps=1)
     settings, dataset, model = prepare(Settings.from_keywords(given))
-    target, observations, sampler = TermsTarget(model), model.observations(dataset), settings.sampler
+    target, observations, sampler = Target(model), model.observations(dataset), settings.sampler
     kernels = {
-        cores: TermsKernel(target, sampler.max_tree_depth, cores) for cores in (1, usable_cores())[: 1 + spare_cores]
+        cores: SparseKernel(target, sampler.max_tree_depth, cores) for cores in (1, usable_cores())[: 1 + spare_cores]
     }
-    tuning, states, _ = Chains(kernels[1], observations, sampler, math.prod(model.shape)).warm_up()
+    tuning, states, _ = Chains(kernels[1], observations, sampler, model.size).warm_up()
 
-    def run(kernel: TermsKernel) -> tuple[float, float, float]:
+    def run(kernel: SparseKernel) -> tuple[float, float, float]:
         began, span = (time.perf_counter(), time.process_time()), range(WARMUP, WARMUP + ITERATIONS)
         _, (draws,) = kernel.advance(observations, sampler, tuning, states[:1], [0], span, lambda _: None)
         seconds = np.subtract((time.perf_counter(), time.process_time()), began)

@@ -143,9 +143,7 @@ def study(simulations: int, draws: int = 400, seed: int = 1, progress: bool = Fa
             table["y"] = rng.poisson(table["risk"] * table["E"])
             counts, own_seed = table["y"].to_numpy(float)[past], int(rng.integers(2**31))
             data = replace(dataset, lower=counts, upper=counts)
-            chains = Chains(
-                kernel, model.observations(data), replace(settings.sampler, seed=own_seed), math.prod(model.shape)
-            )
+            chains = Chains(kernel, model.observations(data), replace(settings.sampler, seed=own_seed), model.size)
             groups = groups_of(data, model, reporter, chains.sample(chains.warm_up(), draws)[1])
             found.append(hits(mb.Fit(Result(data, groups, {}, None, settings, model)), table, own_seed))
     results, simulations = {}, len(found)

@@ -40,7 +40,7 @@ class StandIn:
     state_types = ()
 
     def __init__(self, model: Model, settings: SamplerSettings) -> None:
-        self.coordinates, self.placement, self._shape = Coordinates(model), Placement.of(settings), model.shape
+        self.coordinates, self.placement, self._shape = Coordinates(model), Placement.of(settings), (model.size,)
 
     def start(self, _: Any, settings: SamplerSettings) -> tuple[Any, list[Any]]:
         return np.array(0.0), [np.zeros(self.coordinates.size)] * settings.chains
@@ -79,7 +79,7 @@ class StandIn:
 @contextmanager
 def standing_in(samplers: dict[str, Any] | None = None) -> Iterator[None]:
     """Fits take the stand-in, which is kept in ``samplers`` and not with the real ones."""
-    with mock.patch.multiple(reuse, kernel_of=StandIn, _samplers={} if samplers is None else samplers):
+    with mock.patch.multiple(reuse, AutoKernel=StandIn, _samplers={} if samplers is None else samplers):
         yield
 
 

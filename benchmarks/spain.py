@@ -18,9 +18,10 @@ import jax
 import numpy as np
 
 import mbym_jax as mb
-from mbym_jax.models.observations import observations_of
 from mbym_jax.runs.problem import prepare
-from mbym_jax.sampling.target.density import Position, Target
+from mbym_jax.sampling.standard.spectral_frame import SpectralFrame, numbered
+from mbym_jax.sampling.target.density import Target
+from mbym_jax.sampling.warmup.spectral_pilot import PilotFitter
 from mbym_jax.settings import Settings
 
 import references
@@ -41,14 +42,14 @@ def sizes() -> None:
         structure = {"C": graph.laplacian, "sum_to_zero": True} if name == "generic2" else {}
         tracemalloc.start()
         _, dataset, model = prepare(Settings.from_keywords(given | settings | structure | {"file": graph}))
-        model.field.log_det(0.5)
+        model.terms[0].structure.field.log_det(0.5)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
 
-        target, zeros = Target(model), np.zeros(model.shape)
-        approximation = jax.eval_shape(target.approximate, observations_of(dataset, model.family), np.zeros(3), zeros)
-        position = Position(target.coordinates.start, zeros, zeros if target.has_noise else None)
-        program = jax.jit(jax.grad(target.log_density, has_aux=True)).lower(position, approximation).as_text()
+        frame, observations = SpectralFrame(Target(model), by_area=True), numbered(model.observations(dataset))
+        pilot, hyper = PilotFitter(frame).first(observations), frame.target.coordinates.hyper * 0.0
+        gradient = jax.grad(frame.log_density, (2, 3), has_aux=True)
+        program = jax.jit(gradient).lower(observations, pilot, hyper, np.zeros(frame.size)).as_text()
         largest = max(math.prod(map(int, shape.split("x"))) for shape in re.findall(r"tensor<([\dx]+)x[fi]", program))
         print(f"{name}: set-up peak {peak / 2**20:.0f} MB, largest array {largest / graph.n:.0f} n", flush=True)
 

@@ -29,7 +29,7 @@ def as_if_large(monkeypatch):
     """Call it, and the sparse sampler treats every model as it does a large one."""
 
     def patch():
-        monkeypatch.setattr("mbym_jax.sampling.target.density.LARGE", 0)
+        monkeypatch.setattr("mbym_jax.sampling.thresholds.STEERED_VALUES", 0)
         monkeypatch.setattr("mbym_jax.runs.reuse._samplers", {})
 
     return patch

@@ -8,6 +8,10 @@ from numpyro import handlers
 from numpyro.infer.util import log_density
 
 import mbym_jax as mb
+from mbym_jax.sampling.standard.sparse_frame import Approximation, Frames
+from mbym_jax.sampling.target.density import Expansion, Target
+from mbym_jax.sampling.warmup.mean import constant_mean
+from mbym_jax.sampling.warmup.root_choice import RootChoice, Roots
 
 import dense
 from samples import ADJACENCY, GRAPH, counts, problem
@@ -34,10 +38,28 @@ def term_problem(formula, outcomes=1, table=None, **settings):
     return problem(table, formula=formula, time="year", **settings)
 
 
-def model_density(target, observations, theta, x):
+def case(name):
+    """One of ``TERM_CASES`` or of ``MODELS``."""
+    if name in MODELS and name not in TERM_CASES:
+        return problem(**MODELS[name])
+    formula, settings = (TERM_CASES | AREA_CASES)[name]
+    return term_problem(formula, **settings)
+
+
+def frames_of(given, root, thinning_shift=None):
+    """A model's sparse frames, expanded at a predictor of 0."""
+    target, zeros = Target(given.model), np.zeros(len(given.model.rows))
+    roots = Roots(target)
+    root = roots.root(roots.first if root is None else RootChoice(root, thinning_shift))
+    expansion = Expansion(target.coordinates.start, zeros, zeros)
+    approximation = Approximation.at(target, root, given.model.observations(given.dataset), expansion)
+    return Frames(target, root, approximation, constant_mean(target, np.zeros(target.size))._replace(refinements=0))
+
+
+def model_density(target, observations, hyper, x):
     """Of the NumPyro model, whose arrays have the levels of a second factor last."""
     coordinates, sites = target.coordinates, {}
-    values, log_prior = coordinates.decode(jnp.concatenate([x[: coordinates.fixed], theta[coordinates.fixed :]]))
+    values, log_prior = coordinates.decode(jnp.concatenate([x[: coordinates.fixed], hyper]))
     for own in target.components:
         part = "noise" if own.is_noise else "field"
         shape = own.term.distribution(values).standard_parts()[part].shape()
@@ -71,6 +93,12 @@ TERM_CASES = {
     "mbym": ("y ~ 0 + cause + mbym(area):ar1(year)", {"outcomes": 2, "family": "negative_binomial"}),
     "mmodel": ("y ~ 0 + cause + mmodel(area):rw1(year) + imcar(area)", {"outcomes": 2}),
     "two_rhos": ("y ~ 1 + ar1(year):exchangeable(region) + iid(area)", {}),
+}
+# Those whose large terms lie on the areas alone.
+AREA_CASES = {
+    "with_a_border": ("y ~ 0 + cause + x + mbym(area) + rw1(year, by=cause) + iid(region)", {"outcomes": 2}),
+    "two_fields": ("y ~ 0 + cause + icar(area, loading=cause) + leroux(area, by=cause) + iid(area)", {"outcomes": 2}),
+    "two_sums": ("y ~ 1 + income + besagproper(area, sum_to_zero=True) + icar(area, diagonal=2)", {}),
 }
 
 

@@ -94,7 +94,7 @@ def stand_in(formula, table, graph, **given):
     with jax.enable_x64(True):
         coordinates = Coordinates(model)
         noise = Draws(
-            rng.normal(size=(10, coordinates.size)), rng.normal(size=(10, *model.shape)), {"diverging": np.zeros(10)}
+            rng.normal(size=(10, coordinates.size)), rng.normal(size=(10, model.size)), {"diverging": np.zeros(10)}
         )
         groups = groups_of(dataset, model, Reporter(model, coordinates), [noise])
     return mb.Fit(Result(dataset, groups, {}, None, settings, model))

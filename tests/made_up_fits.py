@@ -40,7 +40,7 @@ def made_up(formula, table, graph=MAP, shape=(2, 20), **given):
     rng, (chains, length) = np.random.default_rng(0), shape
     with jax.enable_x64(True):
         coordinates = Coordinates(model)
-        theta, effect = (0.3 * rng.normal(size=(*shape, *own)) for own in ((coordinates.size,), model.shape))
+        theta, effect = (0.3 * rng.normal(size=(*shape, *own)) for own in ((coordinates.size,), (model.size,)))
         draws = [Draws(theta[at], effect[at], {"diverging": np.zeros(length)}) for at in range(chains)]
         groups = groups_of(dataset, model, Reporter(model, coordinates), draws)
     settings = settings.updated(chains=chains, draws=length)

@@ -28,6 +28,8 @@ def times(left: Array, right: Array, transposed: bool = False) -> Array:
     if len(right) != inner or left.shape[2:] not in ((), right.shape[-1:]):
         raise ValueError(f"shapes {left.shape} and {right.shape} do not match")
     columns, areas = math.prod(right.shape[1:-1]), right.shape[-1]
+    if not rows * inner * columns * areas:
+        return jnp.zeros((rows, *right.shape[1:]))
     sizes = np.array(loops.ProductSizes(rows, inner, columns, areas, row_step, inner_step, left.ndim == 3), np.int32)
     return run(loops.block_product, loops.ProductIn(left, right, sizes), loops.Out((rows, *right.shape[1:]))).value
 
@@ -52,8 +54,32 @@ def inverse_cholesky(matrices: AnyArray) -> tuple[Array, Array]:
 def inner(rows: AnyArray, vector: AnyArray) -> Array:
     """``sum_a rows[..., a] vector[a]``, where ``a`` runs over all axes of ``vector``. It has no gradient."""
     outer = rows.shape[: rows.ndim - vector.ndim]
-    rows, vector = map(jax.lax.stop_gradient, (rows, vector))
+    return gram(rows.reshape(math.prod(outer), vector.size), vector[None]).reshape(outer)
+
+
+def gram(rows: AnyArray, vectors: AnyArray) -> Array:
+    """Each inner product of ``rows`` with ``vectors``, over all but their first axes. It has no gradient."""
     if not rows.size:
-        return jnp.zeros(outer)
-    given = loops.InnerIn(rows.reshape(math.prod(outer), vector.size), vector)
-    return run(loops.inner_products, given, loops.Out(outer)).value
+        return jnp.zeros((len(rows), len(vectors)))
+    given = loops.InnerIn._make(jax.lax.stop_gradient(part).reshape(len(part), -1) for part in (rows, vectors))
+    return run(loops.inner_products, given, loops.Out((len(rows), len(vectors)))).value
+
+
+@jax.custom_vjp
+def combination(weights: Array, rows: Array) -> Array:
+    """``sum_k weights[k] rows[k]``. Only the weights get a gradient."""
+    return times(weights[None], rows)[0]
+
+
+combination.defvjp(
+    lambda weights, rows: (combination(weights, rows), rows), lambda rows, slope: (inner(rows, slope), None)
+)
+
+
+@jax.custom_vjp
+def half_form(x: Array, product: Array) -> Array:
+    """``x' M x / 2``, given ``M x``, which is also its gradient."""
+    return inner(x, product) / 2
+
+
+half_form.defvjp(lambda x, product: (half_form(x, product), product), lambda product, slope: (slope * product, None))

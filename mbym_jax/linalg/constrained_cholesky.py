@@ -102,11 +102,6 @@ def colour_transposed(pattern: Pattern, factor: Factor, x: Array, auxiliary: Arr
     return _substitute(pattern, factor, x, auxiliary, loops.FORWARD).value
 
 
-def whiten(pattern: Pattern, factor: Factor, x: Array, auxiliary: AnyArray) -> Array:
-    """``z = (I - N N') G' x + N u``, the inverse of ``colour``."""
-    return _substitute(pattern, factor, x, auxiliary, loops.MULTIPLY).value
-
-
 def _transposed_backward(saved: tuple[Pattern, Factor, Array], cotangent: Array) -> tuple[None, None, Array, None]:
     pattern, factor, zeros = saved
     x, _ = colour(pattern, factor, cotangent, zeros)

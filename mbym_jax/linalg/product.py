@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
+from mbym_jax.linalg import AnyArray
 from mbym_jax.linalg.constants import HoldsConstants
 
 # Up to this many groups, a product with their indicators is faster than a scatter.
@@ -114,6 +115,15 @@ class Groups(HoldsConstants):
             return jnp.matmul(x, np.ascontiguousarray(self.indicator.T.toarray()))
         total = jnp.zeros((*x.shape[:-1], self.count), x.dtype)
         return total.at[..., np.maximum(self.labels, 0)].add(x * self.member)
+
+    def centred(self, x: AnyArray) -> AnyArray:
+        """Return ``x`` ``(..., area)`` less its mean in each group, on the host or in JAX."""
+        if not self.count:
+            return x
+        if not isinstance(x, np.ndarray):
+            return x - self.spread(self.sum(x) / self.sizes)
+        means = x.reshape(-1, x.shape[-1]) @ self.indicator.T / self.sizes
+        return x - (means @ self.indicator).reshape(x.shape)
 
     def spread(self, values: Array) -> Array:
         """From ``(..., group)`` to ``(..., area)``, with 0 outside the groups."""

@@ -14,16 +14,12 @@ from scipy import sparse
 
 from mbym_jax.data.dataset import Dataset
 from mbym_jax.distributions import PCPhi
-from mbym_jax.distributions.base import joint_form
-from mbym_jax.distributions.field import Field
-from mbym_jax.distributions.form import Form
 from mbym_jax.errors import notice
 from mbym_jax.models.families import likelihood_of
 from mbym_jax.models.fixed_effects import FixedEffects
 from mbym_jax.models.observations import Observations, Read, blocks_of_rows, observations_of
 from mbym_jax.models.priors.book import PriorBook
 from mbym_jax.models.priors.parameters import Parameters, Report, Values
-from mbym_jax.models.terms.base import Latent
 from mbym_jax.models.terms.building import build_terms
 from mbym_jax.models.terms.term import EFFECT, Term
 from mbym_jax.settings import ModelSettings, PriorSettings
@@ -37,11 +33,8 @@ class Model:
 
     Attributes
     ----------
-    one_effect
-        Whether the only term is the one that ``latent`` sets.
-    shape, spans
-        Of the model's effect. That is ``(outcome, area)`` with ``one_effect``, and otherwise flat, with a span of it
-        for each term.
+    size, spans
+        The length of the model's effect, which holds the terms' values end to end, and each term's place in it.
     rows, design, row_outcome
         The rows of the table that enter the likelihood, with their covariates and their outcomes.
     spread
@@ -58,10 +51,9 @@ class Model:
         book, preset = PriorBook(priors), priors.preset
         self.beta = FixedEffects(dataset, book, size)
         self.terms = build_terms(settings, dataset, book, start=0.3 * spread)
-        self.one_effect = [term.name for term in self.terms] == [EFFECT]
         ends = np.cumsum([0, *(term.size for term in self.terms)]).tolist()
         self.spans = [slice(*pair) for pair in pairwise(ends)]
-        self.shape: tuple[int, ...] = dataset.shape if self.one_effect else (ends[-1],)
+        self.size: int = ends[-1]
         self.extra = self.family.parameters(book, dataset)
         book.refuse_unused()
         self.priors = book.used
@@ -83,17 +75,6 @@ class Model:
             )
 
     @property
-    def latent(self) -> Latent:
-        """The structure of a model with ``one_effect``."""
-        assert self.one_effect
-        return self.terms[0].structure
-
-    @property
-    def field(self) -> Field:
-        """The law of each column of that structure's ``F``."""
-        return self.latent.field
-
-    @property
     def improper(self) -> list[str]:
         """The parts of the model whose prior cannot be drawn from."""
         effects = [term.name for term in self.terms if not term.has_draws]
@@ -108,7 +89,9 @@ class Model:
     def structure_arrays(self) -> list[np.ndarray]:
         """The numbers in the terms' precisions, in single precision, since machines may round scale factors apart."""
         fields = [own.field for term in self.terms for own in (term.structure, term.second) if own is not None]
-        matrices = [self.field.structure] if self.one_effect else [own for field in fields for own in field.summands]
+        matrices = [matrix for field in fields for matrix in field.summands]
+        if [term.name for term in self.terms] == [EFFECT]:
+            matrices = [fields[0].structure]  # as in the fingerprints of stored fits
         matrices = [sparse.csr_array(own).sorted_indices() for own in matrices]
         return [array for own in matrices for array in (own.indptr, own.indices, own.data.astype(np.float32))]
 
@@ -130,10 +113,6 @@ class Model:
         priors = [prior for group in groups for prior in getattr(group, "priors", ())]
         return list(dict.fromkeys(prior.note() for prior in priors if isinstance(prior, PCPhi)))
 
-    def form(self, values: Values) -> Form:
-        """``A`` and ``B`` of a model with ``one_effect``."""
-        return joint_form(self.latent.distribution(values))
-
     def extra_values(self, values: Mapping[str, Any]) -> Values:
         """The hyperparameters that ``log_likelihood`` reads: the family's own, loadings, and a correction's."""
         of_terms = [name for term in self.terms for name in term.likelihood_reads]
@@ -141,24 +120,15 @@ class Model:
 
     def observations(self, dataset: Dataset, width: int | None = None) -> Observations:
         """The likelihood's arguments. ``dataset`` may differ from the model's own in its responses and exposures."""
-        blocks = observations_of(dataset, self.family, width)
-        placed = []
-        for block, rows in zip(blocks, blocks_of_rows(dataset, width), strict=True):
-            block = block._replace(place=jax.device_put(np.searchsorted(self.rows, rows)))
-            placed.append(block if self.one_effect else block._replace(cell=None, reads=self.reads(rows)))
-        return tuple(placed)
+        blocks = zip(observations_of(dataset, self.family, width), blocks_of_rows(dataset, width), strict=True)
+        return tuple(
+            block._replace(place=jax.device_put(np.searchsorted(self.rows, rows)), reads=self.reads(rows))
+            for block, rows in blocks
+        )
 
     def reads(self, rows: np.ndarray) -> tuple[Read, ...]:
         """What these rows of the table take from each term."""
-        reads = [
-            Read(
-                (span.start + term.position[rows]).astype(np.int32),
-                None if term.slope is None else term.slope[rows].astype(float),
-                None if term.loadings is None else term.loadings.levels.row[rows].astype(np.int32),
-            )
-            for term, span in zip(self.terms, self.spans, strict=True)
-        ]
-        return jax.device_put(tuple(reads))
+        return jax.device_put(tuple(Read.of(term, rows) for term in self.terms))
 
     def loadings(self, values: Values) -> list[Array | None]:
         """Those of each term ``(level,)``."""
@@ -166,8 +136,8 @@ class Model:
 
     def predictors(self, values: Values, effect: Array, observations: Observations) -> tuple[Array, ...]:
         """The linear predictor of each block of rows."""
-        loadings = self.loadings(values)
-        return tuple(rows.predictor(values["beta"], effect, loadings) for rows in observations)
+        effects, loadings = [effect[span] for span in self.spans], self.loadings(values)
+        return tuple(rows.predictor(values["beta"], effects, loadings) for rows in observations)
 
     def log_likelihood(self, values: Values, effect: Array, observations: Observations) -> Array:
         """The total log likelihood, with any structure's ``log_correction``."""
@@ -180,14 +150,14 @@ class Model:
     def log_corrections(self, values: Values, effect: Array) -> list[Array]:
         """What some terms add to the log density of their distributions."""
         pairs = zip(self.terms, self.spans, strict=True)
-        found = (term.log_correction(values, effect.reshape(-1)[span]) for term, span in pairs)
+        found = (term.log_correction(values, effect[span]) for term, span in pairs)
         return [own for own in found if own is not None]
 
     def __call__(self, observations: Observations | None = None) -> tuple[Values, Array]:
         """The non-centred NumPyro model. It returns the parameters and the effect."""
         values = self.parameters()
         effects = [term.non_centred(values) for term in self.terms]
-        effect = jnp.concatenate(effects).reshape(self.shape) if effects else jnp.zeros(0)
+        effect = jnp.concatenate(effects) if effects else jnp.zeros(0)
         if observations is not None:
             numpyro.factor("likelihood", self.log_likelihood(values, effect, observations))
         return values, effect

@@ -4,28 +4,52 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import sparse
 
 from mbym_jax.data.dataset import Dataset
 from mbym_jax.linalg import AnyArray
 from mbym_jax.models.families import Likelihood
 from mbym_jax.models.priors.parameters import Values
+from mbym_jax.models.terms.term import Term
 
 
 class Read(NamedTuple):
-    """What each row takes from one term: ``slope loadings[level] effect[position]``. Arrays are ``(row,)``."""
+    """What each row takes from one term: ``slope loadings[level] effect[position]``. Arrays are ``(row,)``.
 
-    position: AnyArray
+    ``position`` is None where the rows read the term's values in their order, which saves a gather and a scatter.
+    """
+
+    position: AnyArray | None
     slope: AnyArray | None
     level: AnyArray | None
 
-    def of(self, effect: Array, loadings: Array | None) -> Array:
-        """For the model's flat ``effect``, and the term's ``loadings`` ``(level,)``."""
-        own = effect.at[self.position].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        own = own if self.slope is None else own * self.slope
-        return own if loadings is None else own * loadings[self.level]
+    @classmethod
+    def of(cls, term: Term, rows: np.ndarray) -> "Read":
+        """For these ``rows`` of the table."""
+        position = term.position[rows].astype(np.int32)
+        return cls(
+            None if np.array_equal(position, np.arange(term.size)) else position,
+            None if term.slope is None else term.slope[rows].astype(float),
+            None if term.loadings is None else term.loadings.levels.row[rows].astype(np.int32),
+        )
+
+    def times(self, effect: Array, loadings: Array | None) -> Array:
+        """For the term's flat ``effect``, and its ``loadings`` ``(level,)``."""
+        if self.position is not None:
+            effect = effect.at[self.position].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        if self.slope is not None:
+            effect *= self.slope
+        return effect if loadings is None else effect * loadings[self.level]
+
+    def matrix(self, size: int, loadings: np.ndarray | None) -> sparse.csr_array:
+        """The same as a matrix on the host, for a term of ``size`` values."""
+        position = np.arange(size) if self.position is None else self.position
+        values = np.ones(len(position)) if self.slope is None else self.slope
+        if loadings is not None:
+            values = values * loadings[self.level]
+        return sparse.csr_array((values, (np.arange(len(position)), position)), (len(position), size))
 
 
 class Rows(NamedTuple):
@@ -34,8 +58,6 @@ class Rows(NamedTuple):
     Attributes
     ----------
     design : (term, row)
-    cell : (row,) or None
-        None when there is exactly one row for every cell, which saves a gather and a scatter.
     known : (row,)
         The expected count, the trials or the standard error, or else 1.
     response : (row,) or (value, row)
@@ -43,7 +65,7 @@ class Rows(NamedTuple):
     constant
         The part of the log likelihood that no parameter enters, and ``-inf`` where ``response`` is padding.
     reads
-        One for each term, or None if the model has one effect on the cells.
+        One for each term.
     place : (row,)
         Each row's place among the informative rows of the table.
     weights : (row,)
@@ -51,40 +73,29 @@ class Rows(NamedTuple):
     """
 
     design: Array
-    cell: Array | None
     outcome: Array
     known: Array
     response: Array
     constant: Array
     offset: Array | None = None
-    reads: tuple[Read, ...] | None = None
-    place: Array | None = None
     weights: Array | None = None
+    reads: tuple[Read, ...] = ()
+    place: Array | None = None
 
     def fixed_part(self, beta: Array) -> Array:
         """``X beta + offset``."""
         return beta @ self.design if self.offset is None else beta @ self.design + self.offset
 
-    def predictor(self, beta: Array, effect: Array, loadings: Sequence[Array | None] = ()) -> Array:
-        """The fixed part and the effects. ``loadings`` go with ``reads``."""
-        flat, total = effect.reshape(-1), self.fixed_part(beta)
-        if self.reads is not None:
-            return sum((read.of(flat, own) for read, own in zip(self.reads, loadings, strict=True)), total)
-        if self.cell is None:
-            return total + flat
-        return total + flat.at[self.cell].get(mode="promise_in_bounds", indices_are_sorted=True)
+    def predictor(self, beta: Array, effects: Sequence[Array], loadings: Sequence[Array | None]) -> Array:
+        """The fixed part, and what the rows read of each term's effect."""
+        terms = zip(self.reads, effects, loadings, strict=True)
+        return sum((read.times(effect, its_loadings) for read, effect, its_loadings in terms), self.fixed_part(beta))
 
     def log_likelihood(self, family: Likelihood, eta: Array, extra: Values) -> Array:
         """Each row's weighted log likelihood. A range is summed term by term, which stays exact in the tails."""
         terms = family.log_kernel(self.response, eta, self.known, self.outcome, extra) + self.constant
         total = terms if terms.ndim == 1 else jax.nn.logsumexp(terms, axis=0)
         return total if self.weights is None else self.weights * total
-
-    def to_cells(self, values: Array, cells: int) -> Array:
-        """Sums of ``(..., row)`` over each cell."""
-        if self.cell is None:
-            return values
-        return jnp.zeros((*values.shape[:-1], cells)).at[..., self.cell].add(values, indices_are_sorted=True)
 
 
 Observations = tuple[Rows, ...]
@@ -124,10 +135,6 @@ def rows_of(dataset: Dataset, family: Likelihood, rows: np.ndarray, width: int |
     values = lower if count == 1 else lower + np.arange(count)[:, None]
     response = np.minimum(values, upper)
     constant = np.where(values <= upper, family.log_constant(response, known, outcome), -np.inf)
-    cell = dataset.cell[rows].astype(np.int32)
-    complete = len(cell) == np.prod(dataset.shape) and np.array_equal(cell, np.arange(len(cell)))
     design = np.ascontiguousarray(dataset.design[rows].T)
-    offset, weights = (None if own is None else own[rows] for own in (dataset.offset, dataset.weights))
-    cells = None if complete else cell
-    arrays = jax.device_put((design, cells, outcome, known, response, constant, offset))
-    return Rows(*arrays)._replace(weights=jax.device_put(weights))
+    offset, weights = (None if values is None else values[rows] for values in (dataset.offset, dataset.weights))
+    return Rows(*jax.device_put((design, outcome, known, response, constant, offset, weights)))

@@ -39,7 +39,6 @@ def check_can_simulate(model: Model) -> None:
             f"the prior of {', '.join(names)} is flat or has no exact draws, so data cannot be simulated from it. "
             'Set proper priors, such as intercept = "normal(0, 1)", and keep the effect scaled and constrained.'
             + "".join(mends)
-            * (not model.one_effect)
         )
 
 

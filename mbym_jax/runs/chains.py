@@ -18,8 +18,9 @@ from tqdm.auto import tqdm
 from mbym_jax.models.observations import Observations
 from mbym_jax.results.spool import EffectSpool, Spool
 from mbym_jax.runs.checkpoint import Checkpoints
+from mbym_jax.sampling.auto_sampler import AutoKernel
 from mbym_jax.sampling.devices import on_host, usable_cores
-from mbym_jax.sampling.kernel import Draws, Kernel, placed
+from mbym_jax.sampling.kernel import Draws, placed
 from mbym_jax.settings import SamplerSettings
 
 # A piece holds about this many values of the effect, which is a few seconds of work on a map of any size.
@@ -51,7 +52,7 @@ class Chains:
 
     def __init__(
         self,
-        kernel: Kernel,
+        kernel: AutoKernel,
         observations: Observations,
         settings: SamplerSettings,
         cells: int,

@@ -11,7 +11,6 @@ import numpy as np
 from mbym_jax.errors import notice
 from mbym_jax.files import drafting
 from mbym_jax.results.folder import ORIGIN, origin_for
-from mbym_jax.runs.stored_names import current
 
 Piece = TypeVar("Piece")
 
@@ -81,7 +80,6 @@ def load_tree(path: Path | BinaryIO, types: Iterable[type]) -> Any:
                 ((name, fields),) = node.items()
                 fields = {key: build(value) for key, value in fields.items()}
                 try:
-                    name, fields = current(name, fields)
                     return kind(name)(**fields)
                 except (KeyError, TypeError) as error:
                     raise UnknownLayoutError(name) from error

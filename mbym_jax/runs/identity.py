@@ -9,8 +9,8 @@ from typing import Any
 from mbym_jax._version import __version__
 from mbym_jax.errors import InputError
 from mbym_jax.runs.problem import Problem
-from mbym_jax.sampling import default_warmup, sparse_warmup
-from mbym_jax.sampling.devices import Placement
+from mbym_jax.sampling.devices import Placement, on_host
+from mbym_jax.sampling.plan import default_warmup, plan
 from mbym_jax.settings import KEYS, SECTIONS, Settings
 
 LIBRARIES = ("jax", "jaxlib", "numpyro", "blackjax", "numba", "qdldl", "numpy", "scipy", "arviz")
@@ -47,13 +47,16 @@ def changed_since(problem: Problem, run: Mapping[str, Any]) -> list[str]:
     """How ``problem`` differs from the fit with this ``run.json``, other than in length."""
     old = _identity(Settings.from_record(run["config"]), run["fingerprint"])
     new = _identity(problem.settings, problem.fingerprint())
-    # A stored fit may be from a release in which the sparse sampler was the default for every map.
-    if (old["warmup"], new["warmup"]) == (
-        sparse_warmup(problem.model),
-        default_warmup(problem.model, problem.settings.sampler),
-    ):
+    # Another release may have planned another sampler, and so taken that one's default warm-up.
+    defaults = {default_warmup(problem.model, problem.settings.sampler, name) for name in ("spectral", "sparse")}
+    if {old["warmup"], new["warmup"]} <= defaults and new["warmup"] == _planned_warmup(problem):
         old["warmup"] = new["warmup"]
     return [key for key in old | new if old.get(key) != new.get(key)]
+
+
+def _planned_warmup(problem: Problem) -> int:
+    with on_host():
+        return default_warmup(problem.model, problem.settings.sampler, plan(problem.model, problem.settings.sampler)[0])
 
 
 def with_earlier_defaults(settings: Settings, run: Mapping[str, Any]) -> Settings:
@@ -63,6 +66,9 @@ def with_earlier_defaults(settings: Settings, run: Mapping[str, Any]) -> Setting
     """
     earlier = Settings.from_record(run["config"])
     settings = settings.updated(warmup=settings.sampler.warmup or earlier.sampler.warmup)
+    if settings.sampler.method == "auto" and earlier.sampler.method in ("whitened_nuts", "nuts"):
+        # An earlier release recorded these in place of "auto", for a map that was too large for a dense basis.
+        settings = settings.updated(method=earlier.sampler.method, jumps=earlier.sampler.jumps)
     if settings.priors.preset is not None or earlier.has_object_prior:
         return settings
     left_open = (name for name in ("intercept", "fixed") if getattr(settings.priors, name) is None)

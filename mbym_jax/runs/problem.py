@@ -1,7 +1,6 @@
 """From settings to checked data and a model. Every fault in the input shows here, before any sampling."""
 
 import hashlib
-import math
 from typing import NamedTuple
 
 import jax
@@ -10,7 +9,7 @@ import numpy as np
 from mbym_jax.data.dataset import Dataset
 from mbym_jax.data.effects.packing import digest_parts
 from mbym_jax.data.loading import read_dataset
-from mbym_jax.errors import InputError
+from mbym_jax.errors import InputError, notice
 from mbym_jax.models.families import in_our_names, responses_of
 from mbym_jax.models.model import Model
 from mbym_jax.models.overlap import check_distinct
@@ -19,8 +18,8 @@ from mbym_jax.models.terms import SIGNATURES
 from mbym_jax.models.terms.building import with_default_structure
 from mbym_jax.models.terms.term import EFFECT
 from mbym_jax.runs.memory import check_grid, memory_limit
-from mbym_jax.sampling import default_warmup, suited_to
 from mbym_jax.sampling.devices import Placement, devices_of, on_host
+from mbym_jax.sampling.plan import default_warmup, plan
 from mbym_jax.settings import Settings
 
 
@@ -52,13 +51,12 @@ def prepare(settings: Settings, check_posterior: bool = True, needs_response: bo
     dataset = read_dataset(settings, responses_of(settings.model.family), SIGNATURES, needs_response)
     settings, dataset = with_default_structure(settings.updated(family=in_our_names(settings.model.family)), dataset)
     settings, _, model = assemble(settings.updated(outcome=settings.data.outcome_column), dataset)
-    sampler = suited_to(model, settings.sampler)
-    settings = settings.updated(
-        method=sampler.method,
-        jumps=sampler.jumps,
-        warmup=sampler.warmup or default_warmup(model, sampler),
-        chain_method=Placement.of(sampler).chain_method,
-    )
+    with on_host():
+        chosen = plan(model, settings.sampler)
+    if chosen.is_unexpected:
+        notice(f'This fit uses method = "{chosen.sampler}", because {chosen.reason}.')
+    warmup = settings.sampler.warmup or default_warmup(model, settings.sampler, chosen.sampler)
+    settings = settings.updated(warmup=warmup, chain_method=Placement.of(settings.sampler).chain_method)
     problem = Problem(settings, dataset, model)
     if check_posterior:
         check_proper(model, dataset)
@@ -80,7 +78,7 @@ def assemble(settings: Settings, dataset: Dataset) -> Problem:
 
 def check_machine(problem: Problem) -> None:
     """Refuse a run whose device is not here, or that would not fit in memory, before it starts."""
-    sampler, cells = problem.settings.sampler, math.prod(problem.model.shape)
+    sampler, cells = problem.settings.sampler, problem.model.size
     devices_of(sampler.device)
     check_grid(problem.dataset)
     # Large terms stay on disk. Fixed effects, hyperparameters and statistics are held a few times over.

@@ -12,20 +12,24 @@ from cachetools import LRUCache
 from mbym_jax.models.terms.base import MATRICES
 from mbym_jax.results.draws import Reporter
 from mbym_jax.runs.problem import Problem
-from mbym_jax.sampling import cores_for_each, kernel_of
+from mbym_jax.sampling.auto_sampler import AutoKernel, cores_for_each
 from mbym_jax.sampling.devices import Placement
-from mbym_jax.sampling.kernel import Kernel
 
 
 class Sampler(NamedTuple):
     """The compiled parts of a fit. They take the responses and exposures as arguments."""
 
-    kernel: Kernel
+    kernel: AutoKernel
     reporter: Reporter
 
 
 _samplers: LRUCache[str, Sampler] = LRUCache(4)
 _lock = threading.Lock()
+
+
+def _telling(labels: dict[str, tuple[str, ...]]) -> dict[str, tuple[str, ...]]:
+    """A lone label chooses no prior, so fits of one outcome each can share their sampler."""
+    return {dim: names if len(names) > 1 else () for dim, names in labels.items()}
 
 
 def _model_key(problem: Problem) -> str | None:
@@ -37,23 +41,21 @@ def _model_key(problem: Problem) -> str | None:
     parts: list[Any] = [
         {key: value for key, value in recorded["model"].items() if key not in ("formula", "C")},
         recorded["priors"],
-        [family.reads_sd for family in model.family.of_outcome],
-        [sampler.method, sampler.max_tree_depth, Placement.of(sampler)],
+        [(family.reads_sd, family.link.name) for family in model.family.of_outcome],
+        [sampler.method, sampler.jumps and 1, sampler.max_tree_depth, Placement.of(sampler)],
         cores_for_each(model, sampler),
         [dataset.graph.digest, dataset.terms, dataset.outcomes if len(dataset.outcomes) > 1 else None, model.spread],
     ]
     arrays = [model.design, model.row_outcome, *model.structure_arrays()]
-    if model.one_effect:
-        arrays.append(model.field.structure.data)
-    else:
-        fields = [own for term in model.terms for own in (term.structure, term.second) if own is not None]
-        parts.append([(term.name, term.shape, term.labels, term.title, term.diagonal) for term in model.terms])
-        parts.append([{key: value for key, value in own.options.items() if key not in MATRICES} for own in fields])
-        sums = [factor.constraints for rows in dataset.effects for factor in rows.factors]
-        arrays += [own.toarray() for own in sums if own is not None]
-        parts.append([rows.text for rows in dataset.effects])
-        arrays += [np.asarray(part) for part in jax.tree.leaves(model.reads(model.rows))]
-        arrays += [matrix.data for own in fields for matrix in own.field.summands]
+    structures = [structure for term in model.terms for structure in (term.structure, term.second) if structure]
+    parts.append([(term.name, term.shape, _telling(term.labels), term.title, term.diagonal) for term in model.terms])
+    for structure in structures:
+        parts.append({key: value for key, value in structure.options.items() if key not in MATRICES})
+        arrays += [matrix.data for matrix in structure.field.summands]
+    parts.append([rows.text for rows in dataset.effects])
+    constraints = [factor.constraints for rows in dataset.effects for factor in rows.factors]
+    arrays += [matrix.toarray() for matrix in constraints if matrix is not None]
+    arrays += [np.asarray(part) for part in jax.tree.leaves(model.reads(model.rows))]
     digest = hashlib.sha256(json.dumps(parts).encode())
     for array in arrays:
         digest.update(array.tobytes())
@@ -66,7 +68,7 @@ def sampler_of(problem: Problem) -> Sampler:
     with _lock:
         if key is not None and key in _samplers:
             return _samplers[key]
-        kernel = kernel_of(problem.model, problem.settings.sampler)
+        kernel = AutoKernel(problem.model, problem.settings.sampler)
         sampler = Sampler(kernel, Reporter(problem.model, kernel.coordinates))
         if key is not None:
             _samplers[key] = sampler

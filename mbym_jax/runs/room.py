@@ -1,6 +1,5 @@
 """Whether the draws of a run will have room, said before it starts."""
 
-import math
 from pathlib import Path
 
 from mbym_jax.errors import InputError, notice
@@ -13,7 +12,7 @@ from mbym_jax.runs.problem import Problem
 def check_room(problem: Problem, pieces: Path | None, have: int) -> None:
     """Warn a run that can resume, and refuse one that would be lost. Its chains ``have`` so many draws already."""
     sampler = problem.settings.sampler
-    each = lazy.SINGLE.itemsize * math.prod(problem.model.shape) * sampler.chains
+    each = lazy.SINGLE.itemsize * problem.model.size * sampler.chains
     old, new = (each * count // (sampler.thin_terms or 1) for count in (have, max(sampler.draws - have, 0)))
     needed, free = new, free_disk(pieces)
     if pieces is not None:

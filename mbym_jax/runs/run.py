@@ -1,7 +1,5 @@
 """One run: start, resume or extend a problem's chains, and write the results."""
 
-import io
-import math
 import sys
 import time
 import warnings
@@ -10,36 +8,31 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from mbym_jax._version import __version__
-from mbym_jax.data.predictor import Variables
-from mbym_jax.errors import ConvergenceWarning, InputError, notice, reading
+from mbym_jax.errors import ConvergenceWarning, InputError, notice
 from mbym_jax.models.observations import hiding
 from mbym_jax.models.separation import groups_without_cases
-from mbym_jax.results.draws import groups_of, variables_of, with_terms
+from mbym_jax.results.draws import groups_of, with_terms
 from mbym_jax.results.folder import Destination
-from mbym_jax.results.lazy import followed_by
 from mbym_jax.results.result import Result
 from mbym_jax.results.sensitivity import decided_by_priors
 from mbym_jax.results.spool import TermSpool
 from mbym_jax.results.storage import fit_destination, format_version, read_draws_from, write_result
+from mbym_jax.runs import extension
 from mbym_jax.runs.chains import Chains, Frontier
-from mbym_jax.runs.checkpoint import UnknownLayoutError, load_tree, tree_to_bytes
 from mbym_jax.runs.identity import check_extension, run_identity, versions
 from mbym_jax.runs.problem import Problem, assemble, check_machine, prepare
 from mbym_jax.runs.reuse import sampler_of
 from mbym_jax.runs.room import check_room
 from mbym_jax.runs.stopping import Goal, next_draws, smaller_steps
 from mbym_jax.sampling.devices import devices_of, on_host, usable_cores
-from mbym_jax.sampling.kernel import Kernel
-from mbym_jax.settings import Settings
+from mbym_jax.sampling.kernel import stream
+from mbym_jax.settings import SamplerSettings, Settings
 
 
 def fit(settings: Settings, out: str | Path | None, overwrite: bool, progress: bool) -> Result:
@@ -102,7 +95,12 @@ def run(
     # Chains have the cores, and BLAS would round differently with another number of threads.
     with _pieces(problem, out) as folder, on_host(), threadpool_limits(1):
         check_room(problem, folder, 0 if earlier is None else earlier.length)
-        result = _sample(problem, began, folder, progress, earlier, goal, hidden)
+        sampling = _Run(problem, folder, progress, goal, hidden)
+        sampling.seconds.update({"setup": time.perf_counter() - began})
+        result = sampling.sample(earlier)
+        if result is not earlier:
+            sampling.seconds.update({"total": time.perf_counter() - began})
+            _complete(result, sampling.seconds, earlier)
         if out is not None:
             out.publish(partial(write_result, result))
             read_draws_from(result, out.folder)
@@ -119,69 +117,95 @@ def _pieces(problem: Problem, out: Destination | None) -> Iterator[Path | None]:
         yield out.pieces(run_identity(problem))
 
 
-def _sample(
-    problem: Problem,
-    began: float,
-    folder: Path | None,
-    progress: bool,
-    earlier: Result | None,
-    goal: Goal | None,
-    hidden: np.ndarray | None,
-) -> Result:
-    settings, dataset, model = problem
-    kernel, reporter = sampler_of(problem)
-    observations = model.observations(dataset)
-    observations = observations if hidden is None else hiding(observations, dataset, hidden)
-    seconds = Counter({"setup": time.perf_counter() - began})
-    # A user's extension keeps the draws that it has, whatever they show.
-    may_start_again = earlier is None or goal is not None
+class _Run:
+    """The sampling of one run. ``seconds`` holds the time that each phase has taken."""
 
-    def attempt(target_accept: float, before: Result | None) -> tuple[Result, float | None]:
-        """Sample until the run stops, or until it should start again with the ``target_accept`` that is returned."""
-        sampler = replace(settings.sampler, target_accept=target_accept)
-        name = "" if target_accept == settings.sampler.target_accept else f"accept{target_accept}-"
-        chains = Chains(kernel, observations, sampler, math.prod(model.shape), folder, progress, name)
-        frontier = _warm_up(chains) if before is None else _frontier_of(before, kernel)
-        chosen = kernel.describe(frontier.tuning) | {"target_accept": target_accept}
-        if before is not None and "modes" not in before.run:
-            chosen.pop("modes", None)  # an earlier release made no search
+    def __init__(
+        self, problem: Problem, folder: Path | None, progress: bool, goal: Goal | None, hidden: np.ndarray | None
+    ) -> None:
+        self._problem, self._folder, self._progress, self._goal = problem, folder, progress, goal
+        self._kernel, self._reporter = sampler_of(problem)
+        self._observations = problem.model.observations(problem.dataset)
+        if hidden is not None:
+            self._observations = hiding(self._observations, problem.dataset, hidden)
+        self.seconds: Counter[str] = Counter()
 
-        def with_more(before: Result | None, count: int) -> Result:
-            nonlocal frontier
-            have, every = 0 if before is None else before.length, sampler.thin_terms or 1
-            spool = TermSpool(model, sampler.chains, range(have, have + count), every, folder)
-            frontier, draws = chains.sample(frontier, count, spool)
-            groups, terms = groups_of(dataset, model, reporter, draws, terms=False), spool.finish()
-            if before is not None:
-                groups, terms = _after(before, groups, terms)
-            groups = with_terms(dataset, groups, terms, every)
-            final = settings.updated(draws=have + count, max_draws=sampler.target_ess and sampler.draw_cap)
-            return Result(dataset, groups, _details(problem, final, chosen), tree_to_bytes(frontier), final, model)
+    def sample(self, earlier: Result | None) -> Result:
+        """Sample until the run stops. If transitions diverge, it may start again with smaller steps."""
+        # A user's extension keeps the draws that it has, whatever they show.
+        may_start_again = earlier is None or self._goal is not None
+        first = self._problem.settings.sampler.target_accept if earlier is None else earlier.target_accept
+        result, higher = self._attempt(first, earlier, may_start_again)
+        while higher is not None:
+            notice(f"Transitions diverged, so sampling starts again with smaller steps (target_accept = {higher}).")
+            del result  # which frees its draws
+            result, higher = self._attempt(higher, None, may_start_again)
+        return result
 
-        have = 0 if before is None else before.length
-        result = before if before is not None and have >= sampler.draws else with_more(before, sampler.draws - have)
-        while (higher := smaller_steps(sampler, result) if may_start_again else None) is None:
-            more = next_draws(sampler, result, goal)
-            if not more or not _has_room(problem, folder, result.length, more):
-                break
-            result = with_more(result, more)
-        seconds.update(chains.seconds)
-        return result, higher
+    def _attempt(
+        self, target_accept: float, result: Result | None, may_start_again: bool
+    ) -> tuple[Result, float | None]:
+        """Go on from any ``result``. Also return the ``target_accept`` to start again with, if the run should."""
+        asked = self._problem.settings.sampler
+        sampler = replace(asked, target_accept=target_accept)
+        chains = self._chains(sampler, "" if target_accept == asked.target_accept else f"accept{target_accept}-")
+        frontier = None
+        while True:
+            higher, more = None, sampler.draws - (0 if result is None else result.length)
+            if result is not None and more <= 0:
+                higher = smaller_steps(sampler, result) if may_start_again else None
+                more = 0 if higher else next_draws(sampler, result, self._goal)
+                if not more or not _has_room(self._problem, self._folder, result.length, more):
+                    self.seconds.update(chains.seconds)
+                    return result, higher
+            frontier = frontier or self._frontier(chains, sampler, result)
+            frontier, result = self._with_more(chains, sampler, frontier, result, more)
 
-    result, higher = attempt(settings.sampler.target_accept if earlier is None else earlier.target_accept, earlier)
-    while higher is not None:
-        notice(f"Transitions diverged, so sampling starts again with smaller steps (target_accept = {higher}).")
-        del result  # which frees its draws
-        result, higher = attempt(higher, None)
+    def _chains(self, sampler: SamplerSettings, name: str) -> Chains:
+        cells = self._problem.model.size
+        return Chains(self._kernel, self._observations, sampler, cells, self._folder, self._progress, name)
 
-    if result is not earlier:
-        result.run["cautions"] = _cautions(result)
-        if "modes" in result.run:
-            result.run["modes"] = result.run["modes"] | {"shares": list(result.convergence.mode_shares)}
-        seconds.update({"total": time.perf_counter() - began})
-        seconds.update(earlier.run["seconds"] if earlier else {})
-        result.run["seconds"] = {name: round(value, 3) for name, value in seconds.items()}
-    return result
+    def _frontier(self, chains: Chains, sampler: SamplerSettings, earlier: Result | None) -> Frontier:
+        """Warm the chains up, unless they can go on from where those of ``earlier`` stopped."""
+        if earlier is None:
+            return _warm_up(chains)
+        if (frontier := extension.frontier_of(earlier, self._kernel)) is not None:
+            return frontier
+        notice(
+            "This fit holds no state that today's sampler can go on from, so its chains warm up afresh. "
+            f"Its {earlier.length:,} draws a chain are kept, and the new ones follow them."
+        )
+        # With the fit's own seed, the new draws could repeat the earlier ones.
+        seed = int(stream(sampler.seed, "afresh", earlier.length).integers(2**31))
+        fresh = self._chains(replace(sampler, seed=seed), f"{chains.attempt}afresh{earlier.length}-")
+        frontier = _warm_up(fresh)
+        self.seconds.update(fresh.seconds)
+        extension.check_one_mode(earlier, self._kernel.describe(frontier.tuning).get("modes", {}).get("weights", []))
+        return frontier._replace(iteration=sampler.warmup_length + earlier.length)
+
+    def _with_more(
+        self, chains: Chains, sampler: SamplerSettings, frontier: Frontier, before: Result | None, count: int
+    ) -> tuple[Frontier, Result]:
+        settings, dataset, model = self._problem
+        have, every = 0 if before is None else before.length, sampler.thin_terms or 1
+        spool = TermSpool(model, sampler.chains, range(have, have + count), every, self._folder)
+        frontier, draws = chains.sample(frontier, count, spool)
+        groups, terms = groups_of(dataset, model, self._reporter, draws, terms=False), spool.finish()
+        if before is not None:
+            groups, terms = extension.after(before, groups, terms)
+        final = settings.updated(draws=have + count, max_draws=sampler.target_ess and sampler.draw_cap)
+        chosen = self._kernel.describe(frontier.tuning) | {"target_accept": sampler.target_accept}
+        groups, details = with_terms(dataset, groups, terms, every), _details(self._problem, final, chosen)
+        return frontier, Result(dataset, groups, details, extension.state_of(frontier), final, model)
+
+
+def _complete(result: Result, seconds: Counter[str], earlier: Result | None) -> None:
+    """Add to ``run.json`` what is known only once sampling has stopped."""
+    result.run["cautions"] = _cautions(result)
+    if "modes" in result.run:
+        result.run["modes"] = result.run["modes"] | {"shares": list(result.convergence.mode_shares)}
+    seconds.update(earlier.run["seconds"] if earlier else {})
+    result.run["seconds"] = {name: round(value, 3) for name, value in seconds.items()}
 
 
 def _has_room(problem: Problem, folder: Path | None, have: int, more: int) -> bool:
@@ -202,33 +226,6 @@ def _warm_up(chains: Chains) -> Frontier:
             f"warm-up broke down ({error}). Check that the expected counts and the priors are on the scale of the "
             'data. If they are, try method = "nuts".'
         ) from error
-
-
-def _frontier_of(earlier: Result, kernel: Kernel) -> Frontier:
-    if earlier.sampler_state is None:
-        raise InputError("this fit has no sampler.npz, so it cannot be extended.")
-    if (version := earlier.run["versions"]["mbym_jax"]) != __version__:
-        raise InputError(f"this fit was sampled by mbym_jax {version}, and only that version can extend it.")
-    with reading("sampler.npz", "the state of a sampler"):
-        try:
-            return load_tree(io.BytesIO(earlier.sampler_state), chain([Frontier], kernel.state_types))
-        except UnknownLayoutError:
-            raise InputError(
-                "this fit cannot be extended, because another version of the sampler wrote its sampler.npz. Its "
-                "draws and results are not affected. For a longer run, fit the model again with more draws."
-            ) from None
-
-
-def _after(
-    before: Result, groups: Mapping[str, xr.Dataset], terms: Variables
-) -> tuple[dict[str, xr.Dataset], Variables]:
-    """New ``groups`` without terms, and new ``terms``, each behind the draws of ``before``."""
-    earlier, old = {"posterior": before.parameters, "sample_stats": before.statistics}, variables_of(before.posterior)
-    later = {name: own.assign_coords(draw=own["draw"] + before.length) for name, own in groups.items()}
-    return (
-        {name: xr.concat([earlier[name], own], "draw", data_vars="all") for name, own in later.items()},
-        {name: (dims, followed_by(old[name][1], values)) for name, (dims, values) in terms.items()},
-    )
 
 
 def _details(problem: Problem, settings: Settings, tuning: Mapping[str, Any]) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from numpyro import handlers
 from numpyro.distributions.transforms import biject_to
 
 from mbym_jax.distributions import PCPhi
+from mbym_jax.linalg import AnyArray
 from mbym_jax.models.model import HANDLERS, Model
 from mbym_jax.models.priors.parameters import Values
 from mbym_jax.models.terms.term import Term
@@ -97,6 +98,23 @@ class Coordinates:
         self.fixed = len(model.beta.sampled)
         self.hyper, self.long_tailed = np.arange(self.fixed, self.size), np.array(long_tailed[self.fixed :], bool)
 
+    @staticmethod
+    def count(model: Model) -> int:
+        """Return the ``size`` that a model's coordinates would have, without compiling anything."""
+        sizes = []
+
+        def measure(site: dict[str, Any]) -> Array | None:
+            if site["type"] != "sample" or site["is_observed"]:
+                return None
+            transform = biject_to(site["fn"].support)
+            free = jnp.zeros(transform.inverse_shape(site["fn"].shape()))
+            sizes.append(free.size)
+            return transform(free)
+
+        with HANDLERS:
+            jax.eval_shape(lambda: handlers.substitute(model.parameters, substitute_fn=measure)())
+        return sum(sizes)
+
     def split(self, theta: Any) -> dict[str, Any]:
         """Each site's unconstrained value."""
         return {name: theta[span].reshape(shape) for name, (span, shape) in self._layout.items()}
@@ -119,11 +137,15 @@ class Coordinates:
         sites = self.split(theta)
         return sum(term.structure.log_easing(_sites_of(term, sites)) for term in self._model.terms)
 
-    def decode(self, theta: Array, fixed_prior: bool = True) -> tuple[Values, Array]:
-        """The values ``x(theta)``, and ``log p(x) + log |dx / dtheta|`` of all, or of the hyperparameters alone."""
+    def decode(self, theta: Array) -> tuple[Values, Array]:
+        """The values ``x(theta)``, and ``log p(x) + log |dx / dtheta|``."""
         beta, log_prior = self.decode_fixed(theta)
         values, log_hyperprior = self._decoded(self._model.hyperparameters, theta)
-        return {"beta": beta, **values}, log_prior + log_hyperprior if fixed_prior else log_hyperprior
+        return {"beta": beta, **values}, log_prior + log_hyperprior
+
+    def decode_hyper(self, hyper: AnyArray) -> tuple[Values, Array]:
+        """The same for the hyperparameters alone."""
+        return self._decoded(self._model.hyperparameters, jnp.pad(hyper, (self.fixed, 0)))
 
     def decode_fixed(self, theta: Array) -> tuple[Array, Array]:
         """``beta`` ``(term,)``, and ``log p(beta) + log |dbeta / dtheta|``. ``theta`` may end after them."""

@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,12 +17,12 @@ from mbym_jax.settings import SamplerSettings
 
 # So many chains form so many superchains, which nested R-hat compares.
 MANY_CHAINS, SUPERCHAINS = 64, 4
-# Jumps cannot move more hyperparameters than this.
-MOST_HYPERPARAMETERS = 24
+
+Tree = TypeVar("Tree")
 
 
 class Draws(NamedTuple):
-    """A stretch of one chain: ``theta`` ``(draw, theta)`` and ``effect`` ``(draw, outcome, area)``."""
+    """A stretch of one chain: ``theta`` ``(draw, theta)`` and ``effect`` ``(draw, value)``."""
 
     theta: np.ndarray
     effect: np.ndarray
@@ -70,6 +70,11 @@ def joined(pieces: Sequence[Draws]) -> Draws:
     return jax.tree.map(lambda *parts: np.concatenate(parts), *pieces)
 
 
+def stacked(trees: Sequence[Tree]) -> Tree:
+    """Trees of arrays with the same shapes, as one with a new first axis."""
+    return jax.tree.map(lambda *arrays: np.stack(arrays), *trees)
+
+
 def placed(whole: Draws | None, length: int, first: int, piece: Draws) -> Draws:
     """``whole``, or new room for ``length`` draws, with ``piece`` copied in at ``first``."""
     if whole is None:
@@ -113,9 +118,6 @@ class Kernel(Protocol):
 
     def describe(self, tuning: Any) -> dict[str, Any]:
         """What warm-up chose, for ``run.json``."""
-
-    def refresh_points(self, warmup: int) -> list[int]:
-        """The iterations of warm-up at which the chains wait for ``refresh``."""
 
     def refresh(
         self,

@@ -1,6 +1,5 @@
 """The spectral sampler: Hamiltonian moves in all variables at once, in plain JAX, on any device and for any model."""
 
-import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -16,12 +15,12 @@ from mbym_jax.sampling.moves.stretch import shortened, stretched
 from mbym_jax.sampling.standard.spectral_frame import BorderPilot, Following, Pilot, SpectralFrame, StagePilot, numbered
 from mbym_jax.sampling.standard.spectral_stage import Modes
 from mbym_jax.sampling.target.basins import Basins
-from mbym_jax.sampling.target.terms_density import Expansion, RowQuadratic
+from mbym_jax.sampling.target.density import Expansion, RowQuadratic
 from mbym_jax.sampling.warmup import schedule
 from mbym_jax.sampling.warmup.mode_search import ModeSearch, Survey, doubt_of
 from mbym_jax.sampling.warmup.search import Cost
-from mbym_jax.sampling.warmup.spectral_metric import refitted_factor
 from mbym_jax.sampling.warmup.spectral_pilot import PilotFitter
+from mbym_jax.sampling.warmup.spread import refitted_factor
 from mbym_jax.settings import SamplerSettings
 
 # One block records about this many values of the effect for each chain.
@@ -34,7 +33,8 @@ STUCK = 0.2
 # The hyperparameters are stiffer in their tails than where most moves are, so steps start out cautious. Each stretch of
 # warm-up with a divergence makes them more so.
 CAUTION = 0.5
-# Beyond so many levels, the search for modes keeps one basis. That may cost a mode this much log weight for each level.
+# Beyond so many levels, the search for modes keeps one basis. That, or having none, may cost a mode this much log
+# weight for each level.
 COSTLY_BASIS, STALE_BASIS = 1000, 0.25
 
 
@@ -48,8 +48,8 @@ class SpectralKernel:
 
     def __init__(self, frame: SpectralFrame, max_tree_depth: int, placement: Placement) -> None:
         self.frame, self.placement, self.coordinates = frame, placement, frame.target.coordinates
-        self.block = int(np.clip(BLOCK_VALUES // max(math.prod(frame.target.model.shape), 1), 20, 100))
-        step = partial(run_block, frame, 2**max_tree_depth - 1, placement.chain_method != "parallel")
+        self.block = int(np.clip(BLOCK_VALUES // max(frame.target.model.size, 1), 20, 100))
+        step = partial(run_block, frame, max_tree_depth, placement.chain_method != "parallel")
         options = quick_compilation() if placement.device == "cpu" else {}
         options |= ONE_THREAD if (placement.device, placement.chain_method) == ("cpu", "parallel") else {}
         self.stepper, self._fitter = Stepper(step, placement, options), PilotFitter(frame)
@@ -57,12 +57,10 @@ class SpectralKernel:
 
     def describe(self, tuning: SpectralTuning) -> dict[str, Any]:
         starts = {} if tuning.superchains is None else {"superchains": tuning.superchains.tolist()}
-        # Programs may read these of any tuned fit.
-        sparse = {"coupled": True, "thinned": False} if self.frame.target.model.one_effect else {"refinements": 0}
-        return {"tuning": {"jumps": 0, "move": "hmc", "factor": "spectral", **sparse}, **starts}
-
-    def refresh_points(self, warmup: int) -> list[int]:
-        return schedule.refresh_points(warmup)
+        move, factor = ("nuts", "by area") if self.frame.by_area else ("hmc", "spectral")
+        # Programs may read the last three of any tuned fit.
+        chosen = {"jumps": 0, "move": move, "factor": factor, "refinements": 0, "coupled": True, "thinned": False}
+        return {"tuning": chosen, **starts}
 
     def task(self, settings: SamplerSettings, iterations: range) -> Task:
         """At most a block of ``iterations``."""
@@ -119,8 +117,8 @@ class SpectralKernel:
         start = shortened(np.asarray(pilot.expansion.theta)[fixed:], long)
         surveyor = partial(self._survey, observations, settings)
         doubt = doubt_of(self.frame.size)
-        if self._keeps_bases:
-            doubt += STALE_BASIS * self.frame.layout.most_levels
+        if self._keeps_bases or self.frame.by_area:
+            doubt += STALE_BASIS * max((stage.lead.across.n for stage in self.frame.layout.stages), default=0)
         search = ModeSearch(surveyor, self.coordinates, doubt, arms=True)
         (peak, *_), basins = search.run([start], 0.1 * np.eye(len(start)), pilot)
         if basins is not None:
@@ -128,7 +126,8 @@ class SpectralKernel:
         pilot = peak.survey.fitted
         if self._keeps_bases:
             pilot = self._fitter.fit(observations, pilot.expansion, pilot.stages)
-        return SpectralTuning(pilot, peak.point, peak.factor, np.array(CAUTION), basins=basins)
+        caution = 1.0 if self.frame.by_area else CAUTION  # NUTS shortens a trajectory that turns stiff
+        return SpectralTuning(pilot, peak.point, peak.factor, np.array(caution), basins=basins)
 
     def start(
         self, observations: Observations, settings: SamplerSettings
@@ -158,7 +157,7 @@ class SpectralKernel:
         iteration: int,
     ) -> tuple[SpectralTuning, list[SpectralState]]:
         observations, count = numbered(observations), len(self.coordinates.hyper)
-        first = iteration == min(self.refresh_points(settings.warmup_length))
+        first = iteration == min(schedule.refresh_points(settings.warmup_length))
         kept = slice(iteration // 2 if first else 0, None)
         diverged = not first and any(draws.statistics["diverging"][SETTLING:].any() for draws in history)
         accepted = np.array([draws.statistics["acceptance_rate"][kept].mean() for draws in history])

@@ -3,7 +3,6 @@
 It shares the model with the other samplers and little else, so they check each other.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -37,17 +36,14 @@ class TextbookKernel:
 
     state_types: tuple[type, ...] = ()
 
-    def __init__(self, model: Model, max_tree_depth: int, placement: Placement) -> None:
+    def __init__(self, model: Model, coordinates: Coordinates, max_tree_depth: int, placement: Placement) -> None:
         self._model, self._max_tree_depth, self.placement = model, max_tree_depth, placement
-        self.coordinates = Coordinates(model)
+        self.coordinates = coordinates
         self._regression = Regression(model, self.coordinates)
         self._compiled: dict[tuple[int, float], _Compiled] = {}
 
     def describe(self, tuning: None) -> dict[str, Any]:
         return {}
-
-    def refresh_points(self, warmup: int) -> list[int]:
-        return []
 
     def refresh(
         self,
@@ -104,7 +100,7 @@ class TextbookKernel:
             # A unit metric would make every early trajectory as long as it can be, on a large map.
             metric = {
                 fixed: factor @ factor.T,
-                hyper: jnp.full(len(self.coordinates.hyper), 10 / max(math.prod(self._model.shape), 1)).clip(max=1),
+                hyper: jnp.full(len(self.coordinates.hyper), 10 / max(self._model.size, 1)).clip(max=1),
             }
             return initialise(
                 self._sites(theta, site_key),

@@ -5,10 +5,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
-from agency_tables import AGES, WEEKS, advice, agency, counts_by, grid, read, true_counts
 
 import mbym_jax as mb
 
+from agency_tables import AGES, WEEKS, advice, agency, counts_by, grid, read, true_counts
 from brought_tables import GRAPH, IDS, saved
 from samples import squares
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from agency_tables import AGES, advice, agency, counts_by, grid, read, true_counts
 
+from agency_tables import AGES, advice, agency, counts_by, grid, read, true_counts
 from brought_tables import IDS, saved
 
 

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from agency_tables import AGES, WEEKS, advice, agency, counts_by, grid, problem_of, read, running, true_counts
 
 import mbym_jax as mb
 
+from agency_tables import AGES, WEEKS, advice, agency, counts_by, grid, problem_of, read, running, true_counts
 from brought_tables import IDS, saved
 
 FULL = grid(0.6, sex=["M", "F"], age=AGES, year=[2019, 2020, 2021])

@@ -5,10 +5,10 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from agency_tables import AGES, WEEKS, advice, agency, counts_by, grid, read, running, true_counts
 
 import mbym_jax as mb
 
+from agency_tables import AGES, WEEKS, advice, agency, counts_by, grid, read, running, true_counts
 from brought_tables import saved
 
 WEEKLY = grid(sex=["M", "F"], week=WEEKS)

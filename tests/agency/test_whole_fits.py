@@ -7,7 +7,6 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
-from agency_tables import grid, read
 
 import mbym_jax as mb
 from mbym_jax.runs.chains import Chains
@@ -16,6 +15,7 @@ from mbym_jax.runs.plans import is_finished
 from mbym_jax.runs.problem import prepare
 from mbym_jax.runs.workers import Parcel
 
+from agency_tables import grid, read
 from brought_tables import FIXTURES, GRAPH
 from samples import ROOT, mbym
 

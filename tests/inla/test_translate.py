@@ -73,7 +73,7 @@ def our_log_posterior(translation, problem, theta, beta, effects):
         event = flat.reshape(term.shape).swapaxes(1, 2)
         total += log_marginal(term, values, event if term.second else event[..., 0])
         parts.append(flat)
-    effect = jnp.concatenate([np.zeros(0), *parts]).reshape(model.shape)
+    effect = jnp.concatenate([np.zeros(0), *parts])
     assert model.priors["intercept"] == "flat"
     total += model.beta.priors[1].log_prob(beta[1])
     return float(total + model.log_likelihood(values, effect, model.observations(problem.dataset)))

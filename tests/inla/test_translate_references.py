@@ -71,7 +71,7 @@ def log_densities(problem):
         statements = handlers.substitute(model.hyperparameters, substitute_fn=at_point(point))
         values, pairs = statements(), zip(model.terms, effects, strict=True)
         of_terms = [term.distribution(values).log_prob(point * event).sum() for term, (_, event) in pairs]
-        effect = point * np.concatenate([flat for flat, _ in effects]).reshape(model.shape)
+        effect = point * np.concatenate([flat for flat, _ in effects])
         likelihood = model.log_likelihood(values | {"beta": point * beta}, effect, observations)
         likelihood -= sum(model.log_corrections(values, effect))
         return log_density(statements, (), {}, {})[0], likelihood, *of_terms

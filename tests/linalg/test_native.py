@@ -56,7 +56,6 @@ def test_the_factor_gives_the_constrained_gaussian_with_its_jacobian(name, lanes
     assert log_jacobian == pytest.approx(-lanes / 2 * np.log(groups.sizes).sum(), abs=1e-8)
 
     x, auxiliary = rng.normal(size=(lanes, size)), rng.normal(size=zeros.shape)
-    np.testing.assert_allclose(cholesky.whiten(pattern, factor, *colour(x)), x, atol=1e-10)
     transposed = np.einsum("ila,la->li", fields, x) + np.einsum("ilg,lg->li", auxiliaries, auxiliary)
     np.testing.assert_allclose(jax.vjp(colour, x)[1]((x, auxiliary))[0], transposed, atol=1e-10)
     back = jax.vjp(lambda field: cholesky.colour_transposed(pattern, factor, field, zeros), x)[1]
@@ -91,8 +90,6 @@ def test_a_thinned_factor_is_near_the_whole_one_and_its_jacobian_is_exact(name):
     np.testing.assert_allclose(fields @ groups.indicator.toarray().T, 0, atol=1e-8)
     maps = [np.hstack([fields[:, lane] @ basis, auxiliaries[:, lane]]) for lane in range(3)]
     assert log_jacobian - np.linalg.slogdet(maps)[1].sum() == pytest.approx(-1.5 * np.log(groups.sizes).sum(), abs=1e-7)
-    x = rng.normal(size=(3, size))
-    np.testing.assert_allclose(cholesky.whiten(pattern, factor, *colour(x)), x, atol=1e-8)
     for lane in range(2):
         precision = structure.toarray() + np.diag(diagonal[lane] - structure.diagonal())
         variances = np.linalg.eigvalsh(fields[:, lane] @ precision @ fields[:, lane].T)[groups.count :]

@@ -7,7 +7,6 @@ from scipy import linalg, sparse, special, stats
 
 import mbym_jax as mb
 from mbym_jax.linalg.resolvent import Resolvent
-from mbym_jax.models.observations import observations_of
 from mbym_jax.models.priors.named import dependence, parse_prior
 from mbym_jax.results.diagnostics import ess_of_mean
 from mbym_jax.sampling.coordinates import Coordinates
@@ -37,7 +36,11 @@ def test_bigdms_leroux_has_the_density_that_r_inla_gives_generic1(caplog):
 
     def at(theta):
         values, log_prior = coordinates.decode(theta)
-        return values["sigma"][0], values["alpha"][0], log_prior + model.latent.distribution(values).log_prob(effect)[0]
+        return (
+            values["sigma"][0],
+            values["alpha"][0],
+            log_prior + model.terms[0].distribution(values).log_prob(effect)[0],
+        )
 
     gaps = []
     for sigma, alpha, ours in zip(*jit(jax.vmap(at))(rng.normal(size=(5, 2))), strict=True):
@@ -98,8 +101,8 @@ def test_the_joint_constraint_and_rankdef_give_r_inlas_density_of_the_effect(mat
     settings = {"latent": "generic2", "C": matrix, "sum_to_zero": True, "tau_v": "gamma(1, 1)", "tau_u": "gamma(1, 1)"}
     _, dataset, ours = problem(counts(1), formula="y ~ 0", **settings)
     theirs = problem(counts(1), formula="y ~ 0", **settings, constraint="joint", rankdef=rankdef).model
-    observations, rng = observations_of(dataset, ours.family), np.random.default_rng(0)
-    theta, effects = rng.normal(size=(5, 2)), rng.normal(size=(5, 1, N))
+    observations, rng = ours.observations(dataset), np.random.default_rng(0)
+    theta, effects = rng.normal(size=(5, 2)), rng.normal(size=(5, N))
 
     def log_posterior(model):
         coordinates = Coordinates(model)
@@ -112,7 +115,7 @@ def test_the_joint_constraint_and_rankdef_give_r_inlas_density_of_the_effect(mat
 
     true = max(N - np.linalg.matrix_rank(matrix), 1)
     expected = []
-    for (tau_v, tau_u), (effect,) in zip(np.exp(theta), effects, strict=True):
+    for (tau_v, tau_u), effect in zip(np.exp(theta), effects, strict=True):
         precision = inla_generic2(matrix, tau_v, tau_u)
         moved = log_margin(precision, effect, -effect.sum()) - log_margin(precision, effect, 0)
         expected.append(moved + (true - rankdef) / 2 * np.log(tau_v))

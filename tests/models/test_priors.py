@@ -37,7 +37,7 @@ def test_a_graph_without_edges_has_no_pc_prior(caplog):
     graph = mb.Graph.from_adjacency(np.zeros((13, 13)))
     with pytest.raises(mb.InputError, match="no edges"):
         PCPhi(graph)
-    assert (problem(graph=graph, latent="bym2").model.field.structure.toarray() == np.eye(13)).all()
+    assert (problem(graph=graph, latent="bym2").model.terms[0].structure.field.structure.toarray() == np.eye(13)).all()
     assert "13 are islands" in caplog.text
     assert "phi has no effect" in caplog.text
 
@@ -286,7 +286,7 @@ def test_senseless_models_are_refused(settings, message):
 @pytest.mark.parametrize("per_component", [True, False])
 def test_flat_directions_that_data_pin_are_accepted(scale, per_component):
     model = problem(latent="bym", scale=scale, per_component=per_component).model
-    assert model.field.flat == {(1, 1): 0, (1, 0): 2, (0, 1): 3, (0, 0): 5}[scale, per_component]
+    assert model.terms[0].structure.field.flat == {(1, 1): 0, (1, 0): 2, (0, 1): 3, (0, 0): 5}[scale, per_component]
 
 
 @pytest.mark.slow

@@ -199,10 +199,10 @@ def test_compare_pairs_rows_in_any_order_and_refuses_other_rows_or_weights(regre
         mb.compare([regression, with_rows(regression, periods=replace(data.periods, row=3 - data.periods.row))])
 
 
-def test_validate_refuses_a_model_that_it_cannot_check(fit, regression):
-    for own, reason in ((fit, r"terms in its formula and an offset\(\)"), (regression, "no effect")):
-        with pytest.raises(mb.InputError, match=reason):
-            mb.validate(own, ROOT / "examples" / "inla_sids")
+def test_validate_refuses_tables_of_other_data(fit, regression):
+    for result in (fit, regression):
+        with pytest.raises(mb.InputError, match="belongs to other data"):
+            mb.validate(result, ROOT / "examples" / "inla_sids")
 
 
 @pytest.mark.parametrize(("prior", "middle"), [("gamma(2, 0.1)", np.mean), ("pc_mgamma(7)", np.median)])

@@ -28,7 +28,7 @@ def test_bunched_ranks_fail():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("case", "simulations"), [("iid", 20), ("suppressed", 40), ("pmcar", 20), ("type_4", 20)])
+@pytest.mark.parametrize(("case", "simulations"), [("iid", 20), ("suppressed", 40), ("pmcar", 40), ("type_4", 40)])
 def test_the_sparse_sampler_is_calibrated(case, simulations):
     result = mb.calibrate(**calibration.arguments(case), simulations=simulations, progress=False)
     assert result.p_value > 0.001, result

@@ -10,15 +10,10 @@ import pytest
 import xarray as xr
 
 import mbym_jax as mb
-from mbym_jax.models.observations import observations_of
-from mbym_jax.runs import checkpoint, identity, run, stored_names
-from mbym_jax.runs.chains import Chains, Frontier
-from mbym_jax.sampling import kernel_of
+from mbym_jax.runs import checkpoint, identity
 from mbym_jax.sampling.auto_sampler import AutoKernel
-from mbym_jax.sampling.tuned_sampler import TunedKernel
-from mbym_jax.settings import SamplerSettings
 
-from samples import ROOT, SIDS, counts, mbym, problem
+from samples import ROOT, SIDS, mbym, problem
 
 pytestmark = pytest.mark.filterwarnings("ignore::mbym_jax.ConvergenceWarning")
 
@@ -163,40 +158,41 @@ def test_target_ess_samples_until_it_is_met_or_capped(unbroken, caplog):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("x64")
-@pytest.mark.parametrize("layout", ["parallel", "sharded"])
-def test_chains_that_the_first_release_stored_go_on_as_they_would_have(layout):
-    """Each file holds that release's state after warm-up, and its next four draws. Sharded chains use NUTS."""
-    priors = {"intercept": "normal(0, 2)", "fixed": "normal(0, 1)", "sigma": "halfnormal(1)", "phi": "beta(6, 4)"}
-    _, dataset, model = problem(counts(1), latent="bym2", **priors)
-    settings = SamplerSettings(chains=2, warmup=400, chain_method=layout)
-    kernel = kernel_of(model, settings)
+@pytest.mark.parametrize("name", ["fit_v1", "fit_v2"])
+def test_a_fit_of_an_earlier_release_is_extended_from_a_fresh_warm_up(name, tmp_path, caplog):
+    folder = shutil.copytree(ROOT / "tests" / "fixtures" / name, tmp_path / "fit")
+    earlier = mb.load(folder)
+    have = earlier.run["config"]["sampler"]["draws"]
+    mb.extend(earlier, have + 600, out=tmp_path / "longer", progress=False)
+    assert caplog.text.count("warm up afresh") == 1
+    longest = mb.extend(mb.load(tmp_path / "longer"), have + 610, progress=False)
+    assert caplog.text.count("warm up afresh") == 1
+    old, new = earlier._result.posterior, longest._result.posterior
+    xr.testing.assert_equal(new.isel(draw=slice(have)), old)
+    later = new["beta"].isel(draw=slice(have, None))
+    assert (
+        abs(later.mean(("chain", "draw")) - old["beta"].mean(("chain", "draw"))) < later.std(("chain", "draw"))
+    ).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("layout", ["parallel", "sharded", None])
+def test_chains_that_warm_up_afresh_do_not_repeat_their_draws(layout, unbroken, caplog):
+    """The files hold states of the first release. Without any state, the same seed would give the same draws."""
+    short = mb.load(unbroken)
     path = ROOT / "tests" / "fixtures" / "sampler_v1" / f"{layout}.npz"
-    stored = checkpoint.load_tree(path, (*kernel.state_types, Frontier))
-    assert stored["frontier"].tuning.moves.proposal.logistic.any()
-    chains = Chains(kernel, observations_of(dataset, model.family), settings, 13)
-    _, draws = chains.sample(stored["frontier"], 4)
-    np.testing.assert_allclose([own.theta for own in draws], stored["next"], atol=1e-8)
+    short._result.sampler_state = layout and path.read_bytes()
+    phi = mb.extend(short, 1200, progress=False).idata["posterior"]["phi"].values
+    assert "warm up afresh" in caplog.text
+    assert not np.isin(phi[:, 1060:], phi[:, :1060]).any()
 
 
-def test_the_state_of_another_sampler_is_told_from_a_damaged_one(tmp_path, monkeypatch):
+@pytest.mark.slow
+def test_a_damaged_state_is_told_from_another_samplers(tmp_path):
     folder = shutil.copytree(ROOT / "tests" / "fixtures" / "fit_v1", tmp_path / "fit")
-    monkeypatch.setattr(run, "__version__", mb.load(folder).run["versions"]["mbym_jax"])
-    with pytest.raises(mb.InputError, match=r"another version of the sampler.*fit the model again") as error:
-        mb.extend(mb.load(folder), 40, progress=False)
-    assert "damaged" not in str(error.value)
     (folder / "sampler.npz").write_bytes((folder / "sampler.npz").read_bytes()[:1000])
     with pytest.raises(mb.InputError, match="may be damaged"):
         mb.extend(mb.load(folder), 40, progress=False)
-
-
-def test_old_names_lead_to_current_ones_and_are_not_in_use_again():
-    kinds = {kind.__name__: set(kind._fields) for kind in TunedKernel.state_types}
-    for present, renamed in [(set(kinds), stored_names.TYPES)] + [
-        (kinds[name], fields) for name, fields in stored_names.FIELDS.items()
-    ]:
-        assert present >= set(renamed.values())
-        assert not present & set(renamed)
 
 
 def test_a_fit_with_the_first_releases_default_warm_up_is_still_the_fit_that_its_config_names():

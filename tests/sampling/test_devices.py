@@ -6,15 +6,11 @@ import pytest
 from frame_cases import TERM_CASES, term_problem
 
 import mbym_jax as mb
-from mbym_jax.models.observations import observations_of
 from mbym_jax.results.diagnostics import ess_of_mean
-from mbym_jax.sampling import kernel_of
+from mbym_jax.sampling.auto_sampler import AutoKernel
 from mbym_jax.sampling.moves.block import SpectralState, SpectralTuning
-from mbym_jax.sampling.moves.nuts import Metric
-from mbym_jax.sampling.moves.preconditioner import MAX_DEGREE, Preconditioner
 from mbym_jax.sampling.standard import spectral_layout
 from mbym_jax.sampling.standard.spectral_frame import numbered
-from mbym_jax.sampling.target.density import Position
 from mbym_jax.sampling.warmup.spectral_pilot import PilotFitter
 from mbym_jax.settings import SamplerSettings
 
@@ -53,37 +49,20 @@ def test_the_check_of_a_lowered_program_sees_the_host_and_default_precision():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["mbym", "mmodel"])
-def test_a_whole_block_lowers_for_cuda_and_tpu_without_the_host(name, monkeypatch):
+@pytest.mark.parametrize("method", ["auto", "whitened_nuts"])
+def test_a_whole_block_lowers_for_cuda_and_tpu_without_the_host(name, method, monkeypatch):
     """These have several outcomes, a border, a level, two stages, and a family with a parameter."""
     monkeypatch.setattr(spectral_layout, "MOST_BORDER", 16)
     formula, more = TERM_CASES[name]
-    settings, dataset, model = term_problem(formula, **more, chain_method="vectorized")
+    settings, dataset, model = term_problem(formula, **more, method=method, chain_method="vectorized")
     with jax.enable_x64(True):
-        kernel, observations = kernel_of(model, settings.sampler).spectral, numbered(model.observations(dataset))
+        kernel, observations = AutoKernel(model, settings.sampler).spectral, numbered(model.observations(dataset))
         pilot, count = PilotFitter(kernel.frame).first(observations), len(kernel.coordinates.hyper)
     state = SpectralState(np.zeros(count + kernel.frame.size), np.ones(()), np.zeros(2, np.uint32))
     chains = jax.tree.map(lambda part: np.stack([part] * 64), (state, kernel.task(settings.sampler, range(20))))
     shared = jax.device_get((observations, SpectralTuning(pilot, np.zeros(count), np.eye(count), np.ones(()))))
     for platform, precision in [("cuda", "float64"), ("cuda", "float32"), ("tpu", "float32")]:
         assert "stablehlo.while" in lowered(kernel.stepper.program(64).function, (chains, shared), platform, precision)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("latent", ["mbym", "mmodel"])
-@pytest.mark.parametrize(("platform", "precision"), [("cuda", "float64"), ("tpu", "float32")])
-def test_nuts_for_a_map_too_large_for_a_basis_lowers_without_the_host(latent, platform, precision):
-    _, dataset, model = problem(latent=latent)
-    with jax.enable_x64(True):
-        kernel = kernel_of(model, SamplerSettings(chain_method="vectorized", precision=precision)).sparse
-        target, field, blocks = kernel.target, np.zeros(model.shape), np.zeros((2, 2, 13))
-        approximation = jax.device_get(target.approximate(observations_of(dataset, model.family), np.zeros(2), field))
-    position = Position(target.coordinates.start, field, field if target.has_noise else None)
-    sums = np.zeros((2, 2, model.field.groups.count))
-    preconditioner = Preconditioner(*[blocks] * 3, np.ones(MAX_DEGREE + 1), np.int32(2), blocks, sums)
-    metric = Metric(np.eye(len(position.theta)), np.zeros((target.feature_count, 26)), preconditioner)
-    chains = jax.tree.map(lambda part: np.stack([part] * 4), (np.zeros(2, np.uint32), position, np.ones(())))
-
-    lowered(kernel.stepper.program(4).function, (chains, (metric, approximation)), platform, precision)
 
 
 @pytest.mark.slow
@@ -105,7 +84,7 @@ def test_chains_that_advance_together_match_stan(settings):
 
 def test_sharded_chains_take_as_many_devices_as_divide_them():
     with jax.enable_x64(True):
-        stepper = kernel_of(problem().model, SamplerSettings(chain_method="sharded")).spectral.stepper
+        stepper = AutoKernel(problem().model, SamplerSettings(chain_method="sharded")).spectral.stepper
     assert len(stepper.program(4).own_home.device_set) == 2
     assert stepper.program(3).own_home == jax.devices()[0]
 

@@ -1,23 +1,19 @@
 """What the sampler does only on large maps, brought down to small ones."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
+from frame_cases import space_time
 from scipy.spatial.distance import cdist
 
 import mbym_jax as mb
-from mbym_jax.models.observations import observations_of
-from mbym_jax.sampling.moves.proposal import Proposal
-from mbym_jax.sampling.standard.cholesky_frame import SparseFactorisation
-from mbym_jax.sampling.standard.fixed_effects import FixedScale
+from mbym_jax.sampling import thresholds
 from mbym_jax.sampling.target.density import Target
-from mbym_jax.sampling.warmup import factorisation
-from mbym_jax.sampling.warmup.adaptation import constant_mean, pooled
 from mbym_jax.sampling.warmup.jump_count import Distances, choose_jumps
+from mbym_jax.sampling.warmup.root_choice import Roots
+from mbym_jax.sampling.warmup.spread import pooled
 from mbym_jax.sampling.warmup.surrogate_fit import FIELDS, surrogate_of
 
-from samples import counts, jit, lattice, problem, standard_errors_from
+from samples import counts, lattice, problem, standard_errors_from
 
 pytestmark = pytest.mark.filterwarnings("ignore::mbym_jax.ConvergenceWarning")
 
@@ -31,26 +27,24 @@ SECOND_ORDER["C"] = (GRAPH.laplacian @ GRAPH.laplacian).toarray() + 0.1 * np.eye
 @pytest.mark.parametrize(
     ("settings", "thinned"), [({"latent": "icar"}, True), (SECOND_ORDER, False)], ids=["icar", "C"]
 )
-def test_only_a_structure_with_a_dominant_diagonal_is_thinned(settings, thinned, monkeypatch):
-    monkeypatch.setattr(factorisation, "WORTH_THINNING", 0)
-    _, dataset, model = problem(counts(1, GRAPH), GRAPH, "y ~ 1", **settings)
-    target, whole, zeros = Target(model), SparseFactorisation.of(model), np.zeros(model.shape)
-    approximation = target.approximate(observations_of(dataset, model.family), np.zeros(1), zeros)
-    scale = FixedScale(np.zeros((1, 0)), np.zeros((0, 1)), 1.0)
-    standardiser = whole.standardiser(target, approximation, constant_mean(target, zeros), scale)
-    frame = jit(standardiser.frame_at)(target.coordinates.start)
-    shift = factorisation.thinning_shift(SimpleNamespace(target=target, operations=whole.operations), [frame])
-    assert (shift is not None) == thinned
+def test_only_a_structure_with_a_dominant_diagonal_is_thinned(settings, thinned):
+    roots = Roots(Target(problem(counts(1, GRAPH), GRAPH, "y ~ 1", **settings).model))
+    assert (roots.thinned(roots.first, np.full(GRAPH.n, 3.0)).thinning_shift is not None) == thinned
 
 
 @pytest.mark.slow
-def test_a_thinned_and_steered_fit_agrees_with_a_plain_one_and_extends(monkeypatch, as_if_large, tmp_path):
+@pytest.mark.parametrize("factor", ["areas", "lanes"])
+def test_a_thinned_and_steered_fit_agrees_with_a_plain_one_and_extends(factor, monkeypatch, as_if_large, tmp_path):
     given = {"formula": "y ~ 1 + x", "table": counts(1, GRAPH), "graph": GRAPH, "latent": "icar", "warmup": 200} | GIVEN
+    if factor == "lanes":
+        table = space_time(graph=GRAPH, years=(2001, 2002, 2003))
+        given |= {"formula": "y ~ 1 + x + icar(area):iid(year)", "table": table, "latent": None, "time": "year"}
     whole = mb.fit(**given, seed=2)
-    monkeypatch.setattr(factorisation, "WORTH_THINNING", 0)
+    monkeypatch.setattr(thresholds, "WORTH_THINNING", 0)
     as_if_large()
     thinned = mb.fit(**given)
     assert thinned.run["tuning"]["steered"]
+    assert thinned.run["tuning"]["factor"] == factor
     assert [fit.run["tuning"]["thinned"] for fit in (whole, thinned)] == [False, True]
     assert thinned.converged
     assert abs(standard_errors_from(thinned, whole.summary()[["mean", "mcse_mean"]].T.to_dict("list"))).max() < 4
@@ -59,12 +53,12 @@ def test_a_thinned_and_steered_fit_agrees_with_a_plain_one_and_extends(monkeypat
 
     mb.fit(**given, draws=300, out=tmp_path / "short")
     extended = mb.extend(mb.load(tmp_path / "short"), 1000, progress=False)
-    np.testing.assert_array_equal(*(fit.idata["posterior"]["effect"] for fit in (extended, thinned)))
+    assert extended.idata["posterior"].equals(thinned.idata["posterior"])
 
 
 @pytest.mark.slow
 def test_a_structure_whose_thinned_factor_could_break_down_is_left_whole(monkeypatch):
-    monkeypatch.setattr(factorisation, "WORTH_THINNING", 0)
+    monkeypatch.setattr(thresholds, "WORTH_THINNING", 0)
     given = SECOND_ORDER | {"warmup": 10, "draws": 10}
     assert not mb.fit("y ~ 1", counts(1, GRAPH), GRAPH, **GIVEN, **given).run["tuning"]["thinned"]
 
@@ -91,19 +85,16 @@ def test_the_surrogate_finds_the_average_over_fields_or_else_is_not_used(noise, 
 @pytest.mark.parametrize(("steered", "jumps"), [(False, 1), (True, 2)])
 def test_one_steered_jump_is_too_few_however_far_it_goes(steered, jumps):
     """With one, Type III on all of Spain had a bulk ESS of 587 in 2,000 draws, but a tail ESS of 228."""
-    distances = Distances(by_nuts=np.zeros(4), by_jumps=np.full(4, 0.7), jumps=1, gradients=2.0)
-    assert choose_jumps(distances, 200_000, 1e8, nuts=False, steered=steered) == jumps
+    distances = Distances(by_jumps=np.full(4, 0.7), jumps=1, gradients=2.0)
+    assert choose_jumps(distances, 200_000, 1e8, steered=steered) == jumps
 
 
-def test_laplaces_biased_intercepts_do_not_spoil_the_proposal():
-    """On 100,000 areas Laplace's intercepts are 17 standard deviations out, and its hyperparameters 1 or 2."""
+def test_laplaces_bias_does_not_spoil_the_proposal():
+    """It does not shrink as the map grows, though the posterior does."""
     rng = np.random.default_rng(0)
-    laplace = rng.normal(size=(112, 12)) + np.repeat([17, 1.5], [3, 9])
-    thetas = pooled(rng.normal(size=(120, 12)), laplace)
-    proposal, left = Proposal.fit(thetas[:, :3], thetas[:, 3:])
-    assert abs(thetas.mean(axis=0)).max() < 0.75
-    assert abs(proposal.fixed_slopes).max() < 0.4
-    assert left.std(axis=0).max() < 1.4
+    hypers = pooled(rng.normal(size=(120, 12)), rng.normal(size=(112, 12)) + np.repeat([17, 1.5], [3, 9]))
+    assert abs(hypers.mean(axis=0)).max() < 0.75
+    assert hypers.std(axis=0).max() < 1.4
 
 
 def test_laplaces_draws_stay_where_they_are_if_a_few_of_the_chains_agree():

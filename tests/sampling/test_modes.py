@@ -10,11 +10,12 @@ import pytest
 from scipy import special, stats
 
 import mbym_jax as mb
-from mbym_jax.sampling import auto_sampler, surely_spectral
+from mbym_jax.sampling import auto_sampler
 from mbym_jax.sampling.coordinates import Coordinates, Scale
 from mbym_jax.sampling.moves import mixture
 from mbym_jax.sampling.moves.mixture import Mixture
 from mbym_jax.sampling.moves.proposal import GAMMA_SHAPE, Proposal, StepRandoms
+from mbym_jax.sampling.plan import plan
 from mbym_jax.sampling.warmup import mode_search
 from mbym_jax.sampling.warmup.mode_search import ModeSearch, Survey
 from mbym_jax.sampling.warmup.search import Cost
@@ -103,7 +104,7 @@ def test_jumps_from_a_mixture_keep_a_known_law(right, monkeypatch):
 
     second = (rng.random(count) < 0.3).astype(int)
     starts = rng.normal(centres[second], sds[second])
-    fits = [Proposal.fit(np.zeros((300, 0)), 1.3 * starts[second == mode][:300])[0] for mode in range(2)]
+    fits = [Proposal.fit(1.3 * starts[second == mode][:300]) for mode in range(2)]
     proposal, ends = jax.device_put(Mixture.of(fits, np.array([1.0, 2.0]))), starts.copy()
 
     def propose(x, step_size, randoms):
@@ -132,7 +133,7 @@ def test_many_fixed_effects_go_to_the_spectral_sampler():
 
     def is_spectral(covariates):
         given = problem(table, graph=graph, outcome=None, formula=f"y ~ {' + '.join(table.columns[:covariates])}")
-        return surely_spectral(given.model, given.settings.sampler)
+        return plan(given.model, given.settings.sampler).sampler == "spectral"
 
     assert is_spectral(200)
     assert not is_spectral(2)
@@ -188,6 +189,10 @@ def test_the_modes_are_told_stored_and_extended(two_modes, tmp_path, caplog):
     longer = mb.extend(loaded, 1200, progress=False)
     whole = two_modes.fit(target_ess=None, draws=1200, chain_method="vectorized")
     pd.testing.assert_frame_equal(longer.modes(), whole.modes())
+
+    loaded._result.sampler_state = None
+    with pytest.raises(mb.InputError, match="may have missed one"):
+        mb.extend(loaded, 1200, progress=False)
 
 
 @pytest.mark.slow

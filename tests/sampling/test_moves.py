@@ -9,17 +9,14 @@ from collections import namedtuple
 import jax
 import numpy as np
 import pytest
+from frame_cases import frames_of
 from scipy import stats
 
 from mbym_jax.linalg import constrained_cholesky
-from mbym_jax.models.observations import observations_of
 from mbym_jax.sampling.moves.iteration import ChainState
-from mbym_jax.sampling.moves.program import Program, StandardPosition
+from mbym_jax.sampling.moves.program import Program
 from mbym_jax.sampling.moves.proposal import GAMMA_SHAPE, Proposal
 from mbym_jax.sampling.moves.steering import Steering
-from mbym_jax.sampling.standard.cholesky_frame import SparseFactorisation
-from mbym_jax.sampling.target.density import Position, Target
-from mbym_jax.sampling.warmup.adaptation import constant_mean
 
 import dense
 from samples import ADJACENCY, counts, jit, problem
@@ -27,26 +24,15 @@ from samples import ADJACENCY, counts, jit, problem
 pytestmark = pytest.mark.usefixtures("x64")
 
 NOISE, CHAINS = 0.3, 400
-Posterior = namedtuple("Posterior", "target approximation starts")
+Posterior = namedtuple("Posterior", "given hypers fields")
+SETTINGS = {"formula": "x ~ 0", "family": "gaussian", "expected": None, "sd": "sd", "sigma": ["halfnormal(1)", 0.5]}
 
 
 @pytest.fixture(scope="module")
 def posterior():
     """Two correlated ICARs. One sd and the correlation are free, and a grid over them gives exact draws."""
-    settings = {"family": "gaussian", "expected": None, "noise": NOISE, "sigma": ["halfnormal(1)", 0.5]}
-    with jax.enable_x64(True):
-        _, dataset, model = problem(counts(), formula="x ~ 0", latent="imcar", **settings)
-        target = Target(model)
-        observations = observations_of(dataset, model.family)
-        approximation = target.approximate(observations, np.zeros(0), np.zeros(model.shape))
-        quadratic = jax.device_get(approximation.given(model, {"noise": np.full(2, NOISE)}))
-    tilt = np.cos(np.arange(26)).reshape(2, -1)
-    wrong = quadratic._replace(
-        weight=quadratic.weight * (1.1 + tilt / 5), weighted_response=1.1 * quadratic.weighted_response + tilt
-    )
-    approximation = approximation._replace(quadratic=wrong)
-
-    rng, y = np.random.default_rng(0), dataset.lower
+    given = problem(counts().assign(sd=NOISE), latent="imcar", **SETTINGS)
+    rng, y = np.random.default_rng(0), given.dataset.lower
     spatial = dense.Gaussian(*dense.icar(ADJACENCY)).covariance
     grid = np.stack(np.meshgrid(np.linspace(-2, 1.5, 90), np.linspace(-2.5, 2.5, 90)), axis=-1).reshape(-1, 2)
 
@@ -61,67 +47,89 @@ def posterior():
 
     weights = np.exp([log_marginal(theta) for theta in grid])
     thetas = grid[rng.choice(len(grid), CHAINS, p=weights / weights.sum())]
-    starts, basis = [], dense.Gaussian(*dense.icar(ADJACENCY)).basis
+    fields, basis = [], dense.Gaussian(*dense.icar(ADJACENCY)).basis
     for theta in thetas:
         prior = np.kron(cholesky(theta) @ cholesky(theta).T, spatial)
         gain = prior @ np.linalg.inv(prior + NOISE**2 * np.eye(26))
         effect = rng.multivariate_normal(gain @ y, prior - gain @ prior, method="eigh", check_valid="ignore")
         field = np.linalg.solve(cholesky(theta), effect.reshape(2, -1))
-        starts.append(Position(theta, field @ basis @ basis.T, None))
-    return Posterior(target, approximation, starts)
+        fields.append((field @ basis @ basis.T).ravel())
+    return Posterior(given, thetas, fields)
 
 
-def program_of(target, **factorisation):
-    with jax.enable_x64(True):
-        return Program(target, SparseFactorisation.of(target.model, **factorisation), most_steps=100)
+class Chains:
+    """A program with a wrong approximation, and the exact draws in its standard coordinates."""
+
+    def __init__(self, posterior, root="areas", thinning_shift=None):
+        tilt, table, rng = np.cos(np.arange(26)), counts(), np.random.default_rng(2)
+        wrong = table.assign(x=table["x"] + tilt / 10, sd=NOISE / np.sqrt(1.1 + tilt / 5))
+        frames = frames_of(problem(wrong, latent="imcar", **SETTINGS), root, thinning_shift)
+        observations = posterior.given.model.observations(posterior.given.dataset)
+        self.frames = frames._replace(approximation=frames.approximation._replace(observations=observations))
+        self.program = Program(frames.target, frames.root, most_steps=100)
+
+        @jit
+        def linear_map(hyper):
+            """``(x, auxiliary)`` at ``z = 0``, and the matrix that ``z`` adds to it."""
+            frame = frames.frame_at(hyper)
+            steps = jax.numpy.vstack([frame.step, np.eye(frames.root.size)])
+            x, auxiliary = jax.lax.map(
+                lambda z: frames.root.colour(frames.approximation.arrays, frame.factor, z), steps
+            )
+            return jax.numpy.append(frame.mean + x[0], auxiliary[0]), jax.numpy.hstack([x, auxiliary])[1:].T
+
+        self.states = []
+        for hyper, field in zip(posterior.hypers, posterior.fields, strict=True):
+            origin, matrix = linear_map(hyper)
+            z, *_ = np.linalg.lstsq(matrix, np.append(field, rng.normal(size=len(origin) - 26)) - origin)
+            self.states.append(ChainState(hyper, z, np.array(1.0), np.array(1.0)))
 
 
-@pytest.fixture(scope="module")
-def decoupled(posterior):
-    return program_of(posterior.target)
-
-
-def drift(posterior, program, jumps, hamiltonian, **more):
+def drift(chains, jumps, **more):
     """The largest change in a mean, in standard errors, and the mean of the last draw's acceptance rates."""
-    (target, approximation, starts), rng = posterior, np.random.default_rng(1)
-    thetas = np.array([start.theta for start in starts])
-    proposal = Proposal.fit(thetas[:, :0], 1.2 * thetas + 0.05)[0]
-    parameters = program.untuned(constant_mean(target, np.zeros((2, 13)))._replace(refinements=np.array(0)))._replace(
-        proposal=proposal,
-        defensive_proposal=proposal.defensive(thetas - 0.2),
-        jumps=np.array(jumps),
-        hamiltonian=np.array(hamiltonian),
-        **more,
+    program, approximation, rng = chains.program, chains.frames.approximation, np.random.default_rng(1)
+    hypers = np.array([state.hyper for state in chains.states])
+    proposal = Proposal.fit(1.2 * hypers + 0.05)
+    parameters = program.untuned(chains.frames.regression._replace(refinements=np.array(0)))._replace(
+        proposal=proposal, defensive_proposal=proposal.defensive(hypers - 0.2), jumps=np.array(jumps), **more
     )
 
-    def statistics(position):
-        theta, field = np.asarray(position.theta), np.asarray(position.field)
-        return [*theta, *theta**2, *np.square(field).sum(axis=1), *field[:, 1], *field[:, 0]]
+    def statistics(state):
+        hyper = np.asarray(state.hyper)
+        effect = np.reshape(program.evaluate(approximation, parameters, hyper, state.z).mapped.effect, (2, -1))
+        np.testing.assert_allclose(effect @ dense.icar(ADJACENCY)[1].T, 0, atol=1e-9)
+        return np.array([*hyper, *hyper**2, *np.square(effect).sum(axis=1), *effect[:, 1], *effect[:, 0]])
 
-    states = [ChainState(start, np.array(1.0), np.array(1.0)) for start in starts]
-    ends = [program.run(approximation, parameters, state, None, program.inputs(rng), range(3)) for state in states]
-    changes = np.array([statistics(end.position) for end, *_ in ends]) - [statistics(start) for start in starts]
+    ends = [
+        program.run(approximation, parameters, state, None, program.inputs(rng), range(3)) for state in chains.states
+    ]
+    changes = np.array(
+        [statistics(end) - statistics(start) for (end, *_), start in zip(ends, chains.states, strict=True)]
+    )
     changes = changes[:, changes.any(axis=0)]
-    fields = np.array([end.position.field for end, *_ in ends])
-    np.testing.assert_allclose(fields @ dense.icar(ADJACENCY)[1].T, 0, atol=1e-9)
     acceptance = np.mean(
         [draws.statistics["jump_acceptance_rate" if jumps else "acceptance_rate"][-1] for *_, draws in ends]
     )
     return abs(changes.mean(axis=0) / stats.sem(changes)).max(), acceptance
 
 
+@pytest.fixture(scope="module")
+def by_areas(posterior):
+    with jax.enable_x64(True):
+        return Chains(posterior)
+
+
 @pytest.mark.parametrize(
-    ("jumps", "hamiltonian", "factorisation"),
+    ("jumps", "root"),
     [
-        pytest.param(2, False, {}, id="jumps"),
-        pytest.param(0, True, {}, id="rotations"),
-        pytest.param(2, True, {"coupled": True}, id="coupled", marks=pytest.mark.slow),
-        pytest.param(2, True, {"thinning_shift": np.full(13, 8.0)}, id="thinned", marks=pytest.mark.slow),
+        pytest.param(2, {}, id="jumps"),
+        pytest.param(0, {}, id="rotations"),
+        pytest.param(2, {"root": "joint"}, id="joint", marks=pytest.mark.slow),
+        pytest.param(2, {"thinning_shift": np.full(13, 8.0)}, id="thinned", marks=pytest.mark.slow),
     ],
 )
-def test_moves_keep_exact_draws_exact(posterior, decoupled, jumps, hamiltonian, factorisation):
-    program = program_of(posterior.target, **factorisation) if factorisation else decoupled
-    error, acceptance = drift(posterior, program, jumps, hamiltonian)
+def test_moves_keep_exact_draws_exact(posterior, by_areas, jumps, root):
+    error, acceptance = drift(Chains(posterior, **root) if root else by_areas, jumps)
     assert 0.2 < acceptance < 0.99
     assert error < 4
 
@@ -134,16 +142,16 @@ def test_steered_jumps_keep_exact_draws_exact_under_a_wrong_surrogate(posterior,
     if not corrected:
         choose = Steering.choose
         monkeypatch.setattr(Steering, "choose", lambda *given: (choose(*given)[0], 0.0))
-    program, thetas = program_of(posterior.target, relinked=True), np.array([own.theta for own in posterior.starts])
-    blank = program.blank_surrogate
-    inputs = np.asarray(program.surrogate_inputs(Proposal.unit(0, 2), thetas + 0.5)[0])
+    chains = Chains(posterior)
+    blank = chains.program.blank_surrogate
+    inputs = np.asarray(chains.program.surrogate_inputs(Proposal.unit(2), posterior.hypers + 0.5)[0])
     surrogate = blank._replace(
         active=np.array(True),
         centre=inputs.mean(axis=0),
         scale=0.3 / inputs.std(axis=0),
         weights=6 * np.eye(len(blank.weights))[0],
     )
-    error, acceptance = drift(posterior, program, 2, True, surrogate=surrogate)
+    error, acceptance = drift(chains, 2, surrogate=surrogate)
     assert 0.2 < acceptance < 0.9
     assert error < 4 if corrected else error > 6
 
@@ -159,58 +167,48 @@ def test_that_check_fails_when_a_jacobian_term_is_dropped(posterior, dropped, mo
         return factor, log_jacobian - determinant if dropped == "determinant" else determinant
 
     monkeypatch.setattr(constrained_cholesky, "factorise", broken)
-    assert drift(posterior, program_of(posterior.target), 2, False)[0] > 6
+    assert drift(Chains(posterior), 2)[0] > 6
 
 
 @pytest.mark.slow
 def test_chains_leave_the_pc_priors_tail_sooner_with_the_defensive_proposal():
-    _, dataset, model = problem(counts(1), latent="bym2", phi="pc(0.5, 0.5)")
-    target, rng = Target(model), np.random.default_rng(0)
-    program, zeros = program_of(target), np.zeros(model.shape)
-    approximation = target.approximate(observations_of(dataset, model.family), np.zeros(2), zeros)
+    frames, rng = frames_of(problem(counts(1), latent="bym2", phi="pc(0.5, 0.5)"), "areas"), np.random.default_rng(0)
+    program = Program(frames.target, frames.root, most_steps=100)
     phi = stats.truncnorm.rvs(-3, 2, 0.6, 0.2, size=500, random_state=rng)
     hyper = np.column_stack([rng.normal(-1, 0.3, 500), stats.logistic.ppf(phi)])
-    proposal = Proposal.fit(rng.normal(0, 0.1, (500, 2)), hyper)[0]
+    proposal = Proposal.fit(hyper)
     assert proposal.logistic[1]
-    parameters = program.untuned(constant_mean(target, zeros))._replace(proposal=proposal)
+    parameters = program.untuned(frames.regression._replace(refinements=np.array(0)))
 
     def share_that_leaves(defensive):
-        moving, ends = (
-            parameters._replace(defensive_proposal=defensive, jumps=np.array(2), hamiltonian=np.array(True)),
-            [],
-        )
+        moving, ends = parameters._replace(proposal=proposal, defensive_proposal=defensive, jumps=np.array(2)), []
         for _ in range(100):
-            standard = StandardPosition.of(target, np.array([0, 0, -1, 13.0]), rng.standard_normal)
-            state = ChainState(
-                program.evaluate(approximation, parameters, standard).position, np.array(0.5), np.array(1.0)
-            )
-            *_, draws = program.run(approximation, moving, state, None, program.inputs(rng), range(15))
+            state = ChainState(np.array([-1, 13.0]), rng.normal(size=frames.root.size), np.array(0.5), np.array(1.0))
+            *_, draws = program.run(frames.approximation, moving, state, None, program.inputs(rng), range(15))
             ends.append(draws.theta[:, 3].min())
         return np.mean(np.array(ends) < 7)
 
-    assert share_that_leaves(proposal.defensive(hyper)) > 3 * share_that_leaves(None)
+    assert share_that_leaves(proposal.defensive(hyper)) > 3 * share_that_leaves(proposal)
 
 
 def test_the_proposal_keeps_a_known_law():
-    """Gamma and beta margins take the power and logistic scales, and a dependent fixed effect follows them."""
+    """Gamma and beta margins take the power and logistic scales."""
     rng = np.random.default_rng(0)
 
     def exact(count):
-        hyper = np.column_stack([np.log(rng.gamma(3, size=count)), stats.logistic.ppf(rng.beta(6, 1.5, count))])
-        return np.column_stack([rng.normal(hyper[:, 0], 0.5), hyper])
+        return np.column_stack([np.log(rng.gamma(3, size=count)), stats.logistic.ppf(rng.beta(6, 1.5, count))])
 
     def log_density(x):
-        return -2 * (x[0] - x[1]) ** 2 + 3 * x[1] - np.exp(x[1]) + 6 * x[2] - 7.5 * np.logaddexp(0, x[2])
+        return 3 * x[0] - np.exp(x[0]) + 6 * x[1] - 7.5 * np.logaddexp(0, x[1])
 
     training, starts = exact(300), exact(4000)
-    proposal, ends = Proposal.fit(training[:, :1], training[:, 1:])[0], starts.copy()
+    proposal, ends = Proposal.fit(training), starts.copy()
     assert (proposal.power != 0).any()
 
     def propose(x, step_size, normal, gamma):
-        standard, log_proposal, fixed = proposal.locate(x[1:])
-        hyper = proposal.propose(standard, step_size, normal, gamma)
-        _, new_log_proposal, new_fixed = proposal.locate(hyper)
-        return jax.numpy.concatenate([x[:1] + new_fixed - fixed, hyper]), log_proposal - new_log_proposal
+        standard, log_proposal = proposal.locate(x)
+        new = proposal.propose(standard, step_size, normal, gamma)
+        return new, log_proposal - proposal.locate(new).log_density
 
     for step_size in (1.0, 0.5):
         noise = rng.normal(size=(4000, 2)), rng.gamma(GAMMA_SHAPE, size=(4000, 2))

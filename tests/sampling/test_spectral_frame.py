@@ -4,14 +4,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from frame_cases import MAIN, MODELS, TERM_CASES, model_density, space_time, term_problem
+from frame_cases import MAIN, MODELS, case, model_density, space_time, term_problem
 from scipy import linalg
 
 from mbym_jax.distributions.support import PLAIN
 from mbym_jax.sampling.coordinates import Coordinates
 from mbym_jax.sampling.standard import spectral_layout
 from mbym_jax.sampling.standard.spectral_frame import SpectralFrame, numbered
-from mbym_jax.sampling.target.terms_density import TermsTarget
+from mbym_jax.sampling.target.density import Target
 from mbym_jax.sampling.warmup.spectral_pilot import PilotFitter
 
 from samples import counts, jit, problem
@@ -36,10 +36,13 @@ CASES = (
 class Study:
     """A frame and its pilot. The border is kept small, since these maps would otherwise lie wholly in it."""
 
-    def __init__(self, given, monkeypatch, border=6):
+    def __init__(self, given, monkeypatch, border=6, by_area=False):
         monkeypatch.setattr(spectral_layout, "MOST_BORDER", border)
-        self.target = TermsTarget(given.model)
-        self.frame, self.observations = SpectralFrame(self.target), numbered(given.model.observations(given.dataset))
+        self.target = Target(given.model)
+        self.frame, self.observations = (
+            SpectralFrame(self.target, by_area),
+            numbered(given.model.observations(given.dataset)),
+        )
         self.pilot = PilotFitter(self.frame).first(self.observations)
         self.hyper = self.pilot.expansion.theta[self.target.coordinates.fixed :]
 
@@ -47,22 +50,21 @@ class Study:
         return self.frame.log_density(self.observations, self.pilot, hyper, z)
 
     def latent(self, hyper, z):
-        given, _ = self.target.given(jnp.pad(hyper, (self.target.coordinates.fixed, 0)))
+        given, _ = self.target.given(hyper)
         fixed, parts, _ = self.frame.latent(self.observations, self.pilot, given, z)
         return jnp.concatenate([fixed, *parts])
 
 
 @pytest.mark.parametrize("name", slow_but(["leroux"], CASES))
 def test_the_frame_has_the_density_of_the_model_with_its_jacobian(name, monkeypatch):
-    formula, settings = TERM_CASES.get(name, (None, None))
-    study = Study(term_problem(formula, **settings) if formula else problem(**MODELS[name]), monkeypatch)
+    study = Study(case(name), monkeypatch)
     target, rng, size = study.target, np.random.default_rng(1), study.frame.size
 
     @jit
     def both(hyper, z):
-        (value, (theta, effect)), x = study.log_density(hyper, z), study.latent(hyper, z)
+        (value, (_, effect)), x = study.log_density(hyper, z), study.latent(hyper, z)
         jacobian = jax.jacfwd(study.latent, 1)(hyper, z)
-        return value, effect, jacobian, *model_density(target, study.observations, theta, x)
+        return value, effect, jacobian, *model_density(target, study.observations, hyper, x)
 
     gaps, jacobians = [], []
     for hyper in study.hyper + 0.7 * rng.normal(size=(3, len(study.hyper))):
@@ -83,10 +85,46 @@ def test_the_frame_has_the_density_of_the_model_with_its_jacobian(name, monkeypa
     assert np.linalg.matrix_rank(jacobian, tol=1e-9) == dimension == size
 
 
+@pytest.mark.parametrize("name", slow_but([], ["mbym-3", "car", "type_4", "mmodel"]))
+def test_area_by_area_it_has_that_density_once_the_sums_are_integrated_out(name, monkeypatch):
+    """The map is linear, and the density is Gaussian along the directions of ``z`` that it sends to zero."""
+    study = Study(case(name), monkeypatch, by_area=True)
+    target, rng = study.target, np.random.default_rng(1)
+    both = jit(jax.value_and_grad(lambda z, hyper: study.log_density(hyper, z)[0]))
+    mapped = jit(lambda hyper, z: (study.latent(hyper, z), jax.jacfwd(study.latent, 1)(hyper, z)))
+    density = jit(lambda hyper, x: model_density(target, study.observations, hyper, x)[0])
+    dimension = sum(part.columns * part.along.dimension * part.across.dimension for part in target.components)
+
+    gaps, dimension = [], dimension + target.coordinates.fixed
+    for hyper in study.hyper + 0.7 * rng.normal(size=(3, len(study.hyper))):
+        z = rng.normal(size=study.frame.size)
+        (value, gradient), (x, jacobian) = both(z, hyper), mapped(hyper, z)
+        _, values, directions = linalg.svd(jacobian)
+        assert (values > 1e-9).sum() == dimension < study.frame.size
+        unseen = directions[dimension:]
+        curvature = np.array([gradient - both(z + step, hyper)[1] for step in unseen]) @ unseen.T
+        value = value + (unseen @ gradient) @ np.linalg.solve(curvature, unseen @ gradient) / 2
+        gaps.append(value - np.linalg.slogdet(curvature)[1] / 2 - density(hyper, x) - np.log(values[:dimension]).sum())
+    assert np.ptp(gaps) < 1e-6
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error:Explicitly requested dtype")
+@pytest.mark.parametrize("name", ["bym2", "generic2", "car", "imcar", "mmodel", "mbym-factor", "negative-binomial"])
+def test_one_model_serves_both_precisions_at_once(name, monkeypatch):
+    priors = {"bym2": {"preset": "inla"}, "mmodel": {"covariance": np.eye(2) + 1}}.get(name, {})
+    study, programs = Study(problem(**MODELS[name] | priors), monkeypatch, by_area=True), []
+    given = jax.device_get((study.observations, study.pilot, study.hyper, np.zeros(study.frame.size)))
+    for double in (True, False, True):
+        with jax.enable_x64(double):
+            gradient = jax.grad(lambda *given: study.frame.log_density(*given)[0], (2, 3))
+            programs.append(jax.make_jaxpr(gradient)(*jax.tree.map(np.copy, given)))
+        assert ("f32" if double else "f64") not in str(programs[-1])
+
+
 @pytest.mark.parametrize("name", slow_but(["leroux"], ["leroux", "ar1", "mmodel"]))
 def test_the_gradient_is_that_of_the_density(name, monkeypatch):
-    formula, settings = TERM_CASES.get(name, (None, None))
-    study = Study(term_problem(formula, **settings) if formula else problem(**MODELS[name]), monkeypatch)
+    study = Study(case(name), monkeypatch)
     rng, count = np.random.default_rng(2), len(study.hyper)
     both = jit(jax.value_and_grad(lambda at: study.log_density(at[:count], at[count:])[0]))
     at = np.append(study.hyper + 0.5 * rng.normal(size=count), rng.normal(size=study.frame.size))
@@ -112,7 +150,7 @@ def test_the_standard_coordinates_are_standard_where_the_frame_leaves_nothing_ou
 def test_small_terms_and_levels_form_the_border_and_noise_joins_the_field_on_its_cells(monkeypatch):
     monkeypatch.setattr(spectral_layout, "MOST_BORDER", 6)
     model = term_problem(f"{MAIN.replace('bym2', 'leroux')} + iid(area) + iid(area):iid(year)").model
-    border, stages = SpectralFrame(TermsTarget(model)).layout
+    border, stages = SpectralFrame(Target(model)).layout
     assert [part.size for part in border] == [4, 1]
     assert [stage.standard_shapes for stage in stages] == [[(1, 1, 12), (1, 1, 13)], [(1, 5, 13)]]
 

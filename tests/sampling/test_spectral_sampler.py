@@ -8,19 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from frame_cases import term_problem
 from scipy import special, stats
 
 import mbym_jax as mb
 from mbym_jax.results.diagnostics import summarise
-from mbym_jax.sampling import auto_sampler, kernel_of
+from mbym_jax.sampling import auto_sampler, thresholds
 from mbym_jax.sampling.coordinates import Coordinates
 from mbym_jax.sampling.kernel import superchains
 from mbym_jax.sampling.moves.block import SpectralState, SpectralTuning, Task, run_block
 from mbym_jax.sampling.moves.stretch import shortened, stretched
-from mbym_jax.sampling.standard import spectral_layout
 
-from samples import CONFIGS, GRAPH, STAN_SIDS, counts, jit, lattice, problem, standard_errors_from
+from samples import CONFIGS, GRAPH, STAN_SIDS, counts, jit, problem, standard_errors_from
 
 pytestmark = pytest.mark.filterwarnings("ignore::mbym_jax.ConvergenceWarning")
 SIDS = {"area": "FIPS", "outcome": "PERIOD", "expected": "EXP", "preset": "bigdm", "progress": False}
@@ -28,7 +26,8 @@ SMALL = {"area": "area", "expected": "E", "chains": 2, "progress": False}
 
 
 @pytest.mark.usefixtures("x64")
-def test_the_move_keeps_exact_draws_exact():
+@pytest.mark.parametrize("by_area", [False, pytest.param(True, marks=pytest.mark.slow)], ids=["rotations", "nuts"])
+def test_the_move_keeps_exact_draws_exact(by_area):
     """The logs of gamma variables are skewed, and far narrower than the standard normal that the move rotates by."""
     shape, chains = np.array([3.0, 0.7, 9.0]), 40_000
 
@@ -38,14 +37,14 @@ def test_the_move_keeps_exact_draws_exact():
 
     target = SimpleNamespace(
         coordinates=SimpleNamespace(size=1, long_tailed=np.array([True]), log_easing=lambda theta: 0),
-        model=SimpleNamespace(shape=(2,)),
+        model=SimpleNamespace(size=2),
     )
-    frame, rng = SimpleNamespace(log_density=log_density, target=target), np.random.default_rng(0)
+    frame, rng = SimpleNamespace(log_density=log_density, target=target, by_area=by_area), np.random.default_rng(0)
     shared = (), SpectralTuning(None, np.zeros(1), np.eye(1), np.ones(()))
     task = Task(np.array(0), np.array(6), jnp.zeros(6), np.array(0.8))
     starts, keys = np.log(rng.gamma(shape, size=(chains, 3))), rng.integers(2**32, size=(chains, 2), dtype=np.uint32)
     states = SpectralState(shortened(starts, np.arange(3) == 0), np.full(chains, 0.6), keys)
-    records = jit(jax.vmap(lambda state: run_block(frame, 99, False, (state, task), shared)))(states).records
+    records = jit(jax.vmap(lambda state: run_block(frame, 7, False, (state, task), shared)))(states).records
     ends = np.hstack([records.theta[:, -1], records.effect[:, -1]])
 
     assert 0.3 < records.statistics[..., 1].mean() < 0.9  # so the acceptance rule matters
@@ -93,48 +92,14 @@ def test_many_short_chains_take_equal_steps_and_match_stan(tmp_path):
     assert stored.max() < summarise(phi)["r_hat"].max()
 
 
-def chosen(given):
-    with jax.enable_x64(True):
-        kernel = kernel_of(given.model, given.settings.sampler)
-        return type(kernel.first_choice(given.settings.sampler)).__name__
-
-
-@pytest.mark.parametrize(
-    ("side", "outcomes", "settings", "expected"),
-    [
-        (5, 1, {}, "SpectralKernel"),
-        (5, 1, {"jumps": 3}, "TunedKernel"),
-        (5, 1, {"method": "sparse"}, "TunedKernel"),
-        (5, 1, {"latent": "bym"}, "TunedKernel"),
-        (25, 1, {}, "TunedKernel"),
-        (25, 1, {"jumps": 0}, "SpectralKernel"),
-        (25, 1, {"device": "cpu", "chain_method": "vectorized"}, "SpectralKernel"),
-        (25, 2, {"latent": "mmodel", "loadings": "free"}, "SpectralKernel"),
-    ],
-)
-def test_auto_takes_the_spectral_sampler_for_small_maps_weak_jumps_and_devices(side, outcomes, settings, expected):
-    graph = lattice(side, side)
-    assert chosen(problem(counts(outcomes, graph), graph, **{"latent": "icar"} | settings)) == expected
-
-
-def test_a_map_too_large_for_a_dense_basis_stays_on_the_device_and_says_how(monkeypatch, caplog):
-    monkeypatch.setattr(spectral_layout, "MOST_BORDER", 0)
-    monkeypatch.setattr(spectral_layout, "MOST_LEVELS", 12)
-    sampler = problem(chain_method="vectorized").settings.sampler
-    assert (sampler.method, sampler.jumps) == ("whitened_nuts", 0)
-    assert term_problem("y ~ 1 + icar(area) + rw1(year)", jumps=0).settings.sampler.method == "nuts"
-    assert caplog.text.count("A dense basis for 13 levels is too large") == 2
-    with pytest.raises(mb.InputError, match="whose limit is 12"):
-        problem(method="spectral")
-
-
 @pytest.mark.slow
 def test_warm_up_hands_over_to_jumps_where_trajectories_are_slow(monkeypatch, tmp_path):
     given = {"formula": "y ~ 1 + x", "table": counts(1), "graph": GRAPH, "warmup": 400} | SMALL
     spectral = mb.fit(**given, method="spectral", draws=2000)
-    monkeypatch.setattr(auto_sampler, "SLOW_STEPS", 0)
+    monkeypatch.setattr(thresholds, "SLOW_STEPS", 0)
     mb.fit(**given, draws=100, out=tmp_path / "fit")
     fit = mb.extend(mb.load(tmp_path / "fit"), 2000, progress=False)
+    assert fit.run["plan"] == {"sampler": "sparse", "reason": "warm-up found that jumps would do better"}
     assert fit.run["tuning"]["jumps"] > 0 == spectral.run["tuning"]["jumps"]
     assert abs(standard_errors_from(fit, spectral.summary()[["mean", "mcse_mean"]].T.to_dict("list"))).max() < 4
 

@@ -9,7 +9,7 @@ from term_references import IMPROPER, TERM_FITS, term_arguments, term_folder
 
 import mbym_jax as mb
 from mbym_jax.results.diagnostics import summarise
-from mbym_jax.sampling.target.terms_density import TermsTarget
+from mbym_jax.sampling.target.density import Target
 from mbym_jax.sampling.warmup.jump_count import Distances
 from mbym_jax.sampling.warmup.root_choice import Roots, warn_if_stuck
 
@@ -102,7 +102,7 @@ def test_a_plain_regression_has_the_gamma_posterior(method):
 
 @pytest.mark.slow
 def test_warm_up_can_turn_from_lanes_to_the_joint_factor(monkeypatch):
-    monkeypatch.setattr(Roots, "lanes_fail", lambda *_: True)
+    monkeypatch.setattr(Roots, "joint_would_repay", lambda *_: True)
     fit = mb.fit("y ~ 1 + iid(area):rw1(year)", space_time(), GRAPH, **COLUMNS, method="sparse")
     assert fit.run["tuning"]["factor"] == "joint"
     assert fit.converged
@@ -114,15 +114,8 @@ def test_stuck_lanes_give_way_to_a_joint_factor_unless_that_is_too_large(side, r
     graph = lattice(side, side)
     table = space_time(graph=graph, years=range(2001, 2026))
     model = term_problem("y ~ 1 + icar(area):rw1(year)", table=table, graph=graph).model
-    distances = Distances(np.zeros(1), np.array([renewed]), jumps=1, gradients=10.0)
-    assert Roots(TermsTarget(model)).lanes_fail(distances, refinements=4) == fail
+    distances = Distances(np.array([renewed]), jumps=1, gradients=10.0)
+    roots = Roots(Target(model))
+    assert roots.joint_would_repay(roots.root(roots.first), distances, refinements=4) == fail
     warn_if_stuck(distances)
     assert ("Fit regions apart" in caplog.text) == (renewed < 0.1)
-
-
-def test_settings_that_the_sparse_sampler_lacks_for_terms_are_named(caplog):
-    for settings in ({"method": "whitened_nuts"}, {"method": "sparse", "jumps": 0}):
-        with pytest.raises(mb.InputError, match="by jumps alone"):
-            term_problem("y ~ 1 + rw1(year)", **settings)
-    assert term_problem("y ~ 1 + rw1(year)", chain_method="vectorized", jumps=2).settings.sampler.jumps is None
-    assert "this fit makes none" in caplog.text

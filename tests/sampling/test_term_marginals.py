@@ -2,14 +2,8 @@
 
 import numpy as np
 import pytest
-from frame_cases import YEARS, space_time, term_problem
+from frame_cases import YEARS, frames_of, space_time, term_problem
 from scipy import linalg, stats
-
-from mbym_jax.sampling.standard.interface import Standard
-from mbym_jax.sampling.standard.terms_frame import TermsFactorisation
-from mbym_jax.sampling.target.terms_density import Expansion, TermsTarget
-from mbym_jax.sampling.warmup.root_choice import Roots
-from mbym_jax.sampling.warmup.terms_mean import constant_mean
 
 import dense
 from samples import ADJACENCY, GRAPH, jit
@@ -77,6 +71,19 @@ CASES = {
         "lanes",
         lambda h: (h["a_sigma"] ** 2 + h["c_sigma"] ** 2 * WALK) * same("area") + h["b_sigma"] ** 2 * same("region"),
     ),
+    "bym2_by_areas": (
+        "bym2(area, name='a') + rw1(year, scale=False, name='b')",
+        "areas",
+        lambda h: h["a_sigma"] ** 2 * (h["a_phi"] * ICAR + (1 - h["a_phi"]) * same("area")) + h["b_sigma"] ** 2 * WALK,
+    ),
+    "loading_by_areas": (
+        "iid(area, by=cause, name='a') + icar(area, loading=cause, name='b')",
+        "areas",
+        lambda h: (
+            outer(h["a_sigma"][CAUSE]) * same("cause") * same("area")
+            + h["b_sigma"] ** 2 * outer(np.append(1, h["b_loading"])[CAUSE]) * ICAR
+        ),
+    ),
     "diagonal": (
         "icar(area, name='a', diagonal=3):rw1(year, scale=False, sum_to_zero=False)",
         "joint",
@@ -128,22 +135,19 @@ def test_the_frame_gives_the_marginal_likelihood_of_a_dense_gaussian(name, x64):
         "fixed": "normal(0, 1)",
         "objects": OBJECTS if name == "constraints" else None,
     }
-    _, dataset, model = term_problem(f"y ~ 1 + income + offset(t / 5) + {terms}", table=TABLE, **settings)
-    target, zeros = TermsTarget(model), np.zeros(len(TABLE))
-    frames, start = TermsFactorisation(target, getattr(Roots(target), path)), target.coordinates.start
-    approximation = frames.approximate(model.observations(dataset), Expansion(start, zeros, zeros))
-    regression = constant_mean(target, np.zeros(target.size))._replace(refinements=0)
-    standardiser = frames.standardiser(None, approximation, regression, None)
+    frames = frames_of(term_problem(f"y ~ 1 + income + offset(t / 5) + {terms}", table=TABLE, **settings), path)
+    coordinates, model = frames.target.coordinates, frames.target.model
 
     @jit
-    def marginal(theta, z):
-        values, log_prior = target.coordinates.decode(theta, fixed_prior=False)
-        value, _ = standardiser.evaluate(standardiser.frame_at(theta), Standard(None, z, None))
-        return value + z @ z / 2 - log_prior, {name: own for name, (_, own) in model.report(values).items()}
+    def marginal(hyper, z):
+        values, log_prior = coordinates.decode_hyper(hyper)
+        value, _ = frames.evaluate(frames.frame_at(hyper), z)
+        reported = {name: own for term in model.terms for name, (_, own) in term.report(values).items()}
+        return value + z @ z / 2 - log_prior, reported
 
-    rng, found, expected = np.random.default_rng(0), [], []
-    for theta in start + 0.5 * rng.normal(size=(4, len(start))):
-        value, reported = marginal(theta, rng.normal(size=frames.root.size))
+    start, rng, found, expected = coordinates.start[coordinates.hyper], np.random.default_rng(0), [], []
+    for hyper in start + 0.5 * rng.normal(size=(4, len(start))):
+        value, reported = marginal(hyper, rng.normal(size=frames.root.size))
         covariance, log_mass = covariance_of(reported) if "diagonal" in name else (covariance_of(reported), 0)
         covariance = covariance + 4 + outer(TABLE["income"]) + np.diag(TABLE["sd"] ** 2)
         found.append(value)

@@ -16,7 +16,7 @@ ProductIn = namedtuple("ProductIn", "left right sizes")
 ProductSizes = namedtuple("ProductSizes", "rows inner columns areas row_step inner_step varies")
 CholeskyIn = namedtuple("CholeskyIn", "matrices")
 CholeskyOut = namedtuple("CholeskyOut", "inverse log_det entry_scratch pivot_scratch")
-InnerIn = namedtuple("InnerIn", "rows vector")
+InnerIn = namedtuple("InnerIn", "rows vectors")
 OUT, PRODUCT, SIZE, CHOLESKY, INVERTED, INNER = map(
     positions, (Out, ProductIn, ProductSizes, CholeskyIn, CholeskyOut, InnerIn)
 )
@@ -106,11 +106,12 @@ def inverse_cholesky(call: Any) -> int:
 def inner_products(call: Any) -> int:
     if only_asks_version(call):
         return 0
-    rows, vector, out = floats(call, INNER.rows), floats(call, INNER.vector), result(call, OUT.value)
-    count, n = shape(call, INNER.rows)[0], shape(call, INNER.rows)[1]
+    rows, vectors, out = floats(call, INNER.rows), floats(call, INNER.vectors), result(call, OUT.value)
+    count, n, others = shape(call, INNER.rows)[0], shape(call, INNER.rows)[1], shape(call, INNER.vectors)[0]
     for i in range(count):
-        total = 0.0
-        for a in range(n):
-            total += rows[i * n + a] * vector[a]
-        out[i] = total
+        for j in range(others):
+            row, vector, total = beyond(rows, i * n), beyond(vectors, j * n), 0.0
+            for a in range(n):
+                total += row[a] * vector[a]
+            out[i * others + j] = total
     return 0

@@ -25,7 +25,7 @@ from mbym_jax.linalg.compiled.lanes import beyond, gather, packed, scatter
 from mbym_jax.linalg.compiled.threads import room_for_copies, share_of, start_again, turns_of, wait_for
 
 # The modes of ``substitute``: solve with ``G``, solve with ``G'``, or multiply by ``G'``.
-FORWARD, BACKWARD, MULTIPLY = range(3)
+FORWARD, BACKWARD = range(2)
 # A large map's factor does not stay in the cache, so solves ask for it this many entries early.
 AHEAD = 384
 Loop = Callable[[Any], int]
@@ -130,7 +130,7 @@ def factorise(lanes: int) -> Loop:
 
 
 def substitute(lanes: int) -> Loop:
-    """``colour``, its transpose, or its inverse."""
+    """``colour`` or its transpose."""
 
     def loop(call: Any) -> int:
         if only_asks_version(call):
@@ -163,17 +163,14 @@ def substitute(lanes: int) -> Loop:
                     rows = batch(ends, t)
                     for i in range(BATCH):
                         work[rows[i]] -= lower[t + i] * work[ends[entries + t + i]]
-            elif mode == MULTIPLY:
-                for t in range(entries):
-                    work[ends[entries + t]] += lower[t] * work[ends[t]]
 
             # The first entry of ``along`` serves the areas in no group, where ``normal`` is zero.
             for g in range(groups + 1):
                 along[g] = 0.0
             current, total = -1, 0.0
             for j in range(n):  # a group's areas mostly come together, so its sum can stay in a register
-                if mode != BACKWARD:
-                    work[j] = work[j] * scale[j] if mode == FORWARD else work[j] / scale[j]
+                if mode == FORWARD:
+                    work[j] = work[j] * scale[j]
                 if group[j] != current:
                     along[current + 1] += total
                     current, total = group[j], 0.0

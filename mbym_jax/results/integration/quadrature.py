@@ -32,7 +32,7 @@ class Responses(NamedTuple):
     def of(cls, dataset: Dataset, family: Likelihood, rows: np.ndarray) -> "Responses":
         known = (dataset.lower == dataset.upper)[rows]
         places = tuple(chosen for chosen in (np.flatnonzero(known), np.flatnonzero(~known)) if len(chosen))
-        return cls(tuple(rows_of(dataset, family, rows[chosen])._replace(cell=None) for chosen in places), places)
+        return cls(tuple(rows_of(dataset, family, rows[chosen]) for chosen in places), places)
 
     @property
     def size(self) -> int:

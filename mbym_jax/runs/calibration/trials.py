@@ -1,6 +1,5 @@
 """One simulation: draw a truth and data from the prior, sample, and rank the truth."""
 
-import math
 from dataclasses import replace
 from typing import Any
 
@@ -59,7 +58,7 @@ class Trials:
         observations = model.observations(replace(dataset, lower=lower, upper=upper), width)
 
         sampler = replace(settings.sampler, chains=1, seed=int(self._seeds[index]))
-        chains = Chains(self._kernel, observations, sampler, math.prod(model.shape))
+        chains = Chains(self._kernel, observations, sampler, model.size)
         frontier, pieces, parts = chains.warm_up(), [], []
         for _ in range(MAX_LENGTHENING):
             frontier, (draws,) = chains.sample(frontier, max(settings.sampler.draws, LEVELS))

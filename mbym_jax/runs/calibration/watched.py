@@ -3,7 +3,7 @@
 import numpy as np
 
 from mbym_jax.models.model import Model
-from mbym_jax.models.terms.term import Term
+from mbym_jax.models.terms.term import EFFECT, Term
 
 
 def watched_effects(model: Model, effect: np.ndarray) -> dict[str, np.ndarray]:
@@ -14,7 +14,9 @@ def watched_effects(model: Model, effect: np.ndarray) -> dict[str, np.ndarray]:
         values = flat[:, span].reshape(-1, *term.shape)
         found |= _levels(term, values)
         for axis, total in _roughness(term, values).items():
-            found["roughness" if model.one_effect else f"roughness[{term.name}, {axis}]"] = total
+            found[
+                "roughness" if term.name == EFFECT and len(model.terms) == 1 else f"roughness[{term.name}, {axis}]"
+            ] = total
     return found
 
 

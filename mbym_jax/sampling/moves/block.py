@@ -1,12 +1,11 @@
 """A block of iterations of the spectral sampler, as one compiled program that makes no call to the host.
 
-Each iteration is one Hamiltonian move in the hyperparameters and the standard coordinates together. As in
-``hamiltonian.py``, it rotates as a standard normal would and takes steps only for what is left over. The chains of a
-batch share their step size and their number of steps, so none waits for another.
+Each iteration is one Hamiltonian move in the hyperparameters and the standard coordinates together. The chains of a
+batch share their step size and their number of steps, so none waits for another. A frame that works area by area is
+too rough for a trajectory of a known length, so NUTS makes its moves.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +16,9 @@ from mbym_jax.linalg import AnyArray
 from mbym_jax.models.observations import Observations
 from mbym_jax.sampling.devices import BATCH
 from mbym_jax.sampling.kernel import Record, Statistics, as_key
+from mbym_jax.sampling.moves.hamiltonian import Jitter, Point, hamiltonian_move, jittered_steps
+from mbym_jax.sampling.moves.nuts import nuts_move
 from mbym_jax.sampling.moves.stretch import stretched
-from mbym_jax.sampling.moves.trajectory import DIVERGENCE, Uniforms, jittered_steps
 from mbym_jax.sampling.standard.spectral_frame import Pilot, SpectralFrame
 from mbym_jax.sampling.target.basins import Basins
 
@@ -61,16 +61,6 @@ class Task(NamedTuple):
     target_accept: AnyArray
 
 
-class Point(NamedTuple):
-    """``force`` is what a standard normal leaves of the gradient."""
-
-    position: Array
-    log_density: Array
-    force: Array
-    theta: Array
-    effect: Array
-
-
 class Outcome(NamedTuple):
     """The chain after a block, with the log density and the force there. Only ``count`` of the records are filled."""
 
@@ -82,13 +72,13 @@ class Outcome(NamedTuple):
 
 def run_block(
     frame: SpectralFrame,
-    most_steps: int,
+    max_tree_depth: int,
     batched: bool,
-    own: tuple[SpectralState, Task],
+    chain: tuple[SpectralState, Task],
     shared: tuple[Observations, SpectralTuning],
 ) -> Outcome:
     """One chain's block. With no iterations it evaluates the state."""
-    (state, task), (observations, tuning), hypers = own, shared, len(shared[1].centre)
+    (state, task), (observations, tuning), hypers = chain, shared, len(shared[1].centre)
     step_size = state.step_size
     if batched:  # they are equal already, but JAX has to know that for the loops to serve all chains
         step_size, task = jax.lax.pmax((step_size, task), BATCH)
@@ -103,49 +93,34 @@ def run_block(
 
     def point_at(position: Array) -> Point:
         (value, (theta, effect)), gradient = jax.value_and_grad(log_density, has_aux=True)(position)
-        return Point(position, value, gradient + position, theta, effect.astype(jnp.float32))
+        return Point(position, value, gradient + position, (theta, effect.astype(jnp.float32)))
+
+    def move(start: Point, is_moving: Array, iteration: Array, step_size: Array) -> tuple[Point, Statistics]:
+        key = jax.random.fold_in(as_key(state.key), iteration)
+        if frame.by_area:
+            return nuts_move(point_at, start, is_moving, key, step_size, max_tree_depth)
+        jitter = (iteration * _JITTER).astype(step_size.dtype) / 2.0**32
+        steps, size = jittered_steps(step_size, Jitter._make(jitter), 2**max_tree_depth - 1)
+        normals = jax.random.normal(key, (len(start.position) + 2,))
+        exponential = jnp.square(normals[:2]).sum() / 2
+        return hamiltonian_move(
+            point_at, start, is_moving, normals[2:], jnp.where(is_moving, steps, 0), size, exponential
+        )
 
     def iterate(index: Array, carried: tuple[Point, Array, Record]) -> tuple[Point, Array, Record]:
-        # The first pass does not move, so that the program holds only one copy of the gradient.
-        (start, step_size, records), moving, row = carried, index > 0, jnp.maximum(index - 1, 0)
-        iteration = (task.first + row).astype(jnp.uint32)
-        jitter = (iteration * _JITTER).astype(step_size.dtype) / 2.0**32
-        steps, size = jittered_steps(step_size, Uniforms(*jitter, 0.0), most_steps)  # type: ignore[call-arg]
-        steps, size = jnp.where(moving, steps, 1), jnp.where(moving, size, 0.0)
-        normals = jax.random.normal(jax.random.fold_in(as_key(state.key), iteration), (len(start.position) + 2,))
-        end, before, after = _trajectory(point_at, start, normals[2:], steps, size)
-
-        rise = jnp.where(jnp.isfinite(after - before), after - before, jnp.inf)
-        accepted = (rise < jnp.square(normals[:2]).sum() / 2) | ~moving  # that is a standard exponential
-        point, energy = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), (end, after), (start, before))
-        probability = jnp.exp(-jnp.maximum(rise, 0.0))
-        statistics = Statistics(rise > DIVERGENCE, probability, steps, energy, size).pack()
-        records = jax.tree.map(
-            lambda all_, one: all_.at[row].set(one), records, Record(point.theta, point.effect, statistics)
-        )
+        # The first pass only evaluates the state, so that the program holds no second copy of the gradient.
+        (start, step_size, records), is_moving, row = carried, index > 0, jnp.maximum(index - 1, 0)
+        point, statistics = move(start, is_moving, (task.first + row).astype(jnp.uint32), step_size)
+        record = Record(*point.kept, statistics.pack())  # type: ignore[call-arg]
+        records = jax.tree.map(lambda rows, one: rows.at[row].set(one), records, record)
+        probability = jnp.nan_to_num(statistics.acceptance_rate)
         miss = (jax.lax.pmean(probability, BATCH) if batched else probability) - wanted
-        step_size *= jnp.exp(task.learning_rate[row] * moving * miss)
+        step_size *= jnp.exp(jnp.where(is_moving, task.learning_rate[row] * miss, 0.0))
         return point, jnp.minimum(step_size, LONGEST_STEP), records
 
-    theta, effect = jnp.zeros(frame.target.coordinates.size), jnp.zeros(frame.target.model.shape, jnp.float32)
-    start = Point(state.position, jnp.zeros(()), jnp.zeros_like(state.position), theta, effect)  # type: ignore[arg-type]
+    theta, effect = jnp.zeros(frame.target.coordinates.size), jnp.zeros(frame.target.model.size, jnp.float32)
+    start = Point(state.position, jnp.zeros(()), jnp.zeros_like(state.position), (theta, effect))  # type: ignore[arg-type]
     one = Record(theta, effect, jnp.zeros(len(Statistics._fields)))
     records = jax.tree.map(lambda part: jnp.broadcast_to(part, (len(task.learning_rate), *part.shape)), one)
     end, step_size, records = jax.lax.fori_loop(0, task.count + 1, iterate, (start, step_size, records))
     return Outcome(state._replace(position=end.position, step_size=step_size), end.log_density, end.force, records)
-
-
-def _trajectory(
-    point_at: Callable[[Array], Point], start: Point, momentum: Array, steps: Array, size: Array
-) -> tuple[Point, Array, Array]:
-    """Its end, and the energy before and after. Each step is half a kick by the force, a rotation, and half a kick."""
-    cos, sin = jnp.cos(size), jnp.sin(size)
-
-    def step(_: Any, carried: tuple[Point, Array]) -> tuple[Point, Array]:
-        old, p = carried
-        p = p + size / 2 * old.force
-        new = point_at(cos * old.position + sin * p)
-        return new, cos * p - sin * old.position + size / 2 * new.force
-
-    end, last = jax.lax.fori_loop(0, steps, step, (start, momentum))
-    return end, jnp.square(momentum).sum() / 2 - start.log_density, jnp.square(last).sum() / 2 - end.log_density

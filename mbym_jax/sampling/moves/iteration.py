@@ -1,7 +1,7 @@
-"""One iteration of the sparse sampler: a Gibbs step for any levels, a Hamiltonian move, and then jumps."""
+"""One iteration of the sparse sampler: a Hamiltonian move in the standard coordinates, and then jumps."""
 
 from functools import partial
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,17 +10,13 @@ from jax import Array
 
 from mbym_jax.linalg import AnyArray
 from mbym_jax.sampling.kernel import Record, Statistics
-from mbym_jax.sampling.moves.hamiltonian import hamiltonian_move
+from mbym_jax.sampling.moves.hamiltonian import INTEGRATION_TIME, Jitter, Point, hamiltonian_move, jittered_steps
 from mbym_jax.sampling.moves.jump import MOST_JUMPS, Jumped, JumpRandoms, jump
-from mbym_jax.sampling.moves.level_gibbs import redraw_levels
 from mbym_jax.sampling.moves.mixture import Mixture
 from mbym_jax.sampling.moves.proposal import Proposal
 from mbym_jax.sampling.moves.steering import CandidateRandoms, Steering
 from mbym_jax.sampling.moves.surrogate import Surrogate
-from mbym_jax.sampling.moves.trajectory import INTEGRATION_TIME, LearningRates, Uniforms, jittered_steps
-from mbym_jax.sampling.standard.fixed_effects import FixedScale
-from mbym_jax.sampling.standard.interface import FieldFrame, Frame, MeanRegression, Posterior, Standard, Standardiser
-from mbym_jax.sampling.target.density import Position, Target
+from mbym_jax.sampling.standard.sparse_frame import Frame, Frames, MeanRegression
 
 JUMP_ACCEPTANCE = 0.25
 
@@ -30,21 +26,17 @@ class MoveParameters(NamedTuple):
 
     Attributes
     ----------
-    hamiltonian
-        False if NUTS takes the Hamiltonian move's place.
     defensive_proposal
-        The proposal of a few jumps. If None, they use ``proposal`` too.
+        The proposal of a few jumps.
     surrogate
         None unless the program can steer its jumps.
     """
 
     mean_regression: MeanRegression
     proposal: Proposal | Mixture
-    fixed_scale: FixedScale | None
+    defensive_proposal: Proposal | Mixture
     jumps: AnyArray
-    hamiltonian: AnyArray
     target_accept: AnyArray
-    defensive_proposal: Proposal | Mixture | None = None
     surrogate: Surrogate | None = None
 
     @property
@@ -52,16 +44,19 @@ class MoveParameters(NamedTuple):
         """Whether jumps follow the surrogate."""
         return self.surrogate is not None and bool(self.surrogate.active)
 
-    @property
-    def description(self) -> dict[str, Any]:
-        """Of the jumps, for ``run.json``."""
-        return {"jumps": int(self.jumps)} | ({} if self.surrogate is None else {"steered": self.steered})
-
 
 class ChainState(NamedTuple):
-    """One chain's position, and the step sizes of its Hamiltonian move or NUTS, and of its jumps."""
+    """One chain's hyperparameters and standard coordinates, and the step sizes of its two moves."""
 
-    position: Position
+    hyper: AnyArray
+    z: AnyArray
+    step_size: AnyArray
+    jump_step_size: AnyArray
+
+
+class LearningRates(NamedTuple):
+    """Each step size's ``rate``, in ``log size += rate (acceptance - target)``. They are 0 after warm-up."""
+
     step_size: AnyArray
     jump_step_size: AnyArray
 
@@ -69,31 +64,23 @@ class ChainState(NamedTuple):
 class Inputs(NamedTuple):
     """The random numbers and the learning rates of iterations. The first axis is ``iteration``."""
 
-    momentum: Standard
-    auxiliary: AnyArray
-    levels: AnyArray
-    uniforms: Uniforms
+    momentum: AnyArray
+    jitter: Jitter
+    exponential: AnyArray
     jumps: JumpRandoms
     learning_rates: LearningRates
     candidates: CandidateRandoms | None
 
     @classmethod
-    def draw(cls, target: Posterior, rng: np.random.Generator, iterations: int, steered: bool) -> "Inputs":
-        """With no adaptation. Jumps that may be ``steered`` need candidates."""
-        sizes, hyperparameters = target.sizes, len(target.coordinates.hyper)
-
-        def normal(*shape: int) -> np.ndarray:
-            return rng.standard_normal((iterations, *shape))
-
-        residual = None if sizes.residual is None else normal(*sizes.residual)
+    def draw(cls, rng: np.random.Generator, iterations: int, size: int, hypers: int, steered: bool) -> "Inputs":
+        """Draw them for so many standard coordinates and hyperparameters, with no adaptation."""
         return cls(
-            momentum=Standard(normal(sizes.fixed), normal(*sizes.field), residual),
-            auxiliary=normal(*sizes.auxiliary),
-            levels=normal(sizes.levels),
-            uniforms=Uniforms._make(rng.random((iterations, len(Uniforms._fields))).T.copy()),
-            jumps=JumpRandoms.draw(rng, iterations, hyperparameters),
+            momentum=rng.standard_normal((iterations, size)),
+            jitter=Jitter._make(rng.random((len(Jitter._fields), iterations))),
+            exponential=rng.standard_exponential(iterations),
+            jumps=JumpRandoms.draw(rng, iterations, hypers),
             learning_rates=LearningRates(np.zeros(iterations), np.zeros(iterations)),
-            candidates=CandidateRandoms.draw(rng, (iterations, MOST_JUMPS), hyperparameters) if steered else None,
+            candidates=CandidateRandoms.draw(rng, (iterations, MOST_JUMPS), hypers) if steered else None,
         )
 
 
@@ -105,70 +92,56 @@ class Iteration(NamedTuple):
     proposals
         The main and the defensive proposal, stacked.
     evaluating
-        If true, nothing moves. The position's field and residual are then standard coordinates, to be mapped.
+        If true, nothing moves, and the frame is built where the chain stands.
     """
 
-    target: Posterior
-    standardiser: Standardiser
+    frames: Frames
     parameters: MoveParameters
     proposals: Proposal | Mixture
     most_steps: int
-    evaluating: Array
+    evaluating: AnyArray
 
     def __call__(self, state: ChainState, last: Jumped, inputs: Inputs) -> tuple[ChainState, Jumped, Record, Array]:
-        """The next state, where its jumps ended, its draw, and the jumps' acceptance rate.
+        """Return the next state, where its jumps ended, its draw, and the jumps' acceptance rate.
 
         ``last.frame`` is the frame at ``state``.
         """
-        position, parameters, fixed = state.position, self.parameters, self.target.coordinates.fixed
-
-        def stay() -> tuple[Standard, Any, Any]:
-            point = Standard(np.zeros(self.target.sizes.fixed), position.field, position.residual)
-            return point, 0.0, np.zeros(len(Statistics._fields))
-
         move = partial(self._move_latent, state, last.frame, inputs)
-        point, log_density, statistics = jax.lax.cond(self.evaluating, stay, move)
-        jumps = jnp.where(self.evaluating, 0, parameters.jumps)
-        start = last._replace(hyper=position.theta[fixed:], log_density=log_density)
-        steps = jumps, state.jump_step_size, inputs.jumps
-        end = jump(self.standardiser, self.proposals, start, point, *steps, self._steering(inputs))
-        # Where the frame fails, so does its map, and the chain stays as it was.
-        moved = Position(jnp.concatenate([end.latent.fixed, end.hyper]), end.latent.field, point.residual)
-        sound = jnp.isfinite(end.frame.log_constant)
-        position = jax.tree.map(lambda new, old: jnp.where(sound, new, old), moved, position)
+        z, log_density, statistics = jax.lax.cond(
+            self.evaluating, lambda: (state.z, 0.0, np.zeros(len(Statistics._fields))), move
+        )
+        jumps = jnp.where(self.evaluating, 0, self.parameters.jumps)
+        start = last._replace(hyper=state.hyper, log_density=log_density)
+        end = jump(
+            self.frames, self.proposals, start, z, jumps, state.jump_step_size, inputs.jumps, self._steering(inputs)
+        )
 
         # The first step size is already good, and dual averaging's wide swings would cost long trajectories.
         rates, jump_acceptance = inputs.learning_rates, end.acceptance / jumps
-        miss = (Statistics.unpack(statistics).acceptance_rate - parameters.target_accept) * parameters.hamiltonian
+        miss = Statistics.unpack(statistics).acceptance_rate - self.parameters.target_accept
         step_size = jnp.minimum(state.step_size * jnp.exp(rates.step_size * miss), 2 * INTEGRATION_TIME)
         miss = jnp.where(jumps > 0, jump_acceptance - JUMP_ACCEPTANCE, 0.0)
         jump_step_size = jnp.clip(state.jump_step_size * jnp.exp(rates.jump_step_size * miss), 0.02, 1)
-        record = Record(position.theta, end.latent.effect.astype(jnp.float32), statistics)
-        return ChainState(position, step_size, jump_step_size), end, record, jump_acceptance
+        theta = jnp.concatenate([end.mapped.fixed, end.hyper])
+        record = Record(theta, end.mapped.effect.astype(jnp.float32), statistics)
+        return ChainState(end.hyper, z, step_size, jump_step_size), end, record, jump_acceptance
 
     def _steering(self, inputs: Inputs) -> Steering | None:
         surrogate = self.parameters.surrogate
         if surrogate is None or inputs.candidates is None:
             return None
-        defensive = cast(Proposal, self.parameters.defensive_proposal or self.parameters.proposal)
-        return Steering(
-            jnp.asarray(surrogate.active), partial(surrogate.log_density, self.target, defensive), inputs.candidates
-        )
+        defensive = cast(Proposal, self.parameters.defensive_proposal)
+        log_density = partial(surrogate.log_density, self.frames.target, defensive)
+        return Steering(jnp.asarray(surrogate.active), log_density, inputs.candidates)
 
-    def _move_latent(self, state: ChainState, frame: Frame, inputs: Inputs) -> tuple[Standard, Array, Array]:
-        """``z`` after the Gibbs step and the Hamiltonian move, its log density, and the move's statistics."""
-        standardiser, position = self.standardiser, state.position
-        if isinstance(self.target, Target):
-            position = redraw_levels(self.target, cast(FieldFrame, frame).form, position, inputs.levels)
-        steps, size = jittered_steps(state.step_size, inputs.uniforms, self.most_steps)
-        frame = standardiser.for_trajectory(frame)
+    def _move_latent(self, state: ChainState, frame: Frame, inputs: Inputs) -> tuple[Array, Array, Array]:
+        """Return ``z`` after the Hamiltonian move, its log density, and the move's statistics."""
 
-        def log_density(point: Standard) -> Array:
-            value, _ = standardiser.evaluate(frame, point)
-            return value
+        def point_at(z: Array) -> Point:
+            value, gradient = jax.value_and_grad(lambda z: self.frames.evaluate(frame, z)[0])(z)
+            return Point(z, value, gradient + z)
 
-        start, steps = standardiser.to_standard(frame, position, inputs.auxiliary), steps * self.parameters.hamiltonian
-        point, value, statistics = hamiltonian_move(
-            log_density, start, inputs.momentum, steps, size, inputs.uniforms.acceptance
-        )
-        return point, value, statistics.pack()
+        steps, size = jittered_steps(state.step_size, inputs.jitter, self.most_steps)
+        start = Point(jnp.asarray(state.z), jnp.zeros(()), jnp.zeros_like(state.z))
+        end, statistics = hamiltonian_move(point_at, start, False, inputs.momentum, steps, size, inputs.exponential)
+        return end.position, end.log_density, statistics.pack()

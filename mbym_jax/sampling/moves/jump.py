@@ -16,7 +16,7 @@ from mbym_jax.linalg import AnyArray
 from mbym_jax.sampling.moves.mixture import Mixture
 from mbym_jax.sampling.moves.proposal import GAMMA_SHAPE, Located, Proposal, StepRandoms
 from mbym_jax.sampling.moves.steering import Steering
-from mbym_jax.sampling.standard.interface import Frame, Latent, Standard, Standardiser
+from mbym_jax.sampling.standard.sparse_frame import Frame, Frames, Mapped
 
 MOST_JUMPS = 16
 # A few jumps are short, so that a chain can leave a region that the proposal underrates.
@@ -49,19 +49,14 @@ class JumpRandoms(NamedTuple):
         return cls(step_share, defensive, acceptance, step)
 
 
-def stacked(main: Proposal | Mixture, defensive: Proposal | Mixture) -> Proposal | Mixture:
-    """The two along a first axis ``proposal``."""
-    return jax.tree.map(lambda *parts: jnp.stack(parts), main, defensive)
-
-
-def _locate(proposals: Proposal | Mixture, hyper: Array) -> Located:
+def _locate(proposals: Proposal | Mixture, hyper: AnyArray) -> Located:
     return jax.vmap(lambda proposal: proposal.locate(hyper))(proposals)
 
 
 class JumpState(NamedTuple):
     """The hyperparameters, their ``t`` and log density under each proposal, and the target's log density."""
 
-    hyper: Array
+    hyper: AnyArray
     t: Array
     log_proposal: Array
     log_density: Array
@@ -70,37 +65,37 @@ class JumpState(NamedTuple):
 class Jumped(NamedTuple):
     """The end of a run of jumps, and the total of their acceptance probabilities."""
 
-    hyper: Array
+    hyper: AnyArray
     log_density: Array
     frame: Frame
-    latent: Latent
+    mapped: Mapped
     acceptance: AnyArray
 
 
 class _Loop(NamedTuple):
-    """``frame`` and ``latent`` are the last proposal's, so they belong to ``state`` only if it was ``accepted``."""
+    """``frame`` and ``mapped`` are the last proposal's, so they belong to ``state`` only if it was ``accepted``."""
 
     made: Array
     accepted: Array
     state: JumpState
     frame: Frame
-    latent: Latent
+    mapped: Mapped
     acceptance: AnyArray
 
 
 def jump(
-    standardiser: Standardiser,
+    frames: Frames,
     proposals: Proposal | Mixture,
     start: Jumped,
-    point: Standard,
+    z: Array,
     count: Array,
-    step_size: Array,
+    step_size: AnyArray,
     randoms: JumpRandoms,
     steering: Steering | None = None,
 ) -> Jumped:
     """Make ``count`` jumps from ``h`` to ``h'``, each with probability ``min(1, p(h', z) q(h) / (p(h, z) q(h')))``.
 
-    ``z`` is ``point``, and ``q`` is the density of one of the stacked ``proposals``. Each jump overwrites the frame. If
+    ``q`` is the density of one of the stacked ``proposals``. Each jump overwrites the frame. If
     the last is refused, or there is none, one more pass builds the frame where the chain stands. So ``start`` gives
     only the hyperparameters and their log density, and the shapes of the rest. Active ``steering`` chooses ``h'``.
     """
@@ -120,10 +115,9 @@ def jump(
             choose = partial(steering.choose, proposal, old.hyper, step_size, turn)
             hyper, log_factor = jax.lax.cond(steering.active & ~rebuilding, choose, lambda: (hyper, 0.0))
 
-        # The fixed effects follow the main proposal, whichever makes the jump.
         located = _locate(proposals, hyper)
-        frame = standardiser.frame_at(jnp.concatenate([located.fixed[MAIN], hyper]))
-        log_density, latent = standardiser.evaluate(frame, point)
+        frame = frames.frame_at(hyper)
+        log_density, mapped = frames.evaluate(frame, z)
 
         hastings = old.log_proposal - located.log_density
         hastings = jnp.where(randoms.defensive[turn], hastings[DEFENSIVE], hastings[MAIN])
@@ -135,10 +129,10 @@ def jump(
         accepted = rebuilding | (randoms.acceptance[turn] < probability)
         new = JumpState(hyper, located.t, located.log_density, log_density)
         state = jax.tree.map(lambda one, other: jnp.where(accepted, one, other), new, old)
-        return _Loop(made + 1, accepted, state, frame, latent, loop.acceptance + probability)
+        return _Loop(made + 1, accepted, state, frame, mapped, loop.acceptance + probability)
 
     located = _locate(proposals, start.hyper)
     state = JumpState(start.hyper, located.t, located.log_density, start.log_density)
-    first = _Loop(jnp.zeros((), int), jnp.array(False), state, start.frame, start.latent, jnp.zeros(()))
+    first = _Loop(jnp.zeros((), int), jnp.array(False), state, start.frame, start.mapped, jnp.zeros(()))
     last = jax.lax.while_loop(lambda loop: (loop.made < count) | ~loop.accepted, attempt, first)
-    return Jumped(last.state.hyper, last.state.log_density, last.frame, last.latent, last.acceptance)
+    return Jumped(last.state.hyper, last.state.log_density, last.frame, last.mapped, last.acceptance)

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from mbym_jax.linalg import AnyArray
+from mbym_jax.sampling.kernel import stacked
 from mbym_jax.sampling.moves.proposal import Located, Proposal, StepRandoms
 
 
@@ -32,14 +33,14 @@ class Mixture(NamedTuple):
 
     @classmethod
     def of(cls, components: Sequence[Proposal], weights: np.ndarray) -> "Mixture":
-        return cls(jax.tree.map(lambda *parts: np.stack(parts), *components), weights / weights.sum())
+        return cls(stacked(components), weights / weights.sum())
 
     def locate(self, hyper: Array) -> Located:
         """As ``Proposal.locate``. Each component's density needs its own normalising constant here."""
         each = jax.vmap(Proposal.locate, (0, None))(self.components, hyper)
         log_determinants = jnp.log(jnp.diagonal(self.components.cholesky, axis1=1, axis2=2)).sum(axis=1)
         log_parts = jnp.log(self.weights) + each.log_density - log_determinants
-        return Located(Standing(each.t, jax.nn.softmax(log_parts)), jax.nn.logsumexp(log_parts), each.fixed[0])
+        return Located(Standing(each.t, jax.nn.softmax(log_parts)), jax.nn.logsumexp(log_parts))
 
     def proposals_from(self, standing: Standing, step_size: Array, randoms: StepRandoms) -> Array:
         """As ``Proposal.proposals_from``."""

@@ -44,11 +44,10 @@ def covariance_cholesky(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Located(NamedTuple):
-    """Hyperparameters as a proposal sees them: their ``t``, their log density, and their fixed effects."""
+    """Hyperparameters as a proposal sees them: their ``t`` and their log density."""
 
     t: Any
     log_density: Array
-    fixed: Array
 
 
 class StepRandoms(NamedTuple):
@@ -66,8 +65,6 @@ class Proposal(NamedTuple):
     ----------
     power, logistic, knee : (hyperparameter,)
         Each one's transform.
-    fixed_centre, fixed_slopes : (fixed effect,), (fixed effect, hyperparameter)
-        The regression of the fixed effects on ``t``, which jumps follow.
     """
 
     power: AnyArray
@@ -76,21 +73,19 @@ class Proposal(NamedTuple):
     centre: AnyArray
     cholesky: AnyArray
     inverse_cholesky: AnyArray
-    fixed_centre: AnyArray
-    fixed_slopes: AnyArray
 
     @classmethod
-    def unit(cls, fixed: int, hyper: int) -> "Proposal":
-        """``hyperparameters = t``, for so many fixed effects and hyperparameters."""
+    def unit(cls, hyper: int) -> "Proposal":
+        """``hyperparameters = t``, for so many hyperparameters."""
         zeros, identity = np.zeros(hyper), np.eye(hyper)
-        return cls(zeros, zeros > 0, zeros, zeros, identity, identity, np.zeros(fixed), np.zeros((fixed, hyper)))
+        return cls(zeros, zeros > 0, zeros, zeros, identity, identity)
 
     @classmethod
     @np.errstate(all="ignore")
-    def fit(cls, fixed: np.ndarray, hyper: np.ndarray) -> tuple["Proposal", np.ndarray]:
+    def fit(cls, hyper: np.ndarray) -> "Proposal":
         """Choose each transform to maximise ``mean(log dy / dx) - log sd(y)``, as Box and Cox do, and match moments.
 
-        The arguments are draws ``(draw, coordinate)``. Also returns the residuals of the fixed effects' regression.
+        ``hyper`` are draws ``(draw, hyperparameter)``.
         """
         knees = np.nan_to_num(hyper.mean(axis=0)[:, None] * POWERS + KNEE)
         values, log_slopes = _transform(hyper[..., None], POWERS, LOGISTIC, knees, np)
@@ -98,19 +93,8 @@ class Proposal(NamedTuple):
         best = np.argmax(np.where(np.isfinite(normality), normality, -np.inf), axis=1)
         chosen = values[:, np.arange(len(best)), best]
         cholesky, inverse = covariance_cholesky(chosen)
-        standard, centred = (chosen - chosen.mean(axis=0)) @ inverse.T, fixed - fixed.mean(axis=0)
-        slopes = centred.T @ standard / len(hyper)
-        proposal = cls(
-            power=POWERS[best],
-            logistic=LOGISTIC[best],
-            knee=knees[np.arange(len(best)), best],
-            centre=chosen.mean(axis=0),
-            cholesky=cholesky * WIDTH,
-            inverse_cholesky=inverse / WIDTH,
-            fixed_centre=fixed.mean(axis=0),
-            fixed_slopes=slopes * WIDTH,
-        )
-        return proposal, centred - standard @ slopes.T
+        knee = knees[np.arange(len(best)), best]
+        return cls(POWERS[best], LOGISTIC[best], knee, chosen.mean(axis=0), cholesky * WIDTH, inverse / WIDTH)
 
     def defensive(self, hyper: np.ndarray) -> "Proposal":
         """One that is ``1 + 1 / sqrt(dimension)`` times as wide as the draws ``hyper``, with no transforms.
@@ -128,18 +112,12 @@ class Proposal(NamedTuple):
             inverse_cholesky=inverse / width,
         )
 
-    @np.errstate(all="ignore")
-    def fixed_given(self, hyper: np.ndarray) -> np.ndarray:
-        """``fixed_centre + fixed_slopes t``, on the host, for ``hyper`` ``(draw, hyperparameter)``."""
-        value, _ = _transform(hyper, self.power, self.logistic, self.knee, np)
-        return self.fixed_centre + (value - self.centre) @ self.inverse_cholesky.T @ self.fixed_slopes.T
-
     def locate(self, hyper: Array) -> Located:
         """``log q = sum(log dy / dx - (nu + 1) / 2 log(nu + t^2)) + constant``, over ``(hyperparameter,)``."""
         value, log_slope = _transform(hyper, self.power, self.logistic, self.knee)
         t = self.inverse_cholesky @ (value - self.centre)
         tails = GAMMA_SHAPE * jnp.log(DEGREES_OF_FREEDOM + t**2)
-        return Located(t, (log_slope - tails).sum(), self.fixed_centre + self.fixed_slopes @ t)
+        return Located(t, (log_slope - tails).sum())
 
     def propose(self, t: Array, step_size: Array, normal: Array, gamma: Array) -> Array:
         """The hyperparameters one ``step`` from ``t``, or NaN if they are out of range."""

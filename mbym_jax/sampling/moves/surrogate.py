@@ -12,17 +12,16 @@ from jax import Array
 
 from mbym_jax.linalg import AnyArray
 from mbym_jax.sampling.moves.proposal import Proposal
-from mbym_jax.sampling.standard.interface import Posterior
+from mbym_jax.sampling.target.density import Target
 
 # The process is taken this many standard deviations below its mean, so that no jump is drawn to where it only guesses.
 CAUTION = 2.0
 
 
-def inputs_of(target: Posterior, hyper: Array) -> tuple[Array, Array]:
+def inputs_of(target: Target, hyper: Array) -> tuple[Array, Array]:
     """What the process is a function of, which is the features and then ``hyper`` itself, and the log prior."""
-    theta = jnp.pad(hyper, (target.coordinates.fixed, 0))
-    _, log_prior = target.coordinates.decode(theta, fixed_prior=False)
-    return jnp.concatenate([target.hyper_features(theta), hyper]), log_prior
+    _, log_prior = target.coordinates.decode_hyper(hyper)
+    return jnp.concatenate([target.hyper_features(hyper), hyper]), log_prior
 
 
 class Surrogate(NamedTuple):
@@ -58,13 +57,13 @@ class Surrogate(NamedTuple):
         shapes = (inputs,), (inputs,), (anchors, inputs), (anchors,), (anchors, anchors), (), ()
         return cls(np.array(False), *map(np.zeros, shapes))
 
-    def log_density(self, target: Posterior, defensive: Proposal, hyper: Array) -> Array:
+    def log_density(self, target: Target, defensive: Proposal, hyper: Array) -> Array:
         """Up to a constant. It is finite wherever the ``defensive`` proposal's is."""
         inputs, log_prior = inputs_of(target, hyper)
         x = (inputs - self.centre) * self.scale
         near = jnp.exp(self.anchors @ x - (x @ x + jnp.square(self.anchors).sum(axis=1)) / 2)
         sd = self.amplitude * jnp.sqrt(jnp.maximum(1 - jnp.square(self.whitening @ near).sum(), 0.0))
-        own = log_prior + self.weights @ near - CAUTION * sd
+        fitted = log_prior + self.weights @ near - CAUTION * sd
         return jnp.logaddexp(
-            jnp.where(jnp.isfinite(own), own, -jnp.inf), self.floor + defensive.locate(hyper).log_density
+            jnp.where(jnp.isfinite(fitted), fitted, -jnp.inf), self.floor + defensive.locate(hyper).log_density
         )

@@ -3,8 +3,6 @@
 In the coordinates ``y`` of a ``Subspace`` there are no constraints, and ``G G' = B'(Q + A'WA)B`` gives ``T = B G'^-1``.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,9 +12,9 @@ from mbym_jax.linalg import constrained_cholesky as cholesky
 from mbym_jax.linalg.product import Groups
 from mbym_jax.linalg.symbolic import Pattern
 from mbym_jax.linalg.triples import Triples
-from mbym_jax.sampling.standard.interface import RIDGE, Curvature, Linearised
+from mbym_jax.sampling.standard.root import RIDGE, Curvature, Linearised, RootArrays
 from mbym_jax.sampling.standard.subspace import Piece, Subspace
-from mbym_jax.sampling.target.terms_density import Given, TermsTarget
+from mbym_jax.sampling.target.density import Given, Target
 
 _NO_GROUPS = np.zeros((1, 0))
 
@@ -24,7 +22,7 @@ _NO_GROUPS = np.zeros((1, 0))
 class JointRoot:
     """Each entry of the precision is a fixed combination of the prior's weights and of products of two multipliers."""
 
-    def __init__(self, target: TermsTarget) -> None:
+    def __init__(self, target: Target) -> None:
         self._target = target
         self._space = space = Subspace(target, [Piece(own, own.across.basis) for own in target.components])
         self.size = size = space.size
@@ -59,14 +57,16 @@ class JointRoot:
         diagonal = np.pad(at.prior_curvature, (0, self.size - self._space.fixed))
         return {"values": np.append(from_data, self._prior_values), "diagonal": diagonal}
 
-    def factorise(self, arrays: Any, curvature: Curvature, given: Given, multipliers: Array) -> tuple[Any, Array]:
+    def factorise(
+        self, arrays: RootArrays, curvature: Curvature, given: Given, multipliers: Array
+    ) -> tuple[cholesky.Factor, Array]:
         pattern, (one, other) = arrays["pattern"], multipliers.ravel()[self._pairs]
         weights, links = jnp.concatenate([one * other, self._space.prior_weights(given)]), len(pattern.links)
         entries = Triples(arrays["slot"], arrays["source"], curvature["values"]).times(weights, links + self.size)
         diagonal = (entries[links:] + curvature["diagonal"]) * (1 + RIDGE)
         return cholesky.factorise(pattern._replace(links=entries[:links]), np.ones(1), diagonal[None], _NO_GROUPS)
 
-    def colour(self, arrays: Any, factor: Any, z: Array) -> tuple[Array, Array]:
+    def colour(self, arrays: RootArrays, factor: cholesky.Factor, z: Array) -> tuple[Array, Array]:
         y, _ = cholesky.colour(arrays["pattern"], factor, z[None], _NO_GROUPS)
         return arrays["embedding"].times(y[0], self._target.size), jnp.zeros(0)
 

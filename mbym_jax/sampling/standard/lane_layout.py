@@ -6,15 +6,22 @@ allows. So the sums over periods are gone. Fields must share one pattern of link
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from scipy import linalg, sparse
 
 from mbym_jax.distributions.field import Field
 from mbym_jax.linalg.product import Groups
+from mbym_jax.linalg.symbolic import Pattern
 from mbym_jax.models.terms.term import Term
+from mbym_jax.sampling.standard.root import RIDGE
 from mbym_jax.sampling.standard.subspace import Piece
 from mbym_jax.sampling.target.components import Component, is_noise
-from mbym_jax.sampling.target.terms_density import TermsTarget
+from mbym_jax.sampling.target.density import Given, Target
+
+# A lane that no data reach is singular but for its constraints. With less than this, rounding would show in its sums.
+LANE_RIDGE = 1e-8
 
 
 class LaneGroup(NamedTuple):
@@ -43,6 +50,22 @@ class LaneGroup(NamedTuple):
     def lanes(self) -> int:
         return self.component.columns * self.basis.shape[1]
 
+    @property
+    def excess(self) -> np.ndarray:
+        """``(across summand, area)``. Each summand is a Laplacian, which may be zero, plus these on the diagonal."""
+        return np.array([matrix.sum(axis=1) for matrix in self.component.summands(self.component.across)])
+
+    @property
+    def has_excess(self) -> bool:
+        return bool(abs(self.excess).max() > RIDGE)
+
+    def priors(self, given: Given) -> Array:
+        """``sum_k P_jk (x) N_k``, as ``(across summand, lane, lane)``."""
+        component = self.component
+        along = np.array([self.basis.T @ (matrix @ self.basis) for matrix in component.summands(component.along)])
+        products = jnp.einsum("jkab,kst->jasbt", component.weights(given.of(component)), along)
+        return products.reshape(-1, self.lanes, self.lanes)
+
 
 class LaneLayout(NamedTuple):
     """``area`` ``(row,)`` is each row's. The fields' lanes have the ``links`` and sum to zero over the ``groups``."""
@@ -55,7 +78,7 @@ class LaneLayout(NamedTuple):
     groups: Groups
 
     @classmethod
-    def of(cls, target: TermsTarget) -> "LaneLayout | None":
+    def of(cls, target: Target) -> "LaneLayout | None":
         """On the areas of the largest component that could be lanes, if there is one."""
         able = [own for own in target.components if is_noise(own.across) or _links(own.across) is not None]
         if not able:
@@ -77,7 +100,8 @@ class LaneLayout(NamedTuple):
         for own, strength in strengths.items():
             levels, balance = _levels(own.across.groups, groups)
             fields.append(_tiered(own, noises, target.model.rows)._replace(strength=strength, balance=balance))
-            border += [Piece(own, levels)] * bool(levels.shape[1])
+            if levels.shape[1]:
+                border.append(Piece(own, levels))
         in_lanes = [group.component for group in fields + noises]
         border += [Piece(own, own.across.basis) for own in target.components if own not in in_lanes]
         return cls(areas.row[target.model.rows], fields, noises, border, links, groups)
@@ -86,6 +110,59 @@ class LaneLayout(NamedTuple):
     def border_size(self) -> int:
         """Without the fixed effects."""
         return sum(own.columns * own.along.dimension * across.shape[1] for own, across in self.border)
+
+    @property
+    def areas(self) -> int:
+        return len(self.groups.labels)
+
+    @property
+    def is_on_areas_alone(self) -> bool:
+        """Whether it has a field, and no lane belongs to a product or to a term with a slope."""
+        terms = [group.component.term for group in self.fields + self.noises]
+        return bool(self.fields) and all(term.second is None and term.slope is None for term in terms)
+
+    @property
+    def degree(self) -> np.ndarray:
+        """The diagonal of the ``laplacian``."""
+        return -self.links.sum(axis=1)
+
+    @property
+    def laplacian(self) -> sparse.csr_array:
+        return sparse.csr_array(self.links + sparse.diags_array(self.degree))
+
+    def pattern(self, thinning_shift: np.ndarray | None = None) -> Pattern:
+        """That of each lane's factor."""
+        return Pattern.of(self.laplacian, self.groups, thinning_shift)
+
+    def slack(self, strength: Array, diagonal: Array) -> Array:
+        """The least ``(area,)`` that any lane adds to the Laplacian's diagonal, in units of its links."""
+        return (diagonal / jnp.maximum(abs(strength), 1e-10)[:, None]).min(axis=0) - self.degree
+
+    def thinning_shift(self, slack: np.ndarray) -> np.ndarray | None:
+        """The shift to thin the factor for, given the least ``slack`` of some typical frames.
+
+        It is None unless the prior has a dominant diagonal and no positive link. Without those, a thinned
+        factorisation could break down where the whole one does not.
+        """
+        if self.links.max() > 0 or any((group.excess < -1e-10 * self.degree).any() for group in self.fields):
+            return None
+        return np.maximum(slack / 2, 1e-10 * self.degree + RIDGE)
+
+    def latent(self, target: Target, border: tuple[Array, dict[Component, Array]], lanes: list[Array]) -> Array:
+        """The latent vector, from what the border gives and from each group's ``U`` ``(column and along, area)``."""
+        fixed, parts = border
+        for group, part in zip(self.fields + self.noises, lanes, strict=True):
+            if group.balance is not None:
+                part -= part.sum(axis=-1, keepdims=True) * group.balance
+            parts[group.component] = part.ravel() + parts.get(group.component, 0.0)
+        return jnp.concatenate([fixed, *(parts[component] for component in target.components)])
+
+
+def lane_blocks(groups: list[LaneGroup]) -> np.ndarray:
+    """Each lane's block."""
+    blocks = (group.component.block + np.arange(group.component.columns) for group in groups)
+    repeated = (np.repeat(block, group.basis.shape[1]) for block, group in zip(blocks, groups, strict=True))
+    return np.concatenate([np.zeros(0, int), *repeated])
 
 
 def _off_diagonal(matrix: sparse.csr_array) -> sparse.csr_array:
@@ -113,7 +190,7 @@ def _strength(field: Field, links: sparse.csr_array) -> float:
     excess = field.summands[0].sum(axis=1)
     laplacian = max(own.data.max(), links.data.max()) < 0 and excess.min() > -1e-10 * abs(own.data).max()
     fits = np.allclose(ratios, ratios[0], rtol=1e-12) or (laplacian and getattr(field, "lowest", 0) == 0)
-    return max(float(np.median(ratios)), 0.0) * fits
+    return max(float(np.median(ratios)), 0.0) if fits else 0.0
 
 
 def periods_of(term: Term, rows: np.ndarray) -> sparse.csr_array:

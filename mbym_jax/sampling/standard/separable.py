@@ -9,10 +9,10 @@ that combination, and a remainder that no lane can explain.
 import numpy as np
 from scipy import linalg, sparse
 
-from mbym_jax.sampling.standard.interface import RIDGE, Curvature, Linearised
 from mbym_jax.sampling.standard.lane_layout import LaneGroup, LaneLayout, periods_of
+from mbym_jax.sampling.standard.root import RIDGE, Curvature, Linearised
 from mbym_jax.sampling.standard.subspace import Subspace
-from mbym_jax.sampling.target.terms_density import TermsTarget
+from mbym_jax.sampling.target.density import Target
 
 NEGLIGIBLE = 1e-10
 MOST_ITERATIONS = 15
@@ -77,7 +77,7 @@ class Separable:
         The border's columns whose combination of features differs between areas. Each costs a solve in every frame.
     """
 
-    def __init__(self, target: TermsTarget, layout: LaneLayout, border: Subspace) -> None:
+    def __init__(self, target: Target, layout: LaneLayout, border: Subspace) -> None:
         self._layout, self._border, rows = layout, border, target.model.rows
         self._areas, self._starts = len(layout.groups.labels), {}
         raw: list[sparse.csr_array] = []

@@ -19,12 +19,12 @@ from jax.scipy.linalg import block_diag, solve_triangular
 
 from mbym_jax.linalg import AnyArray
 from mbym_jax.linalg.small_cholesky import times
-from mbym_jax.models.observations import Observations, Rows
+from mbym_jax.models.observations import Observations
 from mbym_jax.models.terms.term import Term
 from mbym_jax.sampling.standard.spectral_layout import SpectralLayout, Stage
 from mbym_jax.sampling.standard.spectral_stage import Law, Modes, StageRoot, mixed, prior_times
-from mbym_jax.sampling.target.components import Component
-from mbym_jax.sampling.target.terms_density import Expansion, Given, RowQuadratic, TermsTarget
+from mbym_jax.sampling.target.components import PLAIN_JAX, Component
+from mbym_jax.sampling.target.density import Expansion, Given, RowQuadratic, Target
 
 
 class Following(NamedTuple):
@@ -109,10 +109,14 @@ def numbered(observations: Observations) -> Observations:
 
 
 class SpectralFrame:
-    """``z`` holds the fixed effects, the border and each stage. ``size`` is its length."""
+    """``z`` holds the fixed effects, the border and each stage. ``size`` is its length.
 
-    def __init__(self, target: TermsTarget) -> None:
-        self.target, self.layout = target, SpectralLayout.of(target.model, target.components)
+    A frame that works ``by_area`` has no dense bases across, so its cost grows only as the map does.
+    """
+
+    def __init__(self, target: Target, by_area: bool = False) -> None:
+        self.target, self.by_area = target, by_area
+        self.layout = SpectralLayout.of(target.model, target.components, by_area)
         sizes = [target.coordinates.fixed, sum(part.size for part in self.layout.border)]
         sizes += [math.prod(shape) for stage in self.layout.stages for shape in stage.standard_shapes]
         self._ends, self.size = np.cumsum(sizes)[:-1], sum(sizes)
@@ -135,15 +139,15 @@ class SpectralFrame:
     ) -> tuple[Array, tuple[Array, Array]]:
         """``log p(hyperparameters, z | y)`` up to a constant, with ``theta`` and the model's effect."""
         target, model = self.target, self.target.model
-        given, total = target.given(jnp.pad(hyper, (target.coordinates.fixed, 0)))
+        given, total = target.given(hyper)
         fixed, parts, log_jacobian = self.latent(observations, pilot, given, z)
         beta, log_prior = target.coordinates.decode_fixed(fixed)
         for own, coefficients, part in zip(target.components, given.coefficients, parts, strict=True):
             # This is ``U'QU / 2``, with a gradient ``QU`` that takes no second product.
             held = jax.lax.stop_gradient(part)
-            product = own.precision_times(coefficients, held, lambda field, x: field.product(x))
+            product = own.precision_times(coefficients, held, PLAIN_JAX)
             log_prior -= ((part - held / 2) * product).sum()
-        effect = target.effect(given, parts).reshape(model.shape)
+        effect = target.effect(given, parts)
         total += log_jacobian + log_prior + model.log_likelihood({"beta": beta, **given.extra}, effect, observations)
         return total, (jnp.concatenate([fixed, hyper]), effect)
 
@@ -209,16 +213,8 @@ class SpectralFrame:
         self, observations: Observations, term: Term, loadings: Sequence[Array | None], cells: Array
     ) -> list[Array]:
         """What each block of rows takes from a term's ``cells``."""
-        model, flat = self.target.model, jnp.ravel(cells)
-        at = model.terms.index(term)
-
-        def of_block(rows: Rows) -> Array:
-            if rows.reads is None:
-                return flat if rows.cell is None else flat[rows.cell]
-            read = rows.reads[at]
-            return read._replace(position=read.position - model.spans[at].start).of(flat, loadings[at])
-
-        return list(map(of_block, observations))
+        at = self.target.model.terms.index(term)
+        return [rows.reads[at].times(jnp.ravel(cells), loadings[at]) for rows in observations]
 
 
 def stage_effect(laws: Sequence[Law], parts: Sequence[AnyArray]) -> Any:
@@ -251,7 +247,7 @@ def _cell_quadratic(
 def _drawn(
     stage: Stage, pilot: StagePilot, laws: Sequence[Law], weight: Array, score: Array, standard: Sequence[Array]
 ) -> tuple[list[Array], Array]:
-    """Each component's ``U``, and ``log det T``.
+    """Each component's ``U``, and ``log det T`` with the log density of any auxiliary variables.
 
     The Newton step starts from the pilot's effect ``L'U``, and not from its ``U``. Where the data are strong that
     effect hardly moves with the hyperparameters, so the links that the root leaves out have little to act on.
@@ -263,4 +259,4 @@ def _drawn(
     if stage.noise is not None:
         gradients[-1] -= missed[-1]
     by_modes = 0 if stage.field is None else times(root.pull, pilot.in_modes) - missed[0]
-    return root.step(gradients, standard, by_modes, pilot.in_lanes[0]), root.log_det
+    return root.step(gradients, standard, by_modes, pilot.in_lanes[0]), root.log_det + root.log_auxiliary(standard[0])

@@ -10,13 +10,12 @@ import numpy as np
 from scipy import sparse
 
 from mbym_jax.distributions.field import Field
+from mbym_jax.linalg.product import Groups
 from mbym_jax.models.model import Model
 from mbym_jax.sampling.target.components import Component, components_of, is_noise
 
 # Every gradient factorises the border, so the whole terms in it have at most this many coordinates, as has each level.
 MOST_BORDER = 64
-# A basis of this many levels takes 0.8 GB in double precision.
-MOST_LEVELS = 10_000
 
 
 class BorderPart(NamedTuple):
@@ -46,11 +45,20 @@ class BorderPart(NamedTuple):
 
 
 class Stage(NamedTuple):
-    """``without_level`` says that the field's level is in the border."""
+    """A field and a noise on the same cells. One of them may be None.
+
+    Attributes
+    ----------
+    without_level
+        Whether the field's level is in the border.
+    sums
+        If the field has no basis across, and is taken area by area: the groups over which it is centred.
+    """
 
     field: Component | None
     noise: Component | None
     without_level: bool = False
+    sums: Groups | None = None
 
     @property
     def components(self) -> list[Component]:
@@ -64,15 +72,26 @@ class Stage(NamedTuple):
     @property
     def standard_shapes(self) -> list[tuple[int, int, int]]:
         """Of each component's standard coordinates, ``(column, lane, mode)``."""
-        return [
-            (own.columns, own.along.dimension, own.across.dimension - (self.without_level and own is self.field))
-            for own in self.components
-        ]
+        shapes = [(part.columns, part.along.dimension, part.across.dimension) for part in self.components]
+        columns, lanes, modes = shapes[0]
+        if self.sums is not None:
+            modes = self.lead.across.n
+        elif self.without_level:
+            modes -= 1
+        return [(columns, lanes, modes), *shapes[1:]]
 
     @property
     def dense_fields(self) -> list[Field]:
         """Those that need a dense basis."""
-        return [own for own in (self.lead.across, self.lead.along) if not is_noise(own)]
+        fields = [self.lead.across, self.lead.along] if self.sums is None else [self.lead.along]
+        return [field for field in fields if not is_noise(field)]
+
+    def by_area(self) -> "Stage":
+        """Do without the basis across, unless the field has constraints that are not plain sums."""
+        across = self.lead.across
+        if self.field is None or across.dimension != across.n - across.groups.count:
+            return self
+        return self._replace(sums=Groups(np.zeros(across.n, int)) if self.without_level else across.groups)
 
     def allowed(self, precision: sparse.csr_array) -> sparse.csc_array:
         """A basis for the field across. Without its level, that is what ``precision`` makes independent of it."""
@@ -91,7 +110,7 @@ class SpectralLayout(NamedTuple):
     stages: list[Stage]
 
     @classmethod
-    def of(cls, model: Model, components: list[Component] | None = None) -> "SpectralLayout":
+    def of(cls, model: Model, components: list[Component] | None = None, by_area: bool = False) -> "SpectralLayout":
         components, rows = components or components_of(model), model.rows
         border, stages, room = [], [], MOST_BORDER
         for stage in sorted(_paired(components, rows), key=lambda own: own.lead.term.size):
@@ -108,7 +127,7 @@ class SpectralLayout(NamedTuple):
                 stages.append(stage._replace(without_level=True))
             else:
                 stages.append(stage)
-        return cls(border, stages)
+        return cls(border, [stage.by_area() for stage in stages] if by_area else stages)
 
     @property
     def most_levels(self) -> int:

@@ -9,6 +9,9 @@ A stage's cells are ``(column, along, across)``. The basis ``H`` turns periods i
     what the noise leaves of the data, in mode k:          D = sum_i E_ik^2 (a_i - a_i B' N^-1 B a_i)
 
 The sum is taken over a few *bins* of areas with like weights. These functions take JAX's arrays or NumPy's.
+
+A stage that is taken area by area has no ``E``. The links between areas are then left out, and the field is centred
+to meet its constraints.
 """
 
 from collections.abc import Sequence
@@ -16,8 +19,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from mbym_jax.linalg import AnyArray
+from mbym_jax.linalg.product import Groups
 from mbym_jax.linalg.small_cholesky import inverse_factors, product, times
 from mbym_jax.sampling.standard.spectral_layout import Stage
 
@@ -113,6 +118,7 @@ class StageRoot(NamedTuple):
     ``field`` and ``noise`` are inverse Cholesky factors, ``weight`` is the lanes', and ``pull`` is ``A D``.
     """
 
+    sums: Groups | None
     modes: Modes
     laws: Sequence[Law]
     weight: Any
@@ -127,14 +133,17 @@ class StageRoot(NamedTuple):
         weight, areas = lane_weights(modes.along, weight), weight.shape[-1]
         if stage.field is None:
             noise, log_dets = noise_root(laws[0], modes.spectra[0], weight)
-            return cls(modes, laws, weight, None, noise, None, log_dets.sum())
+            return cls(None, modes, laws, weight, None, noise, None, log_dets.sum())
         typical, noise, of_bins, log_det = _by_areas(weight, modes.bins), None, None, 0.0
-        if stage.noise is not None:
+        if stage.noise is not None and modes.bins is None:
+            noise, log_dets = noise_root(laws[1], modes.spectra[1], weight)
+            of_bins, log_det = noise, log_dets.sum()
+        elif stage.noise is not None:
             both, log_dets = noise_root(laws[1], modes.spectra[1], _library(weight).concatenate([weight, typical], -1))
             noise, of_bins, log_det = both[..., :areas], both[..., areas:], log_dets[:, :areas].sum()
         pull, data = (_by_areas(own, modes.shares) for own in left_to_field(laws, typical, of_bins))
         field, log_dets = inverse_factors(_padded(_prior(laws[0], modes.spectra[0]) + data))
-        return cls(modes, laws, weight, field, noise, pull, log_det + log_dets.sum())
+        return cls(stage.sums, modes, laws, weight, field, noise, pull, log_det + log_dets.sum())
 
     def in_lanes(self, x: Any) -> Any:
         """``H' x``, for a gradient by the cells ``(..., column, along, across)``."""
@@ -155,13 +164,29 @@ class StageRoot(NamedTuple):
             gradient, of_field, of_noise = gradients[0], self.laws[0].loading, self.laws[-1].loading
             if noise is not None:
                 gradient = gradient - mixed(of_field, self.weight * mixed(of_noise.T, _newton(noise, last, 0)))
-            in_modes = _newton(self.field, _by_areas(gradient, across) + by_modes, standard[0])
-            steps.append(_library(in_modes).inner(in_modes, across))  # XLA would copy ``across.T`` for one lane
+            if self.sums is None:
+                in_modes = _newton(self.field, _by_areas(gradient, across) + by_modes, standard[0])
+                steps.append(_library(in_modes).inner(in_modes, across))  # XLA would copy ``across.T`` for one lane
+            else:
+                steps.append(
+                    self.sums.centred(_newton(self.field, self.sums.centred(gradient) + by_modes, standard[0]))
+                )
             if noise is not None:
                 last = last - mixed(of_noise, self.weight * (mixed(of_field.T, steps[0]) - held))
         if noise is not None:
             steps.append(_newton(noise, last, standard[-1]))
         return [own if along is None else along @ own for own in steps]
+
+    def log_auxiliary(self, standard: Array) -> Array:
+        """The log density of the sums that centring takes from the field's ``standard`` coordinates.
+
+        They reach nothing else, so any density serves. This is near the one that keeps those coordinates standard.
+        """
+        if self.sums is None or not self.sums.count:
+            return jnp.zeros(())
+        sums = self.sums.sum(times(self.field.swapaxes(0, 1), standard))
+        variance = self.sums.sum(jnp.square(self.field).sum(axis=0))
+        return -(jnp.square(sums) / variance + jnp.log(variance)).sum() / 2
 
 
 def _newton(root: Any, gradient: Any, standard: Any) -> Any:
@@ -169,5 +194,7 @@ def _newton(root: Any, gradient: Any, standard: Any) -> Any:
 
 
 def _by_areas(x: Any, matrix: Any) -> Any:
-    """``x @ matrix`` as one product, which reads the matrix once."""
+    """``x @ matrix`` as one product, which reads the matrix once. None is the identity."""
+    if matrix is None:
+        return x
     return (x.reshape(-1, x.shape[-1]) @ matrix).reshape(*x.shape[:-1], -1)

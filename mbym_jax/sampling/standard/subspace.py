@@ -1,6 +1,7 @@
 """Coordinates ``y`` without constraints for the fixed effects and some components: ``x = B y``, with a sparse ``B``."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,8 +10,9 @@ from jax import Array
 from scipy import sparse
 
 from mbym_jax.linalg.triples import Triples
+from mbym_jax.sampling.standard.root import RootArrays
 from mbym_jax.sampling.target.components import Component
-from mbym_jax.sampling.target.terms_density import Given, TermsTarget
+from mbym_jax.sampling.target.density import Given, Target
 
 
 class Piece(NamedTuple):
@@ -41,7 +43,7 @@ class Subspace:
         ``B``, less the rows of the components that it does not reach.
     """
 
-    def __init__(self, target: TermsTarget, pieces: Sequence[Piece]) -> None:
+    def __init__(self, target: Target, pieces: Sequence[Piece]) -> None:
         self._target, self._pieces, self.fixed = target, pieces, target.coordinates.fixed
         rows = target.model.rows
         blocks, designs = [np.zeros(self.fixed, int)], [sparse.csr_array((len(rows), 0))]
@@ -84,11 +86,25 @@ class Subspace:
 
     def prior_weights(self, given: Given) -> Array:
         """Each piece's ``P_jk``, flat."""
-        of = dict(zip(self._target.components, given.coefficients, strict=True))
-        return jnp.concatenate([jnp.zeros(0), *(own.weights(of[own]).ravel() for own, _ in self._pieces)])
+        weights = (component.weights(given.of(component)).ravel() for component, _ in self._pieces)
+        return jnp.concatenate([jnp.zeros(0), *weights])
 
-    def embed(self, embedding: Triples, y: Array) -> tuple[Array, dict[Component, Array]]:
+    @cached_property
+    def arrays(self) -> RootArrays:
+        """What a root hands to ``prior_precision`` and ``embed``, where this is its dense border."""
+        prior = self.prior_entries()
+        places = (prior.row * self.size + prior.column).astype(np.int32)
+        return {"embedding": self.embedding, "prior": Triples(places, prior.weight.astype(np.int32), prior.value)}
+
+    def prior_precision(self, arrays: RootArrays, given: Given) -> Array:
+        """``B'QB`` as a dense matrix, with zeros for the fixed effects."""
+        lower = arrays["prior"].times(self.prior_weights(given), self.size**2).reshape(self.size, self.size)
+        return lower + lower.T - jnp.diag(jnp.diagonal(lower))
+
+    def embed(self, arrays: RootArrays, y: Array) -> tuple[Array, dict[Component, Array]]:
         """``B y``: the fixed effects, and each piece's part of its component."""
+        if not self._pieces:
+            return y, {}
         ends = np.cumsum([self.fixed, *(own.term.size for own, _ in self._pieces)])
-        fixed, *parts = jnp.split(embedding.times(y, ends[-1]), ends[:-1])
+        fixed, *parts = jnp.split(arrays["embedding"].times(y, ends[-1]), ends[:-1])
         return fixed, {own: part for (own, _), part in zip(self._pieces, parts, strict=True)}

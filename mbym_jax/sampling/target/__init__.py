@@ -1,5 +1,5 @@
 """The posterior that the samplers draw from, and the Gaussian approximation that guides it.
 
-The effect is ``Z = F A + V B``, with sparse Gaussian fields ``F`` and standard normal noise ``V``. ``theta`` holds the
-fixed effects and the hyperparameters. Arrays are ``(outcome, area)``, so ``F_i`` below is a column: one area's values.
+Each term's effect is ``Z = F A + V B``, with sparse Gaussian fields ``F`` and standard normal noise ``V``. ``theta``
+holds the fixed effects and the hyperparameters.
 """

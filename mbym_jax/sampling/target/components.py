@@ -24,6 +24,16 @@ from mbym_jax.models.priors.parameters import Values
 from mbym_jax.models.terms.term import Term
 
 
+class Algebra(NamedTuple):
+    """How a sampler multiplies: ``(..., area)`` by a field's sparse structure, and columns by a loading."""
+
+    product: Callable[[Field, Array], Array]
+    mix: Callable[[Array, Array], Array]
+
+
+PLAIN_JAX = Algebra(lambda field, x: field.product(x), mix)
+
+
 class Coefficients(NamedTuple):
     """What a component takes from the hyperparameters.
 
@@ -43,12 +53,21 @@ class Coefficients(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Component:
-    """``span`` is its place in the latent vector, and ``block`` the number of columns that come before its own."""
+    """A term's field or its noise.
+
+    Attributes
+    ----------
+    place, span
+        Where it lies among the model's components, and in the latent vector.
+    block
+        The number of columns that come before its own.
+    """
 
     term: Term
     is_noise: bool
     across: Field
     along: Field
+    place: int
     span: slice
     block: int
 
@@ -73,10 +92,10 @@ class Component:
 
     @cached_property
     def _summands(self) -> dict[Field, list[sparse.csr_array]]:
-        extra = bool(self.term.diagonal)
-        return {
-            own: own.summands + [sparse.eye_array(own.n, format="csr")] * extra for own in (self.across, self.along)
-        }
+        fields = self.across, self.along
+        if not self.term.diagonal:
+            return {field: field.summands for field in fields}
+        return {field: [*field.summands, sparse.eye_array(field.n, format="csr")] for field in fields}
 
     def coefficients(self, values: Values) -> Coefficients:
         first, second = self.term.factors(values)
@@ -105,36 +124,38 @@ class Component:
         added = self.term.diagonal * jnp.diag(jnp.square(given.loading).sum(axis=1))
         return jnp.pad(weights, [(0, 1), (0, 1), (0, 0), (0, 0)]).at[-1, -1].set(added)
 
-    def precision_times(self, given: Coefficients, flat: Array, product: Callable[[Field, Array], Array]) -> Array:
-        """``Q vec(U)``. ``product`` multiplies ``(..., area)`` by a field's sparse structure."""
-        x = flat if given.rotation is None else mix(given.rotation.T, flat.reshape(self.columns, -1))
-        x = self._across_times(x.reshape(self.term.shape), given.across, product)
+    def precision_times(self, given: Coefficients, flat: Array, algebra: Algebra) -> Array:
+        """``Q vec(U)``."""
+        x = flat if given.rotation is None else algebra.mix(given.rotation.T, flat.reshape(self.columns, -1))
+        x = self._across_times(x.reshape(self.term.shape), given.across, algebra)
         if not is_independent(self.along):
             x = self._along_times(x, given.along)
-        return (x if given.rotation is None else mix(given.rotation, x.reshape(self.columns, -1))).ravel()
+        return (x if given.rotation is None else algebra.mix(given.rotation, x.reshape(self.columns, -1))).ravel()
 
-    def _across_times(self, x: Array, alpha: Array | None, product: Callable[[Field, Array], Array]) -> Array:
+    def _across_times(self, x: Array, alpha: Array | None, algebra: Algebra) -> Array:
         field = self.across
         if field.closed_form:
             return field.times(x, None if alpha is None else alpha[:, None])
-        linked = product(field, x)
+        linked = algebra.product(field, x)
         return linked if alpha is None else linked + (1 - alpha[:, None, None]) * (x * field.baseline - linked)
 
     def _along_times(self, x: Array, alpha: Array | None) -> Array:
         return self.along.times(x.mT, None if alpha is None else alpha[:, None]).mT
 
-    def effect(self, given: Coefficients, flat: Array) -> Array:
+    def effect(self, given: Coefficients, flat: Array, algebra: Algebra = PLAIN_JAX) -> Array:
         """``vec(L'U)``."""
         columns = flat.reshape(self.columns, -1)
         if self.term.structure.multivariate:
-            return mix(given.loading, columns).ravel()
+            return algebra.mix(given.loading, columns).ravel()
         return (jnp.diagonal(given.loading)[:, None] * columns).ravel()
 
     def features(self, given: Coefficients) -> list[Array]:
         """What its conditional mean is nearly linear in. The data alone hold a flat direction, so it goes as 1 / L."""
-        flat = [1 / jnp.diagonal(given.loading)] * bool(self.across.flat or self.along.flat)
-        alphas = [own for own in (given.across, given.along) if own is not None]
-        return [given.loading[np.nonzero(self.reaches)], *alphas, *flat]
+        features = [given.loading[np.nonzero(self.reaches)]]
+        features += [alpha for alpha in (given.across, given.along) if alpha is not None]
+        if self.across.flat or self.along.flat:
+            features.append(1 / jnp.diagonal(given.loading))
+        return features
 
 
 def is_independent(field: Field) -> bool:
@@ -150,11 +171,13 @@ def is_noise(field: Field) -> bool:
 
 def components_of(model: Model) -> list[Component]:
     """In the latent vector, they follow the fixed effects."""
-    components, start, block = [], len(model.beta.sampled), 1
+    components: list[Component] = []
+    start, block = len(model.beta.sampled), 1
     for term in model.terms:
         along = term.second.field if term.second else independent_levels(1, False)
-        for second in (False, True)[: 1 + term.structure.has_parts]:
-            across = independent_levels(term.shape[-1], False) if second else term.structure.field
-            components.append(Component(term, second, across, along, slice(start, start + term.size), block))
+        for noise in (False, True) if term.structure.has_parts else (False,):
+            across = independent_levels(term.shape[-1], False) if noise else term.structure.field
+            span = slice(start, start + term.size)
+            components.append(Component(term, noise, across, along, len(components), span, block))
             start, block = start + term.size, block + term.shape[0]
     return components

@@ -1,7 +1,12 @@
-"""The posterior density of ``theta``, the field ``F`` and the noise's residual ``r``."""
+"""The posterior density, as a function of one latent vector ``x``.
 
-import math
-from functools import partial
+``x`` holds the fixed effects as ``theta`` does, and then each component. The linear predictor is ``A(theta) x``, where
+the hyperparameters only multiply each *block* of columns (the fixed effects, or one column of a component) by a number
+for each *class* of rows. Rows are of one class if they share their outcome and each level of ``by`` and ``loading``.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import jax
@@ -9,42 +14,65 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mbym_jax.distributions.form import Form, field_log_prob, mix, noise_log_prob
 from mbym_jax.linalg import AnyArray
 from mbym_jax.models.model import Model
+from mbym_jax.models.observations import Observations, Rows
 from mbym_jax.models.priors.parameters import Values
 from mbym_jax.sampling.coordinates import Coordinates
-from mbym_jax.sampling.target.gaussian_approximation import GaussianApproximation, Quadratic
-from mbym_jax.sampling.target.intercepts import Intercepts
-from mbym_jax.sampling.target.levels import Levels
-from mbym_jax.sampling.target.noise import colour_noise
-
-# From this many values of the effect, a frame takes a millisecond or more, and work that saves frames is repaid.
-LARGE = 5000
+from mbym_jax.sampling.target.components import PLAIN_JAX, Algebra, Coefficients, Component, components_of
 
 
-def is_large(effect: tuple[int, ...]) -> bool:
-    """Whether frames are costly, for an effect of this shape."""
-    return math.prod(effect) >= LARGE
-
-
-class Position(NamedTuple):
-    """A point of the chain. ``field`` and ``residual`` are ``(outcome, area)``. Without a ``B``, no residual."""
+class Expansion(NamedTuple):
+    """Where the log likelihood is expanded: at ``theta``, and about each row's predictor ``centre +- spread``."""
 
     theta: AnyArray
-    field: AnyArray
-    residual: AnyArray | None
+    centre: AnyArray
+    spread: AnyArray
 
 
-class Sizes(NamedTuple):
-    """The shapes of the standard coordinates, of the Gibbs step's normal draws, and of the effect."""
+class RowQuadratic(NamedTuple):
+    """``log p(y | eta) ~ score (eta - centre) - weight (eta - centre)^2 / 2``, for one block of rows."""
 
-    fixed: int
-    field: tuple[int, ...]
-    residual: tuple[int, ...] | None
-    auxiliary: tuple[int, ...]
-    levels: int
-    effect: tuple[int, ...]
+    centre: Array
+    score: Array
+    weight: Array
+
+
+class FixedQuadratic(NamedTuple):
+    """At ``theta + d``, for the fixed effects: ``beta + slopes d``, and the log prior ``score d - weight d^2 / 2``.
+
+    Both are exact unless a prior is not normal. One with bounds bends ``beta``, and ``weight`` then includes what that
+    adds to the likelihood's curvature at the mode, where the two scores cancel.
+    """
+
+    theta: Array
+    beta: Array
+    slopes: Array
+    score: Array
+    weight: Array
+
+    def decode(self, fixed: Array) -> tuple[Array, Array]:
+        """In place of ``Coordinates.decode_fixed``."""
+        step = fixed - self.theta
+        return self.beta + self.slopes @ step, (self.score - self.weight * step / 2) @ step
+
+
+class Given(NamedTuple):
+    """What the density of ``x`` takes from the hyperparameters: for each component, and for the likelihood."""
+
+    coefficients: tuple[Coefficients, ...]
+    extra: Values
+
+    def of(self, component: Component) -> Coefficients:
+        return self.coefficients[component.place]
+
+
+def derivatives(model: Model, rows: Rows, eta: Array, extra: Values) -> tuple[Array, Array]:
+    """Each row's score by ``eta``, and its weight: minus the second derivative, or 0 where that is negative."""
+    of_family = {name: extra[name] for name in model.family.parameter_names}
+    score_at = jax.grad(lambda eta: rows.log_likelihood(model.family, eta, of_family).sum())
+    score, second_derivative = jax.jvp(score_at, (eta,), (jnp.ones_like(eta),))
+    return score, jnp.maximum(-second_derivative, 0.0)
 
 
 class Target:
@@ -52,87 +80,108 @@ class Target:
 
     Attributes
     ----------
-    levels
-        None if the field sums to zero.
-    beta_features, level_features
-        Where those lie among the ``features``.
-    approximate
-        ``GaussianApproximation.at`` for this model, compiled.
+    size, blocks
+        The length of ``x``, and its number of blocks.
+    row_class : (row,)
     """
 
-    def __init__(self, model: Model, coordinates: Coordinates | None = None) -> None:
-        self.model = model
-        self.coordinates = coordinates or Coordinates(model)
+    def __init__(self, model: Model) -> None:
+        self.model, self.coordinates, self.components = model, Coordinates(model), components_of(model)
+        self.size = self.coordinates.fixed + sum(own.term.size for own in self.components)
+        self.blocks = 1 + sum(own.columns for own in self.components)
+        grouping = [term.grid.column for term in model.terms] + [
+            own.loadings.levels for own in model.terms if own.loadings
+        ]
+        by_family = model.row_outcome if model.extra else np.zeros_like(model.row_outcome)
+        codes = [by_family, *(own.row[model.rows] for own in grouping if own is not None)]
+        _, self._examples, self.row_class = np.unique(codes, axis=1, return_index=True, return_inverse=True)
+        self.classes = len(self._examples)
+        self._predictors = jax.jit(self._predictors_at)
+        self.linearised = jax.jit(self.linearise)
 
-        def outline(theta: Array) -> tuple[Form, Array, Array]:
-            values, _ = self.coordinates.decode(theta)
-            form = model.form(values)
-            return form, values["beta"], self._parameter_features(values, form)
+    @cached_property
+    def feature_count(self) -> int:
+        return len(jax.eval_shape(self.hyper_features, self.coordinates.start[self.coordinates.hyper]))
 
-        form, beta, features = jax.eval_shape(outline, self.coordinates.start)
-        self.has_noise = form.noise_loading is not None
-        self.intercepts = Intercepts.of(model)
-        self.levels = None if model.field.groups.count else Levels(model.field)
-        residual, auxiliary = model.shape if self.has_noise else None, (model.shape[0], model.field.groups.count)
-        levels = self.intercepts.directions.shape[1]
-        self.sizes = Sizes(self.coordinates.fixed, model.shape, residual, auxiliary, levels, model.shape)
-        self.feature_count = len(features) + model.shape[0] * bool(self.levels)
-        self.beta_features = slice(len(beta))
-        self.level_features = slice(len(features), self.feature_count)
-        self.approximate = jax.jit(partial(GaussianApproximation.at, model))
-        self._decode_fixed = jax.jit(self.coordinates.decode_fixed)
+    def given(self, hyper: AnyArray) -> tuple[Given, Array]:
+        """Also return ``log p(hyperparameters)`` with the components' normalisers."""
+        values, log_prior = self.coordinates.decode_hyper(hyper)
+        normalisers = (term.distribution(values).log_normaliser().sum() for term in self.model.terms)
+        coefficients = tuple(own.coefficients(values) for own in self.components)
+        return Given(coefficients, self.model.extra_values(values)), sum(normalisers, log_prior)
 
-    def beta_of(self, theta: np.ndarray) -> np.ndarray:
-        """The fixed effects' values ``(term,)``, on the host."""
-        beta, _ = self._decode_fixed(theta)
-        return np.asarray(beta)
+    def features(self, given: Given) -> Array:
+        """``f(theta)`` ``(feature,)``, which the conditional mean of ``x`` is nearly linear in."""
+        pairs = zip(self.components, given.coefficients, strict=True)
+        of_family = self.model.family.parameter_names
+        extra = [jnp.log(value) if name in of_family else value for name, value in given.extra.items()]
+        return jnp.concatenate([jnp.zeros(0), *(part for own, its in pairs for part in own.features(its)), *extra])
 
-    def log_density(self, position: Position, approximation: GaussianApproximation) -> tuple[Array, Array]:
-        """``log p(theta) + log p(F, r, y | theta)``, and the effect ``Z`` ``(outcome, area)``."""
-        values, log_prior = self.coordinates.decode(position.theta)
-        log_density, effect = self.latent_log_density(values, self.model.form(values), position, approximation)
-        return log_prior + log_density, effect
+    def hyper_features(self, hyper: Array) -> Array:
+        """The ``features`` at these hyperparameters."""
+        return self.features(self.given(hyper)[0])
 
-    def latent_log_density(
-        self, values: Values, form: Form, position: Position, approximation: GaussianApproximation
-    ) -> tuple[Array, Array]:
-        """``log p(F | theta) + log N(V; 0, I) + log |dV / dr| + log p(y | theta, Z)``, and ``Z = F A + V B``."""
-        total = field_log_prob(self.model.field, form, position.field)
-        effect = mix(form.field_loading, position.field)
-        if form.noise_loading is not None and position.residual is not None:
-            quadratic = approximation.given(self.model, values)
-            score = quadratic.weighted_response - jnp.tensordot(values["beta"], quadratic.weighted_design, 1)
-            score -= quadratic.weight * effect
-            noise, log_jacobian = colour_noise(form.noise_loading, quadratic.weight, score, position.residual)
-            effect += mix(form.noise_loading, noise)
-            total += noise_log_prob(noise) + log_jacobian
-        return total + self.model.log_likelihood(values, effect, approximation.observations), effect
+    def effect(self, given: Given, parts: Sequence[Array], algebra: Algebra = PLAIN_JAX) -> Array:
+        """The model's flat effect, from each component's ``vec U``."""
+        effects: dict[str, Array] = {}
+        for own, coefficients, part in zip(self.components, given.coefficients, parts, strict=True):
+            effects[own.term.name] = own.effect(coefficients, part, algebra) + effects.get(own.term.name, 0.0)
+        return jnp.concatenate([jnp.zeros(0), *effects.values()])
 
-    def features(self, values: Values, form: Form, approximation: GaussianApproximation) -> Array:
-        """``f(theta)`` ``(feature,)``, which the field's conditional mean is nearly linear in.
+    def multipliers(self, given: Given, outcome_scale: Array) -> Array:
+        """``(class, block)``: each block's multiplier, times the root of its outcome's ``outcome_scale``."""
+        model, table = self.model, [jnp.ones((self.classes, 1))]
+        rows = model.rows[self._examples]
+        for own, coefficients in zip(self.components, given.coefficients, strict=True):
+            term = own.term
+            column = np.zeros(self.classes, int) if term.grid.column is None else term.grid.column.row[rows]
+            table.append(coefficients.loading.T[column])
+            if term.loadings is not None:
+                table[-1] *= term.all_loadings(given.extra)[term.loadings.levels.row[rows], None]
+        return jnp.concatenate(table, axis=1) * jnp.sqrt(outcome_scale)[model.row_outcome[self._examples], None]
 
-        They are ``beta``, the entries of ``A``, ``B`` and ``P``, the logs of the family's parameters, and the
-        conditional mean of any levels.
-        """
-        features = self._parameter_features(values, form)
-        if not self.levels:
-            return features
-        total = approximation.given(self.model, values).over_map()
-        score = total.weighted_response - values["beta"] @ total.weighted_design
-        return jnp.concatenate([features, self.levels.conditional_mean(form, total.weight, score)])
+    def quadratics(self, observations: Observations, expansion: Expansion, extra: Values) -> tuple[RowQuadratic, ...]:
+        """Scores and weights are means over ``centre +- spread``, which centres the Gaussian on the posterior mean."""
+        found = []
+        for rows in observations:
+            centre, spread = expansion.centre[rows.place], expansion.spread[rows.place]
+            both = jax.vmap(lambda eta, rows=rows: derivatives(self.model, rows, eta, extra))
+            score, weight = both(jnp.stack([centre - spread, centre + spread]))
+            found.append(RowQuadratic(centre, score.mean(axis=0), weight.mean(axis=0)))
+        return tuple(found)
 
-    def hyper_features(self, theta: Array) -> Array:
-        """Those of the ``features`` that depend on the hyperparameters alone."""
-        values, _ = self.coordinates.decode(theta)
-        return self._parameter_features(values, self.model.form(values))[self.beta_features.stop :]
+    def weight_ratios(
+        self, observations: Observations, quadratics: Sequence[RowQuadratic], usual: Sequence[RowQuadratic]
+    ) -> Array:
+        """The typical factor ``(outcome,)`` by which the weights of ``quadratics`` exceed the ``usual`` ones."""
+        outcomes = np.arange(int(self.model.row_outcome.max()) + 1)
+        totals = jnp.full((2, len(outcomes)), 1e-15)
+        for rows, new, old in zip(observations, quadratics, usual, strict=True):
+            totals += jnp.sqrt(jnp.stack([new.weight, old.weight])) @ (rows.outcome[:, None] == outcomes)
+        return jnp.square(totals[0] / totals[1])
 
-    def _parameter_features(self, values: Values, form: Form) -> Array:
-        matrices = [form.field_loading, form.noise_loading, None if form.alpha is None else form.dependence]
-        rows = [row[at:] for matrix in matrices if matrix is not None for at, row in enumerate(matrix)]
-        extra = [jnp.log(value) for value in self.model.extra_values(values).values()]
-        return jnp.concatenate([values["beta"], *rows, *extra])
+    def linearise(
+        self, observations: Observations, expansion: Expansion
+    ) -> tuple[tuple[RowQuadratic, ...], FixedQuadratic]:
+        """The quadratics of the rows and of the fixed effects' prior. ``linearised`` is this, compiled."""
+        values, _ = self.coordinates.decode(expansion.theta)
+        fixed, ones = expansion.theta[: self.coordinates.fixed], np.ones(self.coordinates.fixed)
+        (slopes, score), (bend, second) = jax.jvp(jax.jacfwd(self.coordinates.decode_fixed), (fixed,), (ones,))
+        weight = jnp.maximum(score * (bend * slopes).sum(axis=0) / jnp.square(slopes).sum(axis=0) - second, abs(second))
+        quadratics = self.quadratics(observations, expansion, self.model.extra_values(values))
+        return quadratics, FixedQuadratic(fixed, values["beta"], slopes, score, weight)
 
-    def level_slopes(self, form: Form, quadratic: Quadratic) -> Array | None:
-        """``d level / d beta = -(K + A W A')^-1 A W x``, as ``(term, outcome)``, if there are ``levels``."""
-        total = quadratic.over_map()
-        return -self.levels.conditional_mean(form, total.weight, total.weighted_design.T).T if self.levels else None
+    def _predictors_at(self, observations: Observations, theta: Array, effect: Array) -> tuple[Array, ...]:
+        return self.model.predictors(self.coordinates.decode(theta)[0], effect, observations)
+
+    def predictor(self, observations: Observations, theta: AnyArray, effect: AnyArray) -> np.ndarray:
+        """``eta`` ``(row,)``, on the host."""
+        return in_row_order(observations, self._predictors(observations, theta, np.asarray(effect, dtype=float)))
+
+
+def in_row_order(observations: Observations, blocks: "tuple[Array, ...] | list[Array]") -> np.ndarray:
+    """An array for each block of rows, as one in the order of the model's rows."""
+    whole = np.empty(sum(map(len, blocks)))
+    for rows, block in zip(observations, blocks, strict=True):
+        whole[np.asarray(rows.place)] = block
+    return whole

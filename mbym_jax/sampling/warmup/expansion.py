@@ -1,11 +1,11 @@
-"""Where to expand the log likelihood of a model with terms: at the end of Newton's method, or about some draws."""
+"""Where to expand the log likelihood: at the end of Newton's method, or about some draws."""
 
 from collections.abc import Callable
 
 import numpy as np
 
 from mbym_jax.models.model import Model
-from mbym_jax.sampling.target.terms_density import Expansion
+from mbym_jax.sampling.target.density import Expansion
 
 # The draws whose linear predictors give the expansion its centre and spread.
 EXPANSION_DRAWS = 100

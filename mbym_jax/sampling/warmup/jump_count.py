@@ -16,31 +16,26 @@ FEWEST_STEERED = 2
 
 
 class Distances(NamedTuple):
-    """``E[(x' - x)^2] / (2 Var[x])`` ``(hyperparameter,)``, which is 1 less the lag-one correlation, for each move.
+    """How far warm-up's iterations went.
 
     Attributes
     ----------
+    by_jumps : (hyperparameter,)
+        ``E[(x' - x)^2] / (2 Var[x])``, which is 1 less the lag-one correlation.
     jumps, gradients
         The mean number of each that an iteration took.
     """
 
-    by_nuts: np.ndarray
     by_jumps: np.ndarray
     jumps: int
     gradients: float
 
     @classmethod
     def of(cls, history: Sequence[Draws], hyper: np.ndarray, jumps: int) -> "Distances":
-        """From each chain's draws. ``hyper`` are the hyperparameters' columns of ``theta``."""
-        ends = np.stack([draws.theta[:, hyper] for draws in history])
-        after_jumps = np.stack([draws.statistics.get("theta_after_jumps", draws.theta)[:, hyper] for draws in history])
-        variance = 2 * ends.var(axis=(0, 1)) + 1e-300
-        return cls(
-            by_nuts=np.square(ends - after_jumps).mean(axis=(0, 1)) / variance,
-            by_jumps=np.square(after_jumps[:, 1:] - ends[:, :-1]).mean(axis=(0, 1)) / variance,
-            jumps=jumps,
-            gradients=float(np.mean([draws.statistics["n_steps"] for draws in history])),
-        )
+        """Measure each chain's draws. ``hyper`` are the hyperparameters' columns of ``theta``."""
+        hypers = np.stack([draws.theta[:, hyper] for draws in history])
+        by_jumps = np.square(np.diff(hypers, axis=1)).mean(axis=(0, 1)) / (2 * hypers.var(axis=(0, 1)) + 1e-300)
+        return cls(by_jumps, jumps, float(np.mean([draws.statistics["n_steps"] for draws in history])))
 
 
 def recounted(moves: MoveParameters, measured: MoveParameters | None) -> MoveParameters:
@@ -50,18 +45,17 @@ def recounted(moves: MoveParameters, measured: MoveParameters | None) -> MovePar
     return moves._replace(jumps=np.array(STEERED_JUMPS if moves.steered else WARMUP_JUMPS))
 
 
-def choose_jumps(distances: Distances, cells: int, operations: float, nuts: bool, steered: bool = False) -> int:
+def choose_jumps(distances: Distances, cells: int, operations: float, steered: bool = False) -> int:
     """The count ``k`` that maximises ``(1 - r_k) / (1 + r_k) / cost_k``, the effective draws for the work.
 
-    ``r_k = r_nuts r_jump^k`` is the largest lag-one correlation of a hyperparameter. The costs are a model, in
+    ``r_k = r_jump^k`` is the largest lag-one correlation of a hyperparameter. The costs are a model, in
     microseconds of one core, though only their ratio matters.
     """
     gradient_cost, jump_cost = 15 + 0.08 * cells, 30 + 0.13 * cells + 0.001 * operations
-    other_cost = 1000 + 2 * distances.gradients * gradient_cost if nuts else (distances.gradients + 2) * gradient_cost
-    # Never none: NUTS alone can take long steps in a hyperparameter that the field still holds back.
+    other_cost = (distances.gradients + 2) * gradient_cost
     counts = np.arange(FEWEST_STEERED if steered else 1, MOST_JUMPS + 1)
     left_by_jump = np.clip(1 - distances.by_jumps, 0.05, 1) ** (1 / distances.jumps)
-    correlation = (np.clip(1 - distances.by_nuts, 0, 1) * left_by_jump ** counts[:, None]).max(axis=1)
+    correlation = (left_by_jump ** counts[:, None]).max(axis=1)
     # Slow components make the lag-one correlation flatter the sampler, and other quantities cap the benefit.
     efficiency = np.minimum((1 - correlation) / (1 + correlation), 0.5)
     rate = efficiency / (other_cost + jump_cost * (counts + 0.5))

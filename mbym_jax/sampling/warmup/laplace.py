@@ -1,90 +1,80 @@
-"""Find the bulk of the posterior with a Laplace approximation, so that warm-up can be short."""
+"""Laplace's method for the sparse sampler. The fixed effects are integrated out with the rest of ``x``."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from mbym_jax.models.observations import Observations
-from mbym_jax.sampling.moves.program import Evaluation, Program, StandardPosition
+from mbym_jax.sampling.moves.program import Program
+from mbym_jax.sampling.standard.sparse_frame import Approximation, MeanRegression
 from mbym_jax.sampling.target.basins import Basins
-from mbym_jax.sampling.target.density import Target
-from mbym_jax.sampling.target.gaussian_approximation import GaussianApproximation
-from mbym_jax.sampling.warmup.adaptation import constant_mean
-from mbym_jax.sampling.warmup.mode_search import ModeSearch, Survey, doubt_of
+from mbym_jax.sampling.target.density import Expansion, Target
+from mbym_jax.sampling.warmup.expansion import NewtonSteps
+from mbym_jax.sampling.warmup.mean import constant_mean
+from mbym_jax.sampling.warmup.mode_search import ModeSearch, Survey
 from mbym_jax.sampling.warmup.regression import Regression
 from mbym_jax.sampling.warmup.search import Cost
 
 
-class LaplaceFit(NamedTuple):
-    """``theta ~ N(mode, factor factor')``, with ``beta`` and the modes of ``Z`` and ``F`` at that mode.
-
-    There are ``basins`` if the posterior may have other modes too.
-    """
-
-    mode: np.ndarray
-    factor: np.ndarray
-    beta: np.ndarray
-    effect: np.ndarray
-    field: np.ndarray
-    basins: Basins | None
-
-    def draws(self, rng: np.random.Generator) -> np.ndarray:
-        """``(draw, theta)``, enough to fit the first proposal to."""
-        return self.mode + rng.standard_normal((40 + 6 * len(self.mode), len(self.mode))) @ self.factor.T
+def marginal_cost(program: Program, approximation: Approximation, regression: MeanRegression) -> Cost:
+    """``-log p(hyperparameters, z = 0 | y)``, which is nearly their marginal's, since ``z`` is nearly ``N(0, I)``."""
+    untuned = program.untuned(regression)
+    return Cost(lambda hyper: program.evaluate(approximation, untuned, hyper).log_density, program.each)
 
 
 class _Mode(NamedTuple):
-    """The modes of ``Z`` and ``F`` at some ``theta``."""
+    """The expansion at the mode of ``x`` given its hyperparameters, and that ``x``."""
 
-    effect: np.ndarray
-    field: np.ndarray
+    expansion: Expansion
+    mean: np.ndarray
+
+
+class LaplaceFit(NamedTuple):
+    """The hyperparameters of ``expansion`` are the mode of ``N(mode, factor factor')``, and ``mean`` is ``x`` there."""
+
+    expansion: Expansion
+    mean: np.ndarray
+    factor: np.ndarray
+
+    def hypers(self, standard: np.ndarray) -> np.ndarray:
+        """Map standard normal draws ``(..., hyperparameter)`` to draws from that Gaussian."""
+        return self.expansion.theta[len(self.expansion.theta) - len(self.factor) :] + standard @ self.factor.T
 
 
 class Laplace:
-    """Laplace's method for one model. Nothing here needs to be accurate for the draws to be exact."""
+    """Nothing here needs to be accurate for the draws to be exact."""
 
     def __init__(self, target: Target) -> None:
-        self._target = target
-        self._regression = Regression(target.model, target.coordinates)
+        self._target, self._regression = target, Regression(target.model, target.coordinates)
 
-    def fit(self, program: Program, observations: Observations) -> LaplaceFit:
-        """At the heaviest mode of ``theta``'s marginal."""
-        target = self._target
-        theta, beta_factor = self._regression.fit(observations)
-        factor = 0.1 * np.eye(len(theta))
-        factor[: len(beta_factor), : len(beta_factor)] = beta_factor
-        zeros = np.zeros(target.model.shape)
-        search = ModeSearch(partial(self._survey, program, observations), target.coordinates, doubt_of(zeros.size))
-        (peak, *_), basins = search.run([theta], factor, _Mode(zeros, zeros))
-        return LaplaceFit(peak.point, peak.factor, target.beta_of(peak.point), *peak.survey.fitted, basins)
+    def fit(
+        self, program: Program, observations: Observations, hints: Basins | None = None
+    ) -> tuple[list[LaplaceFit], Basins | None]:
+        """One for each basin, and the basins if they are several. ``hints`` are another sampler's."""
+        target, fixed = self._target, self._target.coordinates.fixed
+        theta, _ = self._regression.fit(observations)
+        centre = target.predictor(observations, theta, np.zeros(target.model.size))
+        first = _Mode(Expansion(theta, centre, 0 * centre), np.pad(theta[:fixed], (0, target.size - fixed)))
+        starts = [theta[fixed:]] if hints is None else list(np.asarray(hints.centres))
+        search = ModeSearch(partial(self._survey, program, observations), target.coordinates, arms=hints is not None)
+        peaks, basins = search.run(starts, 0.1 * np.eye(len(theta) - fixed), first)
+        return [LaplaceFit(*peak.survey.fitted, peak.factor) for peak in peaks], basins
 
-    def _survey(self, program: Program, observations: Observations, theta: np.ndarray, near: _Mode) -> Survey[_Mode]:
-        """Repeat ``Z = E[Z | theta]`` under the approximation at ``Z``, which takes it to its mode given ``theta``."""
-        target, beta, (effect, field) = self._target, self._target.beta_of(theta), near
-
-        def expanded() -> Callable[[np.ndarray], Evaluation]:
-            return _at_mode(program, target.approximate(observations, beta, effect), field)
-
+    def _survey(self, program: Program, observations: Observations, hyper: np.ndarray, near: _Mode) -> Survey[_Mode]:
+        """Repeat ``x = E[x | theta]`` under the approximation at ``x``, which takes it to its mode."""
+        target, (expansion, mean) = self._target, near
+        expansion = expansion._replace(theta=np.append(expansion.theta[: target.coordinates.fixed], hyper))
+        steps = NewtonSteps(target.model, expansion)
         for _ in range(30):
-            mode = expanded()(theta)
+            approximation = Approximation.at(target, program.root, observations, expansion)
+            regression = constant_mean(target, mean)
+            mode = program.evaluate(approximation, program.untuned(regression), hyper)
             if not np.isfinite(mode.frame.log_constant):
-                raise FloatingPointError("the field's precision cannot be factorised")
-            step, field = np.asarray(mode.effect) - effect, np.asarray(mode.position.field)
-            longest = 1 + abs(effect) / 2  # a full step overshoots where a count is far above its expectation
-            effect = effect + np.clip(step, -longest, longest)
-            if not abs(step).max() > 0.02:
+                raise FloatingPointError("the precision of the effects cannot be factorised")
+            theta = steps.theta(expansion, np.append(mode.mapped.fixed, hyper))
+            predictor = target.predictor(observations, theta, mode.mapped.effect)
+            if (moved := steps.towards(expansion, theta, predictor)) is None:
                 break
-        at_mode, counted = expanded(), np.linalg.slogdet(mode.frame.fixed_scale.axes)[1]
-        return Survey(Cost(lambda theta: at_mode(theta).log_density, program.each), _Mode(effect, field), counted)
-
-
-def _at_mode(
-    program: Program, approximation: GaussianApproximation, field: np.ndarray
-) -> Callable[[np.ndarray], Evaluation]:
-    """At ``z = 0``, whose density is nearly the marginal's, since the standard coordinates are nearly ``N(0, I)``."""
-    evaluate = partial(program.evaluate, approximation, program.untuned(constant_mean(program.target, field)))
-    centre = jax.device_put(StandardPosition.of(program.target, None))
-    return lambda theta: evaluate(centre._replace(theta=theta))
+            expansion, mean = moved, np.asarray(mode.frame.mean)
+        return Survey(marginal_cost(program, approximation, regression), _Mode(expansion, mean))

@@ -39,17 +39,13 @@ def doubt_of(values: int) -> float:
 
 
 class Survey(NamedTuple, Generic[Fitted]):
-    """The marginal near one point, from the Gaussian approximation ``fitted`` there. Costs compare across surveys.
-
-    If the points hold fixed effects, ``counted`` is what the cost has counted already of their log volume.
-    """
+    """The marginal near one point, from the Gaussian approximation ``fitted`` there. Costs compare across surveys."""
 
     cost: Cost
     fitted: Fitted
-    counted: float = 0.0
 
 
-# From a point, and what was fitted nearby, to the survey there. A point ends with the hyperparameters.
+# From a point, and what was fitted nearby, to the survey there.
 Surveyor = Callable[[np.ndarray, Fitted], Survey[Fitted]]
 
 
@@ -68,7 +64,7 @@ class Peak(NamedTuple, Generic[Fitted]):
     @property
     def log_weight(self) -> float:
         """By Laplace's method, up to a constant."""
-        return float(np.linalg.slogdet(self.factor)[1]) - self.survey.counted - self.cost
+        return float(np.linalg.slogdet(self.factor)[1]) - self.cost
 
     @property
     def sds(self) -> np.ndarray:
@@ -200,8 +196,7 @@ class ModeSearch(Generic[Fitted]):
     def _peak(self, point: np.ndarray, factor: np.ndarray, survey: Survey[Fitted]) -> Peak[Fitted]:
         if not np.isfinite(cost := survey.cost(point)):
             raise FloatingPointError("the posterior cannot be evaluated where the search ended")
-        hyper = np.arange(len(point) - len(self._coordinates.hyper), len(point))
-        return Peak(point, covariance_factor(survey.cost, point, factor, hyper), survey, cost)
+        return Peak(point, covariance_factor(survey.cost, point, factor), survey, cost)
 
     def _is_arm(self, end: Peak[Fitted], peaks: Sequence[Peak[Fitted]]) -> bool:
         """Whether the ``end`` of a ridge matters, and is far narrower in some scale than each of ``peaks``."""
@@ -210,10 +205,9 @@ class ModeSearch(Generic[Fitted]):
         return is_narrower and end.log_weight > peaks[0].log_weight + np.log(LEAST_ARM)
 
     def _basins(self, peaks: Sequence[Peak[Fitted]], owners: Sequence[int]) -> Basins:
-        hyper = slice(-len(self._coordinates.hyper), None)
         weights = np.exp([peak.log_weight - peaks[0].log_weight for peak in peaks])
-        units = np.sqrt(np.mean([np.square(peak.sds[hyper]) for peak in peaks], axis=0))
-        centres = np.array([peak.point[hyper] for peak in peaks])
+        units = np.sqrt(np.mean([np.square(peak.sds) for peak in peaks], axis=0))
+        centres = np.array([peak.point for peak in peaks])
         return Basins(centres, units, weights / weights.sum(), np.array(owners), np.array(self._complete))
 
 

@@ -1,4 +1,4 @@
-"""A plain regression without the spatial effect, which gives both samplers their first fixed effects."""
+"""A plain regression without the spatial effect, which gives samplers their first fixed effects."""
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ class Regression:
         """``-log p(theta) - log p(y | theta, Z = 0)``."""
         model = self._model
         values, log_prior = self._coordinates.decode(theta)
-        return -log_prior - model.log_likelihood(values, jnp.zeros(model.shape), observations)
+        return -log_prior - model.log_likelihood(values, jnp.zeros(model.size), observations)
 
     def fit(self, observations: Observations) -> tuple[np.ndarray, np.ndarray]:
         """The starting ``theta`` with the mode of the fixed effects, and ``R`` with ``R R'`` their inverse Hessian."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mbym_jax.sampling.moves.trajectory import LearningRates
+from mbym_jax.sampling.moves.iteration import LearningRates
 
 # The shares of warm-up after which the tuning is refreshed. The rest settles the step size.
 REFRESH_AT = (0.1, 0.3, 0.55, 0.85)
@@ -17,9 +17,9 @@ def step_size_rates(warmup: int, iterations: np.ndarray) -> np.ndarray:
     """``(1 + iterations since the last refresh)^-0.6``, and 0 after warm-up."""
     points = np.array([0, *refresh_points(warmup)])
     since = iterations - points[np.searchsorted(points, iterations, "right") - 1]
-    return (since + 1) ** -0.6 * (iterations < warmup)
+    return np.where(iterations < warmup, (since + 1) ** -0.6, 0.0)
 
 
 def learning_rates(warmup: int, iterations: np.ndarray) -> LearningRates:
     """Those of the step size, and 0.1 for the jumps' until warm-up ends."""
-    return LearningRates(step_size_rates(warmup, iterations), 0.1 * (iterations < warmup))
+    return LearningRates(step_size_rates(warmup, iterations), np.where(iterations < warmup, 0.1, 0.0))

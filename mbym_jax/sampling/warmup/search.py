@@ -97,8 +97,8 @@ def minimise(
     return theta + factor @ x, factor @ (vectors * np.sqrt(np.clip(values, 1e-6, 1e4)))
 
 
-def covariance_factor(cost: Cost, mode: np.ndarray, factor: np.ndarray, hyper: np.ndarray) -> np.ndarray:
-    """``R`` with ``R R' = (Hessian + I_hyper / WIDEST^2)^-1``, from second differences along ``factor``'s columns."""
+def covariance_factor(cost: Cost, mode: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    """``R`` with ``R R' = (Hessian + I / WIDEST^2)^-1``, from second differences along ``factor``'s columns."""
     size, lowest = len(mode), cost(mode)
     if not size:
         return factor
@@ -110,14 +110,14 @@ def covariance_factor(cost: Cost, mode: np.ndarray, factor: np.ndarray, hyper: n
     i, j = np.triu_indices(size, 1)
     hessian[i, j] = hessian[j, i] = cost.along(mode, factor.T[i] + factor.T[j]) - lowest - up[i] - up[j]
     values, vectors = np.linalg.eigh(np.nan_to_num(hessian, posinf=0.0, neginf=0.0))
-    wide = factor[hyper] / WIDEST
+    wide = factor / WIDEST
     return _narrowed(
         cost, mode, factor @ inverse_square_root((vectors * abs(values)) @ vectors.T + wide.T @ wide), lowest
     )
 
 
 def _from_gradients(gradient: Callable[[np.ndarray], np.ndarray], mode: np.ndarray) -> np.ndarray:
-    """The same from differences of the gradient, where every coordinate is a hyperparameter."""
+    """The same from differences of the gradient."""
     changes = [gradient(mode - step) - gradient(mode + step) for step in 0.02 * np.eye(len(mode))]
     hessian = np.nan_to_num(np.array(changes) / 0.04, posinf=0.0, neginf=0.0)
     values, vectors = np.linalg.eigh(hessian + hessian.T)

@@ -30,6 +30,8 @@ def modes_of(stage: Stage, laws: Sequence[Law], weight: np.ndarray, earlier: Mod
     of_noise = np.ones((len(laws[-1].weights), 1)), of_lanes[-1]
     if stage.field is None:
         return Modes(along, None, [of_noise])
+    if stage.sums is not None:
+        return Modes(along, None, [(_diagonals(lead.summands(lead.across), None), of_lanes[0]), of_noise][: len(laws)])
 
     def left(lanes: np.ndarray, noise_scale: float = 1.0) -> np.ndarray:
         own = [laws[0], laws[-1]._replace(loading=noise_scale * laws[-1].loading)]

@@ -23,7 +23,7 @@ from mbym_jax.sampling.standard.spectral_frame import (
 )
 from mbym_jax.sampling.standard.spectral_layout import Stage
 from mbym_jax.sampling.standard.spectral_stage import Modes, StageRoot, mixed
-from mbym_jax.sampling.target.terms_density import Expansion
+from mbym_jax.sampling.target.density import Expansion
 from mbym_jax.sampling.warmup.expansion import NewtonSteps, expansion_of
 from mbym_jax.sampling.warmup.spectral_bases import coordinates, log_volume, modes_of
 from mbym_jax.sampling.warmup.spectral_system import Linear, LinearRows, StageSystem, summand_products
@@ -53,7 +53,7 @@ class PilotFitter:
         )
 
     def _linearise(self, observations: Observations, expansion: Expansion) -> Linear:
-        given, _ = self._target.given(expansion.theta)
+        given, _ = self._target.given(expansion.theta[self._target.coordinates.fixed :])
         laws, loadings = self._frame.laws(given), self._target.model.loadings(given.extra)
         quadratics, fixed = self._target.linearise(observations, expansion)
         return Linear(quadratics, fixed, list(laws.values()), loadings, self._frame.border_matrices(laws))
@@ -218,8 +218,12 @@ def _stage_pilot(
         in_modes = mixed(law.loading.T, both) if is_field else in_modes
         products = root.in_lanes(summand_products(own, mean[None])[0])
         diagonals = of_modes[:, None, None, None] * of_lanes[:, None, :, None]
-        exact = diagonals.shape[:2] == (1, 1) and own.term is stage.lead.term
-        leftovers.append(None if exact else (products @ modes.across if is_field else products) - diagonals * both)
+        is_exact = diagonals.shape[:2] == (1, 1) and own.term is stage.lead.term
+        if is_field and modes.across is None:
+            is_exact = False
+        elif is_field:
+            products = products @ modes.across
+        leftovers.append(None if is_exact else products - diagonals * both)
     return StagePilot(modes, in_lanes, in_modes, leftovers, stage_effect(root.laws, means), score, blur)
 
 

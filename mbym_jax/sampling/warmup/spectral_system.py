@@ -11,12 +11,12 @@ import numpy as np
 from scipy import sparse
 
 from mbym_jax.linalg import conjugate_gradients
-from mbym_jax.models.observations import Observations, Read
+from mbym_jax.models.observations import Observations
 from mbym_jax.sampling.standard.spectral_frame import SpectralFrame, stage_effect
 from mbym_jax.sampling.standard.spectral_layout import Stage
 from mbym_jax.sampling.standard.spectral_stage import Law, StageRoot, mixed, prior_times
 from mbym_jax.sampling.target.components import Component
-from mbym_jax.sampling.target.terms_density import FixedQuadratic, RowQuadratic
+from mbym_jax.sampling.target.density import FixedQuadratic, RowQuadratic
 
 TOLERANCE, MOST_STEPS = 1e-5, 100
 
@@ -43,20 +43,9 @@ class LinearRows:
         design = np.hstack([rows.design for rows in blocks]).T
         offset = np.concatenate([0 * rows.outcome if rows.offset is None else rows.offset for rows in blocks])
         self.base, self.fixed, self.terms = design @ linear.fixed.beta + offset, design @ linear.fixed.slopes, {}
-        for at, (term, span) in enumerate(zip(model.terms, model.spans, strict=True)):
-            positions, values = [], []
-            for rows in blocks:
-                count = len(rows.outcome)
-                read = (
-                    rows.reads[at]
-                    if rows.reads
-                    else Read(np.arange(count) if rows.cell is None else rows.cell, None, None)
-                )
-                positions.append(read.position - span.start)
-                slope = np.ones(count) if read.slope is None else read.slope
-                values.append(slope if read.level is None else slope * linear.loadings[at][read.level])
-            entries = np.concatenate(values), (np.arange(len(design)), np.concatenate(positions))
-            self.terms[term.name] = sparse.csr_array(entries, (len(design), term.size))
+        for at, term in enumerate(model.terms):
+            matrices = [rows.reads[at].matrix(term.size, linear.loadings[at]) for rows in blocks]
+            self.terms[term.name] = sparse.vstack(matrices, format="csr")
 
 
 class StageSystem:

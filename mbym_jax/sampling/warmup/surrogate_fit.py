@@ -9,9 +9,9 @@ from scipy import linalg
 from scipy.spatial.distance import cdist
 
 from mbym_jax.sampling.moves.iteration import MoveParameters
-from mbym_jax.sampling.moves.program import Program, StandardPosition
+from mbym_jax.sampling.moves.program import Program
 from mbym_jax.sampling.moves.surrogate import Surrogate
-from mbym_jax.sampling.standard.interface import Approximation
+from mbym_jax.sampling.standard.sparse_frame import Approximation
 
 # The anchors take turns among so many draws of the standard coordinates. Each draw tilts the density by about this much
 # for a standard deviation of each input, and the surrogate is of their average.
@@ -115,15 +115,11 @@ def with_surrogate(
     width = np.where(typical, 1.0, rng.uniform(1, WIDEST, count))[:, None]
     anchors = hypers.mean(axis=0) + width * (np.cos(turn) * one + np.sin(turn) * other)
 
-    fields = jax.device_put(
-        [StandardPosition.of(program.target, np.zeros(0), rng.standard_normal) for _ in range(FIELDS)]
-    )
-    on_device, thetas = jax.device_put(moves), np.pad(anchors, [(0, 0), (program.target.coordinates.fixed, 0)])
+    fields = jax.device_put(list(rng.standard_normal((FIELDS, program.root.size))))
+    on_device = jax.device_put(moves)
 
     def visit(at: int) -> float:
-        return float(
-            program.in_moves(approximation, on_device, fields[field[at]]._replace(theta=thetas[at])).log_density
-        )
+        return float(program.evaluate(approximation, on_device, anchors[at], fields[field[at]]).log_density)
 
     log_density = np.array(program.each(visit, range(count)))
     given, log_prior, log_defensive = jax.device_get(program.surrogate_inputs(moves.defensive_proposal, anchors))
