@@ -14,6 +14,7 @@ from mbym_jax.inla.translate import translate as translate_file
 from mbym_jax.inla.translate.source.scope import GraphSource, NamedObjects
 from mbym_jax.inla.translate.translation import Translation
 from mbym_jax.inla.translate.writing import write_translation
+from mbym_jax.models.families.catalogue import FamilySetting
 from mbym_jax.report.validation import Validation
 from mbym_jax.results.held_out import CrossValidation
 from mbym_jax.results.ranking import rank, rank_by_refits
@@ -105,9 +106,13 @@ def fit_many(
     return batch.fit_many(fits, out, Workers.checked(client, workers), overwrite, progress)
 
 
-def load(folder: str | Path) -> Fit:
-    """The fit that ``mbym fit`` or ``Fit.save`` wrote to ``folder``, with its data and its graph."""
-    return Fit(read_result(Path(folder)))
+def load(folder: str | Path, family: FamilySetting | None = None, objects: Mapping[str, object] | None = None) -> Fit:
+    """Open the fit that ``mbym fit`` or ``Fit.save`` wrote to ``folder``, with its data and its graph.
+
+    A stored fit holds no code. One with a family or a structure of your own opens with its draws and tables.
+    For all else, hand back the ``family`` and the ``objects`` that it was made with.
+    """
+    return Fit(read_result(Path(folder), family, objects))
 
 
 def extend(

@@ -19,7 +19,7 @@ POINTS = 400
 
 def prior_marginals(fit: Result) -> dict[str, Marginal]:
     """The hyperparameters whose prior density is known, under their names in the summary."""
-    if fit.settings.lost_a_prior:
+    if fit.settings.lost_a_prior or fit.settings.lacks_code:
         return {}
     found: list[Marginal | None] = []
     places = {}

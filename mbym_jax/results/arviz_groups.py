@@ -29,7 +29,7 @@ def to_arviz(fit: Result, integrated: bool, prior: bool, seed: int) -> Any:
     home = "predictions" if fit.grid.terms_without_levels() else "posterior"
     groups[home] = groups.get(home, xr.Dataset()).assign(risk=risk)
     groups |= _of_rows(fit, integrated, seed)
-    if not integrated and not fit.settings.lost_a_prior:
+    if not integrated and not fit.settings.lost_a_prior and not fit.settings.lacks_code:
         groups["log_prior"] = _log_prior(fit)
     if prior:
         groups |= _prior(fit, seed)

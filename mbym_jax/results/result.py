@@ -83,7 +83,7 @@ class Result(Sampled):
     @cached_property
     def hyperprior(self) -> dict[str, np.ndarray]:
         """Draws of each hyperparameter whose prior can be drawn from."""
-        if self.settings.lost_a_prior:
+        if self.settings.lost_a_prior or self.settings.lacks_code:
             return {}
         count = 40_000 // max(len(self.dataset.outcomes) // 4, 1) ** 2
         drawn = labelled(self.dataset, draw_hyperprior(self.model, count))
@@ -275,7 +275,7 @@ class Result(Sampled):
             "posterior": labelled(self.dataset, variables),
             "sample_stats": self.groups["sample_stats"].isel(draw=slice(None, None, step)),
         }
-        return Result(self.dataset, groups, self.run, settings=self.settings, model=self.model)
+        return Result(self.dataset, groups, self.run, settings=self.settings, model=vars(self).get("model"))
 
     def effect(self, cells: np.ndarray) -> np.ndarray:
         """Draws ``(cell, chain, draw)`` of the variable ``effect``, whose cells have no periods."""

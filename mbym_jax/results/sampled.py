@@ -46,6 +46,7 @@ class Sampled:
     @cached_property
     def model(self) -> Model:
         """The model, built again. If the settings have lost a prior, it has the default ones."""
+        self.settings.require_code()
         structure, priors = self.settings.model, self.settings.priors
         if self.settings.lost_a_prior:
             structure, priors = replace(structure, rankdef=None), PriorSettings()  # rankdef reweights a prior

@@ -18,11 +18,13 @@ from mbym_jax.data.maps.polygons import read_map
 from mbym_jax.errors import InputError, first_few, notice, reading
 from mbym_jax.files import write_atomically
 from mbym_jax.graph import Graph
+from mbym_jax.models.families.catalogue import FamilySetting, handed_back
 from mbym_jax.results.checksums import CHECKSUMS, CheckedFile, Checksums, check_file, read_checksums, write_checksums
 from mbym_jax.results.folder import Destination
 from mbym_jax.results.lazy import LazyDraws, array_of
 from mbym_jax.results.netcdf import open_terms, read_groups, write_groups
 from mbym_jax.results.result import DIAGNOSTICS, Result
+from mbym_jax.settings import Settings
 
 FORMAT_VERSION = 2
 REQUIRED = ("run.json", "posterior.nc", "rows.npz", "graph.npz", "table.parquet", "areas.parquet")
@@ -167,9 +169,20 @@ def check_whole(folder: Path) -> None:
     _check_files(folder, _checksums_of(folder, read_run(folder)))
 
 
-def read_result(folder: Path) -> Result:
-    """The inverse of ``write_result``. Draws that stay on disk are checked when they are read, and all else now."""
+def read_result(
+    folder: Path, family: FamilySetting | None = None, objects: Mapping[str, object] | None = None
+) -> Result:
+    """Read what ``write_result`` wrote. Draws that stay on disk are checked when they are read, and all else now.
+
+    ``family`` and ``objects`` hand back the user's code, which the files do not hold.
+    """
     run = read_run(folder)
+    with reading(folder, "a fit"):
+        settings = Settings.from_record(run["config"])
+    if family is not None:
+        settings = settings.updated(family=handed_back(family, settings.model.family))
+    if objects is not None:
+        settings = settings.with_objects(objects)
     checksums = _checksums_of(folder, run)
     of_draws = checksums.pop("posterior.nc", None)
     with reading(folder, "a fit"):
@@ -196,6 +209,6 @@ def read_result(folder: Path) -> Result:
                 **terms,
             )
         state = folder / "sampler.npz"
-        result = Result(dataset, groups, run, state.read_bytes() if state.exists() else None)
+        result = Result(dataset, groups, run, state.read_bytes() if state.exists() else None, settings)
         result.areas = pd.read_parquet(folder / "areas.parquet")
         return result

@@ -67,6 +67,7 @@ def prepare(settings: Settings, check_posterior: bool = True, needs_response: bo
 
 def assemble(settings: Settings, dataset: Dataset) -> Problem:
     """The model that ``settings`` describe, for data that are already checked."""
+    settings.require_code()
     with on_host():
         model = Model(dataset, settings.model, settings.priors)
     # A prior that the model did not use, or that stood for several, gives way to those that it did use.

@@ -4,7 +4,7 @@ import numbers
 from collections.abc import Mapping
 from pathlib import Path
 from types import NoneType, UnionType
-from typing import Any, Literal, NamedTuple, Union, get_args, get_origin
+from typing import Any, Literal, NamedTuple, Protocol, Union, get_args, get_origin, runtime_checkable
 
 import numpy as np
 
@@ -34,6 +34,14 @@ class About(NamedTuple):
     high: float = np.inf
     is_file: bool = False
     keyword: str = ""
+
+
+@runtime_checkable
+class Recordable(Protocol):
+    """A user's code, which a stored fit can describe but not hold."""
+
+    def record(self) -> str:
+        """Return text in angle brackets, which starts with the name of the class and tells this code from other."""
 
 
 class _Kind(NamedTuple):
@@ -93,7 +101,9 @@ class Key(NamedTuple):
         return kind(value) if kind in (int, float, bool, tuple) else value
 
     def recorded(self, value: Any) -> Any:
-        """``value`` as JSON holds it. An object given in Python is recorded by its type alone."""
+        """Return ``value`` as JSON holds it. An object that is not ``Recordable`` is recorded by its type alone."""
+        if isinstance(value, Recordable):
+            return value.record()
         if isinstance(value, Mapping):
             return {str(name): self.recorded(item) for name, item in value.items()}
         if isinstance(value, list | tuple):

@@ -91,6 +91,39 @@ class Settings:
         """Whether these come from a record that held a prior by its type alone."""
         return _holds_type_name(vars(self.priors))
 
+    @property
+    def lacks_code(self) -> bool:
+        """Whether these come from a record of a user's family or structure that has not been handed back."""
+        return bool(self._arguments_for_code())
+
+    def require_code(self) -> None:
+        """Refuse to go on without the user's families and structures, which a stored fit does not hold."""
+        if arguments := self._arguments_for_code():
+            raise InputError(
+                "this needs the code of your model, which a stored fit does not hold. "
+                f"Open the fit in Python with mb.load(folder, {', '.join(arguments)})."
+            )
+
+    def _arguments_for_code(self) -> list[str]:
+        """Return the arguments that ``load`` needs, as a user would type them."""
+        arguments = []
+        if _holds_type_name(self.model.family):
+            arguments.append("family=...")
+        objects = self.data.objects or {}
+        lost = [name for name, value in objects.items() if isinstance(value, str) and value.startswith("<Structure")]
+        if lost:
+            entries = ", ".join(f'"{name}": ...' for name in lost)
+            arguments.append(f"objects={{{entries}}}")
+        return arguments
+
+    def with_objects(self, objects: Mapping[str, object]) -> Self:
+        """Return a copy of stored settings, with these objects in place of their records."""
+        recorded, key = self.data.objects or {}, KEYS["objects"]
+        for name, value in key.checked(objects).items():
+            if str(recorded.get(name)).startswith("<Structure") and key.recorded(value) != recorded[name]:
+                raise InputError(f'objects["{name}"] is not the structure that this fit was made with. Pass that one.')
+        return self.updated(objects={**recorded, **objects} or None)
+
 
 def _with_graph_weights(given: Mapping[str, Any]) -> Mapping[str, Any]:
     """The keyword ``weights`` is a column of the table, unless it is true or false, which is about the graph."""

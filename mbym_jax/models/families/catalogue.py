@@ -100,6 +100,13 @@ def in_our_names(family: FamilySetting) -> FamilySetting:
     return family_named(family).name
 
 
+def handed_back(family: FamilySetting, recorded: FamilySetting) -> FamilySetting:
+    """Return the setting ``family`` for a stored fit, which must have been made with it."""
+    if in_our_names(family) != in_our_names(recorded):
+        raise InputError("family is not the one that this fit was made with. Pass that one.")
+    return in_our_names(family)
+
+
 def responses_of(family: FamilySetting) -> Responses:
     """What the table must hold under the setting ``family``, which is checked here."""
     if not isinstance(family, Mapping):
