@@ -6,8 +6,9 @@ from importlib import import_module
 
 import mbym_jax as mb
 from mbym_jax.cli.arguments import build_parser
+from mbym_jax.settings import KEYS
 
-# The classes that public functions return, where the release had them.
+# The classes that public functions return, where the first release to have each kept it.
 RETURNED = (
     "mbym_jax.batch.Batch",
     "mbym_jax.calibration.verdict.Calibration",
@@ -17,6 +18,10 @@ RETURNED = (
     "mbym_jax.results.convergence.Convergence",
     "mbym_jax.results.criteria.Criteria",
     "mbym_jax.simulated.Simulated",
+    "mbym_jax.inla.translate.translation.Translation",
+    "mbym_jax.results.derived.estimates.Estimates",
+    "mbym_jax.results.derived.estimates.Prediction",
+    "mbym_jax.results.held_out.CrossValidation",
 )
 
 
@@ -48,6 +53,11 @@ def names():
         for member, value in members(getattr(import_module(module), name)).items():
             surface[f"{path}.{member}"] = arguments(value) if inspect.isroutine(value) and callable(value) else []
     return surface
+
+
+def keys():
+    """Each config key's default, under its section and its name in Python."""
+    return {f"{key.section}.{name}": None if key.required else key.default for name, key in KEYS.items()}
 
 
 def flags():

@@ -1,4 +1,4 @@
-"""A program that was written against the first release keeps working."""
+"""A program that was written against any release keeps working."""
 
 import json
 
@@ -10,8 +10,11 @@ from mbym_jax.settings import KEYS
 import surface
 from samples import ROOT
 
-# What `surface` and the table of keys gave for that release. It is never regenerated.
-RELEASED = json.loads((ROOT / "tests" / "fixtures" / "released_surface.json").read_text())
+
+@pytest.fixture(params=["released_surface", "released_surface_2"])
+def released(request):
+    """What `surface` gave for a release. These files are never regenerated."""
+    return json.loads((ROOT / "tests" / "fixtures" / f"{request.param}.json").read_text())
 
 
 def accepts(now, before):
@@ -31,20 +34,20 @@ def test_the_check_sees_each_kind_of_break(now):
     assert not accepts(now, ["a", "b=1", "*c=2"])
 
 
-def test_names_and_arguments():
+def test_names_and_arguments(released):
     now = surface.names()
-    assert [name for name, own in RELEASED["names"].items() if name not in now or not accepts(now[name], own)] == []
+    assert [name for name, own in released["names"].items() if name not in now or not accepts(now[name], own)] == []
 
 
-def test_flags():
+def test_flags(released):
     now = surface.flags()
     # One result may now be none or several. The test below shows that one is still taken, wherever it stands.
     assert now.pop("validate argument 2")[0] == "*"
-    now["validate argument 2"] = RELEASED["flags"]["validate argument 2"]
-    assert {name: now.get(name) for name in RELEASED["flags"]} == RELEASED["flags"]
-    commands = {name.split()[0] for name in RELEASED["flags"]}
+    now["validate argument 2"] = released["flags"]["validate argument 2"]
+    assert {name: now.get(name) for name in released["flags"]} == released["flags"]
+    commands = {name.split()[0] for name in released["flags"]}
     required = [name for name, (_, required, _) in now.items() if required and name.split()[0] in commands]
-    assert [name for name in required if name not in RELEASED["flags"]] == []
+    assert [name for name in required if name not in released["flags"]] == []
 
 
 @pytest.mark.parametrize("words", ["a b --layout note", "a --layout note b", "--layout note a b"])
@@ -53,7 +56,7 @@ def test_validate_takes_its_two_arguments_on_either_side_of_a_flag(words):
     assert (given.fit.name, [path.name for path in given.inla], given.layout) == ("a", ["b"], "note")
 
 
-def test_config_keys_keep_their_sections_and_defaults():
-    now = {f"{key.section}.{name}": None if key.required else key.default for name, key in KEYS.items()}
-    assert {name: now.get(name, "absent") for name in RELEASED["keys"]} == RELEASED["keys"]
+def test_config_keys_keep_their_sections_and_defaults(released):
+    now = surface.keys()
+    assert {name: now.get(name, "absent") for name in released["keys"]} == released["keys"]
     assert [name for name, key in KEYS.items() if key.required] == ["table", "area", "formula"]

@@ -72,8 +72,8 @@ def _quickest(model: Model, layout: SpectralLayout) -> SamplerPlan:
         weakness = f"jumps mix slowly with {hypers} hyperparameters"
     if weakness is not None and is_affordable:
         return SamplerPlan("spectral", weakness)
-    if weakness is not None and not any(term.second for term in model.terms):
-        return _without_bases(model, f"{weakness}, and a dense basis would be costly")
+    if weakness is not None:
+        return SamplerPlan("sparse", f"{weakness}, but a dense basis would cost more")
 
     if any(structure.has_two_scales for structure in structures):
         return SamplerPlan("sparse", "jumps follow two scales better than gradients do, where either can vanish")

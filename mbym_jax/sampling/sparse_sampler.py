@@ -136,10 +136,12 @@ class SparseKernel:
     ) -> tuple[SparseTuning | ModalTuning, list[ChainState]]:
         rng, count = stream(settings.seed, "start"), len(self.coordinates.hyper)
         laplaces, basins = self._laplace.fit(self.program(root), observations, hints)
+        # A covariance of many hyperparameters needs many draws, and Laplace's cost nothing.
+        draws = max(40 + 6 * count, count**2)
         samples = [
             _Sample(
                 laplace.expansion,
-                laplace.hypers(rng.standard_normal((40 + 6 * count, count))),
+                laplace.hypers(rng.standard_normal((draws, count))),
                 constant_mean(self.target, laplace.mean),
             )
             for laplace in laplaces

@@ -219,12 +219,24 @@ def gaussian_fit(right, table, covariance, draws, /, **settings):
     return fit, y, stats.norm(y - precision @ y / precision.diagonal(), precision.diagonal() ** -0.5)
 
 
+SIGMA = np.array([[1.0, 0.8], [0.8, 1.0]])
+CLOSED_FORMS = {
+    # No effect can move one row alone: the outcomes share their intercept, and each component sums to zero.
+    "imcar": ("1", table_of(2), np.kron(ICAR, SIGMA), {"latent": "imcar", "covariance": SIGMA.tolist(), **NO_TIME}),
+    "type IV": (
+        'icar(area, name="a"):rw1(year, scale=False)',
+        table_of(years=10),
+        0.25 * np.kron(ICAR, walk(10, 1)),
+        {"priors": {"a": {"sigma": 0.5}}},
+    ),
+}
+
+
 @pytest.mark.slow
-def test_leave_one_out_equals_the_closed_form_of_a_gaussian_model():
-    """No effect can move one row alone: the outcomes share their intercept, and each component sums to zero."""
-    sigma = np.array([[1.0, 0.8], [0.8, 1.0]])
-    settings = {"latent": "imcar", "covariance": sigma.tolist(), **NO_TIME}
-    fit, y, law = gaussian_fit("1", table_of(2), np.kron(ICAR, sigma), 4000, **settings)
+@pytest.mark.parametrize("name", CLOSED_FORMS)
+def test_leave_one_out_equals_the_closed_form_of_a_gaussian_model(name):
+    right, table, covariance, settings = CLOSED_FORMS[name]
+    fit, y, law = gaussian_fit(right, table, covariance, 4000, **settings)
     pointwise, rows = fit.criteria().pointwise, np.arange(len(y))
     ratios = np.exp(law.logpdf(y)[:, None] - fit._result.integrated.log_likelihood(rows))
     errors = ratios.std(axis=1) / np.sqrt(4000)

@@ -6,7 +6,7 @@ import pytest
 import mbym_jax as mb
 from mbym_jax.linalg.blocks import inverse_cholesky
 from mbym_jax.runs.calibration.uniformity import band, cumulative_counts, p_value
-from mbym_jax.sampling.standard import field_precision, fixed_effects, spectral_layout
+from mbym_jax.sampling.standard import area_root, spectral_layout
 from mbym_jax.sampling.standard.lane_root import Mixing
 
 import calibration
@@ -45,8 +45,7 @@ def test_the_spectral_sampler_is_calibrated(monkeypatch):
 
 @pytest.mark.slow
 def test_calibration_fails_a_sampler_that_drops_the_whitenings_jacobian(monkeypatch):
-    for module in (field_precision, fixed_effects):
-        monkeypatch.setattr(module, "inverse_cholesky", lambda matrices: (inverse_cholesky(matrices)[0], 0.0))
+    monkeypatch.setattr(area_root, "inverse_cholesky", lambda matrices: (inverse_cholesky(matrices)[0], 0.0))
     result = mb.calibrate(
         **calibration.arguments("bym2") | {"sigma": "halfnormal(0.6)"}, simulations=30, progress=False
     )

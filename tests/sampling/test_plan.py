@@ -46,13 +46,13 @@ def test_auto_takes_the_spectral_sampler_for_small_maps_weak_jumps_and_devices(
     assert as_latent.settings.sampler == as_term.settings.sampler
 
 
-def test_many_hyperparameters_on_a_large_map_are_moved_by_gradients(monkeypatch):
+def test_many_hyperparameters_are_moved_by_gradients_unless_the_basis_is_too_large(monkeypatch):
     given = problem(counts(5, lattice(5, 5)), lattice(5, 5))
     assert Coordinates.count(given.model) == Coordinates(given.model).size == 2 + 20
     monkeypatch.setattr(thresholds, "MOST_HYPERPARAMETERS", 19)
     assert planned(given)[:2] == ("spectral", "jumps mix slowly with 20 hyperparameters")
     monkeypatch.setattr(thresholds, "MOST_LEVELS", 12)
-    assert planned(given).sampler == "whitened_nuts"
+    assert planned(given).sampler == "sparse"
 
 
 def test_a_map_too_large_for_a_dense_basis_stays_on_the_device_and_says_how(monkeypatch, caplog):
