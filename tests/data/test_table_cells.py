@@ -233,6 +233,7 @@ def test_dots_for_thousands_in_a_workbook(tmp_path, cells):
         ("E", "2.969|10.29|918|1.409", "1", None),
         ("E", "2.969|0.299|918|1.409", "1", None),
         ("E", "2.969|10.299|7|44.257", "1.5", None),
+        ("pop", "2.969|10.299|44.257", "1.5", "remove them"),
     ],
 )
 def test_a_lesser_doubt_about_dots_is_named(name, cells, other, remedy, caplog):

@@ -147,7 +147,7 @@ def _check_thousands(cells: _Cells, dotted: list[bool], is_settled: bool) -> Non
     if is_likely and not is_settled:
         cells.refuse(dotted, _WHICH_MARK)
     name = cells.context.name
-    if is_likely or (not is_settled and (has_whole or _COUNTS.fullmatch(name))):
+    if is_likely or _COUNTS.fullmatch(name) or (has_whole and not is_settled):
         remedy = "remove them" if is_settled else 'set decimal = ","'
         message = f'"{texts[0]}" in "{name}" is read with a decimal point. If its points mark thousands, {remedy}.'
         cells.context.tell("thousands", message)
