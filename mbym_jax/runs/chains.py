@@ -95,7 +95,7 @@ class Chains:
         """Advance, and return the draws with all their effects."""
         spool = EffectSpool(self._settings.chains, stop - int(frontier.iteration), self._cells, self._folder)
         frontier, draws = self._advance(frontier, stop, bars, spool)
-        return frontier, [own._replace(effect=effect) for own, effect in zip(draws, spool.effects(), strict=True)]
+        return frontier, [piece._replace(effect=effect) for piece, effect in zip(draws, spool.effects(), strict=True)]
 
     @contextmanager
     def _phase(self, name: str, length: int) -> Iterator[list[Any]]:
@@ -117,7 +117,9 @@ class Chains:
     def _advance(
         self, frontier: Frontier, stop: int, bars: list[Any], spool: Spool | None
     ) -> tuple[Frontier, list[Draws]]:
-        tasks = [partial(self._run_group, frontier, own, stop, [bars[at] for at in own], spool) for own in self._groups]
+        tasks = [
+            partial(self._run_group, frontier, group, stop, [bars[at] for at in group], spool) for group in self._groups
+        ]
         states, draws = zip(*self._in_parallel(tasks), strict=True)
         return Frontier(frontier.tuning, list(chain(*states)), stop), list(chain(*draws))
 
@@ -150,7 +152,7 @@ class Chains:
         def advanced(states: list[Any], span: range, wanted: np.ndarray) -> tuple[list[Any], list[Draws]]:
             given = (self._observations, self._settings, frontier.tuning, states, group, span, tick)
             states, draws = self._kernel.advance(*given)
-            return states, [own._replace(effect=own.effect[wanted]) for own in draws]
+            return states, [piece._replace(effect=piece.effect[wanted]) for piece in draws]
 
         states, kept = [frontier.states[at] for at in group], spool.kept if spool else range(0)
         rest: dict[int, Draws] = {}

@@ -69,8 +69,8 @@ def load_tree(path: Path | BinaryIO, types: Iterable[type]) -> Any:
     remaining = iter(types)
 
     def kind(name: str) -> type:
-        while name not in known and (own := next(remaining, None)):
-            known[own.__name__] = own
+        while name not in known and (found := next(remaining, None)):
+            known[found.__name__] = found
         return known[name]
 
     with np.load(path, allow_pickle=False) as arrays:

@@ -1,4 +1,4 @@
-"""Where NUTS runs: the device, the layout of the chains, and the precision."""
+"""Where the plain JAX samplers run: the device, the layout of the chains, and the precision."""
 
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -21,7 +21,7 @@ BATCH = "batch"
 
 @contextmanager
 def on_host() -> Iterator[None]:
-    """Double precision on the CPU, as everything but NUTS runs. The settings belong to the calling thread."""
+    """Work in double precision on the CPU. The settings belong to the calling thread."""
     with jax.enable_x64(True), jax.default_device(jax.devices("cpu")[0]):
         yield
 
@@ -99,12 +99,12 @@ class Compiled(NamedTuple):
     """A step for a group of chains, and the devices that hold its two arguments."""
 
     function: Any
-    own_home: Any
+    chain_home: Any
     shared_home: Any
 
 
 class Stepper:
-    """Runs ``step(own, shared)`` for a group of chains. Arguments and results are trees of NumPy arrays.
+    """Runs ``step(chain, shared)`` for a group of chains. Arguments and results are trees of NumPy arrays.
 
     ``options`` are the compiler's.
     """
@@ -127,15 +127,19 @@ class Stepper:
             count = max(count for count in range(1, len(self._devices) + 1) if chains % count == 0)
             if layout == "sharded" and count > 1:
                 # Each device grows its own trees, and waits for no other until the transition ends.
-                mesh, own, shared = Mesh(self._devices[:count], ("chain",)), PartitionSpec("chain"), PartitionSpec()
-                step = jax.shard_map(step, mesh=mesh, in_specs=(own, shared), out_specs=own, check_vma=False)
-                homes = NamedSharding(mesh, own), NamedSharding(mesh, shared)
+                mesh, by_chain, shared = (
+                    Mesh(self._devices[:count], ("chain",)),
+                    PartitionSpec("chain"),
+                    PartitionSpec(),
+                )
+                step = jax.shard_map(step, mesh=mesh, in_specs=(by_chain, shared), out_specs=by_chain, check_vma=False)
+                homes = NamedSharding(mesh, by_chain), NamedSharding(mesh, shared)
             self._programs.setdefault(chains, Compiled(jax.jit(step, compiler_options=self._options), *homes))
         return self._programs[chains]
 
     def bound(self, shared: Any, chains: int) -> Callable[[Sequence[Any]], list[Any]]:
         """The function from each chain's argument to its result. ``shared`` goes to the devices once."""
-        program, own_home, shared_home = self.program(chains)
+        program, chain_home, shared_home = self.program(chains)
         double = self._placement.precision == "float64"
 
         def cast(part: np.ndarray) -> np.ndarray:
@@ -145,11 +149,11 @@ class Stepper:
         with jax.enable_x64(double):
             shared = jax.device_put(jax.tree.map(lambda part: cast(np.asarray(part)), shared), shared_home)
 
-        def step(owns: Sequence[Any]) -> list[Any]:
+        def step(of_chains: Sequence[Any]) -> list[Any]:
             parallel = self._placement.chain_method == "parallel"
-            own = jax.tree.map(lambda *parts: cast(np.asarray(parts[0] if parallel else parts)), *owns)
+            given = jax.tree.map(lambda *parts: cast(np.asarray(parts[0] if parallel else parts)), *of_chains)
             with jax.enable_x64(double):
-                results = jax.tree.map(np.asarray, program(jax.device_put(own, own_home), shared))
+                results = jax.tree.map(np.asarray, program(jax.device_put(given, chain_home), shared))
             return (
                 [results] if parallel else [jax.tree.map(lambda part, at=at: part[at], results) for at in range(chains)]
             )

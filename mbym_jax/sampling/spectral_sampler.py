@@ -78,9 +78,11 @@ class SpectralKernel:
         run, task = self._bound(observations, tuning, width), self.task(settings, range(0))
 
         def evaluate(positions: np.ndarray) -> list[Outcome]:
-            owns = [(SpectralState(own, np.array(FIRST_STEP), np.zeros(2, np.uint32)), task) for own in positions]
-            owns += owns[:1] * (-len(owns) % width)
-            return [own for at in range(0, len(owns), width) for own in run(owns[at : at + width])][: len(positions)]
+            chains = [(SpectralState(start, np.array(FIRST_STEP), np.zeros(2, np.uint32)), task) for start in positions]
+            chains += chains[:1] * (-len(chains) % width)
+            return [end for at in range(0, len(chains), width) for end in run(chains[at : at + width])][
+                : len(positions)
+            ]
 
         return evaluate
 
@@ -140,12 +142,12 @@ class SpectralKernel:
         starts = np.hstack([rng.uniform(-2, 2, (number, count)), rng.standard_normal((number, self.frame.size))])
         top = evaluate(0 * starts[:1])[0].log_density
         for _ in range(10):
-            falls = top - np.array([own.log_density for own in evaluate(starts)])
+            falls = top - np.array([outcome.log_density for outcome in evaluate(starts)])
             if (sound := falls < np.square(starts).sum(axis=1) + 20).all():
                 break
             starts[~sound] /= 1.5
         tuning = tuning._replace(superchains=families if len(starts) < settings.chains else None)
-        return tuning, [SpectralState(starts[own], np.array(FIRST_STEP), key_data(rng)) for own in families]
+        return tuning, [SpectralState(starts[family], np.array(FIRST_STEP), key_data(rng)) for family in families]
 
     def refresh(
         self,
@@ -194,7 +196,7 @@ class SpectralKernel:
             span = iterations[first : first + self.block]
             task = self.task(settings, span)
             outcomes = run([(state, task) for state in states])
-            states = [own.state for own in outcomes]
-            blocks.append([Record._make(part[: len(span)] for part in own.records).draws() for own in outcomes])
+            states = [outcome.state for outcome in outcomes]
+            blocks.append([Record._make(part[: len(span)] for part in outcome.records).draws() for outcome in outcomes])
             tick(len(span))
-        return list(states), [joined(own) for own in zip(*blocks, strict=True)]
+        return list(states), [joined(pieces) for pieces in zip(*blocks, strict=True)]

@@ -158,7 +158,7 @@ class TextbookKernel:
             states, drawn = zip(*step(states), strict=True)
             records.append(drawn)
             tick(1)
-        return list(states), [Record.stack(own).draws() for own in zip(*records, strict=True)]
+        return list(states), [Record.stack(of_chain).draws() for of_chain in zip(*records, strict=True)]
 
 
 def _is_key(leaf: Any) -> bool:

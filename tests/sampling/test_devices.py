@@ -85,8 +85,8 @@ def test_chains_that_advance_together_match_stan(settings):
 def test_sharded_chains_take_as_many_devices_as_divide_them():
     with jax.enable_x64(True):
         stepper = AutoKernel(problem().model, SamplerSettings(chain_method="sharded")).spectral.stepper
-    assert len(stepper.program(4).own_home.device_set) == 2
-    assert stepper.program(3).own_home == jax.devices()[0]
+    assert len(stepper.program(4).chain_home.device_set) == 2
+    assert stepper.program(3).chain_home == jax.devices()[0]
 
 
 @pytest.mark.slow

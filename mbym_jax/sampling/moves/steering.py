@@ -46,7 +46,7 @@ class Steering(NamedTuple):
         each_step = jnp.sqrt(1 - jnp.sqrt(1 - step_size**2))  # two of these go as far as one of ``step_size``
         centre = proposal.step(proposal.locate(hyper).t, each_step, normal[0], gamma[0])
         hypers = jnp.concatenate([hyper[None], proposal.propose(centre, each_step, normal[1:], gamma[1:])])
-        log_weights = jax.vmap(lambda own: self.log_density(own) - proposal.locate(own).log_density)(hypers)
+        log_weights = jax.vmap(lambda point: self.log_density(point) - proposal.locate(point).log_density)(hypers)
         log_weights = jnp.where(jnp.isfinite(log_weights), log_weights, -jnp.inf)  # some are out of range
         weights = jnp.exp(log_weights - log_weights.max())
         running = jnp.cumsum(weights[1:])

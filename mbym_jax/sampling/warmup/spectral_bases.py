@@ -23,10 +23,10 @@ def modes_of(stage: Stage, laws: Sequence[Law], weight: np.ndarray, earlier: Mod
     """For the cells' ``weight``. With ``keep``, the ``earlier`` basis across stays whatever the weights."""
     lead, sizes = stage.lead, np.trace(laws[0].weights, axis1=2, axis2=3)
     along = None
-    if not all(is_noise(own.along) for own in stage.components):
+    if not all(is_noise(part.along) for part in stage.components):
         precision = _combined(lead.summands(lead.along), sizes.sum(axis=0))
         along = _eigenbasis(lead.along.basis, precision, _relative(weight.sum(axis=(0, 2))))
-    of_lanes = [_diagonals(own.summands(own.along), along) for own in stage.components]
+    of_lanes = [_diagonals(part.summands(part.along), along) for part in stage.components]
     of_noise = np.ones((len(laws[-1].weights), 1)), of_lanes[-1]
     if stage.field is None:
         return Modes(along, None, [of_noise])
@@ -34,9 +34,9 @@ def modes_of(stage: Stage, laws: Sequence[Law], weight: np.ndarray, earlier: Mod
         return Modes(along, None, [(_diagonals(lead.summands(lead.across), None), of_lanes[0]), of_noise][: len(laws)])
 
     def left(lanes: np.ndarray, noise_scale: float = 1.0) -> np.ndarray:
-        own = [laws[0], laws[-1]._replace(loading=noise_scale * laws[-1].loading)]
-        root = None if stage.noise is None else noise_root(own[1], of_noise, lanes)[0]
-        return np.maximum(np.trace(left_to_field(own, lanes, root)[1]).sum(axis=0), 0.0)
+        scaled = [laws[0], laws[-1]._replace(loading=noise_scale * laws[-1].loading)]
+        root = None if stage.noise is None else noise_root(scaled[1], of_noise, lanes)[0]
+        return np.maximum(np.trace(left_to_field(scaled, lanes, root)[1]).sum(axis=0), 0.0)
 
     lanes = lane_weights(along, weight)
     area, summands = left(lanes), sizes @ (of_lanes[0].mean(axis=1) + 1e-20)
@@ -87,7 +87,7 @@ def _has_drifted(modes: Modes, areas: np.ndarray, summands: np.ndarray) -> bool:
 
 
 def _combined(summands: Sequence[sparse.csr_array], weights: np.ndarray) -> sparse.csr_array:
-    first, *others = (own * weight for own, weight in zip(summands, weights, strict=True))
+    first, *others = (summand * weight for summand, weight in zip(summands, weights, strict=True))
     return sum(others, first)
 
 
@@ -100,7 +100,9 @@ def _eigenbasis(allowed: sparse.csc_array, precision: sparse.csr_array, weight: 
 
 
 def _diagonals(summands: Sequence[sparse.csr_array], basis: np.ndarray | None) -> np.ndarray:
-    return np.array([own.diagonal() if basis is None else (basis * (own @ basis)).sum(axis=0) for own in summands])
+    return np.array(
+        [matrix.diagonal() if basis is None else (basis * (matrix @ basis)).sum(axis=0) for matrix in summands]
+    )
 
 
 def _binned(weight: np.ndarray) -> np.ndarray:

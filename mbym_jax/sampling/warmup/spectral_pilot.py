@@ -64,7 +64,7 @@ class PilotFitter:
         linear = jax.device_get(self._linear(observations, Expansion(theta, zeros, zeros)))
         blocks = jax.device_get(observations)
         centre = np.concatenate(
-            [linear.fixed.beta @ own.design + (0 if own.offset is None else own.offset) for own in blocks]
+            [linear.fixed.beta @ rows.design + (0 if rows.offset is None else rows.offset) for rows in blocks]
         )
         return self.at_mode(observations, self._newton(observations, Expansion(theta, centre, zeros), None), ())
 
@@ -133,9 +133,9 @@ class PilotFitter:
             weight = rows.weight @ (design * design)
             blur = _blur(StageSystem(rows, stages[at + 1 :], roots), rows, design, weight) if roots and final else None
             weight = (weight if blur is None else weight / (1 + blur * weight)).reshape(stage.lead.term.shape)
-            own_laws = [laws[own] for own in stage.components]
-            modes: Modes = modes_of(stage, own_laws, weight, earlier[at].modes if earlier else None, keep)
-            roots, blurs = [StageRoot.of(stage, modes, own_laws, weight), *roots], [blur, *blurs]
+            its_laws = [laws[component] for component in stage.components]
+            modes: Modes = modes_of(stage, its_laws, weight, earlier[at].modes if earlier else None, keep)
+            roots, blurs = [StageRoot.of(stage, modes, its_laws, weight), *roots], [blur, *blurs]
 
         system = StageSystem(rows, stages, roots)
         border, fixed, u, predictor = self._solved(rows, system, linear)
@@ -153,11 +153,11 @@ class PilotFitter:
         The stages answer the border's columns ``X`` by ``-R``, which leaves those ``Z = X - A R`` and the curvature
         ``Z'WZ + R'QR``. That form stays positive definite when ``R`` is inexact.
         """
-        own_columns = (
-            rows.terms[own.term.name] @ np.kron(np.eye(own.columns), basis)
-            for own, basis, _ in self._frame.layout.border
+        of_border = (
+            rows.terms[component.term.name] @ np.kron(np.eye(component.columns), basis)
+            for component, basis, _ in self._frame.layout.border
         )
-        columns, count = np.hstack([rows.fixed, *own_columns]).T, len(linear.fixed.theta)
+        columns, count = np.hstack([rows.fixed, *of_border]).T, len(linear.fixed.theta)
         working = rows.score + rows.weight * (rows.centre - rows.base)
         solved = system.solve(np.vstack([working, rows.weight * columns]))
         explained, pulled = system.predictor(solved), solved[1:] @ system.prior(solved).T
@@ -211,14 +211,16 @@ def _stage_pilot(
 ) -> StagePilot:
     """From each component's ``U``."""
     modes, in_lanes, in_modes, leftovers = root.modes, [], None, []
-    for own, law, (of_modes, of_lanes), mean in zip(stage.components, root.laws, modes.spectra, means, strict=True):
-        is_field = own is stage.field
+    for component, law, (of_modes, of_lanes), mean in zip(
+        stage.components, root.laws, modes.spectra, means, strict=True
+    ):
+        is_field = component is stage.field
         lanes, both = coordinates(modes if is_field else modes._replace(across=None), mean)
         in_lanes.append(mixed(law.loading.T, lanes))
         in_modes = mixed(law.loading.T, both) if is_field else in_modes
-        products = root.in_lanes(summand_products(own, mean[None])[0])
+        products = root.in_lanes(summand_products(component, mean[None])[0])
         diagonals = of_modes[:, None, None, None] * of_lanes[:, None, :, None]
-        is_exact = diagonals.shape[:2] == (1, 1) and own.term is stage.lead.term
+        is_exact = diagonals.shape[:2] == (1, 1) and component.term is stage.lead.term
         if is_field and modes.across is None:
             is_exact = False
         elif is_field:

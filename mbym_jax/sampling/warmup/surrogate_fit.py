@@ -76,12 +76,12 @@ def surrogate_of(
         return blank
     centre, sd = inputs[typical].mean(axis=0), inputs[typical].std(axis=0)
     unit = np.divide(1, sd, out=np.zeros_like(sd), where=sd > 1e-10 * abs(centre))
-    levels = np.array([log_likelihood[typical & (field == own)].mean() for own in range(FIELDS)])
+    levels = np.array([log_likelihood[typical & (field == draw)].mean() for draw in range(FIELDS)])
     x, y, typical = ((inputs - centre) * unit)[kept], (log_likelihood - levels[field])[kept], typical[kept]
 
     choices = product((1.0 * (np.arange(len(sd)) < features), np.ones(len(sd))), LENGTHS, BENDS, NOISES)
     found = (_process(x, field[kept], y, used / length, *rest) for used, length, *rest in choices if used.any())
-    best = max(found, key=lambda own: own.log_evidence)
+    best = max(found, key=lambda process: process.log_evidence)
     if not np.sqrt(np.square(best.errors[typical]).mean()) < MOST_ERROR:
         return blank
     # The posterior outweighs the wider proposal in all but its tails, so a low quantile is near their ratio of masses.
