@@ -127,7 +127,7 @@ def test_jumps_from_a_mixture_keep_a_known_law(right, monkeypatch):
 
 
 def test_many_fixed_effects_go_to_the_spectral_sampler():
-    graph, rng = mb.Graph.from_adjacency(quadrature.lattice(25, 25)), np.random.default_rng(0)
+    graph, rng = mb.Graph.from_adjacency(quadrature.lattice(30, 30)), np.random.default_rng(0)
     table = pd.DataFrame(rng.normal(size=(graph.n, 200))).add_prefix("x")
     table = table.assign(area=graph.ids, y=rng.poisson(9, graph.n), E=9)
 
