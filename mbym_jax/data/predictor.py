@@ -1,11 +1,14 @@
 """The linear predictor, from draws as they are stored. It needs the dataset, and no model."""
 
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from mbym_jax.data.dataset import Dataset
+from mbym_jax.data.projection import Projection
 from mbym_jax.data.term_rows import EFFECT, Levels, TermRows
 
 # Draws ``(chain, draw, *dims)`` under their names in ``posterior.nc``, each after its ``dims``.
@@ -13,45 +16,44 @@ from mbym_jax.data.term_rows import EFFECT, Levels, TermRows
 Variables = Mapping[str, tuple[tuple[str, ...], Any]]
 
 
-class Reach(NamedTuple):
-    """What each point takes from one term. Arrays are ``(point,)``.
+class Points(NamedTuple):
+    """Where the linear predictor is wanted: the rows of the table, or rows that stand in for absent ones.
 
     Attributes
     ----------
-    position
-        The position along each dimension that the term's variable may have.
-    loading
-        The position among the levels of ``loading=``.
+    reaches
+        Each term's projection from its variable, which is flattened as it is stored. A variable that has an effect for
+        each outcome has one more axis at its end, along which a point reads its ``outcome``.
     """
-
-    position: Mapping[str, np.ndarray]
-    slope: np.ndarray | None = None
-    loading: np.ndarray | None = None
-
-
-class Points(NamedTuple):
-    """Where the linear predictor is wanted: the rows of the table, or rows that stand in for absent ones."""
 
     design: np.ndarray
     outcome: np.ndarray
     offset: np.ndarray | None
-    reaches: Mapping[str, Reach]
+    reaches: Mapping[str, Projection]
 
     def effect(self, variables: Variables, at: np.ndarray) -> np.ndarray:
-        """Draws ``(point, chain, draw)`` of the sum of all terms, at the points ``at``."""
+        """Return draws ``(point, chain, draw)`` of the sum of all terms, at the points ``at``."""
         total = np.zeros((len(at), *next(iter(variables.values()))[1].shape[:2]))
-        for name, reach in self.reaches.items():
-            if name not in variables:  # the model has no ``latent``
-                continue
-            dims, values = variables[name]
-            own = values[(..., *(reach.position[dim][at] for dim in dims))]
-            if reach.slope is not None:
-                own = own * reach.slope[at]
-            if reach.loading is not None:
-                free = variables[f"{name}_loading"][1].reshape(*own.shape[:2], -1)
-                own = own * np.insert(free, 0, 1.0, axis=-1)[..., reach.loading[at]]
-            total += np.moveaxis(own, -1, 0)
+        for name in self.reaches:
+            if name in variables:  # a model need not have a ``latent``
+                total += self._term(name, variables, at)
         return total
+
+    def _term(self, name: str, variables: Variables, at: np.ndarray) -> np.ndarray:
+        projection, (_, values) = self.reaches[name].of_rows(at), variables[name]
+        outcomes = math.prod(values.shape[2:]) // projection.shape[1]
+        matrix = projection.to_sparse()
+        places = matrix.indices.astype(np.int64) * outcomes
+        if outcomes > 1:
+            places += np.repeat(self.outcome[at], np.diff(matrix.indptr))
+        wanted, column = np.unique(places, return_inverse=True)
+        draws = values[(..., *np.unravel_index(wanted, values.shape[2:]))]
+        matrix = sparse.csr_array((matrix.data, column, matrix.indptr), (len(at), len(wanted)))
+        found = matrix @ draws.reshape(math.prod(values.shape[:2]), len(wanted)).T
+        if projection.loading is not None:
+            free = variables[f"{name}_loading"][1].reshape(found.shape[1], -1)
+            found *= np.insert(free, 0, 1.0, axis=-1).T[projection.loading]
+        return found.reshape(len(at), *values.shape[:2])
 
     def predictor(self, variables: Variables, at: np.ndarray) -> np.ndarray:
         """Draws ``(point, chain, draw)`` of ``X beta + offset`` and the terms."""
@@ -66,18 +68,18 @@ def dimensions_of(levels: Levels) -> dict[str, np.ndarray]:
     return dict(zip(levels.labels, np.unravel_index(levels.row, levels.shape), strict=True))
 
 
-def reach_of(
-    term: TermRows, outcome: np.ndarray, positions: Callable[[Levels], dict[str, np.ndarray]] = dimensions_of
-) -> Reach:
-    """For points of these outcomes, whose ``positions`` in a grid are those of the table's rows unless given."""
-    grids = [factor.levels for factor in term.factors] + ([term.by] if term.by else [])
-    position = {"outcome": outcome} | {dim: at for levels in grids for dim, at in positions(levels).items()}
-    (loading,) = positions(term.loading).values() if term.loading else (None,)
-    return Reach(position, term.slope, loading)
+def stored_projection(term: TermRows, rows: int) -> Projection:
+    """Return the projection of a term's variable, whose dimensions follow the formula, on its ``rows``."""
+    return Projection.onto(rows, [*(factor.levels for factor in term.factors), term.by], term.slope, term.loading)
+
+
+def area_projection(area: np.ndarray, areas: int) -> Projection:
+    """Return that of the effect which ``latent`` sets, for points in these areas."""
+    return Projection((len(area), areas), position=area)
 
 
 def points_of(dataset: Dataset) -> Points:
-    """The rows of the table."""
-    reaches = {EFFECT: Reach({"area": dataset.area, "outcome": dataset.outcome})}
-    reaches |= {term.name: reach_of(term, dataset.outcome) for term in dataset.effects}
+    """Return the rows of the table."""
+    reaches = {EFFECT: area_projection(dataset.area, dataset.graph.n)}
+    reaches |= {term.name: stored_projection(term, len(dataset.area)) for term in dataset.effects}
     return Points(dataset.design, dataset.outcome, dataset.offset, reaches)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property, partial
 from itertools import combinations
 from typing import NamedTuple
@@ -11,7 +12,9 @@ import pandas as pd
 from scipy import sparse
 
 from mbym_jax.data.dataset import Dataset
-from mbym_jax.data.predictor import Points, Reach, Variables, dimensions_of, reach_of
+from mbym_jax.data.effects.splines import spline_points, spline_weights
+from mbym_jax.data.predictor import Points, Variables, area_projection, dimensions_of, stored_projection
+from mbym_jax.data.projection import Projection
 from mbym_jax.data.term_rows import EFFECT, Levels, TermRows
 
 
@@ -110,8 +113,8 @@ class RiskGrid:
         design = np.empty((len(cell), len(data.terms)))
         for at, column in enumerate(data.design.T):
             design[:, at] = self._with_numbers(column, look_up=data.periods is not None)
-        reaches = {EFFECT: Reach({"area": area, "outcome": outcome})}
-        reaches |= {term.name: self._reach(term, outcome) for term in data.effects}
+        reaches = {EFFECT: area_projection(area, data.graph.n)}
+        reaches |= {term.name: self._projection(term) for term in data.effects}
         return Prediction(Points(design, outcome, offset, reaches), shares)
 
     def terms_without_levels(self) -> list[str]:
@@ -123,24 +126,48 @@ class RiskGrid:
     def _empty(self) -> np.ndarray:
         return np.setdiff1d(np.arange(self.size), self.cell)
 
-    def _reach(self, term: TermRows, outcome: np.ndarray) -> Reach:
+    def _projection(self, term: TermRows) -> Projection:
         """A cell whose level is not known gets the slope NaN, and so no risk."""
+        count = len(self.cell) + len(self._empty)
         used = np.ones(len(self.cell), dtype=bool) if term.slope is None else term.slope != 0
-        unknown = np.zeros(len(outcome), dtype=bool)
+        unknown = np.zeros(count, dtype=bool)
 
-        def positions(levels: Levels) -> dict[str, np.ndarray]:
-            found = {}
-            for dim, rows in dimensions_of(levels).items():
-                added = self._levels(levels.labels[dim], rows, used)
-                unknown[len(rows) :] |= np.isnan(added)
-                found[dim] = np.concatenate([rows, np.nan_to_num(added).astype(int)])
-            return found
+        def extended(levels: Levels) -> Levels:
+            row, is_unknown = self._with_empty_cells(levels, used)
+            unknown[len(self.cell) :] |= is_unknown
+            return replace(levels, row=row)
 
-        reach = reach_of(term, outcome, positions)
-        if term.slope is None and not unknown.any():
-            return reach
-        slope = np.ones(len(outcome)) if term.slope is None else self._with_numbers(term.slope)
-        return reach._replace(slope=np.where(unknown & (slope != 0), np.nan, slope))
+        factors = tuple(replace(factor, levels=extended(factor.levels)) for factor in term.factors)
+        by, loading = term.by and extended(term.by), term.loading and extended(term.loading)
+        slope = None
+        if term.slope is not None or unknown.any():
+            slope = np.ones(count) if term.slope is None else self._with_numbers(term.slope)
+            slope = np.where(unknown & (slope != 0), np.nan, slope)
+        return stored_projection(replace(term, factors=factors, slope=slope, by=by, loading=loading), count)
+
+    def _with_empty_cells(self, levels: Levels, used: np.ndarray) -> tuple[np.ndarray | sparse.csr_array, np.ndarray]:
+        """Return the ``row`` of the table's rows and then the empty cells, and which of those cells have none."""
+        unknown = np.zeros(len(self._empty), dtype=bool)
+        if not len(self._empty):
+            return levels.row, unknown
+        if levels.is_spline:
+            # Its column is filled in as a covariate is.
+            x = self._with_numbers(spline_points(levels), look_up=self._data.periods is not None)
+            return spline_weights(np.asarray(levels.values), x), unknown
+        if not levels.is_one_each:
+            first = np.unique(levels.codes, return_index=True)[1]
+            code = self._looked_up(levels.codes, used)
+            known = ~np.isnan(code)
+            # A row without any entry would hide the slope NaN.
+            added = sparse.diags_array(known * 1.0) @ levels.row[first[np.nan_to_num(code).astype(int)]]
+            added += sparse.csr_array((~known * 1.0, (np.arange(len(code)), np.zeros(len(code), int))), added.shape)
+            return sparse.vstack([levels.row, added], format="csr"), ~known
+        places = []
+        for dim, rows in dimensions_of(levels).items():
+            added = self._levels(levels.labels[dim], rows, used)
+            unknown |= np.isnan(added)
+            places.append(np.concatenate([rows, np.nan_to_num(added).astype(int)]))
+        return np.ravel_multi_index(places, levels.shape), unknown
 
     def _levels(self, labels: tuple[str, ...], rows: np.ndarray, used: np.ndarray) -> np.ndarray:
         """Each empty cell's position among ``labels``, or NaN."""

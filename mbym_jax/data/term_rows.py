@@ -6,12 +6,14 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from mbym_jax.graph import Graph
 
 # The name of the term that ``latent`` sets. Its hyperparameters go without a prefix.
 EFFECT = "effect"
+LevelKind = Literal["names", "order", "map", "matrix", "spline"]
 
 
 class Signature(NamedTuple):
@@ -20,7 +22,8 @@ class Signature(NamedTuple):
     Attributes
     ----------
     on
-        Its levels are any names, values in order, the areas of a map, or the rows of the matrix ``C``.
+        Its levels are any names, values in order, the areas of a map, the rows of the matrix ``C``, or the
+        coefficients of a spline.
     options
         The type of each argument that it takes, beside ``name``, ``by``, ``loading`` and those that ``on`` implies.
     fewest
@@ -29,7 +32,7 @@ class Signature(NamedTuple):
         Whether it has a column for each outcome.
     """
 
-    on: Literal["names", "order", "map", "matrix"]
+    on: LevelKind
     options: Mapping[str, type]
     fewest: int = 1
     multivariate: bool = False
@@ -43,15 +46,33 @@ class Levels:
     ----------
     labels
         Each dimension of the grid, under its name in ``posterior.nc``, with its labels.
-    row : (row,)
-        Each row's position in the flattened grid.
+    row : (row,) or sparse (row, level)
+        Each row's position in the flattened grid. With ``A=`` or in a spline, it is each row's weights on all levels.
     values : (level,) or None
         Increasing numbers, if the levels have an order. Their differences are the gaps.
     """
 
     labels: Mapping[str, tuple[str, ...]]
-    row: np.ndarray
+    row: np.ndarray | sparse.csr_array
     values: np.ndarray | None = None
+    is_spline: bool = False
+
+    @property
+    def is_one_each(self) -> bool:
+        """Whether each row has one level, so that ``row`` holds positions."""
+        return isinstance(self.row, np.ndarray)
+
+    @property
+    def weights(self) -> sparse.csr_array:
+        """Each row's weights on the levels, as ``(row, level)``."""
+        return sparse.eye_array(self.size, format="csr")[self.row] if self.is_one_each else self.row
+
+    @property
+    def codes(self) -> np.ndarray:
+        """A number for each row, which it shares with the rows that read the levels alike."""
+        if self.is_one_each:
+            return self.row
+        return pd.factorize(self.row @ np.random.default_rng(0).normal(size=self.size))[0]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -69,7 +90,7 @@ class Levels:
 
 
 @dataclass(frozen=True, eq=False)
-class Factor:
+class FactorRows:
     """One structure on its column, such as ``rw1(year, cyclic=True)``.
 
     Attributes
@@ -108,7 +129,7 @@ class TermRows:
 
     name: str
     text: str
-    factors: tuple[Factor, ...]
+    factors: tuple[FactorRows, ...]
     slope: np.ndarray | None = None
     by: Levels | None = None
     loading: Levels | None = None

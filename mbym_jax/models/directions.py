@@ -35,18 +35,24 @@ def usual_loadings(term: Term) -> np.ndarray:
     return np.array([1.0, *(own if isinstance(own, float) else np.log(3.1 + at) for at, own in enumerate(priors))])
 
 
-def multipliers(model: Model, term: Term, loadings: np.ndarray | None = None) -> np.ndarray:
-    """What each row's value of the term is multiplied by, in units of the largest slope."""
-    slope = np.ones(len(model.rows)) if term.slope is None else term.slope[model.rows]
-    slope = slope / (abs(slope).max() or 1)
-    loadings = usual_loadings(term) if loadings is None else loadings
-    return slope if term.loadings is None else slope * loadings[term.loadings.levels.row[model.rows]]
+def design_of(model: Model, term: Term, loadings: np.ndarray | None = None) -> sparse.csr_array:
+    """Return what each of the term's values adds to each row, in units of the largest weight before any loading."""
+    projection = term.projection.of_rows(model.rows)
+    design = projection.to_sparse()
+    unit = abs(design.data).max(initial=0) or 1
+    if term.loadings is not None:
+        design = projection.to_sparse(usual_loadings(term) if loadings is None else loadings)
+    design.eliminate_zeros()
+    return design / unit
 
 
 def flat_moves(model: Model, term: Term, loadings: np.ndarray | None = None) -> Moves:
-    """Those of the term's flat directions."""
-    directions = term.flat_directions()[term.position[model.rows]]
-    return Moves(term, sparse.csr_array(sparse.diags_array(multipliers(model, term, loadings)) @ directions))
+    """Return those of the term's flat directions. Weights that cancel but for rounding move nothing."""
+    design, directions = design_of(model, term, loadings), term.flat_directions()
+    moves = design @ directions
+    if not term.projection.is_one_each:
+        moves = moves.multiply(abs(moves) > 1e-12 * (abs(design) @ abs(directions)))
+    return Moves(term, sparse.csr_array(moves))
 
 
 def has_flat_directions(term: Term) -> bool:
@@ -61,7 +67,7 @@ def random_move(model: Model, term: Term, rng: np.random.Generator, column: int 
     values = np.zeros(term.shape)
     for at in range(term.shape[0]) if column is None else [column]:
         values[at] = along @ (across @ rng.normal(size=(across.shape[1], along.shape[1]))).T
-    return values.ravel()[term.position[model.rows]] * multipliers(model, term)
+    return design_of(model, term) @ values.ravel()
 
 
 def called(term: Term, dataset: Dataset) -> str:

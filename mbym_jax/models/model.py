@@ -13,11 +13,12 @@ from jax import Array
 from scipy import sparse
 
 from mbym_jax.data.dataset import Dataset
+from mbym_jax.data.projection import Projection
 from mbym_jax.distributions import PCPhi
 from mbym_jax.errors import notice
 from mbym_jax.models.families import likelihood_of
 from mbym_jax.models.fixed_effects import FixedEffects
-from mbym_jax.models.observations import Observations, Read, blocks_of_rows, observations_of
+from mbym_jax.models.observations import Observations, blocks_of_rows, observations_of
 from mbym_jax.models.priors.book import PriorBook
 from mbym_jax.models.priors.parameters import Parameters, Report, Values
 from mbym_jax.models.terms.building import build_terms
@@ -126,9 +127,9 @@ class Model:
             for block, rows in blocks
         )
 
-    def reads(self, rows: np.ndarray) -> tuple[Read, ...]:
-        """What these rows of the table take from each term."""
-        return jax.device_put(tuple(Read.of(term, rows) for term in self.terms))
+    def reads(self, rows: np.ndarray) -> tuple[Projection, ...]:
+        """Return each term's projection on these rows of the table."""
+        return jax.device_put(tuple(term.projection.of_rows(rows).for_jax() for term in self.terms))
 
     def loadings(self, values: Values) -> list[Array | None]:
         """Those of each term ``(level,)``."""

@@ -13,11 +13,11 @@ from mbym_jax.errors import InputError, first_few, notice
 from mbym_jax.linalg.span import Span
 from mbym_jax.models.directions import (
     called,
+    design_of,
     fixed_moves,
     flat_moves,
     has_flat_directions,
     listed,
-    multipliers,
     random_move,
     side_by_side,
 )
@@ -31,30 +31,38 @@ _SCALES = ("sigma", "sigma_u", "sigma_v", "tau_u", "tau_v", "free_loadings")
 _SOME_DEPENDENCE = 0.37
 
 
-class _Reach:
-    """The rows that a term reaches, and its precision among their levels.
+class _Footprint:
+    """The levels of a term that the rows reach, and its precision among them.
 
     Attributes
     ----------
-    groups : (row,)
-        Rows at one level share a number, in order of appearance. Those that the term does not reach have -1.
+    design : sparse (row, value)
+    levels
+        The values that some row reads, in order of appearance.
     parts
         False stands for its field, and True for any unstructured part beside that.
     """
 
     def __init__(self, model: Model, term: Term) -> None:
-        self.term, self.slope = term, multipliers(model, term)
-        self.groups, reached = np.full(len(model.rows), -1), self.slope != 0
-        self.groups[reached], self.levels = pd.factorize(term.position[model.rows][reached])
+        self.term, self.design = term, design_of(model, term)
+        self.levels = pd.unique(self.design.indices)
         self.parts = (False, True) if term.structure.has_parts else (False,)
         priors = model.priors if term.name == EFFECT else model.priors["priors"][term.name]
         scales = [priors[key] for key in _SCALES if key in priors] or [priors.get("covariance")]
         self.scale_is_fixed = all(map(_is_fixed, scales))
         self._probe = np.random.default_rng(0).normal(size=len(self.levels))
 
-    def is_like(self, other: "_Reach") -> bool:
-        """Whether the two group the rows alike, and have the same slope but for its units."""
-        return np.array_equal(self.groups, other.groups) and _proportional(self.slope, other.slope)
+    def is_like(self, other: "_Footprint") -> bool:
+        """Whether the rows read the levels of the two alike, but for the units."""
+        if len(self.levels) != len(other.levels):
+            return False
+        return _proportional(self.design[:, self.levels] @ self._probe, other.design[:, other.levels] @ self._probe)
+
+    def has_levels_to_themselves(self, rows: np.ndarray) -> bool:
+        """Whether each of the rows in this mask reads one level, which no other row reads, with one weight."""
+        chosen, readers = self.design[np.flatnonzero(rows)], np.bincount(self.design.indices)
+        is_alone = (np.diff(chosen.indptr) == 1).all() and (readers[chosen.indices] == 1).all()
+        return bool(is_alone and np.ptp(abs(chosen.data)) < 1e-9)
 
     def fingerprint(self, unstructured: bool) -> np.ndarray:
         """``Q x`` and ``Q Q x`` at the levels that are reached, for one random ``x`` and ``Q`` scaled to ``|Q x| = 1``.
@@ -109,23 +117,23 @@ def check_distinct(model: Model, dataset: Dataset) -> None:
 
     JAX must be in double precision.
     """
-    reaches = [_Reach(model, term) for term in model.terms]
-    for own in reaches:
-        if own.term.name != EFFECT and len(own.levels) < 2:
+    footprints = [_Footprint(model, term) for term in model.terms]
+    for footprint in footprints:
+        if footprint.term.name != EFFECT and len(footprint.levels) < 2:
             raise InputError(
-                f"{called(own.term, dataset)} has one level in the rows with a response, so it cannot be told apart "
-                "from a fixed effect. Remove it, or check its columns."
+                f"{called(footprint.term, dataset)} has one level in the rows with a response, so it cannot be told "
+                "apart from a fixed effect. Remove it, or check its columns."
             )
-    free = [own for own in reaches if not own.scale_is_fixed]
+    free = [footprint for footprint in footprints if not footprint.scale_is_fixed]
     for one, other in combinations(free, 2):
         if one.is_like(other):
             _compare(one, other, dataset)
-    for own in free:
-        _compare_with_noise(own, model, dataset)
-    _tell_absorbed([own.term for own in free], model, dataset)
+    for footprint in free:
+        _compare_with_noise(footprint, model, dataset)
+    _tell_absorbed([footprint.term for footprint in free], model, dataset)
 
 
-def _compare(one: _Reach, other: _Reach, dataset: Dataset) -> None:
+def _compare(one: _Footprint, other: _Footprint, dataset: Dataset) -> None:
     pairs = product(*([own.fingerprint(part) for part in own.parts] for own in (one, other)))
     shared = sum(_proportional(first, second) for first, second in pairs)
     both = f"{called(one.term, dataset)} and {called(other.term, dataset)}"
@@ -142,22 +150,19 @@ def _compare(one: _Reach, other: _Reach, dataset: Dataset) -> None:
         )
 
 
-def _compare_with_noise(own: _Reach, model: Model, dataset: Dataset) -> None:
+def _compare_with_noise(footprint: _Footprint, model: Model, dataset: Dataset) -> None:
     """An outcome whose every row has a level to itself."""
     noise = next((vector.priors for vector in model.extra if vector.name == "noise"), [])
-    alone = (own.groups >= 0) & (np.bincount(own.groups + 1)[own.groups + 1] == 1)
     outcomes = [
         dataset.outcomes[at]
         for at, prior in enumerate(noise)
-        if not isinstance(prior, float)
-        and alone[rows := model.row_outcome == at].all()
-        and np.ptp(abs(own.slope[rows])) < 1e-9
+        if not isinstance(prior, float) and footprint.has_levels_to_themselves(model.row_outcome == at)
     ]
-    if outcomes and any(map(own.is_independent, own.parts)):
+    if outcomes and any(map(footprint.is_independent, footprint.parts)):
         notice(
-            f"Each row of {first_few(outcomes)} has an independent value of its own in {called(own.term, dataset)}, "
-            "so only the priors tell that from the noise. Give known standard errors as sd, fix noise at a number, or "
-            "use a structure without an independent part, such as icar."
+            f"Each row of {first_few(outcomes)} has an independent value of its own in "
+            f"{called(footprint.term, dataset)}, so only the priors tell that from the noise. Give known standard "
+            "errors as sd, fix noise at a number, or use a structure without an independent part, such as icar."
         )
 
 

@@ -165,7 +165,10 @@ def _sharers(loose: Loose, dataset: Dataset) -> str:
 def _where(term: Term, change: np.ndarray) -> str:
     """The levels that move, along each axis on which some stay still and no flat direction runs."""
     moved, places = abs(change) > 1e-6 * abs(change).max(), []
-    ordered = (False, term.second is not None and term.second.on == "order", term.structure.on == "order")
+    ordered = [
+        False,
+        *(factor is not None and factor.on in ("order", "spline") for factor in (term.second, term.structure)),
+    ]
     for axis, levels in enumerate(term.grid):
         own = moved.any(axis=tuple({0, 1, 2} - {axis}))
         if levels is not None and not own.all() and not ordered[axis]:

@@ -13,6 +13,7 @@ from mbym_jax.data.term_rows import Levels
 from mbym_jax.errors import InputError, first_few
 from mbym_jax.report.figures import BLUE, COLOURS, GREY, evenly, level_title, panels, styled
 from mbym_jax.report.maps import LINEAR_SCALE, MAX_MAPS, Atlas, area_dimension, centred_scale
+from mbym_jax.results.effects import estimated_labels
 from mbym_jax.results.result import Result
 
 # Up to this many curves share a panel with their bands. Of more, a few that stand out have bands.
@@ -45,10 +46,12 @@ def term_figure(fit: Result, name: str | None, atlas: Atlas | None = None) -> Fi
         raise InputError(f"this fit has several terms, so name one of {first_few(fit.term_names, 32)}.")
     name = next(iter(fit.term_names), "effect") if name is None else name
     draws, graph = fit.term(name), fit.dataset.graph
-    labels = {str(dim): draws[dim].values.tolist() for dim in draws.dims[2:]}
-    estimates = Estimates(labels, fit.effects(name)[["mean", "q025", "q975"]].to_numpy().reshape(*draws.shape[2:], 3))
-    areas = area_dimension(fit, name)
-    if ordered := _ordered_levels(fit, name):
+    points = estimated_labels(draws)
+    labels: dict[str, Sequence[str]] = {dim: list(map(str, along)) for dim, along in points.items()}
+    values = fit.effects(name)[["mean", "q025", "q975"]].to_numpy()
+    estimates, areas = Estimates(labels, values.reshape(*map(len, labels.values()), 3)), area_dimension(fit, name)
+    splines = [(dim, along) for dim, along in points.items() if along.dtype == float]
+    if ordered := splines[0] if splines else _ordered_levels(fit, name):
         figure = _curves(estimates, *ordered, areas)
     elif areas and graph.geometry is not None:
         figure = _maps(estimates, areas, atlas or Atlas(graph))

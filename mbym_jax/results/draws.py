@@ -19,6 +19,8 @@ from mbym_jax.sampling.kernel import Draws
 
 SAMPLE = ("chain", "draw")
 UNTHINNED = "unthinned_"
+# The attribute of a spline's dimension that says where its cubic B-splines peak.
+SPLINE_PEAKS = "bspline_peaks"
 
 
 def labelled(dataset: Dataset, variables: Mapping[str, tuple[Sequence[str], Array]]) -> xr.Dataset:
@@ -37,12 +39,14 @@ def labelled(dataset: Dataset, variables: Mapping[str, tuple[Sequence[str], Arra
         for levels in (*(factor.levels for factor in rows.factors), rows.by, rows.loading):
             labels |= levels.labels if levels else {}
         labels |= {f"{dim}_loaded": own[1:] for dim, own in rows.loading.labels.items()} if rows.loading else {}
-    return arrays.assign_coords(
-        {
-            dim: np.array(labels[dim], dtype=str) if dim in labels else np.arange(size)
-            for dim, size in arrays.sizes.items()
-        }
-    )
+    coordinates = {
+        dim: xr.Variable(dim, np.array(labels[dim], dtype=str) if dim in labels else np.arange(size))
+        for dim, size in arrays.sizes.items()
+    }
+    for factor in (factor for rows in dataset.effects for factor in rows.factors if factor.levels.is_spline):
+        for dim in factor.levels.labels.keys() & coordinates.keys():
+            coordinates[dim].attrs[SPLINE_PEAKS] = factor.levels.values
+    return arrays.assign_coords(coordinates)
 
 
 class Reporter:

@@ -1,16 +1,22 @@
 """The levels of each term: their estimates, and the diagnostics of those that mix worst."""
 
+import math
 from collections.abc import Callable, Iterable
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import sparse
 
+from mbym_jax.data.effects.splines import spline_range, spline_weights
 from mbym_jax.results.diagnostics import describe, slowness, summarise
+from mbym_jax.results.draws import SPLINE_PEAKS
 from mbym_jax.results.lazy import array_of, levels_of
 
 # So many levels of each term get the full diagnostics.
 CHECKED_LEVELS = 200
+# A curve is given at so many points. A term with more than so many curves has as many points as coefficients.
+CURVE_POINTS, MANY_CURVES = 101, 100
 InBlocks = Callable[[Callable[[np.ndarray], pd.DataFrame], np.ndarray], Iterable[pd.DataFrame]]
 
 
@@ -26,10 +32,42 @@ def level_draws(effect: xr.DataArray, levels: np.ndarray) -> np.ndarray:
 
 
 def level_estimates(effect: xr.DataArray, in_blocks: InBlocks) -> pd.DataFrame:
-    """A row for each level, with the last dimension running fastest."""
+    """Return a row for each level, or for each point of a spline's curve. The last dimension runs fastest."""
+    if any(SPLINE_PEAKS in effect[dim].attrs for dim in effect.dims[2:]):
+        return _curve_estimates(effect, in_blocks)
     levels = np.arange(effect[0, 0].size)
     table = pd.concat(in_blocks(lambda at: describe(level_draws(effect, at)), levels), ignore_index=True)
     return pd.concat([pd.DataFrame(level_labels(effect, levels)), table], axis=1)
+
+
+def estimated_labels(effect: xr.DataArray) -> dict[str, np.ndarray]:
+    """Return what ``level_estimates`` has along each dimension: its labels, or evenly spaced points of a spline."""
+    labels = {}
+    for dim, size in zip(effect.dims[2:], effect.shape[2:], strict=True):
+        labels[str(dim)] = effect[dim].values.astype(object)
+        if (peaks := effect[dim].attrs.get(SPLINE_PEAKS)) is not None:
+            is_one_of_many = math.prod(effect.shape[2:]) > MANY_CURVES * size
+            labels[str(dim)] = np.linspace(*spline_range(peaks), size if is_one_of_many else max(CURVE_POINTS, size))
+    return labels
+
+
+def _curve_estimates(effect: xr.DataArray, in_blocks: InBlocks) -> pd.DataFrame:
+    labels, weights = estimated_labels(effect), sparse.eye_array(1)
+    for dim, points in labels.items():
+        peaks = effect[dim].attrs.get(SPLINE_PEAKS)
+        along_dim = sparse.eye_array(len(points)) if peaks is None else spline_weights(peaks, points)
+        weights = sparse.kron(weights, along_dim, format="csr")
+
+    def estimates(at: np.ndarray) -> pd.DataFrame:
+        levels = np.unique(weights[at].indices)
+        curve = weights[at][:, levels] @ level_draws(effect, levels).reshape(len(levels), -1)
+        return describe(curve.reshape(len(at), *effect.shape[:2]))
+
+    table = pd.concat(in_blocks(estimates, np.arange(weights.shape[0])), ignore_index=True)
+    grid = np.meshgrid(*labels.values(), indexing="ij")
+    return pd.concat(
+        [pd.DataFrame({dim: values.ravel() for dim, values in zip(labels, grid, strict=True)}), table], axis=1
+    )
 
 
 def level_diagnostics(effect: xr.DataArray, in_blocks: InBlocks, superchains: list[int] | None) -> pd.DataFrame:

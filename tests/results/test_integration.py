@@ -17,7 +17,7 @@ from mbym_jax.models.families.catalogue import FAMILIES
 from mbym_jax.results import lazy
 from mbym_jax.results.draws import variables_of
 from mbym_jax.results.integration import integrated, priors
-from mbym_jax.results.integration.lines import Reach
+from mbym_jax.results.integration.lines import LevelMoves
 from mbym_jax.results.integration.quadrature import Responses, log_likelihoods
 
 import dense
@@ -251,7 +251,7 @@ def test_leave_one_out_equals_the_closed_form_of_a_gaussian_model(name):
 
 
 def term_prior(result):
-    reach, stored = Reach(result.model.terms[0]), result.parameters
+    reach, stored = LevelMoves(result.model.terms[0]), result.parameters
     values = {name: own.values[0] for name, own in stored.items()}
     return priors.TermPrior(result.model, reach.term, reach.along, reach.across, values)
 

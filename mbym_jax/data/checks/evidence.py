@@ -41,7 +41,8 @@ class Evidence:
     def order(self) -> Levels | None:
         """The periods, or else the first levels in order that a term is on."""
         levels = [self.dataset.periods, *(factor.levels for term in self.dataset.effects for factor in term.factors)]
-        ordered = (found for found in levels if found and found.values is not None and found.row.min() >= 0)
+        plain = [found for found in levels if found and found.is_one_each]
+        ordered = (found for found in plain if found.values is not None and found.row.min() >= 0)
         return next((found for found in ordered if self.table.find(next(iter(found.labels)))), None)
 
     @cached_property
@@ -66,6 +67,6 @@ class Evidence:
         dataset = self.dataset
         levels = [factor.levels for term in dataset.effects for factor in term.factors]
         levels += [copies for term in dataset.effects for copies in (term.by, term.loading) if copies]
-        columns = [dataset.cell, self.period, *(found.row for found in levels), *dataset.design.T]
+        columns = [dataset.cell, self.period, *(found.codes for found in levels), *dataset.design.T]
         columns += [term.slope for term in dataset.effects if term.slope is not None]
         return crossed(*(pd.factorize(column)[0] for column in columns))

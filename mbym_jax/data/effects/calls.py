@@ -19,10 +19,11 @@ class Source(NamedTuple):
 
 _ALWAYS: dict[str, type] = {"name": str, "by": Node, "loading": Node}
 _IMPLIED: dict[str, dict[str, type]] = {
-    "names": {},
-    "order": {"bins": int},
-    "map": {"graph": Source, "id": str, "layer": str},
-    "matrix": {"C": Source},
+    "names": {"A": Source},
+    "order": {"bins": int, "A": Source},
+    "map": {"graph": Source, "id": str, "layer": str, "A": Source},
+    "matrix": {"C": Source, "A": Source},
+    "spline": {"k": int},
 }
 _RENAMED = {"scale.model": "scale", "constr": "sum_to_zero", "Cmatrix": "C", "extraconstr": "constraints"}
 _ADVICE = {
@@ -42,6 +43,8 @@ class Call(NamedTuple):
     columns: tuple[Node, ...]
     options: Mapping[str, Any]
     given: Mapping[str, Any]
+    # With ``A=``, the levels may go by a name that is no column of the table. ``columns`` is then empty.
+    levels_name: str | None = None
 
 
 def read_call(node: Node, signature: Signature, evaluator: Evaluator) -> Call:
@@ -76,6 +79,10 @@ def read_call(node: Node, signature: Signature, evaluator: Evaluator) -> Call:
         if keyword in values and "graph" not in values:
             raise InputError(f"{keyword} is about a second map, so it needs graph=.")
     options = {key: values.pop(key) for key in signature.options if key in values}
+    if "A" in values and (len(columns) > 1 or "bins" in values):
+        raise InputError("with A=, a structure takes one name for its levels, and no bins.")
+    if "A" in values and columns[0].is_name and evaluator.table.find(columns[0].word) is None:
+        return Call(node.word, signature, (), options, values, levels_name=columns[0].word)
     return Call(node.word, signature, tuple(_column(part, evaluator) for part in columns), options, values)
 
 

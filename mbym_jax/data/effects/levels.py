@@ -104,6 +104,16 @@ class LevelReader:
             raise InputError(f"{node} must have one value for each row.")
         return value
 
+    def numbers(self, node: Node) -> np.ndarray:
+        """Return the finite number that an expression comes to in each row."""
+        value = self.vector(node)
+        if value.is_names:
+            raise InputError(f"{node} holds names, and a spline needs numbers. For periods or bands, use rw2({node}).")
+        numbers = np.asarray(value.numbers(), dtype=float)
+        for row in np.flatnonzero(~np.isfinite(numbers))[:1]:
+            raise InputError(f"{self.table.place(row)}: {node} comes to {numbers[row]}.")
+        return numbers
+
     def cells(self, node: Node) -> Cells:
         """A column, or an expression as if it were one."""
         if column := self.column(node):

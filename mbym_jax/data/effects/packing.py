@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from mbym_jax.data.dataset import Dataset
-from mbym_jax.data.term_rows import Factor, Levels, TermRows
+from mbym_jax.data.term_rows import FactorRows, Levels, TermRows
 from mbym_jax.graph import Graph
 
 _ROW_ARRAYS = ("offset", "weights", "sd")
@@ -57,7 +57,11 @@ class _Packer:
     def levels(self, levels: Levels | None) -> dict[str, Any] | None:
         if levels is None:
             return None
-        return {"labels": dict(levels.labels), "row": self.array(levels.row), "values": self.array(levels.values)}
+        if levels.is_one_each:
+            rows: dict[str, object] = {"row": self.array(levels.row)}
+        else:
+            rows = {"weights": self.matrix(levels.row), "is_spline": levels.is_spline}
+        return {"labels": dict(levels.labels), **rows, "values": self.array(levels.values)}
 
     def matrix(self, matrix: sparse.csr_array | None) -> list[str | None] | None:
         if matrix is None:
@@ -101,11 +105,17 @@ class _Unpacker:
 
     def levels(self, packed: Mapping[str, Any]) -> Levels:
         labels = {name: tuple(own) for name, own in packed["labels"].items()}
-        return Levels(labels, self.arrays[packed["row"]], self.array(packed["values"]))
+        values = self.array(packed["values"])
+        if "row" in packed:
+            return Levels(labels, self.arrays[packed["row"]], values)
+        (names,) = labels.values()
+        return Levels(labels, self.matrix(packed["weights"], len(names)), values, packed["is_spline"])
 
-    def matrix(self, keys: list[str]) -> sparse.csr_array:
+    def matrix(self, keys: list[str], columns: int | None = None) -> sparse.csr_array:
+        """Without the number of its ``columns``, the matrix is square."""
         data, indices, starts = (self.arrays[key] for key in keys)
-        matrix = sparse.csr_array((data, indices, starts), shape=(len(starts) - 1,) * 2)
+        rows = len(starts) - 1
+        matrix = sparse.csr_array((data, indices, starts), shape=(rows, columns or rows))
         matrix.check_format(full_check=True)
         return matrix
 
@@ -122,7 +132,7 @@ class _Unpacker:
 
     def term(self, packed: Mapping[str, Any]) -> TermRows:
         factors = tuple(
-            Factor(
+            FactorRows(
                 own["structure"],
                 self.levels(own["levels"]),
                 own["options"],

@@ -6,18 +6,21 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from mbym_jax.data.areas.ids import locate
 from mbym_jax.data.areas.joining import describe_components, read_areas
 from mbym_jax.data.effects.calls import Call, Source
+from mbym_jax.data.graph_files import read_graph
 from mbym_jax.data.graph_files.matrices import read_structure_matrix
 from mbym_jax.data.tables.table import Table
+from mbym_jax.data.tables.table_files import read_table
 from mbym_jax.distributions.constrained import constraint_matrix
 from mbym_jax.distributions.field import symmetric
-from mbym_jax.errors import InputError, naming, nearest
+from mbym_jax.errors import InputError, first_few, naming, nearest, unnoticed
 from mbym_jax.graph import Graph
-from mbym_jax.graph.graph import square_matrix
+from mbym_jax.graph.graph import as_label, square_matrix
 from mbym_jax.settings import GraphSettings, Settings
 
 
@@ -48,6 +51,81 @@ def read_constraints(call: Call, settings: Settings, levels: int) -> sparse.csr_
         return None
     found = _found(call.given["constraints"], settings)
     return constraint_matrix(read_structure_matrix(found) if isinstance(found, str | Path) else found, levels)
+
+
+def read_weights(call: Call, table: Table, settings: Settings) -> tuple[sparse.csr_array, list[str] | None]:
+    """Return the rows of ``A`` for the rows of ``table``, and the names of its columns if it has any.
+
+    ``A`` has a row for each row of the user's own table, from which ``table`` may have lost some and repeated others.
+    """
+    data = settings.data
+    with unnoticed():
+        given = read_table(data.table, data.area, sheet=data.sheet, decimal=data.decimal, encoding=data.encoding)
+    matrix, names = read_all_weights(call.given["A"], settings, len(given), given.source)
+    source_row = pd.Index(given.lines).get_indexer(pd.Index(table.lines))
+    if (source_row < 0).any():
+        raise InputError('absent = "zero" adds rows that A lacks. Put those rows in the table, and in A.')
+    return matrix[source_row], names
+
+
+def read_all_weights(
+    source: Source, settings: Settings, rows: int, table_name: str
+) -> tuple[sparse.csr_array, list[str] | None]:
+    """Return ``A``, checked for a table of so many ``rows``, and the names of its columns if it has any."""
+    found, names = _found(source, settings), None
+    if isinstance(found, str | Path):
+        if Path(found).suffix.lower() not in (".mtx", ".npz", ".csv"):
+            raise InputError(f"A is read from a .mtx, .npz or .csv file, and {found} is none of those.")
+        found = read_structure_matrix(found)
+    if isinstance(found, pd.DataFrame) and not isinstance(found.columns, pd.RangeIndex):
+        names = [as_label(name) for name in found.columns]
+    try:
+        matrix = sparse.csr_array(found if sparse.issparse(found) else np.asarray(found, float), dtype=float, copy=True)
+    except (TypeError, ValueError):
+        raise InputError("A must be a matrix of numbers, with a column for each level.") from None
+    if matrix.ndim != 2 or matrix.shape[0] != rows or not matrix.shape[1]:
+        raise InputError(
+            f"A has the shape {matrix.shape}, and {table_name} has {rows:,} rows. Give A one row for each of them, "
+            "even for those that the fit leaves out, and one column for each level."
+        )
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    if not np.isfinite(matrix.data).all():
+        entries = matrix.tocoo()
+        row = entries.row[~np.isfinite(entries.data)][0]
+        raise InputError(f"row {row + 1:,} of A has an entry that is missing or infinite. Write 0 for no weight.")
+    return matrix, names
+
+
+def on_levels(weights: sparse.csr_array, names: list[str] | None, labels: tuple[str, ...]) -> sparse.csr_array:
+    """Return ``A`` with its columns in the order of the levels. Columns that have ``names`` go by them."""
+    if weights.shape[1] != len(labels):
+        raise InputError(
+            f"A has {weights.shape[1]:,} columns, and there are {len(labels):,} levels ({first_few(labels)}). "
+            "Give A one column for each level."
+        )
+    if names is None:
+        return weights
+    order = locate(labels, names)
+    if sorted(order) != list(range(len(labels))):
+        raise InputError(
+            f"the columns of A are named {first_few(names)}, and the levels are {first_few(labels)}. Name them alike, "
+            "or pass A.to_numpy() if they are in the levels' order."
+        )
+    return weights[:, order].sorted_indices()
+
+
+def read_unjoined_map(call: Call, settings: Settings) -> Graph:
+    """Return the graph of ``graph=``, for a term that reaches it through ``A`` and by no column of ids."""
+    found = _found(call.given["graph"], settings)
+    if isinstance(found, str | Path):
+        found = read_graph(found, call.given.get("id"), layer=call.given.get("layer"))
+    elif hasattr(found, "geometry") and not isinstance(found, Graph):
+        found = Graph.from_geodataframe(found, call.given.get("id"))
+    elif not isinstance(found, Graph):
+        found = Graph.from_adjacency(found)
+    describe_components(found)
+    return found
 
 
 def read_second_map(

@@ -86,8 +86,8 @@ def matrix_of_areas(written: Sequence[Written], table: Table, settings: Settings
     """The first ``C`` on the column of areas, which can stand for their graph."""
     for term in written:
         for call in term.calls:
-            node = call.columns[0]
-            if "C" in call.given and node.is_name and table.find(node.word) == table.find(settings.data.area):
+            names = [table.find(node.word) for node in call.columns if node.is_name]
+            if "C" in call.given and names == [table.find(settings.data.area)]:
                 with within(term.product):
                     return read_matrix(call, settings)
     return None
@@ -99,7 +99,7 @@ def with_terms(
     """``dataset`` with its ``effects``, ``periods`` and ``offset``."""
     reader = LevelReader(table, dataset, settings.data)
     periods = reader.periods
-    walks = [call for term in written for call in term.calls if call.signature.on == "order"]
+    walks = [call for term in written for call in term.calls if call.signature.on == "order" and call.columns]
     walked = {reader.column(call.columns[0]) for call in walks if "bins" not in call.given}
     factors = FactorReader(reader, settings, {column for column in walked if column})
     names = term_names([(str(term.product), term.shared.get("name"), _words(term, reader)) for term in written])
@@ -116,6 +116,8 @@ def _words(term: Written, reader: LevelReader) -> list[str]:
     words = [column for node in term.product.slopes for column in reader.columns(node)]
     for call in term.calls:
         words += [call.structure, *(column for node in call.columns for column in reader.columns(node))]
+        if call.levels_name is not None:
+            words.append(call.levels_name)
     return words
 
 
@@ -125,14 +127,16 @@ def _term_rows(name: str, term: Written, factors: FactorReader, dimensions: Dime
     slope = read_slope(term, reader)
     if slope is not None and not slope[reader.dataset.informative].any():
         raise InputError("its slope is 0 in every row that has a response. Remove the term.")
-    own = [factor for call in term.calls for factor in factors.factors(call, alone=len(term.calls) == 1)]
+    found = [factor for call in term.calls for factor in factors.factors(call, alone=len(term.calls) == 1)]
     copies = {key: _copies(key, term.shared[key], reader) for key in ("by", "loading") if key in term.shared}
-    size = math.prod(levels.size for levels in [*(factor.levels for factor in own), *copies.values()])
+    size = math.prod(levels.size for levels in [*(factor.levels for factor in found), *copies.values()])
     size *= len(reader.dataset.outcomes) if any(call.signature.multivariate for call in term.calls) else 1
     if size > MAX_EFFECTS:
         raise InputError(f"it has {size:,} effects, and the limit is {MAX_EFFECTS:,}.")
 
     def finished(levels: Levels) -> Levels:
+        if not levels.is_one_each:
+            return dimensions.named(levels)
         absent = levels.row < 0
         for row in np.flatnonzero(absent if slope is None else absent & (slope != 0))[:1]:
             raise InputError(
@@ -141,14 +145,15 @@ def _term_rows(name: str, term: Written, factors: FactorReader, dimensions: Dime
             )
         return dimensions.named(replace(levels, row=np.maximum(levels.row, 0)))
 
-    own = [replace(factor, levels=finished(factor.levels)) for factor in own]
-    return TermRows(name, str(term.product), tuple(own), slope, **{key: finished(copies[key]) for key in copies})
+    found = [replace(factor, levels=finished(factor.levels)) for factor in found]
+    return TermRows(name, str(term.product), tuple(found), slope, **{key: finished(copies[key]) for key in copies})
 
 
 def _check_columns(term: Written, reader: LevelReader) -> None:
     nodes = [node for call in term.calls for node in call.columns]
     nodes += [term.shared[key] for key in ("by", "loading") if key in term.shared]
     used = ["_".join(reader.columns(node)) for node in nodes]
+    used += [call.levels_name for call in term.calls if call.levels_name is not None]
     if twice := [column for column in used if used.count(column) > 1]:
         raise InputError(f'it has the column "{twice[0]}" twice. For two structures on one column, add them with +.')
     for call in term.calls:

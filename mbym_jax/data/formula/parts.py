@@ -99,11 +99,11 @@ def _outside(tokens: list[Token], functions: Collection[str]) -> Iterator[Token]
 
 
 def files_named(formula: str) -> list[str]:
-    """The texts that a formula gives as ``graph=``, ``C=`` or ``constraints=``."""
+    """The texts that a formula gives as ``graph=``, ``C=``, ``A=`` or ``constraints=``."""
     _, tokens = split(formula)
     triples = zip(tokens, tokens[1:], tokens[2:], strict=False)
     return [
         value.word
         for key, _, value in triples
-        if key.kind == "keyword" and key.text in ("graph", "C", "constraints") and value.kind == "text"
+        if key.kind == "keyword" and key.text in ("graph", "C", "A", "constraints") and value.kind == "text"
     ]

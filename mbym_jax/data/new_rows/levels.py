@@ -7,17 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from mbym_jax.data.areas.ids import locate
 from mbym_jax.data.effects.calls import Call
 from mbym_jax.data.effects.factors import CLOSEST
 from mbym_jax.data.effects.levels import bin_of
+from mbym_jax.data.effects.splines import spline_points, spline_range, spline_weights
 from mbym_jax.data.formula.syntax import Node
 from mbym_jax.data.new_rows.stacking import Stack
 from mbym_jax.data.ordering import Cells, in_order
 from mbym_jax.data.predictor import dimensions_of
 from mbym_jax.data.tables.table import Table
-from mbym_jax.data.term_rows import Factor, Levels
+from mbym_jax.data.term_rows import FactorRows, Levels
 from mbym_jax.errors import InputError, counted, first_few, nearest, notice
 
 
@@ -26,13 +28,13 @@ class Placed(NamedTuple):
 
     Attributes
     ----------
-    row : (row,)
-        Each row's position in the flattened grid. The added levels follow the grid.
+    row
+        As in ``Levels``. The added levels follow the grid.
     added : (level,)
         Their values, rising, if the levels have an order. Otherwise they are only numbered.
     """
 
-    row: np.ndarray
+    row: np.ndarray | sparse.csr_array
     added: np.ndarray = np.zeros(0)
 
 
@@ -43,7 +45,7 @@ class Placer:
         self._stack, self._used = stack, used
         self._given = {stack.area: (stack.dataset.graph.ids, area), stack.outcome: (stack.dataset.outcomes, outcome)}
 
-    def factors(self, calls: Sequence[Call], factors: Sequence[Factor]) -> list[Placed]:
+    def factors(self, calls: Sequence[Call], factors: Sequence[FactorRows]) -> list[Placed]:
         """One for each factor. An ``iid`` on several columns may have become two."""
         columns = [call.columns for call in calls]
         if len(calls) < len(factors):
@@ -51,11 +53,31 @@ class Placer:
             calls, columns = [calls[0]] * 2, [columns[0][:cut], columns[0][cut:]]
         placed = []
         for call, nodes, factor in zip(calls, columns, factors, strict=True):
-            if call.signature.on == "order":
+            if factor.levels.is_spline:
+                placed.append(self._on_spline(nodes[0], factor.levels))
+            elif "A" in call.given:
+                placed.append(self._weighted(call, factor.levels))
+            elif call.signature.on == "order":
                 placed.append(self._ordered(call, factor.levels))
             else:
                 placed.append(self.named(nodes, factor.levels, call.signature.on == "names" and factor.graph is None))
         return placed
+
+    def _on_spline(self, node: Node, levels: Levels) -> Placed:
+        peaks = np.asarray(levels.values)
+        x = self._stack.repeated(self._stack.numbers(node), spline_points(levels), str(node))
+        (low, high), rounding = spline_range(peaks), 1e-9 * np.ptp(peaks)
+        for row in np.flatnonzero(((x < low - rounding) | (x > high + rounding)) & self._used)[:1]:
+            raise InputError(
+                f"{self._stack.new.place(row)}: {node} is {x[row]:g}, and the curve was fitted from {low:g} to "
+                f"{high:g}. To predict beyond that, fit with the new rows in the table, without a response."
+            )
+        return Placed(spline_weights(peaks, x))
+
+    def _weighted(self, call: Call, levels: Levels) -> Placed:
+        raise InputError(
+            "A has no rows for a new table. Fit with the new rows in the table and in A, without a response."
+        )
 
     def named(self, nodes: Sequence[Node], levels: Levels, may_grow: bool = False) -> Placed:
         """For levels whose order does not matter, on one column or several."""

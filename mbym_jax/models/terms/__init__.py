@@ -9,6 +9,7 @@ from mbym_jax.models.terms.given_matrix import GivenDependence, GivenPrecision
 from mbym_jax.models.terms.mbym import Mbym
 from mbym_jax.models.terms.mcar import Imcar, Pmcar
 from mbym_jax.models.terms.mmodel import Mmodel
+from mbym_jax.models.terms.pspline import Pspline
 from mbym_jax.models.terms.temporal import Ar1, Equicorrelated, Rw1, Rw2
 
 # What ``latent`` may be.
@@ -32,6 +33,7 @@ STRUCTURES: dict[str, type[Latent]] = {
     "rw1": Rw1,
     "rw2": Rw2,
     "ar1": Ar1,
+    "pspline": Pspline,
     "exchangeable": Equicorrelated,
     "besagproper": ProperBesag,
     "generic0": GivenPrecision,

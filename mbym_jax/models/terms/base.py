@@ -1,12 +1,12 @@
 """What a latent structure has to say about itself."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar
 
 import numpy as np
 from jax import Array
 
-from mbym_jax.data.term_rows import Levels, Signature
+from mbym_jax.data.term_rows import LevelKind, Levels, Signature
 from mbym_jax.distributions.base import SpatialEffect
 from mbym_jax.distributions.field import Field, intrinsic_field
 from mbym_jax.errors import InputError, check_choice
@@ -51,7 +51,7 @@ class Latent:
     """
 
     title: ClassVar[str]
-    on: ClassVar[Literal["names", "order", "map", "matrix"]] = "map"
+    on: ClassVar[LevelKind] = "map"
     fewest: ClassVar[int] = 1
     defaults: ClassVar[Mapping[str, Any]] = {}
     # Whether the effect is the sum of a spatial and an unstructured part.

@@ -7,9 +7,10 @@ from typing import Any
 
 import jax.numpy as jnp
 from cachetools import LRUCache, cached
+from scipy.sparse import linalg
 
 from mbym_jax.data.dataset import Dataset
-from mbym_jax.data.term_rows import Factor, Levels, TermRows
+from mbym_jax.data.term_rows import FactorRows, Levels, TermRows
 from mbym_jax.errors import InputError, check_choice, naming
 from mbym_jax.graph import Graph
 from mbym_jax.models.priors.book import PriorBook
@@ -42,7 +43,7 @@ def with_default_structure(settings: Settings, dataset: Dataset) -> tuple[Settin
 def _with_preset_options(rows: TermRows, priors: PriorSettings) -> TermRows:
     priors = replace(priors, alpha=(priors.priors or {}).get(rows.name, {}).get("alpha", priors.alpha))
 
-    def filled(factor: Factor) -> Factor:
+    def filled(factor: FactorRows) -> FactorRows:
         known = {key: value for key, value in factor.options.items() if hasattr(ModelSettings, key)}
         implied = STRUCTURES[factor.structure].preset_options(ModelSettings(formula="", **known), priors)
         return replace(factor, options={**factor.options, **implied})
@@ -86,11 +87,11 @@ def _of_latent(settings: ModelSettings, dataset: Dataset, book: PriorBook, start
 
 
 def _of_formula(rows: TermRows, dataset: Dataset, book: PriorBook, start: float) -> Term:
-    def rank(factor: Factor) -> tuple[bool, bool, bool, int]:
+    def rank(factor: FactorRows) -> tuple[bool, bool, bool, int]:
         kind = STRUCTURES[factor.structure]
         return kind.has_parts or kind.multivariate, factor.graph is dataset.graph, kind.on == "map", factor.levels.size
 
-    def built(factor: Factor, copies: tuple[str, ...], **place: Any) -> Latent:
+    def built(factor: FactorRows, copies: tuple[str, ...], **place: Any) -> Latent:
         options = {**factor.options, **({} if factor.matrix is None else {"C": factor.matrix})}
         options |= {} if factor.constraints is None else {"constraints": factor.constraints}
         for key in {"diagonal", "rankdef"} - set(STRUCTURES[factor.structure].defaults):
@@ -101,6 +102,9 @@ def _of_formula(rows: TermRows, dataset: Dataset, book: PriorBook, start: float)
     first, *others = sorted(rows.factors, key=rank, reverse=True)
     if rows.slope is not None:
         start /= max(float(abs(rows.slope).max()), 1e-12)
+    for factor in rows.factors:
+        if not (factor.levels.is_one_each or factor.levels.is_spline):
+            start /= float(linalg.norm(factor.levels.row, axis=1).max())
     column = _outcomes(dataset) if STRUCTURES[first.structure].multivariate else rows.by
     structure, second = built(first, column.names if column else ("all",)), None
     for factor in others:

@@ -12,9 +12,11 @@ import numpyro
 from jax import Array
 from scipy import sparse
 
+from mbym_jax.data.projection import Projection
 from mbym_jax.data.term_rows import EFFECT, Levels
 from mbym_jax.distributions import Kronecker, NonCentred
 from mbym_jax.distributions.base import SpatialEffect
+from mbym_jax.errors import InputError
 from mbym_jax.models.priors.marginals import Marginals
 from mbym_jax.models.priors.parameters import Parameters, Report, Reweighted, Values, Vector
 from mbym_jax.models.terms.base import Latent
@@ -40,7 +42,7 @@ class Loadings(NamedTuple):
 
 
 class Term:
-    """Adds ``slope loading effect[position]`` to each row's linear predictor.
+    """An effect with its distribution, and the projection that adds it to each row's linear predictor.
 
     Attributes
     ----------
@@ -48,8 +50,8 @@ class Term:
         The factors. The second has the scale 1.
     shape
         ``(column, along, across)``. In a model's effect the term's values lie flat, in that order.
-    position : (row,)
-        Each row's place among them.
+    projection
+        What each row of the table takes from those values.
     diagonal
         Added to the diagonal of the effect's precision, but not of the determinant, as R-INLA does.
     labels
@@ -71,12 +73,26 @@ class Term:
         self.slope, self.loadings, self.diagonal = slope, loadings, diagonal
         self.shape = tuple(1 if levels is None else levels.size for levels in grid)
         self.size = math.prod(self.shape)
-        self.position = np.ravel_multi_index([0 if levels is None else levels.row for levels in grid], self.shape)
+        self.projection = Projection.onto(grid.across.row.shape[0], grid, slope, loadings.levels if loadings else None)
         self._stored_axes = (1, 2, 0) if second_written_first else (2, 1, 0)
         stored = [levels for axis in self._stored_axes if (levels := grid[axis]) is not None]
         self.labels = {dim: labels for levels in stored for dim, labels in levels.labels.items()}
         self.site = EFFECT if name == EFFECT else f"{EFFECT}/{name}/"
         self._prefix = "" if name == EFFECT else f"{name}_"
+
+    @property
+    def position(self) -> np.ndarray:
+        """Each row's place among the values, for what needs each row to read one."""
+        if self.projection.position is None:
+            raise InputError(
+                f'the rows read several levels of the term "{self.name}", and such a term cannot be lined up with '
+                "R-INLA's. Compare the fitted values instead."
+            )
+        return np.asarray(self.projection.position)
+
+    def projection_onto(self, rows: np.ndarray, *grid: Levels | None) -> sparse.csr_array:
+        """Return ``(row, level)`` with the slope, for some ``rows`` of the table and some axes of the term's grid."""
+        return Projection.onto(self.projection.shape[0], grid, self.slope).of_rows(rows).to_sparse()
 
     @property
     def title(self) -> str:

@@ -11,10 +11,12 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from scipy import sparse
 
 from mbym_jax.data.effects.names import belongs_to
 from mbym_jax.data.predictor import Variables
-from mbym_jax.data.term_rows import TermRows
+from mbym_jax.data.projection import Projection
+from mbym_jax.data.term_rows import Levels, TermRows
 from mbym_jax.errors import InputError
 from mbym_jax.models.terms.base import Latent
 from mbym_jax.models.terms.continuation import Continuation
@@ -27,10 +29,10 @@ ALONG, ACROSS = 2, 3
 
 
 class NewLevels(NamedTuple):
-    """``draws`` ``(chain, draw, level)`` of the new levels that rows have, and each row's, or -1 for a fitted one."""
+    """``draws`` ``(chain, draw, level)`` of the new levels, and the rows' ``weights`` ``(row, level)`` on them."""
 
     draws: np.ndarray
-    row: np.ndarray
+    weights: sparse.csr_array
 
 
 class _Growth(NamedTuple):
@@ -59,14 +61,18 @@ def draw_new_levels(
 ) -> NewLevels:
     """``rows`` has the new rows' places in the term, and ``added`` the new levels of each of its factors."""
     column = outcome if term.structure.multivariate else rows.by.row if rows.by else np.zeros_like(outcome)
-    place, growths = {1: column, ALONG: np.zeros_like(column)}, []
+    grid: dict[int, Levels | None] = {1: Levels({"column": ("",) * term.shape[0]}, column), ALONG: None}
+    growths = []
     for factor, new in zip(rows.factors, added, strict=True):
         is_across = factor.levels.labels.keys() == term.grid.across.labels.keys()
         axis, structure = (ACROSS, term.structure) if is_across else (ALONG, term.second)
         assert structure is not None
-        place[axis] = factor.levels.row
+        grid[axis] = Levels({"level": ("",) * (factor.levels.size + len(new))}, factor.levels.row)
         if len(new):
             growths.append(_Growth(axis, structure, structure.continuation(new)))
+    axes = [grid[axis] for axis in sorted(grid)]
+    entries = Projection.onto(len(column), axes).to_sparse().tocoo()
+    place = dict(enumerate(np.unravel_index(entries.col, [levels.size if levels else 1 for levels in axes]), 1))
     is_new = np.any([place[axis] >= term.shape[axis - 1] for axis in (ALONG, ACROSS)], axis=0)
 
     # With one factor growing, only the levels that it goes on from are read.
@@ -98,9 +104,9 @@ def draw_new_levels(
                 noise = growths[0].applied(noise, more, term, values, samples)
             effect = growth.applied(effect, noise, term, values, samples)
         drawn[samples] = effect[(slice(None), *wanted)]
-    row = np.full(len(is_new), -1)
-    row[is_new] = position.ravel()
-    return NewLevels(drawn.reshape(chains, length, -1), row)
+    ends = entries.row[is_new], position.ravel()
+    weights = sparse.csr_array((entries.data[is_new], ends), (len(column), wanted.shape[1]))
+    return NewLevels(drawn.reshape(chains, length, wanted.shape[1]), weights)
 
 
 def _by_copy(values: np.ndarray) -> np.ndarray:

@@ -11,9 +11,10 @@ from mbym_jax.data.effects.terms import within
 from mbym_jax.data.new_rows.options import Reading, Source
 from mbym_jax.data.new_rows.reading import read_new_rows
 from mbym_jax.data.new_rows.stacking import fitted_table
-from mbym_jax.data.predictor import Points, Reach, Variables, points_of
+from mbym_jax.data.predictor import Points, Variables, points_of
+from mbym_jax.data.projection import Projection
 from mbym_jax.data.tables.table import Table
-from mbym_jax.data.term_rows import Factor
+from mbym_jax.data.term_rows import FactorRows
 from mbym_jax.errors import InputError
 from mbym_jax.models.terms import SIGNATURES
 from mbym_jax.results.derived.new_levels import draw_new_levels
@@ -65,10 +66,13 @@ class Rows:
             term = next(term for term in fit.model.terms if term.name == name)
             with within(rows.text):
                 rng = np.random.default_rng([seed, _LEVELS, at])
-                draws, row = draw_new_levels(term, rows, added[name], dataset.outcome, variables, rng)
+                draws, weights = draw_new_levels(term, rows, added[name], dataset.outcome, variables, rng)
+            is_new = np.diff(weights.indptr) > 0
             slope = np.ones(len(table)) if rows.slope is None else rows.slope
-            reaches[f"{name}/new"] = Reach({"level": np.maximum(row, 0)}, slope * (row >= 0), reaches[name].loading)
-            reaches[name] = reaches[name]._replace(slope=slope * (row < 0))
+            reaches[f"{name}/new"] = Projection(
+                weights.shape, matrix=weights, slope=slope, loading=reaches[name].loading
+            )
+            reaches[name] = reaches[name].with_slope(slope * ~is_new)
             variables[f"{name}/new"] = ("level",), draws
             if rows.loading:
                 variables[f"{name}/new_loading"] = variables[f"{name}_loading"]
@@ -114,9 +118,11 @@ class Rows:
         return drawn
 
 
-def _clipped(factor: Factor) -> Factor:
+def _clipped(factor: FactorRows) -> FactorRows:
     """With the first level in place of any new one."""
     levels = factor.levels
+    if not levels.is_one_each:
+        return factor
     return replace(factor, levels=replace(levels, row=np.where(levels.row < levels.size, levels.row, 0)))
 
 

@@ -10,7 +10,7 @@ from scipy import sparse
 from mbym_jax.data.predictor import Variables
 from mbym_jax.models.terms.term import Term
 from mbym_jax.results.draws import variables_of
-from mbym_jax.results.integration.lines import Lines, Reach, lines_of
+from mbym_jax.results.integration.lines import LevelMoves, Lines, lines_of
 from mbym_jax.results.integration.priors import TermPrior, free_loadings
 from mbym_jax.results.integration.quadrature import DEGREE, Integrands, Responses, expansions, integrate
 from mbym_jax.results.sampled import Sampled
@@ -191,7 +191,7 @@ class _Integrator:
         given = eta[:, self._seen], self._extra_at(draws), STEP * self._unit[self._seen]
         return np.asarray(expansions(self._fit.family.of_outcome, self._all, *given))
 
-    def _in_own_columns(self, reach: Reach, values: np.ndarray, axes: int = 1) -> np.ndarray:
+    def _in_own_columns(self, reach: LevelMoves, values: np.ndarray, axes: int = 1) -> np.ndarray:
         """From ``(draw, line, column, ...)`` to the columns in which each line has a direction."""
         if reach.width == reach.term.shape[0]:
             return values
@@ -199,7 +199,7 @@ class _Integrator:
         value = values[key]
         return value.reshape(*value.shape, *[1] * axes)
 
-    def _prior(self, reach: Reach, draws: np.ndarray, variables: Variables) -> tuple[np.ndarray, np.ndarray]:
+    def _prior(self, reach: LevelMoves, draws: np.ndarray, variables: Variables) -> tuple[np.ndarray, np.ndarray]:
         term, rows, used = reach.term, self._lines.rows, self._lines.uses[reach][:, None]
         effect = variables[term.name][1].reshape(len(draws), -1)[:, self._orders[reach]].astype(float)
         level = reach.index[1][rows], reach.index[2][rows]
@@ -222,7 +222,7 @@ class _Integrator:
         return np.divide(weights, move, out=np.zeros_like(weights), where=move > 0)
 
     def _far_rows(
-        self, reach: Reach, series: np.ndarray, multipliers: np.ndarray, weights: np.ndarray, slope: np.ndarray
+        self, reach: LevelMoves, series: np.ndarray, multipliers: np.ndarray, weights: np.ndarray, slope: np.ndarray
     ) -> np.ndarray:
         """``(draw, line, power)``: the Taylor series of all rows along the term's directions, less the near rows'."""
         rows, found = self._lines.rows, []

@@ -20,8 +20,8 @@ MOST_NEAR, MOST_NEAR_FURTHER = 64, 8
 
 
 @dataclass(eq=False)
-class Reach:
-    """How one term reaches the rows of the table.
+class LevelMoves:
+    """How the move of one level reaches the rows of the table, in a term of which each row reads one level.
 
     Attributes
     ----------
@@ -79,7 +79,7 @@ class Lines(NamedTuple):
     """
 
     rows: np.ndarray
-    uses: dict[Reach, np.ndarray]
+    uses: dict[LevelMoves, np.ndarray]
     line: np.ndarray
     row: np.ndarray
 
@@ -88,8 +88,10 @@ def lines_of(terms: list[Term], rows: np.ndarray, seen: np.ndarray) -> Lines:
     """For ``rows`` of the table, when the posterior has ``seen`` these. A row without effects of its own has no line.
 
     The finest terms come first. A line has at most one term with far rows, whose likelihood is then a sum by level.
+    No level is a row's own in a term of which it reads several, so such a term is held at its draw.
     """
-    counts = {reach: reach.near_counts(rows, seen) for reach in map(Reach, terms)}
+    terms = [term for term in terms if term.projection.is_one_each]
+    counts = {reach: reach.near_counts(rows, seen) for reach in map(LevelMoves, terms)}
     uses, has_line, has_far = {}, np.zeros(len(rows), bool), np.zeros(len(rows), bool)
     for reach in sorted(counts, key=lambda own: (counts[own].sum(), not own.term.structure.has_parts)):
         used = (counts[reach] <= np.where(has_line, MOST_NEAR_FURTHER, MOST_NEAR)) & ~(has_far & reach.has_far)

@@ -81,6 +81,7 @@ class LaneLayout(NamedTuple):
     def of(cls, target: Target) -> "LaneLayout | None":
         """On the areas of the largest component that could be lanes, if there is one."""
         able = [own for own in target.components if is_noise(own.across) or _links(own.across) is not None]
+        able = [component for component in able if component.term.grid.across.is_one_each]
         if not able:
             return None
         areas = max(able, key=lambda own: own.term.size).term.grid.across
@@ -194,10 +195,8 @@ def _strength(field: Field, links: sparse.csr_array) -> float:
 
 
 def periods_of(term: Term, rows: np.ndarray) -> sparse.csr_array:
-    """``(row, along)``, with each row's slope at its level of the second factor."""
-    period = np.unravel_index(term.position[rows], term.shape)[1]
-    slope = np.ones(len(rows)) if term.slope is None else term.slope[rows]
-    return sparse.csr_array((slope, (np.arange(len(rows)), period)), (len(rows), term.shape[1]))
+    """Return ``(row, along)``, with each row's slope times its weights on the levels of the second factor."""
+    return term.projection_onto(rows, term.grid.along)
 
 
 def _tiered(component: Component, noises: list[LaneGroup], rows: np.ndarray) -> LaneGroup:

@@ -173,7 +173,7 @@ class SpectralFrame:
             predictors = _plus(predictors, self._read(observations, term, loadings, effect))
         for stage, its in zip(self.layout.stages, pilot.stages, strict=True):
             read = partial(self._read, observations, stage.lead.term, loadings)
-            weight, score = _cell_quadratic(read, its, quadratics, predictors)
+            weight, score = _cell_quadratic(read, partial(read, absolute=True), its, quadratics, predictors)
             own_laws = [laws[own] for own in stage.components]
             own_standard = [next(standard).reshape(shape) for shape in stage.standard_shapes]
             found, log_det = _drawn(stage, its, own_laws, weight, score, own_standard)
@@ -210,11 +210,17 @@ class SpectralFrame:
                 yield own.term, own.effect(coefficients, parts[own])
 
     def _read(
-        self, observations: Observations, term: Term, loadings: Sequence[Array | None], cells: Array
+        self,
+        observations: Observations,
+        term: Term,
+        loadings: Sequence[Array | None],
+        cells: Array,
+        absolute: bool = False,
     ) -> list[Array]:
-        """What each block of rows takes from a term's ``cells``."""
+        """Return what each block of rows takes from a term's ``cells``, or would if ``A`` had no negative entry."""
         at = self.target.model.terms.index(term)
-        return [rows.reads[at].times(jnp.ravel(cells), loadings[at]) for rows in observations]
+        projections = [rows.reads[at].absolute() if absolute else rows.reads[at] for rows in observations]
+        return [projection.times(jnp.ravel(cells), loadings[at]) for projection in projections]
 
 
 def stage_effect(laws: Sequence[Law], parts: Sequence[AnyArray]) -> Any:
@@ -229,13 +235,19 @@ def _plus(predictors: Sequence[Array], changes: Sequence[Array]) -> list[Array]:
 
 def _cell_quadratic(
     read: Callable[[Array], list[Array]],
+    read_absolute: Callable[[Array], list[Array]],
     pilot: StagePilot,
     quadratics: Sequence[RowQuadratic],
     predictors: Sequence[Array],
 ) -> tuple[Array, Array]:
-    """Each cell's weight and its score at the pilot's effect, with the later stages integrated out."""
-    slopes, transposed = jax.vjp(read, jnp.ones_like(pilot.effect))
-    (weight,) = transposed([slope * own.weight for slope, own in zip(slopes, quadratics, strict=True)])
+    """Return each cell's weight and its score at the pilot's effect, with the later stages integrated out.
+
+    The weights are the row sums of ``|A|'W|A|``. They are exact if each row reads one cell. Otherwise they bound the
+    curvature from above, so that a Newton step cannot overshoot.
+    """
+    slopes, transposed = jax.vjp(read_absolute, jnp.ones_like(pilot.effect))
+    (weight,) = transposed([slope * quadratic.weight for slope, quadratic in zip(slopes, quadratics, strict=True)])
+    _, transposed = jax.vjp(read, jnp.ones_like(pilot.effect))
     pairs = zip(quadratics, predictors, strict=True)
     (score,) = transposed([own.score - own.weight * (eta - own.centre) for own, eta in pairs])
     if pilot.blur is None:

@@ -83,8 +83,10 @@ class Stage(NamedTuple):
     @property
     def dense_fields(self) -> list[Field]:
         """Those that need a dense basis."""
-        fields = [self.lead.across, self.lead.along] if self.sums is None else [self.lead.along]
-        return [field for field in fields if not is_noise(field)]
+        fields = [] if is_noise(self.lead.along) else [self.lead.along]
+        if self.field is not None and self.sums is None:
+            fields.append(self.field.across)
+        return fields
 
     def by_area(self) -> "Stage":
         """Do without the basis across, unless the field has constraints that are not plain sums."""
@@ -141,21 +143,25 @@ class SpectralLayout(NamedTuple):
 
 
 def _paired(components: list[Component], rows: np.ndarray) -> list[Stage]:
-    """Each field with its own term's noise, or else with another term that is noise on the same cells."""
-    noises, stages = sorted((own for own in components if is_noise(own.across)), key=lambda own: not own.is_noise), []
-    for field in sorted(
-        (own for own in components if own not in noises), key=lambda own: not own.term.structure.has_parts
-    ):
-        partners = [own for own in noises if own.term is field.term]
-        partners += [own for own in noises if not own.is_noise and _same_cells(field, own, rows)]
+    """Put each field with its own term's noise, or else with another term that is noise on the same cells."""
+    noises = sorted(filter(_needs_no_basis, components), key=lambda noise: not noise.is_noise)
+    fields, stages = [component for component in components if component not in noises], []
+    for field in sorted(fields, key=lambda field: not field.term.structure.has_parts):
+        partners = [noise for noise in noises if noise.term is field.term]
+        partners += [noise for noise in noises if not noise.is_noise and _same_cells(field, noise, rows)]
         stages.append(Stage(field, partners[0] if partners else None))
-        noises = [own for own in noises if own not in partners[:1]]
-    return stages + [Stage(None, own) for own in noises]
+        noises = [noise for noise in noises if noise not in partners[:1]]
+    return stages + [Stage(None, noise) for noise in noises]
+
+
+def _needs_no_basis(component: Component) -> bool:
+    """Rows that read several levels link them, so that even independent ones are then taken as a field."""
+    return component.is_noise or (is_noise(component.across) and component.term.grid.across.is_one_each)
 
 
 def _same_cells(first: Component, second: Component, rows: np.ndarray) -> bool:
     one, other = first.term, second.term
-    plain = all(own.slope is None and own.loadings is None for own in (one, other))
+    plain = all(term.projection.is_one_each and term.slope is None and term.loadings is None for term in (one, other))
     bases = first.along.basis, second.along.basis
     return (
         plain

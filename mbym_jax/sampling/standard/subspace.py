@@ -48,13 +48,13 @@ class Subspace:
         rows = target.model.rows
         blocks, designs = [np.zeros(self.fixed, int)], [sparse.csr_array((len(rows), 0))]
         bases = [sparse.eye_array(self.fixed)]
-        for own, across in pieces:
-            basis, term = sparse.kron(own.along.basis, across, format="csr"), own.term
-            column, level = np.divmod(term.position[rows], basis.shape[0])
-            slope = np.ones(len(rows)) if term.slope is None else term.slope[rows]
-            designs += [sparse.diags_array(slope * reaches[column]) @ basis[level] for reaches in own.reaches]
-            blocks.append(np.repeat(own.block + np.arange(own.columns), basis.shape[1]))
-            bases.append(sparse.kron(sparse.eye_array(own.columns), basis))
+        for component, across in pieces:
+            basis, term = sparse.kron(component.along.basis, across, format="csr"), component.term
+            within_column = term.projection_onto(rows, term.grid.along, term.grid.across) @ basis
+            column = np.zeros(len(rows), int) if term.grid.column is None else term.grid.column.row[rows]
+            designs += [sparse.diags_array(1.0 * reaches[column]) @ within_column for reaches in component.reaches]
+            blocks.append(np.repeat(component.block + np.arange(component.columns), basis.shape[1]))
+            bases.append(sparse.kron(sparse.eye_array(component.columns), basis))
         self.block = np.concatenate(blocks)
         self.size = len(self.block)
         self.design = sparse.csr_array(sparse.hstack(designs))

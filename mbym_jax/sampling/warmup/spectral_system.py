@@ -44,7 +44,7 @@ class LinearRows:
         offset = np.concatenate([0 * rows.outcome if rows.offset is None else rows.offset for rows in blocks])
         self.base, self.fixed, self.terms = design @ linear.fixed.beta + offset, design @ linear.fixed.slopes, {}
         for at, term in enumerate(model.terms):
-            matrices = [rows.reads[at].matrix(term.size, linear.loadings[at]) for rows in blocks]
+            matrices = [rows.reads[at].to_sparse(linear.loadings[at]) for rows in blocks]
             self.terms[term.name] = sparse.vstack(matrices, format="csr")
 
 
