@@ -129,6 +129,10 @@ def with_family(name, link, hyper, log_likelihood, y=Y, **arguments):
     return MadeUp([IID], {"y": y}, arguments, {name: (link, hyper)}, log_likelihood)
 
 
+def probit(eta):
+    return stats.binom.logpmf(Y, TRIALS, special.ndtr(eta)).sum()
+
+
 def gamma(eta, theta):
     return stats.gamma.logpdf(Y / 3, np.exp(theta), scale=np.exp(eta - theta)).sum()
 
@@ -338,6 +342,7 @@ CASES = {
     "table": (with_prior("table: " + " ".join(map(str, [*GRID, *(-(GRID**2) / 3)])), (), lambda x: -(x**2) / 3), "iid"),
     "fixed_precision": (MadeUp([replace(AR1, hyper=(Hyper(fixed_at=1.5), NORMAL, ONE))]), "ar1"),
     "gaussian_scale": (MadeUp([IID], {}, {"scale": SCALE}, {"gaussian": ("identity", (Hyper(),))}, gaussian), "iid"),
+    "probit": (with_family("binomial", "probit", (), probit, Ntrials=TRIALS), "iid"),
     "gamma": (with_family("gamma", "log", (Hyper(),), gamma, Y / 3), "iid"),
     "beta": (with_family("beta", "logit", (Hyper(),), beta, Y / 20), "iid"),
     "beta_binomial": (with_family("betabinomial", "logit", (NORMAL,), beta_binomial, Ntrials=TRIALS), "iid"),

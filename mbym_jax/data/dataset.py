@@ -1,6 +1,7 @@
 """A checked table, joined to its graph."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -10,7 +11,9 @@ from scipy import sparse
 from mbym_jax.data.term_rows import Levels, TermRows
 from mbym_jax.graph import Graph
 
-Exposure = Literal["expected", "trials", "none"]
+# Counts have expected counts or trials, or are plain "counts" whose fitted values are no relative risks.
+# Measurements have "none".
+Exposure = Literal["expected", "trials", "counts", "none"]
 
 
 class Transform(NamedTuple):
@@ -50,6 +53,8 @@ class Dataset:
         The levels of the column ``time``.
     offset, weights, sd : (row,) or None
         What is added to the linear predictor, what multiplies the log likelihood, and the known standard errors.
+    columns : (row,) each
+        The columns that a user's family reads. They are NaN where they are not known.
     read
         Two lines on what was read, to hold against the source. Fits of earlier releases have none.
     """
@@ -73,6 +78,7 @@ class Dataset:
     sd: np.ndarray | None = None
     read: tuple[str, ...] = ()
     transform: Transform | None = None
+    columns: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -93,6 +99,17 @@ class Dataset:
     def informative(self) -> np.ndarray:
         """Whether each row enters the likelihood."""
         return ~np.isnan(self.lower) & (self.exposure > 0) & (self.weights is None or self.weights > 0)
+
+    def for_family(self, rows: np.ndarray) -> "Dataset":
+        """Return a copy that has only these ``rows`` in all that a family reads to predict them."""
+        return replace(
+            self,
+            outcome=self.outcome[rows],
+            exposure=self.exposure[rows],
+            sd=None if self.sd is None else self.sd[rows],
+            transform=None if self.transform is None else self.transform._replace(around=self.transform.around[rows]),
+            columns={name: values[rows] for name, values in self.columns.items()},
+        )
 
     def uses_neighbours(self, latent: str | None) -> bool:
         """Whether a model with this ``latent`` has a term on a map. Without terms, the default ``latent`` is one."""

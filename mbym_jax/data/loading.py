@@ -43,7 +43,7 @@ def read_dataset(
     _check_time(data)
     response, are_counts, table = response_name(formula), all_counts(kinds), _read(data)
     in_file, people = len(table), _read_populations(data)
-    table = _long_table(table, data, formula, needs_response or data.population is not None, isinstance(kinds, Mapping))
+    table = _long_table(table, data, formula, needs_response or data.population is not None, kinds)
     whole, chosen, condition, populations = select(table, people, data, formula, are_counts)
     if data.area_name is not None:
         whole.column(data.area_name)
@@ -121,14 +121,17 @@ def _read(data: DataSettings) -> Table:
     return replace(table, missing=tuple(map(as_label, markers)), key=data.area)
 
 
-def _long_table(table: Table, data: DataSettings, formula: str, needs_response: bool, by_outcome: bool) -> Table:
+def _long_table(table: Table, data: DataSettings, formula: str, needs_response: bool, kinds: Responses) -> Table:
     """The long table, with its response under the formula's name."""
     if data.population_table is not None and data.time_columns:
         patterns = {name: text for name, text in data.time_columns.items() if name != data.exposure_column}
         data = replace(data, time_columns=patterns)
     table = stack_periods(table, data, needs_response)
     if data.wide is not None:
-        of_families = (data.expected, data.population, data.trials, data.sd) if by_outcome else ()
+        of_families: list[str | None] = []
+        if isinstance(kinds, Mapping):
+            of_families = [data.expected, data.population, data.trials, data.sd]
+            of_families += [name for kind in kinds.values() for name in kind.columns]
         of_periods = {name: np.tile(columns, len(data.wide)) for name, columns in table.origins.items()}
         table = table.stack(data.wide, str(data.outcome_column), optional=of_families)
         # Messages name the file's own column, also where it was stacked twice.

@@ -1,7 +1,7 @@
 """Responses, suppressed counts and exposures."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
@@ -18,7 +18,6 @@ MAX_RANGE = 1000
 # A standard error this small, beside its response or the others, is a 0 that was rounded in double precision. Up to the
 # second figure it may have been rounded in single precision, or else it is meant.
 ROUNDING_NOISE, SINGLE_PRECISION = 1e-12, 1e-6
-_IF_MEANT = "If that is meant, set fractional = true."
 _MEANINGS = (
     (r"[-\u2013\u2014]", "often means zero, as in TabNet, and sometimes a hidden or unknown count"),
     (r":( ?[a-z]+)?", "often means not available, as at Eurostat"),
@@ -35,6 +34,10 @@ class Response(NamedTuple):
     upper: np.ndarray
 
 
+# From the responses, the exposures and the columns of some rows, to those that are at fault, each with the reason.
+Faults: TypeAlias = Callable[[Response, np.ndarray, Mapping[str, np.ndarray]], Iterable[tuple[np.ndarray, str]]]
+
+
 class ResponseKind(NamedTuple):
     """What a family asks of the table.
 
@@ -44,6 +47,8 @@ class ResponseKind(NamedTuple):
         A measurement lies strictly between them.
     least_positive
         No count lies between 0 and this.
+    columns, faults
+        The other columns that a user's family reads, and its check of the rows. A built-in family has neither.
     """
 
     family: str
@@ -51,6 +56,17 @@ class ResponseKind(NamedTuple):
     bounds: tuple[float, float] = (-np.inf, np.inf)
     least_positive: float = 0.0
     takes_sd: bool = False
+    columns: tuple[str, ...] = ()
+    faults: Faults | None = None
+
+    @property
+    def exposure_keys(self) -> tuple[str, ...]:
+        """The settings that can name its column of exposures."""
+        if self.exposure == "trials":
+            return ("trials",)
+        if self.exposure != "none":
+            return "expected", "population"
+        return () if self.faults is None else ("expected",)
 
 
 # One kind for all outcomes, or each outcome's own.
@@ -97,6 +113,13 @@ def read_weights(table: Table, column: str, response: Response) -> np.ndarray:
     table.refuse(np.isnan(weights) & ~np.isnan(response.lower), column, "is missing, but the row has a response.")
     table.refuse(weights < 0, column, "is negative, so it is not a weight.")
     return np.nan_to_num(weights, nan=1.0)
+
+
+def read_column(table: Table, column: str, response: Response) -> np.ndarray:
+    """Read a column that a user's family takes. It may be missing only where the response is."""
+    values = table.numbers(column)
+    table.refuse(np.isnan(values) & ~np.isnan(response.lower), column, "is missing, but the row has a response.")
+    return values
 
 
 def read_sd(table: Table, column: str, response: Response) -> np.ndarray:
@@ -155,9 +178,23 @@ def read_counts(
     table.refuse(np.isinf(upper), column, "is infinite, so it is not a count.")
     table.refuse(lower < 0, column, "is negative, so it is not a count.")
     if not fractional:
-        table.refuse(lower % 1 > 0, column, f"is not a whole number, so it is not a count. {_IF_MEANT}")
+        _refuse_fractions(table, column, lower, "is not a whole number, so it is not a count.")
     table.refuse(upper - lower > MAX_RANGE, column, f"spans more than {MAX_RANGE} counts, which is the limit.")
     return Response(lower, upper)
+
+
+def _refuse_fractions(table: Table, column: str, values: np.ndarray, problem: str) -> None:
+    """Refuse numbers that are not whole. If the other decimal mark would make them all whole, that is the remedy."""
+    is_fraction = values % 1 > 0
+    if not is_fraction.any():
+        return
+    remedy = "If that is meant, set fractional = true."
+    if not pd.api.types.is_numeric_dtype(table.column(column).dtype):
+        cells = [readings(text) for text in table.written(column)[is_fraction]]
+        for decimal, other in ((",", "point"), (".", "comma")):
+            if all(cell.get(decimal, 0.5) % 1 == 0 for cell in cells):
+                remedy = f'If the {other} marks thousands, set decimal = "{decimal}".'
+    table.refuse(is_fraction, column, f"{problem} {remedy}")
 
 
 def _tell_unused_markers(table: Table, column: str, ranges: Mapping[str, tuple[int, int]]) -> None:
@@ -242,7 +279,7 @@ def read_trials(
     """Binomial trials."""
     trials = read_exposure(table, column, response)
     if not fractional:
-        table.refuse(trials % 1 > 0, column, f"is not a whole number of trials. {_IF_MEANT}")
+        _refuse_fractions(table, column, trials, "is not a whole number of trials.")
     table.refuse(response.lower > trials, response_column, f'is above the number of trials in "{column}".')
     return trials
 

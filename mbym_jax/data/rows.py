@@ -12,6 +12,7 @@ from mbym_jax.data.response import (
     ResponseKind,
     Responses,
     for_each_outcome,
+    read_column,
     read_counts,
     read_exposure,
     read_measurements,
@@ -22,12 +23,12 @@ from mbym_jax.data.response import (
 )
 from mbym_jax.data.tables.table import Table, look_alikes
 from mbym_jax.data.transform import with_transform
-from mbym_jax.errors import InputError, first_few, notice
+from mbym_jax.errors import InputError, first_few, naming, notice
 from mbym_jax.graph import Graph
 from mbym_jax.settings import DataSettings
 
 MAX_OUTCOMES = 64
-_EXPOSURE_KEYS = {"expected": "expected", "population": "expected", "trials": "trials"}
+_EXPOSURE_KEYS = ("expected", "population", "trials")
 
 
 def build_dataset(
@@ -51,20 +52,24 @@ def build_dataset(
     _check_keys(kinds, design.failures is not None, columns)
 
     lower, upper, exposure, weights = np.ones((4, len(table)))
+    of_families = {name: np.full(len(table), np.nan) for kind in kinds for name in kind.columns}
     for kind in dict.fromkeys(kinds):
-        rows = np.array([own == kind for own in kinds])[codes]
-        own = table.without(~rows)
-        response = _response(own, design.response, kind, columns, needs_response)
+        rows = np.array([other == kind for other in kinds])[codes]
+        part = table.without(~rows)
+        response = _response(part, design.response, kind, columns, needs_response)
         if columns.weights is not None:
-            weights[rows] = read_weights(own, columns.weights, response)
+            weights[rows] = read_weights(part, columns.weights, response)
         if kind.exposure == "trials":
-            exposure[rows] = _trials(own, design, response, columns)
+            exposure[rows] = _trials(part, design, response, columns)
             np.minimum(response.upper, exposure[rows], out=response.upper)
-        elif kind.exposure == "expected" and columns.expected is not None:
-            exposure[rows] = read_exposure(own, columns.expected, response)
-        elif kind.exposure == "expected" and columns.population is not None:
-            groups = [codes[rows], *(own.labels(name) for name in columns.strata or ())]
-            exposure[rows] = standardise(own, columns.population, response, groups, weights[rows])
+        elif columns.expected is not None and "expected" in kind.exposure_keys:
+            exposure[rows] = _expected(part, columns.expected, response, kind)
+        elif columns.population is not None and "population" in kind.exposure_keys:
+            groups = [codes[rows], *(part.labels(name) for name in columns.strata or ())]
+            exposure[rows] = standardise(part, columns.population, response, groups, weights[rows])
+        for name in kind.columns:
+            with naming(f'the family "{kind.family}" reads the column "{name}"'):
+                of_families[name][rows] = read_column(part, name, response)
         lower[rows], upper[rows] = response
     stated = columns.expected is not None or columns.population is not None or design.has_offset
     if not stated and any(kind.exposure == "expected" for kind in kinds):
@@ -73,6 +78,7 @@ def build_dataset(
     dataset = Dataset(
         graph, design.response, outcomes, design.terms, area, codes, design.matrix, lower, upper, exposure, table.frame
     )
+    dataset = replace(dataset, columns=of_families)
     if columns.weights is not None:
         dataset = replace(dataset, weights=weights)
     dataset = with_transform(dataset, table, columns, kinds, needs_response)
@@ -84,8 +90,24 @@ def build_dataset(
             raise InputError(
                 f'{table.source}: no row of "{name}" has both a response and a positive exposure{weighted}.'
             )
+    _refuse_faults(dataset, table, kinds, needs_response)
     check_rank(design, dataset.informative)
     return dataset
+
+
+def _refuse_faults(dataset: Dataset, table: Table, kinds: list[ResponseKind], needs_response: bool) -> None:
+    """Let each user's family try its rows. Responses that are not needed only mark the rows, and go as NaN."""
+    for kind in dict.fromkeys(kinds):
+        if kind.faults is None:
+            continue
+        rows = np.array([other == kind for other in kinds])[dataset.outcome] & dataset.informative
+        response = Response(dataset.lower[rows], dataset.upper[rows])
+        if not needs_response:
+            response = Response(*np.full((2, rows.sum()), np.nan))
+        columns = {name: dataset.columns[name][rows] for name in kind.columns}
+        part = table.without(~rows)
+        for faulty, problem in kind.faults(response, dataset.exposure[rows], columns):
+            part.refuse(faulty, dataset.response_name, problem)
 
 
 def _response(table: Table, column: str, kind: ResponseKind, columns: DataSettings, needed: bool) -> Response:
@@ -95,6 +117,17 @@ def _response(table: Table, column: str, kind: ResponseKind, columns: DataSettin
     between = (response.lower > 0) & (response.lower < kind.least_positive)
     table.refuse(between, column, f"is between 0 and {kind.least_positive:g}, where {kind.family} has no counts.")
     return response
+
+
+def _expected(table: Table, column: str, response: Response, kind: ResponseKind) -> np.ndarray:
+    """Read ``expected``. An outcome of a user's family that has no relative risks may leave it empty throughout."""
+    if kind.exposure != "expected" and np.isnan(table.numbers(column)).all():
+        return np.ones(len(table))
+    if kind.exposure != "none":
+        return read_exposure(table, column, response)
+    values = read_column(table, column, response)
+    table.refuse(values <= 0, column, "is not above 0, so it has no log to add to the linear predictor.")
+    return values
 
 
 def _trials(table: Table, design: Design, response: Response, columns: DataSettings) -> np.ndarray:
@@ -133,9 +166,12 @@ def _check_keys(kinds: list[ResponseKind], has_pair: bool, columns: DataSettings
             'cbind() in the formula gives cases and non-cases, so it needs family = "binomial". For another family, '
             'put one column before the "~". For several outcomes, set outcome or wide.'
         )
-    allowed = [key for key, exposure in _EXPOSURE_KEYS.items() if exposure in exposures]
+    allowed = [key for key in _EXPOSURE_KEYS if any(key in kind.exposure_keys for kind in kinds)]
     if wrong := [key for key in _EXPOSURE_KEYS if getattr(columns, key) is not None and key not in allowed]:
-        raise InputError(f"{wrong[0]} does not go with {families} {' or '.join(allowed) or 'no exposure'}.")
+        problem = f"{wrong[0]} does not go with {families} {' or '.join(allowed) or 'no exposure'}."
+        if any(kind.faults is not None for kind in kinds):
+            problem += " A family of your own takes any other column through its columns."
+        raise InputError(problem)
     if columns.expected is not None and columns.population is not None:
         raise InputError("Set expected or population, not both.")
     for kind in kinds:

@@ -31,6 +31,10 @@ class Rows(NamedTuple):
         Each row's place among the informative rows of the table.
     weights : (row,)
         What multiplies the log likelihood.
+    columns : (row,) each
+        Those that a user's family reads.
+    peak : (row,)
+        For a likelihood that may not be log-concave, the linear predictor at which the row's is highest, or NaN.
     """
 
     design: Array
@@ -42,6 +46,8 @@ class Rows(NamedTuple):
     weights: Array | None = None
     reads: tuple[Read, ...] = ()
     place: Array | None = None
+    columns: Values | None = None
+    peak: Array | None = None
 
     def fixed_part(self, beta: Array) -> Array:
         """``X beta + offset``."""
@@ -54,7 +60,7 @@ class Rows(NamedTuple):
 
     def log_likelihood(self, family: Likelihood, eta: Array, extra: Values) -> Array:
         """Each row's weighted log likelihood. A range is summed term by term, which stays exact in the tails."""
-        terms = family.log_kernel(self.response, eta, self.known, self.outcome, extra) + self.constant
+        terms = family.log_kernel(self.response, eta, self.known, self.outcome, extra, self.columns) + self.constant
         total = terms if terms.ndim == 1 else jax.nn.logsumexp(terms, axis=0)
         return total if self.weights is None else self.weights * total
 
@@ -78,7 +84,11 @@ def observations_of(dataset: Dataset, family: Likelihood, width: int | None = No
     width
         Treat every row as a range of up to this many values, so that shapes do not depend on the responses.
     """
-    return tuple(rows_of(dataset, family, rows, width) for rows in blocks_of_rows(dataset, width))
+    blocks = []
+    for rows in blocks_of_rows(dataset, width):
+        peak = None if family.has_plain_shape else jax.device_put(family.peaks(dataset, rows))
+        blocks.append(rows_of(dataset, family, rows, width)._replace(peak=peak))
+    return tuple(blocks)
 
 
 def hiding(observations: Observations, dataset: Dataset, hidden: np.ndarray) -> Observations:
@@ -98,4 +108,6 @@ def rows_of(dataset: Dataset, family: Likelihood, rows: np.ndarray, width: int |
     constant = np.where(values <= upper, family.log_constant(response, known, outcome), -np.inf)
     design = np.ascontiguousarray(dataset.design[rows].T)
     offset, weights = (None if values is None else values[rows] for values in (dataset.offset, dataset.weights))
-    return Rows(*jax.device_put((design, outcome, known, response, constant, offset, weights)))
+    columns = {name: dataset.columns[name][rows] for name in family.columns} or None
+    block = Rows(*jax.device_put((design, outcome, known, response, constant, offset, weights)))
+    return block._replace(columns=jax.device_put(columns))

@@ -48,6 +48,8 @@ MEANINGS = {
 def overview(fit: Result) -> dict[str, Any]:
     """What the report and a notebook both show."""
     model, data = fit.run["config"]["model"], fit.dataset
+    of_users = {each.name for law in fit.family.of_outcome if law.is_users for each in law.parameters()}
+    variables = set(fit.posterior) - of_users
     return {
         "run": fit.run,
         "model": model,
@@ -62,7 +64,7 @@ def overview(fit: Result) -> dict[str, Any]:
         "options": {
             key: json.dumps(value)
             for key, value in model.items()
-            if key not in ("formula", "family", "latent", "files")
+            if key not in ("formula", "family", "link", "latent", "files")
         },
         "convergence": fit.convergence,
         "cautions": fit.cautions + fit.meaning.notes,
@@ -71,7 +73,7 @@ def overview(fit: Result) -> dict[str, Any]:
         "meanings": {
             name: meaning
             for name, meaning in MEANINGS.items()
-            if any(start + name in fit.posterior for start in ("", *(f"{term.name}_" for term in data.effects)))
+            if any(start + name in variables for start in ("", *(f"{term.name}_" for term in data.effects)))
         },
         "by_factor": "factor" in fit.posterior.dims,
         "missing": int(np.isnan(data.lower).sum()),

@@ -163,7 +163,7 @@ def _exceedance(fit: Result) -> tuple[np.ndarray, Scale]:
 
 def _uncertainty(fit: Result) -> tuple[np.ndarray, Scale]:
     """How wide each 95% interval is: a ratio of its ends for risks, and a difference for means."""
-    table, measured = fit.areas, not fit.family.counts.all()
+    table, measured = fit.areas, not (fit.family.counts & fit.family.fits_response).all()
     width = table["q975"] - table["q025"] if measured else table["q975"] / table["q025"]
     label = "Width of the 95% interval" if measured else "Upper 95% limit divided by the lower"
     return width.to_numpy(), Scale(label, SEQUENTIAL, colors.Normalize(width.min(), width.quantile(0.995)))
@@ -185,7 +185,8 @@ def raw_values(fit: Result) -> tuple[str, np.ndarray]:
         name = "observed share"
     else:
         name = "observed"
-    return name, np.where(grid.by_outcome(family.counts), ratio, table["observed"])
+    raw = np.where(grid.by_outcome(family.counts), ratio, table["observed"])
+    return name, np.where(grid.by_outcome(family.fits_response), raw, np.nan)
 
 
 def within_reach(raw: np.ndarray, scale: Scale) -> np.ndarray:

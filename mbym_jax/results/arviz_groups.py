@@ -24,6 +24,9 @@ PRIOR_DRAWS, FEWEST_PRIOR_DRAWS = 1000, 100
 def to_arviz(fit: Result, integrated: bool, prior: bool, seed: int) -> Any:
     """docs/arviz.md describes the groups."""
     groups = {name: group for name, group in fit.groups.items() if name not in ("log_likelihood", "observed_data")}
+    if fit.settings.lacks_family and not prior:
+        notice("These are the stored draws alone. For risks and replicates, use mb.load(folder, family=...).")
+        return for_arviz({name: lazy.read_once(group) for name, group in fit.groups.items()})
     risk = _risk(fit, variables_of(fit.posterior), fit.sample_shape)
     # ArviZ's loo takes the ESS of all the posterior, so it fails on a risk that is unknown.
     home = "predictions" if fit.grid.terms_without_levels() else "posterior"

@@ -81,7 +81,7 @@ class CrossValidation:
             "elpd": table["elpd"].sum(),
             "se": standard_error(table["elpd"]),
             "mcse": np.sqrt(np.square(table["mcse"]).sum()),
-            "mae": (known["observed"] - known["mean"]).abs().mean(),
+            "mae": (known["observed"] - known["mean"]).abs().mean(skipna=False),
             "coverage": inside.mean(),
         }
         return dict.fromkeys(found, np.nan) if (self.folds["status"] == FAILED).any() else found

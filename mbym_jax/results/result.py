@@ -137,7 +137,13 @@ class Result(Sampled):
     @cached_property
     def meaning(self) -> Meaning:
         """What the estimates of ``areas`` are."""
-        return Meaning(self.dataset, self.settings, self.family, self.grid, self._strata)
+        return Meaning(self.dataset, self.settings, self.family, self.grid, self._strata, self._average_fitted)
+
+    def _average_fitted(self) -> np.ndarray:
+        """Return each outcome's mean fitted value, over the rows that have a response."""
+        rows = np.flatnonzero(self.dataset.informative)
+        outcome = self.dataset.outcome[rows]
+        return np.bincount(outcome, self.fitted["mean"].to_numpy()[rows]) / np.bincount(outcome)
 
     @property
     def reference(self) -> np.ndarray:
@@ -175,10 +181,10 @@ class Result(Sampled):
             self._areas = stored
 
     def _expected(self) -> np.ndarray:
-        """Each cell's response if it were at the ``reference``."""
+        """Each cell's response if it were at the ``reference``, or NaN if that is on another scale."""
         grid = self.grid
         exposure = np.where(grid.by_outcome(self.family.counts), grid.totals(grid.exposure), 1)
-        return exposure * grid.by_outcome(self.reference)
+        return exposure * grid.by_outcome(self.meaning.level_of_responses)
 
     def _estimated_areas(self) -> pd.DataFrame:
         grid = self.grid

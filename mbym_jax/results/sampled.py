@@ -12,7 +12,7 @@ import xarray as xr
 from mbym_jax.data.dataset import Dataset
 from mbym_jax.data.predictor import Points, Variables, points_of
 from mbym_jax.data.transform import as_fitted
-from mbym_jax.models.families import likelihood_of
+from mbym_jax.models.families import likelihood_of, with_links
 from mbym_jax.models.model import Model
 from mbym_jax.results.draws import SAMPLE, effect_names, variables_of
 from mbym_jax.results.integration.quadrature import Responses, log_likelihoods
@@ -38,7 +38,7 @@ class Sampled:
 
     def __init__(self, dataset: Dataset, posterior: xr.Dataset, settings: Settings, model: Model | None = None) -> None:
         self.dataset, self.posterior, self.settings = as_fitted(dataset, settings.data), posterior, settings
-        self.family = likelihood_of(settings.model.family, self.dataset)
+        self.family = likelihood_of(with_links(settings.model, dataset.outcomes).family, self.dataset)
         self.sample_shape = SampleShape(*(posterior.sizes[dim] for dim in SAMPLE))
         if model is not None:
             self.model = model
@@ -51,7 +51,7 @@ class Sampled:
         if self.settings.lost_a_prior:
             structure, priors = replace(structure, rankdef=None), PriorSettings()  # rankdef reweights a prior
         with on_host():
-            return Model(self.dataset, structure, priors)
+            return Model(self.dataset, with_links(structure, self.dataset.outcomes), priors)
 
     @cached_property
     def points(self) -> Points:
@@ -102,7 +102,7 @@ class Sampled:
         """Rows, their log likelihoods ``(row, sample)``, and those at the posterior mean of the predictor."""
         data, family, extra = self.dataset, self.family, self.extra()
         for name, values in extra.items():
-            has_no_mean = "pc_mgamma" in str(getattr(self.settings.priors, name))
+            has_no_mean = "pc_mgamma" in str(getattr(self.settings.priors, name, None))
             extra[name] = np.vstack([values, np.median(values, axis=0) if has_no_mean else values.mean(axis=0)])
         widths = (data.upper - data.lower)[wanted].astype(int) + 1
         for alike in (widths == 1, widths > 1):

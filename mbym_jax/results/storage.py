@@ -6,10 +6,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
+import numpyro
 import pandas as pd
 from scipy import sparse
 
+from mbym_jax._version import __version__
 from mbym_jax.data.dataset import Dataset
 from mbym_jax.data.effects.packing import pack, unpack
 from mbym_jax.data.files.spreadsheet import csv_text
@@ -34,6 +37,8 @@ TABLES = ("summary.csv", "areas.csv", "fitted.csv", "effects.csv")
 OPTIONAL = (*TABLES, *SPARE, "C.npz", "terms.npz", CHECKSUMS)
 CHECKED = tuple(name for name in REQUIRED + OPTIONAL if name not in ("run.json", CHECKSUMS, *TABLES))
 DERIVED = ("report.html", "validation.csv", "validation.json", "validation.html", "validation_cpo.csv")
+# The digest of a user's family depends on these.
+_TRACING_VERSIONS = {"mbym_jax": __version__, "jax": jax.__version__, "numpyro": numpyro.__version__}
 _ROW_ARRAYS = ("area", "outcome", "design", "lower", "upper", "exposure")
 
 
@@ -69,6 +74,8 @@ def write_result(result: Result, folder: Path) -> None:
 
     names: dict[str, Any] = {"response_name": data.response_name, "outcomes": data.outcomes}
     names["terms"] = np.array(data.terms, dtype=str)
+    if data.columns:
+        names |= {"column_names": list(data.columns), "columns": list(data.columns.values())}
     np.savez_compressed(folder / "rows.npz", **names, **{name: getattr(data, name) for name in _ROW_ARRAYS})
     _storable(data.table).to_parquet(folder / "table.parquet")
     (folder / "graph.npz").write_bytes(write_npz(data.graph))
@@ -180,7 +187,8 @@ def read_result(
     with reading(folder, "a fit"):
         settings = Settings.from_record(run["config"])
     if family is not None:
-        settings = settings.updated(family=handed_back(family, settings.model.family))
+        same_libraries = all(run["versions"].get(name) == version for name, version in _TRACING_VERSIONS.items())
+        settings = settings.updated(family=handed_back(family, settings.model.family, same_libraries))
     if objects is not None:
         settings = settings.with_objects(objects)
     checksums = _checksums_of(folder, run)
@@ -197,6 +205,9 @@ def read_result(
             with np.load(folder / "terms.npz", allow_pickle=False) as arrays:
                 terms = unpack(arrays, graph)
         with np.load(folder / "rows.npz", allow_pickle=False) as rows:
+            columns = {}
+            if "columns" in rows:
+                columns = dict(zip(rows["column_names"].tolist(), rows["columns"], strict=True))
             dataset = Dataset(
                 graph=graph,
                 response_name=str(rows["response_name"]),
@@ -204,6 +215,7 @@ def read_result(
                 terms=tuple(rows["terms"].tolist()),
                 table=pd.read_parquet(folder / "table.parquet"),
                 structure=structure,
+                columns=columns,
                 read=tuple(run.get("read", ())),
                 **{name: rows[name] for name in _ROW_ARRAYS},
                 **terms,

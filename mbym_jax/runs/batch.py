@@ -14,7 +14,7 @@ from mbym_jax.data.files.spreadsheet import csv_text
 from mbym_jax.errors import ConvergenceWarning, InputError, first_few, notice, reading
 from mbym_jax.files import write_atomically
 from mbym_jax.results.result import Result
-from mbym_jax.results.storage import check_whole, read_result, read_run, verdict_of
+from mbym_jax.results.storage import check_whole, read_run, verdict_of
 from mbym_jax.runs import plans
 from mbym_jax.runs.config_file import read_config
 from mbym_jax.runs.fit import Fit
@@ -31,15 +31,17 @@ Row = dict[str, Any]
 class Batch(Mapping[str, Fit]):
     """The fits that were made, by name. Those in folders are loaded when asked for. Print it for the summary."""
 
-    def __init__(self, rows: Mapping[str, Row], made: Mapping[str, Result | Path]) -> None:
-        self._rows = rows
+    def __init__(
+        self, rows: Mapping[str, Row], made: Mapping[str, Result | Path], settings: Mapping[str, Settings]
+    ) -> None:
+        self._rows, self._settings = rows, settings
         self._fits = {name: own if isinstance(own, Path) else Fit(own) for name, own in made.items()}
 
     def __getitem__(self, name: str) -> Fit:
         if name in self._rows and name not in self._fits:
             raise KeyError(f"{name} failed: {self._rows[name]['reason']}")
-        own = self._fits[name]
-        return Fit(read_result(own)) if isinstance(own, Path) else own
+        made = self._fits[name]
+        return Fit(plans.read_with_code(made, self._settings[name])) if isinstance(made, Path) else made
 
     def __contains__(self, name: object) -> bool:
         return name in self._fits
@@ -152,9 +154,12 @@ def run_batch(
     rows: dict[str, Row] = {name: {} for name in jobs}
     made: dict[str, Result | Path] = {}
     waiting: dict[str, Plan] = {}
+    settings: dict[str, Settings] = {}
     for name, job in jobs.items():
         try:
             own = plans.read_job(job, workers.client is None, extend)
+            # These hold the user's code, which a folder does not. The table need not stay in memory with it.
+            settings[name] = own.problem.settings.updated(table=None, file=None)
             if job.folder is not None and not overwrite and (row := _finished_row(own, job.folder)):
                 notice(f"{job.folder} already holds the fit of {job.source}, so it is left as it is.")
                 rows[name], made[name] = row, job.folder
@@ -168,7 +173,7 @@ def run_batch(
             rows[name], made[name] = _row_of(result), result
         except Exception as error:  # whatever went wrong with this fit, the others can go on
             rows[name] = _failure(name, error)
-    return Batch(rows, made)
+    return Batch(rows, made, settings)
 
 
 def carried_out(

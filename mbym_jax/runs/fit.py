@@ -213,7 +213,7 @@ class Fit:
     def rate_ratios(
         self, per: Mapping[str, float] | None = None, *, level: float = 0.95, threshold: float = 1.0
     ) -> pd.DataFrame:
-        """The fixed effects as rate ratios, or as odds ratios under a logit link.
+        """The fixed effects as rate ratios, as odds ratios under the logit link, or as hazard ratios under cloglog.
 
         Parameters
         ----------

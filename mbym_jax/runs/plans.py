@@ -79,7 +79,7 @@ def is_finished(problem: Problem, folder: Path) -> bool:
     return long_enough and not identity.changed_since(problem, recorded)
 
 
-def _read_with_code(folder: Path, settings: Settings) -> Result:
+def read_with_code(folder: Path, settings: Settings) -> Result:
     """Read a fit that was made under ``settings``, which still hold any family or structure of the user's."""
     return read_result(folder, settings.model.family, settings.data.objects)
 
@@ -88,7 +88,7 @@ def carry_out(own: Plan, progress: bool) -> Result:
     """Sample in this process."""
     earlier = None
     if own.extend and own.destination:
-        earlier = _read_with_code(own.destination.folder, own.problem.settings)
+        earlier = read_with_code(own.destination.folder, own.problem.settings)
     return run(own.problem, time.perf_counter() - own.reading_time, own.destination, progress, earlier, own.goal)
 
 
@@ -120,7 +120,7 @@ def received(own: Plan, outcome: Result | Files | None) -> Result | Path:
         return outcome
     with tempfile.TemporaryDirectory() as scratch:
         write(Path(scratch))
-        result = _read_with_code(Path(scratch), own.problem.settings)
+        result = read_with_code(Path(scratch), own.problem.settings)
     # The files cannot hold a prior that is an object, and the sender still has it.
     result.settings = result.settings.updated(**vars(own.problem.settings.priors))
     return result

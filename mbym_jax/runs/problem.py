@@ -5,18 +5,19 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from numpyro import handlers
 
 from mbym_jax.data.dataset import Dataset
 from mbym_jax.data.effects.packing import digest_parts
 from mbym_jax.data.loading import read_dataset
 from mbym_jax.errors import InputError, notice
-from mbym_jax.models.families import in_our_names, responses_of
-from mbym_jax.models.model import Model
+from mbym_jax.models.families import in_our_names, responses_of, with_links
+from mbym_jax.models.model import HANDLERS, Model
 from mbym_jax.models.overlap import check_distinct
 from mbym_jax.models.propriety import check_proper
 from mbym_jax.models.terms import SIGNATURES
 from mbym_jax.models.terms.building import with_default_structure
-from mbym_jax.models.terms.term import EFFECT
+from mbym_jax.models.terms.term import EFFECT, Term
 from mbym_jax.runs.memory import check_grid, memory_limit
 from mbym_jax.sampling.devices import Placement, devices_of, on_host
 from mbym_jax.sampling.plan import default_warmup, plan
@@ -33,7 +34,7 @@ class Problem(NamedTuple):
     def fingerprint(self) -> str:
         """A digest of the numbers that the posterior depends on."""
         data, digest = self.dataset, hashlib.sha256()
-        arrays = (data.area, data.outcome, data.design, data.lower, data.upper, data.exposure)
+        arrays = (data.area, data.outcome, data.design, data.lower, data.upper, data.exposure, *data.columns.values())
         for array in (*arrays, *self.model.structure_arrays()):
             digest.update(np.ascontiguousarray(array, dtype=float).tobytes())
         digest.update(repr((data.graph.ids, data.outcomes, data.terms)).encode())
@@ -48,8 +49,10 @@ class Problem(NamedTuple):
 
 def prepare(settings: Settings, check_posterior: bool = True, needs_response: bool = True) -> Problem:
     """Read and check everything that ``settings`` name. A response that is not needed may be absent, and is then 0."""
+    settings = settings.updated(family=in_our_names(settings.model.family))
+    settings.require_code()
     dataset = read_dataset(settings, responses_of(settings.model.family), SIGNATURES, needs_response)
-    settings, dataset = with_default_structure(settings.updated(family=in_our_names(settings.model.family)), dataset)
+    settings, dataset = with_default_structure(settings, dataset)
     settings, _, model = assemble(settings.updated(outcome=settings.data.outcome_column), dataset)
     with on_host():
         chosen = plan(model, settings.sampler)
@@ -69,12 +72,34 @@ def assemble(settings: Settings, dataset: Dataset) -> Problem:
     """The model that ``settings`` describe, for data that are already checked."""
     settings.require_code()
     with on_host():
-        model = Model(dataset, settings.model, settings.priors)
+        model = Model(dataset, with_links(settings.model, dataset.outcomes), settings.priors)
+        _check_parameter_names(model)
     # A prior that the model did not use, or that stood for several, gives way to those that it did use.
     unset = {name: None for name in vars(settings.priors) if name != "preset"}
     latent = next((term.structure.options for term in model.terms if term.name == EFFECT), {})
     options = {name: value for name, value in latent.items() if name != "C"}
     return Problem(settings.updated(**unset | model.priors | options), dataset, model)
+
+
+def _check_parameter_names(model: Model) -> None:
+    """Refuse a parameter of a user's family that would share its name with a variable or a dimension of a term."""
+    laws = {each.name: law for law in model.family.of_outcome if law.is_users for each in law.parameters()}
+    for term in model.terms if laws else ():
+        taken = {term.name, *term.labels}
+
+        def collect(key: jax.Array, term: Term = term, taken: set[str] = taken) -> None:
+            values = handlers.seed(term.sample, key)()
+            report = term.report(values)
+            taken.update(values, report, *(dims for dims, _ in report.values()))
+
+        with HANDLERS:
+            jax.eval_shape(collect, jax.random.key(0))
+        for name in sorted(taken & set(laws)):
+            owner = "the latent effect" if term.name == EFFECT else f'the term "{term.name}"'
+            raise InputError(
+                f'the family "{laws[name].name}" has a parameter "{name}", and {owner} uses that name in the results. '
+                "Rename the family's parameter."
+            )
 
 
 def check_machine(problem: Problem) -> None:

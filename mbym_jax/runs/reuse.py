@@ -41,7 +41,7 @@ def _model_key(problem: Problem) -> str | None:
     parts: list[Any] = [
         {key: value for key, value in recorded["model"].items() if key not in ("formula", "C")},
         recorded["priors"],
-        [(family.reads_sd, family.link.name) for family in model.family.of_outcome],
+        [repr(family.key) for family in model.family.of_outcome],
         [sampler.method, sampler.jumps and 1, sampler.max_tree_depth, Placement.of(sampler)],
         cores_for_each(model, sampler),
         [dataset.graph.digest, dataset.terms, dataset.outcomes if len(dataset.outcomes) > 1 else None, model.spread],

@@ -9,6 +9,7 @@ import pandas as pd
 from mbym_jax.data.formula import failures_name
 from mbym_jax.data.risk_grid import RiskGrid
 from mbym_jax.errors import InputError, first_few
+from mbym_jax.models.priors.book import OF_FAMILY
 from mbym_jax.models.simulation import PriorDraws, draw_prior, draw_prior_responses
 from mbym_jax.results.arviz_groups import prior_groups
 from mbym_jax.results.draws import for_arviz, labelled, scalars
@@ -64,7 +65,7 @@ def _check_stated(settings: Settings, problem: Problem) -> None:
             stated.add("covariance")
         return [key for key in used if key not in stated and key != "priors"]
 
-    missing = unstated(problem.model.priors, {})
+    missing = unstated(problem.model.priors, (settings.priors.priors or {}).get(OF_FAMILY, {}))
     for name, used in problem.model.priors.get("priors", {}).items():
         missing += [f"priors.{name}.{key}" for key in unstated(used, (settings.priors.priors or {}).get(name, {}))]
     if isinstance(settings.priors.fixed, Mapping):

@@ -14,6 +14,7 @@ from mbym_jax.runs.identity import deciding_versions
 from mbym_jax.runs.problem import Problem, assemble
 from mbym_jax.sampling.devices import share_gpu
 from mbym_jax.settings import KEYS, Settings
+from mbym_jax.settings.settings import structures_among
 
 Name = TypeVar("Name", bound=Hashable)
 CONNECT_SECONDS = 15
@@ -31,6 +32,9 @@ class Parcel(NamedTuple):
         """The tables and maps that the settings hold are in the dataset, so they travel once."""
         values = problem.settings.keywords()
         sources = {name: key.recorded(values[name]) for name, key in KEYS.items() if key.about.is_file}
+        if objects := problem.settings.data.objects:
+            # The code of a user's structure is in no dataset.
+            sources["objects"] |= {name: objects[name] for name in structures_among(sources["objects"])}
         return cls(problem.settings.updated(**sources), problem.dataset, deciding_versions())
 
     def unpack(self) -> Problem:

@@ -102,7 +102,8 @@ class Key(NamedTuple):
 
     def recorded(self, value: Any) -> Any:
         """Return ``value`` as JSON holds it. An object that is not ``Recordable`` is recorded by its type alone."""
-        if isinstance(value, Recordable):
+        # The class is asked, since a data frame has an attribute for each of its columns.
+        if issubclass(type(value), Recordable):
             return value.record()
         if isinstance(value, Mapping):
             return {str(name): self.recorded(item) for name, item in value.items()}

@@ -44,6 +44,7 @@ class Keywords(TypedDict, total=False):
     link_islands: bool | None
     graph_weights: bool | None
     family: Any
+    link: Any
     latent: str | None
     mixing: str | None
     correlated: bool | None

@@ -134,10 +134,13 @@ class GraphSettings:
 
 @dataclass(frozen=True, kw_only=True)
 class ModelSettings:
-    """The formula, the family and the latent structure. The fields after those are the structure's options."""
+    """The formula, the likelihood and the latent structure. The fields after those are the structure's options."""
 
     formula: Annotated[str, About("The response, the fixed effects [as in R](formulas.md), and any [terms](terms.md)")]
     family: Annotated[Any, About("One of [the families](models.md#families), or a table by outcome")] = "poisson"
+    link: Annotated[
+        Any, About("One of [the links](models.md#links) that the family allows, or a table by outcome", "The family's")
+    ] = None
     latent: Annotated[
         str | None,
         About(
@@ -197,7 +200,10 @@ class PriorSettings:
     loading: Annotated[Any, About("For `loading=`: what each later level multiplies the field by")] = None
     priors: Annotated[
         Mapping[str, Mapping[str, Any]] | None,
-        About("The priors of single terms, by name. A config file has a table for each, such as `[priors.trend]`"),
+        About(
+            "The priors of single terms, by name, and under `family` those of the family's parameters. A config file "
+            "has a table for each, such as `[priors.trend]`"
+        ),
     ] = None
 
 

@@ -96,6 +96,11 @@ class Settings:
         """Whether these come from a record of a user's family or structure that has not been handed back."""
         return bool(self._arguments_for_code())
 
+    @property
+    def lacks_family(self) -> bool:
+        """Whether that is so of a family."""
+        return _holds_type_name(self.model.family)
+
     def require_code(self) -> None:
         """Refuse to go on without the user's families and structures, which a stored fit does not hold."""
         if arguments := self._arguments_for_code():
@@ -107,11 +112,9 @@ class Settings:
     def _arguments_for_code(self) -> list[str]:
         """Return the arguments that ``load`` needs, as a user would type them."""
         arguments = []
-        if _holds_type_name(self.model.family):
+        if self.lacks_family:
             arguments.append("family=...")
-        objects = self.data.objects or {}
-        lost = [name for name, value in objects.items() if isinstance(value, str) and value.startswith("<Structure")]
-        if lost:
+        if lost := structures_among(self.data.objects or {}):
             entries = ", ".join(f'"{name}": ...' for name in lost)
             arguments.append(f"objects={{{entries}}}")
         return arguments
@@ -120,9 +123,14 @@ class Settings:
         """Return a copy of stored settings, with these objects in place of their records."""
         recorded, key = self.data.objects or {}, KEYS["objects"]
         for name, value in key.checked(objects).items():
-            if str(recorded.get(name)).startswith("<Structure") and key.recorded(value) != recorded[name]:
+            if name in structures_among(recorded) and key.recorded(value) != recorded[name]:
                 raise InputError(f'objects["{name}"] is not the structure that this fit was made with. Pass that one.')
         return self.updated(objects={**recorded, **objects} or None)
+
+
+def structures_among(objects: Mapping[str, object]) -> list[str]:
+    """Name the entries that are the records of a user's structures."""
+    return [name for name, value in objects.items() if isinstance(value, str) and value.startswith("<Structure")]
 
 
 def _with_graph_weights(given: Mapping[str, Any]) -> Mapping[str, Any]:
@@ -143,7 +151,8 @@ def _check_term_priors(priors: Mapping[str, Any]) -> None:
         if not isinstance(own, Mapping):
             raise InputError(f'priors: "{term}" needs a table of its priors, as in {{"sigma": "pc(1, 0.01)"}}.')
         for name in own:
-            if name not in known:
+            # Only the model knows the parameters of its families.
+            if name not in known and term != "family":
                 raise InputError(
                     f'"{term}" is no prior{nearest(term, known)}, so it is taken for a term. Its key "{name}" is no '
                     f"prior either{nearest(name, known)}."

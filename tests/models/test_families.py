@@ -381,3 +381,23 @@ def test_a_misspelt_negative_binomial_is_not_pointed_to_the_binomial(name):
 
 def test_a_fit_records_our_name_for_its_family():
     assert problem(family="nbinomial").settings.model.family == "negative_binomial"
+
+
+def test_a_table_may_have_a_column_named_record():
+    assert problem(counts().assign(record=1)).settings.record()["data"]["table"] == "<DataFrame>"
+
+
+@pytest.mark.parametrize(
+    ("cells", "decimal", "remedy", "mended"),
+    [
+        (["1.203", "15", "7"], ".", 'set decimal = ","', {"decimal": ","}),
+        (["1,203", "15", "7"], ",", 'set decimal = "."', {"decimal": "."}),
+        (["1.203", "1.5", "7"], ".", "set fractional = true", {"decimal": ".", "fractional": True}),
+    ],
+)
+def test_a_count_that_is_not_whole_gets_the_one_remedy_that_fits(cells, decimal, remedy, mended):
+    table = pd.DataFrame({"area": ["1", "2", "3"], "cause": "a", "y": cells, "E": 10})
+    with pytest.raises(mb.InputError, match=remedy) as caught:
+        problem(table, formula="y ~ 1", decimal=decimal)
+    assert str(caught.value).count(" set ") == 1
+    assert problem(table, formula="y ~ 1", **mended).dataset.lower[0] == (1.203 if "fractional" in mended else 1203)

@@ -19,7 +19,7 @@ from mbym_jax.data.ordering import level_texts
 from mbym_jax.data.response import Response, read_counts, read_exposure, read_sd, read_trials
 from mbym_jax.data.tables.table import Table
 from mbym_jax.data.term_rows import Levels, Signature, TermRows
-from mbym_jax.errors import first_few, nearest, unnoticed
+from mbym_jax.errors import counted, first_few, nearest, notice, unnoticed
 from mbym_jax.settings import DataSettings, Settings
 
 
@@ -51,7 +51,7 @@ def read_new_rows(
     data, fitted = settings.data, fitted_table(dataset, settings.data)
     parts = read_parts(settings.model.formula, fitted, signatures)
     written = read_written(parts, fitted, signatures)
-    table = _long(open_table(reading.settings(source, data)), data)
+    table = _long(open_table(reading.settings(source, data)), data, dataset)
     area, outcome = _areas(table, dataset, data), _outcomes(table, dataset, data)
 
     stack = Stack(with_categories(fitted, dataset, parts, data.outcome_column), table, dataset, data, outcome)
@@ -73,8 +73,12 @@ def read_new_rows(
         effects.append(placed)
 
     exposure, unknown = np.ones(len(table)), np.full(len(table), np.nan)
-    for kind in set(exposures[outcome]) - {"none"}:
-        chosen = exposures[outcome] == kind
+    # A user's family that has no relative risks reads expected only if the fit's rows had it.
+    had_expected = np.isin(outcome, dataset.outcome[dataset.exposure != 1])
+    is_optional = np.isin(exposures[outcome], ("none", "counts"))
+    kinds = np.where(is_optional, np.where(had_expected, "expected", "none"), exposures[outcome])
+    for kind in set(kinds) - {"none"}:
+        chosen = kinds == kind
         of_kind = table.without(~chosen)
         exposure[chosen] = (
             _trials(of_kind, parts, data) if kind == "trials" else _expected(of_kind, stack, outcome[chosen])
@@ -83,18 +87,36 @@ def read_new_rows(
     sd = read_sd(table, str(data.sd), _unanswered(table)) if has_sd else unknown
     new = replace(dataset, area=area, outcome=outcome, design=design, lower=unknown, upper=unknown, exposure=exposure)
     new = replace(new, table=table.frame, effects=tuple(effects), periods=_periods(table, data), offset=offset)
+    new = replace(new, columns=_columns(table, dataset, outcome))
     if dataset.transform is not None:
         new = replace(new, transform=dataset.transform._replace(around=unknown))
     return NewRows(table, replace(new, weights=None, sd=None if dataset.sd is None else sd), added)
 
 
-def _long(table: Table, data: DataSettings) -> Table:
+def _long(table: Table, data: DataSettings, dataset: Dataset) -> Table:
     """A fit of a wide table takes new rows in either form. They need not have the columns of responses."""
     if data.wide is None or table.find(str(data.outcome_column)):
         return table
     names = {name for columns in data.wide.values() for name, column in columns.items() if table.find(column)}
     wide = {label: {name: given[name] for name in given if name in names} for label, given in data.wide.items()}
-    return table.stack(wide, str(data.outcome_column), optional=(data.expected, data.population, data.trials, data.sd))
+    optional = (data.expected, data.population, data.trials, data.sd, *dataset.columns)
+    return table.stack(wide, str(data.outcome_column), optional=optional)
+
+
+def _columns(table: Table, dataset: Dataset, outcome: np.ndarray) -> dict[str, np.ndarray]:
+    """Read the columns of a user's family. A row's risk needs none of them, so they are NaN where they are absent."""
+    found = {}
+    for name, fitted in dataset.columns.items():
+        is_read = np.isin(outcome, dataset.outcome[~np.isnan(fitted)])
+        found[name] = np.full(len(table), np.nan)
+        if table.find(name):
+            found[name][is_read] = table.without(~is_read).numbers(name)
+        if count := int(np.isnan(found[name][is_read]).sum()):
+            notice(
+                f'{table.source} has no "{name}" in {counted(count, "row")}. The family reads it, so their responses '
+                "and the means of those are left empty."
+            )
+    return found
 
 
 def _areas(table: Table, dataset: Dataset, data: DataSettings) -> np.ndarray:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mbym_jax.inla.compare.agreement import measure
+from mbym_jax.inla.compare.matching.links import link_of
 from mbym_jax.inla.read.marginals import InlaMarginal
 from mbym_jax.inla.read.saved_fit import SavedFit
 from mbym_jax.results.diagnostics import QUANTILES, ess_of_mean
@@ -89,7 +90,7 @@ class Risks:
             if saved.predictor is not None:
                 # Unless control.predictor names a link, INLA leaves rows without a response on the predictor's scale.
                 unlinked = np.isclose(saved.fitted["mean"], saved.predictor["mean"], atol=1e-3) & np.isnan(data.lower)
-                linked = np.array([family.name != "gaussian" for family in fit.family.of_outcome])[data.outcome]
+                linked = np.array([link_of(family) != "identity" for family in fit.family.of_outcome])[data.outcome]
                 rows = rows[~(unlinked & linked)]
 
             def risks(at: np.ndarray) -> np.ndarray:

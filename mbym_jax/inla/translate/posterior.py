@@ -18,7 +18,7 @@ from mbym_jax.inla.translate.structures import TermPlan
 from mbym_jax.inla.translate.translation import IMPROPER, Keyword, settings_of
 from mbym_jax.linalg.span import Span
 from mbym_jax.models.directions import fixed_moves, flat_moves, has_flat_directions, side_by_side
-from mbym_jax.models.families import responses_of
+from mbym_jax.models.families import responses_of, with_links
 from mbym_jax.models.model import Model
 from mbym_jax.models.overlap import check_distinct
 from mbym_jax.models.priors.named import is_flat
@@ -61,7 +61,7 @@ def model_of(keywords: Mapping[str, Keyword]) -> tuple[Dataset, Model]:
         settings = settings_of(keywords)
         dataset = read_dataset(settings, responses_of(settings.model.family), SIGNATURES)
         settings, dataset = with_default_structure(settings, dataset)
-        return dataset, Model(dataset, settings.model, settings.priors)
+        return dataset, Model(dataset, with_links(settings.model, dataset.outcomes), settings.priors)
 
 
 def _attempt(assembly: Assembly) -> tuple[Built, InputError | None]:

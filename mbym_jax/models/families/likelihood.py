@@ -1,6 +1,7 @@
 """A model's likelihood: a family for each outcome, applied row by row."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jax import Array
 
 from mbym_jax.data.dataset import Dataset
 from mbym_jax.errors import InputError
-from mbym_jax.models.families.base import Extra, Family, Parameter
+from mbym_jax.models.families.base import Extra, Parameter, ResponseLaw
 from mbym_jax.models.priors.book import PriorBook
 from mbym_jax.models.priors.parameters import Report, Values, Vector, one_for_each
 
@@ -31,16 +32,23 @@ class Likelihood:
         The families, with their ``name``, ``title``, ``link``, ``exposure`` and ``quantity``.
     exposures, counts : (outcome,)
         The kind of each outcome's exposure, and whether its responses are counts.
+    columns
+        The columns of the table that any family reads.
+    fits_response, has_plain_shape
+        These are as in ``ResponseLaw``: for each outcome, and for all together.
     quantity
         What the inverse link is called, in words that fit every outcome.
     relative
         Whether every outcome has expected counts, which the inverse link multiplies.
     """
 
-    def __init__(self, families: Sequence[Family]) -> None:
+    def __init__(self, families: Sequence[ResponseLaw]) -> None:
         self.of_outcome = tuple(families)
-        self._members = {family: np.array([other is family for other in families]) for family in families}
+        self._members = {family: np.array([other == family for other in families]) for family in families}
         self.parameter_names = tuple(dict.fromkeys(each.name for family in families for each in family.parameters()))
+        self.columns = tuple(dict.fromkeys(name for family in families for name in family.columns))
+        self.fits_response = np.array([family.fits_response for family in families])
+        self.has_plain_shape = all(family.has_plain_shape for family in families)
         self.exposures = np.array([family.exposure for family in families])
         self.counts = self.exposures != "none"
         quantities = {family.quantity for family in families}
@@ -48,25 +56,39 @@ class Likelihood:
         self.relative = all(family.exposure == "expected" for family in families)
 
     def spread(self, dataset: Dataset) -> tuple[float, float]:
-        """The rough size of ``eta``, and of its variation. Of several families' the largest is taken."""
-        sizes, spreads = zip(*self._spreads(dataset).values(), strict=True)
+        """Return the rough size of ``eta``, and of its variation. Of several families' the largest is taken."""
+        sizes, spreads = zip(*(family.spread(y) for family, y in self._responses(dataset).items()), strict=True)
         return max(sizes), max(spreads)
 
-    def _spreads(self, dataset: Dataset) -> dict[Family, tuple[float, float]]:
+    def _responses(self, dataset: Dataset) -> dict[ResponseLaw, np.ndarray]:
         return {
-            family: family.spread(dataset.lower[dataset.informative & members[dataset.outcome]])
+            family: dataset.lower[dataset.informative & members[dataset.outcome]]
             for family, members in self._members.items()
         }
 
+    @cached_property
+    def positive_parameters(self) -> set[str]:
+        """The names of the parameters that are always above 0."""
+        return {each.name for family in self._members for each in family.parameters() if each.kind.low >= 0}
+
     def parameters(self, priors: PriorBook, dataset: Dataset) -> list[Vector]:
-        """The families' own parameters, one of each for every outcome whose family has it."""
+        """Return the families' parameters, one of each for every outcome whose family has it."""
         found: dict[str, Parameter] = {}
-        for family, (_, spread) in self._spreads(dataset).items():
-            found |= {parameter.name: parameter for parameter in family.parameters(spread)}
+        owners: dict[str, ResponseLaw] = {}
+        for family, y in self._responses(dataset).items():
+            for parameter in family.parameters(family.noise_spread(y)):
+                name, earlier = parameter.name, owners.get(parameter.name)
+                if earlier is not None and (family.is_users or earlier.is_users):
+                    raise InputError(
+                        f'the families "{earlier.name}" and "{family.name}" both have a parameter "{name}". '
+                        "Rename it in one of your own."
+                    )
+                if name in self.columns:
+                    raise InputError(f'"{name}" is a parameter of one family and a column of another. Rename one.')
+                found[name], owners[name] = parameter, family
         vectors = []
         for name, parameter in found.items():
-            priors.add_presets({"inla": {name: parameter.inla}})
-            given = priors.take(name, parameter.default)
+            given = priors.of_family(name, parameter.default, parameter.inla)
             has = np.array([name in (other.name for other in family.parameters()) for family in self.of_outcome])
             if has.all():
                 vectors.append(Vector(name, given, parameter.kind, dataset.outcomes, start=parameter.start))
@@ -90,9 +112,11 @@ class Likelihood:
                     known[rows] *= np.nan_to_num(family.link.slope(dataset.transform.around[rows]), nan=1.0)
         return known
 
-    def log_kernel(self, y: Array, eta: Array, known: Array, outcome: Array, extra: Values) -> Array:
-        """The part of the log density that parameters enter."""
-        by_row = {name: extra[name][outcome] for name in self.parameter_names}
+    def log_kernel(
+        self, y: Array, eta: Array, known: Array, outcome: Array, extra: Values, columns: Values | None = None
+    ) -> Array:
+        """Return the part of the log density that parameters enter."""
+        by_row = {name: extra[name][outcome] for name in self.parameter_names} | (columns or {})
         if len(self._members) == 1:
             return self.of_outcome[0].log_kernel(y, eta, known, by_row)
         total = jnp.zeros((), eta.dtype)
@@ -120,7 +144,10 @@ class Likelihood:
         return self._each(lambda family: family.link.forward, fitted, outcome)
 
     def _each(
-        self, function: Callable[[Family], Callable[[np.ndarray], np.ndarray]], values: np.ndarray, outcome: np.ndarray
+        self,
+        function: Callable[[ResponseLaw], Callable[[np.ndarray], np.ndarray]],
+        values: np.ndarray,
+        outcome: np.ndarray,
     ) -> np.ndarray:
         if len(self._members) == 1:
             return function(self.of_outcome[0])(values)
@@ -129,9 +156,12 @@ class Likelihood:
             result[chosen] = function(family)(values[chosen])
         return result
 
-    def _split(self, outcome: np.ndarray) -> Iterator[tuple[Family, Selection]]:
+    def _split(self, outcome: np.ndarray) -> Iterator[tuple[ResponseLaw, Selection]]:
         for family, members in self._members.items():
-            yield family, _ALL if members.all() else members[outcome]
+            if members.all():
+                yield family, _ALL
+            elif members[outcome].any():
+                yield family, members[outcome]
 
     def mean(self, eta: np.ndarray, extra: Extra, dataset: Dataset, rows: Selection = _ALL) -> np.ndarray:
         """The response's mean, which takes in the exposure and any extra zeros."""
@@ -160,9 +190,10 @@ class Likelihood:
         outcome, known, result = dataset.outcome[rows], self.known(dataset)[rows], np.empty(eta.shape)
         for family, chosen in self._split(outcome):
             by_row = {name: np.asarray(extra[name])[..., outcome[chosen]] for name in self.parameter_names}
+            by_row |= {name: dataset.columns[name][rows][chosen] for name in family.columns}
             given = np.nan_to_num(known[chosen])
             with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-                fitted = np.minimum(family.link.inverse(eta[..., chosen]), 1e300)
+                fitted = family.location(eta[..., chosen])
                 if family.reads_sd and dataset.transform is not None:
                     # Without a response, the delta method is taken at the fitted value.
                     is_natural = np.isnan(dataset.transform.around[rows][chosen])
@@ -170,13 +201,22 @@ class Likelihood:
                 result[..., chosen] = method(family, fitted, given, by_row)
         return np.where(np.isnan(known), np.nan, result)
 
+    def peaks(self, dataset: Dataset, rows: np.ndarray) -> np.ndarray:
+        """Return the ``eta`` at which the likelihood of each of these rows is highest, or NaN if none is needed."""
+        y, known, found = dataset.lower[rows], self.known(dataset)[rows], np.empty(len(rows))
+        for family, chosen in self._split(dataset.outcome[rows]):
+            columns = {name: dataset.columns[name][rows][chosen] for name in family.columns}
+            found[chosen] = family.peak(y[chosen], known[chosen], columns)
+        return np.where(y == dataset.upper[rows], found, np.nan)
+
     def open_ends(self, dataset: Dataset) -> tuple[np.ndarray, np.ndarray]:
         """The informative rows whose likelihood stays positive as ``eta`` falls without end, and as it rises."""
         rows = dataset.informative
         lower, upper, known = dataset.lower[rows], dataset.upper[rows], self.known(dataset)[rows]
         down, up = np.empty((2, len(known)), dtype=bool)
         for family, chosen in self._split(dataset.outcome[rows]):
-            down[chosen], up[chosen] = family.open_ends(lower[chosen], upper[chosen], known[chosen])
+            columns = {name: dataset.columns[name][rows][chosen] for name in family.columns}
+            down[chosen], up[chosen] = family.open_ends(lower[chosen], upper[chosen], known[chosen], columns)
         return down, up
 
 
@@ -188,7 +228,8 @@ class _OfSomeOutcomes(Vector):
         for outcome in given if isinstance(given, Mapping) else ():
             if outcome in outcomes and outcome not in owners:
                 raise InputError(f'{name} has a prior for "{outcome}", whose family has no {name}. Leave it out.')
-        priors = dict.fromkeys(outcomes, _HARMLESS) | dict(zip(owners, one_for_each(name, given, owners), strict=True))
+        priors = dict.fromkeys(outcomes, _HARMLESS)
+        priors |= dict(zip(owners, one_for_each(name, given, owners), strict=True))
         super().__init__(name, priors, parameter.kind, outcomes, start=parameter.start)
         self._has = has
 

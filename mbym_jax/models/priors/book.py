@@ -25,6 +25,11 @@ DEFAULTS = {
     "loading": "normal(1, 1)",
 }
 
+# The table of ``priors`` that holds those of the families' parameters, unless the formula has a term of that name.
+OF_FAMILY = "family"
+# These parameters of families also have a key of their own.
+FAMILY_KEYS = ("size", "noise", "zero_probability", "overdispersion", "shape", "concentration")
+
 
 class PriorBook:
     """Hands out priors by key and keeps a record, so that a prior which nothing used can be refused.
@@ -50,12 +55,46 @@ class PriorBook:
         self._from_preset: dict[str, Any] = dict(PRESET_FIXED_EFFECTS) if preset else {}
         self._unused = set(self.given)
         self._of_terms: dict[str, PriorBook] = {}
+        self._family_parameters: list[str] = []
 
     def of_term(self, name: str) -> "PriorBook":
         """The book of one term of the formula."""
         book = self._of_terms[name] = PriorBook(self._settings, name, self)
         self.used.setdefault("priors", {})[name] = book.used
         return book
+
+    @property
+    def _given_to_family(self) -> Mapping[str, object]:
+        if OF_FAMILY in self._of_terms:
+            return {}
+        return (self._settings.priors or {}).get(OF_FAMILY, {})
+
+    def of_family(self, name: str, default: object, in_inla: str | None) -> Any:
+        """Return the prior of a family's parameter. The books of the terms must have been handed out by now.
+
+        A ``default`` that is not text is a part of a user's family, and so is not recorded here.
+        """
+        self._family_parameters.append(name)
+        value = self._given_to_family.get(name)
+        if name in FAMILY_KEYS and name in self.given:
+            if value is not None:
+                raise InputError(f"{name} has a prior under its own key and another under priors.family. Keep one.")
+            value = self.stated(name)
+        if value is None and not isinstance(default, str):
+            return default
+        if value is None:
+            value = in_inla if self.preset == "inla" else None
+        if value is None:
+            value = default
+            if self.preset:
+                notice(
+                    f'preset = "{self.preset}" has no prior for {name} in this model, so it is the default, {value}.'
+                )
+        if name in FAMILY_KEYS:
+            self.used[name] = value
+        else:
+            self.used.setdefault("priors", {}).setdefault(OF_FAMILY, {})[name] = value
+        return value
 
     def add_presets(self, presets: Mapping[str, Mapping[str, Any]]) -> None:
         """Learn what each preset means for one part of the model."""
@@ -100,6 +139,9 @@ class PriorBook:
         if "fixed" in self._unused & spared:
             notice("The formula has no term but the intercept, so the prior fixed is not used.")
         for name in () if self._whole else self._settings.priors or ():
+            if name == OF_FAMILY and name not in self._of_terms:
+                self._refuse_unused_by_family()
+                continue
             if name not in self._of_terms:
                 has = f"Its terms are {first_few(self._of_terms, 10)}" if self._of_terms else "It has no such terms"
                 raise InputError(
@@ -118,3 +160,10 @@ class PriorBook:
                     f'covariance = "{self.used["covariance"]}" covers it. To set it apart, use covariance = "lkj(1)".'
                 )
             raise InputError(f"{self._owner} has no use for a prior on {key}. {hint}")
+
+    def _refuse_unused_by_family(self) -> None:
+        known = self._family_parameters
+        for name in self._given_to_family:
+            if name not in known:
+                has = f"Its parameters are {first_few(known, 10)}" if known else "It has no parameters"
+                raise InputError(f'priors.family names "{name}"{nearest(name, known)}, which the family lacks. {has}.')

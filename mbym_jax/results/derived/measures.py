@@ -82,7 +82,8 @@ def measure_of(name: str, rows: Rows, groups: Groups, weighting: Weighting) -> M
     check_choice("measure", name, MEASURES)
     group, response = groups.row, rows.dataset.response
     if name == "risk":
-        of_rows, response = rows.risk, np.where(rows.exposure > 0, response / rows.exposure, np.nan)
+        has_raw = (rows.exposure > 0) & rows.fit.family.fits_response[rows.dataset.outcome]
+        of_rows, response = rows.risk, np.where(has_raw, response / rows.exposure, np.nan)
         weights, needs = _risk_weights(rows, group, weighting.weights)
     elif name in ("count", "mean_count"):
         of_rows = rows.response if name == "count" else rows.mean

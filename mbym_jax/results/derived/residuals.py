@@ -12,6 +12,8 @@ from mbym_jax.results.result import Result
 
 # A long table of periods or strata is replicated fewer times, to hold about this many values.
 REPLICATED_VALUES = 20_000_000
+# Where a response has no mean or variance, the quantiles of this many new ones stand for them.
+SPREAD_DRAWS = 15
 
 
 def posterior_predictive(fit: Result, draws: int | None, seed: int) -> xr.DataArray:
@@ -55,7 +57,15 @@ def replicates(fit: Result, count: int = 400) -> tuple[np.ndarray, np.ndarray, n
     sample = np.ravel_multi_index((chain, draw), fit.sample_shape)
     extra = {name: values[sample] for name, values in fit.extra().items()}
     new = family.draw(np.random.default_rng(0), eta, extra, data)
-    return family.mean(eta, extra, data), family.variance(eta, extra, data), new
+    mean, variance = family.mean(eta, extra, data), family.variance(eta, extra, data)
+    has_none = np.isnan(mean + variance) & ~np.isnan(new)
+    if has_none.any():
+        # A user's distribution may lack moments. Any centre and spread serve, since replicates get the same.
+        more = np.array([family.draw(np.random.default_rng([1, at]), eta, extra, data) for at in range(SPREAD_DRAWS)])
+        low, median, high = np.quantile(more, [0.16, 0.5, 0.84], axis=0)
+        spread = np.where(high > low, (high - low) / 2, 1.0)
+        mean, variance = np.where(has_none, median, mean), np.where(has_none, spread**2, variance)
+    return mean, variance, new
 
 
 @np.errstate(invalid="ignore")

@@ -12,12 +12,17 @@ from jax import Array
 from mbym_jax.data.dataset import Dataset
 from mbym_jax.linalg import AnyArray
 from mbym_jax.models.families import Likelihood
-from mbym_jax.models.families.base import Extra, Family
+from mbym_jax.models.families.base import Extra, ResponseLaw
 from mbym_jax.models.observations import Rows, rows_of
 
 # The trapezoid rule in ``z``, for ``t = mode + sd STRETCH sinh(z / STRETCH)``. It reaches 10 sds.
 NODES, SPACING, STRETCH = 21, 0.5, 2.5
 MOST_NEWTON_STEPS = 40
+# Where a likelihood may have heavy tails or several modes, grids are pooled. One is even and reaches this many sds of
+# the prior. The others have the stretch 1, so that they reach 200 sds of the mode that they lie about.
+EVEN_NODES, EVEN_REACH, WIDE_NODES, WIDE_SPACING = 61, 6.0, 31, 0.4
+# The search for a peak halves its interval this many times.
+NARROWINGS = 10
 # The degree of the polynomials that stand for the log likelihood of far rows.
 DEGREE = 4
 
@@ -39,7 +44,7 @@ class Responses(NamedTuple):
         """The number of densities that one evaluation takes."""
         return sum(block.response.size for block in self.blocks)
 
-    def log_likelihood(self, families: tuple[Family, ...], eta: Array, extra: Extra) -> Array:
+    def log_likelihood(self, families: tuple[ResponseLaw, ...], eta: Array, extra: Extra) -> Array:
         """For one draw."""
         family = Likelihood(families)
         if len(self.blocks) == 1:
@@ -51,14 +56,14 @@ class Responses(NamedTuple):
 
 
 @partial(jax.jit, static_argnums=0)
-def log_likelihoods(families: tuple[Family, ...], responses: Responses, eta: AnyArray, extra: Extra) -> Array:
+def log_likelihoods(families: tuple[ResponseLaw, ...], responses: Responses, eta: AnyArray, extra: Extra) -> Array:
     """``(draw, row)``, like ``eta``."""
     return jax.vmap(partial(responses.log_likelihood, families))(eta, extra)
 
 
 @partial(jax.jit, static_argnums=0)
 def expansions(
-    families: tuple[Family, ...], responses: Responses, eta: AnyArray, extra: Extra, step: AnyArray
+    families: tuple[ResponseLaw, ...], responses: Responses, eta: AnyArray, extra: Extra, step: AnyArray
 ) -> Array:
     """``(power, draw, row)``: the log likelihood's Taylor coefficients from power 1, by central differences."""
     points = np.arange(DEGREE + 1.0) - DEGREE // 2
@@ -92,43 +97,52 @@ class Integrands(NamedTuple):
 
 @partial(jax.jit, static_argnums=0)
 def integrate(
-    families: tuple[Family, ...], alone: Responses, near: Responses, line: AnyArray, unit: AnyArray, given: Integrands
+    families: tuple[ResponseLaw, ...],
+    alone: Responses,
+    near: Responses,
+    line: AnyArray,
+    unit: AnyArray,
+    given: Integrands,
 ) -> tuple[Array, Array, Array]:
     """``(draw, line)``: ``log int f(t) p(y | t) dt / int f(t) dt``, a draw of ``t`` from ``f``, and the sd of ``f``.
 
     ``f`` is the prior times the likelihood of the other rows. ``line`` is that of each of the ``near`` rows, and
     ``unit`` ``(line,)`` a large step of the predictor.
     """
-    count = len(unit)
+    count, has_plain_shape = len(unit), all(family.has_plain_shape for family in families)
 
     def of_one_draw(at: Integrands) -> tuple[Array, Array, Array]:
         def without(t: Array) -> Array:
             total = jnp.zeros_like(t)
             for power in reversed(range(at.polynomial.shape[-1])):
                 total = (total + at.polynomial[:, power]) * t
+            if not has_plain_shape:
+                # Far out, a Taylor series of rows that are not log-concave could outgrow the prior.
+                total = jnp.minimum(total, (at.polynomial[:, 0] - at.precision * t / 8) * t + 1)
             if not near.blocks:
                 return total
             eta = at.eta[count:] + at.slope[count:] * t[line]
             return total.at[line].add(near.log_likelihood(families, eta, at.extra))
 
-        def with_own(t: Array) -> Array:
-            return without(t) + alone.log_likelihood(families, at.eta[:count] + at.slope[:count] * t, at.extra)
+        def of_row(t: Array) -> Array:
+            return alone.log_likelihood(families, at.eta[:count] + at.slope[:count] * t, at.extra)
 
-        nodes, masses, sd = _trapezoid(without, at, unit)
+        if has_plain_shape:
+            nodes, masses, sd = _trapezoid(without, at, unit)
+            _, with_row, _ = _trapezoid(lambda t: without(t) + of_row(t), at, unit)
+        else:
+            nodes, masses, with_row, sd = _pooled(without, of_row, at, unit)
         peak = masses.max(axis=0)
-        running = jnp.tri(NODES) @ jnp.exp(masses - peak)
+        running = jnp.tri(len(nodes)) @ jnp.exp(masses - peak)
         chosen = (running[:-1] < at.uniform[:, 1] * running[-1]).sum(axis=0)
-        joint = jax.nn.logsumexp(_trapezoid(with_own, at, unit)[1], axis=0)
+        joint = jax.nn.logsumexp(with_row, axis=0)
         return joint - peak - jnp.log(running[-1]), jnp.take_along_axis(nodes, chosen[None], 0)[0], sd
 
     return jax.vmap(of_one_draw)(given)
 
 
-def _trapezoid(log_density: Callable[[Array], Array], at: Integrands, unit: AnyArray) -> tuple[Array, Array, Array]:
-    """Nodes and their log masses ``(node, line)`` about the mode, and the sd there.
-
-    The grid is shifted at random, so that a node drawn by its mass is a draw from the density.
-    """
+def _mode(log_density: Callable[[Array], Array], at: Integrands, unit: AnyArray) -> tuple[Array, Array]:
+    """Find the mode that is nearest to the draw, and the sd there."""
 
     def newton(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         mode, sd, _, steps = state
@@ -142,8 +156,76 @@ def _trapezoid(log_density: Callable[[Array], Array], at: Integrands, unit: AnyA
 
     start = jnp.zeros_like(at.precision), at.precision**-0.5, jnp.array(True), jnp.array(0)
     mode, sd, _, _ = jax.lax.while_loop(lambda state: state[2] & (state[3] < MOST_NEWTON_STEPS), newton, start)
+    return mode, sd
+
+
+def _trapezoid(log_density: Callable[[Array], Array], at: Integrands, unit: AnyArray) -> tuple[Array, Array, Array]:
+    """Return nodes and their log masses ``(node, line)`` about the mode, and the sd there.
+
+    The grid is shifted at random, so that a node drawn by its mass is a draw from the density.
+    """
+    mode, sd = _mode(log_density, at, unit)
     grid = np.exp((np.arange(NODES)[:, None] - NODES / 2) * SPACING / STRETCH)
     rising = grid * jnp.exp(at.uniform[:, 0] * SPACING / STRETCH)
     nodes = mode + sd * STRETCH * (rising - 1 / rising) / 2
     masses = jax.vmap(log_density)(nodes) + jnp.log(SPACING * sd * (rising + 1 / rising) / 2)
-    return nodes, jnp.where(jnp.isnan(masses), -jnp.inf, masses), sd
+    return nodes, _without_nan(masses), sd
+
+
+def _without_nan(masses: Array) -> Array:
+    return jnp.where(jnp.isnan(masses), -jnp.inf, masses)
+
+
+def _pooled(
+    without: Callable[[Array], Array], of_row: Callable[[Array], Array], at: Integrands, unit: AnyArray
+) -> tuple[Array, Array, Array, Array]:
+    """Return nodes ``(node, line)``, their log masses without the row and with it, and the sd without it.
+
+    An outlier's integrand has one mode where the other rows put it and one at its own response, with heavy shoulders
+    between them. So there is a grid over the prior, and one about each of three points: the highest without the row,
+    the nearest mode with it, and the row's own peak. Each grid integrates the part of the line where it is finest.
+    """
+    shift, prior_sd = at.uniform[:, 0], at.precision**-0.5
+    prior_mean, gap = at.polynomial[:, 0] / at.precision, 2 * EVEN_REACH * prior_sd / EVEN_NODES
+    even = prior_mean + gap * (np.arange(EVEN_NODES)[:, None] - EVEN_NODES / 2 + shift)
+    about_draw = unit * np.sinh(np.arange(-7.0, 8))[:, None] / 10
+    highest, sd = _peak(without, jnp.concatenate([about_draw, even[::2]]).sort(axis=0), at, unit)
+    centres = [(highest, sd), _mode(lambda t: without(t) + of_row(t), at, unit), _peak(of_row, about_draw, at, unit)]
+    wide = jnp.sinh(WIDE_SPACING * (np.arange(WIDE_NODES)[:, None] - WIDE_NODES / 2 + shift))
+    grids = [even, *(centre + width * wide for centre, width in centres)]
+    nodes = jnp.concatenate(grids)
+
+    # The number of nodes that each grid has in a unit of length, at every node.
+    margin = 1 + 1e-9
+    fineness = [(abs(nodes - prior_mean) <= margin * EVEN_REACH * prior_sd) / gap]
+    for centre, width in centres:
+        is_within = abs(nodes - centre) <= margin * width * np.sinh(WIDE_SPACING * WIDE_NODES / 2)
+        fineness.append(is_within * jax.lax.rsqrt(jnp.square(nodes - centre) + width**2) / WIDE_SPACING)
+    ends = np.cumsum([len(grid) for grid in grids])
+    of_own_grid = jnp.concatenate(
+        [every[end - len(grid) : end] for every, grid, end in zip(fineness, grids, ends, strict=True)]
+    )
+    # A grid's share of a point goes by the fourth power of its fineness, so a coarse one gets none of a narrow peak.
+    lengths = of_own_grid**3 / sum(every**4 for every in fineness)
+    masses = jax.vmap(without)(nodes) + jnp.log(lengths)
+    return nodes, _without_nan(masses), _without_nan(masses + jax.vmap(of_row)(nodes)), sd
+
+
+def _peak(
+    log_density: Callable[[Array], Array], first: AnyArray, at: Integrands, unit: AnyArray
+) -> tuple[Array, Array]:
+    """Find the highest point and the sd there, from the ``first`` points in order. It needs no concavity."""
+
+    def about_best(points: AnyArray) -> tuple[Array, Array]:
+        best = _without_nan(jax.vmap(log_density)(points)).argmax(axis=0)
+        low, high = jnp.take_along_axis(points, jnp.clip(best + np.array([[-1], [1]]), 0, len(points) - 1), axis=0)
+        return low, high
+
+    def narrowed(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = ends
+        return about_best(low + (high - low) * np.linspace(0, 1, 5)[:, None])
+
+    low, high = jax.lax.fori_loop(0, NARROWINGS, narrowed, about_best(first))
+    peak, gap = (low + high) / 2, jnp.maximum(2 * (high - low), 1e-4 * unit)
+    below, middle, above = jax.vmap(log_density)(peak + np.array([[-1.0], [0.0], [1.0]]) * gap)
+    return peak, jnp.fmax((2 * middle - below - above) / gap**2, at.precision) ** -0.5

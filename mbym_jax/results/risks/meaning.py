@@ -2,7 +2,8 @@
 
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -26,8 +27,8 @@ class Meaning:
 
     Attributes
     ----------
-    reference : (outcome,)
-        The level that exceedance refers to: 1 for a relative risk, and otherwise the outcome's overall level.
+    level_of_responses : (outcome,)
+        The ``reference``, or NaN where a user's family has its fitted values on another scale than its responses.
     is_relative, is_rate : (outcome,)
         Whether the estimates are relative risks, and whether they are rates because the exposure counts people.
     ignored
@@ -35,7 +36,13 @@ class Meaning:
     """
 
     def __init__(
-        self, dataset: Dataset, settings: Settings, family: Likelihood, grid: RiskGrid, strata: Sequence[str]
+        self,
+        dataset: Dataset,
+        settings: Settings,
+        family: Likelihood,
+        grid: RiskGrid,
+        strata: Sequence[str],
+        average_fitted: Callable[[], np.ndarray],
     ) -> None:
         self._dataset, self._settings, self._family, self._strata = dataset, settings, family, strata
         has_expected = family.exposures == "expected"
@@ -44,12 +51,20 @@ class Meaning:
             is_far = abs(np.log(np.where(has_expected, overall, 1.0))) > np.log(_room(dataset, settings))
         self.is_rate = is_far & (overall > 0)
         self.is_relative = has_expected & ~self.is_rate
-        self.reference = np.where(self.is_relative, 1.0, overall)
+        self.level_of_responses = np.where(self.is_relative, 1.0, np.where(family.fits_response, overall, np.nan))
+        self._average_fitted = average_fitted
 
         # Nothing is known of what the user's own expected counts are adjusted for.
         self.ignored = []
         if settings.data.population is not None or self.is_rate.any():
             self.ignored = ignored_strata(dataset, family, settings, grid, strata)
+
+    @cached_property
+    def reference(self) -> np.ndarray:
+        """The level ``(outcome,)`` that exceedance refers to: 1 for a relative risk, or else the overall level."""
+        if self._family.fits_response.all():
+            return self.level_of_responses
+        return np.where(self._family.fits_response, self.level_of_responses, self._average_fitted())
 
     @property
     def quantity(self) -> str:

@@ -21,6 +21,10 @@ from mbym_jax.models.priors.parameters import Values
 from mbym_jax.sampling.coordinates import Coordinates
 from mbym_jax.sampling.target.components import PLAIN_JAX, Algebra, Coefficients, Component, components_of
 
+# A row's weight is at least this share of its secant weight. Below a half, Newton's steps would overshoot by more than
+# they started from. A log-concave row is seldom that far below its secant, and so keeps its curvature.
+SECANT_SHARE = 0.6
+
 
 class Expansion(NamedTuple):
     """Where the log likelihood is expanded: at ``theta``, and about each row's predictor ``centre +- spread``."""
@@ -75,6 +79,16 @@ def derivatives(model: Model, rows: Rows, eta: Array, extra: Values) -> tuple[Ar
     return score, jnp.maximum(-second_derivative, 0.0)
 
 
+def _secant(peak: Array, points: Array, scores: Array, unit: float) -> Array:
+    """Return the weight of the quadratic that has the row's own ``peak``, and its ``scores`` at the ``points``.
+
+    An outlier has a score and no curvature, so a quadratic with its curvature would peak without bound. This weight
+    is that of iteratively reweighted least squares. It is 0 for a row without a peak.
+    """
+    gaps = jnp.where(jnp.isnan(peak), 0.0, peak - points)
+    return (scores * gaps).sum(axis=0) / (jnp.square(gaps).sum(axis=0) + (1e-4 * unit) ** 2)
+
+
 class Target:
     """Functions of one model. The data are arguments, so other responses reuse the compilation.
 
@@ -113,8 +127,8 @@ class Target:
     def features(self, given: Given) -> Array:
         """``f(theta)`` ``(feature,)``, which the conditional mean of ``x`` is nearly linear in."""
         pairs = zip(self.components, given.coefficients, strict=True)
-        of_family = self.model.family.parameter_names
-        extra = [jnp.log(value) if name in of_family else value for name, value in given.extra.items()]
+        positive = self.model.family.positive_parameters
+        extra = [jnp.log(value) if name in positive else value for name, value in given.extra.items()]
         return jnp.concatenate([jnp.zeros(0), *(part for own, its in pairs for part in own.features(its)), *extra])
 
     def hyper_features(self, hyper: Array) -> Array:
@@ -146,8 +160,12 @@ class Target:
         for rows in observations:
             centre, spread = expansion.centre[rows.place], expansion.spread[rows.place]
             both = jax.vmap(lambda eta, rows=rows: derivatives(self.model, rows, eta, extra))
-            score, weight = both(jnp.stack([centre - spread, centre + spread]))
-            found.append(RowQuadratic(centre, score.mean(axis=0), weight.mean(axis=0)))
+            points = jnp.stack([centre - spread, centre + spread])
+            scores, weights = both(points)
+            weight = weights.mean(axis=0)
+            if rows.peak is not None:
+                weight = jnp.maximum(weight, SECANT_SHARE * _secant(rows.peak, points, scores, self.model.spread[1]))
+            found.append(RowQuadratic(centre, scores.mean(axis=0), weight))
         return tuple(found)
 
     def weight_ratios(

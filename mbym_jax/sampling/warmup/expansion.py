@@ -16,6 +16,8 @@ class NewtonSteps:
 
     def __init__(self, model: Model, first: Expansion) -> None:
         self._first = first.centre
+        # One full step takes a Gaussian row to its mode at any scale. Other measurements need steps of their own size.
+        self._unit = 1.0 if model.family.has_plain_shape else model.spread[1]
         # A coefficient whose prior is not normal may be a logarithm, and gets short steps.
         self._reach = np.where(np.isin(np.arange(len(first.theta)), model.beta.gaussian), np.inf, 1.0)
 
@@ -26,10 +28,10 @@ class NewtonSteps:
     def towards(self, expansion: Expansion, theta: np.ndarray, predictor: np.ndarray) -> Expansion | None:
         """The next expansion, or None if this one is close enough to the ``predictor``."""
         step = predictor - expansion.centre
-        if not max(abs(step).max(), abs(theta - expansion.theta)[self._reach == 1].max(initial=0)) > 0.02:
+        if not max(abs(step).max() / self._unit, abs(theta - expansion.theta)[self._reach == 1].max(initial=0)) > 0.02:
             return None
         # A full step overshoots where a count is far above its mean.
-        longest = 1 + abs(expansion.centre - self._first) / 2
+        longest = self._unit + abs(expansion.centre - self._first) / 2
         return expansion._replace(theta=theta, centre=expansion.centre + np.clip(step, -longest, longest))
 
 

@@ -14,6 +14,7 @@ from mbym_jax.errors import counted, first_few
 from mbym_jax.graph.graph import as_label
 from mbym_jax.inla.compare.matching.findings import REMARK, Finding, Restated, mismatch, unchecked
 from mbym_jax.inla.compare.matching.fixed_effects import pair_columns
+from mbym_jax.inla.compare.matching.links import about_links
 from mbym_jax.inla.compare.matching.rows import about_table, column_of, unlike
 from mbym_jax.inla.read.names import BESAG_PROPER, FAMILY_PARAMETERS, TERM_PARAMETERS, ThetaScale, is_custom, number_of
 from mbym_jax.inla.read.saved_fit import SavedFit, SavedTerm
@@ -92,8 +93,11 @@ def _likely_offset(saved: SavedFit, fit: Result) -> np.ndarray:
 def _assume_family(found: Matching) -> None:
     family = found.fit.family
     found.findings.append(unchecked("the family"))
+    found.findings += about_links(found.saved, found.fit)
+    built_in = [each.name for law in family.of_outcome if not law.is_users for each in law.parameters()]
+    known = [name for name in built_in if name in FAMILY_PARAMETERS]
     for name, label in found.saved.labels_of(None).items():
-        if variable := next((ours for ours in family.parameter_names if FAMILY_PARAMETERS[ours][1] in label), None):
+        if variable := next((ours for ours in known if FAMILY_PARAMETERS[ours][1] in label), None):
             scale = ThetaScale(FAMILY_PARAMETERS[variable][0])
             found.hyperparameters.append(Hyperparameter(name, name, variable, (), scale, scale.value))
         elif " for " in label:

@@ -15,9 +15,11 @@ from mbym_jax.inla.compare.matching.densities import Difference, TermPair, draws
 from mbym_jax.inla.compare.matching.differences import described
 from mbym_jax.inla.compare.matching.findings import MISMATCH, REMARK, Finding, Restated, mismatch, unchecked
 from mbym_jax.inla.compare.matching.fixed_effects import about_fixed_priors, pair_columns
+from mbym_jax.inla.compare.matching.links import link_of
 from mbym_jax.inla.compare.matching.rows import about_rows, unlike
 from mbym_jax.inla.translate.posterior import model_of
 from mbym_jax.inla.translate.translation import NOISE, PairedLevels, Translation
+from mbym_jax.models.families import with_links
 from mbym_jax.models.model import HANDLERS, Model
 from mbym_jax.models.terms.term import Term
 from mbym_jax.results.result import Result
@@ -79,7 +81,9 @@ def _model_and_lost_priors(fit: Result) -> tuple[Model, set[str]]:
     if not fit.settings.lost_a_prior:
         return fit.model, set()
     lost = {key for key, prior in vars(fit.settings.priors).items() if "<" in str(prior)}
-    return Model(fit.dataset, fit.settings.model, replace(fit.settings.priors, **dict.fromkeys(lost))), lost
+    fit.settings.require_code()
+    settings = with_links(fit.settings.model, fit.dataset.outcomes)
+    return Model(fit.dataset, settings, replace(fit.settings.priors, **dict.fromkeys(lost))), lost
 
 
 def _about_families(
@@ -88,9 +92,13 @@ def _about_families(
     """A parameter of a family must also be shared by the same rows. The priors of some are ``unknown``."""
     pairs = sorted(set(zip(fit.dataset.outcome.tolist(), dataset.outcome.tolist(), strict=True)))
     for ours, theirs in pairs:
-        our_name, their_name = fit.family.of_outcome[ours].name, model.family.of_outcome[theirs].name
-        if our_name != their_name:
-            yield mismatch(f'Another family: INLA has "{their_name}" where the fit has "{our_name}".')
+        our_law, their_law = fit.family.of_outcome[ours], model.family.of_outcome[theirs]
+        if our_law.name != their_law.name or our_law.is_users:
+            whose = "your own " if our_law.is_users else ""
+            yield mismatch(f'Another family: INLA has "{their_law.name}" where the fit has {whose}"{our_law.name}".')
+            return
+        if (our_link := link_of(our_law)) != their_law.link.name:
+            yield mismatch(f'Another link: INLA has "{their_law.link.name}" where the fit has "{our_link}".')
             return
     their_priors = {vector.name: vector.priors for vector in model.extra}
     for vector in (vector for vector in our_model.extra if vector.name in their_priors):

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from mbym_jax.data.files.r_objects import RValue
 from mbym_jax.errors import InputError, first_few
@@ -15,7 +14,7 @@ from mbym_jax.inla.read.saved_fit import SavedFit
 from mbym_jax.inla.translate.source.priors import InlaParameter
 from mbym_jax.inla.translate.source.scope import NotInFileError, Scope, spelled, unsupported
 from mbym_jax.inla.translate.translation import Keyword
-from mbym_jax.models.families import FAMILIES, INLA_NAMES, Family
+from mbym_jax.models.families import FAMILIES, INLA_NAMES, Likelihood, ResponseLaw
 
 # The argument of ``inla()`` that holds each kind of exposure.
 EXPOSURES = {"expected": "E", "trials": "Ntrials"}
@@ -73,7 +72,7 @@ class InlaRows:
     name: str
     response: np.ndarray
     outcome: np.ndarray
-    families: list[Family]
+    families: list[ResponseLaw]
     exposure: np.ndarray
     weights: np.ndarray
     sd: np.ndarray
@@ -87,13 +86,14 @@ class InlaRows:
         names = {family.name for family in self.families}
         if not (names <= {"poisson", "binomial"} or (len(self.families) == 1 and names == {"gaussian"})):
             return None
+        if any(family != FAMILIES[family.name] for family in self.families):  # another link
+            return None
         residual = self.response - self.exposure * fitted
         return np.nan_to_num(residual * self.weights / np.nan_to_num(self.sd, nan=1.0) ** 2)
 
     def fitted(self, predictor: np.ndarray) -> np.ndarray:
         """Apply each row's inverse link."""
-        links = np.array([family.link.name for family in self.families])[self.outcome]
-        return np.select([links == "log", links == "logit"], [np.exp(predictor), special.expit(predictor)], predictor)
+        return Likelihood(self.families).inverse_link(predictor, self.outcome)
 
     def keywords(self, columns: TableColumns) -> dict[str, Keyword]:
         """Return the keywords of the likelihood, and add their columns to the table."""
@@ -102,6 +102,9 @@ class InlaRows:
         found: dict[str, Keyword] = {
             "family": names[0] if len(set(names)) == 1 else dict(zip(labels, names, strict=True))
         }
+        by_label = dict(zip(labels, self.families, strict=True))
+        if links := {label: law.link.name for label, law in by_label.items() if law != FAMILIES[law.name]}:
+            found["link"] = links if len(labels) > 1 else links["1"]
         if len(labels) > 1:
             found["outcome"] = columns.add("likelihood", self.outcome + 1.0)
         for key, source in EXPOSURES.items():
@@ -120,8 +123,8 @@ class InlaRows:
         for label, parameters in zip(labels, self.parameters, strict=True):
             for parameter in parameters:
                 priors.setdefault(parameter.name, {})[label] = parameter.prior()
-        for name, by_label in priors.items():
-            found[name] = by_label if len(labels) > 1 else by_label["1"]
+        for name, of_labels in priors.items():
+            found[name] = of_labels if len(labels) > 1 else of_labels["1"]
         return found
 
 
@@ -151,7 +154,7 @@ def refuse_controls(fit: RValue) -> None:
         raise unsupported(what)
 
 
-def _families(scope: Scope) -> list[Family]:
+def _families(scope: Scope) -> list[ResponseLaw]:
     names = [name.lower().replace(".", "").replace("_", "") for name in scope.arguments["family"].strings()]
     if not names:
         raise NotInFileError("it does not hold the arguments of inla() (.args), so its model is not known.")
@@ -165,9 +168,9 @@ def _families(scope: Scope) -> list[Family]:
     if len(links) != len(families):
         raise InputError("it does not say which link each family has (misc$linkfunctions).")
     for family, link in zip(families, links, strict=True):
-        if link.lower() != family.link.name:
+        if link.lower() not in (allowed.name for allowed in (family.link, *family.other_links)):
             raise unsupported(f'the link "{link}" in the {family.name} family')
-    return families
+    return [family.with_link(link.lower()) for family, link in zip(families, links, strict=True)]
 
 
 @part("response")

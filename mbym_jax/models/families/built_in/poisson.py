@@ -6,12 +6,12 @@ from jax import Array
 from scipy import special
 
 from mbym_jax.distributions.log_gamma import log_rising
-from mbym_jax.models.families.base import Extra, Family, Parameter
+from mbym_jax.models.families.base import Extra, Parameter, ResponseLaw
 from mbym_jax.models.priors.named import POSITIVE
 from mbym_jax.models.priors.parameters import Values
 
 
-class Poisson(Family):
+class Poisson(ResponseLaw):
     """``y ~ Poisson(E exp(eta))``."""
 
     name = "poisson"
@@ -36,7 +36,7 @@ class Poisson(Family):
         return np.where(rate < 1e18, rng.poisson(np.minimum(rate, 1e18)), rate)
 
     def open_ends(
-        self, lower: np.ndarray, upper: np.ndarray, known: np.ndarray
+        self, lower: np.ndarray, upper: np.ndarray, known: np.ndarray, columns: Extra
     ) -> tuple[np.ndarray | bool, np.ndarray | bool]:
         return lower == 0, False
 
@@ -64,3 +64,6 @@ class NegativeBinomial(Poisson):
 
     def draw(self, rng: np.random.Generator, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> np.ndarray:
         return super().draw(rng, rng.gamma(extra["size"], fitted / extra["size"]), known, extra)
+
+
+NAMED = (Poisson(), NegativeBinomial())

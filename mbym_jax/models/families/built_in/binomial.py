@@ -7,23 +7,28 @@ from jax import Array
 from scipy import special
 
 from mbym_jax.distributions.log_gamma import log_rising
-from mbym_jax.models.families.base import LOGIT, Extra, Family, Parameter
-from mbym_jax.models.families.bounded import draw_beta
+from mbym_jax.models.families.base import Extra, Parameter, ResponseLaw
+from mbym_jax.models.families.built_in.bounded import draw_beta
+from mbym_jax.models.families.links import CLOGLOG, LOGIT, PROBIT, floored, log_chances
 from mbym_jax.models.priors.named import PROBABILITY
 from mbym_jax.models.priors.parameters import Values
 
 
-class Binomial(Family):
-    """``y ~ Binomial(trials, logistic(eta))``."""
+class Binomial(ResponseLaw):
+    """The response is ``Binomial(trials, p)``, where ``p`` is the inverse link of ``eta``."""
 
     name = "binomial"
     title = "binomial"
     exposure = "trials"
     link = LOGIT
+    other_links = (PROBIT, CLOGLOG)
     quantity = "probability"
 
     def log_kernel(self, y: Array, eta: Array, known: Array, extra: Values) -> Array:
-        return y * eta - known * jax.nn.softplus(eta)
+        if self.link == LOGIT:
+            return y * eta - known * jax.nn.softplus(eta)
+        log_chance, log_rest = log_chances(self.link, eta)
+        return y * log_chance + (known - y) * log_rest
 
     def log_constant(self, y: np.ndarray, known: np.ndarray) -> np.ndarray:
         return special.gammaln(known + 1) - special.gammaln(y + 1) - special.gammaln(known - y + 1)
@@ -41,13 +46,13 @@ class Binomial(Family):
         return drawn + part * rng.binomial(1, fitted) if part.any() else drawn
 
     def open_ends(
-        self, lower: np.ndarray, upper: np.ndarray, known: np.ndarray
+        self, lower: np.ndarray, upper: np.ndarray, known: np.ndarray, columns: Extra
     ) -> tuple[np.ndarray | bool, np.ndarray | bool]:
         return lower == 0, upper == known
 
 
 class BetaBinomial(Binomial):
-    """A binomial whose probability is a beta with the mean ``logistic(eta)``.
+    """A binomial whose probability is a beta, with the inverse link as its mean.
 
     The ``overdispersion`` is the correlation of two trials, ``1 / (1 + a + b)`` for ``Beta(a, b)``.
     """
@@ -60,9 +65,11 @@ class BetaBinomial(Binomial):
 
     def log_kernel(self, y: Array, eta: Array, known: Array, extra: Values) -> Array:
         total = (1 - extra["overdispersion"]) / extra["overdispersion"]
-        a, b = (total * jnp.exp(jax.nn.log_sigmoid(logit)) for logit in (eta, -eta))
-        spread = log_rising(a, y) + log_rising(b, known - y) - log_rising(total, known)
-        return super().log_kernel(y, eta, known, extra) + spread
+        found = -log_rising(total, known)
+        for count, log_chance in zip((y, known - y), log_chances(self.link, eta), strict=True):
+            held = floored(log_chance)
+            found += count * held + log_rising(total * jnp.exp(held), count) + (count > 0) * (log_chance - held)
+        return found
 
     def variance(self, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> np.ndarray:
         return super().variance(fitted, known, extra) * (1 + (known - 1) * extra["overdispersion"])
@@ -74,3 +81,6 @@ class BetaBinomial(Binomial):
 
     def draw(self, rng: np.random.Generator, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> np.ndarray:
         return super().draw(rng, draw_beta(rng, fitted, 1 / extra["overdispersion"] - 1), known, extra)
+
+
+NAMED = (Binomial(), BetaBinomial())

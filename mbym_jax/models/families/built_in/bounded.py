@@ -3,14 +3,14 @@
 Both densities are written with Stirling's formula, so that terms as large as the shape never have to cancel.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import special
 
 from mbym_jax.distributions.log_gamma import HALF_LOG_2PI, stirling_error
-from mbym_jax.models.families.base import LOGIT, Extra, Family, Parameter
+from mbym_jax.models.families.base import Extra, Parameter, ResponseLaw
+from mbym_jax.models.families.links import CLOGLOG, LOGIT, PROBIT, floored, log_chances
 from mbym_jax.models.priors.named import POSITIVE
 from mbym_jax.models.priors.parameters import Values
 
@@ -22,7 +22,7 @@ def _gamma_kernel(shape: Array, log_ratio: Array) -> Array:
     return shape * (log_ratio - jnp.expm1(log_ratio)) + jnp.log(shape) / 2 - stirling_error(shape)
 
 
-class Gamma(Family):
+class Gamma(ResponseLaw):
     """The mean is ``exp(eta)``, and the variance ``mean^2 / shape``."""
 
     name = "gamma"
@@ -50,14 +50,15 @@ class Gamma(Family):
         return np.clip(rng.gamma(extra["shape"], fitted / extra["shape"]), _FLOAT.tiny, _FLOAT.max)
 
 
-class Beta(Family):
-    """``y ~ Beta(c m, c (1 - m))``, with the mean ``m = logistic(eta)`` and the ``concentration`` ``c``."""
+class Beta(ResponseLaw):
+    """``y ~ Beta(c m, c (1 - m))``, where ``m`` is the inverse link and ``c`` the ``concentration``."""
 
     name = "beta"
     title = "beta"
     exposure = "none"
     bounds = (0.0, 1.0)
     link = LOGIT
+    other_links = (PROBIT, CLOGLOG)
     quantity = "mean"
 
     def parameters(self, spread: float = 1.0) -> tuple[Parameter, ...]:
@@ -65,10 +66,12 @@ class Beta(Family):
 
     def log_kernel(self, y: Array, eta: Array, known: Array, extra: Values) -> Array:
         # Two gammas with one rate, at y and 1 - y, given that their sum is 1.
-        total, log_mean, log_rest = extra["concentration"], jax.nn.log_sigmoid(eta), jax.nn.log_sigmoid(-eta)
-        first = _gamma_kernel(total * jnp.exp(log_mean), jnp.log(y) - log_mean)
-        second = _gamma_kernel(total * jnp.exp(log_rest), jnp.log1p(-y) - log_rest)
-        return first + second - _gamma_kernel(total, jnp.zeros_like(total))
+        total = extra["concentration"]
+        found = -_gamma_kernel(total, jnp.zeros_like(total))
+        for log_share, log_mean in zip((jnp.log(y), jnp.log1p(-y)), log_chances(self.link, eta), strict=True):
+            held = floored(log_mean)
+            found += _gamma_kernel(total * jnp.exp(held), log_share - held) + (log_mean - held)
+        return found
 
     def log_constant(self, y: np.ndarray, known: np.ndarray) -> np.ndarray:
         return -np.log(y) - np.log1p(-y) - HALF_LOG_2PI
@@ -86,3 +89,6 @@ class Beta(Family):
 def draw_beta(rng: np.random.Generator, mean: np.ndarray, concentration: np.ndarray) -> np.ndarray:
     """Beta draws, also where ``mean`` has been rounded to 0 or 1."""
     return rng.beta(*(np.maximum(share * concentration, 1e-300) for share in (mean, 1 - mean)))
+
+
+NAMED = (Gamma(), Beta())

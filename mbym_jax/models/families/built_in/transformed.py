@@ -8,15 +8,16 @@ from jax import Array
 from numpy.polynomial.hermite_e import hermegauss
 from scipy import special
 
-from mbym_jax.models.families.base import LOG, LOGIT, Extra, Family, Parameter
-from mbym_jax.models.families.gaussian import Gaussian, KnownGaussian
+from mbym_jax.models.families.base import Extra, Parameter, ResponseLaw
+from mbym_jax.models.families.built_in.gaussian import Gaussian, KnownGaussian
+from mbym_jax.models.families.links import LOG, LOGIT
 from mbym_jax.models.priors.parameters import Values
 
 _FLOAT = np.finfo(float)
 _NODES, _WEIGHTS = hermegauss(40)
 
 
-class Transformed(Family):
+class Transformed(ResponseLaw):
     """``link(y) ~ Normal(eta, sd^2)``, where ``sd`` is a known standard error on that scale, or else the noise.
 
     The density is that of ``y`` itself, so the criteria compare with those of other families.
@@ -99,3 +100,7 @@ class KnownLogitNormal(LogitNormal):
     normal = KnownGaussian()
     reads_sd = True
     quantity = "proportion"
+
+
+# These have no names of their own. The key transform chooses among them.
+NAMED = ()

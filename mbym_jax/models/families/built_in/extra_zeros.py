@@ -8,7 +8,7 @@ from jax import Array
 from scipy import special
 
 from mbym_jax.models.families.base import Extra, Parameter
-from mbym_jax.models.families.poisson import NegativeBinomial, Poisson
+from mbym_jax.models.families.built_in.poisson import NegativeBinomial, Poisson
 from mbym_jax.models.priors.named import PROBABILITY
 from mbym_jax.models.priors.parameters import Values
 
@@ -47,7 +47,7 @@ class ZeroInflatedPoisson(Poisson):
         return np.where(rng.random(drawn.shape) < extra["zero_probability"], 0, drawn)
 
     def open_ends(
-        self, lower: np.ndarray, upper: np.ndarray, known: np.ndarray
+        self, lower: np.ndarray, upper: np.ndarray, known: np.ndarray, columns: Extra
     ) -> tuple[np.ndarray | bool, np.ndarray | bool]:
         return lower == 0, lower == 0
 
@@ -103,6 +103,9 @@ class HurdlePoisson(ZeroInflatedPoisson):
         return jnp.where(y == 0, jnp.log(zero), jnp.log1p(-zero) + self.counts.log_kernel(y, eta, known, extra))
 
     def open_ends(
-        self, lower: np.ndarray, upper: np.ndarray, known: np.ndarray
+        self, lower: np.ndarray, upper: np.ndarray, known: np.ndarray, columns: Extra
     ) -> tuple[np.ndarray | bool, np.ndarray | bool]:
         return lower <= 1, lower == 0
+
+
+NAMED = (ZeroInflatedPoisson(), ZeroInflatedNegativeBinomial(), HurdlePoisson())
