@@ -116,7 +116,9 @@ class Likelihood:
         self, y: Array, eta: Array, known: Array, outcome: Array, extra: Values, columns: Values | None = None
     ) -> Array:
         """Return the part of the log density that parameters enter."""
-        by_row = {name: extra[name][outcome] for name in self.parameter_names} | (columns or {})
+        # With one outcome a parameter stays one number, so that what depends on it alone is worked out once.
+        place = 0 if len(self.of_outcome) == 1 and self.of_outcome[0].is_users else outcome
+        by_row = {name: extra[name][place] for name in self.parameter_names} | (columns or {})
         if len(self._members) == 1:
             return self.of_outcome[0].log_kernel(y, eta, known, by_row)
         total = jnp.zeros((), eta.dtype)

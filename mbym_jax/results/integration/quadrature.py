@@ -21,6 +21,8 @@ MOST_NEWTON_STEPS = 40
 # Where a likelihood may have heavy tails or several modes, grids are pooled. One is even and reaches this many sds of
 # the prior. The others have the stretch 1, so that they reach 200 sds of the mode that they lie about.
 EVEN_NODES, EVEN_REACH, WIDE_NODES, WIDE_SPACING = 61, 6.0, 31, 0.4
+# The draw lies near a mode, and a wide grid need not be centred well.
+POOLED_NEWTON_STEPS = 4
 # The search for a peak halves its interval this many times.
 NARROWINGS = 10
 # The degree of the polynomials that stand for the log likelihood of far rows.
@@ -141,7 +143,9 @@ def integrate(
     return jax.vmap(of_one_draw)(given)
 
 
-def _mode(log_density: Callable[[Array], Array], at: Integrands, unit: AnyArray) -> tuple[Array, Array]:
+def _mode(
+    log_density: Callable[[Array], Array], at: Integrands, unit: AnyArray, most_steps: int
+) -> tuple[Array, Array]:
     """Find the mode that is nearest to the draw, and the sd there."""
 
     def newton(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
@@ -155,7 +159,7 @@ def _mode(log_density: Callable[[Array], Array], at: Integrands, unit: AnyArray)
         return mode + jnp.clip(step, -most, most), new_sd, unsettled.any(), steps + 1
 
     start = jnp.zeros_like(at.precision), at.precision**-0.5, jnp.array(True), jnp.array(0)
-    mode, sd, _, _ = jax.lax.while_loop(lambda state: state[2] & (state[3] < MOST_NEWTON_STEPS), newton, start)
+    mode, sd, _, _ = jax.lax.while_loop(lambda state: state[2] & (state[3] < most_steps), newton, start)
     return mode, sd
 
 
@@ -164,7 +168,7 @@ def _trapezoid(log_density: Callable[[Array], Array], at: Integrands, unit: AnyA
 
     The grid is shifted at random, so that a node drawn by its mass is a draw from the density.
     """
-    mode, sd = _mode(log_density, at, unit)
+    mode, sd = _mode(log_density, at, unit, MOST_NEWTON_STEPS)
     grid = np.exp((np.arange(NODES)[:, None] - NODES / 2) * SPACING / STRETCH)
     rising = grid * jnp.exp(at.uniform[:, 0] * SPACING / STRETCH)
     nodes = mode + sd * STRETCH * (rising - 1 / rising) / 2
@@ -190,7 +194,8 @@ def _pooled(
     even = prior_mean + gap * (np.arange(EVEN_NODES)[:, None] - EVEN_NODES / 2 + shift)
     about_draw = unit * np.sinh(np.arange(-7.0, 8))[:, None] / 10
     highest, sd = _peak(without, jnp.concatenate([about_draw, even[::2]]).sort(axis=0), at, unit)
-    centres = [(highest, sd), _mode(lambda t: without(t) + of_row(t), at, unit), _peak(of_row, about_draw, at, unit)]
+    nearest = _mode(lambda t: without(t) + of_row(t), at, unit, POOLED_NEWTON_STEPS)
+    centres = [(highest, sd), nearest, _peak(of_row, about_draw, at, unit)]
     wide = jnp.sinh(WIDE_SPACING * (np.arange(WIDE_NODES)[:, None] - WIDE_NODES / 2 + shift))
     grids = [even, *(centre + width * wide for centre, width in centres)]
     nodes = jnp.concatenate(grids)
