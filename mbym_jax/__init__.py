@@ -26,10 +26,12 @@ if TYPE_CHECKING:
     from mbym_jax.data.graph_files import read_graph
     from mbym_jax.data.sids import load_sids
     from mbym_jax.graph import Graph
+    from mbym_jax.models.families import Family
     from mbym_jax.runs.fit import Fit
 
 # Names load on first use, so that `mbym --help` and the distributions do not wait for the rest.
 _HOMES = {
+    "Family": "models.families",
     "Fit": "runs.fit",
     "Graph": "graph",
     "load_sids": "data.sids",
@@ -40,6 +42,7 @@ _HOMES = {
 
 __all__ = [
     "ConvergenceWarning",
+    "Family",
     "Fit",
     "Graph",
     "InputError",

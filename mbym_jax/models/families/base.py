@@ -155,6 +155,3 @@ class ResponseLaw:
     ) -> tuple[np.ndarray | bool, np.ndarray | bool]:
         """Find the rows whose likelihood stays positive as ``eta`` falls without end, and as it rises."""
         return False, False
-
-
-Family = ResponseLaw

@@ -90,13 +90,6 @@ class Rows:
     def _extra(self) -> dict[str, np.ndarray]:
         return self.fit.extra()
 
-    def _only(self, rows: np.ndarray) -> Dataset:
-        """What a family reads of these rows."""
-        data = self.dataset
-        sd = None if data.sd is None else data.sd[rows]
-        transform = None if data.transform is None else data.transform._replace(around=data.transform.around[rows])
-        return replace(data, outcome=data.outcome[rows], exposure=data.exposure[rows], sd=sd, transform=transform)
-
     def risk(self, rows: np.ndarray) -> np.ndarray:
         """The inverse link."""
         eta = self._predictor(rows) - self._moved[rows, None]
@@ -104,14 +97,14 @@ class Rows:
 
     def mean(self, rows: np.ndarray) -> np.ndarray:
         """The response's mean."""
-        data = self._only(rows)
+        data = self.dataset.for_family(rows)
         if data.sd is not None:  # a mean needs no standard error
             data = replace(data, sd=np.nan_to_num(data.sd))
         return self.fit.family.mean(self._predictor(rows).T, self._extra, data).T
 
     def response(self, rows: np.ndarray) -> np.ndarray:
         """New responses. Each row has its own stream, so that totals are the sums of the rows' draws."""
-        data, drawn = self._only(rows), self._predictor(rows)
+        data, drawn = self.dataset.for_family(rows), self._predictor(rows)
         for at, row in enumerate(rows.tolist()):
             rng = np.random.default_rng([self._seed, _RESPONSES, row])
             drawn[at] = self.fit.family.draw(rng, drawn[at, :, None], self._extra, data, slice(at, at + 1))[:, 0]

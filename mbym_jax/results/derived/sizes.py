@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from mbym_jax.errors import InputError, first_few, nearest, notice
-from mbym_jax.models.families.base import LOG, LOGIT, Family
 from mbym_jax.results.derived.intervals import beside, described, number
 from mbym_jax.results.draws import variables_of
 from mbym_jax.results.result import Result
@@ -14,16 +13,13 @@ from mbym_jax.results.result import Result
 FIXED = "fixed effects"
 
 
-def _kind_of_ratio(family: Family) -> str | None:
-    of_logs = "rate ratio" if family.exposure == "expected" else "ratio of means"
-    return {LOG: of_logs, LOGIT: "odds ratio"}.get(family.link)
-
-
 def rate_ratios(fit: Result, per: Mapping[str, float], level: float, threshold: float) -> pd.DataFrame:
     """``exp(per beta)`` for each fixed effect that is not the same in every row, with the ``kind`` of ratio."""
-    data, kinds = fit.dataset, list(map(_kind_of_ratio, fit.family.of_outcome))
+    data, kinds = fit.dataset, [family.ratio for family in fit.family.of_outcome]
     if not any(kinds):
-        raise InputError("a Gaussian's fixed effects are differences, and not ratios. summary() has them.")
+        raise InputError(
+            "under this model's link the fixed effects are differences, and not ratios. summary() has them."
+        )
     varying = [at for at, column in enumerate(data.design.T) if np.ptp(column) > 0]
     names = [data.terms[at] for at in varying]
     if not names:
