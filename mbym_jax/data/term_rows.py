@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from mbym_jax.distributions.weighted.structure import Structure
 from mbym_jax.graph import Graph
 
 # The name of the term that ``latent`` sets. Its hyperparameters go without a prefix.
 EFFECT = "effect"
-LevelKind = Literal["names", "order", "map", "matrix", "spline"]
+LevelKind = Literal["names", "order", "map", "matrix", "spline", "structure"]
 
 
 class Signature(NamedTuple):
@@ -22,8 +23,8 @@ class Signature(NamedTuple):
     Attributes
     ----------
     on
-        Its levels are any names, values in order, the areas of a map, the rows of the matrix ``C``, or the
-        coefficients of a spline.
+        Its levels are any names, values in order, the areas of a map, the rows of the matrix ``C``, the
+        coefficients of a spline, or the rows of the matrices of a user's ``Structure``.
     options
         The type of each argument that it takes, beside ``name``, ``by``, ``loading`` and those that ``on`` implies.
     fewest
@@ -101,6 +102,8 @@ class FactorRows:
         The map whose areas are the levels. It is the dataset's own object if the column is that of the areas.
     matrix, constraints
         ``C``, and the ``A`` of ``A x = 0``.
+    given, given_as
+        A user's structure, and its name in ``objects``. A stored fit holds the name alone.
     """
 
     structure: str
@@ -109,6 +112,8 @@ class FactorRows:
     graph: Graph | None = None
     matrix: sparse.csr_array | None = None
     constraints: sparse.csr_array | None = None
+    given: Structure | None = None
+    given_as: str | None = None
 
 
 @dataclass(frozen=True, eq=False)

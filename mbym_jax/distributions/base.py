@@ -149,7 +149,7 @@ def joint_form(effect: SpatialEffect) -> Form:
     if effect.layout.multivariate:
         return form
     loadings = (None if loading is None else jnp.diag(loading[:, 0, 0]) for loading in form[:2])
-    return Form(*loadings, None if form.alpha is None else form.alpha[:, 0])  # type: ignore[arg-type, call-arg]
+    return Form(*loadings, None if form.alpha is None else form.alpha[..., 0])  # type: ignore[arg-type, call-arg]
 
 
 def draw_columns(field: Field, form: Form, noise: Array) -> Array:

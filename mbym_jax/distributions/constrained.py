@@ -50,14 +50,7 @@ class ConstrainedField(Field):
 
     @cached_property
     def basis(self) -> sparse.csc_array:
-        """One level is solved for in each constraint, and the others are free."""
-        rows = self.directions.rows
-        solved, free = np.split(linalg.qr(rows, mode="r", pivoting=True)[1], [len(rows)])
-        free = np.sort(free)
-        rest = -np.linalg.solve(rows[:, solved], rows[:, free])
-        rest[abs(rest) < 1e-13] = 0
-        identity = sparse.eye_array(self.n, format="csc")
-        return sparse.csc_array(identity[:, free] + identity[:, solved] @ sparse.csc_array(rest))
+        return solved_basis(self.directions.rows)
 
     def support(self, layout: Layout) -> LinearConstraint:
         return Orthogonal(self.directions, layout)
@@ -67,6 +60,16 @@ class ConstrainedField(Field):
 
     def _draw(self, noise: Array, alpha: Any) -> Array:
         return noise[..., : self.dimension] @ self._root.T
+
+
+def solved_basis(rows: np.ndarray) -> sparse.csc_array:
+    """Return a basis of what is orthogonal to ``rows``. One level is solved for in each, and the others are free."""
+    solved, free = np.split(linalg.qr(rows, mode="r", pivoting=True)[1], [len(rows)])
+    free = np.sort(free)
+    rest = -np.linalg.solve(rows[:, solved], rows[:, free])
+    rest[abs(rest) < 1e-13] = 0
+    identity = sparse.eye_array(rows.shape[1], format="csc")
+    return sparse.csc_array(identity[:, free] + identity[:, solved] @ sparse.csc_array(rest))
 
 
 def _key(structure: sparse.csr_array, sums: sparse.csr_array) -> tuple[Any, ...]:

@@ -1,5 +1,6 @@
 """Sparse Gaussian fields: the columns of ``F`` in ``Z = F A + V B``."""
 
+import math
 import weakref
 from collections.abc import Callable
 from functools import cached_property, wraps
@@ -39,10 +40,16 @@ class Field(HoldsConstants):
     flat_directions : sparse (area, direction)
         A basis of the directions that the constraints allow and the precision does not penalise.
         The field is a proper distribution when there are none.
+    alpha_shape
+        The axes that come first in ``alpha``, where that is more than one number.
+    may_thin
+        False if a weight of the ``summands`` may be so negative that a thinned factor would break down.
     """
 
     baseline: np.ndarray
     flat_directions: sparse.csc_array
+    alpha_shape: tuple[int, ...] = ()
+    may_thin = True
     closed_form: ClassVar[bool] = False
     proper_options: ClassVar[str] = "scale=True, per_component=True and sum_to_zero=True"
 
@@ -121,10 +128,12 @@ class Field(HoldsConstants):
         # thread alone. Raw bytes pass unchanged.
         def on_host(packed: np.ndarray) -> np.ndarray:
             values = np.ascontiguousarray(packed).view(noise.dtype)[..., 0].astype(np.float64)
-            return self._transform(values[..., 1:], values[..., 0]).astype(noise.dtype)[..., None].view(np.uint8)
+            drawn = self._transform(values[..., count:], values[..., :count] if self.alpha_shape else values[..., 0])
+            return drawn.astype(noise.dtype)[..., None].view(np.uint8)
 
-        first = jnp.broadcast_to(1.0 if alpha is None else alpha, noise.shape[:-1]).astype(noise.dtype)
-        packed = _to_bytes(jnp.concatenate([first[..., None], noise], axis=-1))
+        count, alpha = math.prod(self.alpha_shape), jnp.asarray(1.0 if alpha is None else alpha, noise.dtype)
+        first = jnp.moveaxis(alpha, 0, -1) if self.alpha_shape else alpha[..., None]
+        packed = _to_bytes(jnp.concatenate([jnp.broadcast_to(first, (*noise.shape[:-1], count)), noise], axis=-1))
         shape = jax.ShapeDtypeStruct((*noise.shape, noise.dtype.itemsize), jnp.uint8)
         drawn = jax.pure_callback(on_host, shape, packed, vmap_method="broadcast_all")
         return jax.lax.bitcast_convert_type(drawn, noise.dtype)
@@ -345,14 +354,14 @@ def matrix_key(structure: sparse.csr_array, *options: Any) -> tuple[Any, ...]:
     return (*options, *(part.tobytes() for part in (structure.data, structure.indices, structure.indptr)))
 
 
-def symmetric(structure: sparse.csr_array) -> sparse.csr_array:
-    """A user's ``C``, which must be finite and symmetric but for rounding."""
+def symmetric(structure: sparse.csr_array, name: str = "C") -> sparse.csr_array:
+    """Return a user's matrix, which must be finite and symmetric but for rounding."""
     if not np.isfinite(structure.data).all():
-        raise InputError("C has an entry that is missing or infinite.")
+        raise InputError(f"{name} has an entry that is missing or infinite.")
     if pair := asymmetric_pair(structure):
         row, column = pair
         raise InputError(
-            f"C is not symmetric: C[{row + 1}, {column + 1}] is {structure[row, column]:g} and "
-            f"C[{column + 1}, {row + 1}] is {structure[column, row]:g}, counting from 1."
+            f"{name} is not symmetric: {name}[{row + 1}, {column + 1}] is {structure[row, column]:g} and "
+            f"{name}[{column + 1}, {row + 1}] is {structure[column, row]:g}, counting from 1."
         )
     return sparse.csr_array(structure + structure.T) / 2

@@ -30,7 +30,8 @@ class Form(NamedTuple):
     noise_loading : (..., outcome, outcome) or None
         ``B``.
     alpha : (..., outcome) or None
-        The spatial dependence of each independent column, if the field has that parameter.
+        The spatial dependence of each independent column, if the field has that parameter. The field's
+        ``alpha_shape`` comes before these axes.
     rotation : (..., outcome, outcome) or None
         ``O``, such that ``F`` is the independent columns times ``O``.
     """
@@ -94,7 +95,7 @@ def noise_log_prob(noise: Array) -> Array:
 
 def field_log_prob(field: Field, form: Form, columns: Array) -> Array:
     """The log density of ``F`` on its constrained subspace."""
-    if field.closed_form:
+    if field.closed_form or field.alpha_shape:
         return field_normaliser(field, form) - (columns * field.times(columns, form.alpha)).sum((-2, -1)) / 2
     gram = field.product.gram(columns)
     if form.alpha is None:

@@ -88,13 +88,21 @@ class Model:
         return [name for term in self.terms for name in term.flat_scales] + of_family
 
     def structure_arrays(self) -> list[np.ndarray]:
-        """The numbers in the terms' precisions, in single precision, since machines may round scale factors apart."""
-        fields = [own.field for term in self.terms for own in (term.structure, term.second) if own is not None]
+        """Return the numbers in the terms' precisions, and the digests of any code that weighs them.
+
+        They are in single precision, since machines may round scale factors apart.
+        """
+        factors = [factor for term in self.terms for factor in (term.structure, term.second) if factor is not None]
+        fields = [factor.field for factor in factors]
         matrices = [matrix for field in fields for matrix in field.summands]
         if [term.name for term in self.terms] == [EFFECT]:
             matrices = [fields[0].structure]  # as in the fingerprints of stored fits
-        matrices = [sparse.csr_array(own).sorted_indices() for own in matrices]
-        return [array for own in matrices for array in (own.indptr, own.indices, own.data.astype(np.float32))]
+        matrices = [sparse.csr_array(matrix).sorted_indices() for matrix in matrices]
+        arrays = [
+            part for matrix in matrices for part in (matrix.indptr, matrix.indices, matrix.data.astype(np.float32))
+        ]
+        identities = [factor.identity() for factor in factors]
+        return arrays + [np.frombuffer(identity.encode(), np.uint8) for identity in identities if identity]
 
     def parameters(self) -> Values:
         """The NumPyro statements for fixed effects and hyperparameters."""

@@ -24,6 +24,7 @@ from mbym_jax.models.directions import (
 from mbym_jax.models.model import Model
 from mbym_jax.models.priors.named import is_number
 from mbym_jax.models.terms.base import Latent
+from mbym_jax.models.terms.declared import Declared
 from mbym_jax.models.terms.term import Term
 
 _SCALES = ("sigma", "sigma_u", "sigma_v", "tau_u", "tau_v", "free_loadings")
@@ -49,6 +50,8 @@ class _Footprint:
         self.parts = (False, True) if term.structure.has_parts else (False,)
         priors = model.priors if term.name == EFFECT else model.priors["priors"][term.name]
         scales = [priors[key] for key in _SCALES if key in priors] or [priors.get("covariance")]
+        if isinstance(term.structure, Declared):
+            scales = list((term.structure.declared.priors | priors).values())
         self.scale_is_fixed = all(map(_is_fixed, scales))
         self._probe = np.random.default_rng(0).normal(size=len(self.levels))
 
@@ -104,7 +107,8 @@ def _precision_times(factor: Latent, x: np.ndarray) -> np.ndarray:
         flat = x.reshape(-1, field.n)
         return (flat - flat @ groups.indicator.T / groups.sizes @ groups.indicator).reshape(x.shape)
 
-    for name in {"rho", "alpha", "d"} & set(factor.aliases):
+    dependences = set() if field.alpha_shape else {"rho", "alpha", "d"} & set(factor.aliases)
+    for name in dependences:
         priors = getattr(factor.parameters[-1], "priors", [None])
         values = np.array([own if isinstance(own, float) else np.nan for own in priors])
         alpha = np.nan_to_num(1 / (1 + values) if name == "d" else values, nan=_SOME_DEPENDENCE)

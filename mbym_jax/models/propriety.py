@@ -190,7 +190,9 @@ def _mend(loose: Loose) -> str:
             keys = ("scale", "per_component", "sum_to_zero") if factor.on == "map" else ("sum_to_zero",)
             options |= {key: True for key in keys if factor.options.get(key) is False}
             options |= {"free_trend": False} if factor.options.get("free_trend") else {}
-        if not options:
+        if not options and any(factor and factor.has_own_scale for factor in (term.structure, term.second)):
+            mends.append(f'give the structure of "{term.name}" constraints that remove its null space')
+        elif not options:
             mends.append("add a small number to the diagonal of C")
         elif term.name == EFFECT:
             mends.append(f"set {listed(f'{key} = true' for key in options)}")

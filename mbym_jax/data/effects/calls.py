@@ -24,6 +24,7 @@ _IMPLIED: dict[str, dict[str, type]] = {
     "map": {"graph": Source, "id": str, "layer": str, "A": Source},
     "matrix": {"C": Source, "A": Source},
     "spline": {"k": int},
+    "structure": {"structure": Source, "A": Source},
 }
 _RENAMED = {"scale.model": "scale", "constr": "sum_to_zero", "Cmatrix": "C", "extraconstr": "constraints"}
 _ADVICE = {
@@ -73,6 +74,10 @@ def read_call(node: Node, signature: Signature, evaluator: Evaluator) -> Call:
         )
     if signature.on == "matrix" and "C" not in values:
         raise InputError(f'{node.word}() needs its matrix, as in C="matrix.mtx".')
+    if signature.on == "structure" and "structure" not in values:
+        raise InputError(
+            f'{node.word}() needs its structure, as in structure=s with objects={{"s": mb.Structure(...)}}.'
+        )
     if signature.on == "map" and "constraints" in values and "sum_to_zero" in values:
         raise InputError("constraints take the place of the sums to zero. Leave sum_to_zero out.")
     for keyword in ("id", "layer"):

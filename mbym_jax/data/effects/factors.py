@@ -11,6 +11,7 @@ from mbym_jax.data.effects.sources import (
     read_constraints,
     read_matrix,
     read_second_map,
+    read_structure,
     read_unjoined_map,
     read_weights,
 )
@@ -24,6 +25,10 @@ from mbym_jax.settings import Settings
 MAX_STEPS = 10_000
 # The smallest gap, as a share of the range. A second-order walk's precision grows with the inverse of its cube.
 CLOSEST = 1e-5
+
+
+def _matrix_name(call: Call) -> str:
+    return "C" if call.signature.on == "matrix" else "the structure"
 
 
 class FactorReader:
@@ -42,6 +47,9 @@ class FactorReader:
                     f"({first_few(factor.levels.names)}), and {call.structure}() needs at least "
                     f"{call.signature.fewest}. Make it a fixed effect."
                 )
+            if call.signature.on == "structure":
+                given = read_structure(call, self.settings)
+                factor = replace(factor, matrix=None, given=given, given_as=call.given["structure"].name)
             return [factor]
         parts = [self._named(call, node) for node in call.columns]
         grid = crossed([part.levels for part in parts])
@@ -59,6 +67,7 @@ class FactorReader:
             "map": self._mapped,
             "matrix": self._with_matrix,
             "spline": self._spline,
+            "structure": self._with_matrix,
         }
         return readers[call.signature.on](call, call.columns[0])
 
@@ -88,10 +97,13 @@ class FactorReader:
             if size > MAX_STEPS:
                 raise InputError(f"A has {size:,} columns, and the limit for {call.structure}() is {MAX_STEPS:,}.")
             values = np.arange(1.0, size + 1)
-        elif call.signature.on == "matrix":
+        elif call.signature.on in ("matrix", "structure"):
             matrix = read_matrix(call, self.settings)
             if matrix.shape[0] != size:
-                raise InputError(f"A has {size:,} columns, and C has {matrix.shape[0]:,} rows. They must be as many.")
+                raise InputError(
+                    f"A has {size:,} columns, and {_matrix_name(call)} has {matrix.shape[0]:,} rows. "
+                    "They must be as many."
+                )
         levels = Levels({str(call.levels_name): labels}, np.zeros(0, dtype=int), values)
         sums = read_constraints(call, self.settings, levels.size)
         return FactorRows(call.structure, levels, call.options, graph, matrix, sums)
@@ -170,17 +182,20 @@ class FactorReader:
         if areas is not None and size == self.graph.n:
             return FactorRows(call.structure, areas, call.options, self.graph, matrix, sums)
         if self.reader.column(node) == self.reader.area:
-            raise InputError(f"C has {size:,} rows, and there are {self.graph.n:,} areas.")
+            raise InputError(f"{_matrix_name(call)} has {size:,} rows, and there are {self.graph.n:,} areas.")
         levels = self.names(node)
         (name,) = levels.labels
         if all(label.isascii() and label.isdigit() and 1 <= int(label) <= size for label in levels.names):
             position = np.array([*(int(label) - 1 for label in levels.names), -1])
             levels = Levels({name: tuple(map(str, range(1, size + 1)))}, position[levels.row])
         elif levels.size == size:
-            notice(f"The rows of C are taken to be the levels of {node} in this order: {first_few(levels.names)}.")
+            notice(
+                f"The rows of {_matrix_name(call)} are taken to be the levels of {node} in this order: "
+                f"{first_few(levels.names)}."
+            )
         else:
             raise InputError(
-                f"C has {size:,} rows, and {node} has {counted(levels.size, 'level')}. Give a row for each level, or "
-                f"a column that numbers the rows from 1 to {size}."
+                f"{_matrix_name(call)} has {size:,} rows, and {node} has {counted(levels.size, 'level')}. Give a row "
+                f"for each level, or a column that numbers the rows from 1 to {size}."
             )
         return FactorRows(call.structure, levels, call.options, None, matrix, sums)

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from mbym_jax.data.dataset import Dataset
 from mbym_jax.data.term_rows import FactorRows, Levels, TermRows
+from mbym_jax.distributions.weighted.structure import Structure
 from mbym_jax.graph import Graph
 
 _ROW_ARRAYS = ("offset", "weights", "sd")
@@ -25,9 +26,11 @@ def pack(dataset: Dataset, polygons: bool = True) -> dict[str, np.ndarray]:
     return {"layout": _as_bytes(json.dumps(layout).encode()), **packer.arrays} if packer.arrays else {}
 
 
-def unpack(arrays: Mapping[str, np.ndarray], graph: Graph) -> dict[str, Any]:
-    """The fields of the dataset that ``pack`` was given, whose graph was ``graph``."""
-    layout, unpacker = json.loads(arrays["layout"].tobytes()), _Unpacker(arrays, graph)
+def unpack(
+    arrays: Mapping[str, np.ndarray], graph: Graph, objects: Mapping[str, object] | None = None
+) -> dict[str, Any]:
+    """Return the fields of the dataset that ``pack`` was given. ``objects`` may hand back the user's structures."""
+    layout, unpacker = json.loads(arrays["layout"].tobytes()), _Unpacker(arrays, graph, objects or {})
     return {name: unpacker.array(layout[name]) for name in _ROW_ARRAYS} | {
         "periods": layout["periods"] and unpacker.levels(layout["periods"]),
         "effects": tuple(map(unpacker.term, layout["effects"])),
@@ -90,6 +93,7 @@ class _Packer:
                 "matrix": self.matrix(factor.matrix),
             }
             | ({} if factor.constraints is None else {"constraints": self.array(factor.constraints.toarray())})
+            | ({} if factor.given_as is None else {"given_as": factor.given_as})
             for factor in term.factors
         ]
         copies = {"by": self.levels(term.by), "loading": self.levels(term.loading)}
@@ -97,8 +101,9 @@ class _Packer:
 
 
 class _Unpacker:
-    def __init__(self, arrays: Mapping[str, np.ndarray], graph: Graph) -> None:
+    def __init__(self, arrays: Mapping[str, np.ndarray], graph: Graph, objects: Mapping[str, object]) -> None:
         self.arrays, self.own_graph = arrays, graph
+        self.structures = {name: found for name, found in objects.items() if isinstance(found, Structure)}
 
     def array(self, key: str | None) -> np.ndarray | None:
         return None if key is None else self.arrays[key]
@@ -133,14 +138,16 @@ class _Unpacker:
     def term(self, packed: Mapping[str, Any]) -> TermRows:
         factors = tuple(
             FactorRows(
-                own["structure"],
-                self.levels(own["levels"]),
-                own["options"],
-                own["graph"] and self.graph(own["graph"]),
-                own["matrix"] and self.matrix(own["matrix"]),
-                sparse.csr_array(self.arrays[own["constraints"]]) if "constraints" in own else None,
+                factor["structure"],
+                self.levels(factor["levels"]),
+                factor["options"],
+                factor["graph"] and self.graph(factor["graph"]),
+                factor["matrix"] and self.matrix(factor["matrix"]),
+                sparse.csr_array(self.arrays[factor["constraints"]]) if "constraints" in factor else None,
+                self.structures.get(factor.get("given_as")),
+                factor.get("given_as"),
             )
-            for own in packed["factors"]
+            for factor in packed["factors"]
         )
         by, loading = (packed[key] and self.levels(packed[key]) for key in ("by", "loading"))
         return TermRows(packed["name"], packed["text"], factors, self.array(packed["slope"]), by, loading)

@@ -18,6 +18,7 @@ from mbym_jax.data.tables.table import Table
 from mbym_jax.data.tables.table_files import read_table
 from mbym_jax.distributions.constrained import constraint_matrix
 from mbym_jax.distributions.field import symmetric
+from mbym_jax.distributions.weighted.structure import Structure
 from mbym_jax.errors import InputError, first_few, naming, nearest, unnoticed
 from mbym_jax.graph import Graph
 from mbym_jax.graph.graph import as_label, square_matrix
@@ -36,8 +37,18 @@ def _found(source: Source, settings: Settings) -> Any:
     return Path(os.path.expanduser(source.name))
 
 
+def read_structure(call: Call, settings: Settings) -> Structure:
+    """Return what ``structure=`` names."""
+    name = call.given["structure"].name
+    if not isinstance(found := (settings.data.objects or {}).get(name), Structure):
+        raise InputError(f'"{name}" must be a structure among objects. Pass objects={{"{name}": mb.Structure(...)}}.')
+    return found
+
+
 def read_matrix(call: Call, settings: Settings) -> sparse.csr_array:
-    """``C``, made exactly symmetric. Whether it must be definite is up to its structure."""
+    """Return ``C``, made exactly symmetric, or a matrix that has the links of a user's structure."""
+    if call.signature.on == "structure":
+        return sparse.csr_array(sum(abs(matrix) for matrix in read_structure(call, settings).matrices))
     found = _found(call.given["C"], settings)
     if not isinstance(found, str | Path):
         return symmetric(square_matrix(found, "C"))

@@ -83,11 +83,11 @@ def _shared(calls: Sequence[Call]) -> dict[str, Any]:
 
 
 def matrix_of_areas(written: Sequence[Written], table: Table, settings: Settings) -> sparse.csr_array | None:
-    """The first ``C`` on the column of areas, which can stand for their graph."""
+    """Return the first ``C`` or structure on the column of areas, which can stand for their graph."""
     for term in written:
         for call in term.calls:
             names = [table.find(node.word) for node in call.columns if node.is_name]
-            if "C" in call.given and names == [table.find(settings.data.area)]:
+            if call.signature.on in ("matrix", "structure") and names == [table.find(settings.data.area)]:
                 with within(term.product):
                     return read_matrix(call, settings)
     return None

@@ -4,6 +4,7 @@ from mbym_jax.data.term_rows import Signature
 from mbym_jax.models.terms.autoregressive import Car, LerouxCar, ProperBesag
 from mbym_jax.models.terms.base import Latent
 from mbym_jax.models.terms.besag import Bym, Bym2, Icar, Iid, IidLevels
+from mbym_jax.models.terms.declared import Custom
 from mbym_jax.models.terms.generic2 import Generic
 from mbym_jax.models.terms.given_matrix import GivenDependence, GivenPrecision
 from mbym_jax.models.terms.mbym import Mbym
@@ -38,5 +39,6 @@ STRUCTURES: dict[str, type[Latent]] = {
     "besagproper": ProperBesag,
     "generic0": GivenPrecision,
     "generic1": GivenDependence,
+    "custom": Custom,
 }
 SIGNATURES: dict[str, Signature] = {name: structure.signature() for name, structure in STRUCTURES.items()}

@@ -9,6 +9,7 @@ from jax import Array
 from mbym_jax.data.term_rows import LevelKind, Levels, Signature
 from mbym_jax.distributions.base import SpatialEffect
 from mbym_jax.distributions.field import Field, intrinsic_field
+from mbym_jax.distributions.weighted.structure import Structure
 from mbym_jax.errors import InputError, check_choice
 from mbym_jax.graph import Graph
 from mbym_jax.models.priors.book import PriorBook
@@ -35,6 +36,8 @@ class Latent:
     ----------
     beside
         The first factor, if this is the second of a product. It then has no scale.
+    given_structure
+        What ``structure=`` names.
 
     Attributes
     ----------
@@ -62,6 +65,8 @@ class Latent:
     # Whether it has two scales, either of which can vanish. Their logs then have an L-shaped posterior, which jumps
     # cross sooner than gradients do.
     has_two_scales: ClassVar[bool] = False
+    # Whether its scale is in parameters of its own, which it keeps as the second factor of a product.
+    has_own_scale: ClassVar[bool] = False
     field: Field
     parameters: list[Parameters]
     # The parameters of its ``log_correction``. With one, the effect has no exact draws.
@@ -76,12 +81,14 @@ class Latent:
         book: PriorBook,
         start: float,
         beside: "Latent | None" = None,
+        given_structure: Structure | None = None,
     ) -> None:
         self.size, self.outcomes, self.book, self.start = levels.size, outcomes, book, start
         self.options = {**self.defaults, **options}
         self.aliases: dict[str, str] = {}
         self.repeats = 1
         self._levels, self._graph, self._beside = levels, graph, beside
+        self.given_structure = given_structure
         size = len(outcomes)
         # bigDM's CAR_INLA is flat on each sd. Its M-models have Wishart(p + 2, I), which for one sd is chi(3).
         scales = dict.fromkeys(("sigma", "sigma_u", "sigma_v"), "chi(3)" if self.multivariate else "flat")
@@ -89,7 +96,7 @@ class Latent:
         book.add_presets({"bigdm": {"covariance": f"wishart({size + 2})", **scales, **uniform}})
         book.add_presets(self.presets(size))
         self.build()
-        if beside is not None:
+        if beside is not None and not self.has_own_scale:
             self.parameters = self.parameters[1:]
 
     @classmethod
@@ -127,6 +134,10 @@ class Latent:
     def distribution(self, values: Values) -> SpatialEffect:
         """The effect's distribution at these hyperparameters."""
         raise NotImplementedError
+
+    def identity(self) -> str:
+        """Return a digest of any code that the structure runs, and that its options and matrices do not show."""
+        return ""
 
     def report(self, values: Values) -> Report:
         """The hyperparameters on the scales that users read."""

@@ -3,13 +3,13 @@
 import math
 import threading
 from dataclasses import replace
-from typing import Any
 
 import jax.numpy as jnp
 from cachetools import LRUCache, cached
 from scipy.sparse import linalg
 
 from mbym_jax.data.dataset import Dataset
+from mbym_jax.data.effects.names import belongs_to
 from mbym_jax.data.term_rows import FactorRows, Levels, TermRows
 from mbym_jax.errors import InputError, check_choice, naming
 from mbym_jax.graph import Graph
@@ -18,6 +18,7 @@ from mbym_jax.models.priors.named import REAL, support_bounds
 from mbym_jax.models.priors.parameters import Reweighted, Vector
 from mbym_jax.models.terms import LATENTS, STRUCTURES
 from mbym_jax.models.terms.base import Latent
+from mbym_jax.models.terms.declared import Declared
 from mbym_jax.models.terms.term import EFFECT, Grid, Loadings, Term
 from mbym_jax.settings import ModelSettings, PriorSettings, Settings
 
@@ -58,7 +59,28 @@ def build_terms(settings: ModelSettings, dataset: Dataset, book: PriorBook, star
     for rows in dataset.effects:
         with naming(rows.text):
             terms.append(_of_formula(rows, dataset, book.of_term(rows.name), start))
+    _check_names(terms, dataset)
     return terms
+
+
+def _check_names(terms: list[Term], dataset: Dataset) -> None:
+    """Refuse a declared parameter whose name in the results belongs to another term or to a dimension."""
+    dimensions = {dim for term in terms for dim in term.labels} | set(dataset.periods.labels if dataset.periods else ())
+    dimensions |= {dim for term in terms if term.loadings for dim in term.loadings.levels.labels}
+    declared = [
+        (term, term.key(name))
+        for term in terms
+        for factor in (term.structure, term.second)
+        if isinstance(factor, Declared)
+        for name in factor.aliases
+    ]
+    names = [name for _, name in declared]
+    for term, name in declared:
+        of_another = any(belongs_to(name, other.name) for other in terms if other is not term)
+        if of_another or name in dimensions or names.count(name) > 1:
+            raise InputError(
+                f'"{name}" would name two things in the results. Give the term "{term.name}" another name.'
+            )
 
 
 def _outcomes(dataset: Dataset) -> Levels:
@@ -91,13 +113,13 @@ def _of_formula(rows: TermRows, dataset: Dataset, book: PriorBook, start: float)
         kind = STRUCTURES[factor.structure]
         return kind.has_parts or kind.multivariate, factor.graph is dataset.graph, kind.on == "map", factor.levels.size
 
-    def built(factor: FactorRows, copies: tuple[str, ...], **place: Any) -> Latent:
+    def built(factor: FactorRows, copies: tuple[str, ...], beside: Latent | None = None) -> Latent:
         options = {**factor.options, **({} if factor.matrix is None else {"C": factor.matrix})}
         options |= {} if factor.constraints is None else {"constraints": factor.constraints}
         for key in {"diagonal", "rankdef"} - set(STRUCTURES[factor.structure].defaults):
             options.pop(key, None)
         graph = factor.graph and _first_like(factor.graph)
-        return STRUCTURES[factor.structure](factor.levels, graph, copies, options, book, start, **place)
+        return STRUCTURES[factor.structure](factor.levels, graph, copies, options, book, start, beside, factor.given)
 
     first, *others = sorted(rows.factors, key=rank, reverse=True)
     if rows.slope is not None:
@@ -140,6 +162,8 @@ def _apply_rankdef(rows: TermRows, structure: Latent, second: Latent | None) -> 
     given = {factor.options["rankdef"] for factor in rows.factors if "rankdef" in factor.options}
     if not given or ("rankdef" in structure.defaults and second is None):
         return
+    if structure.has_own_scale:
+        raise InputError("rankdef does not go with this structure, whose scale is in its weights. Leave it out.")
     fields = [own.field for own in (structure, second) if own is not None]
     size, stated, scale = math.prod(field.n for field in fields), max(given), structure.parameters[0]
     if not isinstance(scale, Vector) or structure.multivariate or (structure.has_parts and scale.name != "sigma_u"):

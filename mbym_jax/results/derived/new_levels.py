@@ -120,10 +120,14 @@ def _hyperparameters(term: Term, variables: Variables) -> dict[str, np.ndarray]:
             "a fit does not keep its free loadings, which new levels would be drawn with. Fit with the new rows in "
             "the table and no response in them."
         )
-    own = {name: draws for name, (_, draws) in variables.items() if name != term.name and belongs_to(name, term.name)}
-    values = {name: np.reshape(draws, (math.prod(draws.shape[:2]), -1)) for name, draws in own.items()}
+    declared = {term.key(name) for factor in (term.structure, term.second) if factor for name in factor.aliases}
+    names = [name for name in variables if name in declared or (name != term.name and belongs_to(name, term.name))]
+    stored = {name: variables[name][1] for name in names}
+    values = {name: np.reshape(draws, (math.prod(draws.shape[:2]), -1)) for name, draws in stored.items()}
     if (covariance := term.key("covariance")) in values:
-        values[term.key("scale_tril")] = np.linalg.cholesky(values[covariance].reshape(-1, *own[covariance].shape[2:]))
+        values[term.key("scale_tril")] = np.linalg.cholesky(
+            values[covariance].reshape(-1, *stored[covariance].shape[2:])
+        )
     elif term.structure.multivariate:
         values[term.key("scale_tril")] = values[term.key("sigma")][..., None] * np.eye(term.shape[0])
     return values

@@ -118,7 +118,7 @@ def _mixed(matrix: np.ndarray, effect: np.ndarray) -> np.ndarray:
 
 def _weighted_sum(axis: Axis, alpha: np.ndarray | None, place: int) -> Precision:
     """``sum_j w_j M_j``, for ``alpha`` ``(draw, column)``."""
-    weights = None if alpha is None else np.asarray(jax.jit(axis.field.summand_weights)(alpha))
+    weights = None if alpha is None else np.asarray(jax.jit(jax.vmap(axis.field.summand_weights))(alpha))
 
     def precision(x: np.ndarray, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         own = np.ones((1, 1, 1)) if weights is None else weights[draws]

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import linalg, sparse
+from scipy.sparse.csgraph import connected_components
 
 from mbym_jax.distributions.field import Field
 from mbym_jax.linalg.product import Groups
@@ -147,6 +148,8 @@ class LaneLayout(NamedTuple):
         """
         if self.links.max() > 0 or any((group.excess < -1e-10 * self.degree).any() for group in self.fields):
             return None
+        if not all(group.component.across.may_thin for group in self.fields):
+            return None
         return np.maximum(slack / 2, 1e-10 * self.degree + RIDGE)
 
     def latent(self, target: Target, border: tuple[Array, dict[Component, Array]], lanes: list[Array]) -> Array:
@@ -173,10 +176,22 @@ def _off_diagonal(matrix: sparse.csr_array) -> sparse.csr_array:
 
 
 def _links(field: Field) -> sparse.csr_array | None:
-    """Those of the first summand, if no other has any, and if the constraints are plain sums."""
+    """Return those of the first summand, if no other has any, and if the field has sums that lanes can keep."""
     first, *others = map(_off_diagonal, field.summands)
-    plain = field.dimension == field.n - field.groups.count
-    return first if plain and first.nnz and not any(own.nnz for own in others) else None
+    if not first.nnz or any(other.nnz for other in others) or field.dimension != field.n - field.groups.count:
+        return None
+    return first if _sums_follow_links(field.groups, first) else None
+
+
+def _sums_follow_links(groups: Groups, links: sparse.csr_array) -> bool:
+    """Whether there is no sum, or one over all the levels, or one over each set of levels that the links join."""
+    if not groups.count or (groups.count == 1 and groups.member.all()):
+        return True
+    component = connected_components(links, directed=False)[1]
+    joined = Groups(np.where(np.bincount(component)[component] > 1, component, -1))
+    pairs = np.unique(np.stack([groups.labels, joined.labels]), axis=1)
+    is_alike = pairs.shape[1] == len(np.unique(groups.labels)) == len(np.unique(joined.labels))
+    return is_alike and np.array_equal(groups.member, joined.member)
 
 
 def _strength(field: Field, links: sparse.csr_array) -> float:
@@ -221,7 +236,7 @@ def _levels(own: Groups, common: Groups) -> tuple[sparse.csc_array, np.ndarray |
     Its own are the common ones, or none, or one sum over the whole map.
     """
     means = sparse.csc_array(common.indicator.T @ sparse.diags_array(1 / common.sizes))
-    if np.array_equal(own.labels, common.labels):
+    if own.count == common.count and np.array_equal(own.member, common.member):
         return means[:, :0], None
     if not own.count:
         return means, None

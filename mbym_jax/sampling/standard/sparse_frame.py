@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from mbym_jax.distributions.field import Field
+from mbym_jax.distributions.weighted.determinants import with_compiled_loops
 from mbym_jax.linalg import AnyArray
 from mbym_jax.linalg.blocks import combination, half_form, inner, times
 from mbym_jax.linalg.sparse_product import SymmetricMatrix, product
@@ -141,7 +142,8 @@ class Frames(NamedTuple):
         target, approximation = self.target, self.approximation
         if approximation.basins is not None:
             return self._within(approximation.basins.of(hyper)).frame_at(hyper)
-        given, log_constant = target.given(hyper)
+        with with_compiled_loops():
+            given, log_constant = target.given(hyper)
         quadratics, outcome_scale = self._quadratics(given)
         multipliers = target.multipliers(given, outcome_scale)
         factor, log_jacobian = self.root.factorise(self._arrays, approximation.curvature, given, multipliers)

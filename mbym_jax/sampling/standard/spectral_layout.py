@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from mbym_jax.distributions.field import Field
+from mbym_jax.distributions.weighted.field import WeightedField
 from mbym_jax.linalg.product import Groups
 from mbym_jax.models.model import Model
 from mbym_jax.sampling.target.components import Component, components_of, is_noise
@@ -138,8 +139,16 @@ class SpectralLayout(NamedTuple):
 
     @property
     def basis_operations(self) -> float:
-        """The multiplications in one product with every basis."""
-        return float(sum(stage.lead.term.size * own.n for stage in self.stages for own in stage.dense_fields))
+        """The multiplications in one product with every basis, and in any determinant that needs a factor."""
+        products = sum(stage.lead.term.size * field.n for stage in self.stages for field in stage.dense_fields)
+        components = {part.component for part in self.border} | {stage.lead for stage in self.stages}
+        determinants = sum(
+            component.columns * field.determinant.operations
+            for component in components
+            for field in (component.across, component.along)
+            if isinstance(field, WeightedField)
+        )
+        return float(products + determinants)
 
 
 def _paired(components: list[Component], rows: np.ndarray) -> list[Stage]:

@@ -19,6 +19,7 @@ from mbym_jax.distributions.base import joint_form
 from mbym_jax.distributions.closed_form import independent_levels
 from mbym_jax.distributions.field import Field
 from mbym_jax.distributions.form import mix
+from mbym_jax.distributions.weighted.field import WeightedField
 from mbym_jax.models.model import Model
 from mbym_jax.models.priors.parameters import Values
 from mbym_jax.models.terms.term import Term
@@ -42,7 +43,7 @@ class Coefficients(NamedTuple):
     loading, rotation : (column, column)
         ``L``, and ``O`` such that the columns of ``O U`` are independent.
     across, along : (column,) or None
-        The ``alpha`` of each field.
+        The ``alpha`` of each field, with the axes of its ``alpha_shape`` first.
     """
 
     loading: Array
@@ -104,11 +105,15 @@ class Component:
         if second is not None:
             other = second.form()
             loading = loading * other.field_loading.ravel()
-            along = None if other.alpha is None else jnp.broadcast_to(other.alpha.ravel(), self.columns)
+            along = self._for_each_column(self.along, other.alpha)
         if self.is_noise:
             return Coefficients(loading, None, along, None)
-        across = None if form.alpha is None else jnp.broadcast_to(form.alpha, self.columns)
-        return Coefficients(loading, across, along, form.rotation)
+        return Coefficients(loading, self._for_each_column(self.across, form.alpha), along, form.rotation)
+
+    def _for_each_column(self, field: Field, alpha: Array | None) -> Array | None:
+        if alpha is None:
+            return None
+        return jnp.broadcast_to(alpha.reshape(*field.alpha_shape, -1), (*field.alpha_shape, self.columns))
 
     def weights(self, given: Coefficients) -> Array:
         """``P_jk = O' diag(w_j w_k) O``, as ``(across summand, along summand, column, column)``."""
@@ -134,13 +139,15 @@ class Component:
 
     def _across_times(self, x: Array, alpha: Array | None, algebra: Algebra) -> Array:
         field = self.across
+        if isinstance(field, WeightedField) and alpha is not None:
+            return field.times(x, alpha[..., None], algebra.product)
         if field.closed_form:
             return field.times(x, None if alpha is None else alpha[:, None])
         linked = algebra.product(field, x)
         return linked if alpha is None else linked + (1 - alpha[:, None, None]) * (x * field.baseline - linked)
 
     def _along_times(self, x: Array, alpha: Array | None) -> Array:
-        return self.along.times(x.mT, None if alpha is None else alpha[:, None]).mT
+        return self.along.times(x.mT, None if alpha is None else alpha[..., None]).mT
 
     def effect(self, given: Coefficients, flat: Array, algebra: Algebra = PLAIN_JAX) -> Array:
         """``vec(L'U)``."""
@@ -152,7 +159,7 @@ class Component:
     def features(self, given: Coefficients) -> list[Array]:
         """What its conditional mean is nearly linear in. The data alone hold a flat direction, so it goes as 1 / L."""
         features = [given.loading[np.nonzero(self.reaches)]]
-        features += [alpha for alpha in (given.across, given.along) if alpha is not None]
+        features += [alpha.ravel() for alpha in (given.across, given.along) if alpha is not None]
         if self.across.flat or self.along.flat:
             features.append(1 / jnp.diagonal(given.loading))
         return features
