@@ -19,8 +19,18 @@ DRIFT = 0.15
 NOISE_SCALE = 0.3
 
 
-def modes_of(stage: Stage, laws: Sequence[Law], weight: np.ndarray, earlier: Modes | None, keep: bool) -> Modes:
-    """For the cells' ``weight``. With ``keep``, the ``earlier`` basis across stays whatever the weights."""
+def modes_of(
+    stage: Stage,
+    laws: Sequence[Law],
+    weight: np.ndarray,
+    earlier: Modes | None,
+    keep: bool,
+    links: np.ndarray | None = None,
+) -> Modes:
+    """For the cells' ``weight``. With ``keep``, the ``earlier`` basis across stays whatever the weights.
+
+    Where rows read several levels, the ``links`` between those are made diagonal in place of the weights alone.
+    """
     lead, sizes = stage.lead, np.trace(laws[0].weights, axis1=2, axis2=3)
     along = None
     if not all(is_noise(part.along) for part in stage.components):
@@ -40,7 +50,8 @@ def modes_of(stage: Stage, laws: Sequence[Law], weight: np.ndarray, earlier: Mod
 
     lanes = lane_weights(along, weight)
     area, summands = left(lanes), sizes @ (of_lanes[0].mean(axis=1) + 1e-20)
-    fitted_to = _relative(left(lanes, NOISE_SCALE)), summands / abs(summands).sum()
+    curvature = left(lanes, NOISE_SCALE) if links is None else links * np.sqrt(np.outer(area, area))
+    fitted_to = _relative(curvature), summands / abs(summands).sum()
     if earlier is not None and (keep or not _has_drifted(earlier, *fitted_to)):
         across, of_modes = np.asarray(earlier.across), earlier.spectra[0][0]
         fitted_to = np.asarray(earlier.area_weights), np.asarray(earlier.summand_weights)
@@ -51,6 +62,8 @@ def modes_of(stage: Stage, laws: Sequence[Law], weight: np.ndarray, earlier: Mod
     member = _binned(lanes.sum(axis=(0, 1)))
     bins = member / np.maximum(member.sum(axis=0), 1)
     shares = (member.T * area) @ np.square(across) / np.maximum(left(lanes @ bins), 1e-20)[:, None]
+    if links is not None:
+        shares *= np.maximum((across * (curvature @ across)).sum(axis=0), 0) / (area @ np.square(across) + 1e-300)
     spectra = [(of_modes, of_lanes[0]), of_noise][: len(laws)]
     return Modes(along, across, spectra, bins, shares, *fitted_to)
 
@@ -60,7 +73,8 @@ def coordinates(modes: Modes, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     lanes = x if modes.along is None else np.linalg.pinv(modes.along) @ x
     if modes.across is None:
         return lanes, lanes
-    return lanes, (lanes * modes.area_weights) @ modes.across / (modes.area_weights @ np.square(modes.across))
+    dual = _as_matrix(np.asarray(modes.area_weights)) @ modes.across
+    return lanes, lanes @ dual / (dual * modes.across).sum(axis=0)
 
 
 def log_volume(stage: Stage, modes: Modes) -> float:
@@ -78,7 +92,13 @@ def log_volume(stage: Stage, modes: Modes) -> float:
 
 
 def _relative(weight: np.ndarray) -> np.ndarray:
+    if weight.ndim == 2:
+        return weight / (weight.diagonal().mean() or 1) + 1e-4 * np.eye(len(weight))
     return weight / (weight.mean() or 1) + 1e-4
+
+
+def _as_matrix(weight: np.ndarray) -> np.ndarray | sparse.dia_array:
+    return weight if weight.ndim == 2 else sparse.diags_array(weight)
 
 
 def _has_drifted(modes: Modes, areas: np.ndarray, summands: np.ndarray) -> bool:
@@ -92,8 +112,8 @@ def _combined(summands: Sequence[sparse.csr_array], weights: np.ndarray) -> spar
 
 
 def _eigenbasis(allowed: sparse.csc_array, precision: sparse.csr_array, weight: np.ndarray) -> np.ndarray:
-    """Unit vectors that span ``allowed``, in which ``precision`` and ``diag(weight)`` are diagonal."""
-    data = allowed.T @ sparse.diags_array(weight) @ allowed
+    """Unit vectors that span ``allowed``, in which ``precision`` and the ``weight`` are diagonal."""
+    data = sparse.csr_array(allowed.T @ _as_matrix(weight) @ allowed)
     both = data + allowed.T @ precision @ allowed / (precision.diagonal().mean() or 1)
     basis = allowed @ linalg.eigh(data.toarray(), both.toarray(), overwrite_a=True, overwrite_b=True)[1]
     return np.ascontiguousarray(basis / np.linalg.norm(basis, axis=0))

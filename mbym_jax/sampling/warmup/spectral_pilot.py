@@ -130,11 +130,16 @@ class PilotFitter:
         blurs: list[np.ndarray | None] = []
         for at in reversed(range(len(stages))):
             stage, design = stages[at], rows.terms[stages[at].lead.term.name]
-            weight = rows.weight @ (design * design)
-            blur = _blur(StageSystem(rows, stages[at + 1 :], roots), rows, design, weight) if roots and final else None
+            diagonal, weight = rows.weight @ (design * design), rows.cell_weights(stage)
+            blur = (
+                _blur(StageSystem(rows, stages[at + 1 :], roots), rows, design, diagonal) if roots and final else None
+            )
+            if blur is not None and weight.any():
+                blur = np.array(blur * diagonal.sum() / weight.sum())
             weight = (weight if blur is None else weight / (1 + blur * weight)).reshape(stage.lead.term.shape)
             its_laws = [laws[component] for component in stage.components]
-            modes: Modes = modes_of(stage, its_laws, weight, earlier[at].modes if earlier else None, keep)
+            before = earlier[at].modes if earlier else None
+            modes: Modes = modes_of(stage, its_laws, weight, before, keep, rows.links_across(stage))
             roots, blurs = [StageRoot.of(stage, modes, its_laws, weight), *roots], [blur, *blurs]
 
         system = StageSystem(rows, stages, roots)

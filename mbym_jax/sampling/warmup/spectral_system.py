@@ -47,6 +47,22 @@ class LinearRows:
             matrices = [rows.reads[at].to_sparse(linear.loadings[at]) for rows in blocks]
             self.terms[term.name] = sparse.vstack(matrices, format="csr")
 
+    def cell_weights(self, stage: Stage) -> np.ndarray:
+        """Return the row sums of ``|A|'W|A|``, which the frame takes for the weights of a stage's cells."""
+        design = abs(self.terms[stage.lead.term.name])
+        return (self.weight * design.sum(axis=1)) @ design
+
+    def links_across(self, stage: Stage) -> np.ndarray | None:
+        """Return ``A'WA`` among a field's levels across, in units of the ``cell_weights``, if rows link those levels."""
+        term = stage.lead.term
+        if term.grid.across.is_one_each or stage.noise is not None or stage.sums is not None:
+            return None
+        design, levels = sparse.csc_array(self.terms[term.name]), term.shape[-1]
+        blocks = [design[:, start : start + levels] for start in range(0, term.size, levels)]
+        gram = sum((block.T @ sparse.diags_array(self.weight) @ block).toarray() for block in blocks)
+        root = np.sqrt(self.cell_weights(stage).reshape(-1, levels).sum(axis=0) + 1e-300)
+        return gram / root / root[:, None]
+
 
 class StageSystem:
     """Some stages as one linear system ``(Q + A'WA) u = g``. Vectors are the rows of ``(vector, latent)``."""
