@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     )
     from mbym_jax.data.graph_files import read_graph
     from mbym_jax.data.sids import load_sids
+    from mbym_jax.distributions.weighted.structure import Structure
     from mbym_jax.graph import Graph
     from mbym_jax.models.families import Family
     from mbym_jax.runs.fit import Fit
@@ -34,6 +35,7 @@ _HOMES = {
     "Family": "models.families",
     "Fit": "runs.fit",
     "Graph": "graph",
+    "Structure": "distributions.weighted.structure",
     "load_sids": "data.sids",
     "read_graph": "data.graph_files",
     **dict.fromkeys(("calibrate", "compare", "cross_validate", "extend", "fit", "fit_many", "load"), "api"),
@@ -46,6 +48,7 @@ __all__ = [
     "Fit",
     "Graph",
     "InputError",
+    "Structure",
     "__version__",
     "calibrate",
     "compare",

@@ -116,7 +116,7 @@ class Dataset:
         on_areas = [factor.structure for term in self.effects for factor in term.factors if factor.graph is not None]
         if latent is None and not self.effects:
             return True
-        return not {*on_areas, latent} <= {None, "none", "iid", "generic0", "generic1", "generic2"}
+        return not {*on_areas, latent} <= {None, "none", "iid", "generic0", "generic1", "generic2", "custom"}
 
     def column_named(self, name: str) -> str:
         """The table's own spelling of a column that the reader found, perhaps in another letter case."""

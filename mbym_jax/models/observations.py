@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 
 from mbym_jax.data.dataset import Dataset
+from mbym_jax.data.projection import Projection
 from mbym_jax.models.families import Likelihood
 from mbym_jax.models.priors.parameters import Values
-from mbym_jax.models.projection import Read
 
 
 class Rows(NamedTuple):
@@ -44,7 +44,7 @@ class Rows(NamedTuple):
     constant: Array
     offset: Array | None = None
     weights: Array | None = None
-    reads: tuple[Read, ...] = ()
+    reads: tuple[Projection, ...] = ()
     place: Array | None = None
     columns: Values | None = None
     peak: Array | None = None

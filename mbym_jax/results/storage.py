@@ -29,7 +29,7 @@ from mbym_jax.results.netcdf import open_terms, read_groups, write_groups
 from mbym_jax.results.result import DIAGNOSTICS, Result
 from mbym_jax.settings import Settings
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 REQUIRED = ("run.json", "posterior.nc", "rows.npz", "graph.npz", "table.parquet", "areas.parquet")
 # A fit opens without the SPARE files. The TABLES are for users, who may edit them: nothing reads them back.
 SPARE = ("map.parquet", "sampler.npz")
@@ -44,7 +44,10 @@ _ROW_ARRAYS = ("area", "outcome", "design", "lower", "upper", "exposure")
 
 def format_version(dataset: Dataset) -> int:
     """The lowest that holds ``dataset``, so that earlier releases open every fit that they can."""
-    return FORMAT_VERSION if pack(dataset, polygons=False) else 1
+    factors = [factor for term in dataset.effects for factor in term.factors]
+    if any(factor.given_as is not None or not factor.levels.is_one_each for factor in factors):
+        return 3
+    return 2 if pack(dataset, polygons=False) else 1
 
 
 def fit_destination(folder: str | Path, overwrite: bool) -> Destination:
@@ -203,7 +206,7 @@ def read_result(
         terms = {}
         if run["format_version"] > 1:
             with np.load(folder / "terms.npz", allow_pickle=False) as arrays:
-                terms = unpack(arrays, graph)
+                terms = unpack(arrays, graph, objects)
         with np.load(folder / "rows.npz", allow_pickle=False) as rows:
             columns = {}
             if "columns" in rows:

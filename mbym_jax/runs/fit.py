@@ -158,6 +158,7 @@ class Fit:
         decimal: str | None = None,
         encoding: str | None = None,
         missing: Markers | None = None,
+        objects: Mapping[str, object] | None = None,
     ) -> Prediction:
         """The posterior of new rows, with other covariates, unobserved areas, or periods that were not fitted.
 
@@ -171,8 +172,10 @@ class Fit:
             How to read a file, as in ``fit``.
         missing
             Markers of a missing value, beside the fit's.
+        objects
+            For each term with ``A=``, the matrix for the new rows, under the name that the formula gives it.
         """
-        reading = Reading(sheet, encoding, Notation.checked(decimal, missing))
+        reading = Reading(sheet, encoding, Notation.checked(decimal, missing), objects)
         return Prediction(Rows.new(self._result, table, reading, seed))
 
     def aggregate(

@@ -5,12 +5,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from made_up_fits import MAP, made_up, panel
 from numpyro import distributions as dist
 from scipy import linalg
 
 import mbym_jax as mb
 from mbym_jax.distributions.weighted import determinants
-from mbym_jax.distributions.weighted.structure import Structure
 from mbym_jax.models.terms import SIGNATURES, STRUCTURES
 from mbym_jax.models.terms.declared import Declared
 from mbym_jax.runs.reuse import sampler_of
@@ -59,7 +59,7 @@ def dense_law(name, tau, ratio):
 
 def built(name):
     matrices, weights, constraints = CASES[name]
-    return Structure(matrices, weights, PRIORS, constraints)
+    return mb.Structure(matrices, weights, PRIORS, constraints)
 
 
 @pytest.mark.parametrize("way", ["diagonal", "blocks", "sparse factor"])
@@ -115,7 +115,7 @@ def test_draws_meet_the_constraints_and_have_the_covariance(name):
 )
 def test_mistakes_are_refused(changes, message):
     with pytest.raises(mb.InputError, match=message):
-        Structure(**{"matrices": [LAPLACIAN, IDENTITY], "weights": two, "priors": PRIORS} | changes)
+        mb.Structure(**{"matrices": [LAPLACIAN, IDENTITY], "weights": two, "priors": PRIORS} | changes)
 
 
 def with_structure(structure, text="custom(area, structure=s, name='u')"):
@@ -130,9 +130,27 @@ def test_other_code_or_priors_make_another_fit():
         (lambda tau, ratio: [tau, tau * jnp.minimum(ratio, 500)], PRIORS),
         (two, PRIORS | {"ratio": dist.LogNormal(0, 1.01)}),
     ]:
-        other = with_structure(Structure(matrices, weights, priors))
+        other = with_structure(mb.Structure(matrices, weights, priors))
         assert other.fingerprint() != first.fingerprint()
         assert sampler_of(other) is not sampler_of(first)
+
+
+@pytest.mark.slow
+def test_leave_one_out_is_that_of_the_built_in_structure_that_it_repeats():
+    """The two have the same made-up draws, as their parameters have the same ranges."""
+    laplacian, priors = (
+        mb.Graph.from_geodataframe(MAP, "area").laplacian,
+        {"sigma": dist.HalfNormal(1), "alpha": dist.Uniform()},
+    )
+    leroux = mb.Structure([np.eye(8), laplacian], lambda sigma, alpha: jnp.array([1 - alpha, alpha]) / sigma**2, priors)
+    table = panel().query("cause == 'lung'")
+    declared = made_up("y ~ custom(area, structure=s):iid(year)", table, objects={"s": leroux})._result
+    built_in = made_up("y ~ leroux(area):iid(year)", table)._result
+    rows = np.arange(len(table))
+    np.testing.assert_array_equal(declared.integrated.rows, rows)
+    np.testing.assert_allclose(
+        declared.integrated.log_likelihood(rows), built_in.integrated.log_likelihood(rows), rtol=1e-5
+    )
 
 
 def test_a_parameter_may_not_take_the_name_of_another_term():
@@ -145,7 +163,7 @@ def test_a_built_in_structure_needs_only_its_declaration(monkeypatch):
         title = "a test"
 
         def declare(self):
-            return Structure([self.graph.laplacian, np.eye(self.size)], two, {"tau": PRIORS["tau"], "ratio": 0.5})
+            return mb.Structure([self.graph.laplacian, np.eye(self.size)], two, {"tau": PRIORS["tau"], "ratio": 0.5})
 
     monkeypatch.setitem(STRUCTURES, "smoothed", Smoothed)
     monkeypatch.setitem(SIGNATURES, "smoothed", Smoothed.signature())

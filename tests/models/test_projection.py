@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from frame_cases import space_time, term_problem
 from made_up_fits import MAP, made_up, panel
 from scipy import sparse
@@ -116,6 +117,21 @@ def test_a_stored_spline_gives_its_curve_and_predicts_new_rows(tmp_path):
     np.testing.assert_allclose(fit.predict(new[:2]).summary()["mean"], risk.mean(axis=0), rtol=1e-5)
     with pytest.raises(mb.InputError, match="the curve was fitted from"):
         fit.predict(new[:2].assign(x=9.0))
+
+
+def test_new_rows_are_predicted_with_their_own_weights_and_at_new_levels_of_a_second_factor():
+    table = panel()
+    fit = made_up("y ~ 0 + iid(basis, A=D, name='g'):rw1(year)", table, objects={"D": SIGNED[: len(table)]})
+    new, weights = table[:3].assign(year=[2002, 2004, 2004]), np.array([SIGNED[70], SIGNED[71], -2 * SIGNED[71]])
+    with pytest.raises(mb.InputError, match="the new rows need their own A"):
+        fit.predict(new)
+    effects = np.log(fit.predict(new, objects={"D": weights}).draws().values)
+    np.testing.assert_allclose(
+        effects[..., 0], fit.idata.posterior["g"].sel(year="2002") @ xr.DataArray(weights[0], dims="basis"), atol=1e-5
+    )
+    np.testing.assert_allclose(effects[..., 2], -2 * effects[..., 1], atol=1e-4)
+    with pytest.raises(mb.InputError, match="cannot be lined up"):
+        mb.validate(fit, {})
 
 
 def test_a_cell_without_a_row_takes_the_weights_of_its_area_or_has_no_risk():

@@ -11,7 +11,6 @@ from numpyro.infer import MCMC, NUTS
 from scipy import linalg
 
 import mbym_jax as mb
-from mbym_jax.distributions.weighted.structure import Structure
 from mbym_jax.sampling.standard import spectral_layout
 
 from samples import GRAPH
@@ -31,7 +30,7 @@ PRIORS = {"tau": dist.LogNormal(3, 0.7), "alpha": dist.Uniform()}
 
 
 def objects():
-    return {"D": DENSE, "s": Structure(MATRICES, lambda tau, alpha: [tau * alpha, tau * (1 - alpha)], PRIORS)}
+    return {"D": DENSE, "s": mb.Structure(MATRICES, lambda tau, alpha: [tau * alpha, tau * (1 - alpha)], PRIORS)}
 
 
 def by_hand():

@@ -8,8 +8,8 @@ from numpyro import distributions as dist
 from scipy import sparse
 from test_sparse_frames import check_density
 
+import mbym_jax as mb
 from mbym_jax.distributions.weighted import determinants
-from mbym_jax.distributions.weighted.structure import Structure
 
 from samples import GRAPH
 
@@ -34,7 +34,7 @@ STRUCTURES = {
 
 def with_terms(text):
     structures = {
-        name: Structure(matrices, lambda tau, ratio: [tau, tau * ratio], PRIORS, constraints)
+        name: mb.Structure(matrices, lambda tau, ratio: [tau, tau * ratio], PRIORS, constraints)
         for name, (matrices, constraints) in STRUCTURES.items()
         if f"structure={name}" in text
     }

@@ -72,18 +72,16 @@ def read_weights(call: Call, table: Table, settings: Settings) -> tuple[sparse.c
     data = settings.data
     with unnoticed():
         given = read_table(data.table, data.area, sheet=data.sheet, decimal=data.decimal, encoding=data.encoding)
-    matrix, names = read_all_weights(call.given["A"], settings, len(given), given.source)
+    matrix, names = checked_weights(_found(call.given["A"], settings), len(given), given.source)
     source_row = pd.Index(given.lines).get_indexer(pd.Index(table.lines))
     if (source_row < 0).any():
         raise InputError('absent = "zero" adds rows that A lacks. Put those rows in the table, and in A.')
     return matrix[source_row], names
 
 
-def read_all_weights(
-    source: Source, settings: Settings, rows: int, table_name: str
-) -> tuple[sparse.csr_array, list[str] | None]:
+def checked_weights(found: object, rows: int, table_name: str) -> tuple[sparse.csr_array, list[str] | None]:
     """Return ``A``, checked for a table of so many ``rows``, and the names of its columns if it has any."""
-    found, names = _found(source, settings), None
+    names = None
     if isinstance(found, str | Path):
         if Path(found).suffix.lower() not in (".mtx", ".npz", ".csv"):
             raise InputError(f"A is read from a .mtx, .npz or .csv file, and {found} is none of those.")

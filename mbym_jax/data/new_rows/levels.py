@@ -1,6 +1,6 @@
 """Where new rows lie among a term's fitted levels, and which levels they add."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
@@ -13,6 +13,7 @@ from mbym_jax.data.areas.ids import locate
 from mbym_jax.data.effects.calls import Call
 from mbym_jax.data.effects.factors import CLOSEST
 from mbym_jax.data.effects.levels import bin_of
+from mbym_jax.data.effects.sources import checked_weights, on_levels
 from mbym_jax.data.effects.splines import spline_points, spline_range, spline_weights
 from mbym_jax.data.formula.syntax import Node
 from mbym_jax.data.new_rows.stacking import Stack
@@ -75,9 +76,13 @@ class Placer:
         return Placed(spline_weights(peaks, x))
 
     def _weighted(self, call: Call, levels: Levels) -> Placed:
-        raise InputError(
-            "A has no rows for a new table. Fit with the new rows in the table and in A, without a response."
-        )
+        name, new, objects = call.given["A"].name, self._stack.new, self._stack.data.objects
+        if not isinstance(objects, Mapping) or name not in objects:
+            raise InputError(f'the new rows need their own A. In Python, pass predict objects={{"{name}": ...}}.')
+        # A wide table's rows have been stacked, and each keeps its line.
+        lines, source_row = np.unique(new.lines, return_inverse=True)
+        weights, names = checked_weights(objects[name], len(lines), new.source)
+        return Placed(on_levels(weights, names, levels.names)[source_row])
 
     def named(self, nodes: Sequence[Node], levels: Levels, may_grow: bool = False) -> Placed:
         """For levels whose order does not matter, on one column or several."""

@@ -5,7 +5,7 @@ The readers' messages advise the keys of a config. Each such remedy must be one 
 """
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -52,11 +52,12 @@ class Notation(NamedTuple):
 
 
 class Reading(NamedTuple):
-    """How to read the table of new rows."""
+    """How to read the table of new rows. ``objects`` has their rows of any ``A``."""
 
     sheet: str | None = None
     encoding: str | None = None
     notation: Notation = Notation()
+    objects: Mapping[str, object] | None = None
 
     def settings(self, source: Source, data: DataSettings) -> DataSettings:
         """The fit's ``data`` for another table. Its markers of a missing value still hold."""

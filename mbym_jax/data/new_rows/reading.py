@@ -54,12 +54,14 @@ def read_new_rows(
     table = _long(open_table(reading.settings(source, data)), data, dataset)
     area, outcome = _areas(table, dataset, data), _outcomes(table, dataset, data)
 
+    data = replace(data, objects=reading.objects)  # the fit's own matrices are for its own rows
     stack = Stack(with_categories(fitted, dataset, parts, data.outcome_column), table, dataset, data, outcome)
     nodes = [parts.variables[at].node for term in parts.fixed for at in term] + [
         call.parts[0] for call in parts.offsets
     ]
     for term in written:
-        nodes += [*term.product.slopes, *(node for call in term.calls for node in call.columns)]
+        nodes += term.product.slopes
+        nodes += [node for call in term.calls if "A" not in call.given for node in call.columns]
         nodes += [term.shared[key] for key in ("by", "loading") if key in term.shared]
     stack.check_columns(nodes)
 

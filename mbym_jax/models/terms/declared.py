@@ -32,7 +32,7 @@ class Declared(Latent):
         self.parameters = [self._vector(name, prior) for name, prior in structure.priors.items()]
         if self._beside is not None:
             taken = {getattr(group, "name", "") for group in self._beside.parameters}
-            for name in sorted(self.aliases.keys() & (taken | {"sigma"})):
+            for name in sorted(self.aliases.keys() & {*taken, *self._beside.aliases, "sigma"}):
                 raise InputError(f'both factors have a parameter "{name}". Give the structure\'s another name.')
 
     def distribution(self, values: Values) -> Weighted:

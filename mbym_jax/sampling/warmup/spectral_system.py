@@ -53,7 +53,7 @@ class LinearRows:
         return (self.weight * design.sum(axis=1)) @ design
 
     def links_across(self, stage: Stage) -> np.ndarray | None:
-        """Return ``A'WA`` among a field's levels across, in units of the ``cell_weights``, if rows link those levels."""
+        """Return ``A'WA`` among a field's levels across, in units of the ``cell_weights``, if rows link them."""
         term = stage.lead.term
         if term.grid.across.is_one_each or stage.noise is not None or stage.sums is not None:
             return None
