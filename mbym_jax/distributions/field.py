@@ -100,7 +100,7 @@ class Field(HoldsConstants):
         if not self.flat:
             return self.basis
         gram = SparseCholesky(self.basis.T @ self.basis)
-        flat = np.column_stack([gram.solve(own) for own in (self.flat_directions.T @ self.basis).toarray()])
+        flat = np.column_stack([gram.solve(overlap) for overlap in (self.flat_directions.T @ self.basis).toarray()])
         return self.basis[:, np.setdiff1d(np.arange(self.dimension), independent_rows(sparse.csc_array(flat)))]
 
     def log_det(self, alpha: Any) -> Any:

@@ -32,7 +32,9 @@ def fixed_moves(model: Model, chosen: np.ndarray) -> Moves:
 def usual_loadings(term: Term) -> np.ndarray:
     """``(level,)``. A fixed loading has its value, and a free one a positive value that is in no way special."""
     priors = term.loadings.free.priors if term.loadings else []
-    return np.array([1.0, *(own if isinstance(own, float) else np.log(3.1 + at) for at, own in enumerate(priors))])
+    return np.array(
+        [1.0, *(prior if isinstance(prior, float) else np.log(3.1 + at) for at, prior in enumerate(priors))]
+    )
 
 
 def design_of(model: Model, term: Term, loadings: np.ndarray | None = None) -> sparse.csr_array:

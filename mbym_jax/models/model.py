@@ -160,7 +160,7 @@ class Model:
         """What some terms add to the log density of their distributions."""
         pairs = zip(self.terms, self.spans, strict=True)
         found = (term.log_correction(values, effect[span]) for term, span in pairs)
-        return [own for own in found if own is not None]
+        return [correction for correction in found if correction is not None]
 
     def __call__(self, observations: Observations | None = None) -> tuple[Values, Array]:
         """The non-centred NumPyro model. It returns the parameters and the effect."""

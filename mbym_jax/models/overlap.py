@@ -81,7 +81,7 @@ class _Footprint:
 
         once = times(x.reshape(term.shape))
         size = np.linalg.norm(once.ravel()[self.levels]) or 1
-        return np.concatenate([(own / size).ravel()[self.levels] for own in (once, times(once / size))])
+        return np.concatenate([(repeated / size).ravel()[self.levels] for repeated in (once, times(once / size))])
 
     def is_independent(self, unstructured: bool) -> bool:
         """Whether the part's levels are independent, with one variance."""
@@ -110,7 +110,7 @@ def _precision_times(factor: Latent, x: np.ndarray) -> np.ndarray:
     dependences = set() if field.alpha_shape else {"rho", "alpha", "d"} & set(factor.aliases)
     for name in dependences:
         priors = getattr(factor.parameters[-1], "priors", [None])
-        values = np.array([own if isinstance(own, float) else np.nan for own in priors])
+        values = np.array([prior if isinstance(prior, float) else np.nan for prior in priors])
         alpha = np.nan_to_num(1 / (1 + values) if name == "d" else values, nan=_SOME_DEPENDENCE)
         return centred(np.asarray(field.times(centred(x), alpha[:, None])))  # type: ignore[arg-type]
     return centred((centred(x).reshape(-1, field.n) @ field.structure).reshape(x.shape))
@@ -138,7 +138,7 @@ def check_distinct(model: Model, dataset: Dataset) -> None:
 
 
 def _compare(one: _Footprint, other: _Footprint, dataset: Dataset) -> None:
-    pairs = product(*([own.fingerprint(part) for part in own.parts] for own in (one, other)))
+    pairs = product(*([footprint.fingerprint(part) for part in footprint.parts] for footprint in (one, other)))
     shared = sum(_proportional(first, second) for first, second in pairs)
     both = f"{called(one.term, dataset)} and {called(other.term, dataset)}"
     alike = one.term.structure.multivariate == other.term.structure.multivariate or len(dataset.outcomes) == 1
@@ -185,10 +185,10 @@ def _tell_absorbed(terms: list[Term], model: Model, dataset: Dataset) -> None:
         if not (within(of_all) and within(Span(side_by_side(others, count)))):
             continue
         for block in list(others):
-            fewer = [own for own in others if own is not block]
+            fewer = [other for other in others if other is not block]
             others = fewer if within(Span(side_by_side(fewer, count))) else others
-        names = [called(own.term, dataset) if own.term else "the fixed effects" for own in others]
-        by_terms = any(own.term for own in others)
+        names = [called(other.term, dataset) if other.term else "the fixed effects" for other in others]
+        by_terms = any(other.term for other in others)
         mend = "Remove it, or let the other sum to zero." if by_terms else "Remove it, or those fixed effects."
         what = "The structured part" if term.structure.has_parts else "All"
         notice(

@@ -101,7 +101,7 @@ def _at_each_loading(model: Model, usual: list[Moves]) -> Iterator[tuple[list[Mo
             continue
         for at, prior in enumerate(term.loadings.free.priors, 1):
             low, high = (0, 0) if isinstance(prior, float) else support_bounds(prior)
-            for value in (own for own in (0.0, 1.0, -np.pi / 4) if low < own < high):
+            for value in (end for end in (0.0, 1.0, -np.pi / 4) if low < end < high):
                 loadings = np.where(np.arange(term.loadings.levels.size) == at, value, usual_loadings(term))
                 state = "is negative" if value < 0 else f"nears {value:g}"
                 where = f'where the loading of "{term.loadings.levels.names[at]}" {state}, '
@@ -114,20 +114,20 @@ def _loose(model: Model, dataset: Dataset, chosen: np.ndarray, blocks: list[Move
     kept = [fixed, *blocks]
     if (found := search(side_by_side(kept, len(model.rows)))) is None:
         return None
-    involved = [block.term for block, own in _by_block(kept, found) if block.term and own.any()]
+    involved = [block.term for block, weights in _by_block(kept, found) if block.term and weights.any()]
     for block in [*reversed(blocks), fixed]:
-        fewer = [own for own in kept if own is not block]
+        fewer = [other for other in kept if other is not block]
         if (still := search(side_by_side(fewer, len(model.rows)))) is not None:
             kept, found = fewer, still
 
     coefficients, terms = [], {}
-    for (term, moves), own in _by_block(kept, found):
+    for (term, moves), weights in _by_block(kept, found):
         if term is None:
             design = model.design[:, chosen]
-            steps = abs(np.linalg.lstsq(design / np.linalg.norm(design, axis=0), moves @ own)[0])
+            steps = abs(np.linalg.lstsq(design / np.linalg.norm(design, axis=0), moves @ weights)[0])
             coefficients = list(np.array(dataset.terms)[chosen][steps > 1e-6 * steps.max(initial=0)])
         else:
-            terms[term] = (term.flat_directions() @ own).reshape(term.shape)
+            terms[term] = (term.flat_directions() @ weights).reshape(term.shape)
     moves = side_by_side(kept, len(model.rows))
     moved = abs(moves @ found) > 1e-4 * (abs(moves) @ abs(found)).max(initial=0)
     return Loose(coefficients, terms, model.rows[moved], [term for term in involved if term not in terms])
@@ -170,9 +170,9 @@ def _where(term: Term, change: np.ndarray) -> str:
         *(factor is not None and factor.on in ("order", "spline") for factor in (term.second, term.structure)),
     ]
     for axis, levels in enumerate(term.grid):
-        own = moved.any(axis=tuple({0, 1, 2} - {axis}))
-        if levels is not None and not own.all() and not ordered[axis]:
-            indices = zip(*np.unravel_index(np.flatnonzero(own), levels.shape), strict=True)
+        is_moved = moved.any(axis=tuple({0, 1, 2} - {axis}))
+        if levels is not None and not is_moved.all() and not ordered[axis]:
+            indices = zip(*np.unravel_index(np.flatnonzero(is_moved), levels.shape), strict=True)
             names = (
                 ", ".join(labels[at] for labels, at in zip(levels.labels.values(), index, strict=True))
                 for index in indices
@@ -186,7 +186,7 @@ def _mend(loose: Loose) -> str:
     mends = []
     for term in loose.terms:
         options: dict[str, bool] = {}
-        for factor in (own for own in (term.structure, term.second) if own is not None and own.field.flat):
+        for factor in (part for part in (term.structure, term.second) if part is not None and part.field.flat):
             keys = ("scale", "per_component", "sum_to_zero") if factor.on == "map" else ("sum_to_zero",)
             options |= {key: True for key in keys if factor.options.get(key) is False}
             options |= {"free_trend": False} if factor.options.get("free_trend") else {}
@@ -229,7 +229,9 @@ def _unheld_scale(model: Model, dataset: Dataset, flat: list[Moves], held: np.nd
         return None
 
     span = Span(side_by_side(flat, len(held))[held])
-    contrasts = [np.array([span.residual(own) / (np.linalg.norm(own) or 1) for own in moves]) for *_, moves in scales]
+    contrasts = [
+        np.array([span.residual(move) / (np.linalg.norm(move) or 1) for move in moves]) for *_, moves in scales
+    ]
 
     def count(chosen: tuple[int, ...]) -> int:
         return int(np.linalg.matrix_rank(np.concatenate([contrasts[at] for at in chosen]), 1e-7)) if held.any() else 0

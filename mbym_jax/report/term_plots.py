@@ -64,19 +64,22 @@ def term_figure(fit: Result, name: str | None, atlas: Atlas | None = None) -> Fi
 def _ordered_levels(fit: Result, name: str) -> tuple[str, np.ndarray] | None:
     """The dimension to draw curves along, with its values: the periods if the term has them, or else its longest."""
     grids: list[Levels | None] = [
-        own.levels for term in fit.dataset.effects if term.name == name for own in term.factors
+        factor.levels for term in fit.dataset.effects if term.name == name for factor in term.factors
     ]
     periods = fit.dataset.periods
     if periods and set(periods.labels) <= set(fit.posterior[name].dims):
         grids = [periods]
     found = [
-        (dim, own.values) for own in grids if own and own.values is not None and own.size > 1 for dim in own.labels
+        (dim, levels.values)
+        for levels in grids
+        if levels and levels.values is not None and levels.size > 1
+        for dim in levels.labels
     ]
-    return max(found, key=lambda own: len(own[1]), default=None)
+    return max(found, key=lambda axis: len(axis[1]), default=None)
 
 
 def _curves(estimates: Estimates, along: str, values: np.ndarray, areas: str | None) -> Figure:
-    others = {dim: len(own) for dim, own in estimates.labels.items() if dim != along}
+    others = {dim: len(labels) for dim, labels in estimates.labels.items() if dim != along}
     across = areas or max(others, key=others.__getitem__, default=None)
     if across is None:
         (titles, curves), names = estimates.arranged(along), [""]
@@ -84,7 +87,7 @@ def _curves(estimates: Estimates, along: str, values: np.ndarray, areas: str | N
     else:
         (titles, curves), names = (
             estimates.arranged(across, along),
-            [level_title(across, own) for own in estimates.labels[across]],
+            [level_title(across, label) for label in estimates.labels[across]],
         )
     shown = evenly(len(titles), MAX_PANELS)
     figure, axes = panels(len(shown), 8 if len(shown) == 1 else 5.3, 3.4, columns=2)

@@ -26,7 +26,7 @@ SPLINE_PEAKS = "bspline_peaks"
 def labelled(dataset: Dataset, variables: Mapping[str, tuple[Sequence[str], Array]]) -> xr.Dataset:
     """Arrays ``(chain, draw, *dims)`` with their coordinates. Empty ones are left out."""
     arrays = xr.Dataset(
-        {name: ((*SAMPLE, *dims), for_xarray(own)) for name, (dims, own) in variables.items() if all(own.shape)}
+        {name: ((*SAMPLE, *dims), for_xarray(draws)) for name, (dims, draws) in variables.items() if all(draws.shape)}
     )
     labels = {
         "term": dataset.terms,
@@ -38,7 +38,7 @@ def labelled(dataset: Dataset, variables: Mapping[str, tuple[Sequence[str], Arra
     for rows in dataset.effects:
         for levels in (*(factor.levels for factor in rows.factors), rows.by, rows.loading):
             labels |= levels.labels if levels else {}
-        labels |= {f"{dim}_loaded": own[1:] for dim, own in rows.loading.labels.items()} if rows.loading else {}
+        labels |= {f"{dim}_loaded": names[1:] for dim, names in rows.loading.labels.items()} if rows.loading else {}
     coordinates = {
         dim: xr.Variable(dim, np.array(labels[dim], dtype=str) if dim in labels else np.arange(size))
         for dim, size in arrays.sizes.items()
@@ -85,10 +85,12 @@ def groups_of(
             variables[term.name] = tuple(term.labels), np.ascontiguousarray(term.stored(flat[..., span]))
     statistics = {name: np.stack([chain.statistics[name] for chain in chains]) for name in chains[0].statistics}
     kinds = {"diverging": bool, "n_steps": np.int32, "mode": np.int32}
-    known = {name: own.astype(kinds.get(name, float)) for name, own in statistics.items() if not np.isnan(own).all()}
+    known = {
+        name: values.astype(kinds.get(name, float)) for name, values in statistics.items() if not np.isnan(values).all()
+    }
     return {
         "posterior": labelled(dataset, variables),
-        "sample_stats": labelled(dataset, {name: ((), own) for name, own in known.items()}),
+        "sample_stats": labelled(dataset, {name: ((), values) for name, values in known.items()}),
     }
 
 
@@ -107,7 +109,7 @@ def with_terms(
         "posterior": labelled(dataset, {**thinned(groups["posterior"]), **terms}),
         "sample_stats": labelled(dataset, thinned(groups["sample_stats"])),
     }
-    return kept | {UNTHINNED + name: own for name, own in groups.items() if every > 1}
+    return kept | {UNTHINNED + name: group for name, group in groups.items() if every > 1}
 
 
 def effect_names(draws: xr.Dataset, dataset: Dataset) -> list[str]:
@@ -118,7 +120,7 @@ def effect_names(draws: xr.Dataset, dataset: Dataset) -> list[str]:
 def variables_of(draws: xr.Dataset) -> Variables:
     """The inverse of ``labelled``. A large term comes as ``LazyDraws``, to be indexed and not read whole."""
     found = {str(name): draws.variables[name] for name in draws.data_vars}
-    return {name: (tuple(map(str, own.dims[2:])), array_of(own)) for name, own in found.items()}
+    return {name: (tuple(map(str, variable.dims[2:])), array_of(variable)) for name, variable in found.items()}
 
 
 def scalars(posterior: xr.Dataset, dataset: Dataset) -> Iterator[tuple[str, np.ndarray]]:

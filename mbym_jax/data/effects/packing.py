@@ -48,7 +48,7 @@ def _as_bytes(contents: bytes) -> np.ndarray:
 
 class _Packer:
     def __init__(self, graph: Graph, polygons: bool) -> None:
-        self.own_graph, self.polygons = graph, polygons
+        self.fit_graph, self.polygons = graph, polygons
         self.arrays: dict[str, np.ndarray] = {}
 
     def array(self, array: np.ndarray | None) -> str | None:
@@ -73,7 +73,7 @@ class _Packer:
         return [self.array(part) for part in (matrix.data, matrix.indices, matrix.indptr)]
 
     def graph(self, graph: Graph | None) -> Any:
-        if graph is None or graph is self.own_graph:
+        if graph is None or graph is self.fit_graph:
             return graph and _OWN_GRAPH
         packed: dict[str, Any] = {"adjacency": self.matrix(graph.adjacency), "ids": graph.ids}
         if self.polygons and graph.geometry is not None:
@@ -102,14 +102,14 @@ class _Packer:
 
 class _Unpacker:
     def __init__(self, arrays: Mapping[str, np.ndarray], graph: Graph, objects: Mapping[str, object]) -> None:
-        self.arrays, self.own_graph = arrays, graph
+        self.arrays, self.fit_graph = arrays, graph
         self.structures = {name: found for name, found in objects.items() if isinstance(found, Structure)}
 
     def array(self, key: str | None) -> np.ndarray | None:
         return None if key is None else self.arrays[key]
 
     def levels(self, packed: Mapping[str, Any]) -> Levels:
-        labels = {name: tuple(own) for name, own in packed["labels"].items()}
+        labels = {name: tuple(names) for name, names in packed["labels"].items()}
         values = self.array(packed["values"])
         if "row" in packed:
             return Levels(labels, self.arrays[packed["row"]], values)
@@ -126,7 +126,7 @@ class _Unpacker:
 
     def graph(self, packed: Any) -> Graph:
         if packed == _OWN_GRAPH:
-            return self.own_graph
+            return self.fit_graph
         geometry = None
         if "wkb" in packed:
             import geopandas

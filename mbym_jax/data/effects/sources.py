@@ -144,10 +144,10 @@ def read_second_map(
 
     ``first`` is the dataset's graph if ``column`` holds its areas. The same areas are then put in the same order.
     """
-    own = GraphSettings() if first is None else replace(settings.graph, geometry=None, layer=None, rows=None)
-    own = replace(own, file=_found(call.given["graph"], settings), id=call.given.get("id", own.id))
-    own = replace(own, layer=call.given.get("layer"))
-    graph, rows = read_areas(table, replace(settings, data=replace(settings.data, area=column), graph=own), None)
+    of_map = GraphSettings() if first is None else replace(settings.graph, geometry=None, layer=None, rows=None)
+    of_map = replace(of_map, file=_found(call.given["graph"], settings), id=call.given.get("id", of_map.id))
+    of_map = replace(of_map, layer=call.given.get("layer"))
+    graph, rows = read_areas(table, replace(settings, data=replace(settings.data, area=column), graph=of_map), None)
     describe_components(graph)
     if first is None or graph.n != first.n:
         return graph, rows

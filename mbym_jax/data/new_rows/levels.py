@@ -87,19 +87,19 @@ class Placer:
     def named(self, nodes: Sequence[Node], levels: Levels, may_grow: bool = False) -> Placed:
         """For levels whose order does not matter, on one column or several."""
         count, texts = self._stack.count, [self._texts(node) for node in nodes]
-        lacking = np.any([own == "" for own in texts], axis=0)  # such a row has no position along any column
-        texts = [np.where(lacking, "", own) for own in texts]
+        lacking = np.any([cells == "" for cells in texts], axis=0)  # such a row has no position along any column
+        texts = [np.where(lacking, "", cells) for cells in texts]
         if len(nodes) == len(levels.labels):
             places = zip(texts, levels.labels.values(), dimensions_of(levels).values(), strict=True)
-            found = np.array([self._positions(own, labels, rows) for own, labels, rows in places])
+            found = np.array([self._positions(cells, labels, rows) for cells, labels, rows in places])
             row = np.where((found < 0).any(axis=0), -1, np.ravel_multi_index(tuple(np.maximum(found, 0)), levels.shape))
         else:  # only the combinations that occur are levels
             row = self._seen(pd.MultiIndex.from_arrays(texts).factorize()[0], levels.row)
         unknown = (row < 0) & self._used
         if not unknown.any():
             return Placed(np.maximum(row, 0))
-        codes, added = pd.MultiIndex.from_arrays([own[count:][unknown] for own in texts]).factorize()
-        names, column = [":".join(own) for own in added], ":".join(map(str, nodes))
+        codes, added = pd.MultiIndex.from_arrays([cells[count:][unknown] for cells in texts]).factorize()
+        names, column = [":".join(combination) for combination in added], ":".join(map(str, nodes))
         like = nearest(names[0], levels.names) if len(levels.labels) == 1 else ""
         if not may_grow:
             raise InputError(
@@ -118,10 +118,10 @@ class Placer:
         stack = self._stack
         for column in set(stack.columns(node)) - {stack.outcome}:
             stack.texts(column)
-        if (own := stack.column(node)) in self._given and own is not None:
-            labels, position = self._given[own]
-            before = stack.dataset.area if own == stack.area else stack.dataset.outcome
-            stack.table.frame[own] = np.array(labels, dtype=object)[np.concatenate([before, position])]
+        if (name := stack.column(node)) in self._given and name is not None:
+            labels, position = self._given[name]
+            before = stack.dataset.area if name == stack.area else stack.dataset.outcome
+            stack.table.frame[name] = np.array(labels, dtype=object)[np.concatenate([before, position])]
         elif stack.outcome in stack.columns(node):
             stack.table.frame[stack.outcome] = stack.evaluator.read(str(stack.outcome), True).labels()
         return stack.cells(node)
@@ -206,12 +206,14 @@ class Placer:
                 with suppress(InputError):
                     numbers = np.concatenate([stack.fitted.numbers(column), stack.new.numbers(column)])
                     spellings.insert(1, np.where(texts == "", np.nan, numbers))
-                if (own := Cells(stack.new, column)).is_ordered:
-                    codes = pd.Index(own.declared).get_indexer(pd.Index(texts))
-                    spellings.append(pd.Categorical.from_codes(codes, pd.Index(own.declared), ordered=True))
+                if (new_cells := Cells(stack.new, column)).is_ordered:
+                    codes = pd.Index(new_cells.declared).get_indexer(pd.Index(texts))
+                    spellings.append(pd.Categorical.from_codes(codes, pd.Index(new_cells.declared), ordered=True))
             source, lines = stack.new.source, stack.table.lines
             table = Table(pd.DataFrame(), source, lines, stack.data.decimal)
-            candidates = [Cells(replace(table, frame=pd.DataFrame({column: own})), column) for own in spellings]
+            candidates = [
+                Cells(replace(table, frame=pd.DataFrame({column: spelling})), column) for spelling in spellings
+            ]
         for cells in candidates:
             with suppress(InputError):
                 found = in_order(cells, stack.data.time_format, column == stack.time, cyclic)

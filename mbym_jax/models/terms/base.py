@@ -145,7 +145,7 @@ class Latent:
 
     def marginals(self) -> Marginals:
         """The prior densities of what it reports."""
-        return {name: own for group in self.parameters for name, own in group.marginals().items()}
+        return {name: marginal for group in self.parameters for name, marginal in group.marginals().items()}
 
     def continuation(self, new: np.ndarray) -> Continuation:
         """The law of ``new`` levels given the fitted ones. They come as rising values, if the levels have an order."""

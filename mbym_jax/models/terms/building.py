@@ -91,7 +91,7 @@ def _of_latent(settings: ModelSettings, dataset: Dataset, book: PriorBook, start
     """Options that are None take their defaults."""
     name = str(settings.latent)
     options = vars(settings) | {"C": dataset.structure}
-    given = {key: own for key, own in options.items() if own is not None and key not in _NOT_OPTIONS}
+    given = {key: value for key, value in options.items() if value is not None and key not in _NOT_OPTIONS}
     for key in given:
         if name == NONE:
             raise InputError(
@@ -164,7 +164,7 @@ def _apply_rankdef(rows: TermRows, structure: Latent, second: Latent | None) -> 
         return
     if structure.has_own_scale:
         raise InputError("rankdef does not go with this structure, whose scale is in its weights. Leave it out.")
-    fields = [own.field for own in (structure, second) if own is not None]
+    fields = [factor.field for factor in (structure, second) if factor is not None]
     size, stated, scale = math.prod(field.n for field in fields), max(given), structure.parameters[0]
     if not isinstance(scale, Vector) or structure.multivariate or (structure.has_parts and scale.name != "sigma_u"):
         raise InputError("rankdef does not go with this structure, whose scale is not that of one field.")
@@ -173,7 +173,7 @@ def _apply_rankdef(rows: TermRows, structure: Latent, second: Latent | None) -> 
     if not (excess := size - stated - math.prod(field.rank for field in fields)):
         return
     # The likelihood stays above 0 as sigma goes to 0, so the prior alone must outweigh sigma^-excess there.
-    for prior in (own for own in scale.priors if not isinstance(own, float) and excess > 0):
+    for prior in (stated_prior for stated_prior in scale.priors if not isinstance(stated_prior, float) and excess > 0):
         near, nearer = (float(prior.log_prob(jnp.array(sigma))) for sigma in (1e-7, 1e-8))
         if support_bounds(prior)[0] == 0 and (near - nearer) / math.log(10) + 1 < excess + 1e-3:
             raise InputError(

@@ -113,7 +113,7 @@ class Term:
     @property
     def flat_scales(self) -> list[str]:
         """The hyperparameters that have a flat prior."""
-        return [self.key(name) for own in self.groups if not isinstance(own, Reweighted) for name in own.improper]
+        return [self.key(name) for group in self.groups if not isinstance(group, Reweighted) for name in group.improper]
 
     @property
     def has_draws(self) -> bool:
@@ -147,17 +147,17 @@ class Term:
 
         return numpyro.handlers.scope(statements, self.scope, divider="")() if self.scope else statements()
 
-    def _own(self, values: Mapping[str, Any]) -> Values:
-        own = {name: value for name, value in values.items() if name.startswith(self._prefix)}
-        return {name.removeprefix(self._prefix): value for name, value in own.items()}
+    def _without_prefix(self, values: Mapping[str, Any]) -> Values:
+        of_term = {name: value for name, value in values.items() if name.startswith(self._prefix)}
+        return {name.removeprefix(self._prefix): value for name, value in of_term.items()}
 
     def report(self, values: Values, groups: list[Parameters] | None = None) -> Report:
         """The hyperparameters on the scales that users read: all, or those of some ``groups``."""
-        own, report = self._own(values), {}
+        unprefixed, report = self._without_prefix(values), {}
         if groups is None:
-            report, groups = self.structure.report(own), self.groups[len(self.structure.parameters) :]
+            report, groups = self.structure.report(unprefixed), self.groups[len(self.structure.parameters) :]
         for group in groups:
-            report |= group.report(own)
+            report |= group.report(unprefixed)
         (column,) = self.grid.column.labels if self.grid.column else ("outcome",)
         rename = {} if self.structure.multivariate else {"outcome": column}
         return {
@@ -169,19 +169,19 @@ class Term:
         known = self.structure.marginals()
         for group in self.groups[len(self.structure.parameters) :]:
             known |= group.marginals()
-        return {self.key(name): own for name, own in known.items()}
+        return {self.key(name): marginal for name, marginal in known.items()}
 
     def factors(self, values: Values) -> tuple[SpatialEffect, SpatialEffect | None]:
         """The distributions of the first factor and of any second."""
-        own = self._own(values)
+        unprefixed = self._without_prefix(values)
         if self.second is None:
-            return self.structure.distribution(own), None
-        given = {name: own[alias] for name, alias in self.second.aliases.items()}
+            return self.structure.distribution(unprefixed), None
+        given = {name: unprefixed[alias] for name, alias in self.second.aliases.items()}
         given["sigma"] = jnp.ones(len(self.second.outcomes))
         if self.structure.multivariate:  # whose outcomes are an axis of its event, and not of its batch
             given = {name: value[0] for name, value in given.items()}
         second = self.second.distribution(given)
-        return self.structure.distribution(own), second
+        return self.structure.distribution(unprefixed), second
 
     def distribution(self, values: Values) -> SpatialEffect | Kronecker:
         """The effect's distribution at these hyperparameters."""
@@ -199,10 +199,10 @@ class Term:
 
     def log_correction(self, values: Values, effect: Array) -> Array | None:
         """The structure's, and ``-diagonal |effect|^2 / 2``, for the term's flat ``effect``."""
-        own = self.structure.log_correction(self._own(values), effect.reshape(self.shape[0], -1))
+        correction = self.structure.log_correction(self._without_prefix(values), effect.reshape(self.shape[0], -1))
         if not self.diagonal:
-            return own
-        return (0.0 if own is None else own) - self.diagonal * jnp.square(effect).sum() / 2
+            return correction
+        return (0.0 if correction is None else correction) - self.diagonal * jnp.square(effect).sum() / 2
 
     def all_loadings(self, values: Mapping[str, Any], xp: Any = jnp) -> Any:
         """``(..., level)``, with the 1 of the first level, for a term that has ``loadings``."""

@@ -91,7 +91,7 @@ def draw_new_levels(
     values = _hyperparameters(term, variables)
     noises = [_innovations(term, growth, values, rng) for growth in growths]
     grown = {growth.axis: growth.continuation.innovations for growth in growths}
-    size = math.prod(len(own) + grown.get(axis, 0) for axis, own in enumerate(kept, 1))
+    size = math.prod(len(levels) + grown.get(axis, 0) for axis, levels in enumerate(kept, 1))
     drawn = np.empty((chains * length, wanted.shape[1]), np.float32)
     for samples in blocks_of(np.arange(chains * length), size):
         effect = known[samples].reshape(len(samples), *stored.shape).astype(float)
@@ -153,7 +153,7 @@ def _innovations(
     def noise_of(samples: np.ndarray) -> np.ndarray:
         nonlocal size
         size = max(size, len(samples))  # the last block is filled up, so that it is not compiled anew
-        given = {name: own[np.resize(samples, size)] for name, own in values.items()}
+        given = {name: draws[np.resize(samples, size)] for name, draws in values.items()}
         with on_host():
             return np.asarray(draw(given, rng.integers(2**63, size=size)))[: len(samples)]
 
@@ -164,10 +164,12 @@ def _innovations(
 def _other_factor(term: Term, is_first: bool, count: int) -> Callable[..., jax.Array]:
     """From hyperparameters and seeds to ``count`` draws, at the term's scale, of the factor that does not grow."""
 
-    def one(own: dict[str, jax.Array], seed: jax.Array) -> jax.Array:
-        factor: Any = term.factors(own)[is_first]
+    def one(values: dict[str, jax.Array], seed: jax.Array) -> jax.Array:
+        factor: Any = term.factors(values)[is_first]
         effect = factor.layout.split(factor.sample(jax.random.key(seed), (count,)))[0]
         effect = effect.reshape(count, term.shape[0], -1)
-        return own[term.key("sigma")][:, None, None] * effect.transpose(1, 2, 0) if is_first else effect.swapaxes(0, 1)
+        return (
+            values[term.key("sigma")][:, None, None] * effect.transpose(1, 2, 0) if is_first else effect.swapaxes(0, 1)
+        )
 
     return jax.jit(jax.vmap(one))

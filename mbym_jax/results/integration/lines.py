@@ -93,7 +93,7 @@ def lines_of(terms: list[Term], rows: np.ndarray, seen: np.ndarray) -> Lines:
     terms = [term for term in terms if term.projection.is_one_each]
     counts = {reach: reach.near_counts(rows, seen) for reach in map(LevelMoves, terms)}
     uses, has_line, has_far = {}, np.zeros(len(rows), bool), np.zeros(len(rows), bool)
-    for reach in sorted(counts, key=lambda own: (counts[own].sum(), not own.term.structure.has_parts)):
+    for reach in sorted(counts, key=lambda moves: (counts[moves].sum(), not moves.term.structure.has_parts)):
         used = (counts[reach] <= np.where(has_line, MOST_NEAR_FURTHER, MOST_NEAR)) & ~(has_far & reach.has_far)
         used &= reach.term.slope is None or reach.term.slope[rows] != 0
         if used.any():

@@ -30,7 +30,7 @@ Precision = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 def hyperparameters_of(term: Term, stored: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     """What ``term`` makes its distribution from, given the stored draws ``(draw, ...)`` of all hyperparameters."""
-    values = {name: own.reshape(len(own), -1) for name, own in stored.items()}
+    values = {name: draws.reshape(len(draws), -1) for name, draws in stored.items()}
     if term.key("covariance") in stored:
         values[term.key("scale_tril")] = np.linalg.cholesky(stored[term.key("covariance")])
     elif term.structure.multivariate:
@@ -40,7 +40,7 @@ def hyperparameters_of(term: Term, stored: Mapping[str, np.ndarray]) -> dict[str
 
 def free_loadings(term: Term) -> FreeLoadings | None:
     """Those of an M-model. Its draws hold ``M'M``, and not ``M``."""
-    return next((own for own in term.groups if isinstance(own, FreeLoadings)), None)
+    return next((group for group in term.groups if isinstance(group, FreeLoadings)), None)
 
 
 class TermPrior:
@@ -52,8 +52,8 @@ class TermPrior:
     def __init__(self, model: Model, term: Term, along: Axis, across: Axis, stored: Mapping[str, np.ndarray]) -> None:
         self.term, self._axes = term, (along, across)
         self._values = hyperparameters_of(term, stored)
-        components = [own for own in components_of(model) if own.term is term]
-        coefficients = jax.jit(jax.vmap(lambda values: [own.coefficients(values) for own in components]))
+        components = [component for component in components_of(model) if component.term is term]
+        coefficients = jax.jit(jax.vmap(lambda values: [component.coefficients(values) for component in components]))
         field, *noise = jax.device_get(coefficients(self._values))
         self._along, self._alpha = _weighted_sum(along, field.along, -2), field.across
         if noise:
@@ -78,7 +78,7 @@ class TermPrior:
         product, of_along = self._along(product, draws)
         score = -_mixed(unmixing.mT, product)
         if term.structure.corrected_by:
-            values = {name: own[draws] for name, own in self._values.items()}
+            values = {name: stored[draws] for name, stored in self._values.items()}
             score += np.reshape(self._correction(values, effect.reshape(len(draws), -1)), effect.shape)
         elif term.diagonal:
             score -= term.diagonal * effect
@@ -104,8 +104,9 @@ class TermPrior:
         rotation = np.tile(np.eye(size), (len(draws), 1, 1))
         for pair in list(combinations(range(size), 2)) * (1 if size == 2 else ROTATION_SWEEPS):
             rows = rotation[:, pair]
-            own = rows @ gram @ rows.mT
-            pull = (alpha[:, pair[1]] - alpha[:, pair[0]]) / 2 * ((own[:, 0, 0] - own[:, 1, 1]) / 2 + 1j * own[:, 0, 1])
+            turned = rows @ gram @ rows.mT
+            apart = (alpha[:, pair[1]] - alpha[:, pair[0]]) / 2
+            pull = apart * ((turned[:, 0, 0] - turned[:, 1, 1]) / 2 + 1j * turned[:, 0, 1])
             angle = self._rng.vonmises(np.angle(pull), abs(pull)) / 2
             turn = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
             rotation[:, pair] = np.moveaxis(turn, -1, 0) @ rows
@@ -121,9 +122,9 @@ def _weighted_sum(axis: Axis, alpha: np.ndarray | None, place: int) -> Precision
     weights = None if alpha is None else np.asarray(jax.jit(jax.vmap(axis.field.summand_weights))(alpha))
 
     def precision(x: np.ndarray, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        own = np.ones((1, 1, 1)) if weights is None else weights[draws]
-        parts = (own[..., j, None, None] * along_axis(m.__matmul__, x, place) for j, m in enumerate(axis.summands))
-        return sum(parts, np.zeros(())), own @ axis.curvatures
+        chosen = np.ones((1, 1, 1)) if weights is None else weights[draws]
+        parts = (chosen[..., j, None, None] * along_axis(m.__matmul__, x, place) for j, m in enumerate(axis.summands))
+        return sum(parts, np.zeros(())), chosen @ axis.curvatures
 
     return precision
 
@@ -180,10 +181,10 @@ def _sparse_mixture(axis: Axis, structure: sparse.csr_array, share: np.ndarray) 
         product = axis.times(x, -1).copy()
         for index, odds in np.ndenumerate(np.exp(log_odds[draws])):
             response, sums = factorised(odds)
-            for own in product[index]:
-                free = factor.solve(own)
+            for series in product[index]:
+                free = factor.solve(series)
                 bound = free - response * np.append(groups.indicator @ free / sums, 0)[groups.labels]
-                own[:] = (1 + odds) * (own - odds * bound)
+                series[:] = (1 + odds) * (series - odds * bound)
         return product, np.maximum(diagonals(log_odds[draws]), 0)
 
     return precision

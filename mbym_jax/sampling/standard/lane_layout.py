@@ -81,37 +81,51 @@ class LaneLayout(NamedTuple):
     @classmethod
     def of(cls, target: Target) -> "LaneLayout | None":
         """On the areas of the largest component that could be lanes, if there is one."""
-        able = [own for own in target.components if is_noise(own.across) or _links(own.across) is not None]
+        able = [
+            component
+            for component in target.components
+            if is_noise(component.across) or _links(component.across) is not None
+        ]
         able = [component for component in able if component.term.grid.across.is_one_each]
         if not able:
             return None
-        areas = max(able, key=lambda own: own.term.size).term.grid.across
+        areas = max(able, key=lambda component: component.term.size).term.grid.across
         able = [
-            own for own in able if own.across.n == areas.size and np.array_equal(own.term.grid.across.row, areas.row)
+            component
+            for component in able
+            if component.across.n == areas.size and np.array_equal(component.term.grid.across.row, areas.row)
         ]
-        noises = [_tiered(own, [], target.model.rows) for own in able if is_noise(own.across)]
-        linked = sorted((own for own in able if not is_noise(own.across)), key=lambda own: -own.term.size)
+        noises = [_tiered(component, [], target.model.rows) for component in able if is_noise(component.across)]
+        linked = sorted(
+            (component for component in able if not is_noise(component.across)),
+            key=lambda component: -component.term.size,
+        )
 
         links, groups = sparse.csr_array((areas.size, areas.size)), Groups(np.full(areas.size, -1))
         strengths: dict[Component, float] = {}
         if linked:
             links = _links(linked[0].across)
-            strengths = {own: ratio for own in linked if (ratio := _strength(own.across, links))}
-            groups = max((own.across.groups for own in strengths), key=lambda own: (own.count, -own.member.sum()))
+            strengths = {component: ratio for component in linked if (ratio := _strength(component.across, links))}
+            groups = max(
+                (component.across.groups for component in strengths),
+                key=lambda component: (component.count, -component.member.sum()),
+            )
         fields, border = [], []
-        for own, strength in strengths.items():
-            levels, balance = _levels(own.across.groups, groups)
-            fields.append(_tiered(own, noises, target.model.rows)._replace(strength=strength, balance=balance))
+        for component, strength in strengths.items():
+            levels, balance = _levels(component.across.groups, groups)
+            fields.append(_tiered(component, noises, target.model.rows)._replace(strength=strength, balance=balance))
             if levels.shape[1]:
-                border.append(Piece(own, levels))
+                border.append(Piece(component, levels))
         in_lanes = [group.component for group in fields + noises]
-        border += [Piece(own, own.across.basis) for own in target.components if own not in in_lanes]
+        border += [
+            Piece(component, component.across.basis) for component in target.components if component not in in_lanes
+        ]
         return cls(areas.row[target.model.rows], fields, noises, border, links, groups)
 
     @property
     def border_size(self) -> int:
         """Without the fixed effects."""
-        return sum(own.columns * own.along.dimension * across.shape[1] for own, across in self.border)
+        return sum(component.columns * component.along.dimension * across.shape[1] for component, across in self.border)
 
     @property
     def areas(self) -> int:
@@ -199,12 +213,12 @@ def _strength(field: Field, links: sparse.csr_array) -> float:
 
     Two Laplacians may be scaled apart on small components. A typical ratio then keeps the lanes positive definite.
     """
-    own = _off_diagonal(field.summands[0])
-    if not (np.array_equal(own.indptr, links.indptr) and np.array_equal(own.indices, links.indices)):
+    of_field = _off_diagonal(field.summands[0])
+    if not (np.array_equal(of_field.indptr, links.indptr) and np.array_equal(of_field.indices, links.indices)):
         return 0.0
-    ratios = own.data / links.data
+    ratios = of_field.data / links.data
     excess = field.summands[0].sum(axis=1)
-    laplacian = max(own.data.max(), links.data.max()) < 0 and excess.min() > -1e-10 * abs(own.data).max()
+    laplacian = max(of_field.data.max(), links.data.max()) < 0 and excess.min() > -1e-10 * abs(of_field.data).max()
     fits = np.allclose(ratios, ratios[0], rtol=1e-12) or (laplacian and getattr(field, "lowest", 0) == 0)
     return max(float(np.median(ratios)), 0.0) if fits else 0.0
 
@@ -216,32 +230,32 @@ def periods_of(term: Term, rows: np.ndarray) -> sparse.csr_array:
 
 def _tiered(component: Component, noises: list[LaneGroup], rows: np.ndarray) -> LaneGroup:
     """Its lanes, in a basis whose directions each have one tier. Noises with fewer directions come first."""
-    rest, own, tiers = np.linalg.qr(component.along.basis.toarray())[0], periods_of(component.term, rows), []
-    gram, noises = (own.T @ own).toarray(), sorted(noises, key=lambda group: group.basis.shape[1])
+    rest, periods, tiers = np.linalg.qr(component.along.basis.toarray())[0], periods_of(component.term, rows), []
+    gram, noises = (periods.T @ periods).toarray(), sorted(noises, key=lambda group: group.basis.shape[1])
     for count in range(1, len(noises) + 1):
         others = sparse.hstack([periods_of(group.component.term, rows) for group in noises[:count]])
         basis = linalg.block_diag(*(group.basis for group in noises[:count]))
-        cross, within = (own.T @ others) @ basis, basis.T @ ((others.T @ others) @ basis)
+        cross, within = (periods.T @ others) @ basis, basis.T @ ((others.T @ others) @ basis)
         unexplained, directions = np.linalg.eigh(rest.T @ (gram - cross @ linalg.pinvh(within) @ cross.T) @ rest)
         shared = unexplained < 1e-9 * gram.max()
         tiers.append(rest @ directions[:, shared])
         rest = rest @ directions[:, ~shared]
     tiers.append(rest)
-    return LaneGroup(component, np.hstack(tiers), np.repeat(np.arange(len(tiers)), [own.shape[1] for own in tiers]))
+    return LaneGroup(component, np.hstack(tiers), np.repeat(np.arange(len(tiers)), [tier.shape[1] for tier in tiers]))
 
 
-def _levels(own: Groups, common: Groups) -> tuple[sparse.csc_array, np.ndarray | None]:
-    """The means of the ``common`` groups that a field's ``own`` constraints leave free, and any ``balance``.
+def _levels(sums: Groups, common: Groups) -> tuple[sparse.csc_array, np.ndarray | None]:
+    """The means of the ``common`` groups that a field's ``sums`` leave free, and any ``balance``.
 
-    Its own are the common ones, or none, or one sum over the whole map.
+    Those are the common ones, or none, or one sum over the whole map.
     """
     means = sparse.csc_array(common.indicator.T @ sparse.diags_array(1 / common.sizes))
-    if own.count == common.count and np.array_equal(own.member, common.member):
+    if sums.count == common.count and np.array_equal(sums.member, common.member):
         return means[:, :0], None
-    if not own.count:
+    if not sums.count:
         return means, None
-    assert own.count == 1
-    assert own.member.all()
+    assert sums.count == 1
+    assert sums.member.all()
     largest = means[:, [np.argmax(common.sizes)]]
     others = means[:, np.arange(common.count) != np.argmax(common.sizes)]
     return sparse.csc_array(others - largest @ sparse.csr_array(np.ones((1, common.count - 1)))), largest.toarray()[

@@ -123,7 +123,7 @@ class SpectralFrame:
 
     def laws(self, given: Given) -> dict[Component, Law]:
         pairs = zip(self.target.components, given.coefficients, strict=True)
-        return {own: Law(its.loading * own.reaches, own.weights(its)) for own, its in pairs}
+        return {component: Law(its.loading * component.reaches, component.weights(its)) for component, its in pairs}
 
     def border_matrices(self, laws: dict[Component, Law]) -> tuple[Array, Array]:
         """``M``, which takes the border's coordinates ``y`` to its effects ``e = M'y``, and their prior's precision."""
@@ -142,10 +142,10 @@ class SpectralFrame:
         given, total = target.given(hyper)
         fixed, parts, log_jacobian = self.latent(observations, pilot, given, z)
         beta, log_prior = target.coordinates.decode_fixed(fixed)
-        for own, coefficients, part in zip(target.components, given.coefficients, parts, strict=True):
+        for component, coefficients, part in zip(target.components, given.coefficients, parts, strict=True):
             # This is ``U'QU / 2``, with a gradient ``QU`` that takes no second product.
             held = jax.lax.stop_gradient(part)
-            product = own.precision_times(coefficients, held, PLAIN_JAX)
+            product = component.precision_times(coefficients, held, PLAIN_JAX)
             log_prior -= ((part - held / 2) * product).sum()
         effect = target.effect(given, parts)
         total += log_jacobian + log_prior + model.log_likelihood({"beta": beta, **given.extra}, effect, observations)
@@ -174,14 +174,14 @@ class SpectralFrame:
         for stage, its in zip(self.layout.stages, pilot.stages, strict=True):
             read = partial(self._read, observations, stage.lead.term, loadings)
             weight, score = _cell_quadratic(read, partial(read, absolute=True), its, quadratics, predictors)
-            own_laws = [laws[own] for own in stage.components]
-            own_standard = [next(standard).reshape(shape) for shape in stage.standard_shapes]
-            found, log_det = _drawn(stage, its, own_laws, weight, score, own_standard)
-            change, log_jacobian = stage_effect(own_laws, found) - its.effect, log_jacobian + log_det
+            stage_laws = [laws[component] for component in stage.components]
+            stage_standard = [next(standard).reshape(shape) for shape in stage.standard_shapes]
+            found, log_det = _drawn(stage, its, stage_laws, weight, score, stage_standard)
+            change, log_jacobian = stage_effect(stage_laws, found) - its.effect, log_jacobian + log_det
             predictors = _plus(predictors, read(change))
-            for own, part in zip(stage.components, found, strict=True):
-                parts[own] = part.ravel() + parts.get(own, 0.0)
-        return fixed, [parts[own] for own in target.components], log_jacobian
+            for component, part in zip(stage.components, found, strict=True):
+                parts[component] = part.ravel() + parts.get(component, 0.0)
+        return fixed, [parts[component] for component in target.components], log_jacobian
 
     def _border(
         self, pilot: BorderPilot, laws: dict[Component, Law], z: Array
@@ -196,8 +196,8 @@ class SpectralFrame:
         y = solve_triangular(lower, solve_triangular(lower, loading @ pilot.score, lower=True) + z, lower=True, trans=1)
         pieces = jnp.split(y, np.cumsum([part.size for part in border])[:-1])
         parts = {
-            own: (piece.reshape(own.columns, -1) @ basis.T).ravel()
-            for (own, basis, _), piece in zip(border, pieces, strict=True)
+            component: (piece.reshape(component.columns, -1) @ basis.T).ravel()
+            for (component, basis, _), piece in zip(border, pieces, strict=True)
         }
         return parts, y @ loading, -jnp.log(jnp.diagonal(lower)).sum()
 
@@ -205,9 +205,9 @@ class SpectralFrame:
         """Each stage's at its pilot, and those of the border's ``parts``. Kept apart, the first need no gradient."""
         for stage, its in zip(self.layout.stages, pilot.stages, strict=True):
             yield stage.lead.term, its.effect
-        for own, coefficients in zip(self.target.components, given.coefficients, strict=True):
-            if own in parts:
-                yield own.term, own.effect(coefficients, parts[own])
+        for component, coefficients in zip(self.target.components, given.coefficients, strict=True):
+            if component in parts:
+                yield component.term, component.effect(coefficients, parts[component])
 
     def _read(
         self,
@@ -249,7 +249,7 @@ def _cell_quadratic(
     (weight,) = transposed([slope * quadratic.weight for slope, quadratic in zip(slopes, quadratics, strict=True)])
     _, transposed = jax.vjp(read, jnp.ones_like(pilot.effect))
     pairs = zip(quadratics, predictors, strict=True)
-    (score,) = transposed([own.score - own.weight * (eta - own.centre) for own, eta in pairs])
+    (score,) = transposed([quadratic.score - quadratic.weight * (eta - quadratic.centre) for quadratic, eta in pairs])
     if pilot.blur is None:
         return weight, score
     kept = 1 / (1 + pilot.blur * weight)
@@ -267,7 +267,10 @@ def _drawn(
     root = StageRoot.of(stage, pilot.modes, laws, weight)
     score = root.in_lanes(score) + (0 if stage.noise is None else root.weight * pilot.in_lanes[-1])
     gradients = [mixed(law.loading, score) for law in laws]
-    missed = [0 if own is None else prior_times(law, own) for law, own in zip(laws, pilot.leftovers, strict=True)]
+    missed = [
+        0 if leftover is None else prior_times(law, leftover)
+        for law, leftover in zip(laws, pilot.leftovers, strict=True)
+    ]
     if stage.noise is not None:
         gradients[-1] -= missed[-1]
     by_modes = 0 if stage.field is None else times(root.pull, pilot.in_modes) - missed[0]

@@ -30,15 +30,15 @@ class BorderPart(NamedTuple):
     priors: np.ndarray
 
     @classmethod
-    def of(cls, own: Component, across: np.ndarray) -> "BorderPart":
+    def of(cls, component: Component, across: np.ndarray) -> "BorderPart":
         bases, priors = [], []
-        for field, allowed in ((own.across, across), (own.along, own.along.basis.toarray())):
+        for field, allowed in ((component.across, across), (component.along, component.along.basis.toarray())):
             # In its prior's eigenvectors a random walk is well scaled, as single precision needs.
             basis = np.linalg.qr(allowed)[0]
             bases.append(basis := basis @ np.linalg.eigh(basis.T @ (field.summands[0] @ basis))[1])
-            priors.append([basis.T @ (matrix @ basis) for matrix in own.summands(field)])
+            priors.append([basis.T @ (matrix @ basis) for matrix in component.summands(field)])
         products = [[np.kron(second, first) for second in priors[1]] for first in priors[0]]
-        return cls(own, np.kron(bases[1], bases[0]), np.array(products))
+        return cls(component, np.kron(bases[1], bases[0]), np.array(products))
 
     @property
     def size(self) -> int:
@@ -63,7 +63,7 @@ class Stage(NamedTuple):
 
     @property
     def components(self) -> list[Component]:
-        return [own for own in (self.field, self.noise) if own is not None]
+        return [component for component in (self.field, self.noise) if component is not None]
 
     @property
     def lead(self) -> Component:
@@ -116,10 +116,10 @@ class SpectralLayout(NamedTuple):
     def of(cls, model: Model, components: list[Component] | None = None, by_area: bool = False) -> "SpectralLayout":
         components, rows = components or components_of(model), model.rows
         border, stages, room = [], [], MOST_BORDER
-        for stage in sorted(_paired(components, rows), key=lambda own: own.lead.term.size):
-            size, field = sum(own.term.size for own in stage.components), stage.field
+        for stage in sorted(_paired(components, rows), key=lambda stage: stage.lead.term.size):
+            size, field = sum(component.term.size for component in stage.components), stage.field
             if size <= room:
-                border += [BorderPart.of(own, own.across.basis.toarray()) for own in stage.components]
+                border += [BorderPart.of(component, component.across.basis.toarray()) for component in stage.components]
                 room -= size
             elif (
                 field
@@ -135,7 +135,7 @@ class SpectralLayout(NamedTuple):
     @property
     def most_levels(self) -> int:
         """The size of the largest dense basis."""
-        return max((own.n for stage in self.stages for own in stage.dense_fields), default=0)
+        return max((field.n for stage in self.stages for field in stage.dense_fields), default=0)
 
     @property
     def basis_operations(self) -> float:

@@ -69,19 +69,19 @@ class Subspace:
         """Those of the fixed effects are left to the caller."""
         found = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
         start, weight = self.fixed, 0
-        for own, across in self._pieces:
-            along, size = own.along.basis, own.along.dimension * across.shape[1]
-            seconds = [along.T @ matrix @ along for matrix in own.summands(own.along)]
-            for first in (across.T @ matrix @ across for matrix in own.summands(own.across)):
+        for component, across in self._pieces:
+            along, size = component.along.basis, component.along.dimension * across.shape[1]
+            seconds = [along.T @ matrix @ along for matrix in component.summands(component.along)]
+            for first in (across.T @ matrix @ across for matrix in component.summands(component.across)):
                 for second in seconds:
                     entries = sparse.kron(second, first, format="coo")
-                    for a, b in np.argwhere(np.tril(own.linked)):
+                    for a, b in np.argwhere(np.tril(component.linked)):
                         row, column = start + a * size + entries.row, start + b * size + entries.col
                         kept = (row >= column) & (entries.data != 0)
-                        at = np.full(kept.sum(), weight + a * own.columns + b)
+                        at = np.full(kept.sum(), weight + a * component.columns + b)
                         found.append((row[kept], column[kept], at, entries.data[kept]))
-                    weight += own.columns**2
-            start += own.columns * size
+                    weight += component.columns**2
+            start += component.columns * size
         return PriorEntries._make(map(np.concatenate, zip(*found, strict=True)))
 
     def prior_weights(self, given: Given) -> Array:
@@ -105,6 +105,6 @@ class Subspace:
         """``B y``: the fixed effects, and each piece's part of its component."""
         if not self._pieces:
             return y, {}
-        ends = np.cumsum([self.fixed, *(own.term.size for own, _ in self._pieces)])
+        ends = np.cumsum([self.fixed, *(component.term.size for component, _ in self._pieces)])
         fixed, *parts = jnp.split(arrays["embedding"].times(y, ends[-1]), ends[:-1])
-        return fixed, {own: part for (own, _), part in zip(self._pieces, parts, strict=True)}
+        return fixed, {component: part for (component, _), part in zip(self._pieces, parts, strict=True)}

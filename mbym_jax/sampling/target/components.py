@@ -118,7 +118,7 @@ class Component:
     def weights(self, given: Coefficients) -> Array:
         """``P_jk = O' diag(w_j w_k) O``, as ``(across summand, along summand, column, column)``."""
         across, along = (
-            jnp.broadcast_to(own := field.summand_weights(alpha), (self.columns, own.shape[-1])).T
+            jnp.broadcast_to(of_field := field.summand_weights(alpha), (self.columns, of_field.shape[-1])).T
             for field, alpha in ((self.across, given.across), (self.along, given.along))
         )
         diagonal = (across[:, None] * along)[..., None]

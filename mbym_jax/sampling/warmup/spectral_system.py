@@ -100,9 +100,9 @@ class StageSystem:
     def prior(self, u: np.ndarray) -> np.ndarray:
         """``Q u``."""
         parts = [
-            prior_times(law, summand_products(own, part))
+            prior_times(law, summand_products(component, part))
             for (stage, root), of_stage in zip(self._stages, self.split(u), strict=True)
-            for own, law, part in zip(stage.components, root.laws, of_stage, strict=True)
+            for component, law, part in zip(stage.components, root.laws, of_stage, strict=True)
         ]
         return self._joined(parts, len(u))
 
@@ -114,17 +114,19 @@ class StageSystem:
 
         def preconditioner(g: np.ndarray) -> np.ndarray:
             pairs = zip(self._stages, self.split(g), strict=True)
-            steps = (root.step([*map(root.in_lanes, own)], (0, 0)) for (_, root), own in pairs)
+            steps = (root.step([*map(root.in_lanes, gradients)], (0, 0)) for (_, root), gradients in pairs)
             return self._joined([part for step in steps for part in step], len(g))
 
         return conjugate_gradients.solve(matrix, preconditioner, self.gradient(scores), TOLERANCE, MOST_STEPS)
 
 
-def summand_products(own: Component, parts: np.ndarray) -> np.ndarray:
+def summand_products(component: Component, parts: np.ndarray) -> np.ndarray:
     """``N_k U M_j``, from ``(vector, column, along, across)`` to ``(vector, j, k, column, along, across)``."""
 
     def applied(matrix: sparse.csr_array, x: np.ndarray) -> np.ndarray:
         return (matrix @ x.reshape(-1, x.shape[-1]).T).T.reshape(x.shape)
 
-    acrosses = [applied(matrix, parts).mT for matrix in own.summands(own.across)]
-    return np.stack([np.stack([applied(matrix, x).mT for matrix in own.summands(own.along)], 1) for x in acrosses], 1)
+    acrosses = [applied(matrix, parts).mT for matrix in component.summands(component.across)]
+    return np.stack(
+        [np.stack([applied(matrix, x).mT for matrix in component.summands(component.along)], 1) for x in acrosses], 1
+    )
