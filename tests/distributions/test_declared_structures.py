@@ -96,6 +96,18 @@ def test_draws_meet_the_constraints_and_have_the_covariance(name):
     np.testing.assert_allclose(standard.T @ standard / 4000, np.eye(len(values)), atol=5 * np.sqrt(2 / 4000))
 
 
+def test_one_structure_serves_both_precisions():
+    structure, x = built("not commuting"), dense_law("not commuting", 1, 1)[0] @ RNG.normal(size=52)
+
+    def with_gradient():
+        return jit(jax.value_and_grad(lambda ratio: structure(tau=2.0, ratio=ratio).log_prob(x[...])))(0.4)
+
+    double = with_gradient()
+    with jax.enable_x64(False):
+        assert structure(tau=2.0, ratio=0.4).weights.dtype == np.float32
+        np.testing.assert_allclose(with_gradient(), double, rtol=1e-4)
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [

@@ -73,7 +73,7 @@ class Structure:
         self.matrices, self.weights, self.priors = _checked_matrices(matrices), weights, _checked_priors(priors)
         self.constraints = None if constraints is None else _checked_constraints(constraints, self.matrices[0].shape[0])
         # Lanes take a field whose links are all in its first matrix.
-        self._order = np.argsort([not has_links(matrix) for matrix in self.matrices], kind="stable")
+        self._order = np.argsort([not has_links(matrix) for matrix in self.matrices], kind="stable").tolist()
         with _eagerly():
             trials = self._trials()
             self.typical = {name: float(values[0]) for name, values in trials.items()}
@@ -142,7 +142,7 @@ class Structure:
                     f"weights must return a list with one number for each matrix, which makes {len(self.matrices)}. "
                     f"It returned the shape {found.shape}."
                 )
-            return found[self._order]
+            return jnp.stack([found[at] for at in self._order])
 
         if not values:
             return at_one()
