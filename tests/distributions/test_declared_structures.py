@@ -170,16 +170,27 @@ def test_a_parameter_may_not_take_the_name_of_another_term():
         with_structure(built("proper"), "custom(area, structure=s, name='u') + iid(cause, name='u_tau')")
 
 
-def test_a_built_in_structure_needs_only_its_declaration(monkeypatch):
-    class Smoothed(Declared):
-        title = "a test"
+class Smoothed(Declared):
+    """All that a new built-in structure takes, as docs/contributing.md says."""
 
-        def declare(self):
-            return mb.Structure([self.graph.laplacian, np.eye(self.size)], two, {"tau": PRIORS["tau"], "ratio": 0.5})
+    title = "a map with a ridge"
 
+    def declare(self):
+        return mb.Structure([self.graph.laplacian, np.eye(self.size)], two, {"tau": PRIORS["tau"], "ratio": 0.5})
+
+
+# A row for each built-in structure that is declared: values of its parameters, and its precision on GRAPH at those.
+DECLARED = {"smoothed": ({"tau": 3.0, "ratio": 0.5}, 3 * LAPLACIAN + 1.5 * IDENTITY)}
+
+
+@pytest.mark.parametrize("name", DECLARED)
+def test_a_declared_structure_has_its_precision_in_a_formula(name, monkeypatch):
     monkeypatch.setitem(STRUCTURES, "smoothed", Smoothed)
     monkeypatch.setitem(SIGNATURES, "smoothed", Smoothed.signature())
-    (term,) = problem(formula="y ~ smoothed(area, name='u')").model.terms
-    x, law = RNG.normal(size=GRAPH.n), dist.MultivariateNormal(precision_matrix=3 * LAPLACIAN + 1.5 * IDENTITY)
-    found = term.distribution({"u_tau": jnp.array([3.0]), "u_ratio": jnp.array([0.5])}).log_prob(x)
-    np.testing.assert_allclose(found, law.log_prob(x))
+    assert {key for key, kind in STRUCTURES.items() if issubclass(kind, Declared)} == {*DECLARED, "custom"}
+    (values, precision), (term,) = DECLARED[name], problem(formula=f"y ~ {name}(area, name='u')").model.terms
+    law, x = (
+        term.distribution({f"u_{key}": jnp.array([value]) for key, value in values.items()}),
+        RNG.normal(size=GRAPH.n),
+    )
+    np.testing.assert_allclose(law.log_prob(x), dist.MultivariateNormal(precision_matrix=precision).log_prob(x))

@@ -68,7 +68,6 @@ def test_the_posterior_is_that_of_a_numpyro_model_written_by_hand(method, refere
         both = fit.idata.posterior[name].values.astype(float), reference[name]
         variance = sum(draws.var(axis=(0, 1)) / effective_sample_size(draws) for draws in both)
         errors.extend(np.ravel((both[0].mean(axis=(0, 1)) - both[1].mean(axis=(0, 1))) / np.sqrt(variance)))
-    print(method, len(errors), np.abs(errors).max(), fit.summary())
     assert np.abs(errors).max() < 4
     assert fit.converged
     assert np.isfinite(fit.criteria().pointwise["elpd_loo"]).all()
@@ -77,6 +76,5 @@ def test_the_posterior_is_that_of_a_numpyro_model_written_by_hand(method, refere
 def test_they_are_calibrated():
     settings = {"sigma": "halfnormal(0.3)", "jumps": 4, "warmup": 60, "draws": 100, "simulations": 30}
     result = mb.calibrate(FORMULA, TABLE, GRAPH, objects=objects(), **GIVEN, **settings)
-    print(result)
     assert result.p_value > 0.001, result
     assert not result.errors
