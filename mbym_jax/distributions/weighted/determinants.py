@@ -124,7 +124,9 @@ class Determinant(HoldsConstants):
 
         nothing = jnp.zeros((width, width + sides.shape[1]), weights.dtype)
         side_blocks = jnp.asarray(sides.reshape(count, width, sides.shape[1]), weights.dtype)
-        _, (log_dets, variances) = jax.lax.scan(eliminate, nothing, (blocks, side_blocks))
+        log_dets: Array
+        variances: Array
+        log_dets, variances = jax.lax.scan(eliminate, nothing, (blocks, side_blocks))[1]
         return log_dets.sum() + _small_log_det(variances.sum(axis=0))
 
     def _by_sparse_factor(self, weights: Array) -> Array:
