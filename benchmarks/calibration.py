@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpyro import distributions as dist
 
 import mbym_jax as mb
 from mbym_jax.cli.process import configure_jax
@@ -26,6 +27,19 @@ SIGMA = {"sigma": "halfnormal(0.6)"}
 TWO = {"outcome": "cause"}
 YEARS = (2001, 2002, 2004, 2005)
 SPACE_TIME = "y ~ 1 + x + bym2(area) + rw1(year)"
+STUDENT_T = mb.Family(
+    "student_t",
+    lambda eta, df, scale: dist.StudentT(df, eta, scale),
+    {"df": dist.Gamma(2, 0.1), "scale": dist.HalfNormal(1)},
+)
+WAVES = np.cos(np.outer(np.arange(10), np.arange(1, 8))) / 2
+STEPS = np.diff(np.eye(10), axis=0)
+TWO_GRAPHS = mb.Structure(
+    [GRAPH.laplacian, STEPS.T @ STEPS, np.eye(10)],
+    lambda tau, ratio: [tau, tau * ratio, tau / 5],
+    {"tau": dist.LogNormal(2, 0.7), "ratio": dist.LogNormal(0, 1)},
+    np.ones(10),
+)
 
 
 def in_time(formula: str = SPACE_TIME, **settings: Any) -> dict[str, Any]:
@@ -75,6 +89,11 @@ CASES: dict[str, dict[str, Any]] = {
         "share ~ 1 + x + bym2(area) + rw1(year)", family="beta", expected=None, concentration="gamma(4, 0.1)"
     ),
     "known_sd": in_time(family="gaussian", expected=None, sd="sd"),
+    "student_t": in_time(family=STUDENT_T, expected=None),
+    "cloglog": in_time(family="binomial", link="cloglog", expected=None, trials="trials"),
+    "pspline": {"formula": "y ~ 1 + x + pspline(x, k=7, free_trend=False)", **SIGMA},
+    "dense_A": {"formula": "y ~ 1 + x + iid(basis, A=D)", "objects": {"D": WAVES}, **SIGMA},
+    "custom": {"formula": "y ~ 1 + x + custom(area, structure=s)", "objects": {"s": TWO_GRAPHS}},
 }
 
 

@@ -23,8 +23,8 @@ from mbym_jax.cli.process import configure_jax
 from mbym_jax.results.draws import groups_of
 from mbym_jax.results.result import Result
 from mbym_jax.runs.chains import Chains
+from mbym_jax.runs.continuing.reuse import sampler_of
 from mbym_jax.runs.problem import prepare
-from mbym_jax.runs.reuse import sampler_of
 from mbym_jax.sampling.devices import on_host
 from mbym_jax.settings import Settings
 

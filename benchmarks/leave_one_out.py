@@ -18,9 +18,9 @@ from mbym_jax.results.criteria import importance_sampled
 from mbym_jax.results.held_out import CONVERGED, Fold
 from mbym_jax.results.result import Result
 from mbym_jax.runs.fit import result_of
+from mbym_jax.runs.machine.workers import Workers
 from mbym_jax.runs.problem import Problem
 from mbym_jax.runs.refits import problem_of, refits
-from mbym_jax.runs.workers import Workers
 
 import references
 

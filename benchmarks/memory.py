@@ -25,7 +25,7 @@ import numpy as np
 
 import mbym_jax as mb
 from mbym_jax.models.model import Model
-from mbym_jax.runs import reuse
+from mbym_jax.runs.continuing import reuse
 from mbym_jax.sampling.coordinates import Coordinates
 from mbym_jax.sampling.devices import Placement
 from mbym_jax.sampling.kernel import Draws, stream

@@ -1,4 +1,4 @@
-"""Modules of the first release that held a class which users receive. They still import, from where they are now."""
+"""Modules of a release that held a class which users receive. They still import, from where they are now."""
 
 import sys
 from importlib import import_module
@@ -13,6 +13,10 @@ MOVED = {
     "mbym_jax.calibration.verdict": "mbym_jax.runs.calibration.verdict",
     "mbym_jax.fitted": "mbym_jax.runs.fit",
     "mbym_jax.simulated": "mbym_jax.runs.simulation",
+    **{
+        f"mbym_jax.distributions.{name}": f"mbym_jax.distributions.hyperpriors.{name}"
+        for name in ("priors", "correlation_prior", "shape_prior", "log_gamma", "orthogonal")
+    },
 }
 
 

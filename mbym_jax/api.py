@@ -18,14 +18,14 @@ from mbym_jax.models.families.catalogue import FamilySetting
 from mbym_jax.report.validation import Validation
 from mbym_jax.results.held_out import CrossValidation
 from mbym_jax.results.ranking import rank, rank_by_refits
-from mbym_jax.results.storage import read_result
+from mbym_jax.results.stored.storage import read_result
 from mbym_jax.runs import batch, cross_validation, run, simulation, validation
 from mbym_jax.runs.calibration import study
 from mbym_jax.runs.calibration.verdict import Calibration
 from mbym_jax.runs.fit import Fit, result_of
+from mbym_jax.runs.machine.workers import Workers
 from mbym_jax.runs.problem import prepare
 from mbym_jax.runs.refits import refitted_criteria
-from mbym_jax.runs.workers import Workers
 from mbym_jax.settings import Settings
 from mbym_jax.settings.keywords import Keywords
 from mbym_jax.settings.signature import takes_settings

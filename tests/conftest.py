@@ -30,7 +30,7 @@ def as_if_large(monkeypatch):
 
     def patch():
         monkeypatch.setattr("mbym_jax.sampling.thresholds.STEERED_VALUES", 0)
-        monkeypatch.setattr("mbym_jax.runs.reuse._samplers", {})
+        monkeypatch.setattr("mbym_jax.runs.continuing.reuse._samplers", {})
 
     return patch
 

@@ -9,7 +9,7 @@ import pandas as pd
 import mbym_jax as mb
 from mbym_jax.results.draws import Reporter, groups_of
 from mbym_jax.results.result import Result
-from mbym_jax.results.storage import format_version
+from mbym_jax.results.stored.storage import format_version
 from mbym_jax.runs.problem import prepare
 from mbym_jax.sampling.coordinates import Coordinates
 from mbym_jax.sampling.kernel import Draws

@@ -11,7 +11,7 @@ from mbym_jax.data.files.spreadsheet import csv_text
 from mbym_jax.errors import InputError, counted
 from mbym_jax.files import refuse_to_replace, write_atomically
 from mbym_jax.results.derived.estimates import Estimates
-from mbym_jax.results.storage import OPTIONAL, REQUIRED
+from mbym_jax.results.stored.storage import OPTIONAL, REQUIRED
 from mbym_jax.runs.fit import Fit
 
 

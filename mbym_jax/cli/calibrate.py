@@ -5,13 +5,13 @@ from functools import partial
 
 from mbym_jax.cli.process import configure_jax
 from mbym_jax.errors import naming
-from mbym_jax.results.folder import Destination
+from mbym_jax.results.stored.folder import Destination
 from mbym_jax.runs.calibration.study import calibrate
 from mbym_jax.runs.calibration.verdict import FILES, write_calibration
 from mbym_jax.runs.config_file import read_config
-from mbym_jax.runs.identity import run_identity, versions
+from mbym_jax.runs.continuing.identity import run_identity, versions
+from mbym_jax.runs.machine.workers import Workers, connection
 from mbym_jax.runs.problem import prepare
-from mbym_jax.runs.workers import Workers, connection
 from mbym_jax.sampling.devices import usable_cores
 
 

@@ -14,10 +14,10 @@ from mbym_jax.files import refuse_to_replace, write_atomically
 from mbym_jax.results.criteria import Criteria
 from mbym_jax.results.ranking import paired_folds, rank, rank_by_refits
 from mbym_jax.results.result import Result
-from mbym_jax.results.storage import read_result
+from mbym_jax.results.stored.storage import read_result
 from mbym_jax.runs.cross_validation import Scheme, cross_validate, planned
+from mbym_jax.runs.machine.workers import Workers, connection
 from mbym_jax.runs.refits import refitted_criteria
-from mbym_jax.runs.workers import Workers, connection
 
 FILES = ("ranking.csv", "pointwise.csv")
 

@@ -4,12 +4,12 @@ from argparse import Namespace
 from functools import partial
 
 from mbym_jax.cli.process import configure_jax
-from mbym_jax.results.storage import read_run
+from mbym_jax.results.stored.storage import read_run
 from mbym_jax.runs.batch import TABLE, check_names, run_batch, write_summary
 from mbym_jax.runs.config_file import read_config
 from mbym_jax.runs.fit import Fit
+from mbym_jax.runs.machine.workers import Workers, connection
 from mbym_jax.runs.plans import Job, carry_out, plan
-from mbym_jax.runs.workers import Workers, connection
 
 
 def run(arguments: Namespace) -> int:

@@ -11,7 +11,7 @@ from mbym_jax.inla.read.finding import find_fits
 from mbym_jax.report.validation import Validation
 from mbym_jax.runs import validation
 from mbym_jax.runs.batch import check_names
-from mbym_jax.runs.workers import Workers, connection
+from mbym_jax.runs.machine.workers import Workers, connection
 
 _OF_SAVED_FITS = ("max_draws", "seed", "overwrite", "workers", "scheduler")
 _R_SUFFIXES = (".rds", ".rdata", ".rda")

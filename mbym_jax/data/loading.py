@@ -29,7 +29,7 @@ from mbym_jax.data.tables.table import Table
 from mbym_jax.data.tables.table_files import read_table
 from mbym_jax.data.term_rows import Signature
 from mbym_jax.data.totals.leaving_out import joined_rows
-from mbym_jax.distributions.field import generic_field
+from mbym_jax.distributions.fields.field import generic_field
 from mbym_jax.errors import InputError, naming
 from mbym_jax.graph.graph import as_label
 from mbym_jax.settings import DataSettings, Settings

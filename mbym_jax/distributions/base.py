@@ -9,7 +9,7 @@ from jax import Array
 from numpyro.distributions import Distribution, Normal, constraints
 from numpyro.distributions.util import validate_sample
 
-from mbym_jax.distributions.field import Field
+from mbym_jax.distributions.fields.field import Field
 from mbym_jax.distributions.form import (
     Form,
     effect_of,

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from mbym_jax.distributions.arguments import check_range, count_levels, gaps_between
 from mbym_jax.distributions.base import SpatialEffect
-from mbym_jax.distributions.closed_form import ClosedFormField, centred, padded, remembered
+from mbym_jax.distributions.fields.closed_form import ClosedFormField, centred, padded, remembered
 from mbym_jax.distributions.form import Form
 from mbym_jax.distributions.support import PLAIN
 from mbym_jax.graph import Graph

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mbym_jax.distributions.field import Field
+from mbym_jax.distributions.fields.field import Field
 from mbym_jax.linalg.product import inner_products
 
 # Up to this many outcomes, small matrix products are written out, which lets XLA fuse them.

@@ -12,8 +12,8 @@ from scipy import sparse
 
 from mbym_jax.distributions.arguments import check_range
 from mbym_jax.distributions.base import SpatialEffect
-from mbym_jax.distributions.constrained import constrained_field
-from mbym_jax.distributions.field import (
+from mbym_jax.distributions.fields.constrained import constrained_field
+from mbym_jax.distributions.fields.field import (
     AutoregressiveField,
     autoregressive_field,
     generic_field,
@@ -21,8 +21,8 @@ from mbym_jax.distributions.field import (
     symmetric,
     whole_map,
 )
+from mbym_jax.distributions.fields.spectrum import SingularPencil, largest_eigenvalue
 from mbym_jax.distributions.form import Form
-from mbym_jax.distributions.spectrum import SingularPencil, largest_eigenvalue
 from mbym_jax.distributions.support import PLAIN
 from mbym_jax.errors import InputError
 from mbym_jax.graph import Graph

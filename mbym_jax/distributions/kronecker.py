@@ -14,8 +14,8 @@ from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import validate_sample
 
 from mbym_jax.distributions.base import Effect, SpatialEffect
-from mbym_jax.distributions.closed_form import independent_levels
-from mbym_jax.distributions.field import Field
+from mbym_jax.distributions.fields.closed_form import independent_levels
+from mbym_jax.distributions.fields.field import Field
 from mbym_jax.distributions.form import LOG_2PI, Form, field_log_det, log_det, mix, unmix
 from mbym_jax.distributions.kronecker_support import KroneckerSupport
 from mbym_jax.distributions.support import PLAIN

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from mbym_jax.distributions.base import SpatialEffect
-from mbym_jax.distributions.field import autoregressive_field, intrinsic_field
+from mbym_jax.distributions.fields.field import autoregressive_field, intrinsic_field
 from mbym_jax.distributions.form import Form, eigen_loadings, triangular, unmix
 from mbym_jax.distributions.support import Layout
 from mbym_jax.errors import InputError, check_choice

@@ -10,9 +10,9 @@ from scipy import sparse
 
 from mbym_jax.distributions.arguments import count_levels
 from mbym_jax.distributions.base import SpatialEffect
-from mbym_jax.distributions.closed_form import independent_levels
-from mbym_jax.distributions.constrained import with_constraints
-from mbym_jax.distributions.field import (
+from mbym_jax.distributions.fields.closed_form import independent_levels
+from mbym_jax.distributions.fields.constrained import with_constraints
+from mbym_jax.distributions.fields.field import (
     Field,
     autoregressive_field,
     generic_field,

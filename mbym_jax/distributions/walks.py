@@ -12,13 +12,13 @@ from scipy import sparse
 
 from mbym_jax.distributions.arguments import check_range, gaps_between
 from mbym_jax.distributions.base import SpatialEffect
-from mbym_jax.distributions.closed_form import ClosedFormField, centred, padded, remembered
+from mbym_jax.distributions.fields.closed_form import ClosedFormField, centred, padded, remembered
+from mbym_jax.distributions.fields.walk_scaling import cyclic_scale_factor, scale_factor, step_widths
 from mbym_jax.distributions.form import Form
-from mbym_jax.distributions.orthogonal import Directions, Orthogonal
+from mbym_jax.distributions.hyperpriors.orthogonal import Directions, Orthogonal
 from mbym_jax.distributions.support import PLAIN, Layout, LinearConstraint
-from mbym_jax.distributions.walk_scaling import cyclic_scale_factor, scale_factor, step_widths
 from mbym_jax.errors import InputError
-from mbym_jax.linalg.zero_sum import orthogonal_to, zero_sum_basis
+from mbym_jax.linalg.subspaces.zero_sum import orthogonal_to, zero_sum_basis
 
 
 class WalkField(ClosedFormField):

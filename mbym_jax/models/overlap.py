@@ -10,7 +10,7 @@ import pandas as pd
 from mbym_jax.data.dataset import Dataset
 from mbym_jax.data.term_rows import EFFECT
 from mbym_jax.errors import InputError, first_few, notice
-from mbym_jax.linalg.span import Span
+from mbym_jax.linalg.subspaces.span import Span
 from mbym_jax.models.directions import (
     called,
     design_of,

@@ -11,7 +11,7 @@ from scipy import sparse
 from mbym_jax.data.dataset import Dataset
 from mbym_jax.data.term_rows import EFFECT
 from mbym_jax.errors import InputError, counted, first_few, notice
-from mbym_jax.linalg.span import Span
+from mbym_jax.linalg.subspaces.span import Span
 from mbym_jax.models.directions import (
     Moves,
     called,

@@ -8,7 +8,7 @@ from scipy import optimize, sparse
 
 from mbym_jax.data.dataset import Dataset
 from mbym_jax.errors import counted, first_few
-from mbym_jax.linalg.span import Span
+from mbym_jax.linalg.subspaces.span import Span
 from mbym_jax.models.families import Likelihood
 
 # Up to this many directions, those that leave rows still are found by a dense decomposition.

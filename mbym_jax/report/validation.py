@@ -20,7 +20,7 @@ from mbym_jax.report.maps import Atlas, by_outcome, centred_scale
 from mbym_jax.report.pages import render
 from mbym_jax.report.plots import histogram, legend_below
 from mbym_jax.report.worded import Worded
-from mbym_jax.results.storage import json_text
+from mbym_jax.results.stored.storage import json_text
 
 FORMAT_VERSION = 1
 

@@ -12,10 +12,10 @@ from mbym_jax.errors import InputError, first_few, notice
 from mbym_jax.models.log_prior import log_priors
 from mbym_jax.models.model import Model
 from mbym_jax.models.simulation import draw_hyperprior, draw_prior, draw_prior_responses
-from mbym_jax.results import lazy
 from mbym_jax.results.derived.residuals import replicated
 from mbym_jax.results.draws import SAMPLE, for_arviz, import_arviz, labelled, variables_of
 from mbym_jax.results.result import Result
+from mbym_jax.results.stored import lazy
 from mbym_jax.sampling.devices import on_host
 
 PRIOR_DRAWS, FEWEST_PRIOR_DRAWS = 1000, 100

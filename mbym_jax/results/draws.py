@@ -13,7 +13,7 @@ from mbym_jax.data.predictor import Variables
 from mbym_jax.data.term_rows import EFFECT
 from mbym_jax.models.model import Model
 from mbym_jax.models.terms.base import factor_labels
-from mbym_jax.results.lazy import Array, array_of, for_xarray
+from mbym_jax.results.stored.lazy import Array, array_of, for_xarray
 from mbym_jax.sampling.coordinates import Coordinates
 from mbym_jax.sampling.kernel import Draws
 

@@ -11,7 +11,7 @@ from scipy import sparse
 from mbym_jax.data.effects.splines import spline_range, spline_weights
 from mbym_jax.results.diagnostics import describe, slowness, summarise
 from mbym_jax.results.draws import SPLINE_PEAKS
-from mbym_jax.results.lazy import array_of, levels_of
+from mbym_jax.results.stored.lazy import array_of, levels_of
 
 # So many levels of each term get the full diagnostics.
 CHECKED_LEVELS = 200

@@ -21,11 +21,11 @@ from mbym_jax.results.diagnostics import QUANTILES, describe, summarise
 from mbym_jax.results.draws import SAMPLE, UNTHINNED, labelled, scalars, variables_of
 from mbym_jax.results.effects import level_diagnostics, level_draws, level_estimates
 from mbym_jax.results.integration.integrated import Integrated
-from mbym_jax.results.lazy import LazyDraws, by_row, is_large
 from mbym_jax.results.modes import mode_table, mode_traffic
 from mbym_jax.results.risks.meaning import Meaning
 from mbym_jax.results.risks.strata import checked_strata, standardised_grid
 from mbym_jax.results.sampled import Sampled
+from mbym_jax.results.stored.lazy import LazyDraws, by_row, is_large
 from mbym_jax.settings import Settings
 
 DIAGNOSTICS = ["mcse_mean", "ess_bulk", "ess_tail", "r_hat"]

@@ -16,7 +16,7 @@ from mbym_jax.models.families import likelihood_of, with_links
 from mbym_jax.models.model import Model
 from mbym_jax.results.draws import SAMPLE, effect_names, variables_of
 from mbym_jax.results.integration.quadrature import Responses, log_likelihoods
-from mbym_jax.results.lazy import blocks_of
+from mbym_jax.results.stored.lazy import blocks_of
 from mbym_jax.sampling.devices import on_host, usable_cores
 from mbym_jax.settings import PriorSettings, Settings
 

@@ -14,12 +14,12 @@ from mbym_jax.data.files.spreadsheet import csv_text
 from mbym_jax.errors import ConvergenceWarning, InputError, first_few, notice, reading
 from mbym_jax.files import write_atomically
 from mbym_jax.results.result import Result
-from mbym_jax.results.storage import check_whole, read_run, verdict_of
+from mbym_jax.results.stored.storage import check_whole, read_run, verdict_of
 from mbym_jax.runs import plans
 from mbym_jax.runs.config_file import read_config
 from mbym_jax.runs.fit import Fit
+from mbym_jax.runs.machine.workers import Parcel, Workers, reason_of
 from mbym_jax.runs.plans import Job, Plan
-from mbym_jax.runs.workers import Parcel, Workers, reason_of
 from mbym_jax.sampling.devices import usable_cores
 from mbym_jax.settings import Settings
 

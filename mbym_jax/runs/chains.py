@@ -16,8 +16,8 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from mbym_jax.models.observations import Observations
-from mbym_jax.results.spool import EffectSpool, Spool
-from mbym_jax.runs.checkpoint import Checkpoints
+from mbym_jax.results.stored.spool import EffectSpool, Spool
+from mbym_jax.runs.continuing.checkpoint import Checkpoints
 from mbym_jax.sampling.auto_sampler import AutoKernel
 from mbym_jax.sampling.devices import on_host, usable_cores
 from mbym_jax.sampling.kernel import Draws, placed

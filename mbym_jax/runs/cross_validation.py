@@ -10,8 +10,8 @@ from mbym_jax.errors import ConvergenceWarning, InputError, counted, nearest
 from mbym_jax.results.held_out import CrossValidation, Fold, Split
 from mbym_jax.results.ranking import observed_rows
 from mbym_jax.results.result import Result
+from mbym_jax.runs.machine.workers import Workers
 from mbym_jax.runs.refits import check_fold, problem_of, refits
-from mbym_jax.runs.workers import Workers
 
 DEFAULT_FOLDS = 10
 

@@ -14,15 +14,16 @@ from mbym_jax.data.term_rows import EFFECT
 from mbym_jax.errors import InputError, counted, notice
 from mbym_jax.files import write_atomically
 from mbym_jax.graph import Graph
-from mbym_jax.results import arviz_groups, storage
+from mbym_jax.results import arviz_groups
 from mbym_jax.results.convergence import Convergence
 from mbym_jax.results.criteria import Criteria
 from mbym_jax.results.derived import export, parts, residuals, sizes
 from mbym_jax.results.derived.estimates import Estimates, Prediction, aggregate
 from mbym_jax.results.derived.rows import Rows
 from mbym_jax.results.result import Result
+from mbym_jax.results.stored import storage
+from mbym_jax.runs.machine.workers import Workers
 from mbym_jax.runs.refits import refitted_criteria
-from mbym_jax.runs.workers import Workers
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -7,14 +7,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 from mbym_jax.errors import InputError, naming
-from mbym_jax.results.folder import Destination
 from mbym_jax.results.result import Result
-from mbym_jax.results.storage import fit_destination, read_result, read_run, write_result
-from mbym_jax.runs import identity
+from mbym_jax.results.stored.folder import Destination
+from mbym_jax.results.stored.storage import fit_destination, read_result, read_run, write_result
+from mbym_jax.runs.continuing import identity
+from mbym_jax.runs.machine.workers import Parcel
 from mbym_jax.runs.problem import Problem, check_machine, prepare
 from mbym_jax.runs.run import run
 from mbym_jax.runs.stopping import Goal
-from mbym_jax.runs.workers import Parcel
 from mbym_jax.settings import Settings
 
 Files = dict[str, bytes]

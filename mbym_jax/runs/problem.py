@@ -18,7 +18,7 @@ from mbym_jax.models.propriety import check_proper
 from mbym_jax.models.terms import SIGNATURES
 from mbym_jax.models.terms.building import with_default_structure
 from mbym_jax.models.terms.term import EFFECT, Term
-from mbym_jax.runs.memory import check_grid, memory_limit
+from mbym_jax.runs.machine.memory import check_grid, memory_limit
 from mbym_jax.sampling.devices import Placement, devices_of, on_host
 from mbym_jax.sampling.plan import default_warmup, plan
 from mbym_jax.settings import Settings

@@ -18,16 +18,16 @@ from scipy import sparse
 from tqdm.auto import tqdm
 
 from mbym_jax.errors import InputError, first_few, notice, unnoticed
-from mbym_jax.linalg.span import Span
+from mbym_jax.linalg.subspaces.span import Span
 from mbym_jax.models.fixed_effects import Wide
 from mbym_jax.models.priors.named import is_flat
 from mbym_jax.models.propriety import check_proper
 from mbym_jax.results.criteria import Criteria
 from mbym_jax.results.held_out import CONVERGED, FAILED, NOT_CONVERGED, SCORES, Fold, scores
 from mbym_jax.results.result import Result
+from mbym_jax.runs.machine.workers import Parcel, Workers, reason_of
 from mbym_jax.runs.problem import Problem
 from mbym_jax.runs.run import run
-from mbym_jax.runs.workers import Parcel, Workers, reason_of
 
 
 class Refit(NamedTuple):

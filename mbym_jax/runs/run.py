@@ -18,17 +18,17 @@ from mbym_jax.errors import ConvergenceWarning, InputError, notice
 from mbym_jax.models.observations import hiding
 from mbym_jax.models.separation import groups_without_cases
 from mbym_jax.results.draws import groups_of, with_terms
-from mbym_jax.results.folder import Destination
 from mbym_jax.results.result import Result
 from mbym_jax.results.sensitivity import decided_by_priors
-from mbym_jax.results.spool import TermSpool
-from mbym_jax.results.storage import fit_destination, format_version, read_draws_from, write_result
-from mbym_jax.runs import extension
+from mbym_jax.results.stored.folder import Destination
+from mbym_jax.results.stored.spool import TermSpool
+from mbym_jax.results.stored.storage import fit_destination, format_version, read_draws_from, write_result
 from mbym_jax.runs.chains import Chains, Frontier
-from mbym_jax.runs.identity import check_extension, run_identity, versions
+from mbym_jax.runs.continuing import extension
+from mbym_jax.runs.continuing.identity import check_extension, run_identity, versions
+from mbym_jax.runs.continuing.reuse import sampler_of
+from mbym_jax.runs.machine.room import check_room
 from mbym_jax.runs.problem import Problem, assemble, check_machine, prepare
-from mbym_jax.runs.reuse import sampler_of
-from mbym_jax.runs.room import check_room
 from mbym_jax.runs.stopping import Goal, next_draws, smaller_steps
 from mbym_jax.sampling.devices import devices_of, on_host, usable_cores
 from mbym_jax.sampling.kernel import stream

@@ -13,7 +13,7 @@ from mbym_jax.models.priors.book import OF_FAMILY
 from mbym_jax.models.simulation import PriorDraws, draw_prior, draw_prior_responses
 from mbym_jax.results.arviz_groups import prior_groups
 from mbym_jax.results.draws import for_arviz, labelled, scalars
-from mbym_jax.runs.memory import check_grid
+from mbym_jax.runs.machine.memory import check_grid
 from mbym_jax.runs.problem import Problem, prepare
 from mbym_jax.sampling.devices import on_host
 from mbym_jax.sampling.kernel import stream

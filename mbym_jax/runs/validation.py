@@ -21,12 +21,13 @@ from mbym_jax.inla.translate.writing import CONFIG, write_translation
 from mbym_jax.report.validation import Validation
 from mbym_jax.results.convergence import PARAMETER_LIMITS
 from mbym_jax.results.result import Result
-from mbym_jax.results.storage import read_result, read_run
-from mbym_jax.runs import identity, plans
+from mbym_jax.results.stored.storage import read_result, read_run
+from mbym_jax.runs import plans
 from mbym_jax.runs.batch import carried_out
+from mbym_jax.runs.continuing import identity
 from mbym_jax.runs.fit import Fit, result_of
+from mbym_jax.runs.machine.workers import Workers, reason_of
 from mbym_jax.runs.plans import Job, Plan
-from mbym_jax.runs.workers import Workers, reason_of
 from mbym_jax.settings import KEYS, Settings
 
 TABLE = "verdicts.csv"

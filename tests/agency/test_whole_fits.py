@@ -11,9 +11,9 @@ import pytest
 import mbym_jax as mb
 from mbym_jax.runs.chains import Chains
 from mbym_jax.runs.config_file import read_config
+from mbym_jax.runs.machine.workers import Parcel
 from mbym_jax.runs.plans import is_finished
 from mbym_jax.runs.problem import prepare
-from mbym_jax.runs.workers import Parcel
 
 from agency_tables import grid, read
 from brought_tables import FIXTURES, GRAPH

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import mbym_jax as mb
-from mbym_jax.results.storage import fit_destination
+from mbym_jax.results.stored.storage import fit_destination
 from mbym_jax.runs.chains import Chains
 from mbym_jax.runs.config_file import read_config
 

@@ -13,7 +13,7 @@ import mbym_jax as mb
 from mbym_jax.distributions.weighted import determinants
 from mbym_jax.models.terms import SIGNATURES, STRUCTURES
 from mbym_jax.models.terms.declared import Declared
-from mbym_jax.runs.reuse import sampler_of
+from mbym_jax.runs.continuing.reuse import sampler_of
 
 from samples import GRAPH, jit, lattice, problem
 from selection import slow_but

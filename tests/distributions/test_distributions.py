@@ -15,7 +15,7 @@ from numpyro.infer.util import log_density
 
 import mbym_jax as mb
 from mbym_jax import distributions as md
-from mbym_jax.distributions.field import autoregressive_field
+from mbym_jax.distributions.fields.field import autoregressive_field
 
 import dense
 from cases import (

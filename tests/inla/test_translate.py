@@ -28,8 +28,8 @@ import mbym_jax as mb
 from mbym_jax.data.effects.packing import pack, unpack
 from mbym_jax.inla.translate.writing import write_translation
 from mbym_jax.runs.config_file import read_config
+from mbym_jax.runs.continuing.reuse import _model_key
 from mbym_jax.runs.problem import prepare
-from mbym_jax.runs.reuse import _model_key
 
 from selection import slow_but
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 import mbym_jax as mb
-from mbym_jax.distributions.shape_prior import PCShape
+from mbym_jax.distributions.hyperpriors.shape_prior import PCShape
 from mbym_jax.models.families import FAMILIES, in_our_names, responses_of
 from mbym_jax.results.draws import labelled, scalars
 

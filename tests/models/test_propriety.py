@@ -8,7 +8,7 @@ import pytest
 from scipy import linalg, optimize, sparse
 
 import mbym_jax as mb
-from mbym_jax.linalg.span import Span
+from mbym_jax.linalg.subspaces.span import Span
 from mbym_jax.models import separation
 
 import dense

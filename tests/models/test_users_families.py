@@ -14,7 +14,7 @@ from users_families import CAUCHIT, NEGATIVE_BINOMIAL, POISSON, STUDENT_T
 import mbym_jax as mb
 from mbym_jax.models.families.catalogue import handed_back, law_of
 from mbym_jax.results.integration.quadrature import Integrands, Responses, integrate
-from mbym_jax.runs.identity import run_identity
+from mbym_jax.runs.continuing.identity import run_identity
 
 from samples import GRAPH, counts, jit, problem
 

@@ -6,7 +6,7 @@ import pytest
 from made_up_fits import made_up, panel
 
 import mbym_jax as mb
-from mbym_jax.results import lazy
+from mbym_jax.results.stored import lazy
 
 from samples import ROOT, mbym
 

@@ -11,8 +11,8 @@ from numpyro import distributions as dist
 from scipy import stats
 
 from mbym_jax.models.log_prior import log_priors
-from mbym_jax.results import lazy
 from mbym_jax.results.draws import import_arviz
+from mbym_jax.results.stored import lazy
 
 from samples import problem
 

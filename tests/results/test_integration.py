@@ -14,11 +14,11 @@ from scipy.special import logsumexp
 
 import mbym_jax as mb
 from mbym_jax.models.families.catalogue import FAMILIES
-from mbym_jax.results import lazy
 from mbym_jax.results.draws import variables_of
 from mbym_jax.results.integration import integrated, priors
 from mbym_jax.results.integration.lines import LevelMoves
 from mbym_jax.results.integration.quadrature import Responses, log_likelihoods
+from mbym_jax.results.stored import lazy
 
 import dense
 from samples import ROOT, lattice

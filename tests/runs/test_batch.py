@@ -14,7 +14,9 @@ from distributed import Client
 
 import mbym_jax as mb
 from mbym_jax.graph import graph as graph_module
-from mbym_jax.runs import plans, reuse, workers
+from mbym_jax.runs import plans
+from mbym_jax.runs.continuing import reuse
+from mbym_jax.runs.machine import workers
 
 import calibration
 from samples import ADJACENCY, CONFIGS, SIDS, counts, mbym, problem

@@ -15,7 +15,7 @@ from made_up_fits import COLUMNS, MAP, made_up, panel
 from memory import standing_in
 
 import mbym_jax as mb
-from mbym_jax.results import checksums, lazy, storage
+from mbym_jax.results.stored import checksums, lazy, storage
 
 from samples import mbym
 

@@ -24,10 +24,11 @@ from made_up_fits import COLUMNS, MAP, made_up, panel
 from memory import StandIn, standing_in
 
 import mbym_jax as mb
-from mbym_jax.results import lazy, netcdf, scratch, spool
-from mbym_jax.results.checksums import CheckedFile
 from mbym_jax.results.draws import import_arviz
-from mbym_jax.runs import chains, room
+from mbym_jax.results.stored import lazy, netcdf, scratch, spool
+from mbym_jax.results.stored.checksums import CheckedFile
+from mbym_jax.runs import chains
+from mbym_jax.runs.machine import room
 
 pytestmark = pytest.mark.filterwarnings("ignore::mbym_jax.ConvergenceWarning")
 
@@ -304,7 +305,7 @@ def test_too_little_room_is_told_before_sampling(tmp_path, monkeypatch, caplog):
 KILLED = """
 import os, signal, sys
 import test_draws_on_disk as tests
-from mbym_jax.results import spool
+from mbym_jax.results.stored import spool
 for change in tests.SMALL:
     setattr(*change)
 put = spool.TermSpool.put

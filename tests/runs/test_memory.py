@@ -10,7 +10,7 @@ import pytest
 from memory import StandIn, standing_in
 
 import mbym_jax as mb
-from mbym_jax.runs import memory
+from mbym_jax.runs.machine import memory
 
 pytestmark = pytest.mark.filterwarnings("ignore::mbym_jax.ConvergenceWarning")
 

@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import mbym_jax as mb
-from mbym_jax.runs import checkpoint, identity
+from mbym_jax.runs.continuing import checkpoint, identity
 from mbym_jax.sampling.auto_sampler import AutoKernel
 
 from samples import ROOT, SIDS, mbym, problem

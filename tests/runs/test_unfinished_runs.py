@@ -10,9 +10,9 @@ from made_up_fits import COLUMNS, MAP, panel
 from memory import StandIn, standing_in
 
 import mbym_jax as mb
-from mbym_jax.results.folder import Destination
+from mbym_jax.results.stored.folder import Destination
 from mbym_jax.runs import run
-from mbym_jax.runs.checkpoint import Checkpoints
+from mbym_jax.runs.continuing.checkpoint import Checkpoints
 
 pytestmark = pytest.mark.filterwarnings("ignore::mbym_jax.ConvergenceWarning")
 

@@ -11,8 +11,8 @@ from term_tables import panel
 import mbym_jax as mb
 from mbym_jax.data.graph_files.weights import write_gal
 from mbym_jax.runs.config_file import read_config
+from mbym_jax.runs.machine.workers import Parcel
 from mbym_jax.runs.problem import prepare
-from mbym_jax.runs.workers import Parcel
 from mbym_jax.settings import Settings
 
 from brought_tables import GRAPH

@@ -16,8 +16,8 @@ from mbym_jax.data.graph_files import read_graph
 from mbym_jax.data.graph_files.matrices import read_structure_matrix
 from mbym_jax.data.tables.table import Table
 from mbym_jax.data.tables.table_files import read_table
-from mbym_jax.distributions.constrained import constraint_matrix
-from mbym_jax.distributions.field import symmetric
+from mbym_jax.distributions.fields.constrained import constraint_matrix
+from mbym_jax.distributions.fields.field import symmetric
 from mbym_jax.distributions.weighted.structure import Structure
 from mbym_jax.errors import InputError, first_few, naming, nearest, unnoticed
 from mbym_jax.graph import Graph

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 from scipy import linalg, sparse
 
-from mbym_jax.distributions.constrained import constraint_matrix, solved_basis
-from mbym_jax.distributions.field import Field, independent_rows, whole_map
-from mbym_jax.distributions.orthogonal import Directions, Orthogonal
+from mbym_jax.distributions.fields.constrained import constraint_matrix, solved_basis
+from mbym_jax.distributions.fields.field import Field, independent_rows, whole_map
+from mbym_jax.distributions.hyperpriors.orthogonal import Directions, Orthogonal
 from mbym_jax.distributions.support import Layout, LinearConstraint
 from mbym_jax.distributions.weighted.determinants import Determinant, weighted_sum
 from mbym_jax.errors import InputError

@@ -16,7 +16,7 @@ from numpyro.distributions.transforms import biject_to
 from scipy import sparse
 
 from mbym_jax.distributions.base import SpatialEffect
-from mbym_jax.distributions.field import symmetric
+from mbym_jax.distributions.fields.field import symmetric
 from mbym_jax.distributions.form import Form
 from mbym_jax.distributions.support import PLAIN
 from mbym_jax.distributions.weighted.determinants import weighted_sum
@@ -24,7 +24,7 @@ from mbym_jax.distributions.weighted.field import WeightedField, has_links
 from mbym_jax.errors import InputError, first_few
 from mbym_jax.graph.graph import square_matrix
 from mbym_jax.linalg.cholesky import SparseCholesky
-from mbym_jax.linalg.null_space import null_space
+from mbym_jax.linalg.subspaces.null_space import null_space
 
 Matrix: TypeAlias = ArrayLike | sparse.sparray | sparse.spmatrix
 # A term's results give these names another meaning.

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from mbym_jax.distributions import RW1, RW2, Generic0
-from mbym_jax.distributions.closed_form import independent_levels
-from mbym_jax.distributions.constrained import with_constraints
-from mbym_jax.distributions.field import Field, intrinsic_field
+from mbym_jax.distributions.fields.closed_form import independent_levels
+from mbym_jax.distributions.fields.constrained import with_constraints
+from mbym_jax.distributions.fields.field import Field, intrinsic_field
 from mbym_jax.graph import Graph
 from mbym_jax.inla.translate.source.priors import InlaParameter
 from mbym_jax.inla.translate.translation import Keyword

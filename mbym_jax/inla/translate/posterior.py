@@ -16,7 +16,7 @@ from mbym_jax.inla.translate.source.components import WITH_PARTS, InlaTerm
 from mbym_jax.inla.translate.source.scope import unsupported
 from mbym_jax.inla.translate.structures import TermPlan
 from mbym_jax.inla.translate.translation import IMPROPER, Keyword, settings_of
-from mbym_jax.linalg.span import Span
+from mbym_jax.linalg.subspaces.span import Span
 from mbym_jax.models.directions import fixed_moves, flat_moves, has_flat_directions, side_by_side
 from mbym_jax.models.families import responses_of, with_links
 from mbym_jax.models.model import Model

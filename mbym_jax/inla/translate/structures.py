@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import sparse
 
-from mbym_jax.distributions.field import generic_field, intrinsic_field, symmetric
+from mbym_jax.distributions.fields.field import generic_field, intrinsic_field, symmetric
 from mbym_jax.errors import InputError, first_few
 from mbym_jax.graph import Graph
 from mbym_jax.inla.read.names import LOG, LOGIT, PLAIN, SD, correlation_scale

@@ -12,7 +12,7 @@ from numpyro import distributions as dist
 from numpyro.distributions import constraints
 
 from mbym_jax.distributions.form import triangular
-from mbym_jax.distributions.priors import PowerGamma
+from mbym_jax.distributions.hyperpriors.priors import PowerGamma
 from mbym_jax.errors import InputError
 from mbym_jax.models.priors.marginals import Marginals, of_correlations, of_wishart
 from mbym_jax.models.priors.named import REAL, SCALE, call_by_name, is_number, require

@@ -8,7 +8,7 @@ import numpy as np
 from numpyro import distributions as dist
 from scipy import special
 
-from mbym_jax.distributions.priors import PowerGamma
+from mbym_jax.distributions.hyperpriors.priors import PowerGamma
 from mbym_jax.models.priors.named import Prior, is_flat, support_bounds
 
 

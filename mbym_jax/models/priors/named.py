@@ -10,9 +10,9 @@ import numpy as np
 from numpyro import distributions as dist
 from numpyro.distributions import constraints, transforms
 
-from mbym_jax.distributions.correlation_prior import PCCorrelation
-from mbym_jax.distributions.priors import PCPhi, PowerGamma
-from mbym_jax.distributions.shape_prior import PCShape
+from mbym_jax.distributions.hyperpriors.correlation_prior import PCCorrelation
+from mbym_jax.distributions.hyperpriors.priors import PCPhi, PowerGamma
+from mbym_jax.distributions.hyperpriors.shape_prior import PCShape
 from mbym_jax.errors import InputError, naming, nearest, notice
 from mbym_jax.graph import Graph
 from mbym_jax.models.priors.internal import FORMS, InternalPrior, InternalScale

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 
 from mbym_jax.distributions import BesagProper, Leroux, ProperCAR
-from mbym_jax.distributions.field import autoregressive_field
+from mbym_jax.distributions.fields.field import autoregressive_field
 from mbym_jax.errors import notice
 from mbym_jax.models.priors.named import POSITIVE, dependence, is_number
 from mbym_jax.models.priors.parameters import Parameters, Values

@@ -8,7 +8,7 @@ from jax import Array
 
 from mbym_jax.data.term_rows import LevelKind, Levels, Signature
 from mbym_jax.distributions.base import SpatialEffect
-from mbym_jax.distributions.field import Field, intrinsic_field
+from mbym_jax.distributions.fields.field import Field, intrinsic_field
 from mbym_jax.distributions.weighted.structure import Structure
 from mbym_jax.errors import InputError, check_choice
 from mbym_jax.graph import Graph

@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from mbym_jax.distributions import BYM, BYM2, ICAR, IID
-from mbym_jax.distributions.constrained import with_constraints
-from mbym_jax.distributions.field import independent_field
+from mbym_jax.distributions.fields.constrained import with_constraints
+from mbym_jax.distributions.fields.field import independent_field
 from mbym_jax.models.priors.named import proportion
 from mbym_jax.models.priors.parameters import Values
 from mbym_jax.models.terms.base import INLA_SCALE, INTRINSIC_OPTIONS, Latent

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
-from mbym_jax.distributions.walk_scaling import step_widths
+from mbym_jax.distributions.fields.walk_scaling import step_widths
 from mbym_jax.errors import InputError
 
 # A walk's new levels are drawn through a dense matrix.

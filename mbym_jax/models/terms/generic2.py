@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from mbym_jax.distributions import Generic2
-from mbym_jax.distributions.field import generic_field
-from mbym_jax.distributions.priors import PowerGamma
+from mbym_jax.distributions.fields.field import generic_field
+from mbym_jax.distributions.hyperpriors.priors import PowerGamma
 from mbym_jax.errors import InputError, check_choice, notice
 from mbym_jax.linalg.resolvent import Resolvent
 from mbym_jax.models.priors.marginals import Marginals, of_share

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mbym_jax.distributions import IMCAR, PMCAR
-from mbym_jax.distributions.field import autoregressive_field, intrinsic_field
+from mbym_jax.distributions.fields.field import autoregressive_field, intrinsic_field
 from mbym_jax.models.priors.named import dependence
 from mbym_jax.models.priors.parameters import Parameters, Values
 from mbym_jax.models.terms.base import INTRINSIC_OPTIONS, Latent

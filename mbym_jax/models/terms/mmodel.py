@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mbym_jax.distributions import MModel
-from mbym_jax.distributions.field import autoregressive_field
+from mbym_jax.distributions.fields.field import autoregressive_field
 from mbym_jax.errors import check_choice
 from mbym_jax.models.priors import rotation
 from mbym_jax.models.priors.covariance import FreeLoadings

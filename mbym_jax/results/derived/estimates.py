@@ -17,7 +17,7 @@ from mbym_jax.results.derived.intervals import beside, described, number
 from mbym_jax.results.derived.measures import Measure, Weighting, measure_of, read_people, read_row_weights, tell_unused
 from mbym_jax.results.derived.rows import Rows
 from mbym_jax.results.draws import SAMPLE
-from mbym_jax.results.lazy import blocks_of
+from mbym_jax.results.stored.lazy import blocks_of
 
 
 class Estimates:

@@ -21,7 +21,7 @@ from mbym_jax.errors import InputError
 from mbym_jax.models.terms.base import Latent
 from mbym_jax.models.terms.continuation import Continuation
 from mbym_jax.models.terms.term import Term
-from mbym_jax.results.lazy import blocks_of, levels_of
+from mbym_jax.results.stored.lazy import blocks_of, levels_of
 from mbym_jax.sampling.devices import on_host
 
 # The axes of a term's draws ``(sample, column, along, across)``.

@@ -9,8 +9,8 @@ from scipy import sparse
 
 from mbym_jax.data.term_rows import EFFECT
 from mbym_jax.distributions.base import joint_form
-from mbym_jax.distributions.constrained import ConstrainedField
-from mbym_jax.distributions.field import Field
+from mbym_jax.distributions.fields.constrained import ConstrainedField
+from mbym_jax.distributions.fields.field import Field
 from mbym_jax.errors import InputError, first_few
 from mbym_jax.linalg.cholesky import SparseCholesky
 from mbym_jax.models.terms.term import Term

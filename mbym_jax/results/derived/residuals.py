@@ -7,8 +7,8 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from mbym_jax.results.lazy import LazyDraws, by_row
 from mbym_jax.results.result import Result
+from mbym_jax.results.stored.lazy import LazyDraws, by_row
 
 # A long table of periods or strata is replicated fewer times, to hold about this many values.
 REPLICATED_VALUES = 20_000_000

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from mbym_jax.distributions.field import Field
+from mbym_jax.distributions.fields.field import Field
 
 # A level is near to another if it moves by more than this share of the other's move.
 NEAR = 1 / 8

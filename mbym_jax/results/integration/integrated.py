@@ -14,7 +14,7 @@ from mbym_jax.results.integration.lines import LevelMoves, Lines, lines_of
 from mbym_jax.results.integration.priors import TermPrior, free_loadings
 from mbym_jax.results.integration.quadrature import DEGREE, Integrands, Responses, expansions, integrate
 from mbym_jax.results.sampled import Sampled
-from mbym_jax.results.scratch import Scratch
+from mbym_jax.results.stored.scratch import Scratch
 from mbym_jax.sampling.devices import on_host
 
 # The numbers of values that are worked on at once, and read from the terms at once.

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from mbym_jax.distributions.closed_form import independent_levels
+from mbym_jax.distributions.fields.closed_form import independent_levels
 from mbym_jax.models.terms.term import Term
 from mbym_jax.results.integration.axes import Axis
 

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from scipy import interpolate, sparse, special
 
-from mbym_jax.distributions.constrained import ConstrainedField
+from mbym_jax.distributions.fields.constrained import ConstrainedField
 from mbym_jax.linalg.cholesky import SparseCholesky
 from mbym_jax.models.model import Model
 from mbym_jax.models.priors.covariance import FreeLoadings

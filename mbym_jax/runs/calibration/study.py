@@ -14,9 +14,9 @@ from mbym_jax.errors import InputError
 from mbym_jax.models.simulation import check_can_simulate
 from mbym_jax.runs.calibration.trials import Trials
 from mbym_jax.runs.calibration.verdict import Calibration
-from mbym_jax.runs.checkpoint import Checkpoints
+from mbym_jax.runs.continuing.checkpoint import Checkpoints
+from mbym_jax.runs.machine.workers import Parcel, Workers
 from mbym_jax.runs.problem import Problem
-from mbym_jax.runs.workers import Parcel, Workers
 from mbym_jax.sampling.devices import on_host
 
 SIMULATIONS_A_TASK = 5

@@ -12,8 +12,8 @@ from mbym_jax.results.diagnostics import ess_of_mean
 from mbym_jax.results.draws import labelled, scalars
 from mbym_jax.runs.calibration.watched import watched_effects
 from mbym_jax.runs.chains import Chains
+from mbym_jax.runs.continuing.reuse import sampler_of
 from mbym_jax.runs.problem import Problem
-from mbym_jax.runs.reuse import sampler_of
 from mbym_jax.sampling.kernel import joined, stream
 
 # The truth is ranked among one draw fewer than this.

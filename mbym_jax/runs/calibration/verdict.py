@@ -12,7 +12,7 @@ from mbym_jax.data.files.spreadsheet import csv_text
 from mbym_jax.errors import counted, first_few
 from mbym_jax.files import write_atomically
 from mbym_jax.report.figures import BLUE, ORANGE, panels, png, styled
-from mbym_jax.results.storage import json_text
+from mbym_jax.results.stored.storage import json_text
 from mbym_jax.runs.calibration.trials import LEVELS
 from mbym_jax.runs.calibration.uniformity import band, cumulative_counts, p_value
 

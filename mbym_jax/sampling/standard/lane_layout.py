@@ -12,7 +12,7 @@ from jax import Array
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 
-from mbym_jax.distributions.field import Field
+from mbym_jax.distributions.fields.field import Field
 from mbym_jax.linalg.product import Groups
 from mbym_jax.linalg.symbolic import Pattern
 from mbym_jax.models.terms.term import Term

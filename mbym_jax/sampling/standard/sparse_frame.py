@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mbym_jax.distributions.field import Field
+from mbym_jax.distributions.fields.field import Field
 from mbym_jax.distributions.weighted.determinants import with_compiled_loops
 from mbym_jax.linalg import AnyArray
 from mbym_jax.linalg.blocks import combination, half_form, inner, times

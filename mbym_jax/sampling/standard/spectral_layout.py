@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from mbym_jax.distributions.field import Field
+from mbym_jax.distributions.fields.field import Field
 from mbym_jax.distributions.weighted.field import WeightedField
 from mbym_jax.linalg.product import Groups
 from mbym_jax.models.model import Model

@@ -16,8 +16,8 @@ from jax import Array
 from scipy import sparse
 
 from mbym_jax.distributions.base import joint_form
-from mbym_jax.distributions.closed_form import independent_levels
-from mbym_jax.distributions.field import Field
+from mbym_jax.distributions.fields.closed_form import independent_levels
+from mbym_jax.distributions.fields.field import Field
 from mbym_jax.distributions.form import mix
 from mbym_jax.distributions.weighted.field import WeightedField
 from mbym_jax.models.model import Model

@@ -15,7 +15,7 @@ from numpyro.infer.util import log_density
 from numpyro.primitives import Message
 from scipy.sparse.linalg import spsolve
 
-from mbym_jax.distributions.field import Field
+from mbym_jax.distributions.fields.field import Field
 from mbym_jax.inla.translate.translation import Translation
 from mbym_jax.models.priors.named import Prior, support_bounds
 from mbym_jax.models.priors.parameters import log_densities

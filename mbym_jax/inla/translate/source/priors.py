@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mbym_jax.distributions import PCPhi
-from mbym_jax.distributions.priors import LOGIT_RANGE, log_distance
+from mbym_jax.distributions.hyperpriors.priors import LOGIT_RANGE, log_distance
 from mbym_jax.errors import InputError
 from mbym_jax.graph import Graph
 from mbym_jax.inla.read.names import LOGIT, PLAIN, SD

@@ -9,7 +9,7 @@ import re
 import numpy as np
 from scipy import sparse
 
-from mbym_jax.distributions.constrained import MAX_LEVELS
+from mbym_jax.distributions.fields.constrained import MAX_LEVELS
 from mbym_jax.errors import InputError, counted
 from mbym_jax.graph import Graph
 from mbym_jax.inla.read.r_terms import matrix_of, part

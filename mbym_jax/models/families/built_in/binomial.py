@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from mbym_jax.distributions.log_gamma import log_rising
+from mbym_jax.distributions.hyperpriors.log_gamma import log_rising
 from mbym_jax.models.families.base import Extra, Parameter, ResponseLaw
 from mbym_jax.models.families.built_in.bounded import draw_beta
 from mbym_jax.models.families.links import CLOGLOG, LOGIT, PROBIT, floored, log_chances

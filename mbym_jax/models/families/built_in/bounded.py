@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from mbym_jax.distributions.log_gamma import HALF_LOG_2PI, stirling_error
+from mbym_jax.distributions.hyperpriors.log_gamma import HALF_LOG_2PI, stirling_error
 from mbym_jax.models.families.base import Extra, Parameter, ResponseLaw
 from mbym_jax.models.families.links import CLOGLOG, LOGIT, PROBIT, floored, log_chances
 from mbym_jax.models.priors.named import POSITIVE

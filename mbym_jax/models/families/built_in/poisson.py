@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from mbym_jax.distributions.log_gamma import log_rising
+from mbym_jax.distributions.hyperpriors.log_gamma import log_rising
 from mbym_jax.models.families.base import Extra, Parameter, ResponseLaw
 from mbym_jax.models.priors.named import POSITIVE
 from mbym_jax.models.priors.parameters import Values

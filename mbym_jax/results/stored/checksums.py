@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 
 from mbym_jax.errors import InputError, notice
 from mbym_jax.files import write_atomically
-from mbym_jax.results.scratch import read_all
+from mbym_jax.results.stored.scratch import read_all
 
 CHECKSUMS = "checksums.json"
 # This is a part of the stored format. A block holds the draws of a few levels.

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from mbym_jax.data.dataset import Dataset
 from mbym_jax.errors import InputError, logger, notice
-from mbym_jax.runs.identity import deciding_versions
+from mbym_jax.runs.continuing.identity import deciding_versions
 from mbym_jax.runs.problem import Problem, assemble
 from mbym_jax.sampling.devices import share_gpu
 from mbym_jax.settings import KEYS, Settings

@@ -22,11 +22,18 @@ from mbym_jax.errors import InputError, first_few, notice, reading
 from mbym_jax.files import write_atomically
 from mbym_jax.graph import Graph
 from mbym_jax.models.families.catalogue import FamilySetting, handed_back
-from mbym_jax.results.checksums import CHECKSUMS, CheckedFile, Checksums, check_file, read_checksums, write_checksums
-from mbym_jax.results.folder import Destination
-from mbym_jax.results.lazy import LazyDraws, array_of
-from mbym_jax.results.netcdf import open_terms, read_groups, write_groups
 from mbym_jax.results.result import DIAGNOSTICS, Result
+from mbym_jax.results.stored.checksums import (
+    CHECKSUMS,
+    CheckedFile,
+    Checksums,
+    check_file,
+    read_checksums,
+    write_checksums,
+)
+from mbym_jax.results.stored.folder import Destination
+from mbym_jax.results.stored.lazy import LazyDraws, array_of
+from mbym_jax.results.stored.netcdf import open_terms, read_groups, write_groups
 from mbym_jax.settings import Settings
 
 FORMAT_VERSION = 3

@@ -8,7 +8,7 @@ from jax import Array
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import Transform, biject_to
 
-from mbym_jax.distributions.closed_form import padded
+from mbym_jax.distributions.fields.closed_form import padded
 from mbym_jax.distributions.support import PLAIN, Layout, LinearConstraint
 from mbym_jax.linalg.constants import HoldsConstants
 

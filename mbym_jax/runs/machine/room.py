@@ -3,9 +3,9 @@
 from pathlib import Path
 
 from mbym_jax.errors import InputError, notice
-from mbym_jax.results import lazy
-from mbym_jax.results.scratch import free_disk
-from mbym_jax.runs.memory import memory_limit
+from mbym_jax.results.stored import lazy
+from mbym_jax.results.stored.scratch import free_disk
+from mbym_jax.runs.machine.memory import memory_limit
 from mbym_jax.runs.problem import Problem
 
 

@@ -18,10 +18,10 @@ from mbym_jax.graph import Graph
 from mbym_jax.graph.graph import asymmetric_pair, square_matrix
 from mbym_jax.linalg.cholesky import SparseCholesky
 from mbym_jax.linalg.constants import HoldsConstants
-from mbym_jax.linalg.null_space import null_space
 from mbym_jax.linalg.pencil import Chebyshev, Pencil
 from mbym_jax.linalg.product import Groups, SymmetricProduct
-from mbym_jax.linalg.zero_sum import zero_sum_basis
+from mbym_jax.linalg.subspaces.null_space import null_space
+from mbym_jax.linalg.subspaces.zero_sum import zero_sum_basis
 
 Built = TypeVar("Built")
 

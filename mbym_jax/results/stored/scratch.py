@@ -11,7 +11,7 @@ import numpy as np
 import psutil
 
 from mbym_jax.errors import notice
-from mbym_jax.results import lazy
+from mbym_jax.results.stored import lazy
 
 
 def free_disk(folder: Path | None) -> int:

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import validate_sample
 
-from mbym_jax.distributions.log_gamma import SERIES_FROM
+from mbym_jax.distributions.hyperpriors.log_gamma import SERIES_FROM
 
 
 def _scaled_distance(shape: ArrayLike) -> tuple[Array, Array]:

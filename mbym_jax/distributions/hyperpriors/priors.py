@@ -11,7 +11,7 @@ from numpyro.distributions import Distribution, Gamma, constraints
 from numpyro.distributions.util import promote_shapes, validate_sample
 from scipy.special import expit, logit
 
-from mbym_jax.distributions.field import intrinsic_field, once_per_graph
+from mbym_jax.distributions.fields.field import intrinsic_field, once_per_graph
 from mbym_jax.errors import InputError
 from mbym_jax.graph import Graph
 from mbym_jax.linalg.pencil import Chebyshev, Pencil

@@ -10,10 +10,10 @@ from mbym_jax._version import __version__
 from mbym_jax.data.predictor import Variables
 from mbym_jax.errors import InputError, reading
 from mbym_jax.results.draws import variables_of
-from mbym_jax.results.lazy import followed_by
 from mbym_jax.results.result import Result
+from mbym_jax.results.stored.lazy import followed_by
 from mbym_jax.runs.chains import Frontier
-from mbym_jax.runs.checkpoint import UnknownLayoutError, load_tree, tree_to_bytes
+from mbym_jax.runs.continuing.checkpoint import UnknownLayoutError, load_tree, tree_to_bytes
 from mbym_jax.sampling.auto_sampler import AutoKernel
 
 # Raise this whenever a sampler's stored state changes its fields or their meaning.

@@ -10,8 +10,8 @@ from jax import Array
 from jax.typing import ArrayLike
 from scipy import linalg, sparse
 
-from mbym_jax.distributions.field import Field, matrix_key, symmetric, whole_map
-from mbym_jax.distributions.orthogonal import Directions, Orthogonal
+from mbym_jax.distributions.fields.field import Field, matrix_key, symmetric, whole_map
+from mbym_jax.distributions.hyperpriors.orthogonal import Directions, Orthogonal
 from mbym_jax.distributions.support import Layout, LinearConstraint
 from mbym_jax.errors import InputError
 from mbym_jax.graph.graph import square_matrix

@@ -12,9 +12,9 @@ import h5py
 import numpy as np
 import xarray as xr
 
-from mbym_jax.results import lazy
-from mbym_jax.results.checksums import CheckedFile
-from mbym_jax.results.scratch import read_all, write_all
+from mbym_jax.results.stored import lazy
+from mbym_jax.results.stored.checksums import CheckedFile
+from mbym_jax.results.stored.scratch import read_all, write_all
 
 # Windows cannot replace or delete the folder of a file that is open.
 STAYS_OPEN = os.name != "nt"

@@ -9,8 +9,8 @@ import numpy as np
 
 from mbym_jax.data.predictor import Variables
 from mbym_jax.models.model import Model
-from mbym_jax.results import lazy
-from mbym_jax.results.scratch import Scratch
+from mbym_jax.results.stored import lazy
+from mbym_jax.results.stored.scratch import Scratch
 
 # A large term is turned from draws to levels in tiles of about this many values.
 TILE_VALUES = 4_000_000

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
-from mbym_jax.distributions.field import Field, whole_map
+from mbym_jax.distributions.fields.field import Field, whole_map
 
 # NumPyro models run many times, and jit knows a field by its identity. So the latest fields are kept.
 remembered = lru_cache(maxsize=64)

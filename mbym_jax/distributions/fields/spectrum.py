@@ -5,9 +5,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator, eigsh, splu
 
-from mbym_jax.distributions.field import independent_rows
+from mbym_jax.distributions.fields.field import independent_rows
 from mbym_jax.linalg.cholesky import SparseCholesky
-from mbym_jax.linalg.null_space import DENSE_LIMIT, null_space
+from mbym_jax.linalg.subspaces.null_space import DENSE_LIMIT, null_space
 
 
 def largest_eigenvalue(matrix: sparse.csr_array) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 
 from mbym_jax.errors import notice
 from mbym_jax.files import drafting
-from mbym_jax.results.folder import ORIGIN, origin_for
+from mbym_jax.results.stored.folder import ORIGIN, origin_for
 
 Piece = TypeVar("Piece")
 

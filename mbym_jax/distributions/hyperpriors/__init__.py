@@ -1,0 +1,1 @@
+"""Priors for hyperparameters that NumPyro lacks."""

@@ -1,0 +1,1 @@
+"""Bases of null spaces, spans and the vectors that sum to zero, on the host."""
