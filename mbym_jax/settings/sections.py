@@ -215,7 +215,7 @@ class SamplerSettings:
         Literal["auto", "spectral", "sparse", "whitened_nuts", "nuts"],
         About(
             'The quicker of the [two samplers](sampler.md), `"spectral"` and `"sparse"`. `"whitened_nuts"` is the '
-            'sparse one with NUTS between jumps. `"nuts"` is NumPyro\'s own, on the non-centred model'
+            'spectral one without its dense basis. `"nuts"` is NumPyro\'s own, on the non-centred model'
         ),
     ] = "auto"
     chains: Annotated[
