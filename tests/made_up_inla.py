@@ -11,7 +11,7 @@ from scipy import linalg
 from scipy.sparse.csgraph import connected_components
 
 from mbym_jax.data.files.r_objects import RValue
-from mbym_jax.data.files.r_stream import Node
+from mbym_jax.data.files.r_stream import RNode
 from mbym_jax.inla.translate import translate_object
 
 AREAS, YEARS = 6, 5
@@ -27,26 +27,26 @@ DATA = {"y": Y, "x": X, "area": AREA + 1, "year": YEAR + 1, "sex": SEX + 1, "bot
 
 
 def _pairs(kind, entries):
-    node = Node(Type.NILVALUE)
+    node = RNode(Type.NILVALUE)
     for at, (tag, value) in reversed(list(enumerate(entries))):
-        node = Node(Type.LIST if at else kind, (value, node))
-        node.tag = Node(Type.SYM, tag) if tag else None
+        node = RNode(Type.LIST if at else kind, (value, node))
+        node.tag = RNode(Type.SYM, tag) if tag else None
     return node
 
 
 def to_r(value, **attributes):
-    if isinstance(value, Node):
+    if isinstance(value, RNode):
         return value
     if value is None:
-        return Node(Type.NILVALUE)
+        return RNode(Type.NILVALUE)
     if isinstance(value, dict):
         return to_r(tuple(value.values()), names=list(value), **attributes)
     if isinstance(value, tuple):
-        node = Node(Type.VEC, [to_r(own) for own in value])
+        node = RNode(Type.VEC, [to_r(own) for own in value])
     elif isinstance(value, str | list):
-        node = Node(Type.STR, [Node(Type.CHAR, own) for own in ([value] if isinstance(value, str) else value)])
+        node = RNode(Type.STR, [RNode(Type.CHAR, own) for own in ([value] if isinstance(value, str) else value)])
     else:
-        node = Node(Type.REAL, np.ravel(np.array(value, dtype=float), order="F"))
+        node = RNode(Type.REAL, np.ravel(np.array(value, dtype=float), order="F"))
         attributes |= {"dim": np.array(np.shape(value))} if np.ndim(value) == 2 else {}
     node.attributes = _pairs(Type.LIST, [(key, to_r(own)) for key, own in attributes.items()]) if attributes else None
     return node
@@ -54,8 +54,8 @@ def to_r(value, **attributes):
 
 def closure(**variables):
     """A function without a body, whose environment holds the variables."""
-    function, frame = Node(Type.CLO), _pairs(Type.LIST, [(key, to_r(own)) for key, own in variables.items()])
-    function.tag = Node(Type.ENV, [Node(Type.GLOBALENV), frame, Node(Type.NILVALUE)])
+    function, frame = RNode(Type.CLO), _pairs(Type.LIST, [(key, to_r(own)) for key, own in variables.items()])
+    function.tag = RNode(Type.ENV, [RNode(Type.GLOBALENV), frame, RNode(Type.NILVALUE)])
     return function
 
 
@@ -74,7 +74,7 @@ def language(text):
     """
 
     def call(name, *parts):
-        return _pairs(Type.LANG, [("", Node(Type.SYM, name)), *((key, tree(own)) for key, own in parts)])
+        return _pairs(Type.LANG, [("", RNode(Type.SYM, name)), *((key, tree(own)) for key, own in parts)])
 
     def tree(node):
         if isinstance(node, ast.BinOp):
@@ -84,7 +84,7 @@ def language(text):
         if isinstance(node, ast.Call):
             named = [(own.arg.replace("_", "."), own.value) for own in node.keywords]
             return call(node.func.id.replace("_", "."), *(("", own) for own in node.args), *named)
-        return Node(Type.SYM, node.id) if isinstance(node, ast.Name) else to_r(node.value)
+        return RNode(Type.SYM, node.id) if isinstance(node, ast.Name) else to_r(node.value)
 
     return tree(ast.parse(text.replace("~", "|"), mode="eval").body)
 

@@ -32,8 +32,8 @@ def build_parser() -> argparse.ArgumentParser:
     def command(name: str, purpose: str) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
 
-    def where(own: argparse.ArgumentParser, workers: str) -> None:
-        place = own.add_mutually_exclusive_group()
+    def where(subparser: argparse.ArgumentParser, workers: str) -> None:
+        place = subparser.add_mutually_exclusive_group()
         place.add_argument("--workers", type=int, metavar="N", help=f"processes on this machine (default: {workers})")
         place.add_argument("--scheduler", metavar="ADDRESS", help="run on the Dask cluster with this scheduler")
 

@@ -32,7 +32,7 @@ def run(arguments: Namespace) -> int:
     """Print the ranking. The status is 2 if a fold's refit failed, and otherwise 1 if a fit has not converged."""
     scheme = Scheme(arguments.folds, arguments.by, arguments.future, arguments.horizon, arguments.seed)
     scheme.check()
-    by_refits = any(own is not None for own in (scheme.folds, scheme.by, scheme.future))
+    by_refits = any(option is not None for option in (scheme.folds, scheme.by, scheme.future))
     if by_refits and arguments.refit:
         raise InputError("--refit mends leave-one-out, so it does not go with --folds, --by or --future.")
     paths = [arguments.out / name for name in FILES] if arguments.out else []
@@ -64,8 +64,8 @@ def _by_rows(results: Mapping[str, Result], refit: bool, workers: Workers, progr
 
     table, pointwise = rank(results, criteria_of), {}
     for name, result in results.items():
-        own = criteria[result].pointwise
-        pointwise[name] = pd.DataFrame(result.grid.labels(result.grid.cell[own.index]), own.index).join(own)
+        scores = criteria[result].pointwise
+        pointwise[name] = pd.DataFrame(result.grid.labels(result.grid.cell[scores.index]), scores.index).join(scores)
     legend = "Higher elpd_loo is better, and lower waic and dic. high_k counts the rows where LOO is unreliable."
     return _Ranking(table, pointwise, legend)
 
@@ -82,4 +82,4 @@ def _by_refits(results: Mapping[str, Result], scheme: Scheme, workers: Workers, 
         if studies[name].caution:
             notice(f"{name}: {studies[name].caution}")
     legend = "Higher elpd is better, and lower mae. coverage is the share of responses in their 95% intervals."
-    return _Ranking(rank_by_refits(studies), {name: own.pointwise for name, own in studies.items()}, legend)
+    return _Ranking(rank_by_refits(studies), {name: study.pointwise for name, study in studies.items()}, legend)

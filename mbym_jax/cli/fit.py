@@ -39,5 +39,5 @@ def run(arguments: Namespace) -> int:
     if several:
         write_summary(batch, out)
     if batch:
-        print(f"Results are in {out}" + f", and this table in {TABLE} there" * several + ".")
+        print(f"Results are in {out}, and this table in {TABLE} there." if several else f"Results are in {out}.")
     return 2 if batch.failed else int((batch.summary()["status"] != "converged").any())

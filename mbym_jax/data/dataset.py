@@ -120,4 +120,8 @@ class Dataset:
 
     def column_named(self, name: str) -> str:
         """The table's own spelling of a column that the reader found, perhaps in another letter case."""
-        return name if name in self.table else next(own for own in self.table if own.casefold() == name.casefold())
+        return (
+            name
+            if name in self.table
+            else next(column for column in self.table if column.casefold() == name.casefold())
+        )

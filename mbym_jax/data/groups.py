@@ -14,7 +14,7 @@ from mbym_jax.errors import InputError, counted, first_few, nearest, notice
 from mbym_jax.settings import DataSettings
 
 
-class Groups(NamedTuple):
+class RowGroups(NamedTuple):
     """Each row's group. A group has one outcome.
 
     Attributes
@@ -32,7 +32,7 @@ class Groups(NamedTuple):
     time: str | None
 
     @classmethod
-    def of_each_row(cls, dataset: Dataset) -> "Groups":
+    def of_each_row(cls, dataset: Dataset) -> "RowGroups":
         """Labelled as in ``fitted.csv``."""
         columns = {"area": (dataset.graph.ids, dataset.area), "outcome": (dataset.outcomes, dataset.outcome)}
         columns |= {"time": (dataset.periods.names, dataset.periods.row)} if dataset.periods else {}
@@ -40,7 +40,7 @@ class Groups(NamedTuple):
         return cls(labels, np.arange(len(labels)), "time" if dataset.periods else None)
 
 
-def read_groups(by: Any, table: Table, dataset: Dataset, data: DataSettings, lookup: Table | None) -> Groups:
+def read_groups(by: Any, table: Table, dataset: Dataset, data: DataSettings, lookup: Table | None) -> RowGroups:
     """The combinations of the columns ``by`` that occur. Those of ``lookup``, a table of areas, come first."""
     names = [by] if isinstance(by, str) else [] if by is None else by
     if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
@@ -54,7 +54,10 @@ def read_groups(by: Any, table: Table, dataset: Dataset, data: DataSettings, loo
     columns: dict[str, tuple[Sequence[str], np.ndarray]] = {}
     time = None
     for name in names:
-        role = next((role for role, own in roles.items() if own and own.casefold() == name.casefold()), None)
+        role = next(
+            (role for role, column_name in roles.items() if column_name and column_name.casefold() == name.casefold()),
+            None,
+        )
         if role is None and not table.find(name) and not (lookup is not None and lookup.find(name)):
             role = name
         if role == "outcome":
@@ -72,9 +75,12 @@ def read_groups(by: Any, table: Table, dataset: Dataset, data: DataSettings, loo
     columns = {"outcome": (dataset.outcomes, dataset.outcome), **columns}
     found, row = np.unique(np.column_stack([at for _, at in columns.values()]), axis=0, return_inverse=True)
     frame = pd.DataFrame(
-        {name: np.array(own, dtype=object)[at] for (name, (own, _)), at in zip(columns.items(), found.T, strict=True)}
+        {
+            name: np.array(names, dtype=object)[at]
+            for (name, (names, _)), at in zip(columns.items(), found.T, strict=True)
+        }
     )
-    return Groups(frame[[*frame.columns[1:], "outcome"]], row.ravel(), time)
+    return RowGroups(frame[[*frame.columns[1:], "outcome"]], row.ravel(), time)
 
 
 def _levels(table: Table, name: str, used: np.ndarray) -> tuple[list[str], np.ndarray]:
@@ -120,9 +126,9 @@ def read_standard(standard: Table, table: Table) -> Standard:
     known, wanted = list[np.ndarray](), list[np.ndarray]()
     for name in strata:
         codes, labels = pd.factorize(standard.labels(name))
-        position = locate(own := table.labels(name), list(labels))
+        position = locate(written := table.labels(name), list(labels))
         if (position < 0).any():
-            like = nearest(own[position < 0][0], labels)
+            like = nearest(written[position < 0][0], labels)
             table.refuse(position < 0, name, f"is not in the standard{like}, which has {first_few(labels, 25)}.")
         known, wanted = [*known, codes], [*wanted, position]
     index = pd.MultiIndex.from_arrays(known)

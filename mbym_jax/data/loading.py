@@ -150,7 +150,7 @@ def _long_table(table: Table, data: DataSettings, formula: str, needs_response: 
 
 def _is_spare(table: Table, name: str, data: DataSettings, formula: str) -> bool:
     """Whether simulated responses may replace the column ``name`` in another case. A coordinate "Y" is no "y"."""
-    alike = [own for own in table.frame.columns if own.casefold() == name.casefold()]
+    alike = [column for column in table.frame.columns if column.casefold() == name.casefold()]
     columns = (data.area, data.area_name, data.outcome_column, data.time, data.expected, data.population, data.trials)
     used = " ".join(
         [formula.partition("~")[2], *filter(None, (*columns, data.weights, data.sd)), *map(str, data.strata or ())]

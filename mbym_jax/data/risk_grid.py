@@ -18,7 +18,7 @@ from mbym_jax.data.projection import Projection
 from mbym_jax.data.term_rows import EFFECT, Levels, TermRows
 
 
-class Prediction(NamedTuple):
+class CellPoints(NamedTuple):
     """The table's rows and then one for each cell that has none, with their weights ``(cell, point)``."""
 
     points: Points
@@ -96,7 +96,7 @@ class RiskGrid:
         return (shares[:, at] @ draws.reshape(len(at), -1)).reshape(len(cells), *draws.shape[1:])
 
     @cached_property
-    def prediction(self) -> Prediction:
+    def prediction(self) -> CellPoints:
         """A cell's rows are weighted by their exposure. docs/output.md says what a cell without a row gets."""
         data = self._data
         cell = np.concatenate([self.cell, self._empty])
@@ -115,7 +115,7 @@ class RiskGrid:
             design[:, at] = self._with_numbers(column, look_up=data.periods is not None)
         reaches = {EFFECT: area_projection(area, data.graph.n)}
         reaches |= {term.name: self._projection(term) for term in data.effects}
-        return Prediction(Points(design, outcome, offset, reaches), shares)
+        return CellPoints(Points(design, outcome, offset, reaches), shares)
 
     def terms_without_levels(self) -> list[str]:
         """The terms that leave some cell without a risk, because no row shows its level."""

@@ -86,7 +86,7 @@ def build_dataset(
         dataset = replace(dataset, sd=_known_sd(table, columns.sd, dataset, kinds))
     for at, name in enumerate(outcomes):
         if not dataset.informative[codes == at].any():
-            weighted = " and weight" * (columns.weights is not None)
+            weighted = "" if columns.weights is None else " and weight"
             raise InputError(
                 f'{table.source}: no row of "{name}" has both a response and a positive exposure{weighted}.'
             )

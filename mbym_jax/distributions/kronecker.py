@@ -97,7 +97,7 @@ class Kronecker(Effect):
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         parts = zip(self.standard_parts().items(), jax.random.split(key), strict=False)
-        drawn = {name: part.sample(own, sample_shape) for (name, part), own in parts}
+        drawn = {name: part.sample(its_key, sample_shape) for (name, part), its_key in parts}
         return self.assemble(drawn["field"], drawn.get("noise"))
 
     @validate_sample

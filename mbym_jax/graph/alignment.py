@@ -46,8 +46,8 @@ class _Layout:
         for plane, centres in enumerate(self.planes):
             tree, radius = KDTree(centres), np.zeros(len(place))
             for count in np.unique(self.degree):
-                own = self.degree == count
-                radius[own] = tree.query(centres[place[own]], [count + 1])[0][:, 0]
+                alike = self.degree == count
+                radius[alike] = tree.query(centres[place[alike]], [count + 1])[0][:, 0]
             ratios.append(self.lengths(place, plane) / np.maximum(radius[self.ends].max(axis=0), 1e-300))
         return np.min(ratios, axis=0) * self.apart(place)
 
@@ -151,7 +151,8 @@ def _swapped(layout: _Layout, apart: np.ndarray) -> np.ndarray:
         gain, perfect, other = max(trials)
         if gain > 0:
             swap(node, other)
-            clear += [node, other] * (perfect and gain > 1)
+            if perfect and gain > 1:
+                clear += [node, other]
 
     # Among nearest neighbours some swaps gain by chance, but they mend little of the whole and lengthen the edges.
     left = layout.apart(place).sum()

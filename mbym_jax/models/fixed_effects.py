@@ -12,7 +12,7 @@ from scipy import linalg
 from mbym_jax.data.dataset import Dataset
 from mbym_jax.models.priors.book import PriorBook
 from mbym_jax.models.priors.named import REAL, Kind, Prior, is_flat, parse_prior, support_bounds
-from mbym_jax.models.priors.parameters import LogPriors, Report, Values, Vector, log_densities, one_for_each
+from mbym_jax.models.priors.parameters import LogPriors, ParameterVector, Report, Values, log_densities, one_for_each
 
 # The default prior's sd of the linear predictor, along each direction that the formula spans.
 WIDE_SD = 10.0
@@ -66,7 +66,7 @@ class FixedEffects:
         mean, sd = design.mean(axis=0), design.std(axis=0)
         units = np.where(sd > 1e-9 * abs(mean), sd, abs(mean)) / size
         stated = {terms[at]: self.priors[at] for at in self._single}
-        self._vector = Vector(self.name, stated, REAL, list(stated), dim="term", units=units[self._single])
+        self._vector = ParameterVector(self.name, stated, REAL, list(stated), dim="term", units=units[self._single])
         self.sampled = [self._single[at] for at in self._vector.sampled] + self._block
 
         # The last rows of R belong to the block's columns, once the other terms are regressed out of them.
@@ -103,7 +103,9 @@ class FixedEffects:
     def gaussian(self) -> list[int]:
         """The entries of ``theta`` whose prior is normal or flat on the whole line. ``beta`` is linear in them."""
         priors = [self.priors[term] for term in self.sampled]
-        return [at for at, own in enumerate(priors) if type(own) in (dist.Normal, Wide) or _is_flat_on_the_line(own)]
+        return [
+            at for at, prior in enumerate(priors) if type(prior) in (dist.Normal, Wide) or _is_flat_on_the_line(prior)
+        ]
 
     def gaussian_prior(self) -> tuple[np.ndarray, np.ndarray]:
         """The prior mean and precision ``(theta,)`` of the ``gaussian`` entries, and 0 for the others."""

@@ -13,14 +13,14 @@ def log_priors(model: Model, draws: Mapping[str, np.ndarray], shape: tuple[int, 
 
     A parameter that is fixed, or whose prior is flat, is left out.
     """
-    flat = {name: own.reshape(math.prod(shape), -1) for name, own in draws.items()}
+    flat = {name: array.reshape(math.prod(shape), -1) for name, array in draws.items()}
     found = model.beta.log_prior(flat)
     for term in model.terms:
-        own = {
+        of_term = {
             name.removeprefix(term.key("")): values for name, values in flat.items() if name.startswith(term.key(""))
         }
         for group in term.groups:
-            found |= {term.key(name): values for name, values in group.log_prior(own).items()}
+            found |= {term.key(name): values for name, values in group.log_prior(of_term).items()}
     for vector in model.extra:
         found |= vector.log_prior(flat)
-    return {name: own if own is None else np.asarray(own).reshape(shape) for name, own in found.items()}
+    return {name: density if density is None else np.asarray(density).reshape(shape) for name, density in found.items()}

@@ -237,7 +237,8 @@ def _unheld_scale(model: Model, dataset: Dataset, flat: list[Moves], held: np.nd
         return int(np.linalg.matrix_rank(np.concatenate([contrasts[at] for at in chosen]), 1e-7)) if held.any() else 0
 
     scarce = [at for at in range(len(scales)) if count((at,)) < AMPLE]
-    for chosen in [*combinations(scarce, 1), *combinations(scarce, 2), *[tuple(scarce)] * bool(scarce)]:
+    together = [tuple(scarce)] if scarce else []
+    for chosen in [*combinations(scarce, 1), *combinations(scarce, 2), *together]:
         names = [name + scales[at][1] for at in chosen for name in scales[at][0]]
         if count(chosen) <= len(names):
             has, it = ("has a flat prior", "it") if len(names) == 1 else ("have flat priors", "them")

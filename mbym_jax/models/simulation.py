@@ -33,7 +33,7 @@ def check_can_simulate(model: Model) -> None:
     """Refuse priors that cannot be drawn from."""
     if model.improper:
         names = [{"beta": "intercept or fixed"}.get(name, name) for name in model.improper]
-        fields = [(term.name, own.field) for term in model.terms for own in (term.structure, term.second) if own]
+        fields = [(term.name, part.field) for term in model.terms for part in (term.structure, term.second) if part]
         mends = [f" For {name}, use {field.proper_options}." for name, field in fields if field.flat]
         raise InputError(
             f"the prior of {', '.join(names)} is flat or has no exact draws, so data cannot be simulated from it. "

@@ -45,7 +45,7 @@ class Coded(NamedTuple):
         return {"entries": self.entries, "bytes": size, "codes": codes}
 
 
-class Measure(NamedTuple):
+class Layer(NamedTuple):
     """One way to colour the map.
 
     Attributes
@@ -154,7 +154,7 @@ def in_decimals(values: np.ndarray, decimals: int) -> Coded:
     return Coded([fixed(value, decimals) for value in distinct], codes)
 
 
-def _measures(fit: Result, quantity: str, raw_name: str, raw: np.ndarray) -> list[Measure]:
+def _measures(fit: Result, quantity: str, raw_name: str, raw: np.ndarray) -> list[Layer]:
     names = {"risk": quantity, "exceedance": "Exceedance", "uncertainty": "Uncertainty"}
     layers = {kind: layer(fit) for kind, layer in maps.LAYERS.items()}
     scale = layers["risk"][1]
@@ -165,7 +165,7 @@ def _measures(fit: Result, quantity: str, raw_name: str, raw: np.ndarray) -> lis
     ]
 
 
-def _measure(name: str, values: np.ndarray, scale: maps.Scale) -> Measure:
+def _measure(name: str, values: np.ndarray, scale: maps.ColourScale) -> Layer:
     """With the colours that a still map would have. Cells without a value get the page's hatching."""
     palette, norm = colormaps.get_cmap(scale.colours), scale.norm
     palette = palette.resampled(min(palette.N, 255))
@@ -175,10 +175,10 @@ def _measure(name: str, values: np.ndarray, scale: maps.Scale) -> Measure:
 
     low, high = norm.vmin or 0, norm.vmax or 0
     beyond = bool(((values < low) | (values > high)).any())
-    return Measure(name, scale.label, Coded(entries, codes.astype(int)), _ticks(scale, low, high), beyond)
+    return Layer(name, scale.label, Coded(entries, codes.astype(int)), _ticks(scale, low, high), beyond)
 
 
-def _ticks(scale: maps.Scale, low: float, high: float) -> list[tuple[float, str]]:
+def _ticks(scale: maps.ColourScale, low: float, high: float) -> list[tuple[float, str]]:
     if low == high:
         return [(0, number(low))]
     marks = np.array(scale.ticks or MaxNLocator(5).tick_values(low, high))

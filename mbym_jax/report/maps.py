@@ -32,7 +32,7 @@ LOG_SCALE = " (log scale)"
 MAX_MAPS = 56
 
 
-class Scale(NamedTuple):
+class ColourScale(NamedTuple):
     """A colour scale with its legend."""
 
     label: str
@@ -70,7 +70,9 @@ class Atlas:
         axis.set_axis_off()
         return areas
 
-    def figure(self, panels: Sequence[tuple[str, np.ndarray]], scale: Scale, columns: int | None = None) -> Figure:
+    def figure(
+        self, panels: Sequence[tuple[str, np.ndarray]], scale: ColourScale, columns: int | None = None
+    ) -> Figure:
         """Titled maps that share one scale."""
         # Many maps go in more columns, so that the figure is about as high as it is wide.
         usual = max(2 if self.aspect < 0.7 else 3, round((len(panels) * self.aspect) ** 0.5))
@@ -91,7 +93,7 @@ class Atlas:
         return figure
 
 
-def colour_bar(figure: Figure, drawn: ScalarMappable, values: np.ndarray, scale: Scale, **place: Any) -> None:
+def colour_bar(figure: Figure, drawn: ScalarMappable, values: np.ndarray, scale: ColourScale, **place: Any) -> None:
     """The legend of ``scale``, which says so if ``values`` run off its ends or are missing."""
     beyond = int((values < scale.norm.vmin).any()) + 2 * int((values > scale.norm.vmax).any())
     label = f"{scale.label} (grey: no data)" if np.isnan(values).any() else scale.label
@@ -126,22 +128,22 @@ def side_by_side(*series: list[tuple[str, np.ndarray]]) -> list[tuple[str, np.nd
     return [panel for row in zip(*series, strict=True) for panel in row]
 
 
-def centred_scale(label: str, values: np.ndarray, least: float = 1e-12) -> Scale:
+def centred_scale(label: str, values: np.ndarray, least: float = 1e-12) -> ColourScale:
     """A linear scale that is white at 0."""
     reach = max(float(np.nanquantile(abs(values), 0.995)), least)
-    return Scale(label, DIVERGING, colors.Normalize(-reach, reach))
+    return ColourScale(label, DIVERGING, colors.Normalize(-reach, reach))
 
 
-def _ratio_scale(label: str, risks: np.ndarray) -> Scale:
+def _ratio_scale(label: str, risks: np.ndarray) -> ColourScale:
     """A log scale that is white at 1. It is set by the estimates, so wild raw ratios run off its ends."""
     needed = np.exp(np.nanquantile(abs(np.log(risks)), 0.995))
     reach = next((step for step in (1.1, 1.25, 1.5, 2, 3, 4, 6, 10) if step >= needed), needed)
     inner = float(f"{reach**0.5:.3g}" if reach < 1.5 else f"{reach**0.5:.2g}")
     ticks = [np.ceil(100 / reach - 1e-9) / 100, round(1 / inner, 2), 1, inner, reach]
-    return Scale(label + LOG_SCALE, DIVERGING, colors.LogNorm(1 / reach, reach), ticks)
+    return ColourScale(label + LOG_SCALE, DIVERGING, colors.LogNorm(1 / reach, reach), ticks)
 
 
-def _risk(fit: Result) -> tuple[np.ndarray, Scale]:
+def _risk(fit: Result) -> tuple[np.ndarray, ColourScale]:
     """The posterior mean. Relative risks get a scale about 1, unless all are so far off that it would show nothing."""
     mean, label = fit.areas["mean"].to_numpy(), fit.meaning.quantity.capitalize()
     low, high = np.nanmin(mean), np.nanmax(mean)
@@ -150,23 +152,23 @@ def _risk(fit: Result) -> tuple[np.ndarray, Scale]:
             return mean, _ratio_scale(label, mean)
         if (fit.grid.exposure == 1).all():
             label = "Mean count"
-    return mean, Scale(label, SEQUENTIAL, colors.Normalize(low, high))
+    return mean, ColourScale(label, SEQUENTIAL, colors.Normalize(low, high))
 
 
-def _exceedance(fit: Result) -> tuple[np.ndarray, Scale]:
+def _exceedance(fit: Result) -> tuple[np.ndarray, ColourScale]:
     """The probability that each estimate is above its reference, in five classes."""
     classes = colors.ListedColormap(colormaps[DIVERGING]([0.08, 0.3, 0.5, 0.7, 0.88]))
     label = f"Probability that the {fit.meaning.quantity} is above {fit.meaning.level}"
-    scale = Scale(label, classes, colors.BoundaryNorm(EXCEEDANCE_BREAKS, 5, clip=True), EXCEEDANCE_BREAKS)
+    scale = ColourScale(label, classes, colors.BoundaryNorm(EXCEEDANCE_BREAKS, 5, clip=True), EXCEEDANCE_BREAKS)
     return fit.areas["exceedance"].to_numpy(), scale
 
 
-def _uncertainty(fit: Result) -> tuple[np.ndarray, Scale]:
+def _uncertainty(fit: Result) -> tuple[np.ndarray, ColourScale]:
     """How wide each 95% interval is: a ratio of its ends for risks, and a difference for means."""
     table, measured = fit.areas, not (fit.family.counts & fit.family.fits_response).all()
     width = table["q975"] - table["q025"] if measured else table["q975"] / table["q025"]
     label = "Width of the 95% interval" if measured else "Upper 95% limit divided by the lower"
-    return width.to_numpy(), Scale(label, SEQUENTIAL, colors.Normalize(width.min(), width.quantile(0.995)))
+    return width.to_numpy(), ColourScale(label, SEQUENTIAL, colors.Normalize(width.min(), width.quantile(0.995)))
 
 
 # What can be mapped: a value for each cell, on one scale for all outcomes and periods.
@@ -189,7 +191,7 @@ def raw_values(fit: Result) -> tuple[str, np.ndarray]:
     return name, np.where(grid.by_outcome(family.fits_response), raw, np.nan)
 
 
-def within_reach(raw: np.ndarray, scale: Scale) -> np.ndarray:
+def within_reach(raw: np.ndarray, scale: ColourScale) -> np.ndarray:
     """A log scale would take a raw value of 0 for a missing one."""
     return np.maximum(raw, 1e-12) if isinstance(scale.norm, colors.LogNorm) else raw
 

@@ -30,7 +30,7 @@ def prior_marginals(fit: Result) -> dict[str, Marginal]:
                 places[name] = draw.copy(data=len(found) + np.arange(draw.size).reshape(draw.shape))
                 found += marginals
     named = {name: found[place.item()] for name, place in scalars(xr.Dataset(places), fit.dataset)}
-    return {name: own for name, own in named.items() if own is not None}
+    return {name: found for name, found in named.items() if found is not None}
 
 
 @styled

@@ -21,7 +21,7 @@ MAX_BANDS, STANDING_OUT = 6, 3
 MAX_THIN_LINES, MAX_PANELS, MAX_NAMED_LEVELS = 300, 12, 50
 
 
-class Estimates(NamedTuple):
+class LevelEstimates(NamedTuple):
     """A term's ``values`` ``(*labels, 3)``: the posterior mean, and the ends of the 95% interval."""
 
     labels: dict[str, Sequence[str]]
@@ -49,7 +49,7 @@ def term_figure(fit: Result, name: str | None, atlas: Atlas | None = None) -> Fi
     points = estimated_labels(draws)
     labels: dict[str, Sequence[str]] = {dim: list(map(str, along)) for dim, along in points.items()}
     values = fit.effects(name)[["mean", "q025", "q975"]].to_numpy()
-    estimates, areas = Estimates(labels, values.reshape(*map(len, labels.values()), 3)), area_dimension(fit, name)
+    estimates, areas = LevelEstimates(labels, values.reshape(*map(len, labels.values()), 3)), area_dimension(fit, name)
     splines = [(dim, along) for dim, along in points.items() if along.dtype == float]
     if ordered := splines[0] if splines else _ordered_levels(fit, name):
         figure = _curves(estimates, *ordered, areas)
@@ -78,7 +78,7 @@ def _ordered_levels(fit: Result, name: str) -> tuple[str, np.ndarray] | None:
     return max(found, key=lambda axis: len(axis[1]), default=None)
 
 
-def _curves(estimates: Estimates, along: str, values: np.ndarray, areas: str | None) -> Figure:
+def _curves(estimates: LevelEstimates, along: str, values: np.ndarray, areas: str | None) -> Figure:
     others = {dim: len(labels) for dim, labels in estimates.labels.items() if dim != along}
     across = areas or max(others, key=others.__getitem__, default=None)
     if across is None:
@@ -148,12 +148,13 @@ def _lay_out(axis: Any, labels: Sequence[str], values: np.ndarray) -> np.ndarray
         return numbers
     room, ticks = np.ptp(values) * (max(map(len, labels)) + 3) / 62, [0]
     for at in range(len(values)):
-        ticks += [at] * bool(values[at] - values[ticks[-1]] >= room)
+        if values[at] - values[ticks[-1]] >= room:
+            ticks.append(at)
     axis.set_xticks(values[ticks], [labels[at] for at in ticks])
     return values
 
 
-def _maps(estimates: Estimates, areas: str, atlas: Atlas) -> Figure:
+def _maps(estimates: LevelEstimates, areas: str, atlas: Atlas) -> Figure:
     titles, values = estimates.arranged(areas)
     shown = evenly(len(titles), MAX_MAPS)
     figure = atlas.figure([(titles[at], values[at, :, 0]) for at in shown], centred_scale(LINEAR_SCALE, values[..., 0]))
@@ -162,7 +163,7 @@ def _maps(estimates: Estimates, areas: str, atlas: Atlas) -> Figure:
     return figure
 
 
-def _intervals(estimates: Estimates) -> Figure:
+def _intervals(estimates: LevelEstimates) -> Figure:
     """Each level by name, or if they are many, in the order of their means."""
     count = math.prod(map(len, estimates.labels.values()))
     if count <= MAX_NAMED_LEVELS:

@@ -58,9 +58,9 @@ def _r_hat(halves: np.ndarray) -> np.ndarray:
 def _nested_r_hat(halves: np.ndarray, superchains: np.ndarray) -> np.ndarray:
     """The variance between superchains against all the variance within them (Margossian et al. 2024)."""
     chains = np.concatenate(np.split(halves, 2, axis=1), axis=-1)
-    groups = [chains[:, superchains == own] for own in np.unique(superchains)]
-    between = np.var([own.mean(axis=(1, 2)) for own in groups], axis=0, ddof=1)
-    within = [own.mean(axis=2).var(axis=1, ddof=1) + own.var(axis=2, ddof=1).mean(axis=1) for own in groups]
+    groups = [chains[:, superchains == label] for label in np.unique(superchains)]
+    between = np.var([group.mean(axis=(1, 2)) for group in groups], axis=0, ddof=1)
+    within = [group.mean(axis=2).var(axis=1, ddof=1) + group.var(axis=2, ddof=1).mean(axis=1) for group in groups]
     return np.sqrt(1 + between / np.mean(within, axis=0))
 
 
@@ -107,7 +107,7 @@ def slowness(draws: np.ndarray) -> np.ndarray:
     length = max(draws.shape[-1] // 10, 1)
     stretches = draws[..., : draws.shape[-1] // length * length].reshape(len(draws), -1, length)
     folded = abs(stretches - stretches.mean(axis=(1, 2), keepdims=True))
-    shares = (own.mean(axis=2).var(axis=1) / own.var(axis=(1, 2)) for own in (stretches, folded))
+    shares = (draws.mean(axis=2).var(axis=1) / draws.var(axis=(1, 2)) for draws in (stretches, folded))
     return np.nan_to_num(np.fmax(*shares))
 
 

@@ -34,15 +34,15 @@ class Split(NamedTuple):
 def scores(refit: Result, rows: np.ndarray, hidden: np.ndarray) -> pd.DataFrame:
     """The ``SCORES`` of ``rows``, which are in order and among the ``hidden``. The last three are of the response."""
     integrated, rng, parts = Integrated(refit, rows, hidden), np.random.default_rng(refit.settings.sampler.seed), []
-    for own in refit.blocks(rows):
-        values, eta = integrated.log_likelihood(own), integrated.predictor(own)
+    for block in refit.blocks(rows):
+        values, eta = integrated.log_likelihood(block), integrated.predictor(block)
         elpd = logsumexp(values, axis=1) - np.log(values.shape[1])
-        ratios, given = np.exp(values - elpd[:, None]), (eta.T, refit.extra(), refit.dataset, own)
+        ratios, given = np.exp(values - elpd[:, None]), (eta.T, refit.extra(), refit.dataset, block)
         ess = np.nan_to_num(ess_of_mean(ratios.reshape(-1, *refit.sample_shape)), nan=1.0)
         low, high = np.quantile(refit.family.draw(rng, *given), [0.025, 0.975], axis=0, method="inverted_cdf")
-        found = elpd, ratios.std(axis=1) / np.sqrt(ess), pit(refit, own, eta, np.zeros_like(eta))
+        found = elpd, ratios.std(axis=1) / np.sqrt(ess), pit(refit, block, eta, np.zeros_like(eta))
         columns = (*found, refit.family.mean(*given).mean(axis=0), low, high)
-        parts.append(pd.DataFrame(dict(zip(SCORES, columns, strict=True)), own))
+        parts.append(pd.DataFrame(dict(zip(SCORES, columns, strict=True)), block))
     return pd.concat(parts)
 
 
@@ -91,8 +91,8 @@ class CrossValidation:
         """A plain statement of which refits failed or did not converge, or nothing if none did."""
         sentences = []
         for status, words in ((FAILED, "failed"), (NOT_CONVERGED, "did not converge")):
-            if len(own := self.folds[self.folds["status"] == status]):
-                sentences.append(f"The refit without {first_few(own.index)} {words}. {own['reason'].iloc[0]}")
+            if len(affected := self.folds[self.folds["status"] == status]):
+                sentences.append(f"The refit without {first_few(affected.index)} {words}. {affected['reason'].iloc[0]}")
         return " ".join(sentences)
 
     def __str__(self) -> str:

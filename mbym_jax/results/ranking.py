@@ -16,19 +16,19 @@ def rank(results: Mapping[str, Result], criteria_of: Callable[[Result], Criteria
     if not results:
         raise InputError("there are no fits to compare.")
     rows = _paired_rows(results)
-    criteria = {name: criteria_of(own) for name, own in results.items()}
-    pointwise = {name: own.pointwise["elpd_loo"].loc[rows[name]] for name, own in criteria.items()}
-    table = _ranked({name: own.totals() for name, own in criteria.items()}, pointwise).astype({"high_k": int})
-    if cautions := [f"{name}: {own.caution}" for name, own in criteria.items() if own.caution]:
+    criteria = {name: criteria_of(result) for name, result in results.items()}
+    pointwise = {name: scores.pointwise["elpd_loo"].loc[rows[name]] for name, scores in criteria.items()}
+    table = _ranked({name: scores.totals() for name, scores in criteria.items()}, pointwise).astype({"high_k": int})
+    if cautions := [f"{name}: {scores.caution}" for name, scores in criteria.items() if scores.caution]:
         notice("\n".join([*cautions, WHY_UNRELIABLE]))
     return table.assign(converged=[results[name].convergence.converged for name in table.index])
 
 
 def rank_by_refits(studies: Mapping[str, CrossValidation]) -> pd.DataFrame:
     """Best first, by cross-validation."""
-    rows = paired_folds({name: own._split for name, own in studies.items()})  # noqa: SLF001 (not for users)
-    pointwise = {name: own.pointwise["elpd"].loc[rows[name]] for name, own in studies.items()}
-    table = _ranked({name: own.totals() for name, own in studies.items()}, pointwise)
+    rows = paired_folds({name: study._split for name, study in studies.items()})  # noqa: SLF001 (not for users)
+    pointwise = {name: study.pointwise["elpd"].loc[rows[name]] for name, study in studies.items()}
+    table = _ranked({name: study.totals() for name, study in studies.items()}, pointwise)
     return table.assign(converged=[studies[name].converged for name in table.index])
 
 
@@ -36,7 +36,7 @@ def _ranked(totals: Mapping[str, Mapping[str, float]], pointwise: Mapping[str, p
     """By the first of the ``totals``, with each one's gap to the best."""
     table = pd.DataFrame(totals).T
     table = table.sort_values(table.columns[0], ascending=False).rename_axis("fit")
-    paired = pd.DataFrame({name: own.to_numpy() for name, own in pointwise.items()})
+    paired = pd.DataFrame({name: elpd.to_numpy() for name, elpd in pointwise.items()})
     gaps = paired.sub(paired[table.index[0]], axis=0)
     table.insert(2, "elpd_diff", gaps.sum(skipna=False))
     table.insert(3, "se_diff", gaps.apply(standard_error).where(table["elpd_diff"].notna()))
@@ -45,10 +45,10 @@ def _ranked(totals: Mapping[str, Mapping[str, float]], pointwise: Mapping[str, p
 
 def paired_folds(splits: Mapping[str, Split]) -> dict[str, np.ndarray]:
     """For each fit, the rows that are predicted, paired with the others'. Each must be predicted from the same rows."""
-    rows, first = _paired_rows({name: own.fit for name, own in splits.items()}), next(iter(splits))
+    rows, first = _paired_rows({name: split.fit for name, split in splits.items()}), next(iter(splits))
 
     def places(name: str) -> set[tuple[bytes, ...]]:
-        return {tuple(np.isin(rows[name], own).tobytes() for own in fold) for fold in splits[name].folds.values()}
+        return {tuple(np.isin(rows[name], part).tobytes() for part in fold) for fold in splits[name].folds.values()}
 
     for name in splits:
         if places(name) != places(first):
@@ -56,14 +56,14 @@ def paired_folds(splits: Mapping[str, Split]) -> dict[str, np.ndarray]:
                 f'"{first}" and "{name}" leave out different rows, so their scores do not compare. Cross-validate '
                 "them with the same arguments, on tables in the same order."
             )
-    scored = {name: np.concatenate([fold.scored for fold in own.folds.values()]) for name, own in splits.items()}
-    return {name: own[np.isin(own, scored[name])] for name, own in rows.items()}
+    scored = {name: np.concatenate([fold.scored for fold in split.folds.values()]) for name, split in splits.items()}
+    return {name: places[np.isin(places, scored[name])] for name, places in rows.items()}
 
 
 def _paired_rows(results: Mapping[str, Result]) -> dict[str, np.ndarray]:
     """For each fit, the rows in its likelihood, in an order that pairs them with those of the other fits."""
-    timed = all(own.dataset.periods for own in results.values())
-    keys = {name: observed_rows(own, timed) for name, own in results.items()}
+    timed = all(result.dataset.periods for result in results.values())
+    keys = {name: observed_rows(result, timed) for name, result in results.items()}
     first = next(iter(results))
     if others := _unlike_the_first({name: rows.drop(columns="weight") for name, rows in keys.items()}):
         raise InputError(
@@ -75,7 +75,7 @@ def _paired_rows(results: Mapping[str, Result]) -> dict[str, np.ndarray]:
         )
 
     # Rows with the same area and response are told apart by the columns on which the tables agree.
-    tables = {name: own.dataset.table[own.dataset.informative] for name, own in results.items()}
+    tables = {name: result.dataset.table[result.dataset.informative] for name, result in results.items()}
     for column in tables[first]:
         if not keys[first].duplicated().any():
             break

@@ -35,7 +35,7 @@ class Batch(Mapping[str, Fit]):
         self, rows: Mapping[str, Row], made: Mapping[str, Result | Path], settings: Mapping[str, Settings]
     ) -> None:
         self._rows, self._settings = rows, settings
-        self._fits = {name: own if isinstance(own, Path) else Fit(own) for name, own in made.items()}
+        self._fits = {name: outcome if isinstance(outcome, Path) else Fit(outcome) for name, outcome in made.items()}
 
     def __getitem__(self, name: str) -> Fit:
         if name in self._rows and name not in self._fits:
@@ -157,14 +157,14 @@ def run_batch(
     settings: dict[str, Settings] = {}
     for name, job in jobs.items():
         try:
-            own = plans.read_job(job, workers.client is None, extend)
+            planned = plans.read_job(job, workers.client is None, extend)
             # These hold the user's code, which a folder does not. The table need not stay in memory with it.
-            settings[name] = own.problem.settings.updated(table=None, file=None)
-            if job.folder is not None and not overwrite and (row := _finished_row(own, job.folder)):
+            settings[name] = planned.problem.settings.updated(table=None, file=None)
+            if job.folder is not None and not overwrite and (row := _finished_row(planned, job.folder)):
                 notice(f"{job.folder} already holds the fit of {job.source}, so it is left as it is.")
                 rows[name], made[name] = row, job.folder
             else:
-                waiting[name] = plans.with_folder(job, own, overwrite)
+                waiting[name] = plans.with_folder(job, planned, overwrite)
         except (InputError, OSError) as error:
             rows[name] = _failure(name, error)
     for name, outcome in carried_out(waiting, workers, progress, fill_cores):
@@ -181,19 +181,19 @@ def carried_out(
 ) -> Iterator[tuple[str, Callable[[], Result | Path]]]:
     """Each plan as it ends, with the function that gives its fit or raises its error. ``waiting`` is emptied."""
     if fill_cores and waiting:
-        chains = max(own.problem.settings.sampler.chains for own in waiting.values())
+        chains = max(planned.problem.settings.sampler.chains for planned in waiting.values())
         workers = workers._replace(processes=max(min(usable_cores() // chains, len(waiting)), 1))
 
-    def task(own: Plan) -> Callable[[], Any]:
+    def task(planned: Plan) -> Callable[[], Any]:
         if workers.here:
-            return partial(plans.carry_out, own, progress=False)
-        destination = own.destination if workers.client is None else None
-        return partial(plans.carry_out_elsewhere, Parcel.of(own.problem), destination, own.extend, own.goal)
+            return partial(plans.carry_out, planned, progress=False)
+        destination = planned.destination if workers.client is None else None
+        return partial(plans.carry_out_elsewhere, Parcel.of(planned.problem), destination, planned.extend, planned.goal)
 
-    def received(own: Plan, outcome: Callable[[], Any]) -> Result | Path:
-        return plans.received(own, outcome())
+    def received(planned: Plan, outcome: Callable[[], Any]) -> Result | Path:
+        return plans.received(planned, outcome())
 
-    ended = workers.completed({name: task(own) for name, own in waiting.items()})
+    ended = workers.completed({name: task(planned) for name, planned in waiting.items()})
     for name, outcome in tqdm(ended, "fits", len(waiting), disable=not (progress and waiting), mininterval=2):
         yield name, partial(received, waiting.pop(name), outcome)
 

@@ -34,10 +34,12 @@ def read_config(path: str | Path) -> Settings:
 
 def _with_term_priors(entries: dict[str, Any]) -> dict[str, Any]:
     """A table within ``[priors]`` is about the term of that name, unless a prior has the name."""
-    terms = {name: own for name, own in entries.items() if isinstance(own, dict) and name not in SECTIONS["priors"]}
+    terms = {
+        name: entry for name, entry in entries.items() if isinstance(entry, dict) and name not in SECTIONS["priors"]
+    }
     if not terms:
         return entries
-    others = {name: own for name, own in entries.items() if name not in terms}
+    others = {name: entry for name, entry in entries.items() if name not in terms}
     return others | {"priors": KEYS["priors"].checked(entries.get("priors", {})) | terms}
 
 
@@ -62,7 +64,10 @@ def _beside(config: Path, name: str, value: Any) -> Any:
         return value
     if name == "objects":
         entries = KEYS[name].checked(value).items()
-        return {key: own if isinstance(own, list) else _beside(config, f"objects.{key}", own) for key, own in entries}
+        return {
+            key: entry if isinstance(entry, list) else _beside(config, f"objects.{key}", entry)
+            for key, entry in entries
+        }
     if not isinstance(value, str) or not value.isprintable():
         raise InputError(f"{name} = {value!r} should be a file's path in quotes, written with / in place of \\.")
     return config.parent / os.path.expanduser(value.replace("\\", "/"))

@@ -56,12 +56,15 @@ def planned(fit: Result, scheme: Scheme) -> Split:
 def cross_validate(split: Split, workers: Workers, progress: bool) -> CrossValidation:
     """Refit for each fold."""
     fit, made = split.fit, refits(problem_of(split.fit), split.folds, workers, progress)
-    scores = pd.concat([own.scores.assign(fold=name) for name, own in made.items()]).sort_index()
+    scores = pd.concat([refit.scores.assign(fold=name) for name, refit in made.items()]).sort_index()
     rows = scores.index.to_numpy()
     given = fit.grid.labels(fit.grid.cell[rows]) | {"fold": scores.pop("fold"), "observed": fit.dataset.response[rows]}
     pointwise = pd.DataFrame(given, scores.index).join(scores).rename_axis("row")
     folds = pd.DataFrame(
-        [(len(own.scores), own.scores["elpd"].sum(skipna=False), own.status, own.reason) for own in made.values()],
+        [
+            (len(refit.scores), refit.scores["elpd"].sum(skipna=False), refit.status, refit.reason)
+            for refit in made.values()
+        ],
         pd.Index(made, name="fold"),
         ["rows", "elpd", "status", "reason"],
     )

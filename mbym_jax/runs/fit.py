@@ -19,7 +19,7 @@ from mbym_jax.results.convergence import Convergence
 from mbym_jax.results.criteria import Criteria
 from mbym_jax.results.derived import export, parts, residuals, sizes
 from mbym_jax.results.derived.estimates import Estimates, Prediction, aggregate
-from mbym_jax.results.derived.rows import Rows
+from mbym_jax.results.derived.rows import DerivedRows
 from mbym_jax.results.result import Result
 from mbym_jax.results.stored import storage
 from mbym_jax.runs.machine.workers import Workers
@@ -177,7 +177,7 @@ class Fit:
             For each term with ``A=``, the matrix for the new rows, under the name that the formula gives it.
         """
         reading = Reading(sheet, encoding, Notation.checked(decimal, missing), objects)
-        return Prediction(Rows.new(self._result, table, reading, seed))
+        return Prediction(DerivedRows.new(self._result, table, reading, seed))
 
     def aggregate(
         self,
@@ -211,7 +211,7 @@ class Fit:
         seed
             Of the new counts.
         """
-        rows, notation = Rows.fitted(self._result, seed), Notation.checked(decimal, missing)
+        rows, notation = DerivedRows.fitted(self._result, seed), Notation.checked(decimal, missing)
         return aggregate(rows, by, regions, population, standard, weights, notation)
 
     def rate_ratios(

@@ -55,17 +55,17 @@ def read_job(job: Job, here: bool, extend: bool) -> Plan:
     return Plan(problem, None, extend, time.perf_counter() - began)
 
 
-def with_folder(job: Job, own: Plan, overwrite: bool) -> Plan:
+def with_folder(job: Job, planned: Plan, overwrite: bool) -> Plan:
     """Check the job's folder, and whatever unfinished or earlier run it holds."""
     if job.folder is None:
-        return own
-    destination = fit_destination(job.folder, overwrite or own.extend)
+        return planned
+    destination = fit_destination(job.folder, overwrite or planned.extend)
     destination.check()
-    destination.holds_pieces_of(identity.run_identity(own.problem))
-    if own.extend:
+    destination.holds_pieces_of(identity.run_identity(planned.problem))
+    if planned.extend:
         with naming(job.source):
-            identity.check_extension(own.problem, read_run(job.folder))
-    return own._replace(destination=destination)
+            identity.check_extension(planned.problem, read_run(job.folder))
+    return planned._replace(destination=destination)
 
 
 def is_finished(problem: Problem, folder: Path) -> bool:
@@ -84,12 +84,19 @@ def read_with_code(folder: Path, settings: Settings) -> Result:
     return read_result(folder, settings.model.family, settings.data.objects)
 
 
-def carry_out(own: Plan, progress: bool) -> Result:
+def carry_out(planned: Plan, progress: bool) -> Result:
     """Sample in this process."""
     earlier = None
-    if own.extend and own.destination:
-        earlier = read_with_code(own.destination.folder, own.problem.settings)
-    return run(own.problem, time.perf_counter() - own.reading_time, own.destination, progress, earlier, own.goal)
+    if planned.extend and planned.destination:
+        earlier = read_with_code(planned.destination.folder, planned.problem.settings)
+    return run(
+        planned.problem,
+        time.perf_counter() - planned.reading_time,
+        planned.destination,
+        progress,
+        earlier,
+        planned.goal,
+    )
 
 
 def carry_out_elsewhere(
@@ -104,23 +111,23 @@ def carry_out_elsewhere(
         return {path.name: path.read_bytes() for path in Path(scratch).iterdir()}
 
 
-def received(own: Plan, outcome: Result | Files | None) -> Result | Path:
+def received(planned: Plan, outcome: Result | Files | None) -> Result | Path:
     """The result, or its folder, once any files that a worker sent are in place."""
 
     def write(folder: Path) -> None:
         for name, contents in outcome.items() if isinstance(outcome, dict) else ():
             (folder / Path(name).name).write_bytes(contents)
 
-    if own.destination is not None:
+    if planned.destination is not None:
         if isinstance(outcome, dict):
-            with own.destination.claimed():
-                own.destination.publish(write)
-        return own.destination.folder
+            with planned.destination.claimed():
+                planned.destination.publish(write)
+        return planned.destination.folder
     if isinstance(outcome, Result):
         return outcome
     with tempfile.TemporaryDirectory() as scratch:
         write(Path(scratch))
-        result = read_with_code(Path(scratch), own.problem.settings)
+        result = read_with_code(Path(scratch), planned.problem.settings)
     # The files cannot hold a prior that is an object, and the sender still has it.
-    result.settings = result.settings.updated(**vars(own.problem.settings.priors))
+    result.settings = result.settings.updated(**vars(planned.problem.settings.priors))
     return result

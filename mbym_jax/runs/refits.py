@@ -49,7 +49,7 @@ def problem_of(fit: Result) -> Problem:
 def check_fold(problem: Problem, fold: Fold) -> None:
     """Refuse a fold whose other rows leave the posterior improper, or a coefficient to a prior that says nothing."""
     is_hidden = np.isin(np.arange(len(problem.dataset.area)), fold.hidden)
-    lower, upper = (np.where(is_hidden, np.nan, own) for own in (problem.dataset.lower, problem.dataset.upper))
+    lower, upper = (np.where(is_hidden, np.nan, bound) for bound in (problem.dataset.lower, problem.dataset.upper))
     dataset, model = replace(problem.dataset, lower=lower, upper=upper), copy.copy(problem.model)
     model.rows = np.flatnonzero(dataset.informative)
     model.design, model.row_outcome = dataset.design[model.rows], dataset.outcome[model.rows]
@@ -113,13 +113,13 @@ def refitted_criteria(fit: Result, workers: Workers, progress: bool) -> Criteria
             folds[f"row {row}"] = fold
         except InputError as error:
             notice(f"Row {row}, counting from 0, has no leave-one-out prediction: without it, {error}")
-    for name, own in refits(problem, folds, workers, progress).items():
-        if own.status == NOT_CONVERGED:
-            notice(f"The refit without {name} did not converge, so that row still counts as unreliable. {own.reason}")
-        if own.status != FAILED:
-            elpd, row = own.scores["elpd"].item(), own.scores.index[0]
-            table.loc[row, ["elpd_loo", "cpo", "pit"]] = elpd, np.exp(elpd), own.scores["pit"].item()
+    for name, refit in refits(problem, folds, workers, progress).items():
+        if refit.status == NOT_CONVERGED:
+            notice(f"The refit without {name} did not converge, so that row still counts as unreliable. {refit.reason}")
+        if refit.status != FAILED:
+            elpd, row = refit.scores["elpd"].item(), refit.scores.index[0]
+            table.loc[row, ["elpd_loo", "cpo", "pit"]] = elpd, np.exp(elpd), refit.scores["pit"].item()
             table.loc[row, "refitted"] = True
-            table.loc[row, "pareto_k"] = 0.0 if own.status == CONVERGED else table.loc[row, "pareto_k"]
+            table.loc[row, "pareto_k"] = 0.0 if refit.status == CONVERGED else table.loc[row, "pareto_k"]
     _refitted[fit] = replace(criteria, pointwise=table)
     return _refitted[fit]

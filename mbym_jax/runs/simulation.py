@@ -58,8 +58,8 @@ def _check_stated(settings: Settings, problem: Problem) -> None:
     """A default prior would make the truth random without the user's knowing."""
     bare = {key for key, prior in vars(settings.priors).items() if prior is not None}
 
-    def unstated(used: Mapping[str, Any], own: Mapping[str, Any]) -> list[str]:
-        stated = bare | {key for key, prior in own.items() if prior is not None}
+    def unstated(used: Mapping[str, Any], of_term: Mapping[str, Any]) -> list[str]:
+        stated = bare | {key for key, prior in of_term.items() if prior is not None}
         stated |= {key + end for key in stated for end in ("2", "_u", "_v")}  # as sigma serves for sigma_u
         if "correlation" in stated or len(problem.dataset.outcomes) == 1:
             stated.add("covariance")
@@ -71,14 +71,19 @@ def _check_stated(settings: Settings, problem: Problem) -> None:
     if isinstance(settings.priors.fixed, Mapping):
         missing += [term for term in problem.model.priors.get("fixed", ()) if term not in settings.priors.fixed]
     if missing:
-        either = " For covariance, sigma and correlation will do." * any(key.endswith("covariance") for key in missing)
+        lacks_covariance = any(key.endswith("covariance") for key in missing)
+        either = " For covariance, sigma and correlation will do." if lacks_covariance else ""
         raise InputError(f"simulate needs a value, or a prior to draw one from, for {first_few(missing, 10)}.{either}")
 
 
 def _one(problem: Problem, grid: RiskGrid, drawn: PriorDraws, at: int, parameters: pd.Series) -> Simulated:
     settings, data, model = problem
-    own = PriorDraws(drawn.dims, {name: values[[at]] for name, values in drawn.parameters.items()}, drawn.effect[[at]])
-    responses = pd.Series(draw_prior_responses(model, data, own, stream(settings.sampler.seed, "responses", at))[0])
+    one_draw = PriorDraws(
+        drawn.dims, {name: values[[at]] for name, values in drawn.parameters.items()}, drawn.effect[[at]]
+    )
+    responses = pd.Series(
+        draw_prior_responses(model, data, one_draw, stream(settings.sampler.seed, "responses", at))[0]
+    )
     counts = model.family.counts[data.outcome]
     if responses[counts].max() > 2**53:
         raise InputError("the simulated counts are absurdly large. Check the fixed effects and their covariates.")
@@ -90,7 +95,7 @@ def _one(problem: Problem, grid: RiskGrid, drawn: PriorDraws, at: int, parameter
     if settings.data.population is not None:
         table["standardised_expected"] = data.exposure
 
-    variables, cells = own.variables(model), np.arange(grid.size)
+    variables, cells = one_draw.variables(model), np.arange(grid.size)
     risk = grid.risk(variables, cells, model.family.inverse_link)
     truth = {"effect": grid.effect(variables, cells).ravel(), "risk": risk.ravel()}
     return Simulated(table, parameters, pd.DataFrame(grid.labels() | truth))

@@ -145,12 +145,12 @@ def _with_graph_weights(given: Mapping[str, Any]) -> Mapping[str, Any]:
 def _check_term_priors(priors: Mapping[str, Any]) -> None:
     known = [name for name in SECTIONS["priors"] if name not in ("preset", "priors")]
     known += [f"{name}2" for name in ("rho", "alpha", "d")]  # of a product whose factors both have one
-    for term, own in priors.items():
+    for term, of_term in priors.items():
         if term in SECTIONS["priors"]:
             raise InputError(f'priors holds the priors of terms, and "{term}" is no term. Pass it alone: {term}=...')
-        if not isinstance(own, Mapping):
+        if not isinstance(of_term, Mapping):
             raise InputError(f'priors: "{term}" needs a table of its priors, as in {{"sigma": "pc(1, 0.01)"}}.')
-        for name in own:
+        for name in of_term:
             # Only the model knows the parameters of its families.
             if name not in known and term != "family":
                 raise InputError(
@@ -172,7 +172,8 @@ def _within(section: str, values: Mapping[str, Any]) -> dict[str, Any]:
 _TYPES: dict[str, Any] = {section.name: section.type for section in fields(Settings)}
 SECTIONS = {
     section: {
-        own.name: Key.of(section, own.name, own.type, own.default, own.default is MISSING) for own in fields(kind)
+        field.name: Key.of(section, field.name, field.type, field.default, field.default is MISSING)
+        for field in fields(kind)
     }
     for section, kind in _TYPES.items()
 }

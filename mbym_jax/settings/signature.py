@@ -14,11 +14,11 @@ POSITIONAL = ("formula", "table", "file")
 def takes_settings(function: Function) -> Function:
     """List each key in the signature that ``help`` and notebooks show. Editors read them from ``Keywords``."""
     signature = inspect.signature(function)
-    *own, rest = signature.parameters.values()
+    *named, rest = signature.parameters.values()
     keys = [
         inspect.Parameter(name, rest.KEYWORD_ONLY, default=None if key.required else key.default, annotation=key.type)
         for name, key in KEYS.items()
         if name not in POSITIONAL
     ]
-    function.__signature__ = signature.replace(parameters=[*own, *keys, rest])  # type: ignore[attr-defined]
+    function.__signature__ = signature.replace(parameters=[*named, *keys, rest])  # type: ignore[attr-defined]
     return function

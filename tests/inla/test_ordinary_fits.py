@@ -14,7 +14,7 @@ from scipy import linalg
 import mbym_jax as mb
 from mbym_jax.cli import main
 from mbym_jax.data.files.r_objects import RValue
-from mbym_jax.data.files.r_stream import Node
+from mbym_jax.data.files.r_stream import RNode
 from mbym_jax.inla.read import finding
 from mbym_jax.inla.read.r_terms import matrix_of
 from mbym_jax.inla.translate import translate_object
@@ -249,7 +249,7 @@ def without_graph(fit):
     for _, term in fit["all.hyper"]["random"].items():
         for _, hyper in term["hyper"].items():
             hyper["to.theta"]._node.tag = None
-    fit[".args"][".parent.frame"]._node.value = [Node(RValue().type)] * 3
+    fit[".args"][".parent.frame"]._node.value = [RNode(RValue().type)] * 3
     return fit, graph
 
 

@@ -17,7 +17,7 @@ from term_references import IMPROPER, TERM_FITS, term_arguments
 import mbym_jax as mb
 from mbym_jax.cli import main
 from mbym_jax.data.files.r_objects import RValue, read_r_object
-from mbym_jax.data.files.r_stream import Node
+from mbym_jax.data.files.r_stream import RNode
 from mbym_jax.inla.compare.matching.densities import effect_from_noise
 from mbym_jax.inla.translate import translate_object
 from mbym_jax.inla.translate.translation import settings_of
@@ -195,7 +195,7 @@ def altered(node, random):
         texts = ["", "besag", "table: 1", "expression: 9^9^9", "a\nb"]
         is_text = node.type.name == "STR"
         value[random.integers(len(value))] = (
-            Node(value[0].type, str(random.choice(texts))) if is_text else random.choice(odd)
+            RNode(value[0].type, str(random.choice(texts))) if is_text else random.choice(odd)
         )
     return value
 

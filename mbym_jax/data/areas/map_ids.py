@@ -29,11 +29,11 @@ def map_ids(frame: Any, table: Table, settings: Settings) -> tuple[str, ...] | N
         return checked_ids(frame[id_column(frame, name)])
     holders = _holders(frame, table.labels(settings.data.area))
     if not settings.graph.id:
-        own = [key for key in holders if key in (_ROW_NAMES, "id", "feature_id", *like)]
+        likely = [key for key in holders if key in (_ROW_NAMES, "id", "feature_id", *like)]
         bare = len(frame.columns) == 1
-        if own and (not _numbers(holders[own[0]]) or (bare and not counts_areas(holders[own[0]]))):
-            notice(f'The map has no column "{name}", so the areas were matched with its {_called(own[0])}.')
-            return holders[own[0]]
+        if likely and (not _numbers(holders[likely[0]]) or (bare and not counts_areas(holders[likely[0]]))):
+            notice(f'The map has no column "{name}", so the areas were matched with its {_called(likely[0])}.')
+            return holders[likely[0]]
         if settings.graph.order == "rows" or bare:
             return None
     try:
@@ -82,7 +82,7 @@ def with_geometry(
     with naming(names[1]):
         ids = frame.ids if isinstance(frame, Graph) else map_ids(frame, table, settings)
         if ids is None:
-            holders = [own for own in _holders(frame, np.array(graph.ids)).values() if not _numbers(own)]
+            holders = [column for column in _holders(frame, np.array(graph.ids)).values() if not _numbers(column)]
             ids = holders[0] if holders else None
         if ids is None:
             if len(frame) != graph.n:

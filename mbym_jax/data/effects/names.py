@@ -70,7 +70,7 @@ def term_names(terms: Sequence[tuple[str, str | None, Sequence[str]]]) -> list[s
     for text, name, words in terms:
         if name is None:
             usual = re.sub(r"\W+", "_", "_".join(words)).strip("_")[:200]
-            name = next(own for own in _numbered(usual) if own not in _VARIABLES and not _clash(own, taken))
+            name = next(free for free in _numbered(usual) if free not in _VARIABLES and not _clash(free, taken))
             if name != usual:
                 notice(f'The name "{usual}" is taken, so {text} is named "{name}". To choose, give it name=.')
             taken[name] = text
@@ -88,10 +88,10 @@ class Dimensions:
     def named(self, levels: Levels) -> Levels:
         """``levels``, whose dimensions have their columns' names so far."""
         labels: dict[str, tuple[str, ...]] = {}
-        for column, own in levels.labels.items():
+        for column, names in levels.labels.items():
             usual = re.sub(r"^\W+|[/\x00-\x1f]", "_", column)[:200]
-            name = next(name for name in _numbered(usual) if name not in labels and self._is_free(name, own))
-            labels[name] = self.labels[name] = own
+            name = next(name for name in _numbered(usual) if name not in labels and self._is_free(name, names))
+            labels[name] = self.labels[name] = names
         return replace(levels, labels=labels)
 
     def _is_free(self, name: str, labels: tuple[str, ...]) -> bool:

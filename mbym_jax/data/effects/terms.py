@@ -204,6 +204,6 @@ def _offset(node: Node, reader: LevelReader) -> np.ndarray:
         reader.evaluator.check_words(list(node.parts[0].tokens))
         values = reader.vector(node.parts[0]).numbers("an offset")
         for row in np.flatnonzero(~np.isfinite(values))[:1]:
-            hint = " For an exposure that may be 0, set expected." * bool(values[row] == -np.inf)
+            hint = " For an exposure that may be 0, set expected." if values[row] == -np.inf else ""
             raise InputError(f"{reader.table.place(row)}: it comes to {values[row]}.{hint}")
     return values

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from rdata.parser import RObjectType
 
-from mbym_jax.data.files.r_stream import NA_INTEGER, Node, parse
+from mbym_jax.data.files.r_stream import NA_INTEGER, RNode, parse
 from mbym_jax.data.files.text import read_bytes
 from mbym_jax.errors import InputError, first_few, nearest, reading
 
@@ -22,7 +22,7 @@ _ATOMIC = (RObjectType.LGL, RObjectType.INT, RObjectType.REAL)
 class RValue:
     """One R object, converted on demand. Anything absent is R's ``NULL``, which is false."""
 
-    def __init__(self, node: Node | None = None) -> None:
+    def __init__(self, node: RNode | None = None) -> None:
         self._node = node
         self.type = RObjectType.NILVALUE if node is None else node.type
 

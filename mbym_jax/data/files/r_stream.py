@@ -32,21 +32,21 @@ class FormatError(Exception):
     """The bytes are not what R writes. The message never quotes them."""
 
 
-class Node:
+class RNode:
     """An R object. ``value`` is an array, a string, a list of nodes, or the head and tail of a pair."""
 
     __slots__ = ("attributes", "tag", "type", "value")
 
     def __init__(self, kind: Type, value: Any = None) -> None:
         self.type, self.value = kind, value
-        self.attributes: Node | None = None
-        self.tag: Node | None = None
+        self.attributes: RNode | None = None
+        self.tag: RNode | None = None
 
 
 # A step yields the step that reads each of its parts, so that depth costs no recursion.
-Step = Generator["Step", Node, Node]
-_CONSTANTS = {kind.value: Node(kind) for kind in _MARKERS}
-_CONSTANTS |= {_UNBOUND: Node(Type.NILVALUE), _BASE_NAMESPACE: Node(Type.NAMESPACE)}
+Step = Generator["Step", RNode, RNode]
+_CONSTANTS = {kind.value: RNode(kind) for kind in _MARKERS}
+_CONSTANTS |= {_UNBOUND: RNode(Type.NILVALUE), _BASE_NAMESPACE: RNode(Type.NAMESPACE)}
 
 
 class _Binary:
@@ -109,7 +109,7 @@ class _Text:
 class _Parser:
     def __init__(self, source: _Binary | _Text) -> None:
         self.source, self.encoding = source, "latin-1"
-        self.shared: list[Node] = []
+        self.shared: list[RNode] = []
         version, _, _ = (source.integer() for _ in range(3))
         if version not in (2, 3):
             raise FormatError("its format is neither version 2 nor version 3")
@@ -118,7 +118,7 @@ class _Parser:
             if native.upper().startswith(("CP", "ISO", "GB", "EUC", "BIG5", "KOI", "SHIFT")):
                 self.encoding = native
 
-    def run(self) -> Node:
+    def run(self) -> RNode:
         stack, result = [self.item()], None
         while stack:
             try:
@@ -135,22 +135,22 @@ class _Parser:
         length = self.source.integer()
         return (self.source.integer() << 32) + self.source.integer() % 2**32 if length == -1 else length
 
-    def text(self, flags: int) -> Node:
+    def text(self, flags: int) -> RNode:
         if (length := self.source.integer()) == -1:
-            return Node(Type.CHAR, "")
+            return RNode(Type.CHAR, "")
         raw = self.source.string(length)
         for encoding in () if flags >> 12 & CharFlags.LATIN1 else ("utf-8", self.encoding):
             try:
-                return Node(Type.CHAR, codecs.decode(raw, encoding))
+                return RNode(Type.CHAR, codecs.decode(raw, encoding))
             except (UnicodeDecodeError, LookupError):
                 continue
-        return Node(Type.CHAR, raw.decode("latin-1"))
+        return RNode(Type.CHAR, raw.decode("latin-1"))
 
-    def share(self, kind: Type) -> Node:
-        self.shared.append(Node(kind))
+    def share(self, kind: Type) -> RNode:
+        self.shared.append(RNode(kind))
         return self.shared[-1]
 
-    def items(self, count: int) -> Generator[Step, Node, list[Node]]:
+    def items(self, count: int) -> Generator[Step, RNode, list[RNode]]:
         found = []
         for _ in range(count):
             found.append((yield self.item()))
@@ -185,7 +185,7 @@ class _Parser:
             node.attributes = attributes
             return node
         if kind in _PAIRS:
-            node = Node(kind)
+            node = RNode(kind)
             node.attributes = (yield self.item()) if has_attributes else None
             node.tag = (yield self.item()) if flags & 1024 else None
             node.value = (yield self.item()), (yield self.item())
@@ -194,15 +194,15 @@ class _Parser:
         if kind is Type.CHAR:
             node = self.text(flags)
         elif kind in (Type.LGL, Type.INT):
-            node = Node(kind, source.array("i4", self.length()))
+            node = RNode(kind, source.array("i4", self.length()))
         elif kind in (Type.REAL, Type.CPLX):
-            node = Node(kind, source.array("f8", self.length() * (1 + (kind is Type.CPLX))))
+            node = RNode(kind, source.array("f8", self.length() * (1 + (kind is Type.CPLX))))
         elif kind is Type.RAW:
-            node = Node(kind, source.array("u1", self.length()))
+            node = RNode(kind, source.array("u1", self.length()))
         elif kind in (Type.STR, Type.VEC, Type.EXPR):
-            node = Node(kind, (yield from self.items(self.length())))
+            node = RNode(kind, (yield from self.items(self.length())))
         elif kind in (Type.SPECIAL, Type.BUILTIN):
-            node = Node(kind, source.string(source.integer()))
+            node = RNode(kind, source.string(source.integer()))
         elif kind in (Type.EXTPTR, Type.WEAKREF):
             node = self.share(kind)
             yield from self.items(2 * (kind is Type.EXTPTR))
@@ -210,7 +210,7 @@ class _Parser:
             source.integer()
             node = yield self.bytecode()
         elif kind is Type.S4:
-            node = Node(kind)
+            node = RNode(kind)
         else:
             raise FormatError("it holds an object of a type that R does not write")
         node.attributes = (yield self.item()) if has_attributes else None
@@ -222,7 +222,7 @@ class _Parser:
         for _ in range(self.source.integer()):
             code = self.source.integer()
             yield self.bytecode() if code == Type.BCODE.value else self.compiled_call(code)
-        return Node(Type.BCODE)
+        return RNode(Type.BCODE)
 
     def compiled_call(self, code: int) -> Step:
         if code == Type.BCREPDEF.value:
@@ -235,7 +235,7 @@ class _Parser:
                 yield self.compiled_call(self.source.integer())
         else:
             yield self.item()
-        return Node(Type.BCODE)
+        return RNode(Type.BCODE)
 
 
 def _as_character(number: float, penalty: int) -> str:
@@ -247,26 +247,26 @@ def _as_character(number: float, penalty: int) -> str:
     return scientific if len(plain) > len(scientific) + penalty else plain
 
 
-def _expanded(description: Node, state: Node) -> Node:
+def _expanded(description: RNode, state: RNode) -> RNode:
     """The plain vector that an alternative representation stands for. One that only its package can read is opaque."""
     name, package = description.value[0].value, description.value[1].value[0].value
     if name in ("compact_intseq", "compact_realseq"):
         count, start, step = state.value
         if count * 8 > MAX_BYTES:
-            return Node(Type.ALTREP)
+            return RNode(Type.ALTREP)
         values = start + step * np.arange(int(count))
-        return Node(Type.INT, values.astype("i4")) if name == "compact_intseq" else Node(Type.REAL, values)
+        return RNode(Type.INT, values.astype("i4")) if name == "compact_intseq" else RNode(Type.REAL, values)
     if name == "deferred_string":
         numbers, penalty = state.value[0], state.value[1].value[0]
         if numbers.type is Type.INT:
             texts = ["" if number == NA_INTEGER else str(number) for number in numbers.value]
         else:
             texts = [_as_character(number, penalty) for number in numbers.value]
-        return Node(Type.STR, [Node(Type.CHAR, text) for text in texts])
+        return RNode(Type.STR, [RNode(Type.CHAR, text) for text in texts])
     if package == "base" and name.startswith("wrap_"):
-        return Node(state.value[0].type, state.value[0].value)
+        return RNode(state.value[0].type, state.value[0].value)
     # Arrow writes its columns out in full.
-    return Node(state.type, state.value) if package == "arrow" else Node(Type.ALTREP)
+    return RNode(state.type, state.value) if package == "arrow" else RNode(Type.ALTREP)
 
 
 def _unpacked(raw: bytes) -> bytes:
@@ -279,7 +279,7 @@ def _unpacked(raw: bytes) -> bytes:
     return raw
 
 
-def parse(raw: bytes) -> tuple[Node, bool]:
+def parse(raw: bytes) -> tuple[RNode, bool]:
     """The object in a file from ``saveRDS`` or ``save``, and whether the file is from ``save``."""
     try:
         raw = _unpacked(raw)

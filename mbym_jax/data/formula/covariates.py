@@ -17,8 +17,8 @@ from mbym_jax.graph.graph import as_label
 
 def evaluator_of(table: Table, categories: Mapping[str, Any]) -> Evaluator:
     """``categories`` holds the columns that are names even if they look like numbers."""
-    own = {str(table.column(name).name): values for name, values in categories.items()}
-    return Evaluator(table, cache(lambda name, factor: read_covariate(table, name, own.get(name), factor)))
+    declared = {str(table.column(name).name): values for name, values in categories.items()}
+    return Evaluator(table, cache(lambda name, factor: read_covariate(table, name, declared.get(name), factor)))
 
 
 def read_covariate(table: Table, name: str, categories: Any, as_factor: bool) -> Vector:

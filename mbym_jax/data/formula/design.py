@@ -68,7 +68,7 @@ def _columns(value: Vector | Columns | None, variable: Variable, evaluator: Eval
     if isinstance(value, Columns):
         return value
     if value is None or not value.per_row:
-        quotes = " Put a column's name in `backticks`, not in quotes." * (variable.node.kind == "text")
+        quotes = " Put a column's name in `backticks`, not in quotes." if variable.node.kind == "text" else ""
         raise InputError(f"{shortened(variable.name)} in the formula does not have a value for each row.{quotes}")
     if value.columns is not None:
         return value.columns
@@ -114,7 +114,7 @@ def _count(terms: list[list[int]], columns: dict[int, Columns]) -> tuple[set[int
                 if is_inside or at not in alone:
                     alone[at] = sorted(rest), is_inside
         blocks |= new
-    widths = {at: own.width + (own.regains and at in beside_constant) for at, own in columns.items()}
+    widths = {at: part.width + (part.regains and at in beside_constant) for at, part in columns.items()}
     if (total := sum(math.prod(widths[at] for at in block) for block in blocks)) > MAX_TERMS:
         raise too_many(f"{total:,}")
     return beside_constant, alone
@@ -133,7 +133,7 @@ def _matrix(
     formula = Formula([Term([*map(factor, term)] or [Factor("1", eval_method="literal")]) for term in terms])
     try:
         with np.errstate(all="ignore"):
-            made = {f"\0{at}\0": own.make(beside_constant) for at, (own, beside_constant) in columns.items()}
+            made = {f"\0{at}\0": part.make(beside_constant) for at, (part, beside_constant) in columns.items()}
             matrix = formula.get_model_matrix(pd.DataFrame(index=range(rows)), context=made, na_action="ignore")
     except InputError:
         raise

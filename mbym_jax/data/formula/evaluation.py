@@ -72,7 +72,7 @@ class Evaluator:
     def names(self, node: Node) -> tuple[str, str]:
         """A variable's name, and a key that is the same however it is spaced and its columns are spelled."""
         columns = [token for token in node.tokens if self.is_column(token)]
-        own = [f"`{self.column_name(token)}`" for token in columns]
+        quoted = [f"`{self.column_name(token)}`" for token in columns]
         words = [
             "_column_" if self.is_column(token) else token.word if token.kind == "function" else token.text
             for token in node.tokens
@@ -84,8 +84,8 @@ class Evaluator:
 
         text = " ".join(words[1:-1] if node.kind == "braces" else words)
         if self.is_python(node) and (spaced := _python_spacing(text)):
-            return filled(spaced, (token.word for token in columns)), filled(spaced, own)
-        return str(node.parts[0] if node.kind == "braces" else node), filled(text.replace("'", '"'), own)
+            return filled(spaced, (token.word for token in columns)), filled(spaced, quoted)
+        return str(node.parts[0] if node.kind == "braces" else node), filled(text.replace("'", '"'), quoted)
 
     def evaluate(self, node: Node, as_factor: bool = False) -> Vector | Columns | None:
         if node.is_name:
@@ -116,7 +116,10 @@ class Evaluator:
         if len(arguments) < len(parts):
             return self._each_column(node, parts)
         if node.kind == "call":
-            arguments = [replace(own, fitted=self.fitted) if own and own.per_row else own for own in arguments]
+            arguments = [
+                replace(argument, fitted=self.fitted) if argument and argument.per_row else argument
+                for argument in arguments
+            ]
             return call(node.word, node.labels, arguments, self.is_python(node))
         vectors = [argument for argument in arguments if argument is not None]
         if not vectors or len(vectors) < len(parts):

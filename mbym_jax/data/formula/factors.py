@@ -43,9 +43,9 @@ def _codes(x: Vector, levels: Vector) -> np.ndarray:
 
 
 def factor(x: Vector, levels: Vector | None = None, labels: Vector | None = None, *, ordered: Vector = FALSE) -> Vector:
-    own = _own_levels(x)
+    natural = _own_levels(x)
     if levels is None:
-        codes, names = positions(Vector(x.labels(), "text"), own), own.values
+        codes, names = positions(Vector(x.labels(), "text"), natural), natural.values
         if x.kind == "text" and labels is not None and list(names) != sorted(names, key=str.casefold):
             raise InputError(f"the order of {first_few(names)} in R depends on its language. Give levels with labels.")
     else:
@@ -128,13 +128,13 @@ def categorical(
     x: Vector, contrasts: Vector | None = None, *, levels: Vector | None = None, spans_intercept: Vector = TRUE
 ) -> Vector:
     """formulaic's ``C``, which names levels as Python writes them."""
-    own = factor(x, levels)
+    as_factor = factor(x, levels)
     if levels is not None:
         data: Any = pd.Categorical.from_codes(_codes(x, levels), _python_values(levels))
     elif x.stored is not None or not x.is_names:
         data = pd.Categorical(_python_values(x) if x.stored is None else x.stored)
     else:
-        data = _present(own)
+        data = _present(as_factor)
     spans, matrix, width = spans_intercept.flag("spans_intercept"), None, len(data.categories) - 1
     if contrasts is not None:
         if contrasts.per_row or contrasts.is_names or len(contrasts.values) != len(data.categories):
@@ -144,7 +144,7 @@ def categorical(
         matrix = contrasts.numbers().reshape(len(data.categories), -1)
         width = matrix.shape[1]
     coded = C(pd.Series(data), matrix, spans_intercept=spans)
-    return replace(own, columns=Columns(width if spans else len(data.categories), spans, lambda _: coded))
+    return replace(as_factor, columns=Columns(width if spans else len(data.categories), spans, lambda _: coded))
 
 
 def _python_values(x: Vector) -> np.ndarray:

@@ -60,7 +60,7 @@ def check_function(token: Token, structures: Collection[str]) -> None:
     if token.word not in FUNCTIONS:
         hint = _HINTS.get(token.word, "")
         like = "" if hint else nearest(token.word, [*FUNCTIONS, *structures])
-        terms = f" A term may also be offset() or a structure: {', '.join(structures)}." * bool(structures)
+        terms = f" A term may also be offset() or a structure: {', '.join(structures)}." if structures else ""
         raise InputError(
             f"the formula calls {token.text}(){like}, which is not known.{hint} It may call only "
             f"{', '.join(sorted(FUNCTIONS, key=str.lower))}.{terms}"

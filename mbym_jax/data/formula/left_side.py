@@ -54,7 +54,7 @@ def read_pair(
     if trials is not None:
         stated = read_trials(table, trials, response, column, fractional)
         for row in np.flatnonzero((stated < low * (1 - 1e-14)) | (stated > high * (1 + 1e-14)))[:1]:
-            total = f"{low[row]:.15g}" + f" to {high[row]:.15g}" * int(high[row] > low[row])
+            total = f"{low[row]:.15g} to {high[row]:.15g}" if high[row] > low[row] else f"{low[row]:.15g}"
             raise InputError(
                 f"{table.place(row, trials)}: trials is {stated[row]:.15g}, but {pair} adds up to {total}. The second "
                 "part of cbind() counts those who are not cases. Mend it, or leave trials out."

@@ -32,14 +32,15 @@ def expand(tree: Node, names: Callable[[Node], tuple[str, str]]) -> tuple[list[V
     """The variables, and each term as positions among them."""
     expansion = _Expansion(names)
     terms = [term for term in expansion.terms(tree, adding=True).values() if term]
-    terms = [()] * expansion.intercept + terms
+    if expansion.intercept:
+        terms = [(), *terms]
     if len(terms) > MAX_TERMS:
         raise too_many(f"at least {len(terms):,}")
     variables = expansion.variables
     bare = [frozenset(at for at in term if variables[at].node.kind != "number") for term in terms]
-    for term, own in zip(terms, bare, strict=True):
-        if len(own) < len(term) and (not own or bare.count(own) > 1):
-            number = next(variables[at].name for at in term if at not in own)
+    for term, kept in zip(terms, bare, strict=True):
+        if len(kept) < len(term) and (not kept or bare.count(kept) > 1):
+            number = next(variables[at].name for at in term if at not in kept)
             raise InputError(f"the formula has the number {number} as a term. Put arithmetic in I(), as in I(x / 10).")
     return variables, terms
 
@@ -146,5 +147,7 @@ class _Expansion:
 
 def _check_operator(operator: str, node: Node) -> None:
     if operator not in ("+", "-", "*", "/", ":", "^", "%in%"):
-        random = " For (1 | group) write iid(group), and for (0 + x | group) write x:iid(group)." * (operator == "|")
+        random = (
+            " For (1 | group) write iid(group), and for (0 + x | group) write x:iid(group)." if operator == "|" else ""
+        )
         raise InputError(f'"{operator}" in "{shortened(node)}" does not join terms. Put it inside I().{random}')

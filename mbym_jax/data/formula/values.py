@@ -163,8 +163,8 @@ def positions(values: Vector, among: Vector) -> np.ndarray:
     """R's ``match``, from 0, and -1 for a value that is absent."""
     if values.is_names == among.is_names and "logical" not in (values.kind, among.kind):
         # Numbers are matched by their labels, so that 0.1 + 0.2 finds 0.3.
-        own, known = values.labels(), among.labels()
+        wanted, known = values.labels(), among.labels()
     else:
-        own, known = (side.ravel() for side in comparable(values, among))
+        wanted, known = (side.ravel() for side in comparable(values, among))
     first = {value: at for at, value in reversed(list(enumerate(known.tolist())))}
-    return np.array([first.get(value, -1) for value in own.tolist()])
+    return np.array([first.get(value, -1) for value in wanted.tolist()])

@@ -101,7 +101,9 @@ def read_cells(rows: Cells) -> Links | None:
     columns = rows[0][-size:] if header else None
     # Beside the ids there may be R's row numbers, or the areas' names.
     choices = [[cells[at] if at < len(cells) else "" for cells in body] for at in reversed(range(names))]
-    labels = max(choices, key=lambda own: np.sum(_columns_at(columns or own, own) >= 0) * _distinct(own), default=None)
+    labels = max(
+        choices, key=lambda names: np.sum(_columns_at(columns or names, names) >= 0) * _distinct(names), default=None
+    )
     if names > 1 and any(_value(cell) is not None for cell in choices[0]) and not _distinct(choices[0]):
         return None
     lower = all(not any(cells[names + at + 1 :]) for at, cells in enumerate(body))
@@ -135,7 +137,7 @@ def _columns_at(columns: Sequence[str], rows: Sequence[str]) -> np.ndarray:
     """The row that each column is named after, or -1."""
     if not _distinct(rows):
         return np.full(len(columns), -1)
-    return max((locate(own, rows) for own in (columns, _without_x(columns))), key=lambda at: np.sum(at >= 0))
+    return max((locate(names, rows) for names in (columns, _without_x(columns))), key=lambda at: np.sum(at >= 0))
 
 
 def _mirrored(matrix: sparse.csr_array) -> bool:

@@ -61,12 +61,12 @@ def _is_graph(value: RValue, path: Path, sure: bool) -> bool:
 
 def _links(value: RValue, path: Path) -> Links | None:
     if "listw" in value.classes:
-        return from_nb(value["neighbours"], np.concatenate([own.numbers() for _, own in value["weights"].items()]))
+        return from_nb(value["neighbours"], np.concatenate([entry.numbers() for _, entry in value["weights"].items()]))
     if "nb" in value.classes:
         return from_nb(value)
     if "inla.graph" in value.classes:
         counts = value["nnbs"].numbers().astype(int)
-        lists = [own.numbers()[:count] for (_, own), count in zip(value["nbs"].items(), counts, strict=False)]
+        lists = [entry.numbers()[:count] for (_, entry), count in zip(value["nbs"].items(), counts, strict=False)]
         return from_winbugs(counts, np.concatenate([[], *lists]), None)
     if "data.frame" in value.classes:
         return _from_frame(value, path)
@@ -77,7 +77,7 @@ def _links(value: RValue, path: Path) -> Links | None:
     if shape[0] != shape[1]:
         raise InputError(f"the adjacency matrix must be square, but it is {shape[0]:,} by {shape[1]:,}.")
     check_size(shape[0])
-    names = [own.strings() for _, own in (value.attribute("Dimnames") or value.attribute("dimnames")).items()]
+    names = [entry.strings() for _, entry in (value.attribute("Dimnames") or value.attribute("dimnames")).items()]
     matrix = sparse_matrix(value)
     return named_matrix(matrix, *(names or [[], []]))
 

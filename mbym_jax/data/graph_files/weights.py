@@ -107,6 +107,6 @@ def write_gwt(graph: Graph) -> bytes:
     """A GWT file, with ``id id 0`` for each island, as libpysal writes it."""
     matrix, lines = graph.adjacency.sorted_indices(), []
     for label, start, end in zip(graph.ids, matrix.indptr, matrix.indptr[1:], strict=False):
-        own = [f"{label} {graph.ids[matrix.indices[at]]} {matrix.data[at]:.17g}\n" for at in range(start, end)]
-        lines += own or [f"{label} {label} 0\n"]
+        links = [f"{label} {graph.ids[matrix.indices[at]]} {matrix.data[at]:.17g}\n" for at in range(start, end)]
+        lines += links or [f"{label} {label} 0\n"]
     return (_header(graph) + "".join(lines)).encode()

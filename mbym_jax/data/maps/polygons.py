@@ -49,7 +49,7 @@ def read_map(path: str | Path, layer: str | None = None, polygons: bool = False)
             raise InputError(f"{path} has no .dbf file beside it. A Shapefile needs its .dbf and .shx files.")
         layers = _layers(path)
         if layer is None and len(layers) > 1:
-            areal = [name for name, own in layers.items() if not re.search("Point|Line", own.kind or "")]
+            areal = [name for name, layer in layers.items() if not re.search("Point|Line", layer.kind or "")]
             if not polygons or len(areal) != 1:
                 raise InputError(f"{path} has several layers: {first_few(layers)}. Set layer (or sheet) to one.")
             layer = areal[0]
@@ -68,16 +68,21 @@ def _layers(path: Path) -> dict[str, _Layer]:
     """Each layer, by name."""
     import pyogrio
 
-    sources: dict[str, str | None] = {"/vsigzip/" * (path.suffix.lower() == ".gz") + str(path.resolve()): None}
+    prefix = "/vsigzip/" if path.suffix.lower() == ".gz" else ""
+    sources: dict[str, str | None] = {prefix + str(path.resolve()): None}
     if format_of(path) == ".zip":
         with ZipFile(path) as archive:
             members = [name for name in archive.namelist() if not Path(name).name.startswith("._")]
         # A download often holds the same map in a second format.
-        usual, known = ([n for n in members if format_of(Path(n)) in own] for own in (_USUAL_FORMATS, MAP_FORMATS))
+        usual, known = (
+            [n for n in members if format_of(Path(n)) in formats] for formats in (_USUAL_FORMATS, MAP_FORMATS)
+        )
         sources = {f"/vsizip/{path.resolve()}/{name}": name for name in usual or known}
         if not sources:
             raise InputError(f"{path} holds no Shapefile or other map.")
-    found = [(name, _Layer(*own, kind)) for own in sources.items() for name, kind in pyogrio.list_layers(own[0])]
+    found = [
+        (name, _Layer(*origin, kind)) for origin in sources.items() for name, kind in pyogrio.list_layers(origin[0])
+    ]
     if not found:
         raise InputError(f"{path} holds no layer of a map.")
     # QGIS keeps its styles in a layer without geometry.
@@ -101,7 +106,7 @@ def _add_feature_ids(frame: Any, raw: bytes, layer: str) -> None:
     raw = re.sub(rb",(?=\s*[]}])", b"", raw)  # GDAL allows a comma before a closing bracket
     try:
         # The coordinates are dropped as they come, since they would fill the memory.
-        document = json.loads(raw, strict=False, object_hook=lambda own: own | {"coordinates": None})
+        document = json.loads(raw, strict=False, object_hook=lambda member: member | {"coordinates": None})
     except ValueError:  # GDAL forgives more
         return
     topology = document.get("type") == "Topology"
@@ -110,12 +115,12 @@ def _add_feature_ids(frame: Any, raw: bytes, layer: str) -> None:
     if len(ids) != len(frame) or all(label is None for label in ids):
         return
     properties = [feature.get("properties") or {} for feature in features]
-    taken = sorted({key for own in properties for key in own if key.lower() == "id"})
+    taken = sorted({key for feature in properties for key in feature if key.lower() == "id"})
     if topology:
         for key in columns_like(frame, "id"):
             del frame[key]
         for key in taken:
-            frame[key] = [own.get(key) for own in properties]
+            frame[key] = [feature.get(key) for feature in properties]
     name = "feature_id" if taken else "id"
-    if not any(name in own for own in properties):
+    if not any(name in feature for feature in properties):
         frame[name] = ids

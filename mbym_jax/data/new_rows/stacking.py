@@ -41,14 +41,14 @@ def fitted_table(dataset: Dataset, data: DataSettings) -> Table:
 def with_categories(table: Table, dataset: Dataset, parts: Parts, outcome: str | None) -> Table:
     """A categorical column may have been stored as text. If the terms then come out wrong, their names give it back."""
     texts = [name for name, kind in table.frame.dtypes.items() if isinstance(kind, pd.StringDtype)]
-    levels = {name: own for name in texts if (own := _levels_in_terms(table.frame[name], dataset.terms))}
+    levels = {name: ordered for name in texts if (ordered := _levels_in_terms(table.frame[name], dataset.terms))}
     if not levels:
         return table
     outcomes = {outcome: pd.Categorical.from_codes(dataset.outcome, pd.Index(dataset.outcomes))} if outcome else {}
     with suppress(InputError):
         if build_design(parts, table, outcomes).terms == dataset.terms:
             return table
-    columns = {str(name): pd.Categorical(table.written(str(name)), own) for name, own in levels.items()}
+    columns = {str(name): pd.Categorical(table.written(str(name)), ordered) for name, ordered in levels.items()}
     return replace(table, frame=table.frame.assign(**columns))
 
 
@@ -116,8 +116,8 @@ class Stack(LevelReader):
             values = np.concatenate([old.values, truth])
             if isinstance(old.stored, np.ndarray):
                 return replace(old, values=values, stored=values)
-            own = [np.append(np.flatnonzero(old.values == value), -1)[0] for value in (0, 1)]
-            codes = np.append(old.stored.codes, -1)[own][values.astype(int)]
+            places = [np.append(np.flatnonzero(old.values == value), -1)[0] for value in (0, 1)]
+            codes = np.append(old.stored.codes, -1)[places][values.astype(int)]
             return replace(old, values=values, stored=pd.Categorical.from_codes(codes, old.stored.categories))
         known = [as_label(level) for level in old.stored.categories]
         position = locate(texts, known)
@@ -129,9 +129,9 @@ class Stack(LevelReader):
     def check_levels(self, nodes: Iterable[Node]) -> None:
         """Refuse a name or a factor's level that no fitted row has, in these expressions or any part of them."""
         for node in nodes:
-            makers = [own for own in node.walk() if own.kind == "call" and own.word in MAKE_FACTORS]
-            made_factors = {id(part) for own in makers for part in own.parts if part.is_name}
-            for part in (own for own in node.walk() if own is node or own.kind == "call" or own.is_name):
+            makers = [inner for inner in node.walk() if inner.kind == "call" and inner.word in MAKE_FACTORS]
+            made_factors = {id(part) for inner in makers for part in inner.parts if part.is_name}
+            for part in (inner for inner in node.walk() if inner is node or inner.kind == "call" or inner.is_name):
                 value = self.evaluator.evaluate(part, as_factor=id(part) in made_factors)
                 if isinstance(value, Vector) and value.per_row and value.is_names:
                     known = list(dict.fromkeys(value.values[: self.count]))

@@ -86,8 +86,8 @@ class TotalSearch:
         if blank.any():
             marked = np.zeros(len(blank), dtype=bool)
             for column in self.columns:
-                own = np.setdiff1d(column.codes[blank], column.codes[rest])
-                marked |= column.rows([column.levels[at] for at in own if plainly_total(column.levels[at])])
+                only_there = np.setdiff1d(column.codes[blank], column.codes[rest])
+                marked |= column.rows([column.levels[at] for at in only_there if plainly_total(column.levels[at])])
                 # Subtotals within areas bear the same mark.
                 marked |= column.rows([level for level in column.levels if level.casefold() == "total"])
             covering = [self._overall(blank, rest, times) for times in (1, 2, 3)]
@@ -274,8 +274,8 @@ class TotalSearch:
         cells = self._cells()
         if (cells[left] == cells[row]).sum() > 1 and self._adds_up(total, left & ~total):
             texts = [column.astype(str) for _, column in self.table.frame.items()]
-            own = [text[row] for text in texts if plainly_total(str(text[row])) and (text == text[row]).sum() == 1]
-            yield Totals(total, first_few(own) or "the sum of all others", bool(own))
+            named = [text[row] for text in texts if plainly_total(str(text[row])) and (text == text[row]).sum() == 1]
+            yield Totals(total, first_few(named) or "the sum of all others", bool(named))
 
     def _adds_up(self, total: np.ndarray, part: np.ndarray) -> bool:
         """Whether some rows are the sum of all others, in more than two other areas."""

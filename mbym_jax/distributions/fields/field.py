@@ -83,7 +83,9 @@ class Field(HoldsConstants):
     @property
     def summands(self) -> list[sparse.csr_array]:
         """Fixed matrices ``M_j``, such that the precision is ``sum_j w_j M_j`` for the ``summand_weights``."""
-        return [self.structure, *[sparse.diags_array(self.baseline, format="csr")] * bool(self.baseline.any())]
+        if not self.baseline.any():
+            return [self.structure]
+        return [self.structure, sparse.diags_array(self.baseline, format="csr")]
 
     def summand_weights(self, alpha: Any) -> Array:
         """``w`` ``(..., summand)``, for ``alpha`` ``(...)``."""

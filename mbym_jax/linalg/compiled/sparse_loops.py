@@ -100,11 +100,11 @@ def factorise(lanes: int) -> Loop:
                         fa = chol[a]
                         for i in range(length):
                             work[rows[top + i]] -= fa * chol[a + i]
-                scale[j] = own = 1.0 / math.sqrt(work[j])
-                normal[j] = solved = normal[j] * own
+                scale[j] = inverse_pivot = 1.0 / math.sqrt(work[j])
+                normal[j] = solved = normal[j] * inverse_pivot
                 for t in range(start[j], start[j + 1]):
-                    chol[t] = entry = work[rows[t]] * own
-                    lower[slots[t]] = entry * own
+                    chol[t] = entry = work[rows[t]] * inverse_pivot
+                    lower[slots[t]] = entry * inverse_pivot
                     normal[rows[t]] -= entry * solved
 
             groups, total, product = shape(call, MATRIX.sums)[1], 0.0, 1.0
@@ -216,8 +216,8 @@ def sparse_product(lanes: int) -> Loop:
             first = min(turn * lanes, count - lanes) * n
             given, out = beyond(floats(call, PRODUCT.given), first), beyond(result(call, MULTIPLIED.value), first)
             for j in range(n):
-                x[j] = own = gather(given, n, j, lanes)
-                y[j] = own * diagonal[j]
+                x[j] = value = gather(given, n, j, lanes)
+                y[j] = value * diagonal[j]
             for t in range(0, entries, BATCH):
                 rows, columns = batch(ends, t), batch(ends, entries + t)
                 for i in range(BATCH):

@@ -20,8 +20,8 @@ def zero_sum_basis(groups: Groups, links: sparse.csr_array | None = None) -> spa
     blocks = [identity[:, ~groups.member]]
     for start, end in zip(groups.indicator.indptr, groups.indicator.indptr[1:], strict=False):
         members = groups.indicator.indices[start:end]
-        own = _along_line(len(members)) if links is None else _along_forest(links[members][:, members])
-        blocks.append(identity[:, members] @ own)
+        differences = _along_line(len(members)) if links is None else _along_forest(links[members][:, members])
+        blocks.append(identity[:, members] @ differences)
     return sparse.csc_array(sparse.hstack(blocks))
 
 

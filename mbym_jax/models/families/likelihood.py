@@ -12,7 +12,7 @@ from mbym_jax.data.dataset import Dataset
 from mbym_jax.errors import InputError
 from mbym_jax.models.families.base import Extra, Parameter, ResponseLaw
 from mbym_jax.models.priors.book import PriorBook
-from mbym_jax.models.priors.parameters import Report, Values, Vector, one_for_each
+from mbym_jax.models.priors.parameters import ParameterVector, Report, Values, one_for_each
 
 # A response, a known number and a parameter that every family allows.
 _HARMLESS = 0.5
@@ -71,7 +71,7 @@ class Likelihood:
         """The names of the parameters that are always above 0."""
         return {each.name for family in self._members for each in family.parameters() if each.kind.low >= 0}
 
-    def parameters(self, priors: PriorBook, dataset: Dataset) -> list[Vector]:
+    def parameters(self, priors: PriorBook, dataset: Dataset) -> list[ParameterVector]:
         """Return the families' parameters, one of each for every outcome whose family has it."""
         found: dict[str, Parameter] = {}
         owners: dict[str, ResponseLaw] = {}
@@ -91,7 +91,7 @@ class Likelihood:
             given = priors.of_family(name, parameter.default, parameter.inla)
             has = np.array([name in (other.name for other in family.parameters()) for family in self.of_outcome])
             if has.all():
-                vectors.append(Vector(name, given, parameter.kind, dataset.outcomes, start=parameter.start))
+                vectors.append(ParameterVector(name, given, parameter.kind, dataset.outcomes, start=parameter.start))
             else:
                 vectors.append(_OfSomeOutcomes(parameter, given, dataset.outcomes, has))
         return vectors
@@ -222,7 +222,7 @@ class Likelihood:
         return down, up
 
 
-class _OfSomeOutcomes(Vector):
+class _OfSomeOutcomes(ParameterVector):
     """A parameter that only some outcomes have. For the others it is fixed, unread, and reported as NaN."""
 
     def __init__(self, parameter: Parameter, given: Any, outcomes: Sequence[str], has: np.ndarray) -> None:

@@ -48,8 +48,8 @@ class PriorBook:
             check_choice("preset", preset, PRESETS)
         self.preset, self._settings, self._whole = preset, settings, whole
         bare = {key: value for key, value in vars(settings).items() if key not in ("preset", "priors")}
-        own = bare if term is None else (settings.priors or {}).get(term, {})
-        self.given = {key: value for key, value in own.items() if value is not None}
+        stated = bare if term is None else (settings.priors or {}).get(term, {})
+        self.given = {key: value for key, value in stated.items() if value is not None}
         self.used: dict[str, Any] = {}
         self._owner = "this model" if term is None else f'the term "{term}"'
         self._from_preset: dict[str, Any] = dict(PRESET_FIXED_EFFECTS) if preset else {}
@@ -148,12 +148,12 @@ class PriorBook:
                     f'priors names "{name}"{nearest(name, self._of_terms)}, which the formula lacks. {has}.'
                 )
             self._of_terms[name].refuse_unused()
-        by_terms = [key for own in self._of_terms.values() for key in own.used]
+        by_terms = [key for book in self._of_terms.values() for key in book.used]
         for key in sorted(self._unused - spared):
             if key in by_terms:
                 notice(f"Each term has a prior of its own for {key}, so the common one is not used.")
                 continue
-            keys = dict.fromkeys(own for own in [*self.used, *by_terms] if own != "priors")
+            keys = dict.fromkeys(name for name in [*self.used, *by_terms] if name != "priors")
             hint = f"Its priors are {first_few(keys, 10)}."
             if key in ("sigma", "correlation") and "covariance" in self.used:
                 hint = (

@@ -16,7 +16,7 @@ from mbym_jax.distributions.hyperpriors.priors import PowerGamma
 from mbym_jax.errors import InputError
 from mbym_jax.models.priors.marginals import Marginals, of_correlations, of_wishart
 from mbym_jax.models.priors.named import REAL, SCALE, call_by_name, is_number, require
-from mbym_jax.models.priors.parameters import LogPriors, Report, Values, Vector
+from mbym_jax.models.priors.parameters import LogPriors, ParameterVector, Report, Values
 from mbym_jax.models.priors.rotation import sample_rotation
 
 Sampler = Callable[[], Array]
@@ -79,7 +79,7 @@ class Covariance:
 
     def __init__(self, take: Callable[[str], Any], outcomes: Sequence[str], start: float) -> None:
         self.improper: list[str] = []
-        self._sigma: Vector | None = None
+        self._sigma: ParameterVector | None = None
         # Of the covariances ``(draw, outcome, outcome)``, under the key that states it.
         self._log_density: dict[str, Callable[[np.ndarray], np.ndarray]] = {}
         self._marginals: Marginals = {}
@@ -107,7 +107,9 @@ class Covariance:
 
     def log_prior(self, draws: Mapping[str, np.ndarray]) -> LogPriors:
         found = self._sigma.log_prior(draws) if self._sigma else {}
-        return found | {name: own(_covariances(draws, self._size)) for name, own in self._log_density.items()}
+        return found | {
+            name: log_density(_covariances(draws, self._size)) for name, log_density in self._log_density.items()
+        }
 
     def marginals(self) -> Marginals:
         return self._marginals
@@ -118,7 +120,7 @@ class Covariance:
         return numpyro.sample("correlation_factor", dist.LKJCholesky(self._size, eta))
 
     def _with_sigma(self, correlation: Sampler) -> Sampler:
-        sigma = self._sigma = Vector("sigma", self._take("sigma"), SCALE, self._outcomes, start=self._start)
+        sigma = self._sigma = ParameterVector("sigma", self._take("sigma"), SCALE, self._outcomes, start=self._start)
         self.improper += sigma.improper
         self._marginals |= sigma.marginals()
         return lambda: sigma.sample()["sigma"][:, None] * correlation()
@@ -129,7 +131,9 @@ class Covariance:
         if given is None:
             self._marginals |= of_correlations(self._size, eta - 1 + self._size / 2)
             if eta != 1 and self._size > 1:
-                self._log_density["correlation"] = lambda own: (eta - 1) * np.linalg.slogdet(_correlations(own))[1]
+                self._log_density["correlation"] = lambda matrices: (
+                    (eta - 1) * np.linalg.slogdet(_correlations(matrices))[1]
+                )
             return self._with_sigma(lambda: self._correlation_factor(eta))
         matrix = np.where(np.eye(self._size), 1.0, given) if is_number(given) else given
         factor = _fixed_factor("correlation", matrix, self._size)
@@ -142,13 +146,15 @@ class Covariance:
     def _wishart(self, df: float, scale: float = 1.0) -> Sampler:
         self._check_wishart(df, scale)
         self._marginals = of_wishart(self._size, df, scale)
-        self._log_density["covariance"] = lambda own: _log_wishart(own, df - self._size - 1, scale)
+        self._log_density["covariance"] = lambda matrices: _log_wishart(matrices, df - self._size - 1, scale)
         return lambda: _bartlett(self._size, df, scale, self._start)
 
     def _wishart_precision(self, df: float, scale: float = 1.0) -> Sampler:
         self._check_wishart(df, scale)
         self._marginals = of_wishart(self._size, df, scale, of_precision=True)
-        self._log_density["covariance"] = lambda own: _log_wishart(np.linalg.inv(own), df + self._size + 1, scale)
+        self._log_density["covariance"] = lambda matrices: _log_wishart(
+            np.linalg.inv(matrices), df + self._size + 1, scale
+        )
 
         # Reversing the outcomes leaves the Wishart as it is and makes its factor upper triangular,
         # so the inverse transpose is the Cholesky factor of the covariance.
@@ -163,8 +169,9 @@ class Covariance:
         self._check_wishart(df)
         self.improper.append("covariance")
         size = self._size
-        self._log_density["covariance"] = lambda own: (
-            _log_wishart(np.linalg.inv(own), df - size - 1, 1.0) - 1.5 * np.log(own.diagonal(0, 1, 2)).sum(axis=1)
+        self._log_density["covariance"] = lambda matrices: (
+            _log_wishart(np.linalg.inv(matrices), df - size - 1, 1.0)
+            - 1.5 * np.log(matrices.diagonal(0, 1, 2)).sum(axis=1)
         )
 
         def sample() -> Array:
@@ -223,7 +230,7 @@ class FreeLoadings:
         if np.ndim(given) == 2:
             given = [entry for row in given for entry in row]
         labels = [f"M[{row},{column}]" for row in range(1, size + 1) for column in range(1, size + 1)]
-        self._entries = Vector("free_loadings", given, REAL, labels, start=start * np.eye(size).ravel())
+        self._entries = ParameterVector("free_loadings", given, REAL, labels, start=start * np.eye(size).ravel())
         require(not self._entries.improper, "free_loadings cannot be flat. Use normal(0, sd).")
         generic = np.sin(np.arange(1, size**2 + 1) ** 2)
         example = [p if isinstance(p, float) else x for p, x in zip(self._entries.priors, generic, strict=True)]
@@ -231,7 +238,9 @@ class FreeLoadings:
         require(not singular, "the fixed entries of free_loadings make the matrix singular.")
         self.improper: list[str] = []
         priors: list[Any] = self._entries.priors
-        alike = all(type(own) is dist.Normal and own.loc == 0 and own.scale == priors[0].scale for own in priors)
+        alike = all(
+            type(prior) is dist.Normal and prior.loc == 0 and prior.scale == priors[0].scale for prior in priors
+        )
         self._wishart_scale = float(priors[0].scale) ** 2 if alike else None
         self.has_uniform_rotation = alike
 

@@ -66,7 +66,7 @@ def _evaluate(statements: list[tuple[str, ast.AST]], theta: Any, xp: Any) -> Any
     known: dict[str, Any] = {"pi_": np.float64(np.pi)}
     unset: set[str] = set()
     log_gamma = special.gammaln if xp is np else jax.scipy.special.gammaln
-    functions = {name: getattr(xp, own) for name, own in _FUNCTIONS.items()}
+    functions = {name: getattr(xp, in_numpy) for name, in_numpy in _FUNCTIONS.items()}
     functions |= {"lgamma": log_gamma, "gamma": lambda x: xp.exp(log_gamma(x))}
 
     def value(node: ast.AST) -> Any:
@@ -97,7 +97,9 @@ def _expression(text: str) -> LogDensity:
         raise ValueError
     # The suffix keeps names such as lambda from being Python's words.
     text = re.sub(r"(?<![\w.])[A-Za-z_]\w*", r"\g<0>_", " ".join(text.split())).replace("^", "**")
-    parts = [own.replace("return_", "result =").partition("=") for own in filter(str.strip, text.split(";"))]
+    parts = [
+        statement.replace("return_", "result =").partition("=") for statement in filter(str.strip, text.split(";"))
+    ]
     statements: list[tuple[str, ast.AST]] = [
         (name.strip(), ast.parse(formula.strip(), mode="eval").body) for name, _, formula in parts
     ]

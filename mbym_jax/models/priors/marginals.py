@@ -51,9 +51,9 @@ def of_wishart(size: int, df: float, scale: float, of_precision: bool = False) -
     Each variance is ``scale`` times a chi-squared with ``df`` degrees of freedom. For the inverse, that holds of each
     reciprocal of a variance, with ``df - size + 1``.
     """
-    own = df - size + 1 if of_precision else df
-    sigma = marginal_of(PowerGamma(own / 2, 0.5 / scale, -2.0 if of_precision else 2.0))
-    return {"sigma": [sigma] * size} | of_correlations(size, own / 2 if of_precision else (df - 1) / 2)
+    freedom = df - size + 1 if of_precision else df
+    sigma = marginal_of(PowerGamma(freedom / 2, 0.5 / scale, -2.0 if of_precision else 2.0))
+    return {"sigma": [sigma] * size} | of_correlations(size, freedom / 2 if of_precision else (df - 1) / 2)
 
 
 def of_share(part: Marginal | None, rest: Marginal | None) -> Marginal | None:
@@ -71,7 +71,7 @@ def of_share(part: Marginal | None, rest: Marginal | None) -> Marginal | None:
 
 def of_sorted(priors: Sequence[Marginal | None]) -> list[Marginal | None]:
     """Of independent bounded numbers, once they are sorted with the largest first."""
-    known = [own for own in priors if own is not None]
+    known = [marginal for marginal in priors if marginal is not None]
     if len(known) < len(priors):
         return [None] * len(priors)
 
@@ -92,6 +92,6 @@ def of_sorted(priors: Sequence[Marginal | None]) -> list[Marginal | None]:
                 counts = less * counts + (1 - less) * np.roll(counts, 1, axis=0)
             return with_one[rank]
 
-        return Marginal(density, min(own.low for own in known), max(own.high for own in known))
+        return Marginal(density, min(marginal.low for marginal in known), max(marginal.high for marginal in known))
 
     return [*map(of_rank, range(len(known)))]

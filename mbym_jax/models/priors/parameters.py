@@ -64,10 +64,12 @@ def one_for_each(key: str, given: Any, labels: Sequence[str]) -> list[Any]:
 def log_densities(priors: Sequence[Any], draws: np.ndarray) -> list[Array]:
     """Of each column of ``draws`` whose prior has a density."""
     pairs = zip(priors, draws.T, strict=True)
-    return [prior.log_prob(own) for prior, own in pairs if isinstance(prior, dist.Distribution) and not is_flat(prior)]
+    return [
+        prior.log_prob(value) for prior, value in pairs if isinstance(prior, dist.Distribution) and not is_flat(prior)
+    ]
 
 
-class Vector:
+class ParameterVector:
     """Numbers with independent priors, any of which may be fixed.
 
     Parameters
@@ -150,11 +152,11 @@ class Vector:
 
 
 class Reweighted:
-    """A ``Vector`` whose prior is multiplied by ``exp(log_weight(value))``, so that it has no exact draws."""
+    """A ``ParameterVector`` whose prior is multiplied by ``exp(log_weight(value))``, so that it has no exact draws."""
 
-    def __init__(self, vector: Vector, log_weight: Callable[[Array], Array]) -> None:
+    def __init__(self, vector: ParameterVector, log_weight: Callable[[Array], Array]) -> None:
         self._vector, self._log_weight = vector, log_weight
-        self.improper = [vector.name] * bool(vector.sampled)
+        self.improper = [vector.name] if vector.sampled else []
         self.priors = vector.priors
 
     def sample(self) -> Values:

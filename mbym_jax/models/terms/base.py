@@ -16,7 +16,7 @@ from mbym_jax.models.priors.book import PriorBook
 from mbym_jax.models.priors.covariance import Covariance
 from mbym_jax.models.priors.marginals import Marginals
 from mbym_jax.models.priors.named import SCALE, Kind
-from mbym_jax.models.priors.parameters import Parameters, Report, Reweighted, Values, Vector
+from mbym_jax.models.priors.parameters import Parameters, ParameterVector, Report, Reweighted, Values
 from mbym_jax.models.terms.continuation import Continuation
 from mbym_jax.settings import ModelSettings, PriorSettings
 
@@ -167,7 +167,7 @@ class Latent:
         """What the constraints make each column of ``F`` sum to ``(outcome,)``, given the effect."""
         return np.zeros(len(effect))
 
-    def with_determinant(self, share: Vector, log_ratio: Callable[[Array], Array]) -> Parameters:
+    def with_determinant(self, share: ParameterVector, log_ratio: Callable[[Array], Array]) -> Parameters:
         """``share``, under the option ``determinant``. ``log_ratio`` is R-INLA's log determinant less the exact one."""
         check_choice("determinant", self.options["determinant"] or "constrained", ("constrained", "unconstrained"))
         if self.options["determinant"] == "unconstrained" and self.options["sum_to_zero"]:
@@ -184,21 +184,21 @@ class Latent:
                 )
         return intrinsic_field(self.graph, True, True, True)
 
-    def scale(self, name: str = "sigma") -> Vector:
+    def scale(self, name: str = "sigma") -> ParameterVector:
         """A standard deviation for each outcome. It comes first among the ``parameters``."""
         given = 1.0 if self._beside else self.book.take(name, shorthand="sigma")
-        return Vector(name, given, SCALE, self.outcomes, start=self.start)
+        return ParameterVector(name, given, SCALE, self.outcomes, start=self.start)
 
     def covariance(self) -> Covariance:
         """The covariance between outcomes."""
         return Covariance(self.book.take, self.outcomes, self.start)
 
-    def share(self, name: str, kind: Kind, by: str | None = "outcome", default: str | None = None) -> Vector:
+    def share(self, name: str, kind: Kind, by: str | None = "outcome", default: str | None = None) -> ParameterVector:
         """``phi``, ``alpha`` or ``rho``: one for each outcome or factor, or one for all."""
         labels = {"outcome": self.outcomes, "factor": factor_labels(len(self.outcomes)), None: ["all outcomes"]}
-        alias = self.aliases[name] = name + "2" * bool(self._beside and name in self._beside.aliases)
+        alias = self.aliases[name] = f"{name}2" if self._beside and name in self._beside.aliases else name
         given = self.book.take(alias, default, shorthand=name, like=name)
-        return Vector(alias, given, kind, labels[by], dim=by or "")
+        return ParameterVector(alias, given, kind, labels[by], dim=by or "")
 
 
 def factor_labels(count: int) -> list[str]:

@@ -15,7 +15,7 @@ from mbym_jax.errors import InputError, check_choice, naming
 from mbym_jax.graph import Graph
 from mbym_jax.models.priors.book import PriorBook
 from mbym_jax.models.priors.named import REAL, support_bounds
-from mbym_jax.models.priors.parameters import Reweighted, Vector
+from mbym_jax.models.priors.parameters import ParameterVector, Reweighted
 from mbym_jax.models.terms import LATENTS, STRUCTURES
 from mbym_jax.models.terms.base import Latent
 from mbym_jax.models.terms.declared import Declared
@@ -166,7 +166,11 @@ def _apply_rankdef(rows: TermRows, structure: Latent, second: Latent | None) -> 
         raise InputError("rankdef does not go with this structure, whose scale is in its weights. Leave it out.")
     fields = [factor.field for factor in (structure, second) if factor is not None]
     size, stated, scale = math.prod(field.n for field in fields), max(given), structure.parameters[0]
-    if not isinstance(scale, Vector) or structure.multivariate or (structure.has_parts and scale.name != "sigma_u"):
+    if (
+        not isinstance(scale, ParameterVector)
+        or structure.multivariate
+        or (structure.has_parts and scale.name != "sigma_u")
+    ):
         raise InputError("rankdef does not go with this structure, whose scale is not that of one field.")
     if len(given) > 1 or not 0 <= stated < size:
         raise InputError(f"rankdef must be one number for the term, from 0 to {size - 1:,}.")
@@ -201,4 +205,6 @@ def _loadings(levels: Levels, book: PriorBook) -> Loadings:
         raise InputError(f'loading needs two levels or more, and its column has only "{levels.names[0]}".')
     book.add_presets({"inla": {"loading": "normal(1, 0.31622777)"}})
     (dim,), later = levels.labels, levels.names[1:]
-    return Loadings(levels, Vector("loading", book.take("loading"), REAL, later, dim=f"{dim}_loaded", start=1.0))
+    return Loadings(
+        levels, ParameterVector("loading", book.take("loading"), REAL, later, dim=f"{dim}_loaded", start=1.0)
+    )

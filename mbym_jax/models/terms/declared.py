@@ -9,7 +9,7 @@ from numpyro.distributions import Distribution
 from mbym_jax.distributions.weighted.structure import Structure, Weighted
 from mbym_jax.errors import InputError
 from mbym_jax.models.priors.named import PRECISION, PROBABILITY, REAL, SCALE, Kind, support_bounds
-from mbym_jax.models.priors.parameters import Values, Vector
+from mbym_jax.models.priors.parameters import ParameterVector, Values
 from mbym_jax.models.terms.base import Latent
 
 # The priors that can be named in place of a declared one, by its range.
@@ -44,17 +44,17 @@ class Declared(Latent):
     def identity(self) -> str:
         return self.declared.record()
 
-    def _vector(self, name: str, declared: Distribution | float) -> Vector:
+    def _vector(self, name: str, declared: Distribution | float) -> ParameterVector:
         """The term's own priors may replace a declared one, within its range. Those for all terms do not."""
         if isinstance(declared, float):
-            return Vector(name, declared, REAL, self.outcomes)
+            return ParameterVector(name, declared, REAL, self.outcomes)
         bounds, start, power = support_bounds(declared), self.declared.typical[name], 0.0
         kind = _KINDS.get(bounds, Kind(*bounds, {}))._replace(vanishes=0)
         if bounds == (0, math.inf) and self._beside is None and (power := self._power_of_scale(name)):
             kind = SCALE if power > 0 else PRECISION
             start *= (self.start / self._scale_at(self.declared.typical)) ** (1 / power)
         prior = self.book.take(name) if name in self.book.given else declared
-        return Vector(name, prior, kind, self.outcomes, start=start)
+        return ParameterVector(name, prior, kind, self.outcomes, start=start)
 
     def _scale_at(self, values: dict[str, float]) -> float:
         return float(np.asarray(self.declared(**values).weights) @ self.declared.field.mean_diagonals) ** -0.5

@@ -14,7 +14,7 @@ from mbym_jax.errors import InputError, check_choice, notice
 from mbym_jax.linalg.resolvent import Resolvent
 from mbym_jax.models.priors.marginals import Marginals, of_share
 from mbym_jax.models.priors.named import PRECISION
-from mbym_jax.models.priors.parameters import Parameters, Report, Reweighted, Values, Vector
+from mbym_jax.models.priors.parameters import Parameters, ParameterVector, Report, Reweighted, Values
 from mbym_jax.models.terms.base import Latent
 from mbym_jax.settings import ModelSettings, PriorSettings
 
@@ -35,7 +35,7 @@ class Generic(Latent):
         if self.field.n != self.size:
             raise InputError(f"C has {self.field.n} rows, and there are {self.size} areas.")
         tau_v, tau_u = (
-            Vector(name, self.book.take(name), PRECISION, self.outcomes, start=self.start**-2)
+            ParameterVector(name, self.book.take(name), PRECISION, self.outcomes, start=self.start**-2)
             for name in ("tau_v", "tau_u")
         )
         self.parameters = [self._with_rankdef(tau_v), tau_u]
@@ -57,7 +57,7 @@ class Generic(Latent):
             )
         return {}
 
-    def _with_rankdef(self, tau_v: Vector) -> Parameters:
+    def _with_rankdef(self, tau_v: ParameterVector) -> Parameters:
         """``tau_v`` has the power ``(n - rankdef) / 2`` in the density."""
         true, stated = self.field.n - self.field.dimension + self.field.flat, self.options["rankdef"]
         of_inla = int(self.options["sum_to_zero"])
@@ -93,7 +93,8 @@ class Generic(Latent):
         return -(total * (total + 2 * tau_u * along_effect) / (2 * variance)).sum()
 
     def field_sums(self, effect: np.ndarray, field_loading: np.ndarray) -> np.ndarray:
-        return -effect.sum(axis=-1) / field_loading.diagonal() * bool(self.corrected_by)
+        sums = -effect.sum(axis=-1) / field_loading.diagonal()
+        return sums if self.corrected_by else np.zeros_like(sums)
 
     def report(self, values: Values) -> Report:
         report = super().report(values)

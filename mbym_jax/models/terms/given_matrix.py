@@ -40,7 +40,10 @@ class GivenDependence(Latent):
         if self.options["determinant"] == "unconstrained":
             free = Generic1(self.options["C"], beta=0.5).field
         sigma, alpha = self.scale(), self.share("alpha", dependence(0.0))
-        self.parameters = [sigma, self.with_determinant(alpha, lambda own: free.log_det(own) - self.field.log_det(own))]
+        self.parameters = [
+            sigma,
+            self.with_determinant(alpha, lambda value: free.log_det(value) - self.field.log_det(value)),
+        ]
 
     def distribution(self, values: Values) -> Generic1:
         return Generic1(self.options["C"], values["sigma"], values["alpha"], sum_to_zero=self.options["sum_to_zero"])

@@ -56,10 +56,10 @@ class Mmodel(Latent):
         if "rotation_0" not in sites or alpha.shape[1] != size:
             return {}
         new = {name: sites[name].copy() for name in (*rotation.site_names(size), "alpha_0")}
-        for *vectors, own in zip(*new.values(), strict=True):
-            order = np.argsort(-np.sort(abs(own - own[:, None]))[:, 1], kind="stable")
+        for *vectors, alphas in zip(*new.values(), strict=True):
+            order = np.argsort(-np.sort(abs(alphas - alphas[:, None]))[:, 1], kind="stable")
             if (order != np.arange(size)).any() or vectors[0][0] < 0:
-                own[:] = own[order]
+                alphas[:] = alphas[order]
                 for vector, unit in zip(
                     vectors, rotation.vectors_of(rotation.rotation_of(vectors)[order]), strict=True
                 ):

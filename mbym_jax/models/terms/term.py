@@ -18,7 +18,7 @@ from mbym_jax.distributions import Kronecker, NonCentred
 from mbym_jax.distributions.base import SpatialEffect
 from mbym_jax.errors import InputError
 from mbym_jax.models.priors.marginals import Marginals
-from mbym_jax.models.priors.parameters import Parameters, Report, Reweighted, Values, Vector
+from mbym_jax.models.priors.parameters import Parameters, ParameterVector, Report, Reweighted, Values
 from mbym_jax.models.terms.base import Latent
 
 
@@ -38,7 +38,7 @@ class Loadings(NamedTuple):
     """The levels of ``loading=``, and the free loadings of those after the first."""
 
     levels: Levels
-    free: Vector
+    free: ParameterVector
 
 
 class Term:
@@ -124,7 +124,8 @@ class Term:
     @property
     def likelihood_reads(self) -> list[str]:
         """The hyperparameters that enter beside the effect's distribution."""
-        return [self.key(name) for name in (*self.structure.corrected_by, *["loading"] * bool(self.loadings))]
+        loading = ["loading"] if self.loadings else []
+        return [self.key(name) for name in (*self.structure.corrected_by, *loading)]
 
     def key(self, name: str) -> str:
         """The model's name for one of the term's hyperparameters."""

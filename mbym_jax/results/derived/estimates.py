@@ -9,13 +9,13 @@ import xarray as xr
 from scipy import stats
 
 from mbym_jax.data.areas.ids import locate
-from mbym_jax.data.groups import Groups, read_groups, read_standard
+from mbym_jax.data.groups import RowGroups, read_groups, read_standard
 from mbym_jax.data.new_rows.options import Markers, Notation, Source, read_side_table, read_standard_table
 from mbym_jax.errors import InputError, counted, first_few, nearest, notice, unnoticed
 from mbym_jax.graph.graph import as_label
 from mbym_jax.results.derived.intervals import beside, described, number
 from mbym_jax.results.derived.measures import Measure, Weighting, measure_of, read_people, read_row_weights, tell_unused
-from mbym_jax.results.derived.rows import Rows
+from mbym_jax.results.derived.rows import DerivedRows
 from mbym_jax.results.draws import SAMPLE
 from mbym_jax.results.stored.lazy import blocks_of
 
@@ -29,7 +29,7 @@ class Estimates:
 
     _DIMENSION = "group"
 
-    def __init__(self, rows: Rows, groups: Groups, weighting: Weighting) -> None:
+    def __init__(self, rows: DerivedRows, groups: RowGroups, weighting: Weighting) -> None:
         self._rows, self._groups, self._weighting = rows, groups, weighting
         self._labels, self._measures = groups.labels, dict[str, Measure]()
         self._all = np.arange(len(groups.labels))
@@ -54,7 +54,7 @@ class Estimates:
         if weights is None or fit.meaning.is_relative.all():
             return fit.reference
         present, outcome = np.unique(rows.dataset.outcome, return_inverse=True)
-        outcomes = Groups(pd.DataFrame({"outcome": present}), outcome, None)
+        outcomes = RowGroups(pd.DataFrame({"outcome": present}), outcome, None)
         with unnoticed():
             overall = measure_of("risk", rows, outcomes, Weighting(weights=np.nan_to_num(weights)))
         levels = fit.reference.copy()
@@ -220,8 +220,8 @@ class Prediction(Estimates):
 
     _DIMENSION = "row"
 
-    def __init__(self, rows: Rows) -> None:
-        super().__init__(rows, Groups.of_each_row(rows.dataset), Weighting())
+    def __init__(self, rows: DerivedRows) -> None:
+        super().__init__(rows, RowGroups.of_each_row(rows.dataset), Weighting())
 
     def aggregate(
         self,
@@ -239,7 +239,7 @@ class Prediction(Estimates):
 
 
 def aggregate(
-    rows: Rows,
+    rows: DerivedRows,
     by: str | Sequence[str] | None,
     regions: Source | None,
     population: str | None,

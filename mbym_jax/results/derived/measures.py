@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from mbym_jax.data.groups import Groups, Standard
+from mbym_jax.data.groups import RowGroups, Standard
 from mbym_jax.data.response import Response, read_exposure
 from mbym_jax.data.tables.table import Table
 from mbym_jax.errors import InputError, check_choice, counted, notice
-from mbym_jax.results.derived.rows import Rows
+from mbym_jax.results.derived.rows import DerivedRows
 
 MEASURES = ("risk", "count", "mean_count", "rate", "standardised_rate")
 PER = 100_000
@@ -41,7 +41,7 @@ class Measure(NamedTuple):
         The same sum of the observed responses.
     """
 
-    rows: Rows
+    rows: DerivedRows
     of_rows: Callable[[np.ndarray], np.ndarray]
     weights: sparse.csr_array
     known: np.ndarray
@@ -77,7 +77,7 @@ def read_row_weights(table: Table, column: str) -> np.ndarray:
 
 
 @np.errstate(divide="ignore", invalid="ignore")
-def measure_of(name: str, rows: Rows, groups: Groups, weighting: Weighting) -> Measure:
+def measure_of(name: str, rows: DerivedRows, groups: RowGroups, weighting: Weighting) -> Measure:
     """Where what a measure needs is unknown, its group is left empty, and a notice says why."""
     check_choice("measure", name, MEASURES)
     group, response = groups.row, rows.dataset.response
@@ -110,7 +110,7 @@ def _sizes(group: np.ndarray) -> np.ndarray:
     return np.bincount(group)[group]
 
 
-def _risk_weights(rows: Rows, group: np.ndarray, given: np.ndarray | None) -> tuple[np.ndarray, str]:
+def _risk_weights(rows: DerivedRows, group: np.ndarray, given: np.ndarray | None) -> tuple[np.ndarray, str]:
     """Each row's share of its group, and what a group lacks if that is NaN."""
     if given is not None:
         return given / _totals(given, group), "a weight in every row, or any weight above 0"
@@ -119,7 +119,7 @@ def _risk_weights(rows: Rows, group: np.ndarray, given: np.ndarray | None) -> tu
     return shares, "expected counts or trials. To weight its rows by a census count, name that column as weights"
 
 
-def _count_weights(name: str, rows: Rows, group: np.ndarray, given: np.ndarray | None) -> tuple[np.ndarray, str]:
+def _count_weights(name: str, rows: DerivedRows, group: np.ndarray, given: np.ndarray | None) -> tuple[np.ndarray, str]:
     """Counts are added up, and measurements are averaged."""
     data, family = rows.dataset, rows.fit.family
     counts = family.counts[data.outcome]
@@ -131,7 +131,7 @@ def _count_weights(name: str, rows: Rows, group: np.ndarray, given: np.ndarray |
     return np.where(np.isnan(needed), np.nan, np.where(counts, 1, shares)), needs
 
 
-def _rate_weights(name: str, rows: Rows, group: np.ndarray, weighting: Weighting) -> tuple[np.ndarray, str]:
+def _rate_weights(name: str, rows: DerivedRows, group: np.ndarray, weighting: Weighting) -> tuple[np.ndarray, str]:
     """What turns each row's mean count into its part of the group's rate."""
     data, standard = rows.dataset, weighting.standard
     counts = rows.fit.family.counts[data.outcome]
@@ -151,7 +151,7 @@ def _rate_weights(name: str, rows: Rows, group: np.ndarray, weighting: Weighting
     return np.where(counts & ~np.isnan(rows.exposure), weights, np.nan), needs
 
 
-def _people(rows: Rows, people: np.ndarray | None, counts: np.ndarray) -> np.ndarray:
+def _people(rows: DerivedRows, people: np.ndarray | None, counts: np.ndarray) -> np.ndarray:
     """Without a column of the user's choice, they are the fit's ``population``, the trials, or a rate's exposure."""
     if not counts.any():
         raise InputError(
@@ -173,7 +173,7 @@ def _people(rows: Rows, people: np.ndarray | None, counts: np.ndarray) -> np.nda
     return np.where(chosen, rows.exposure, others)
 
 
-def tell_unused(name: str, rows: Rows, weighting: Weighting) -> None:
+def tell_unused(name: str, rows: DerivedRows, weighting: Weighting) -> None:
     """Give notice of each part of ``weighting`` that has no effect on the measure ``name``."""
     no_effect = f"has no effect on the {name.replace('_', ' ')}."
     if weighting.population is not None and name not in ("rate", "standardised_rate"):

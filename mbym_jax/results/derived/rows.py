@@ -26,7 +26,7 @@ DEFAULT_SEED = 1
 _LEVELS, _RESPONSES = 1, 2
 
 
-class Rows:
+class DerivedRows:
     """The methods give draws ``(row, sample)``, and the same ones whichever rows are asked for together.
 
     Attributes

@@ -29,8 +29,8 @@ def rate_ratios(fit: Result, per: Mapping[str, float], level: float, threshold: 
     for name in per:
         if name not in names:
             raise InputError(f'per names "{name}"{nearest(name, names)}, but the terms are {first_few(names, 12)}.')
-    found = {at: {kinds[own] for own in np.unique(data.outcome[data.design[:, at] != 0])} for at in varying}
-    kept = [at for at, own in found.items() if len(own) == 1 and None not in own]
+    found = {at: {kinds[outcome] for outcome in np.unique(data.outcome[data.design[:, at] != 0])} for at in varying}
+    kept = [at for at, its_kinds in found.items() if len(its_kinds) == 1 and None not in its_kinds]
     if left_out := [data.terms[at] for at in varying if at not in kept]:
         problem = f"{first_few(left_out)} is no single kind of ratio in the families of the outcomes that it reaches"
         if not kept:

@@ -67,7 +67,7 @@ class Axis:
             return x
         groups, off = self.field.groups.indicator, (-self._fall[:, None]) ** power
         on = self.diagonal[:, None] ** power - off
-        return along_axis(lambda own: on * own + off * (groups.T @ (groups @ own)), x, axis)
+        return along_axis(lambda values: on * values + off * (groups.T @ (groups @ values)), x, axis)
 
     @cached_property
     def summands(self) -> list[sparse.csr_array]:

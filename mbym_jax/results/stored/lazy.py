@@ -47,7 +47,7 @@ class LazyDraws:
         if key[0] is Ellipsis:
             key = (slice(None),) * (self.ndim + 1 - len(key)) + key[1:]
         samples, levels = key[:2], key[2:]
-        if all(any(not isinstance(part, slice) for part in own) for own in (samples, levels)):
+        if all(any(not isinstance(part, slice) for part in index) for index in (samples, levels)):
             raise IndexError("pick either samples or levels of lazy draws, and slice the other")
         return self._gathered(self._samples()[samples], self._levels[levels])
 
@@ -116,7 +116,9 @@ def followed_by(first: Array, second: Array) -> Array:
     if isinstance(first, np.ndarray) and isinstance(second, np.ndarray):
         return np.concatenate([first, second], axis=1)
     shape = (first.shape[0], first.shape[1] + second.shape[1], *first.shape[2:])
-    return LazyDraws(shape, first.dtype, lambda at: np.concatenate([levels_of(own, at) for own in (first, second)], 2))
+    return LazyDraws(
+        shape, first.dtype, lambda at: np.concatenate([levels_of(part, at) for part in (first, second)], 2)
+    )
 
 
 class _Backend(BackendArray):
@@ -134,10 +136,11 @@ def for_xarray(values: Array) -> Any:
 
 def read_once(group: xr.Dataset) -> xr.Dataset:
     """``group``, whose lazy variables stay in memory once they are read whole, as those of xarray's own files do."""
-    found = {name: (own.dims, own._data) for name, own in group.variables.items()}  # noqa: SLF001
-    lazy = {name: own for name, own in found.items() if isinstance(own[1], indexing.LazilyIndexedArray)}
+    found = {name: (variable.dims, variable._data) for name, variable in group.variables.items()}  # noqa: SLF001
+    lazy = {name: variable for name, variable in found.items() if isinstance(variable[1], indexing.LazilyIndexedArray)}
     kept = {
-        name: (dims, indexing.MemoryCachedArray(indexing.CopyOnWriteArray(own))) for name, (dims, own) in lazy.items()
+        name: (dims, indexing.MemoryCachedArray(indexing.CopyOnWriteArray(variable)))
+        for name, (dims, variable) in lazy.items()
     }
     return group.assign(kept)
 

@@ -67,8 +67,12 @@ class _Unfailing(io.FileIO):
 
 
 def _large_names(group: xr.Dataset) -> list[str]:
-    found = ((str(name), own) for name, own in group.data_vars.items())
-    return [name for name, own in found if own.ndim > 2 and own.dtype == lazy.SINGLE and lazy.is_large(own.size)]
+    found = ((str(name), variable) for name, variable in group.data_vars.items())
+    return [
+        name
+        for name, variable in found
+        if variable.ndim > 2 and variable.dtype == lazy.SINGLE and lazy.is_large(variable.size)
+    ]
 
 
 def _chunk(shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -77,12 +81,12 @@ def _chunk(shape: tuple[int, ...]) -> tuple[int, ...]:
 
 def write_groups(groups: Mapping[str, xr.Dataset], path: Path) -> None:
     """A full disk raises ``OSError``."""
-    large = {(group, name): own[name] for group, own in groups.items() for name in _large_names(own)}
+    large = {(group, name): variables[name] for group, variables in groups.items() for name in _large_names(variables)}
     with _Unfailing(path) as file:
         with h5netcdf.File(file, "w") as root:
-            for group, own in groups.items():
+            for group, variables in groups.items():
                 store = xr.backends.H5NetCDFStore(root, group, "w")
-                own.drop_vars(_large_names(own)).dump_to_store(store)
+                variables.drop_vars(_large_names(variables)).dump_to_store(store)
             for (group, name), variable in large.items():
                 root[group].create_variable(name, variable.dims, lazy.SINGLE, chunks=_chunk(variable.shape))
         file.check()
@@ -108,10 +112,15 @@ def open_terms(file: CheckedFile) -> dict[str, lazy.LazyDraws]:
         return {}
     found = {}
     with file.parsed(), h5py.File(file, "r") as root:
-        for name, own in root["posterior"].items():
-            plain = own.dtype == lazy.SINGLE and not own.id.get_create_plist().get_nfilters()
-            if plain and own.ndim > 2 and own.chunks == _chunk(own.shape) and (offsets := _offsets(own)).all():
-                found[name] = lazy.from_file(own.shape, file.read_at, offsets, lazy.SINGLE.itemsize)
+        for name, variable in root["posterior"].items():
+            plain = variable.dtype == lazy.SINGLE and not variable.id.get_create_plist().get_nfilters()
+            if (
+                plain
+                and variable.ndim > 2
+                and variable.chunks == _chunk(variable.shape)
+                and (offsets := _offsets(variable)).all()
+            ):
+                found[name] = lazy.from_file(variable.shape, file.read_at, offsets, lazy.SINGLE.itemsize)
     return found
 
 
@@ -133,7 +142,9 @@ def read_groups(file: CheckedFile) -> dict[str, xr.Dataset]:
         groups = {name: node.to_dataset() for name, node in tree.children.items()}
         stored = groups["posterior"]
         unread = {name: (stored[name].dims, lazy.for_xarray(values)) for name, values in terms.items()}
-        groups = {name: own.load() for name, own in (groups | {"posterior": stored.drop_vars(terms)}).items()}
+        groups = {
+            name: variables.load() for name, variables in (groups | {"posterior": stored.drop_vars(terms)}).items()
+        }
     if not terms:
         file.close()
     return groups | {"posterior": groups["posterior"].assign(unread)}

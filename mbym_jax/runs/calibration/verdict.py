@@ -39,7 +39,7 @@ class Calibration:
         self.errors = {at: str(trial["error"]) for at, trial in enumerate(trials, 1) if "error" in trial}
         ranks = [trial["ranks"] for trial in done.values()]
         self.ranks = pd.DataFrame(ranks, pd.Index(done, name="simulation")).astype(int)
-        self.p_values = pd.Series({name: p_value(own.to_numpy(), LEVELS) for name, own in self.ranks.items()})
+        self.p_values = pd.Series({name: p_value(column.to_numpy(), LEVELS) for name, column in self.ranks.items()})
         self.p_value = min(float(self.p_values.min()) * len(self.p_values), 1.0)
         self.slow_chains = sum(int(trial["ess"] < LEVELS - 1) for trial in done.values())
         self.divergences = sum(int(trial["divergences"]) for trial in done.values())

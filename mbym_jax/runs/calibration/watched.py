@@ -31,7 +31,7 @@ def _levels(term: Term, values: np.ndarray) -> dict[str, np.ndarray]:
     for turn, level in enumerate(dict.fromkeys([*watched, across - 1])):
         place = turn % columns, (0, along - 1, along // 2)[turn % 3], level
         (index,) = np.argwhere(stored == np.ravel_multi_index(place, term.shape))
-        labels = ", ".join(own[at] for own, at in zip(term.labels.values(), index, strict=True))
+        labels = ", ".join(names[at] for names, at in zip(term.labels.values(), index, strict=True))
         found[f"{term.name}[{labels}]"] = values[(slice(None), *place)]
     return found
 

@@ -24,7 +24,7 @@ class JointRoot:
 
     def __init__(self, target: Target) -> None:
         self._target = target
-        self._space = space = Subspace(target, [Piece(own, own.across.basis) for own in target.components])
+        self._space = space = Subspace(target, [Piece(part, part.across.basis) for part in target.components])
         self.size = size = space.size
         # Each class of rows gets its own copy of the columns that it reaches.
         reached = sparse.coo_array(space.with_fixed(np.ones((len(target.row_class), space.fixed))))

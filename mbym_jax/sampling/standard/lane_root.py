@@ -45,7 +45,7 @@ class Mixing(NamedTuple):
     @classmethod
     def of(cls, prior: Array, data: Array, groups: list[LaneGroup]) -> tuple["Mixing", Array]:
         """And ``log |det E|``."""
-        tier = np.concatenate([np.zeros(0, int), *(np.tile(own.tier, own.component.columns) for own in groups)])
+        tier = np.concatenate([np.zeros(0, int), *(np.tile(group.tier, group.component.columns) for group in groups)])
         order = np.argsort(tier, kind="stable")
         inverse, log_det = inverse_root((prior + data)[order][:, order])
         inverse, rotation, tier = inverse[:, np.argsort(order)], jnp.eye(len(prior)), np.sort(tier)

@@ -59,7 +59,7 @@ class _RowClass:
         floor = NEGLIGIBLE**2 * np.square(left).sum(axis=1, keepdims=True)
         for _ in range(min(MOST_ITERATIONS, len(constant)) + 1):
             bent = self.gather(whiten, weight[:, None] * self.spread(whiten, direction))
-            gain, cost = ((direction * own).sum(axis=1, keepdims=True) for own in (left, bent))
+            gain, cost = ((direction * side).sum(axis=1, keepdims=True) for side in (left, bent))
             length = np.divide(gain, cost, out=np.zeros_like(gain), where=cost > 0)
             found, left = found + length * direction, left - length * bent
             energy = np.square(left).sum(axis=1, keepdims=True)
@@ -82,12 +82,14 @@ class Separable:
         self._areas, self._starts = len(layout.groups.labels), {}
         raw: list[sparse.csr_array] = []
         for term in dict.fromkeys(group.component.term for group in layout.fields + layout.noises):
-            self._starts[term.name] = sum(own.shape[1] for own in raw)
+            self._starts[term.name] = sum(periods.shape[1] for periods in raw)
             raw.append(periods_of(term, rows))
         members = (np.flatnonzero(target.row_class == at) for at in range(target.classes))
         joined = sparse.csr_array(sparse.hstack(raw))
-        self._classes = [_RowClass(own, joined, layout.area, self._areas) for own in members]
-        self.feature_class = np.repeat(np.arange(target.classes), [own.span.shape[1] for own in self._classes])
+        self._classes = [_RowClass(member, joined, layout.area, self._areas) for member in members]
+        self.feature_class = np.repeat(
+            np.arange(target.classes), [row_class.span.shape[1] for row_class in self._classes]
+        )
         self.varying = self._varying(border.with_fixed(target.model.beta.columns(target.model.design)))
 
     def _varying(self, design: sparse.csr_array) -> np.ndarray:
@@ -96,13 +98,13 @@ class Separable:
         Weights can upset a balance, as of sexes within areas, so a fixed effect varies unless the features span it.
         """
         rng, varies = np.random.default_rng(0), np.zeros(design.shape[1], dtype=bool)
-        for own in self._classes:
-            columns, (whiten, _) = design[own.rows], own.whitening(np.ones(len(own.rows)))
-            probe = own.spread(whiten, rng.standard_normal((own.areas, whiten.shape[1], 2)))
-            probe -= own.raw @ (whiten @ (whiten.T @ (own.raw.T @ probe)))
+        for row_class in self._classes:
+            columns, (whiten, _) = design[row_class.rows], row_class.whitening(np.ones(len(row_class.rows)))
+            probe = row_class.spread(whiten, rng.standard_normal((row_class.areas, whiten.shape[1], 2)))
+            probe -= row_class.raw @ (whiten @ (whiten.T @ (row_class.raw.T @ probe)))
             sizes = (columns * columns).sum(axis=0)
             varies |= np.square(columns.T @ probe).sum(axis=1) > NEGLIGIBLE * sizes
-            unexplained = sizes - np.square((columns.T @ own.raw) @ whiten).sum(axis=1)
+            unexplained = sizes - np.square((columns.T @ row_class.raw) @ whiten).sum(axis=1)
             varies[: self._border.fixed] |= (unexplained > NEGLIGIBLE * sizes)[: self._border.fixed]
         return np.flatnonzero(varies)
 
@@ -118,27 +120,27 @@ class Separable:
         """``a``, the lanes' loadings on the features, and the three parts of the border's columns."""
         area, total = np.bincount(self._layout.area, at.weight, self._areas), at.weight.sum()
         design, parts = self._border.with_fixed(at.columns), []
-        for own in self._classes:
-            weight, columns = at.weight[own.rows] / total, design[own.rows]
-            (whiten, of_raw), weighted = own.whitening(weight), sparse.diags_array(weight) @ columns
-            common = (weighted.T @ own.raw) @ whiten
-            left = columns[:, self.varying].toarray() - own.raw @ (whiten @ common[self.varying].T)
-            by_area = own.regress(whiten, weight, left)
-            left -= own.spread(whiten, by_area)
+        for row_class in self._classes:
+            weight, columns = at.weight[row_class.rows] / total, design[row_class.rows]
+            (whiten, of_raw), weighted = row_class.whitening(weight), sparse.diags_array(weight) @ columns
+            common = (weighted.T @ row_class.raw) @ whiten
+            left = columns[:, self.varying].toarray() - row_class.raw @ (whiten @ common[self.varying].T)
+            by_area = row_class.regress(whiten, weight, left)
+            left -= row_class.spread(whiten, by_area)
 
             gram = (columns.T @ weighted).toarray()
             remainder = gram - common @ common.T
-            cross = weighted.T @ left - common @ (whiten.T @ (own.raw.T @ (weight[:, None] * left)))
+            cross = weighted.T @ left - common @ (whiten.T @ (row_class.raw.T @ (weight[:, None] * left)))
             cross[self.varying] = left.T @ (weight[:, None] * left)
             remainder[:, self.varying], remainder[self.varying] = cross, cross.T
             parts.append((of_raw, common, by_area.T, total * (remainder + RIDGE * np.diag(gram.diagonal()))))
-        of_raw, common, by_area = (np.concatenate(own, axis=1) for own in list(zip(*parts, strict=True))[:3])
+        of_raw, common, by_area = (np.concatenate(of_class, axis=1) for of_class in list(zip(*parts, strict=True))[:3])
         return {
             "area": area,
             "fields": self._loadings(self._layout.fields, of_raw),
             "noises": self._loadings(self._layout.noises, of_raw),
             "common": common,
             "by_area": np.ascontiguousarray(by_area),
-            "remainder": np.array([own[-1] for own in parts]),
+            "remainder": np.array([of_class[-1] for of_class in parts]),
             "diagonal": np.pad(at.prior_curvature, (0, self._border.size - self._border.fixed)),
         }

@@ -141,7 +141,7 @@ class StageRoot(NamedTuple):
         elif stage.noise is not None:
             both, log_dets = noise_root(laws[1], modes.spectra[1], _library(weight).concatenate([weight, typical], -1))
             noise, of_bins, log_det = both[..., :areas], both[..., areas:], log_dets[:, :areas].sum()
-        pull, data = (_by_areas(own, modes.shares) for own in left_to_field(laws, typical, of_bins))
+        pull, data = (_by_areas(blocks, modes.shares) for blocks in left_to_field(laws, typical, of_bins))
         field, log_dets = inverse_factors(_padded(_prior(laws[0], modes.spectra[0]) + data))
         return cls(stage.sums, modes, laws, weight, field, noise, pull, log_det + log_dets.sum())
 
@@ -175,7 +175,7 @@ class StageRoot(NamedTuple):
                 last = last - mixed(of_noise, self.weight * (mixed(of_field.T, steps[0]) - held))
         if noise is not None:
             steps.append(_newton(noise, last, standard[-1]))
-        return [own if along is None else along @ own for own in steps]
+        return [step if along is None else along @ step for step in steps]
 
     def log_auxiliary(self, standard: Array) -> Array:
         """The log density of the sums that centring takes from the field's ``standard`` coordinates.

@@ -101,13 +101,13 @@ class Target:
 
     def __init__(self, model: Model) -> None:
         self.model, self.coordinates, self.components = model, Coordinates(model), components_of(model)
-        self.size = self.coordinates.fixed + sum(own.term.size for own in self.components)
-        self.blocks = 1 + sum(own.columns for own in self.components)
+        self.size = self.coordinates.fixed + sum(component.term.size for component in self.components)
+        self.blocks = 1 + sum(component.columns for component in self.components)
         grouping = [term.grid.column for term in model.terms] + [
-            own.loadings.levels for own in model.terms if own.loadings
+            term.loadings.levels for term in model.terms if term.loadings
         ]
         by_family = model.row_outcome if model.extra else np.zeros_like(model.row_outcome)
-        codes = [by_family, *(own.row[model.rows] for own in grouping if own is not None)]
+        codes = [by_family, *(levels.row[model.rows] for levels in grouping if levels is not None)]
         _, self._examples, self.row_class = np.unique(codes, axis=1, return_index=True, return_inverse=True)
         self.classes = len(self._examples)
         self._predictors = jax.jit(self._predictors_at)
@@ -121,7 +121,7 @@ class Target:
         """Also return ``log p(hyperparameters)`` with the components' normalisers."""
         values, log_prior = self.coordinates.decode_hyper(hyper)
         normalisers = (term.distribution(values).log_normaliser().sum() for term in self.model.terms)
-        coefficients = tuple(own.coefficients(values) for own in self.components)
+        coefficients = tuple(component.coefficients(values) for component in self.components)
         return Given(coefficients, self.model.extra_values(values)), sum(normalisers, log_prior)
 
     def features(self, given: Given) -> Array:
@@ -129,7 +129,9 @@ class Target:
         pairs = zip(self.components, given.coefficients, strict=True)
         positive = self.model.family.positive_parameters
         extra = [jnp.log(value) if name in positive else value for name, value in given.extra.items()]
-        return jnp.concatenate([jnp.zeros(0), *(part for own, its in pairs for part in own.features(its)), *extra])
+        return jnp.concatenate(
+            [jnp.zeros(0), *(part for component, its in pairs for part in component.features(its)), *extra]
+        )
 
     def hyper_features(self, hyper: Array) -> Array:
         """The ``features`` at these hyperparameters."""
@@ -138,16 +140,18 @@ class Target:
     def effect(self, given: Given, parts: Sequence[Array], algebra: Algebra = PLAIN_JAX) -> Array:
         """The model's flat effect, from each component's ``vec U``."""
         effects: dict[str, Array] = {}
-        for own, coefficients, part in zip(self.components, given.coefficients, parts, strict=True):
-            effects[own.term.name] = own.effect(coefficients, part, algebra) + effects.get(own.term.name, 0.0)
+        for component, coefficients, part in zip(self.components, given.coefficients, parts, strict=True):
+            effects[component.term.name] = component.effect(coefficients, part, algebra) + effects.get(
+                component.term.name, 0.0
+            )
         return jnp.concatenate([jnp.zeros(0), *effects.values()])
 
     def multipliers(self, given: Given, outcome_scale: Array) -> Array:
         """``(class, block)``: each block's multiplier, times the root of its outcome's ``outcome_scale``."""
         model, table = self.model, [jnp.ones((self.classes, 1))]
         rows = model.rows[self._examples]
-        for own, coefficients in zip(self.components, given.coefficients, strict=True):
-            term = own.term
+        for component, coefficients in zip(self.components, given.coefficients, strict=True):
+            term = component.term
             column = np.zeros(self.classes, int) if term.grid.column is None else term.grid.column.row[rows]
             table.append(coefficients.loading.T[column])
             if term.loadings is not None:
