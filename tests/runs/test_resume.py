@@ -13,6 +13,7 @@ import mbym_jax as mb
 from mbym_jax.runs.continuing import checkpoint, identity
 from mbym_jax.sampling.auto_sampler import AutoKernel
 
+import calibration
 from samples import ROOT, SIDS, mbym, problem
 
 pytestmark = pytest.mark.filterwarnings("ignore::mbym_jax.ConvergenceWarning")
@@ -39,7 +40,7 @@ draws = 1060
 BREAKER = """
 import os, signal, sys, numpy, pandas
 from mbym_jax.cli import main
-from mbym_jax.sampling.moves import host_loop
+from mbym_jax.sampling import sparse_sampler
 moment, number = sys.argv[1], int(sys.argv[2])
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits it as ignored
 
@@ -57,7 +58,7 @@ if moment == "a piece":
 elif moment == "the results":
     when(pandas.DataFrame, "to_parquet", lambda *_: True)
 else:
-    when(host_loop, "stream", lambda *key: key[1:] == ("chain", 1, int(moment)))
+    when(sparse_sampler, "stream", lambda *key: key[1:] == ("chain", 1, int(moment)))
 sys.exit(main(["fit", "fit.toml", "--out", "fit", "--quiet"]))
 """
 
@@ -107,6 +108,28 @@ def test_kills_in_warm_up_in_sampling_and_while_writing(tmp_path, unbroken, capl
     assert "Resuming" in caplog.text
     assert_same_draws(mb.load(tmp_path / "fit"), unbroken)
     assert not (tmp_path / "fit.partial").exists()
+
+
+@pytest.mark.slow
+def test_a_run_with_a_users_family_and_structure_resumes(tmp_path, caplog):
+    given = calibration.arguments("custom") | {"family": calibration.STUDENT_T, "expected": None, "chains": 2}
+    given |= {"formula": "share ~ 1 + pspline(x, k=5) + custom(area, structure=s)", "progress": False}
+    save = checkpoint.save_tree
+
+    def interrupted(path, tree):
+        if path.name == "chain1-60-160.npz":
+            raise KeyboardInterrupt
+        save(path, tree)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(checkpoint, "save_tree", interrupted)
+        with pytest.raises(KeyboardInterrupt):
+            mb.fit(**given, out=tmp_path / "fit")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(AutoKernel, "start", lambda *_: pytest.fail("it started again"))
+        resumed = mb.fit(**given, out=tmp_path / "fit")
+    assert "Resuming" in caplog.text
+    xr.testing.assert_identical(resumed._result.posterior, mb.fit(**given)._result.posterior)
 
 
 @pytest.mark.slow
