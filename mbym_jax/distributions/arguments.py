@@ -58,6 +58,11 @@ def gaps_between(owner: str, levels: Any, fewest: int) -> tuple[float, ...]:
     return tuple(np.diff(values.astype(np.int64 if values.dtype.kind != "f" else float)).astype(float).tolist())
 
 
+def level_values(levels: Any) -> tuple[float, ...]:
+    """The values of levels that ``gaps_between`` has passed. A number of levels stands for 0, 1 and so on."""
+    return tuple(np.asarray(levels).tolist() if np.ndim(levels) else range(int(levels)))
+
+
 def check_range(
     owner: str,
     name: str,

@@ -60,7 +60,9 @@ class SpatialEffect(Effect):
     """
 
     layout: ClassVar[Layout]
-    pytree_aux_fields: ClassVar[tuple[str, ...]] = ("field",)
+    pytree_aux_fields: ClassVar[tuple[str, ...]] = ("field", "periods")
+    # The values of its levels, if they have an order.
+    periods: tuple[float, ...] | None = None
 
     def __init__(self, field: Field, validate_args: bool | None, **parameters: Any) -> None:
         self.field = field
@@ -158,10 +160,18 @@ def draw_columns(field: Field, form: Form, noise: Array) -> Array:
     return columns if form.rotation is None else mix(form.rotation, columns)
 
 
-class _Columns(Distribution):
-    """The field ``F`` of an effect."""
+class Part(Distribution):
+    """The field ``F`` or the noise ``V`` of an ``effect``."""
 
     pytree_data_fields = ("effect",)
+    effect: Effect
+    is_noise = False
+
+
+class _Columns(Part):
+    """The field ``F`` of an effect with one structure."""
+
+    effect: SpatialEffect
 
     def __init__(self, effect: SpatialEffect) -> None:
         self.effect = effect

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 from scipy import sparse
 
-from mbym_jax.distributions.arguments import check_range, count_levels, gaps_between
+from mbym_jax.distributions.arguments import check_range, count_levels, gaps_between, level_values
 from mbym_jax.distributions.base import SpatialEffect
 from mbym_jax.distributions.fields.closed_form import ClosedFormField, centred, padded, remembered
 from mbym_jax.distributions.form import Form
@@ -150,6 +150,7 @@ class AR1(_Correlated):
         validate_args: bool | None = None,
     ) -> None:
         field = _ar1_field(gaps_between("AR1", levels, 2), sum_to_zero)
+        self.periods = level_values(levels)
         check_range("AR1", "sigma", sigma, validate_args)
         check_range("AR1", "rho", rho, validate_args, -1, 1)
         if not field.whole_gaps:

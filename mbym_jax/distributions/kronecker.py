@@ -13,7 +13,7 @@ from jax import Array
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import validate_sample
 
-from mbym_jax.distributions.base import Effect, SpatialEffect
+from mbym_jax.distributions.base import Effect, Part, SpatialEffect
 from mbym_jax.distributions.fields.closed_form import independent_levels
 from mbym_jax.distributions.fields.field import Field
 from mbym_jax.distributions.form import LOG_2PI, Form, field_log_det, log_det, mix, unmix
@@ -126,20 +126,20 @@ def _per_row(form: Form) -> Array | None:
     return None if form.alpha is None else form.alpha[..., None]
 
 
-class _Cells(Distribution):
+class _Cells(Part):
     """The field ``F`` or the noise ``V`` of a product."""
 
-    pytree_data_fields = ("product",)
     pytree_aux_fields = ("is_noise",)
+    effect: Kronecker
 
     def __init__(self, product: Kronecker, is_noise: bool) -> None:
-        self.product, self.is_noise = product, is_noise
+        self.effect, self.is_noise = product, is_noise
         event_shape = product.first.columns_shape()[-2:] + product.second.event_shape
         super().__init__(product.batch_shape, event_shape, validate_args=False)
 
     def _factors(self) -> tuple[Field, Form, Field, Form]:
         """The field across areas and its form, then those along levels."""
-        field, form, second = self.product.first.field, self.product.form(), self.product.second
+        field, form, second = self.effect.first.field, self.effect.form(), self.effect.second
         if self.is_noise and form.noise_loading is not None:
             field, form = independent_levels(field.n, False), Form(form.noise_loading)
         return field, form, second.field, second.form()
@@ -173,6 +173,6 @@ class _Cells(Distribution):
         total = jnp.zeros(self.batch_shape) + (determinant - rank * along.rank * LOG_2PI) / 2
 
         # The first factor's flat directions are flat in F A, and the second's in whatever the event holds.
-        scaled = self.is_noise or self.product.first.holds_scaled_field()
+        scaled = self.is_noise or self.effect.first.holds_scaled_field()
         flat = across.flat * along.rank + scaled * across.dimension * along.flat
         return total + flat * log_det(form.field_loading) if flat else total

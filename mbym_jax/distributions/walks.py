@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 from scipy import sparse
 
-from mbym_jax.distributions.arguments import check_range, gaps_between
+from mbym_jax.distributions.arguments import check_range, gaps_between, level_values
 from mbym_jax.distributions.base import SpatialEffect
 from mbym_jax.distributions.fields.closed_form import ClosedFormField, centred, padded, remembered
 from mbym_jax.distributions.fields.walk_scaling import cyclic_scale_factor, scale_factor, step_widths
@@ -128,6 +128,7 @@ class _Walk(SpatialEffect):
                 f"{max(gaps):g}. Give the number of levels in a whole cycle, those without data included."
             )
         check_range(name, "sigma", sigma, validate_args)
+        self.periods = level_values(levels)
         super().__init__(_walk_field(gaps, self.order, cyclic, *options), validate_args, sigma=sigma)
 
     def form(self) -> Form:

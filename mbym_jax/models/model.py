@@ -1,8 +1,6 @@
 """Fixed effects, a list of terms, a family and priors, put together."""
 
-import threading
 from collections.abc import Mapping
-from itertools import pairwise
 from typing import Any
 
 import jax
@@ -13,36 +11,29 @@ from jax import Array
 from scipy import sparse
 
 from mbym_jax.data.dataset import Dataset
-from mbym_jax.data.projection import Projection
 from mbym_jax.distributions import PCPhi
 from mbym_jax.errors import notice
 from mbym_jax.models.families import likelihood_of
 from mbym_jax.models.fixed_effects import FixedEffects
-from mbym_jax.models.observations import Observations, blocks_of_rows, observations_of
+from mbym_jax.models.latent_gaussian import LatentGaussian
+from mbym_jax.models.observations import Observations, Rows, blocks_of_rows, observations_of
 from mbym_jax.models.priors.book import PriorBook
 from mbym_jax.models.priors.parameters import Parameters, Report, Values
 from mbym_jax.models.terms.building import build_terms
 from mbym_jax.models.terms.term import EFFECT, Term
 from mbym_jax.settings import ModelSettings, PriorSettings
 
-# NumPyro keeps one stack of handlers for all threads. Hold this lock while running a model's statements.
-HANDLERS = threading.RLock()
 
-
-class Model:
+class Model(LatentGaussian):
     """``y ~ family(X beta + offset + the terms' effects)``. The responses come apart, as ``Observations``.
 
     Attributes
     ----------
-    size, spans
-        The length of the model's effect, which holds the terms' values end to end, and each term's place in it.
-    rows, design, row_outcome
-        The rows of the table that enter the likelihood, with their covariates and their outcomes.
-    spread
-        The rough size of the linear predictor, and of its variation.
     priors
         The prior of every parameter, with the preset and the defaults filled in.
     """
+
+    terms: list[Term]
 
     def __init__(self, dataset: Dataset, settings: ModelSettings, priors: PriorSettings) -> None:
         self.rows = np.flatnonzero(dataset.informative)
@@ -52,10 +43,11 @@ class Model:
         book, preset = PriorBook(priors), priors.preset
         self.beta = FixedEffects(dataset, book, size)
         self.terms = build_terms(settings, dataset, book, start=0.3 * spread)
-        ends = np.cumsum([0, *(term.size for term in self.terms)]).tolist()
-        self.spans = [slice(*pair) for pair in pairwise(ends)]
-        self.size: int = ends[-1]
+        self.lay_out_terms()
         self.extra = self.family.parameters(book, dataset)
+        self.fixed_columns, self.normal_coefficients = self.beta.columns(self.design), self.beta.gaussian
+        # One full step takes a Gaussian row to its mode at any scale. Other measurements need steps of their own size.
+        self.step_unit, self.has_extra = 1.0 if self.family.has_plain_shape else spread, bool(self.extra)
         book.refuse_unused()
         self.priors = book.used
         self._groups: list[FixedEffects | Parameters | Term] = [self.beta, *self.terms, *self.extra]
@@ -104,13 +96,24 @@ class Model:
         identities = [factor.identity() for factor in factors]
         return arrays + [np.frombuffer(identity.encode(), np.uint8) for identity in identities if identity]
 
-    def parameters(self) -> Values:
-        """The NumPyro statements for fixed effects and hyperparameters."""
-        return self.beta.sample() | self.hyperparameters()
+    def fixed_effects(self) -> Values:
+        return self.beta.sample()
 
     def hyperparameters(self) -> Values:
-        """``parameters``, without the fixed effects."""
         return {name: value for group in self._groups[1:] for name, value in group.sample().items()}
+
+    def relabelled(self, sites: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        return {
+            term.scope + name: values
+            for term in self.terms
+            for name, values in term.structure.relabelled(term.sites_among(sites)).items()
+        }
+
+    def log_easing(self, sites: Mapping[str, Array]) -> Array | float:
+        return sum(term.structure.log_easing(term.sites_among(sites)) for term in self.terms)
+
+    def log_normaliser(self, values: Values) -> Array | float:
+        return sum(term.distribution(values).log_normaliser().sum() for term in self.terms)
 
     def report(self, values: Values) -> Report:
         """Fixed effects and hyperparameters on the scales that users read."""
@@ -127,6 +130,9 @@ class Model:
         of_terms = [name for term in self.terms for name in term.likelihood_reads]
         return {name: values[name] for name in (*self.family.parameter_names, *of_terms)}
 
+    def features(self, extra: Values) -> list[Array]:
+        return [jnp.log(value) if name in self.family.positive_parameters else value for name, value in extra.items()]
+
     def observations(self, dataset: Dataset, width: int | None = None) -> Observations:
         """The likelihood's arguments. ``dataset`` may differ from the model's own in its responses and exposures."""
         blocks = zip(observations_of(dataset, self.family, width), blocks_of_rows(dataset, width), strict=True)
@@ -135,21 +141,12 @@ class Model:
             for block, rows in blocks
         )
 
-    def reads(self, rows: np.ndarray) -> tuple[Projection, ...]:
-        """Return each term's projection on these rows of the table."""
-        return jax.device_put(tuple(term.projection.of_rows(rows).for_jax() for term in self.terms))
-
-    def loadings(self, values: Values) -> list[Array | None]:
-        """Those of each term ``(level,)``."""
-        return [None if term.loadings is None else term.all_loadings(values) for term in self.terms]
-
-    def predictors(self, values: Values, effect: Array, observations: Observations) -> tuple[Array, ...]:
-        """The linear predictor of each block of rows."""
-        effects, loadings = [effect[span] for span in self.spans], self.loadings(values)
-        return tuple(rows.predictor(values["beta"], effects, loadings) for rows in observations)
+    def derivatives(self, rows: Rows, eta: Array, extra: Values) -> tuple[Array, Array]:
+        of_family = {name: extra[name] for name in self.family.parameter_names}
+        score_at = jax.grad(lambda eta: rows.log_likelihood(self.family, eta, of_family).sum())
+        return jax.jvp(score_at, (eta,), (jnp.ones_like(eta),))
 
     def log_likelihood(self, values: Values, effect: Array, observations: Observations) -> Array:
-        """The total log likelihood, with any structure's ``log_correction``."""
         extra = {name: values[name] for name in self.family.parameter_names}
         blocks = zip(observations, self.predictors(values, effect, observations), strict=True)
         totals = [rows.log_likelihood(self.family, eta, extra).sum() for rows, eta in blocks]
@@ -157,7 +154,6 @@ class Model:
         return sum(totals[1:], totals[0])
 
     def log_corrections(self, values: Values, effect: Array) -> list[Array]:
-        """What some terms add to the log density of their distributions."""
         pairs = zip(self.terms, self.spans, strict=True)
         found = (term.log_correction(values, effect[span]) for term, span in pairs)
         return [correction for correction in found if correction is not None]

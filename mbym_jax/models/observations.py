@@ -53,10 +53,10 @@ class Rows(NamedTuple):
         """``X beta + offset``."""
         return beta @ self.design if self.offset is None else beta @ self.design + self.offset
 
-    def predictor(self, beta: Array, effects: Sequence[Array], loadings: Sequence[Array | None]) -> Array:
-        """The fixed part, and what the rows read of each term's effect."""
+    def predictor(self, fixed_part: Array, effects: Sequence[Array], loadings: Sequence[Array | None]) -> Array:
+        """The ``fixed_part``, and what the rows read of each term's effect."""
         terms = zip(self.reads, effects, loadings, strict=True)
-        return sum((read.times(effect, its_loadings) for read, effect, its_loadings in terms), self.fixed_part(beta))
+        return sum((read.times(effect, its_loadings) for read, effect, its_loadings in terms), fixed_part)
 
     def log_likelihood(self, family: Likelihood, eta: Array, extra: Values) -> Array:
         """Each row's weighted log likelihood. A range is summed term by term, which stays exact in the tails."""

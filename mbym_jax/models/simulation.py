@@ -10,7 +10,8 @@ from numpyro import handlers
 from mbym_jax.data.dataset import Dataset
 from mbym_jax.data.predictor import Variables, points_of
 from mbym_jax.errors import InputError
-from mbym_jax.models.model import HANDLERS, Model
+from mbym_jax.models.latent_gaussian import HANDLERS
+from mbym_jax.models.model import Model
 from mbym_jax.models.priors.parameters import Report
 
 

@@ -12,7 +12,8 @@ from mbym_jax.data.effects.packing import digest_parts
 from mbym_jax.data.loading import read_dataset
 from mbym_jax.errors import InputError, notice
 from mbym_jax.models.families import in_our_names, responses_of, with_links
-from mbym_jax.models.model import HANDLERS, Model
+from mbym_jax.models.latent_gaussian import HANDLERS
+from mbym_jax.models.model import Model
 from mbym_jax.models.overlap import check_distinct
 from mbym_jax.models.propriety import check_proper
 from mbym_jax.models.terms import SIGNATURES

@@ -11,6 +11,7 @@ import numpy as np
 from cachetools import cached
 
 from mbym_jax.errors import InputError, notice
+from mbym_jax.models.latent_gaussian import LatentGaussian
 from mbym_jax.models.model import Model
 from mbym_jax.models.observations import Observations
 from mbym_jax.sampling import thresholds
@@ -46,7 +47,7 @@ def bridge_works() -> bool:
     return True
 
 
-def cores_for_each(model: Model, settings: SamplerSettings) -> int:
+def cores_for_each(model: LatentGaussian, settings: SamplerSettings) -> int:
     """The cores that one chain may take."""
     return max(usable_cores() // settings.chains, 1) if model.size >= thresholds.THREADED_VALUES else 1
 
@@ -54,7 +55,7 @@ def cores_for_each(model: Model, settings: SamplerSettings) -> int:
 class AutoKernel:
     """Each stage of a run goes to the sampler whose tuning it has. A sampler is loaded when it is first needed."""
 
-    def __init__(self, model: Model, settings: SamplerSettings) -> None:
+    def __init__(self, model: LatentGaussian, settings: SamplerSettings) -> None:
         self._max_tree_depth, self._cores = settings.max_tree_depth, cores_for_each(model, settings)
         self.placement, self._target = Placement.of(settings), Target(model)
         self.coordinates = self._target.coordinates
@@ -90,6 +91,7 @@ class AutoKernel:
     def _new_textbook(self) -> Kernel:
         from mbym_jax.sampling.textbook_sampler import TextbookKernel
 
+        assert isinstance(self._target.model, Model)
         return TextbookKernel(self._target.model, self.coordinates, self._max_tree_depth, self.placement)
 
     @property

@@ -12,9 +12,8 @@ from numpyro.distributions.transforms import biject_to
 
 from mbym_jax.distributions import PCPhi
 from mbym_jax.linalg import AnyArray
-from mbym_jax.models.model import HANDLERS, Model
+from mbym_jax.models.latent_gaussian import HANDLERS, LatentGaussian
 from mbym_jax.models.priors.parameters import Values
-from mbym_jax.models.terms.term import Term
 
 # Hyperparameters are logs and logits, so a flat direction is given no more than this standard deviation.
 WIDEST = 1.5
@@ -48,7 +47,7 @@ class Scale(NamedTuple):
 
 
 class Coordinates:
-    """The sites of ``Model.parameters``, laid end to end. The fixed effects come first.
+    """The sites of a model's ``parameters``, laid end to end. The fixed effects come first.
 
     Attributes
     ----------
@@ -62,11 +61,12 @@ class Coordinates:
         The hyperparameters that can vanish.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: LatentGaussian) -> None:
         self._model = model
         self._layout: dict[str, tuple[slice, tuple[int, ...]]] = {}
         self.size = 0
-        starts, long_tailed, directions, vanishing = [], [], [], []
+        starts, directions, vanishing = [], [], []
+        long_tailed: list[bool] = []
 
         def lay_out(site: dict[str, Any]) -> Array | None:
             if site["type"] != "sample" or site["is_observed"]:
@@ -75,13 +75,18 @@ class Coordinates:
             shape = transform.inverse_shape(site["fn"].shape())
             self._layout[site["name"]] = slice(self.size, self.size + int(np.prod(shape))), shape
             self.size += int(np.prod(shape))
-            long_tailed.extend([_has_long_tail(site["fn"])] * int(np.prod(shape)))
+            long_tailed.extend(
+                np.broadcast_to(site["infer"].get("long_tailed", has_long_tail(site["fn"])), shape).ravel().tolist()
+            )
             wanted = site["infer"].get("start")
             starts.append(jnp.zeros(shape) if wanted is None else transform.inv(jnp.asarray(wanted)))
             starts[-1] = jnp.where(jnp.isfinite(starts[-1]), starts[-1], 0.0)
             direction = site["infer"].get("vanishes", 0)
-            directions.extend([direction] * int(np.prod(shape)))
-            vanishing.append(_vanishing(site["fn"], starts[-1], direction) if direction else starts[-1])
+            directions.extend(np.broadcast_to(direction, shape).ravel().tolist())
+            if "vanishing" in site["infer"]:
+                vanishing.append(site["infer"]["vanishing"])
+            else:
+                vanishing.append(_vanishing(site["fn"], starts[-1], direction) if direction else starts[-1])
             return transform(starts[-1])
 
         def trace_starts() -> list[Array]:
@@ -95,11 +100,11 @@ class Coordinates:
             for at, direction in enumerate(directions)
             if direction
         ]
-        self.fixed = len(model.beta.sampled)
+        self.fixed = model.fixed_columns.shape[1]
         self.hyper, self.long_tailed = np.arange(self.fixed, self.size), np.array(long_tailed[self.fixed :], bool)
 
     @staticmethod
-    def count(model: Model) -> int:
+    def count(model: LatentGaussian) -> int:
         """Return the ``size`` that a model's coordinates would have, without compiling anything."""
         sizes = []
 
@@ -127,15 +132,13 @@ class Coordinates:
         """``(draw, hyperparameter)`` with the same posterior density, where the structures would rather be sampled."""
         thetas = np.pad(hypers, [(0, 0), (self.fixed, 0)])
         sites = {name: thetas[:, span] for name, (span, _) in self._layout.items()}
-        for term in self._model.terms:
-            for name, values in term.structure.relabelled(_sites_of(term, sites)).items():
-                sites[term.scope + name][:] = values
+        for name, values in self._model.relabelled(sites).items():
+            sites[name][:] = values
         return thetas[:, self.fixed :]
 
     def log_easing(self, theta: Array) -> Any:
-        """The sum of the structures' own."""
-        sites = self.split(theta)
-        return sum(term.structure.log_easing(_sites_of(term, sites)) for term in self._model.terms)
+        """The model's, at ``theta``."""
+        return self._model.log_easing(self.split(theta))
 
     def decode(self, theta: Array) -> tuple[Values, Array]:
         """The values ``x(theta)``, and ``log p(x) + log |dx / dtheta|``."""
@@ -149,7 +152,7 @@ class Coordinates:
 
     def decode_fixed(self, theta: Array) -> tuple[Array, Array]:
         """``beta`` ``(term,)``, and ``log p(beta) + log |dbeta / dtheta|``. ``theta`` may end after them."""
-        values, log_prior = self._decoded(self._model.beta.sample, theta)
+        values, log_prior = self._decoded(self._model.fixed_effects, theta)
         return values["beta"], log_prior
 
     def _decoded(self, statements: Callable[[], Values], theta: Array) -> tuple[Values, Array]:
@@ -180,9 +183,6 @@ def _vanishing(prior: Any, start: Array, direction: int) -> Array:
     return grid[jnp.argmax(jnp.where(jnp.isfinite(log_density), log_density, -jnp.inf))]
 
 
-def _has_long_tail(prior: Any) -> bool:
-    return isinstance(prior, PCPhi) or (hasattr(prior, "base_dist") and _has_long_tail(prior.base_dist))
-
-
-def _sites_of(term: Term, sites: dict[str, Any]) -> dict[str, Any]:
-    return {name.removeprefix(term.scope): value for name, value in sites.items() if name.startswith(term.scope)}
+def has_long_tail(prior: Any) -> bool:
+    """Whether it is the PC prior of ``phi``."""
+    return isinstance(prior, PCPhi) or (hasattr(prior, "base_dist") and has_long_tail(prior.base_dist))

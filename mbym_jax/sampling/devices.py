@@ -36,6 +36,11 @@ def quick_compilation() -> dict[str, Any]:
     return _known(options) | plain_products()
 
 
+def quickly(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function that is called too seldom to repay the compiler's care."""
+    return jax.jit(function, compiler_options=quick_compilation())
+
+
 def plain_products() -> dict[str, Any]:
     """The option, if this XLA has it, that keeps a library to products. It is slow at what it would fuse with them."""
     return _known({"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"})

@@ -3,7 +3,7 @@
 from typing import Literal, NamedTuple
 
 from mbym_jax.errors import InputError
-from mbym_jax.models.model import Model
+from mbym_jax.models.latent_gaussian import LatentGaussian
 from mbym_jax.sampling import thresholds
 from mbym_jax.sampling.coordinates import Coordinates
 from mbym_jax.sampling.devices import Placement
@@ -31,7 +31,7 @@ class SamplerPlan(NamedTuple):
     is_unexpected: bool = False
 
 
-def plan(model: Model, settings: SamplerSettings, has_loops: bool = True) -> SamplerPlan:
+def plan(model: LatentGaussian, settings: SamplerSettings, has_loops: bool = True) -> SamplerPlan:
     """Choose by the settings and by sizes, never by the clock. Without ``has_loops`` the sparse sampler cannot run."""
     method, is_elsewhere = settings.method, Placement.of(settings) != Placement()
     if method == "nuts":
@@ -57,16 +57,16 @@ def plan(model: Model, settings: SamplerSettings, has_loops: bool = True) -> Sam
     return _quickest(model, layout)
 
 
-def _quickest(model: Model, layout: SpectralLayout) -> SamplerPlan:
+def _quickest(model: LatentGaussian, layout: SpectralLayout) -> SamplerPlan:
     """The choice on a CPU, where the settings leave it open."""
-    structures, fixed = [term.structure for term in model.terms], len(model.beta.sampled)
+    fixed = model.fixed_columns.shape[1]
     cost = layout.basis_operations + len(model.rows) * (10 + fixed)
     is_affordable = layout.most_levels <= thresholds.MOST_LEVELS and layout.basis_operations <= thresholds.MIDDLING
     if fixed >= thresholds.MANY_FIXED and is_affordable:
         return SamplerPlan("spectral", f"{fixed} fixed effects would slow the jumps")
 
     weakness = None
-    if not all(structure.suits_jumps for structure in structures):
+    if not all(term.suits_jumps for term in model.terms):
         weakness = "jumps mix slowly with free loadings"
     elif (hypers := Coordinates.count(model) - fixed) > thresholds.MOST_HYPERPARAMETERS:
         weakness = f"jumps mix slowly with {hypers} hyperparameters"
@@ -75,7 +75,7 @@ def _quickest(model: Model, layout: SpectralLayout) -> SamplerPlan:
     if weakness is not None:
         return SamplerPlan("sparse", f"{weakness}, but a dense basis would cost more")
 
-    if any(structure.has_two_scales for structure in structures):
+    if any(term.has_two_scales for term in model.terms):
         return SamplerPlan("sparse", "jumps follow two scales better than gradients do, where either can vanish")
     if cost <= thresholds.SMALL:
         return SamplerPlan("spectral", "the model is small, and this sampler has less to compile", is_provisional=True)
@@ -89,14 +89,14 @@ def _too_large(layout: SpectralLayout) -> str:
     )
 
 
-def _without_bases(model: Model, reason: str, is_unexpected: bool = False) -> SamplerPlan:
+def _without_bases(model: LatentGaussian, reason: str, is_unexpected: bool = False) -> SamplerPlan:
     """A second factor, or a field with constraints of its own, needs a dense basis all the same."""
     if SpectralLayout.of(model, by_area=True).most_levels > thresholds.MOST_LEVELS:
         return SamplerPlan("nuts", reason, is_unexpected=True)
     return SamplerPlan("whitened_nuts", reason, is_unexpected=is_unexpected)
 
 
-def default_warmup(model: Model, settings: SamplerSettings, sampler: SamplerName) -> int:
+def default_warmup(model: LatentGaussian, settings: SamplerSettings, sampler: SamplerName) -> int:
     """Many chains tune together, so each needs less. A jump's proposal gains from every draw that it is fitted to."""
     if sampler == "nuts":
         return 1000

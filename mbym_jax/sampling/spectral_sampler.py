@@ -12,7 +12,15 @@ from mbym_jax.sampling.devices import ONE_THREAD, Placement, Stepper, quick_comp
 from mbym_jax.sampling.kernel import Draws, Record, joined, key_data, stream, superchains
 from mbym_jax.sampling.moves.block import Outcome, SpectralState, SpectralTuning, Task, run_block
 from mbym_jax.sampling.moves.stretch import shortened, stretched
-from mbym_jax.sampling.standard.spectral_frame import BorderPilot, Following, Pilot, SpectralFrame, StagePilot, numbered
+from mbym_jax.sampling.standard.spectral_frame import (
+    Answers,
+    BorderPilot,
+    Following,
+    Pilot,
+    SpectralFrame,
+    StagePilot,
+    numbered,
+)
 from mbym_jax.sampling.standard.spectral_stage import Modes
 from mbym_jax.sampling.target.basins import Basins
 from mbym_jax.sampling.target.density import Expansion, RowQuadratic
@@ -43,7 +51,7 @@ class SpectralKernel:
 
     state_types: tuple[type, ...] = (
         *(SpectralTuning, SpectralState, Pilot, BorderPilot, StagePilot, Modes, Expansion, RowQuadratic),
-        *(Following, Basins),
+        *(Following, Answers, Basins),
     )
 
     def __init__(self, frame: SpectralFrame, max_tree_depth: int, placement: Placement) -> None:
@@ -61,6 +69,10 @@ class SpectralKernel:
         # Programs may read the last three of any tuned fit.
         chosen = {"jumps": 0, "move": move, "factor": factor, "refinements": 0, "coupled": True, "thinned": False}
         return {"tuning": chosen, **starts}
+
+    def refresh_points(self, warmup: int) -> list[int]:
+        """The iterations of warm-up at which the chains wait for ``refresh``."""
+        return schedule.refresh_points(warmup)
 
     def task(self, settings: SamplerSettings, iterations: range) -> Task:
         """At most a block of ``iterations``."""

@@ -15,7 +15,8 @@ from numpyro.distributions.transforms import biject_to
 from numpyro.infer.hmc import hmc
 from numpyro.infer.util import potential_energy
 
-from mbym_jax.models.model import HANDLERS, Model
+from mbym_jax.models.latent_gaussian import HANDLERS
+from mbym_jax.models.model import Model
 from mbym_jax.models.observations import Observations
 from mbym_jax.sampling.coordinates import Coordinates
 from mbym_jax.sampling.devices import Placement, Stepper

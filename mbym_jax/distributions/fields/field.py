@@ -276,6 +276,14 @@ class AutoregressiveField(Field):
         return factor, factor.solve(np.ones(self.n))
 
 
+_graphs: weakref.WeakKeyDictionary[Field, weakref.ref[Graph]] = weakref.WeakKeyDictionary()
+
+
+def graph_of(field: Field) -> Graph | None:
+    """Return the graph that ``once_per_graph`` made a field from, if it did."""
+    return _graphs[field]() if field in _graphs else None
+
+
 def once_per_graph(build: Callable[..., Built]) -> Callable[..., Built]:
     """Keep ``build(graph, *options)`` for as long as the graph lives. NumPyro models run many times."""
     built: weakref.WeakKeyDictionary[Graph, dict[tuple[Any, ...], Built]] = weakref.WeakKeyDictionary()
@@ -290,6 +298,8 @@ def once_per_graph(build: Callable[..., Built]) -> Callable[..., Built]:
         known = built.setdefault(graph, {})
         if options not in known:
             known[options] = build(graph, *options)
+            if isinstance(field := known[options], Field):
+                _graphs[field] = weakref.ref(graph)
         return known[options]
 
     return cached

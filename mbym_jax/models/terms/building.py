@@ -16,10 +16,11 @@ from mbym_jax.graph import Graph
 from mbym_jax.models.priors.book import PriorBook
 from mbym_jax.models.priors.named import REAL, support_bounds
 from mbym_jax.models.priors.parameters import ParameterVector, Reweighted
+from mbym_jax.models.projected_term import Grid
 from mbym_jax.models.terms import LATENTS, STRUCTURES
 from mbym_jax.models.terms.base import Latent
 from mbym_jax.models.terms.declared import Declared
-from mbym_jax.models.terms.term import EFFECT, Grid, Loadings, Term
+from mbym_jax.models.terms.term import EFFECT, Loadings, Term
 from mbym_jax.settings import ModelSettings, PriorSettings, Settings
 
 NONE = "none"

@@ -1,6 +1,5 @@
 """A term of the linear predictor: a structure, or the product of two, and the rows that it reaches."""
 
-import math
 from collections.abc import Mapping
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,26 +11,14 @@ import numpyro
 from jax import Array
 from scipy import sparse
 
-from mbym_jax.data.projection import Projection
 from mbym_jax.data.term_rows import EFFECT, Levels
 from mbym_jax.distributions import Kronecker, NonCentred
-from mbym_jax.distributions.base import SpatialEffect
-from mbym_jax.errors import InputError
+from mbym_jax.distributions.base import SpatialEffect, joint_form
+from mbym_jax.distributions.form import Form
 from mbym_jax.models.priors.marginals import Marginals
 from mbym_jax.models.priors.parameters import Parameters, ParameterVector, Report, Reweighted, Values
+from mbym_jax.models.projected_term import Grid, ProjectedTerm
 from mbym_jax.models.terms.base import Latent
-
-
-class Grid(NamedTuple):
-    """The levels along each axis of an effect ``(column, along, across)``. An axis that a term lacks is None.
-
-    ``across`` belongs to the first factor, which is the map's if there is one, and ``along`` to the second. The
-    columns are the outcomes, or the levels of ``by``.
-    """
-
-    column: Levels | None
-    along: Levels | None
-    across: Levels
 
 
 class Loadings(NamedTuple):
@@ -41,19 +28,13 @@ class Loadings(NamedTuple):
     free: ParameterVector
 
 
-class Term:
-    """An effect with its distribution, and the projection that adds it to each row's linear predictor.
+class Term(ProjectedTerm):
+    """An effect of a formula, with its distribution and its hyperparameters.
 
     Attributes
     ----------
     structure, second
         The factors. The second has the scale 1.
-    shape
-        ``(column, along, across)``. In a model's effect the term's values lie flat, in that order.
-    projection
-        What each row of the table takes from those values.
-    diagonal
-        Added to the diagonal of the effect's precision, but not of the determinant, as R-INLA does.
     labels
         The dimensions of its variable in ``posterior.nc``, which follow the formula, with their labels.
     """
@@ -69,30 +50,16 @@ class Term:
         loadings: Loadings | None = None,
         diagonal: float = 0.0,
     ) -> None:
-        self.name, self.structure, self.second, self.grid = name, structure, second, grid
-        self.slope, self.loadings, self.diagonal = slope, loadings, diagonal
-        self.shape = tuple(1 if levels is None else levels.size for levels in grid)
-        self.size = math.prod(self.shape)
-        self.projection = Projection.onto(grid.across.row.shape[0], grid, slope, loadings.levels if loadings else None)
+        super().__init__(name, grid, slope, loadings.levels if loadings else None)
+        self.structure, self.second, self.loadings, self.diagonal = structure, second, loadings, diagonal
+        self.field, self.second_field = structure.field, second.field if second else None
+        self.has_parts, self.multivariate = structure.has_parts, structure.multivariate
+        self.suits_jumps, self.has_two_scales = structure.suits_jumps, structure.has_two_scales
         self._stored_axes = (1, 2, 0) if second_written_first else (2, 1, 0)
         stored = [levels for axis in self._stored_axes if (levels := grid[axis]) is not None]
         self.labels = {dim: labels for levels in stored for dim, labels in levels.labels.items()}
         self.site = EFFECT if name == EFFECT else f"{EFFECT}/{name}/"
         self._prefix = "" if name == EFFECT else f"{name}_"
-
-    @property
-    def position(self) -> np.ndarray:
-        """Each row's place among the values, for what needs each row to read one."""
-        if self.projection.position is None:
-            raise InputError(
-                f'the rows read several levels of the term "{self.name}", and such a term cannot be lined up with '
-                "R-INLA's. Compare the fitted values instead."
-            )
-        return np.asarray(self.projection.position)
-
-    def projection_onto(self, rows: np.ndarray, *grid: Levels | None) -> sparse.csr_array:
-        """Return ``(row, level)`` with the slope, for some ``rows`` of the table and some axes of the term's grid."""
-        return Projection.onto(self.projection.shape[0], grid, self.slope).of_rows(rows).to_sparse()
 
     @property
     def title(self) -> str:
@@ -148,6 +115,10 @@ class Term:
 
         return numpyro.handlers.scope(statements, self.scope, divider="")() if self.scope else statements()
 
+    def sites_among(self, sites: Mapping[str, Any]) -> dict[str, Any]:
+        """Those that are its own, under their names within its ``scope``."""
+        return {name.removeprefix(self.scope): value for name, value in sites.items() if name.startswith(self.scope)}
+
     def _without_prefix(self, values: Mapping[str, Any]) -> Values:
         of_term = {name: value for name, value in values.items() if name.startswith(self._prefix)}
         return {name.removeprefix(self._prefix): value for name, value in of_term.items()}
@@ -183,6 +154,10 @@ class Term:
             given = {name: value[0] for name, value in given.items()}
         second = self.second.distribution(given)
         return self.structure.distribution(unprefixed), second
+
+    def forms(self, values: Values) -> tuple[Form, Form | None]:
+        first, second = self.factors(values)
+        return joint_form(first), None if second is None else second.form()
 
     def distribution(self, values: Values) -> SpatialEffect | Kronecker:
         """The effect's distribution at these hyperparameters."""

@@ -43,6 +43,10 @@ class SpectralTuning(NamedTuple):
     superchains: np.ndarray | None = None
     basins: Basins | None = None
 
+    def hyperparameters(self, position: Array, long_tailed: np.ndarray) -> tuple[Array, Array]:
+        """Return those of a chain's ``position``, and the log Jacobian up to a constant."""
+        return stretched(self.centre + self.factor @ position[: len(self.centre)], long_tailed)
+
 
 class SpectralState(NamedTuple):
     """``position`` holds ``u`` and then ``z``. ``key`` gives the chain's random numbers for any iteration."""
@@ -87,7 +91,7 @@ def run_block(
 
     def log_density(position: Array) -> tuple[Array, tuple[Array, Array]]:
         coordinates = frame.target.coordinates
-        hyper, log_jacobian = stretched(tuning.centre + tuning.factor @ position[:hypers], coordinates.long_tailed)
+        hyper, log_jacobian = tuning.hyperparameters(position, coordinates.long_tailed)
         value, (theta, effect) = frame.log_density(observations, tuning.pilot, hyper, position[hypers:])
         return value + log_jacobian + coordinates.log_easing(theta), (theta, effect)
 

@@ -140,7 +140,7 @@ class AreaRoot:
     def _border_is_level(self) -> bool:
         """Whether each column of the border is constant in each class, and the constraints bar the fields from that."""
         model, row_class = self._target.model, self._target.row_class
-        columns = self._border.with_fixed(model.beta.columns(model.design)).toarray()
+        columns = self._border.with_fixed(model.fixed_columns).toarray()
         is_constant = all(np.allclose(columns[row_class == at], columns[row_class == at][0]) for at in set(row_class))
         return is_constant and bool(self._layout.groups.count)
 

@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import connected_components
 from mbym_jax.distributions.fields.field import Field
 from mbym_jax.linalg.product import Groups
 from mbym_jax.linalg.symbolic import Pattern
-from mbym_jax.models.terms.term import Term
+from mbym_jax.models.projected_term import ProjectedTerm
 from mbym_jax.sampling.standard.root import RIDGE
 from mbym_jax.sampling.standard.subspace import Piece
 from mbym_jax.sampling.target.components import Component, is_noise
@@ -135,7 +135,7 @@ class LaneLayout(NamedTuple):
     def is_on_areas_alone(self) -> bool:
         """Whether it has a field, and no lane belongs to a product or to a term with a slope."""
         terms = [group.component.term for group in self.fields + self.noises]
-        return bool(self.fields) and all(term.second is None and term.slope is None for term in terms)
+        return bool(self.fields) and all(term.second_field is None and term.slope is None for term in terms)
 
     @property
     def degree(self) -> np.ndarray:
@@ -223,7 +223,7 @@ def _strength(field: Field, links: sparse.csr_array) -> float:
     return max(float(np.median(ratios)), 0.0) if fits else 0.0
 
 
-def periods_of(term: Term, rows: np.ndarray) -> sparse.csr_array:
+def periods_of(term: ProjectedTerm, rows: np.ndarray) -> sparse.csr_array:
     """Return ``(row, along)``, with each row's slope times its weights on the levels of the second factor."""
     return term.projection_onto(rows, term.grid.along)
 

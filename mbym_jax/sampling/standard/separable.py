@@ -90,7 +90,7 @@ class Separable:
         self.feature_class = np.repeat(
             np.arange(target.classes), [row_class.span.shape[1] for row_class in self._classes]
         )
-        self.varying = self._varying(border.with_fixed(target.model.beta.columns(target.model.design)))
+        self.varying = self._varying(border.with_fixed(target.model.fixed_columns))
 
     def _varying(self, design: sparse.csr_array) -> np.ndarray:
         """A term's column varies if it meets a random effect of the lanes that has no common part.

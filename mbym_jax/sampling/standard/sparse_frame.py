@@ -177,7 +177,7 @@ class Frames(NamedTuple):
     def _quadratics(self, given: Given) -> tuple[tuple[RowQuadratic, ...], Array]:
         """At the family's parameters, with the typical factor ``(outcome,)`` by which those change the weights."""
         model, (observations, expansion, usual, *_) = self.target.model, self.approximation
-        if not model.extra:
+        if not model.has_extra:
             return usual, jnp.ones(int(model.row_outcome.max()) + 1)
         quadratics = self.target.quadratics(observations, expansion, given.extra)
         return quadratics, self.target.weight_ratios(observations, quadratics, usual)

@@ -20,7 +20,7 @@ from jax.scipy.linalg import block_diag, solve_triangular
 from mbym_jax.linalg import AnyArray
 from mbym_jax.linalg.small_cholesky import times
 from mbym_jax.models.observations import Observations
-from mbym_jax.models.terms.term import Term
+from mbym_jax.models.projected_term import ProjectedTerm
 from mbym_jax.sampling.standard.spectral_layout import SpectralLayout, Stage
 from mbym_jax.sampling.standard.spectral_stage import Law, Modes, StageRoot, mixed, prior_times
 from mbym_jax.sampling.target.components import PLAIN_JAX, Component
@@ -46,6 +46,23 @@ class Following(NamedTuple):
     fixed_shares: AnyArray
 
 
+class Answers(NamedTuple):
+    """How the border and the fixed effects answer hyperparameters that shift the rows' predictors.
+
+    Attributes
+    ----------
+    beta, predictor : (coefficient,), (row,)
+        At the pilot's hyperparameters, these coefficients and the stages' pilots give this predictor.
+    to_fixed, to_score : (fixed effect, row), (effect, row)
+        They take a change in the rows' scores to the changes in the border's ``fixed`` and ``score``.
+    """
+
+    beta: AnyArray
+    predictor: AnyArray
+    to_fixed: AnyArray
+    to_score: AnyArray
+
+
 class BorderPilot(NamedTuple):
     """With the stages and the fixed effects integrated out, the border's effects ``e`` have the log likelihood
     ``score e - e' curvature e / 2``. Given them, the fixed effects are ``fixed + slopes e + root z``."""
@@ -56,6 +73,7 @@ class BorderPilot(NamedTuple):
     slopes: AnyArray
     root: AnyArray
     following: Following | None = None
+    answers: Answers | None = None
 
     def at(self, ratios: Array) -> tuple["BorderPilot", Array]:
         """With each outcome's weights times ``ratios`` ``(outcome,)``, and what that adds to the log Jacobian."""
@@ -157,10 +175,10 @@ class SpectralFrame:
         """The fixed effects of ``theta``, each component's ``vec U``, and the log Jacobian up to a constant."""
         target, model, laws = self.target, self.target.model, self.laws(given)
         of_fixed, of_border, *of_stages = jnp.split(z, self._ends)
-        quadratics = target.quadratics(observations, pilot.expansion, given.extra) if model.extra else pilot.quadratics
-        border, log_rescaling = pilot.border, jnp.zeros(())
-        if border.following is not None:
-            border, log_rescaling = border.at(target.weight_ratios(observations, quadratics, pilot.quadratics))
+        quadratics = (
+            target.quadratics(observations, pilot.expansion, given.extra) if model.has_extra else pilot.quadratics
+        )
+        border, log_rescaling = self._border_pilot(observations, pilot, given, quadratics)
         parts, effects, log_jacobian = self._border(border, laws, of_border)
         fixed, log_jacobian = (
             border.fixed + border.slopes @ effects + border.root @ of_fixed,
@@ -168,7 +186,7 @@ class SpectralFrame:
         )
         values, standard = {"beta": target.coordinates.decode_fixed(fixed)[0], **given.extra}, iter(of_stages)
 
-        predictors, loadings = [rows.fixed_part(values["beta"]) for rows in observations], model.loadings(values)
+        predictors, loadings = model.fixed_parts(values, observations), model.loadings(values)
         for term, effect in self._effects(given, parts, pilot):
             predictors = _plus(predictors, self._read(observations, term, loadings, effect))
         for stage, its in zip(self.layout.stages, pilot.stages, strict=True):
@@ -182,6 +200,29 @@ class SpectralFrame:
             for component, part in zip(stage.components, found, strict=True):
                 parts[component] = part.ravel() + parts.get(component, 0.0)
         return fixed, [parts[component] for component in target.components], log_jacobian
+
+    def _border_pilot(
+        self, observations: Observations, pilot: Pilot, given: Given, quadratics: Sequence[RowQuadratic]
+    ) -> tuple[BorderPilot, Array]:
+        """The pilot's, moved to these hyperparameters, and what that adds to the log Jacobian."""
+        model, border, log_rescaling = self.target.model, pilot.border, jnp.zeros(())
+        ratios = jnp.ones(int(model.row_outcome.max()) + 1)
+        if border.following is not None:
+            ratios = self.target.weight_ratios(observations, quadratics, pilot.quadratics)
+            border, log_rescaling = border.at(ratios)
+        if (answers := border.answers) is None:
+            return border, log_rescaling
+
+        values = {"beta": answers.beta, **given.extra}
+        predictors, loadings = model.fixed_parts(values, observations), model.loadings(values)
+        for term, effect in self._effects(given, {}, pilot):
+            predictors = _plus(predictors, self._read(observations, term, loadings, effect))
+        blocks = zip(observations, quadratics, pilot.quadratics, strict=True)
+        gained = jnp.concatenate([now.score / ratios[rows.outcome] - usual.score for rows, now, usual in blocks])
+        weight = jnp.concatenate([usual.weight for usual in pilot.quadratics])
+        change = gained - weight * (jnp.concatenate(predictors) - answers.predictor)
+        fixed, score = border.fixed + answers.to_fixed @ change, border.score + answers.to_score @ change
+        return border._replace(fixed=fixed, score=score), log_rescaling
 
     def _border(
         self, pilot: BorderPilot, laws: dict[Component, Law], z: Array
@@ -201,7 +242,9 @@ class SpectralFrame:
         }
         return parts, y @ loading, -jnp.log(jnp.diagonal(lower)).sum()
 
-    def _effects(self, given: Given, parts: dict[Component, Array], pilot: Pilot) -> Iterator[tuple[Term, Any]]:
+    def _effects(
+        self, given: Given, parts: dict[Component, Array], pilot: Pilot
+    ) -> Iterator[tuple[ProjectedTerm, Any]]:
         """Each stage's at its pilot, and those of the border's ``parts``. Kept apart, the first need no gradient."""
         for stage, its in zip(self.layout.stages, pilot.stages, strict=True):
             yield stage.lead.term, its.effect
@@ -212,7 +255,7 @@ class SpectralFrame:
     def _read(
         self,
         observations: Observations,
-        term: Term,
+        term: ProjectedTerm,
         loadings: Sequence[Array | None],
         cells: Array,
         absolute: bool = False,

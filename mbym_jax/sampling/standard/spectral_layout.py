@@ -12,7 +12,7 @@ from scipy import sparse
 from mbym_jax.distributions.fields.field import Field
 from mbym_jax.distributions.weighted.field import WeightedField
 from mbym_jax.linalg.product import Groups
-from mbym_jax.models.model import Model
+from mbym_jax.models.latent_gaussian import LatentGaussian
 from mbym_jax.sampling.target.components import Component, components_of, is_noise
 
 # Every gradient factorises the border, so the whole terms in it have at most this many coordinates, as has each level.
@@ -113,7 +113,9 @@ class SpectralLayout(NamedTuple):
     stages: list[Stage]
 
     @classmethod
-    def of(cls, model: Model, components: list[Component] | None = None, by_area: bool = False) -> "SpectralLayout":
+    def of(
+        cls, model: LatentGaussian, components: list[Component] | None = None, by_area: bool = False
+    ) -> "SpectralLayout":
         components, rows = components or components_of(model), model.rows
         border, stages, room = [], [], MOST_BORDER
         for stage in sorted(_paired(components, rows), key=lambda stage: stage.lead.term.size):
@@ -155,7 +157,7 @@ def _paired(components: list[Component], rows: np.ndarray) -> list[Stage]:
     """Put each field with its own term's noise, or else with another term that is noise on the same cells."""
     noises = sorted(filter(_needs_no_basis, components), key=lambda noise: not noise.is_noise)
     fields, stages = [component for component in components if component not in noises], []
-    for field in sorted(fields, key=lambda field: not field.term.structure.has_parts):
+    for field in sorted(fields, key=lambda field: not field.term.has_parts):
         partners = [noise for noise in noises if noise.term is field.term]
         partners += [noise for noise in noises if not noise.is_noise and _same_cells(field, noise, rows)]
         stages.append(Stage(field, partners[0] if partners else None))
@@ -170,7 +172,9 @@ def _needs_no_basis(component: Component) -> bool:
 
 def _same_cells(first: Component, second: Component, rows: np.ndarray) -> bool:
     one, other = first.term, second.term
-    plain = all(term.projection.is_one_each and term.slope is None and term.loadings is None for term in (one, other))
+    plain = all(
+        term.projection.is_one_each and term.slope is None and term.loading_levels is None for term in (one, other)
+    )
     bases = first.along.basis, second.along.basis
     return (
         plain

@@ -15,14 +15,13 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
-from mbym_jax.distributions.base import joint_form
 from mbym_jax.distributions.fields.closed_form import independent_levels
 from mbym_jax.distributions.fields.field import Field
 from mbym_jax.distributions.form import mix
 from mbym_jax.distributions.weighted.field import WeightedField
-from mbym_jax.models.model import Model
+from mbym_jax.models.latent_gaussian import LatentGaussian
 from mbym_jax.models.priors.parameters import Values
-from mbym_jax.models.terms.term import Term
+from mbym_jax.models.projected_term import ProjectedTerm
 
 
 class Algebra(NamedTuple):
@@ -64,7 +63,7 @@ class Component:
         The number of columns that come before its own.
     """
 
-    term: Term
+    term: ProjectedTerm
     is_noise: bool
     across: Field
     along: Field
@@ -80,12 +79,12 @@ class Component:
     def reaches(self) -> np.ndarray:
         """The entries of ``L`` that need not be zero."""
         ones = np.ones((self.columns, self.columns), dtype=bool)
-        return np.triu(ones) if self.term.structure.multivariate else np.eye(self.columns, dtype=bool)
+        return np.triu(ones) if self.term.multivariate else np.eye(self.columns, dtype=bool)
 
     @property
     def linked(self) -> np.ndarray:
         """The entries of ``P_jk`` that need not be zero."""
-        return np.eye(self.columns, dtype=bool) | (self.term.structure.multivariate and len(self.across.summands) > 1)
+        return np.eye(self.columns, dtype=bool) | (self.term.multivariate and len(self.across.summands) > 1)
 
     def summands(self, field: Field) -> list[sparse.csr_array]:
         """Those of ``across`` or ``along``, and the identity for a term with a ``diagonal``."""
@@ -99,13 +98,11 @@ class Component:
         return {field: [*field.summands, sparse.eye_array(field.n, format="csr")] for field in fields}
 
     def coefficients(self, values: Values) -> Coefficients:
-        first, second = self.term.factors(values)
-        form, along = joint_form(first), None
+        (form, second), along = self.term.forms(values), None
         loading = form.noise_loading if self.is_noise and form.noise_loading is not None else form.field_loading
         if second is not None:
-            other = second.form()
-            loading = loading * other.field_loading.ravel()
-            along = self._for_each_column(self.along, other.alpha)
+            loading = loading * second.field_loading.ravel()
+            along = self._for_each_column(self.along, second.alpha)
         if self.is_noise:
             return Coefficients(loading, None, along, None)
         return Coefficients(loading, self._for_each_column(self.across, form.alpha), along, form.rotation)
@@ -152,7 +149,7 @@ class Component:
     def effect(self, given: Coefficients, flat: Array, algebra: Algebra = PLAIN_JAX) -> Array:
         """``vec(L'U)``."""
         columns = flat.reshape(self.columns, -1)
-        if self.term.structure.multivariate:
+        if self.term.multivariate:
             return algebra.mix(given.loading, columns).ravel()
         return (jnp.diagonal(given.loading)[:, None] * columns).ravel()
 
@@ -176,14 +173,14 @@ def is_noise(field: Field) -> bool:
     return is_independent(field) and field.dimension == field.n
 
 
-def components_of(model: Model) -> list[Component]:
+def components_of(model: LatentGaussian) -> list[Component]:
     """In the latent vector, they follow the fixed effects."""
     components: list[Component] = []
-    start, block = len(model.beta.sampled), 1
+    start, block = model.fixed_columns.shape[1], 1
     for term in model.terms:
-        along = term.second.field if term.second else independent_levels(1, False)
-        for noise in (False, True) if term.structure.has_parts else (False,):
-            across = independent_levels(term.shape[-1], False) if noise else term.structure.field
+        along = term.second_field or independent_levels(1, False)
+        for noise in (False, True) if term.has_parts else (False,):
+            across = independent_levels(term.shape[-1], False) if noise else term.field
             span = slice(start, start + term.size)
             components.append(Component(term, noise, across, along, len(components), span, block))
             start, block = start + term.size, block + term.shape[0]

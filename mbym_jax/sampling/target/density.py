@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array
 
 from mbym_jax.linalg import AnyArray
-from mbym_jax.models.model import Model
-from mbym_jax.models.observations import Observations, Rows
+from mbym_jax.models.latent_gaussian import LatentGaussian
+from mbym_jax.models.observations import Observations
 from mbym_jax.models.priors.parameters import Values
 from mbym_jax.sampling.coordinates import Coordinates
 from mbym_jax.sampling.target.components import PLAIN_JAX, Algebra, Coefficients, Component, components_of
@@ -71,14 +71,6 @@ class Given(NamedTuple):
         return self.coefficients[component.place]
 
 
-def derivatives(model: Model, rows: Rows, eta: Array, extra: Values) -> tuple[Array, Array]:
-    """Each row's score by ``eta``, and its weight: minus the second derivative, or 0 where that is negative."""
-    of_family = {name: extra[name] for name in model.family.parameter_names}
-    score_at = jax.grad(lambda eta: rows.log_likelihood(model.family, eta, of_family).sum())
-    score, second_derivative = jax.jvp(score_at, (eta,), (jnp.ones_like(eta),))
-    return score, jnp.maximum(-second_derivative, 0.0)
-
-
 def _secant(peak: Array, points: Array, scores: Array, unit: float) -> Array:
     """Return the weight of the quadratic that has the row's own ``peak``, and its ``scores`` at the ``points``.
 
@@ -99,14 +91,12 @@ class Target:
     row_class : (row,)
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: LatentGaussian) -> None:
         self.model, self.coordinates, self.components = model, Coordinates(model), components_of(model)
         self.size = self.coordinates.fixed + sum(component.term.size for component in self.components)
         self.blocks = 1 + sum(component.columns for component in self.components)
-        grouping = [term.grid.column for term in model.terms] + [
-            term.loadings.levels for term in model.terms if term.loadings
-        ]
-        by_family = model.row_outcome if model.extra else np.zeros_like(model.row_outcome)
+        grouping = [term.grid.column for term in model.terms] + [term.loading_levels for term in model.terms]
+        by_family = model.row_outcome if model.has_extra else np.zeros_like(model.row_outcome)
         codes = [by_family, *(levels.row[model.rows] for levels in grouping if levels is not None)]
         _, self._examples, self.row_class = np.unique(codes, axis=1, return_index=True, return_inverse=True)
         self.classes = len(self._examples)
@@ -120,18 +110,14 @@ class Target:
     def given(self, hyper: AnyArray) -> tuple[Given, Array]:
         """Also return ``log p(hyperparameters)`` with the components' normalisers."""
         values, log_prior = self.coordinates.decode_hyper(hyper)
-        normalisers = (term.distribution(values).log_normaliser().sum() for term in self.model.terms)
         coefficients = tuple(component.coefficients(values) for component in self.components)
-        return Given(coefficients, self.model.extra_values(values)), sum(normalisers, log_prior)
+        return Given(coefficients, self.model.extra_values(values)), log_prior + self.model.log_normaliser(values)
 
     def features(self, given: Given) -> Array:
         """``f(theta)`` ``(feature,)``, which the conditional mean of ``x`` is nearly linear in."""
         pairs = zip(self.components, given.coefficients, strict=True)
-        positive = self.model.family.positive_parameters
-        extra = [jnp.log(value) if name in positive else value for name, value in given.extra.items()]
-        return jnp.concatenate(
-            [jnp.zeros(0), *(part for component, its in pairs for part in component.features(its)), *extra]
-        )
+        of_components = [part for component, its in pairs for part in component.features(its)]
+        return jnp.concatenate([jnp.zeros(0), *of_components, *self.model.features(given.extra)])
 
     def hyper_features(self, hyper: Array) -> Array:
         """The ``features`` at these hyperparameters."""
@@ -144,7 +130,7 @@ class Target:
             effects[component.term.name] = component.effect(coefficients, part, algebra) + effects.get(
                 component.term.name, 0.0
             )
-        return jnp.concatenate([jnp.zeros(0), *effects.values()])
+        return self.model.joined(list(effects.values()), parts)
 
     def multipliers(self, given: Given, outcome_scale: Array) -> Array:
         """``(class, block)``: each block's multiplier, times the root of its outcome's ``outcome_scale``."""
@@ -154,8 +140,8 @@ class Target:
             term = component.term
             column = np.zeros(self.classes, int) if term.grid.column is None else term.grid.column.row[rows]
             table.append(coefficients.loading.T[column])
-            if term.loadings is not None:
-                table[-1] *= term.all_loadings(given.extra)[term.loadings.levels.row[rows], None]
+            if term.loading_levels is not None:
+                table[-1] *= term.all_loadings(given.extra)[term.loading_levels.row[rows], None]
         return jnp.concatenate(table, axis=1) * jnp.sqrt(outcome_scale)[model.row_outcome[self._examples], None]
 
     def quadratics(self, observations: Observations, expansion: Expansion, extra: Values) -> tuple[RowQuadratic, ...]:
@@ -163,10 +149,10 @@ class Target:
         found = []
         for rows in observations:
             centre, spread = expansion.centre[rows.place], expansion.spread[rows.place]
-            both = jax.vmap(lambda eta, rows=rows: derivatives(self.model, rows, eta, extra))
+            both = jax.vmap(lambda eta, rows=rows: self.model.derivatives(rows, eta, extra))
             points = jnp.stack([centre - spread, centre + spread])
-            scores, weights = both(points)
-            weight = weights.mean(axis=0)
+            scores, second_derivatives = both(points)
+            weight = jnp.maximum(-second_derivatives, 0.0).mean(axis=0)
             if rows.peak is not None:
                 weight = jnp.maximum(weight, SECANT_SHARE * _secant(rows.peak, points, scores, self.model.spread[1]))
             found.append(RowQuadratic(centre, scores.mean(axis=0), weight))

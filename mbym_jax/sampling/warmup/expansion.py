@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mbym_jax.models.model import Model
+from mbym_jax.models.latent_gaussian import LatentGaussian
 from mbym_jax.sampling.target.density import Expansion
 
 # The draws whose linear predictors give the expansion its centre and spread.
@@ -14,12 +14,10 @@ EXPANSION_DRAWS = 100
 class NewtonSteps:
     """Damps the steps of Newton's method from the expansion ``first``."""
 
-    def __init__(self, model: Model, first: Expansion) -> None:
-        self._first = first.centre
-        # One full step takes a Gaussian row to its mode at any scale. Other measurements need steps of their own size.
-        self._unit = 1.0 if model.family.has_plain_shape else model.spread[1]
+    def __init__(self, model: LatentGaussian, first: Expansion) -> None:
+        self._first, self._unit = first.centre, model.step_unit
         # A coefficient whose prior is not normal may be a logarithm, and gets short steps.
-        self._reach = np.where(np.isin(np.arange(len(first.theta)), model.beta.gaussian), np.inf, 1.0)
+        self._reach = np.where(np.isin(np.arange(len(first.theta)), model.normal_coefficients), np.inf, 1.0)
 
     def theta(self, expansion: Expansion, mode: np.ndarray) -> np.ndarray:
         """The next ``theta``, on the way to ``mode``."""

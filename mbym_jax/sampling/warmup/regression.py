@@ -7,7 +7,7 @@ from jax import Array
 from scipy import optimize
 
 from mbym_jax.linalg.dense import inverse_square_root
-from mbym_jax.models.model import Model
+from mbym_jax.models.latent_gaussian import LatentGaussian
 from mbym_jax.models.observations import Observations
 from mbym_jax.sampling.coordinates import Coordinates
 
@@ -15,7 +15,7 @@ from mbym_jax.sampling.coordinates import Coordinates
 class Regression:
     """Newton's method on the fixed effects, with the hyperparameters at their starting values."""
 
-    def __init__(self, model: Model, coordinates: Coordinates) -> None:
+    def __init__(self, model: LatentGaussian, coordinates: Coordinates) -> None:
         self._model, self._coordinates = model, coordinates
         self._cost = jax.jit(jax.value_and_grad(self._without_effect))
 

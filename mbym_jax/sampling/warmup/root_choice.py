@@ -102,7 +102,7 @@ class Roots:
             return JOINT
         if layout.is_on_areas_alone and layout.border_size <= thresholds.MOST_AREA_BORDER:
             return JOINT if joint_is_cheap and len(layout.fields) > 1 else RootChoice("areas")
-        if any(group.component.term.second for group in groups):
+        if any(group.component.term.second_field for group in groups):
             is_cheaper = self._lanes.operations < max(self._joint_operations, thresholds.CHEAP_JOINT)
             return RootChoice("lanes") if is_cheaper or self._lanes_cost_less(1) else JOINT
         return RootChoice("lanes") if not joint_is_cheap and self._lanes_cost_less(5) else JOINT

@@ -7,13 +7,15 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import optimize, sparse
 
 from mbym_jax.linalg.dense import inverse_square_root
 from mbym_jax.models.observations import Observations
-from mbym_jax.sampling.devices import quick_compilation
+from mbym_jax.sampling.devices import quickly
 from mbym_jax.sampling.standard.spectral_frame import (
+    Answers,
     BorderPilot,
     Following,
     Pilot,
@@ -46,26 +48,19 @@ class PilotFitter:
     """Nothing here needs to be accurate for the draws to be exact. ``observations`` are ``numbered``."""
 
     def __init__(self, frame: SpectralFrame) -> None:
-        self._frame, self._target, self._linear = (
-            frame,
-            frame.target,
-            jax.jit(self._linearise, compiler_options=quick_compilation()),
-        )
+        self._frame, self._target, self._linear = frame, frame.target, quickly(self._linearise)
 
     def _linearise(self, observations: Observations, expansion: Expansion) -> Linear:
         given, _ = self._target.given(expansion.theta[self._target.coordinates.fixed :])
         laws, loadings = self._frame.laws(given), self._target.model.loadings(given.extra)
         quadratics, fixed = self._target.linearise(observations, expansion)
-        return Linear(quadratics, fixed, list(laws.values()), loadings, self._frame.border_matrices(laws))
+        base = jnp.concatenate(self._target.model.fixed_parts({"beta": fixed.beta, **given.extra}, observations))
+        return Linear(quadratics, fixed, list(laws.values()), loadings, self._frame.border_matrices(laws), base)
 
     def first(self, observations: Observations) -> Pilot:
         """At the mode of the latent variables, given the starting hyperparameters."""
         theta, zeros = self._target.coordinates.start, np.zeros(sum(len(rows.outcome) for rows in observations))
-        linear = jax.device_get(self._linear(observations, Expansion(theta, zeros, zeros)))
-        blocks = jax.device_get(observations)
-        centre = np.concatenate(
-            [linear.fixed.beta @ rows.design + (0 if rows.offset is None else rows.offset) for rows in blocks]
-        )
+        centre = np.asarray(self._linear(observations, Expansion(theta, zeros, zeros)).base)
         return self.at_mode(observations, self._newton(observations, Expansion(theta, centre, zeros), None), ())
 
     def at_mode(
@@ -101,11 +96,13 @@ class PilotFitter:
         self, observations: Observations, pilot: Pilot, thetas: np.ndarray, effects: Sequence[np.ndarray]
     ) -> Expansion:
         """At the mean of ``thetas``, and at the mean and the sd of each row's predictor in those draws."""
+        if not self._target.model.is_linear:
+            return expansion_of(thetas, lambda at: self._target.predictor(observations, thetas[at], effects[at]))
         at_mean = pilot.expansion._replace(theta=thetas.mean(axis=0))
         rows = LinearRows(self._frame, observations, jax.device_get(self._linear(observations, at_mean)))
         design = sparse.hstack([sparse.csr_array((len(rows.base), 0)), *rows.terms.values()], format="csr")
-        steps = (thetas - at_mean.theta)[:, : self._target.coordinates.fixed]
-        return expansion_of(thetas, lambda at: rows.base + rows.fixed @ steps[at] + design @ effects[at].ravel())
+        steps, values = (thetas - at_mean.theta)[:, : self._target.coordinates.fixed], design.shape[1]
+        return expansion_of(thetas, lambda at: rows.base + rows.fixed @ steps[at] + design @ effects[at][:values])
 
     def fit(self, observations: Observations, expansion: Expansion, earlier: Sequence[StagePilot]) -> Pilot:
         """The pilot for this expansion. It keeps what it can of the ``earlier`` bases."""
@@ -178,7 +175,7 @@ class PilotFitter:
         score = score[count:] - curvature[count:, :count] @ step
         values, vectors = np.linalg.eigh(curvature[count:, count:] + curvature[count:, :count] @ slopes)
         border = BorderPilot(score, (vectors * values.clip(0)) @ vectors.T, linear.fixed.theta + step, slopes, root)
-        if self._target.model.extra:
+        if self._target.model.has_extra:
             border = _with_following(border, left, rows)
 
         loading, prior = linear.border
@@ -186,7 +183,14 @@ class PilotFitter:
         effects = inverse @ (inverse.T @ (loading @ score)) @ loading
         mode = np.concatenate([step + slopes @ effects, effects])
         predictor = rows.base + explained[0] + mode @ left
-        return border, np.asarray(linear.fixed.theta) + mode[:count], solved[:1] - mode @ solved[1:], predictor
+        of_stages = solved[:1] - mode @ solved[1:]
+        if not self._target.model.is_linear:
+            held = rows.base + system.predictor(of_stages)[0]
+            answers = Answers(
+                linear.fixed.beta, held, root @ root.T @ left[:count], left[count:] + slopes.T @ left[:count]
+            )
+            border = border._replace(answers=answers)
+        return border, np.asarray(linear.fixed.theta) + mode[:count], of_stages, predictor
 
 
 def _with_following(border: BorderPilot, left: np.ndarray, rows: LinearRows) -> BorderPilot:

@@ -22,13 +22,17 @@ TOLERANCE, MOST_STEPS = 1e-5, 100
 
 
 class Linear(NamedTuple):
-    """The model at an expansion, with the components' ``laws``, the terms' ``loadings`` and the border's matrices."""
+    """The model at an expansion, with the components' ``laws``, the terms' ``loadings`` and the border's matrices.
+
+    ``base`` ``(row,)`` is the predictor without the terms.
+    """
 
     quadratics: Sequence[RowQuadratic]
     fixed: FixedQuadratic
     laws: Sequence[Law]
     loadings: Sequence[Any]
     border: tuple[Any, Any]
+    base: Any
 
 
 class LinearRows:
@@ -41,8 +45,7 @@ class LinearRows:
             raise FloatingPointError("the likelihood has no curvature where the search ended")
         self.outcome = np.concatenate([rows.outcome for rows in blocks])
         design = np.hstack([rows.design for rows in blocks]).T
-        offset = np.concatenate([0 * rows.outcome if rows.offset is None else rows.offset for rows in blocks])
-        self.base, self.fixed, self.terms = design @ linear.fixed.beta + offset, design @ linear.fixed.slopes, {}
+        self.base, self.fixed, self.terms = linear.base, design @ linear.fixed.slopes, {}
         for at, term in enumerate(model.terms):
             matrices = [rows.reads[at].to_sparse(linear.loadings[at]) for rows in blocks]
             self.terms[term.name] = sparse.vstack(matrices, format="csr")

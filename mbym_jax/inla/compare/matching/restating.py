@@ -20,7 +20,8 @@ from mbym_jax.inla.compare.matching.rows import about_rows, unlike
 from mbym_jax.inla.translate.posterior import model_of
 from mbym_jax.inla.translate.translation import NOISE, PairedLevels, Translation
 from mbym_jax.models.families import with_links
-from mbym_jax.models.model import HANDLERS, Model
+from mbym_jax.models.latent_gaussian import HANDLERS
+from mbym_jax.models.model import Model
 from mbym_jax.models.terms.term import Term
 from mbym_jax.results.result import Result
 from mbym_jax.sampling.devices import on_host
