@@ -19,7 +19,9 @@ if TYPE_CHECKING:
         fit_many,
         load,
         prior_predictive,
+        sample,
         simulate,
+        standardise,
         translate,
         validate,
     )
@@ -29,17 +31,19 @@ if TYPE_CHECKING:
     from mbym_jax.graph import Graph
     from mbym_jax.models.families import Family
     from mbym_jax.runs.fit import Fit
+    from mbym_jax.runs.own_model.model_fit import ModelFit
 
 # Names load on first use, so that `mbym --help` and the distributions do not wait for the rest.
 _HOMES = {
     "Family": "models.families",
     "Fit": "runs.fit",
     "Graph": "graph",
+    "ModelFit": "runs.own_model.model_fit",
     "Structure": "distributions.weighted.structure",
     "load_sids": "data.sids",
     "read_graph": "data.graph_files",
     **dict.fromkeys(("calibrate", "compare", "cross_validate", "extend", "fit", "fit_many", "load"), "api"),
-    **dict.fromkeys(("prior_predictive", "simulate", "translate", "validate"), "api"),
+    **dict.fromkeys(("prior_predictive", "sample", "simulate", "standardise", "translate", "validate"), "api"),
 }
 
 __all__ = [
@@ -48,6 +52,7 @@ __all__ = [
     "Fit",
     "Graph",
     "InputError",
+    "ModelFit",
     "Structure",
     "__version__",
     "calibrate",
@@ -61,7 +66,9 @@ __all__ = [
     "load_sids",
     "prior_predictive",
     "read_graph",
+    "sample",
     "simulate",
+    "standardise",
     "translate",
     "validate",
 ]

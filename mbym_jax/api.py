@@ -1,8 +1,8 @@
 """The functions that users call. Each hands its arguments to ``runs``."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Any, TypeVar, Unpack
 
 import pandas as pd
 
@@ -18,22 +18,29 @@ from mbym_jax.models.families.catalogue import FamilySetting
 from mbym_jax.report.validation import Validation
 from mbym_jax.results.held_out import CrossValidation
 from mbym_jax.results.ranking import rank, rank_by_refits
-from mbym_jax.results.stored.storage import read_result
+from mbym_jax.results.sites import read_site_result
+from mbym_jax.results.stored.storage import SITES, read_any_run, read_result
 from mbym_jax.runs import batch, cross_validation, run, simulation, validation
 from mbym_jax.runs.calibration import study
 from mbym_jax.runs.calibration.verdict import Calibration
 from mbym_jax.runs.fit import Fit, result_of
 from mbym_jax.runs.machine.workers import Workers
+from mbym_jax.runs.own_model import sampling as own_sampling
+from mbym_jax.runs.own_model import standardising
+from mbym_jax.runs.own_model.model_fit import ModelFit, with_its_model
 from mbym_jax.runs.problem import prepare
 from mbym_jax.runs.refits import refitted_criteria
 from mbym_jax.settings import Settings
 from mbym_jax.settings.keywords import Keywords
+from mbym_jax.settings.settings import sampler_settings
 from mbym_jax.settings.signature import takes_settings
+from mbym_jax.traced.call import ModelCall
 
 if TYPE_CHECKING:
     from distributed import Client
 
 _LIMITS = Thresholds()
+AnyFit = TypeVar("AnyFit", Fit, ModelFit)
 
 
 @takes_settings
@@ -78,6 +85,64 @@ def fit(
     return Fit(run.fit(Settings.from_call(formula, table, graph, settings), out, overwrite, progress))
 
 
+def sample(
+    model: Callable[..., object],
+    args: Sequence[object] = (),
+    kwargs: Mapping[str, object] | None = None,
+    *,
+    dims: Mapping[str, Sequence[str]] | None = None,
+    coords: Mapping[str, Sequence[object]] | None = None,
+    out: str | Path | None = None,
+    overwrite: bool = False,
+    progress: bool = True,
+    **settings: object,
+) -> ModelFit:
+    """Sample a NumPyro model of your own with this package's samplers, checks and files.
+
+    It works in double precision, and leaves JAX's settings as they were.
+
+    Parameters
+    ----------
+    model, args, kwargs
+        The function, and what it is called with.
+    dims, coords
+        As in ArviZ: the names of some sites' axes, and the labels along an axis. By default, an axis that is as long
+        as the map is ``area``, and one that is as long as a random walk or an AR1 is ``time``.
+    out, overwrite, progress
+        As in ``fit``.
+    **settings
+        Those of the sampler, such as ``chains``, ``draws``, ``seed``, ``method`` and ``device``.
+
+    Examples
+    --------
+    >>> fit = mb.sample(model, args=(graph, y))
+    >>> fit.summary(), fit.converged, fit.plot_map("effect")
+    """
+    call, sampler = ModelCall(model, args, kwargs or {}), sampler_settings(settings)
+    return ModelFit(own_sampling.sample(call, sampler, dims or {}, coords or {}, out, overwrite, progress), call)
+
+
+def standardise(
+    model: Callable[..., Any],
+    args: Sequence[object] = (),
+    kwargs: Mapping[str, object] | None = None,
+    *,
+    seed: int = 1,
+    progress: bool = True,
+) -> Callable[..., Any]:
+    """Return a NumPyro model with the same arguments and the same posterior, which NUTS samples in few steps.
+
+    Its one unknown, ``"standard"``, is nearly standard normal, and the model's own sites are deterministic. A short
+    pilot run on ``args`` and ``kwargs`` chooses those coordinates. With other data it is as exact, but slower.
+
+    Examples
+    --------
+    >>> standard = mb.standardise(model, args=(graph, y))
+    >>> MCMC(NUTS(standard), num_warmup=200, num_samples=1000).run(key, graph, y)
+    """
+    return standardising.standardise(ModelCall(model, args, kwargs or {}), seed, progress)
+
+
 def fit_many(
     fits: Mapping[str, str | Path | Mapping[str, object]] | Sequence[str | Path],
     *,
@@ -106,17 +171,23 @@ def fit_many(
     return batch.fit_many(fits, out, Workers.checked(client, workers), overwrite, progress)
 
 
-def load(folder: str | Path, family: FamilySetting | None = None, objects: Mapping[str, object] | None = None) -> Fit:
+def load(folder: str | Path, family: FamilySetting | None = None, objects: Mapping[str, object] | None = None) -> Any:
     """Open the fit that ``mbym fit`` or ``Fit.save`` wrote to ``folder``, with its data and its graph.
 
     A stored fit holds no code. One with a family or a structure of your own opens with its draws and tables.
     For all else, hand back the ``family`` and the ``objects`` that it was made with.
+
+    It returns a ``Fit``, or a ``ModelFit`` for a folder that ``sample`` wrote.
     """
+    if SITES in read_any_run(Path(folder)):
+        if family is not None or objects is not None:
+            raise InputError("family and objects go with a formula. To hand back a NumPyro model, use fit.with_model.")
+        return ModelFit(read_site_result(Path(folder)))
     return Fit(read_result(Path(folder), family, objects))
 
 
 def extend(
-    earlier: Fit,
+    earlier: AnyFit,
     draws: int | None = None,
     *,
     target_ess: int | None = None,
@@ -124,12 +195,15 @@ def extend(
     out: str | Path | None = None,
     overwrite: bool = False,
     progress: bool = True,
-) -> Fit:
+) -> AnyFit:
     """Continue the chains of a fit to ``draws`` in all, or to ``target_ess``. The fit itself stays as it is.
 
     The result has the draws that one longer run would have given. The other arguments are those of ``fit``.
     """
     length = {"draws": draws, "target_ess": target_ess, "max_draws": max_draws}
+    if isinstance(earlier, ModelFit):
+        result, call = with_its_model(earlier)
+        return ModelFit(own_sampling.extend(result, call, length, out, overwrite, progress), call)
     return Fit(run.extend(result_of(earlier, "extend"), length, out, overwrite, progress))
 
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import shapely
+import xarray as xr
 from matplotlib import colormaps, colors
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
@@ -286,6 +287,24 @@ def map_of(fit: Result, kind: str, time: object, name: str | None, parts: Callab
     if name is not None:
         raise InputError('name chooses the term whose "parts" are mapped. For a term itself, use plot_effect(name).')
     return layer_map(fit, atlas, kind, periods)
+
+
+@styled
+def site_map(graph: Graph, means: xr.DataArray) -> Figure:
+    """Maps of the posterior ``means`` of a site, with one for each level of its dimensions beside ``area``."""
+    others = [dim for dim in means.dims if dim != "area"]
+    by_area = means.transpose(*others, "area")
+    places = list(np.ndindex(by_area.shape[:-1]))
+    panels = []
+    for place in (places[at] for at in evenly(len(places), MAX_MAPS)):
+        levels = [level_title(dim, means[dim].values[at]) for dim, at in zip(others, place, strict=True)]
+        panels.append((", ".join(levels) or str(means.name), by_area.values[place]))
+    label, low, high = f"Posterior mean of {means.name}", float(means.min()), float(means.max())
+    scale = ColourScale(label, SEQUENTIAL, colors.Normalize(low, high))
+    figure = Atlas(graph).figure(panels, centred_scale(label, means.values) if low < 0 < high else scale)
+    if len(panels) < len(places):
+        figure.suptitle(f"{len(panels)} of {len(places):,} maps", fontsize=11)
+    return figure
 
 
 def graph_map(graph: Graph) -> Figure:

@@ -1,7 +1,7 @@
 """Draws as labelled arrays, in ArviZ's layout."""
 
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -83,19 +83,19 @@ def groups_of(
         flat = np.stack([chain.effect.reshape(len(chain.theta), -1) for chain in chains], dtype=np.float32)
         for term, span in zip(model.terms, model.spans, strict=True):
             variables[term.name] = tuple(term.labels), np.ascontiguousarray(term.stored(flat[..., span]))
+    return {"posterior": labelled(dataset, variables), "sample_stats": labelled(dataset, statistics_of(chains))}
+
+
+def statistics_of(chains: Sequence[Draws]) -> Variables:
+    """The variables of the group ``sample_stats``."""
     statistics = {name: np.stack([chain.statistics[name] for chain in chains]) for name in chains[0].statistics}
     kinds = {"diverging": bool, "n_steps": np.int32, "mode": np.int32}
-    known = {
-        name: values.astype(kinds.get(name, float)) for name, values in statistics.items() if not np.isnan(values).all()
-    }
-    return {
-        "posterior": labelled(dataset, variables),
-        "sample_stats": labelled(dataset, {name: ((), values) for name, values in known.items()}),
-    }
+    known = {name: values for name, values in statistics.items() if not np.isnan(values).all()}
+    return {name: ((), values.astype(kinds.get(name, float))) for name, values in known.items()}
 
 
 def with_terms(
-    dataset: Dataset, groups: Mapping[str, xr.Dataset], terms: Variables, every: int
+    label: Callable[[Variables], xr.Dataset], groups: Mapping[str, xr.Dataset], terms: Variables, every: int
 ) -> dict[str, xr.Dataset]:
     """``groups``, with terms that have ``every`` k-th of their draws.
 
@@ -106,8 +106,8 @@ def with_terms(
         return {name: (dims, values[:, ::every]) for name, (dims, values) in variables_of(group).items()}
 
     kept = {
-        "posterior": labelled(dataset, {**thinned(groups["posterior"]), **terms}),
-        "sample_stats": labelled(dataset, thinned(groups["sample_stats"])),
+        "posterior": label({**thinned(groups["posterior"]), **terms}),
+        "sample_stats": label(thinned(groups["sample_stats"])),
     }
     return kept | {UNTHINNED + name: group for name, group in groups.items() if every > 1}
 

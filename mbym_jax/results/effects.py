@@ -77,6 +77,7 @@ def level_diagnostics(effect: xr.DataArray, in_blocks: InBlocks, superchains: li
         slow = pd.concat(in_blocks(lambda at: pd.DataFrame(slowness(level_draws(effect, at))), levels))[0].to_numpy()
         levels = np.sort(np.argsort(-slow, kind="stable")[:CHECKED_LEVELS])
     names = [
-        f"{effect.name}[{', '.join(labels)}]" for labels in zip(*level_labels(effect, levels).values(), strict=True)
+        f"{effect.name}[{', '.join(map(str, labels))}]"
+        for labels in zip(*level_labels(effect, levels).values(), strict=True)
     ]
     return pd.concat(in_blocks(lambda at: summarise(level_draws(effect, at), superchains), levels)).set_axis(names)

@@ -1,7 +1,6 @@
 """The draws of a fit, and the tables that follow from them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -15,13 +14,13 @@ from mbym_jax.errors import InputError, counted, first_few, nearest, notice
 from mbym_jax.models.model import Model
 from mbym_jax.models.separation import groups_without_cases
 from mbym_jax.models.simulation import draw_hyperprior
-from mbym_jax.results.convergence import Convergence, FoundModes, check_convergence
+from mbym_jax.results.chain_record import ChainRecord
+from mbym_jax.results.convergence import Convergence
 from mbym_jax.results.criteria import Criteria, criteria_of
 from mbym_jax.results.diagnostics import QUANTILES, describe, summarise
 from mbym_jax.results.draws import SAMPLE, UNTHINNED, labelled, scalars, variables_of
 from mbym_jax.results.effects import level_diagnostics, level_draws, level_estimates
 from mbym_jax.results.integration.integrated import Integrated
-from mbym_jax.results.modes import mode_table, mode_traffic
 from mbym_jax.results.risks.meaning import Meaning
 from mbym_jax.results.risks.strata import checked_strata, standardised_grid
 from mbym_jax.results.sampled import Sampled
@@ -31,17 +30,11 @@ from mbym_jax.settings import Settings
 DIAGNOSTICS = ["mcse_mean", "ess_bulk", "ess_tail", "r_hat"]
 
 
-class Result(Sampled):
+class Result(Sampled, ChainRecord):
     """A fit with its tables and checks. Users see it through ``Fit``. Its tables are shared, so leave them be.
 
     Attributes
     ----------
-    groups
-        The draws, in ArviZ's groups.
-    run
-        The contents of ``run.json``.
-    sampler_state
-        The contents of ``sampler.npz``, from which the chains can go on.
     settings
         With every default filled in. They are those that ``run`` records, unless they are given.
     """
@@ -55,8 +48,8 @@ class Result(Sampled):
         settings: Settings | None = None,
         model: Model | None = None,
     ) -> None:
-        super().__init__(dataset, groups["posterior"], settings or Settings.from_record(run["config"]), model)
-        self.groups, self.run, self.sampler_state = dict(groups), run, sampler_state
+        Sampled.__init__(self, dataset, groups["posterior"], settings or Settings.from_record(run["config"]), model)
+        ChainRecord.__init__(self, groups, run, sampler_state, self.settings.sampler)
         self._effects: dict[str, pd.DataFrame] = {}
         self._areas: pd.DataFrame | None = None
         self._strata = self.settings.data.strata or ()
@@ -64,21 +57,10 @@ class Result(Sampled):
 
     @property
     def parameters(self) -> xr.Dataset:
-        """Every draw of the fixed effects and hyperparameters. With ``thin_terms``, ``posterior`` has fewer."""
         whole = self.groups.get(UNTHINNED + "posterior")
         return (
             labelled(self.dataset, variables_of(self.posterior.drop_vars(self.term_names))) if whole is None else whole
         )
-
-    @property
-    def statistics(self) -> xr.Dataset:
-        """The same for the sampler's statistics."""
-        return self.groups.get(UNTHINNED + "sample_stats", self.groups["sample_stats"])
-
-    @property
-    def length(self) -> int:
-        """The draws of each chain, those that ``thin_terms`` left out included."""
-        return self.statistics.sizes["draw"]
 
     @cached_property
     def hyperprior(self) -> dict[str, np.ndarray]:
@@ -100,34 +82,16 @@ class Result(Sampled):
             self.groups["log_likelihood"] = self.log_likelihood().to_dataset()
         return self.groups
 
-    @property
-    def superchains(self) -> list[int] | None:
-        """Each chain's superchain, if chains shared their starts."""
-        return self.run.get("superchains")
-
     @cached_property
     def summary(self) -> pd.DataFrame:
         """A row for each fixed effect and hyperparameter."""
         names, draws = zip(*scalars(self.parameters, self.dataset), strict=True)
         return summarise(np.stack(draws), self.superchains).set_index(pd.Index(names, name="parameter"))
 
-    @property
-    def target_accept(self) -> float:
-        """The one that made the draws, which is above the config's if the run started again with smaller steps."""
-        return self.run.get("target_accept", self.settings.sampler.target_accept)
-
-    @property
-    def mode_of_draws(self) -> np.ndarray:
-        """The mode ``(chain, draw)`` in which each draw of ``parameters`` lies, counted from 1."""
-        if "mode" in self.statistics:
-            return self.statistics["mode"].values
-        return np.ones(self.statistics["diverging"].shape, int)
-
     @cached_property
     def modes(self) -> pd.DataFrame:
         """A row for each mode. A fit without a search has one."""
-        hypers = scalars(self.parameters.drop_vars("beta", errors="ignore"), self.dataset)
-        return mode_table(self.mode_of_draws, self.run.get("modes", {}).get("weights", [1.0]), hypers)
+        return self.modes_with(scalars(self.parameters.drop_vars("beta", errors="ignore"), self.dataset))
 
     @cached_property
     def grid(self) -> RiskGrid:
@@ -238,7 +202,6 @@ class Result(Sampled):
 
     @cached_property
     def convergence(self) -> Convergence:
-        """The checks of R-hat, ESS and divergences. Print it for the verdict and any remedy."""
         # A cell without a row may have no risk, and a regression may leave nothing of a risk to estimate.
         areas = self.areas[self.areas["mean"].notna() | np.isin(np.arange(self.grid.size), self.grid.cell)]
         areas = areas[areas["sd"] != 0] if areas["sd"].any() else areas
@@ -249,12 +212,7 @@ class Result(Sampled):
             levels = pd.concat(
                 [level_diagnostics(self.posterior[name], self.in_blocks, self.superchains) for name in self.term_names]
             )
-        divergences = int(self.statistics["diverging"].sum())
-        causes = partial(groups_without_cases, self.dataset, self.family)
-        sampler, modes = replace(self.settings.sampler, target_accept=self.target_accept), None
-        if found := self.run.get("modes"):
-            modes = FoundModes(mode_traffic(self.mode_of_draws, found["weights"]), found["complete"])
-        return check_convergence(self.summary, areas, divergences, sampler, self.length, causes, levels, modes)
+        return self.judged(self.summary, areas, levels, partial(groups_without_cases, self.dataset, self.family))
 
     @property
     def cautions(self) -> list[str]:

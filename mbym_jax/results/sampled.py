@@ -23,6 +23,12 @@ from mbym_jax.settings import PriorSettings, Settings
 Part = TypeVar("Part")
 
 
+def in_blocks(work: Callable[[np.ndarray], Part], items: np.ndarray, samples: int) -> list[Part]:
+    """``work`` on pieces of ``items``, each of which has so many ``samples``, on all cores."""
+    with ThreadPoolExecutor(min(usable_cores(), 8)) as pool:
+        return list(pool.map(work, blocks_of(items, samples)))
+
+
 class SampleShape(NamedTuple):
     """The numbers of chains, and of draws in each."""
 
@@ -69,8 +75,7 @@ class Sampled:
 
     def in_blocks(self, work: Callable[[np.ndarray], Part], items: np.ndarray) -> list[Part]:
         """``work`` on each of the ``blocks``, on all cores."""
-        with ThreadPoolExecutor(min(usable_cores(), 8)) as pool:
-            return list(pool.map(work, self.blocks(items)))
+        return in_blocks(work, items, int(np.prod(self.sample_shape)))
 
     def thinned(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """The chain and the draw of about ``count`` evenly spaced samples."""

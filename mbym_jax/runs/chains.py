@@ -21,6 +21,7 @@ from mbym_jax.runs.continuing.checkpoint import Checkpoints
 from mbym_jax.sampling.auto_sampler import AutoKernel
 from mbym_jax.sampling.devices import on_host, usable_cores
 from mbym_jax.sampling.kernel import Draws, placed
+from mbym_jax.sampling.spectral_sampler import SpectralKernel
 from mbym_jax.settings import SamplerSettings
 
 # A piece holds about this many values of the effect, which is a few seconds of work on a map of any size.
@@ -52,7 +53,7 @@ class Chains:
 
     def __init__(
         self,
-        kernel: AutoKernel,
+        kernel: AutoKernel | SpectralKernel,
         observations: Observations,
         settings: SamplerSettings,
         cells: int,
@@ -166,7 +167,7 @@ class Chains:
                 tick(span.stop - done)  # a piece that was stored has not ticked
                 for at, piece in zip(group, draws, strict=True):
                     if spool and len(wanted):
-                        spool.put(at, low, piece.effect)
+                        spool.put(at, low, piece.effect, piece.theta[wanted])
                     without_effect = piece._replace(effect=np.empty((len(span), 0)))
                     rest[at] = placed(rest.get(at), stop - begin, first - begin, without_effect)
         return states, list(rest.values())

@@ -1,7 +1,7 @@
 """The object that users hold. It gives a ``Result`` its public names, and hands out copies of its tables."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -23,6 +23,7 @@ from mbym_jax.results.derived.rows import DerivedRows
 from mbym_jax.results.result import Result
 from mbym_jax.results.stored import storage
 from mbym_jax.runs.machine.workers import Workers
+from mbym_jax.runs.own_model.model_fit import ModelFit
 from mbym_jax.runs.refits import refitted_criteria
 
 if TYPE_CHECKING:
@@ -290,7 +291,7 @@ class Fit:
 
     def save(self, folder: str | Path, overwrite: bool = False) -> None:
         """Write the fit to a folder, all at once or not at all. An earlier fit there stays unless ``overwrite``."""
-        storage.save(self._result, folder, overwrite)
+        storage.save(partial(storage.write_result, self._result), folder, overwrite)
 
     def report(self, path: str | Path) -> None:
         """Write one HTML page that opens offline."""
@@ -323,6 +324,8 @@ class Fit:
 
 def result_of(fit: object, function: str) -> Result:
     """What lies behind the fit that a user passed to ``function``."""
+    if isinstance(fit, ModelFit):
+        raise InputError(f"{function} needs the fit of a formula. For a NumPyro model's, use ArviZ on its idata.")
     if not isinstance(fit, Fit):
         raise InputError(f"{function} takes a Fit first, not {type(fit).__name__}. For a folder, use load.")
     return fit._result  # noqa: SLF001 (the one way behind a Fit)

@@ -1,11 +1,11 @@
 """How a run goes on after its first draws: with more of them, with smaller steps, or not at all."""
 
 import math
-from typing import Protocol
+from typing import Any, Protocol
 
 from mbym_jax.errors import notice
+from mbym_jax.results.chain_record import ChainRecord
 from mbym_jax.results.convergence import Convergence, too_many_diverged
-from mbym_jax.results.result import Result
 from mbym_jax.settings import SamplerSettings
 
 # More draws do not mend divergences, so a fit starts again with the next of these.
@@ -18,11 +18,11 @@ MOST_GROWTH, HOPELESS = 3, 2
 class Goal(Protocol):
     """What a fit is wanted for, beyond ``target_ess``. It travels to workers, so it must pickle."""
 
-    def growth(self, result: Result) -> float:
+    def growth(self, result: Any) -> float:
         """How many times as long the chains should be. It is 1 once they are long enough."""
 
 
-def smaller_steps(sampler: SamplerSettings, result: Result) -> float | None:
+def smaller_steps(sampler: SamplerSettings, result: ChainRecord) -> float | None:
     """The ``target_accept`` to start again with, if the fit diverged, may go on by itself, and has one left to try."""
     diverging = result.statistics["diverging"]
     if not (sampler.goes_on and too_many_diverged(float(diverging.sum()), diverging.size)):
@@ -52,7 +52,7 @@ def draws_to_target(sampler: SamplerSettings, have: int, convergence: Convergenc
     return min(wanted, sampler.draw_cap) - have
 
 
-def next_draws(sampler: SamplerSettings, result: Result, goal: Goal | None) -> int:
+def next_draws(sampler: SamplerSettings, result: ChainRecord, goal: Goal | None) -> int:
     """The length of the next round, or 0. The checks or ``target_ess`` are met first, and then any ``goal``."""
     have = result.length
     more = draws_to_target(sampler, have, result.convergence)

@@ -45,9 +45,7 @@ class Settings:
             if key.required and key.name not in values:
                 raise InputError(f"{key.name} is missing. In a config file it goes under [{key.section}].")
         _check_term_priors(values.get("priors", {}))
-        if "draws" not in values:
-            values.setdefault("max_draws", CAP_FACTOR * KEYS["draws"].default)
-        return cls._from_values(values)
+        return cls._from_values(_with_cap(values))
 
     @classmethod
     def from_call(cls, formula: str, table: Any, graph: Any, keywords: Mapping[str, Any]) -> Self:
@@ -126,6 +124,21 @@ class Settings:
             if name in structures_among(recorded) and key.recorded(value) != recorded[name]:
                 raise InputError(f'objects["{name}"] is not the structure that this fit was made with. Pass that one.')
         return self.updated(objects={**recorded, **objects} or None)
+
+
+def sampler_settings(given: Mapping[str, Any]) -> SamplerSettings:
+    """Check the keys of that section alone. None stands for the default."""
+    keys = SECTIONS["sampler"]
+    for name in given:
+        if name not in keys:
+            raise InputError(f'"{name}" is not a setting of the sampler{nearest(name, keys)}.')
+    values = {name: keys[name].checked(value) for name, value in given.items() if value is not None}
+    return SamplerSettings(**_with_cap(values))
+
+
+def _with_cap(values: dict[str, Any]) -> dict[str, Any]:
+    """A fit whose ``draws`` are not set goes on by itself."""
+    return values if "draws" in values else {"max_draws": CAP_FACTOR * KEYS["draws"].default, **values}
 
 
 def structures_among(objects: Mapping[str, object]) -> list[str]:

@@ -125,7 +125,7 @@ def test_a_piece_is_let_go_once_it_is_stored(monkeypatch, tmp_path):
     put, pieces, held = spool.TermSpool.put, [], []
 
     def watched(*given):
-        pieces.append(weakref.ref(given[-1]))
+        pieces.append(weakref.ref(given[3]))
         held.append(sum(own() is not None for own in pieces))
         put(*given)
 

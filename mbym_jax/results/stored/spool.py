@@ -1,9 +1,9 @@
 """Where the effects of a stretch of the chains go, piece by piece as they come."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -21,8 +21,8 @@ class Spool(Protocol):
 
     kept: range
 
-    def put(self, chain: int, first: int, effect: np.ndarray) -> None:
-        """Take ``effect`` ``(draw, *shape)``, whose first draw is ``kept[first]``."""
+    def put(self, chain: int, first: int, effect: np.ndarray, theta: np.ndarray) -> None:
+        """Take ``effect`` ``(draw, *shape)`` with its ``theta``, whose first draw is ``kept[first]``."""
 
 
 class EffectSpool:
@@ -32,13 +32,38 @@ class EffectSpool:
         self.kept, self._chains, self._cells = range(length), chains, cells
         self._scratch = Scratch(chains * length * cells, folder)
 
-    def put(self, chain: int, first: int, effect: np.ndarray) -> None:
+    def put(self, chain: int, first: int, effect: np.ndarray, theta: np.ndarray) -> None:
         self._shape = effect.shape[1:]
         self._scratch.write((chain * len(self.kept) + first) * self._cells, effect)
 
     def effects(self) -> np.ndarray:
         """``(chain, draw, *shape)``."""
         return self._scratch.whole().reshape(self._chains, len(self.kept), *self._shape)
+
+
+class Large(NamedTuple):
+    """The variables that may be too large for memory, with each one's dimensions and shape.
+
+    ``of_draws`` gives them all, in that order, from ``effect`` ``(draw, value)`` and ``theta``.
+    """
+
+    variables: Mapping[str, tuple[tuple[str, ...], tuple[int, ...]]]
+    of_draws: Callable[[np.ndarray, np.ndarray], Iterable[np.ndarray]]
+
+    @classmethod
+    def of(cls, model: Model) -> "Large":
+        """Those of a formula, which are its terms."""
+
+        def of_draws(effect: np.ndarray, theta: np.ndarray) -> Iterator[np.ndarray]:
+            return (term.stored(effect[:, span]) for term, span in zip(model.terms, model.spans, strict=True))
+
+        labels = {term.name: term.labels for term in model.terms}
+        return cls({name: (tuple(its), tuple(map(len, its.values()))) for name, its in labels.items()}, of_draws)
+
+    @property
+    def size(self) -> int:
+        """The values in one draw."""
+        return sum(math.prod(shape) for _, shape in self.variables.values())
 
 
 class TermSpool:
@@ -52,18 +77,18 @@ class TermSpool:
         A draw is kept if its number is a multiple of this.
     """
 
-    def __init__(self, model: Model, chains: int, draws: range, every: int, folder: Path | None) -> None:
-        self._model, self.kept = model, range(-draws.start % every, len(draws), every)
+    def __init__(self, large: Large, chains: int, draws: range, every: int, folder: Path | None) -> None:
+        self._large, self.kept = large, range(-draws.start % every, len(draws), every)
         so_far = chains * math.ceil(draws.stop / every)
-        shapes = [(chains, len(self.kept), *map(len, term.labels.values())) for term in model.terms]
-        self._stores = [
-            _Tiles(shape, folder) if lazy.is_large(so_far * term.size) and self.kept else np.empty(shape, lazy.SINGLE)
-            for term, shape in zip(model.terms, shapes, strict=True)
-        ]
+        self._stores: list[_Tiles | np.ndarray] = []
+        for _, shape in large.variables.values():
+            whole, is_large = (chains, len(self.kept), *shape), lazy.is_large(so_far * math.prod(shape))
+            self._stores.append(_Tiles(whole, folder) if is_large and self.kept else np.empty(whole, lazy.SINGLE))
 
-    def put(self, chain: int, first: int, effect: np.ndarray) -> None:
-        for term, span, store in zip(self._model.terms, self._model.spans, self._stores, strict=True):
-            stored = term.stored(effect.reshape(len(effect), -1)[:, span])
+    def put(self, chain: int, first: int, effect: np.ndarray, theta: np.ndarray) -> None:
+        for store, stored in zip(
+            self._stores, self._large.of_draws(effect.reshape(len(effect), -1), theta), strict=True
+        ):
             if isinstance(store, _Tiles):
                 store.put(chain, first, stored.reshape(len(effect), -1))
             else:
@@ -72,8 +97,8 @@ class TermSpool:
     def finish(self) -> Variables:
         """The terms, once every draw is in."""
         return {
-            term.name: (tuple(term.labels), store.by_level() if isinstance(store, _Tiles) else store)
-            for term, store in zip(self._model.terms, self._stores, strict=True)
+            name: (dims, store.by_level() if isinstance(store, _Tiles) else store)
+            for (name, (dims, _)), store in zip(self._large.variables.items(), self._stores, strict=True)
         }
 
 

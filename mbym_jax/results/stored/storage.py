@@ -1,8 +1,7 @@
 """The files of a fit. docs/output.md describes them. None is a pickle."""
 
 import json
-from collections.abc import Mapping
-from functools import partial
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +9,7 @@ import jax
 import numpy as np
 import numpyro
 import pandas as pd
+import xarray as xr
 from scipy import sparse
 
 from mbym_jax._version import __version__
@@ -22,6 +22,7 @@ from mbym_jax.errors import InputError, first_few, notice, reading
 from mbym_jax.files import write_atomically
 from mbym_jax.graph import Graph
 from mbym_jax.models.families.catalogue import FamilySetting, handed_back
+from mbym_jax.results.chain_record import ChainRecord
 from mbym_jax.results.result import DIAGNOSTICS, Result
 from mbym_jax.results.stored.checksums import (
     CHECKSUMS,
@@ -36,7 +37,9 @@ from mbym_jax.results.stored.lazy import LazyDraws, array_of
 from mbym_jax.results.stored.netcdf import open_terms, read_groups, write_groups
 from mbym_jax.settings import Settings
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
+# The entry of run.json that only the fit of a user's NumPyro model has.
+SITES = "sites"
 REQUIRED = ("run.json", "posterior.nc", "rows.npz", "graph.npz", "table.parquet", "areas.parquet")
 # A fit opens without the SPARE files. The TABLES are for users, who may edit them: nothing reads them back.
 SPARE = ("map.parquet", "sampler.npz")
@@ -62,14 +65,14 @@ def fit_destination(folder: str | Path, overwrite: bool) -> Destination:
     return Destination(folder, overwrite, "run.json", REQUIRED + OPTIONAL + DERIVED)
 
 
-def save(result: Result, folder: str | Path, overwrite: bool) -> None:
-    """Write a folder, all at once or not at all."""
+def save(write: Callable[[Path], None], folder: str | Path, overwrite: bool) -> None:
+    """Have ``write`` fill a folder, all at once or not at all."""
     destination = fit_destination(folder, overwrite)
     destination.check()
     with destination.claimed():
         if destination.holds_pieces():
             raise InputError(f"{destination.work} holds an unfinished run. Delete it, or choose another folder.")
-        destination.publish(partial(write_result, result))
+        destination.publish(write)
 
 
 def write_result(result: Result, folder: Path) -> None:
@@ -88,17 +91,34 @@ def write_result(result: Result, folder: Path) -> None:
         names |= {"column_names": list(data.columns), "columns": list(data.columns.values())}
     np.savez_compressed(folder / "rows.npz", **names, **{name: getattr(data, name) for name in _ROW_ARRAYS})
     _storable(data.table).to_parquet(folder / "table.parquet")
-    (folder / "graph.npz").write_bytes(write_npz(data.graph))
-    if data.graph.geometry is not None:
-        import geopandas
-
-        shapes = geopandas.GeoDataFrame({"area": data.graph.ids}, geometry=data.graph.geometry)
-        shapes.to_parquet(folder / "map.parquet")
+    write_graph(data.graph, folder)
     if data.structure is not None:
         sparse.save_npz(folder / "C.npz", data.structure)
     terms: dict[str, Any] = pack(data)
     if terms:
         np.savez_compressed(folder / "terms.npz", **terms)
+    write_run(result, folder)
+
+
+def write_graph(graph: Graph, folder: Path) -> None:
+    """Write it with any polygons."""
+    (folder / "graph.npz").write_bytes(write_npz(graph))
+    if graph.geometry is not None:
+        import geopandas
+
+        geopandas.GeoDataFrame({"area": graph.ids}, geometry=graph.geometry).to_parquet(folder / "map.parquet")
+
+
+def read_stored_graph(folder: Path) -> Graph:
+    """The inverse of ``write_graph``."""
+    graph = read_npz(folder / "graph.npz")
+    if not (folder / "map.parquet").exists():
+        return graph
+    return Graph(graph.adjacency, graph.ids, read_map(folder / "map.parquet").geometry)
+
+
+def write_run(result: ChainRecord, folder: Path) -> None:
+    """Write the last files of a fit: the chains' state, the checksums of all the others, and ``run.json``."""
     if result.sampler_state is not None:
         (folder / "sampler.npz").write_bytes(result.sampler_state)
 
@@ -108,7 +128,7 @@ def write_result(result: Result, folder: Path) -> None:
     )
 
 
-def read_draws_from(result: Result, folder: Path) -> None:
+def read_draws_from(result: ChainRecord, folder: Path) -> None:
     """Have large terms read from the folder that they were written to, which frees their temporary files."""
     file = CheckedFile(folder / "posterior.nc", read_checksums(folder)["posterior.nc"])
     for name, stored in open_terms(file).items():
@@ -116,7 +136,7 @@ def read_draws_from(result: Result, folder: Path) -> None:
             values.read = stored.read
 
 
-def verdict_of(result: Result) -> dict[str, Any]:
+def verdict_of(result: ChainRecord) -> dict[str, Any]:
     """The checks, as ``run.json`` holds them."""
     checks = result.convergence
     return {"converged": checks.converged, **checks.figures, "problems": checks.problems}
@@ -144,7 +164,17 @@ def _is_factor(kind: Any) -> bool:
 
 
 def read_run(folder: Path) -> dict[str, Any]:
-    """``run.json``, once the folder is known to hold a fit that this version can read."""
+    """``run.json``, once the folder is known to hold the fit of a formula that this version can read."""
+    if SITES in (run := read_any_run(folder)):
+        raise InputError(
+            f"{folder} holds the fit of a NumPyro model, and this needs the fit of a formula. Open it in Python with "
+            "mb.load."
+        )
+    return run
+
+
+def read_any_run(folder: Path) -> dict[str, Any]:
+    """The same for a fit of either kind."""
     if not (folder / "run.json").is_file():
         unfinished = folder.resolve().with_name(folder.resolve().name + ".partial").is_dir()
         hint = "Its run is unfinished: repeat the command to resume it." if unfinished else "It has no run.json."
@@ -156,7 +186,9 @@ def read_run(folder: Path) -> dict[str, Any]:
                 f"{folder} has format version {run['format_version']}, and this mbym_jax reads up to {FORMAT_VERSION}. "
                 "Upgrade mbym_jax."
             )
-    required = REQUIRED + ("terms.npz",) * (run["format_version"] > 1)
+    required: tuple[str, ...] = REQUIRED if run["format_version"] == 1 else (*REQUIRED, "terms.npz")
+    if SITES in run:
+        required = ("run.json", "posterior.nc")
     if absent := [name for name in required if not (folder / name).is_file()]:
         raise InputError(f"{folder} lacks {first_few(absent)}. Copy the whole folder of a fit.")
     return run
@@ -186,6 +218,17 @@ def check_whole(folder: Path) -> None:
     _check_files(folder, _checksums_of(folder, read_run(folder)))
 
 
+def read_draws(folder: Path, run: Mapping[str, Any]) -> tuple[dict[str, xr.Dataset], bytes | None]:
+    """Check a fit's files, and return its groups and its chains' state."""
+    checksums, state = _checksums_of(folder, run), folder / "sampler.npz"
+    of_draws = checksums.pop("posterior.nc", None)
+    with reading(folder, "a fit"):
+        _check_files(folder, checksums)
+        return read_groups(
+            CheckedFile(folder / "posterior.nc", of_draws)
+        ), state.read_bytes() if state.exists() else None
+
+
 def read_result(
     folder: Path, family: FamilySetting | None = None, objects: Mapping[str, object] | None = None
 ) -> Result:
@@ -201,14 +244,9 @@ def read_result(
         settings = settings.updated(family=handed_back(family, settings.model.family, same_libraries))
     if objects is not None:
         settings = settings.with_objects(objects)
-    checksums = _checksums_of(folder, run)
-    of_draws = checksums.pop("posterior.nc", None)
+    groups, state = read_draws(folder, run)
     with reading(folder, "a fit"):
-        _check_files(folder, checksums)
-        groups = read_groups(CheckedFile(folder / "posterior.nc", of_draws))
-        graph = read_npz(folder / "graph.npz")
-        if (folder / "map.parquet").exists():
-            graph = Graph(graph.adjacency, graph.ids, read_map(folder / "map.parquet").geometry)
+        graph = read_stored_graph(folder)
         structure = sparse.csr_array(sparse.load_npz(folder / "C.npz")) if (folder / "C.npz").exists() else None
         terms = {}
         if run["format_version"] > 1:
@@ -230,7 +268,6 @@ def read_result(
                 **{name: rows[name] for name in _ROW_ARRAYS},
                 **terms,
             )
-        state = folder / "sampler.npz"
-        result = Result(dataset, groups, run, state.read_bytes() if state.exists() else None, settings)
+        result = Result(dataset, groups, run, state, settings)
         result.areas = pd.read_parquet(folder / "areas.parquet")
         return result

@@ -9,8 +9,8 @@ import xarray as xr
 from mbym_jax._version import __version__
 from mbym_jax.data.predictor import Variables
 from mbym_jax.errors import InputError, reading
+from mbym_jax.results.chain_record import ChainRecord
 from mbym_jax.results.draws import variables_of
-from mbym_jax.results.result import Result
 from mbym_jax.results.stored.lazy import followed_by
 from mbym_jax.runs.chains import Frontier
 from mbym_jax.runs.continuing.checkpoint import UnknownLayoutError, load_tree, tree_to_bytes
@@ -25,7 +25,7 @@ def state_of(frontier: Frontier) -> bytes:
     return tree_to_bytes({"layout": STATE_LAYOUT, "frontier": frontier})
 
 
-def frontier_of(earlier: Result, kernel: AutoKernel) -> Frontier | None:
+def frontier_of(earlier: ChainRecord, kernel: AutoKernel) -> Frontier | None:
     """Return where the chains of ``earlier`` stopped, or None if it has no state that today's sampler wrote."""
     if earlier.sampler_state is None or earlier.run["versions"]["mbym_jax"] != __version__:
         return None
@@ -37,7 +37,7 @@ def frontier_of(earlier: Result, kernel: AutoKernel) -> Frontier | None:
     return stored["frontier"] if isinstance(stored, dict) and stored["layout"] == STATE_LAYOUT else None
 
 
-def check_one_mode(earlier: Result, mode_weights: list[float]) -> None:
+def check_one_mode(earlier: ChainRecord, mode_weights: list[float]) -> None:
     """Refuse to go on from a fresh warm-up where the earlier draws cannot be told apart by its modes."""
     if len(mode_weights) > 1 or "mode" in earlier.statistics:
         raise InputError(
@@ -47,7 +47,7 @@ def check_one_mode(earlier: Result, mode_weights: list[float]) -> None:
 
 
 def after(
-    before: Result, groups: Mapping[str, xr.Dataset], terms: Variables
+    before: ChainRecord, groups: Mapping[str, xr.Dataset], terms: Variables
 ) -> tuple[dict[str, xr.Dataset], Variables]:
     """Put new ``groups`` without terms, and new ``terms``, behind the draws of ``before``.
 

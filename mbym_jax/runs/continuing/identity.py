@@ -11,10 +11,10 @@ from mbym_jax.errors import InputError
 from mbym_jax.runs.problem import Problem
 from mbym_jax.sampling.devices import Placement, on_host
 from mbym_jax.sampling.plan import default_warmup, plan
-from mbym_jax.settings import KEYS, SECTIONS, Settings
+from mbym_jax.settings import KEYS, SECTIONS, SamplerSettings, Settings
 
 LIBRARIES = ("jax", "jaxlib", "numpyro", "blackjax", "numba", "qdldl", "numpy", "scipy", "arviz")
-_LENGTH = ("draws", "target_ess", "max_draws")
+LENGTH = ("draws", "target_ess", "max_draws")
 
 
 @cache
@@ -33,14 +33,18 @@ def _identity(settings: Settings, fingerprint: str) -> dict[str, Any]:
     """Neither the length nor the files' names count. The fingerprint covers their contents."""
     recorded = settings.updated(chain_method=Placement.of(settings.sampler).chain_method).record()
     values = {SECTIONS[part][name].keyword: value for part, keys in recorded.items() for name, value in keys.items()}
-    values = {name: value for name, value in values.items() if name not in _LENGTH and not KEYS[name].about.is_file}
+    values = {name: value for name, value in values.items() if name not in LENGTH and not KEYS[name].about.is_file}
     return values | {"the data, graph or priors": fingerprint}
 
 
 def run_identity(problem: Problem) -> dict[str, Any]:
     """The settings and the data, with the software, since stored pieces are valid for the code that made them alone."""
-    software = {f"the version of {name}": version for name, version in deciding_versions().items()}
-    return _identity(problem.settings, problem.fingerprint()) | software
+    return _identity(problem.settings, problem.fingerprint()) | software()
+
+
+def software() -> dict[str, str]:
+    """The ``deciding_versions``, as part of a run's identity."""
+    return {f"the version of {name}": version for name, version in deciding_versions().items()}
 
 
 def changed_since(problem: Problem, run: Mapping[str, Any]) -> list[str]:
@@ -79,6 +83,10 @@ def check_extension(problem: Problem, run: Mapping[str, Any]) -> None:
     """Refuse to continue the fit with this ``run.json`` under other settings or data, or by nothing."""
     if changed := changed_since(problem, run):
         raise InputError(f"the fit cannot be extended, because this has changed: {', '.join(changed)}.")
-    have, sampler = Settings.from_record(run["config"]).sampler.draws, problem.settings.sampler
+    check_longer(problem.settings.sampler, Settings.from_record(run["config"]).sampler.draws)
+
+
+def check_longer(sampler: SamplerSettings, have: int) -> None:
+    """Refuse to extend chains that ``have`` so many draws by nothing."""
     if sampler.draws <= have and sampler.target_ess is None:
         raise InputError(f"the fit has {have} draws a chain already. Set draws above that, or set target_ess.")

@@ -6,13 +6,15 @@ from mbym_jax.errors import InputError, notice
 from mbym_jax.results.stored import lazy
 from mbym_jax.results.stored.scratch import free_disk
 from mbym_jax.runs.machine.memory import memory_limit
-from mbym_jax.runs.problem import Problem
+from mbym_jax.settings import SamplerSettings
 
 
-def check_room(problem: Problem, pieces: Path | None, have: int) -> None:
-    """Warn a run that can resume, and refuse one that would be lost. Its chains ``have`` so many draws already."""
-    sampler = problem.settings.sampler
-    each = lazy.SINGLE.itemsize * problem.model.size * sampler.chains
+def check_room(sampler: SamplerSettings, values: int, pieces: Path | None, have: int) -> None:
+    """Warn a run that can resume, and refuse one that would be lost.
+
+    A draw has so many ``values``, and the chains ``have`` so many draws already.
+    """
+    each = lazy.SINGLE.itemsize * values * sampler.chains
     old, new = (each * count // (sampler.thin_terms or 1) for count in (have, max(sampler.draws - have, 0)))
     needed, free = new, free_disk(pieces)
     if pieces is not None:

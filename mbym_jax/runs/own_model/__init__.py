@@ -1,0 +1,1 @@
+"""Runs of a NumPyro model that a user wrote."""

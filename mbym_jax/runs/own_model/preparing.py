@@ -1,0 +1,29 @@
+"""What ``sample`` and ``standardise`` share: tracing the model, and saying when its coordinates suit it badly."""
+
+from threadpoolctl import threadpool_limits
+
+from mbym_jax.errors import notice
+from mbym_jax.sampling import thresholds
+from mbym_jax.sampling.devices import on_host
+from mbym_jax.traced.call import ModelCall
+from mbym_jax.traced.model import TracedModel
+from mbym_jax.traced.roles import UserModel
+
+
+def traced(call: ModelCall) -> TracedModel:
+    """Return the model as the samplers take it. A run that resumes must find the same, whatever the number of cores."""
+    with on_host(), threadpool_limits(1):
+        return TracedModel(UserModel(call))
+
+
+def notice_if_slow(model: TracedModel, gradients: float) -> None:
+    """Say so if a draw takes many ``gradients``."""
+    if gradients <= thresholds.SLOW_STEPS:
+        return
+    cause = "Its posterior is far from normal, given the hyperparameters."
+    if model.user.names("factor"):
+        cause = "Where you can, write a likelihood as numpyro.sample with obs=, since a factor hides its shape."
+    notice(
+        f"The standard coordinates suit this model badly, so sampling is slow, though still exact: a draw takes "
+        f"{gradients:.0f} gradients, where about 5 are usual. {cause}"
+    )
