@@ -112,14 +112,17 @@ def _curves(estimates: LevelEstimates, along: str, values: np.ndarray, areas: st
             )
         axis.axhline(0, color="black", linewidth=0.5)
         axis.set(xlabel=along, ylabel="Effect")
-        axis.set_title(titles[at], pad=6 if across is None else 24 + 16 * (len(banded) > 3))
+        above_legend = 40 if len(banded) > 3 else 24
+        axis.set_title(titles[at], pad=6 if across is None else above_legend)
     notes = ["posterior mean and 95% interval"]
     if len(names) > MAX_BANDS:
         grey = "all" if len(names) <= MAX_THIN_LINES else f"{MAX_THIN_LINES} of"
         notes = [
             f"the posterior means of {grey} {len(names):,} curves, and 95% intervals of {STANDING_OUT} that stand out"
         ]
-    figure.suptitle("; ".join(notes + [f"{len(shown)} of {len(titles)} panels"] * (len(shown) < len(titles))))
+    if len(shown) < len(titles):
+        notes.append(f"{len(shown)} of {len(titles)} panels")
+    figure.suptitle("; ".join(notes))
     return figure
 
 

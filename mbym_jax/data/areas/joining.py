@@ -149,10 +149,11 @@ def _polygons(source: Any, layer: str | None) -> Any:
 def _mention_near_misses(graph: Graph, contiguity: str, ready_made: bool) -> None:
     if misses := near_misses(graph, contiguity):
         one, other, gap = misses[0]
+        when = " when making the Graph" if ready_made else ""
         notice(
             f"{counted(len(misses), 'pair of areas all but touches', 'pairs of areas all but touch')} without being "
             f'neighbours, such as "{one}" and "{other}" with a gap of {gap:.3g}. To close these near misses, set '
-            f"snap = {closing_snap(misses[-1][2]):g} (in the map's units){' when making the Graph' * ready_made}."
+            f"snap = {closing_snap(misses[-1][2]):g} (in the map's units){when}."
         )
 
 

@@ -119,5 +119,6 @@ def _value(keyword: str, node: Node, kind: type, evaluator: Evaluator) -> Any:
     is_arithmetic = all(token.kind in ("number", "symbol") for token in node.tokens)
     value = evaluator.evaluate(node) if is_arithmetic else None
     if not isinstance(value, Vector) or (kind is int and value.number(keyword) % 1):
-        raise InputError(f"{keyword} must be a {'whole ' * (kind is int)}number, not {node}.")
+        wanted = "a whole number" if kind is int else "a number"
+        raise InputError(f"{keyword} must be {wanted}, not {node}.")
     return kind(value.number(keyword))

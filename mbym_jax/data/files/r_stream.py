@@ -205,7 +205,8 @@ class _Parser:
             node = RNode(kind, source.string(source.integer()))
         elif kind in (Type.EXTPTR, Type.WEAKREF):
             node = self.share(kind)
-            yield from self.items(2 * (kind is Type.EXTPTR))
+            if kind is Type.EXTPTR:
+                yield from self.items(2)
         elif kind is Type.BCODE:
             source.integer()
             node = yield self.bytecode()

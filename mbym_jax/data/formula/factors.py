@@ -69,7 +69,7 @@ def relevel(x: Vector, ref: Vector) -> Vector:
     if ref.kind == "number" and x.kind != "number":
         at = ref.count("ref") - 1
         if at >= len(levels):
-            hint = f' For the level of that name, write ref = "{at + 1}".' * (str(at + 1) in levels)
+            hint = f' For the level of that name, write ref = "{at + 1}".' if str(at + 1) in levels else ""
             raise InputError(f"ref = {at + 1} is a position, and x has {counted(len(levels), 'level')}.{hint}")
         if str(at + 1) in levels and levels[at] != str(at + 1):
             notice(f'relevel() takes ref = {at + 1} for a position, as R does, so the reference is "{levels[at]}".')

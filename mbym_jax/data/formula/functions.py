@@ -71,7 +71,8 @@ def call(name: str, keywords: Sequence[str], arguments: Sequence[Vector | None],
     """Keywords are matched first, whole or by their start, and other arguments fill the places left. None is NULL."""
     every = inspect.signature(FUNCTIONS[name]).parameters
     known = {_R_NAMES.get(key, key): p for key, p in every.items() if p.kind != p.VAR_POSITIONAL and key[0] != "_"}
-    takes = f"{name}() takes {', '.join(known)}{', ...' * ('more' in every)}."
+    and_more = ", ..." if "more" in every else ""
+    takes = f"{name}() takes {', '.join(known)}{and_more}."
     given: dict[str, Any] = {}
     for keyword, value in zip(keywords, arguments, strict=True):
         if keyword:

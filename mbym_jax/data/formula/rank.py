@@ -32,10 +32,12 @@ def check_rank(design: Design, rows: np.ndarray) -> None:
         is_derived = any(mark in term for term in terms[tied] for mark in ":(")
         if is_derived or matrix[:, tied].var(axis=0).sum() * len(matrix) < 0.01:
             return
-    few = f" There are {len(terms)} terms, and only {counted(len(matrix), 'row')} with a response."
+    few = ""
+    if len(matrix) < len(terms):
+        few = f" There are {len(terms)} terms, and only {counted(len(matrix), 'row')} with a response."
     raise InputError(
         f"the terms {first_few(terms[tied], 10)} are collinear. Remove one from the formula, or centre large "
-        f"covariates.{few * (len(matrix) < len(terms))}"
+        f"covariates.{few}"
     )
 
 

@@ -71,8 +71,12 @@ class Node:
 
     def __str__(self) -> str:
         """As it was typed, on one line and without backticks."""
-        words = (" " * t.spaced + (t.word if t.kind == "quoted" else t.text) for t in self.tokens)
-        return "".join(words).strip()
+        line = ""
+        for token in self.tokens:
+            if token.spaced:
+                line += " "
+            line += token.word if token.kind == "quoted" else token.text
+        return line.strip()
 
     def walk(self) -> Iterator["Node"]:
         yield self

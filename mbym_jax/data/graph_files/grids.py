@@ -101,9 +101,7 @@ def read_cells(rows: Cells) -> Links | None:
     columns = rows[0][-size:] if header else None
     # Beside the ids there may be R's row numbers, or the areas' names.
     choices = [[cells[at] if at < len(cells) else "" for cells in body] for at in reversed(range(names))]
-    labels = max(
-        choices, key=lambda names: np.sum(_columns_at(columns or names, names) >= 0) * _distinct(names), default=None
-    )
+    labels = max(choices, key=lambda names: np.sum(_columns_at(columns or names, names) >= 0), default=None)
     if names > 1 and any(_value(cell) is not None for cell in choices[0]) and not _distinct(choices[0]):
         return None
     lower = all(not any(cells[names + at + 1 :]) for at, cells in enumerate(body))

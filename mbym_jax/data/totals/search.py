@@ -148,7 +148,10 @@ class TotalSearch:
         varied = [column for column in self.columns if np.ptp(column.codes[left]) > 0]
         for column in varied:
             labels = [column.levels[at] for at in np.unique(column.codes[left]) if marks_total(column.levels[at])]
-            for levels in [[label] for label in labels if len(labels) < 6] + [labels] * (len(labels) > 1):
+            choices = [[label] for label in labels] if len(labels) < 6 else []
+            if len(labels) > 1:
+                choices.append(labels)
+            for levels in choices:
                 yield from self._labelled(column, levels, varied, left)
                 if others := [label for label in labels if label not in levels]:
                     yield from self._labelled(column, levels, varied, left & ~column.rows(others))
@@ -161,7 +164,10 @@ class TotalSearch:
             yield from self._subtotals(column, varied, left)
         yield from self._grand(left)
         every = [column.codes for column in varied]
-        for more in [[], *([codes] for codes in every[:8]), *[every] * (len(every) > 1)]:
+        splits = [[], *([codes] for codes in every[:8])]
+        if len(every) > 1:
+            splits.append(every)
+        for more in splits:
             cells = crossed(self._cells(), *more)
             if np.bincount(cells[left]).max() > 2:
                 yield from self._unmarked(cells, left)
