@@ -1,7 +1,7 @@
 """Rows in groups, such as regions or periods, and the weights of a standard population."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -40,7 +40,7 @@ class RowGroups(NamedTuple):
         return cls(labels, np.arange(len(labels)), "time" if dataset.periods else None)
 
 
-def read_groups(by: Any, table: Table, dataset: Dataset, data: DataSettings, lookup: Table | None) -> RowGroups:
+def read_groups(by: object, table: Table, dataset: Dataset, data: DataSettings, lookup: Table | None) -> RowGroups:
     """The combinations of the columns ``by`` that occur. Those of ``lookup``, a table of areas, come first."""
     names = [by] if isinstance(by, str) else [] if by is None else by
     if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):

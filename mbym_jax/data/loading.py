@@ -6,7 +6,6 @@ from dataclasses import replace
 from itertools import product
 from numbers import Real
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -81,7 +80,7 @@ def _check_time(data: DataSettings) -> None:
         )
 
 
-def _read_structure(source: Any) -> sparse.csr_array | None:
+def _read_structure(source: object) -> sparse.csr_array | None:
     """generic2's ``C``, checked and made exactly symmetric."""
     if not isinstance(source, str | Path):
         return None if source is None else generic_field(source, False).structure

@@ -2,7 +2,7 @@
 
 from itertools import compress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,20 +23,23 @@ from mbym_jax.graph.islands import closing_snap, link_islands, near_misses
 from mbym_jax.graph.weights import describe_weights
 from mbym_jax.settings import Settings
 
+if TYPE_CHECKING:
+    from geopandas import GeoDataFrame
+
 
 class Opened(NamedTuple):
     """A graph that is not joined yet, and its map if that gave it no ids."""
 
     graph: Graph
-    frame: Any = None
+    frame: "GeoDataFrame | None" = None
 
 
-def read_areas(table: Table, settings: Settings, structure: Any) -> tuple[Graph, np.ndarray]:
+def read_areas(table: Table, settings: Settings, structure: sparse.csr_array | None) -> tuple[Graph, np.ndarray]:
     """The graph, and each row's position in it. ``structure`` is generic2's ``C``, which can stand for the graph."""
     return join_areas(open_graph(table, settings, structure), table, settings, structure)
 
 
-def open_graph(table: Table, settings: Settings, structure: Any) -> Opened:
+def open_graph(table: Table, settings: Settings, structure: sparse.csr_array | None) -> Opened:
     """The table shows which column of a map holds the ids, and which of its levels is meant."""
     if settings.graph.file is None and structure is not None:
         pattern = abs(structure).sign()
@@ -51,7 +54,9 @@ def _layer_is_the_graphs(settings: Settings) -> bool:
     return settings.graph.geometry is None or (layer is not None and _is_r(source) and holds_graph(Path(source), layer))
 
 
-def join_areas(opened: Opened, table: Table, settings: Settings, structure: Any) -> tuple[Graph, np.ndarray]:
+def join_areas(
+    opened: Opened, table: Table, settings: Settings, structure: sparse.csr_array | None
+) -> tuple[Graph, np.ndarray]:
     """The graph with its final ids, its geometry and its links to islands, and each row's position in it."""
     (graph, frame), source, geometry = opened, settings.graph.file, settings.graph.geometry
     names = _name(source, "the graph"), _name(geometry, "the geometry")
@@ -89,15 +94,15 @@ def describe_components(graph: Graph) -> None:
         notice(f"The graph has {len(graph.component_sizes)} components{islands}.")
 
 
-def _name(source: Any, otherwise: str) -> str:
+def _name(source: object, otherwise: str) -> str:
     return str(source) if isinstance(source, str | Path) else otherwise
 
 
-def _is_r(source: Any) -> bool:
+def _is_r(source: object) -> bool:
     return isinstance(source, str | Path) and format_of(Path(source)) in R_FORMATS
 
 
-def _graph_from(source: Any, layer: str | None, table: Table, settings: Settings) -> Opened:
+def _graph_from(source: object, layer: str | None, table: Table, settings: Settings) -> Opened:
     found = source
     if isinstance(source, str | Path):
         with naming(source):
@@ -125,7 +130,7 @@ def _graph_from(source: Any, layer: str | None, table: Table, settings: Settings
     return Opened(graph, frame if ids is None else None)
 
 
-def _as_map(source: Any, role: str) -> Any:
+def _as_map(source: Any, role: str) -> "GeoDataFrame":
     if not hasattr(source, "geometry"):
         raise InputError(
             f"the {role} must be a Graph, a GeoDataFrame or a file's path, not {type(source).__name__}. "
@@ -136,7 +141,7 @@ def _as_map(source: Any, role: str) -> Any:
     return source.to_frame("geometry") if isinstance(source, pd.Series) else source
 
 
-def _polygons(source: Any, layer: str | None) -> Any:
+def _polygons(source: object, layer: str | None) -> "Graph | GeoDataFrame":
     found = source
     if isinstance(source, str | Path):
         with naming(source):

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -16,10 +16,13 @@ from mbym_jax.graph.graph import as_label, checked_ids, columns_like, id_column
 from mbym_jax.graph.polygons import check_polygons
 from mbym_jax.settings import Settings
 
+if TYPE_CHECKING:
+    from geopandas import GeoDataFrame
+
 _ROW_NAMES = "row names"
 
 
-def map_ids(frame: Any, table: Table, settings: Settings) -> tuple[str, ...] | None:
+def map_ids(frame: "GeoDataFrame", table: Table, settings: Settings) -> tuple[str, ...] | None:
     """The ids of a map's areas, or None if it has to be joined by position."""
     name = settings.graph.id or settings.data.area
     if frame.index.name == name and name not in frame.columns:
@@ -52,7 +55,7 @@ def _numbers(ids: Sequence[str]) -> bool:
     return counts_areas(sorted(ids, key=lambda label: (len(label), label)))
 
 
-def _holders(frame: Any, labels: np.ndarray) -> dict[str, tuple[str, ...]]:
+def _holders(frame: "GeoDataFrame", labels: np.ndarray) -> dict[str, tuple[str, ...]]:
     """The map's columns, and its row names, that hold most of the table's ids."""
     distinct, found = pd.unique(labels), {}
     for key, column in [*frame.drop(columns=frame.geometry.name).items(), (_ROW_NAMES, frame.index)]:
@@ -62,7 +65,7 @@ def _holders(frame: Any, labels: np.ndarray) -> dict[str, tuple[str, ...]]:
     return found
 
 
-def check_other_columns(frame: Any, table: Table, area: str, source: str) -> None:
+def check_other_columns(frame: "GeoDataFrame", table: Table, area: str, source: str) -> None:
     """For a map that is joined by position: it may hold the table's ids under another name."""
     labels = table.labels(area)
     holders = _holders(frame, labels)
@@ -73,7 +76,12 @@ def check_other_columns(frame: Any, table: Table, area: str, source: str) -> Non
 
 
 def with_geometry(
-    graph: Graph, frame: Any, table: Table, settings: Settings, names: tuple[str, str], numbered: bool
+    graph: Graph,
+    frame: "GeoDataFrame | Graph",
+    table: Table,
+    settings: Settings,
+    names: tuple[str, str],
+    numbered: bool,
 ) -> Graph:
     """``graph`` with the polygons of a map, or of another Graph, and its spelling of the ids, checked against them.
 
@@ -85,8 +93,10 @@ def with_geometry(
             holders = [column for column in _holders(frame, np.array(graph.ids)).values() if not _numbers(column)]
             ids = holders[0] if holders else None
         if ids is None:
-            if len(frame) != graph.n:
-                raise InputError(f"it has no ids, and its {len(frame):,} polygons are not the {graph.n:,} areas.")
+            if len(frame.geometry) != graph.n:
+                raise InputError(
+                    f"it has no ids, and its {len(frame.geometry):,} polygons are not the {graph.n:,} areas."
+                )
             notice(f"{names[1]} has no ids, so its polygons are taken to be in the order of the graph's nodes.")
             ids = graph.ids
         check_polygons(frame.geometry.to_numpy(), ids)

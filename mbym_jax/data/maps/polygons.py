@@ -4,7 +4,7 @@ import json
 import re
 import warnings
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 from zipfile import ZipFile
 
 from mbym_jax.data.files.r_objects import R_FORMATS, read_r_objects
@@ -12,6 +12,9 @@ from mbym_jax.data.files.text import existing_file, format_of, read_bytes
 from mbym_jax.data.maps.r_polygons import choose, is_map, to_map
 from mbym_jax.errors import InputError, first_few, naming, nearest, notice, reading
 from mbym_jax.graph.graph import columns_like
+
+if TYPE_CHECKING:
+    from geopandas import GeoDataFrame
 
 _USUAL_FORMATS = (".gpkg", ".shp", ".zip", ".geojson", ".json", ".fgb")
 MAP_FORMATS = (*_USUAL_FORMATS, ".topojson", ".geojsonl", ".kml", ".kmz", ".mif", ".gdb")
@@ -24,7 +27,7 @@ class _Layer(NamedTuple):
     kind: str | None
 
 
-def read_polygons(path: Path, layer: str | None = None) -> Any:
+def read_polygons(path: Path, layer: str | None = None) -> "GeoDataFrame":
     """The polygons of a map or an R file. Layers and objects that hold none are passed over."""
     if format_of(path) not in R_FORMATS:
         return read_map(path, layer, polygons=True)
@@ -34,7 +37,7 @@ def read_polygons(path: Path, layer: str | None = None) -> Any:
         return to_map(choose(objects, maps, layer, "sf or sp polygons"), path)
 
 
-def read_map(path: str | Path, layer: str | None = None, polygons: bool = False) -> Any:
+def read_map(path: str | Path, layer: str | None = None, polygons: bool = False) -> "GeoDataFrame":
     """One layer of a file in one of the ``POLYGON_FORMATS``, which may be the only one with ``polygons``."""
     import geopandas
 
@@ -96,7 +99,7 @@ def _contents(path: Path, member: str | None) -> bytes:
         return archive.read(member)
 
 
-def _add_feature_ids(frame: Any, raw: bytes, layer: str) -> None:
+def _add_feature_ids(frame: "GeoDataFrame", raw: bytes, layer: str) -> None:
     """Make a column of the features' own ids: "id", or "feature_id" if a property has that name.
 
     GDAL does so for text alone. It renumbers whole numbers that repeat, and in TopoJSON it mixes them with a property.

@@ -2,13 +2,16 @@
 
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 import shapely
 
 from mbym_jax.data.files.r_objects import RValue, to_frame
 from mbym_jax.errors import InputError, first_few, nearest, notice, reading
+
+if TYPE_CHECKING:
+    from geopandas import GeoDataFrame
 
 
 def _shapes_of(value: RValue) -> RValue:
@@ -46,7 +49,7 @@ def choose(objects: dict[str, RValue], fitting: list[str], name: str | None, wan
     return objects[fitting[0] if name is None else name]
 
 
-def to_map(value: RValue, source: Path) -> Any:
+def to_map(value: RValue, source: Path) -> "GeoDataFrame":
     """A GeoDataFrame, indexed by the row names or sp's IDs if there are any."""
     import geopandas
 
@@ -97,7 +100,7 @@ def _sp_polygons(area: RValue) -> shapely.Geometry:
         (shapely.Polygon(ring.attribute("coords").numbers()[:, :2]), ring.attribute("hole").numbers().any())
         for _, ring in area.attribute("Polygons").items()
     ]
-    shells: list[tuple[shapely.Polygon, list[Any]]] = []
+    shells: list[tuple[shapely.Polygon, list[shapely.LinearRing]]] = []
     for ring, is_hole in sorted(rings, key=lambda entry: (-entry[0].area, entry[1])):
         around = [holes for shell, holes in shells if is_hole and shell.intersects(ring.representative_point())]
         if around:

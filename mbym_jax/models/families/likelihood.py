@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -225,7 +224,7 @@ class Likelihood:
 class _OfSomeOutcomes(ParameterVector):
     """A parameter that only some outcomes have. For the others it is fixed, unread, and reported as NaN."""
 
-    def __init__(self, parameter: Parameter, given: Any, outcomes: Sequence[str], has: np.ndarray) -> None:
+    def __init__(self, parameter: Parameter, given: object, outcomes: Sequence[str], has: np.ndarray) -> None:
         name, owners = parameter.name, np.array(outcomes, dtype=object)[has].tolist()
         for outcome in given if isinstance(given, Mapping) else ():
             if outcome in outcomes and outcome not in owners:
