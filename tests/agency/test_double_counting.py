@@ -71,16 +71,13 @@ def test_a_few_rounded_counts_that_add_up_may_do_so_by_chance():
     assert len(read(table).lower) == len(table)
 
 
-def test_all_ages_beside_one_subgroup(caplog):
+def test_all_ages_beside_one_subgroup(caplog, as_advised):
     assert agency("drop_advice").lower.sum() == 2548
     assert "The subgroup is left out" in caplog.text
     caplog.clear()
     agency("drop_advice", totals=None)
     assert "drop" not in caplog.text.replace("drop_advice", "")
-    keys = advice(caplog.text, "rows")
-    caplog.clear()
-    assert agency("drop_advice", totals=None, **keys).lower.sum() == 2548
-    assert not caplog.text
+    assert as_advised("drop_advice", "rows", totals=None).lower.sum() == 2548
 
 
 @pytest.mark.parametrize("alone", [0, 2])
@@ -93,13 +90,10 @@ def test_the_advice_on_a_subgroup_loses_no_case(alone, caplog):
     assert list(np.bincount(dataset.area, dataset.lower)) == list(table.groupby("area")["y"].max())
 
 
-def test_rows_that_come_twice(caplog):
+def test_rows_that_come_twice(caplog, as_advised):
     agency("duplicate_rows")
     assert 'with 76 cases (area "Q05"; age "0-14", "15-44", "45-64", "65+"' in caplog.text
-    keys = advice(caplog.text, "rows")
-    caplog.clear()
-    assert agency("duplicate_rows", **keys).lower.sum() == 1009
-    assert not caplog.text
+    assert as_advised("duplicate_rows", "rows").lower.sum() == 1009
 
 
 def test_two_downloads_that_overlap_in_a_year(tmp_path, caplog):

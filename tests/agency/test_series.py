@@ -92,13 +92,10 @@ def test_faulty_keys_are_named(keys, message):
         read(in_columns(grid(year=[1, 2]), "d{}").assign(y=1), **keys)
 
 
-def test_running_totals_are_named_and_the_advice_gives_the_cases(caplog):
+def test_running_totals_are_named_and_the_advice_gives_the_cases(caplog, as_advised):
     agency("cumulative_counts")
     assert "looks cumulative" in caplog.text
-    keys = advice(caplog.text, "cumulative")
-    caplog.clear()
-    assert agency("cumulative_counts", **keys).lower.sum() == 758
-    assert not caplog.text
+    assert as_advised("cumulative_counts", "cumulative").lower.sum() == 758
 
 
 def year_to_date(frame, *series):
