@@ -269,3 +269,19 @@ def test_two_names_for_one_code_are_not_merged():
     with pytest.raises(mb.InputError, match='"A01:East", "A01:West" share the code "A01"'):
         read(FRAME.assign(area=["A01:East", "A01:West", "A02:Kent", "A03:Avon"]))
     assert read(FRAME.assign(area=["A01:East", "A01:East", "A02:Kent", "A03:Avon"])).area.tolist() == [0, 0, 1, 2]
+
+
+@pytest.mark.parametrize(
+    ("cells", "decimal", "remedy", "mended"),
+    [
+        (["1.203", "15", "7"], ".", 'set decimal = ","', {"decimal": ","}),
+        (["1,203", "15", "7"], ",", 'set decimal = "."', {"decimal": "."}),
+        (["1.203", "1.5", "7"], ".", "set fractional = true", {"decimal": ".", "fractional": True}),
+    ],
+)
+def test_a_count_that_is_not_whole_gets_the_one_remedy_that_fits(cells, decimal, remedy, mended):
+    table = pd.DataFrame({"area": ["1", "2", "3"], "cause": "a", "y": cells, "E": 10})
+    with pytest.raises(mb.InputError, match=remedy) as caught:
+        problem(table, formula="y ~ 1", decimal=decimal)
+    assert str(caught.value).count(" set ") == 1
+    assert problem(table, formula="y ~ 1", **mended).dataset.lower[0] == (1.203 if "fractional" in mended else 1203)

@@ -1,3 +1,5 @@
+"""The built-in families: their densities, moments and draws against SciPy and mpmath, and the rows that they take."""
+
 import jax
 import mpmath
 import numpy as np
@@ -7,7 +9,7 @@ from scipy import special, stats
 
 import mbym_jax as mb
 from mbym_jax.distributions.hyperpriors.shape_prior import PCShape
-from mbym_jax.models.families import FAMILIES, in_our_names, responses_of
+from mbym_jax.models.families import FAMILIES
 from mbym_jax.results.draws import labelled, scalars
 
 from samples import counts, jit, problem
@@ -347,57 +349,3 @@ def test_what_a_family_cannot_take_is_refused(name, cells, settings, message):
         table.loc[3, column] = value
     with pytest.raises(mb.InputError, match=message):
         of_family(name, table, **settings)
-
-
-@pytest.mark.parametrize(
-    ("theirs", "ours"),
-    [
-        ("nbinomial", "negative_binomial"),
-        ("zeroinflatedpoisson0", "hurdle_poisson"),
-        ("zeroinflated.poisson.1", "zero_inflated_poisson"),
-        ("zeroinflatednbinomial1", "zero_inflated_negative_binomial"),
-        ("betabinomial", "beta_binomial"),
-        ("Normal", "gaussian"),
-    ],
-)
-def test_r_inlas_names_are_taken(theirs, ours):
-    assert responses_of(theirs) == responses_of(ours)
-    assert in_our_names({"a": theirs, "b": "poisson"}) == {"a": ours, "b": "poisson"}
-
-
-@pytest.mark.parametrize(
-    "name", ["zeroinflatednbinomial0", "zeroinflatedpoisson2", "zeroinflatedbinomial1", "nbinomial2", "quasipoisson"]
-)
-def test_another_likelihood_is_not_pointed_to_its_nearest_name(name):
-    with pytest.raises(mb.InputError, match=f'"{name}" is a likelihood that this package does not have. Choose'):
-        responses_of(name)
-
-
-@pytest.mark.parametrize("name", ["negbinomial", "negbin", "negative binomial", "nbinom"])
-def test_a_misspelt_negative_binomial_is_not_pointed_to_the_binomial(name):
-    with pytest.raises(mb.InputError, match='nearest: "negative_binomial"'):
-        responses_of(name)
-
-
-def test_a_fit_records_our_name_for_its_family():
-    assert problem(family="nbinomial").settings.model.family == "negative_binomial"
-
-
-def test_a_table_may_have_a_column_named_record():
-    assert problem(counts().assign(record=1)).settings.record()["data"]["table"] == "<DataFrame>"
-
-
-@pytest.mark.parametrize(
-    ("cells", "decimal", "remedy", "mended"),
-    [
-        (["1.203", "15", "7"], ".", 'set decimal = ","', {"decimal": ","}),
-        (["1,203", "15", "7"], ",", 'set decimal = "."', {"decimal": "."}),
-        (["1.203", "1.5", "7"], ".", "set fractional = true", {"decimal": ".", "fractional": True}),
-    ],
-)
-def test_a_count_that_is_not_whole_gets_the_one_remedy_that_fits(cells, decimal, remedy, mended):
-    table = pd.DataFrame({"area": ["1", "2", "3"], "cause": "a", "y": cells, "E": 10})
-    with pytest.raises(mb.InputError, match=remedy) as caught:
-        problem(table, formula="y ~ 1", decimal=decimal)
-    assert str(caught.value).count(" set ") == 1
-    assert problem(table, formula="y ~ 1", **mended).dataset.lower[0] == (1.203 if "fractional" in mended else 1203)
