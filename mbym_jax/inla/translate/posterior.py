@@ -1,16 +1,13 @@
 """Build the translated model, with R-INLA's diagonals where they matter, and say what is amiss with its posterior."""
 
-import logging
-import threading
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
 
 from mbym_jax.data.dataset import Dataset
 from mbym_jax.data.loading import read_dataset
-from mbym_jax.errors import InputError, first_few, logger
+from mbym_jax.errors import InputError, first_few, unnoticed
 from mbym_jax.inla.translate.assembly import Assembly
 from mbym_jax.inla.translate.source.components import WITH_PARTS, InlaTerm
 from mbym_jax.inla.translate.source.scope import unsupported
@@ -40,24 +37,9 @@ class Built(NamedTuple):
     model: Model
 
 
-@contextmanager
-def _quietly() -> Iterator[None]:
-    """The fit itself gives the notices."""
-    thread = threading.get_ident()
-
-    def of_other_threads(record: logging.LogRecord) -> bool:
-        return record.thread != thread
-
-    logger.addFilter(of_other_threads)
-    try:
-        yield
-    finally:
-        logger.removeFilter(of_other_threads)
-
-
 def model_of(keywords: Mapping[str, Keyword]) -> tuple[Dataset, Model]:
     """Build the dataset and the model of a translation's keywords. The posterior is not checked."""
-    with _quietly():
+    with unnoticed():  # the fit itself gives the notices
         settings = settings_of(keywords)
         dataset = read_dataset(settings, responses_of(settings.model.family), SIGNATURES)
         settings, dataset = with_default_structure(settings, dataset)
@@ -67,7 +49,7 @@ def model_of(keywords: Mapping[str, Keyword]) -> tuple[Dataset, Model]:
 def _attempt(assembly: Assembly) -> tuple[Built, InputError | None]:
     """Return the model, with the error if its posterior has a flat direction."""
     dataset, model = model_of(assembly.keywords)
-    with _quietly():
+    with unnoticed():
         try:
             check_proper(model, dataset)
         except InputError as error:
