@@ -1,13 +1,14 @@
 """Whether INLA's result agrees with itself. Each quantity is compared in one form, and people may read another."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import product
 
 import numpy as np
 import pandas as pd
 
 from mbym_jax.errors import first_few
 from mbym_jax.inla.read.marginals import InlaMarginal
-from mbym_jax.inla.read.names import LOGIT, number_of, split
+from mbym_jax.inla.read.names import LOG, LOGIT, PLAIN, number_of, split
 from mbym_jax.inla.read.saved_fit import SavedFit
 from mbym_jax.inla.translate.translation import Hyperparameter
 from mbym_jax.results.diagnostics import QUANTILES
@@ -54,37 +55,32 @@ def contradicted(table: pd.DataFrame, densities: Mapping[str, np.ndarray]) -> It
         yield f"INLA's result contradicts itself: the quantiles of {first_few(impossible)} do not fit the mean and sd."
 
 
-def about_user_scale(saved: SavedFit) -> Iterator[str]:
-    """Check the medians of ``summary.hyperpar`` against the internal ones that they are transforms of."""
+def _transform_by_names(name: str, reported_name: str) -> Callable[[np.ndarray], np.ndarray] | None:
+    """A share's internal name adds "logit" or "intern", and that of a number above 0 adds "log"."""
+    (inner, owner), (label, term) = split(name), split(reported_name)
+    transforms = {f"log {label}": LOG.value, f"logit {label}": LOGIT.value, f"{label}-intern": LOGIT.value}
+    if number_of(label):
+        transforms[label] = PLAIN.value
+    return transforms.get(inner) if owner == term else None
+
+
+def about_user_scale(saved: SavedFit, known: Sequence[Hyperparameter]) -> Iterator[str]:
+    """Check the medians of ``summary.hyperpar`` against the internal ones that they are transforms of.
+
+    A translation gives the two names and the transform of the ``known`` hyperparameters.
+    """
     if saved.theta is None or saved.medians is None:
         return
     if len(saved.medians) != len(saved.theta):
         yield "INLA's result contradicts itself: its two summaries of hyperparameters differ in length."
         return
-    for name, median in saved.medians.items():
-        label, term = split(str(name))
-        with np.errstate(all="ignore"):
-            # A share's internal name adds "logit" or "intern", and that of a number above 0 adds "log".
-            logit = LOGIT.theta(median)
-            thetas = {f"log {label}": np.log(median), f"logit {label}": logit, f"{label}-intern": logit}
-        if number_of(label):
-            thetas[label] = median
-        for other, row in saved.theta.iterrows():
-            inner, owner = split(str(other))
-            if owner == term and inner in thetas and not abs(thetas[inner] - row["q50"]) <= SLACK * row["sd"]:
-                yield f'INLA\'s result contradicts itself: "{name}" does not follow from "{other}".'
-
-
-def about_reported(saved: SavedFit, known: Sequence[Hyperparameter]) -> Iterator[str]:
-    """Check the same for the hyperparameters whose two names and transform a translation gives."""
-    if saved.theta is None or saved.medians is None:
-        return
-    for entry in known:
-        if list(saved.theta.index).count(entry.name) == list(saved.medians.index).count(entry.reported_name) == 1:
-            middle, sd = saved.theta.loc[entry.name, ["q50", "sd"]]
-            low, high = entry.reported(middle + SLACK * sd * np.array([-1.0, 1.0]))
-            if not low <= saved.medians[entry.reported_name] <= high:
-                yield f'INLA\'s result contradicts itself: "{entry.reported_name}" does not follow from "{entry.name}".'
+    once = [entry for entry in known if saved.theta_names.count(entry.name) == 1]
+    given = {(entry.name, entry.reported_name): entry.reported for entry in once}
+    for (reported_name, median), (name, row) in product(saved.medians.items(), saved.theta.iterrows()):
+        if transform := given.get((name, reported_name)) or _transform_by_names(str(name), str(reported_name)):
+            low, high = transform(row["q50"] + SLACK * row["sd"] * np.array([-1.0, 1.0]))
+            if not low <= median <= high:
+                yield f'INLA\'s result contradicts itself: "{reported_name}" does not follow from "{name}".'
 
 
 def repeated_priors(

@@ -291,8 +291,7 @@ class Comparison:
                 yield from ((group, text) for text in coherence.broken_quantiles(table, what))
                 if densities is not None:
                     yield from ((group, text) for text in coherence.contradicted(table, densities))
-        yield from ((HYPERPARAMETERS, text) for text in coherence.about_user_scale(saved))
         known = self._translation.hyperparameters
-        yield from ((HYPERPARAMETERS, text) for text in coherence.about_reported(saved, known))
+        yield from ((HYPERPARAMETERS, text) for text in coherence.about_user_scale(saved, known))
         for name, table in saved.effects.items():
             yield from ((EFFECTS, text) for text in coherence.broken_quantiles(table, f'"{name}"'))
