@@ -80,12 +80,10 @@ def measure(draws: np.ndarray, inla: pd.DataFrame, marginals: Sequence[InlaMargi
         share = below.mean(axis=(1, 2))
         return np.nan_to_num(np.sqrt(share * (1 - share) / ess_of_mean(below.astype(np.float32))))
 
-    ours = {}
+    ours = dict(zip(QUANTILES, np.quantile(ordered, list(QUANTILES.values()), axis=1), strict=True))
     for name, level in QUANTILES.items():
-        place, part = divmod(level * (count - 1), 1)
-        limit = (1 - part) * ordered[:, int(place)] + part * ordered[:, min(int(place) + 1, count - 1)]
-        ours[name], reach = limit, error_of_share(limit)
-        columns[f"{name}_error"] = (inla[name].to_numpy() - limit) / sd
+        reach = error_of_share(ours[name])
+        columns[f"{name}_error"] = (inla[name].to_numpy() - ours[name]) / sd
         columns[f"{name}_error_mcse"] = (quantile(level + reach) - quantile(level - reach)) / 2 / sd
     width = ours["q975"] - ours["q025"]
     width_error = np.hypot(columns["q025_error_mcse"], columns["q975_error_mcse"]) * sd / width

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from mbym_jax.errors import InputError, check_choice
+from mbym_jax.errors import InputError
 from mbym_jax.inla.read.names import SD
 
 Values = dict[str, np.ndarray]
@@ -86,7 +86,6 @@ def choose_layout(
     """Choose the layout of ``count`` numbered hyperparameters. It is None if no package has that many."""
     fitting = {package: layout for package, layout in layouts.items() if layout.size == count}
     if asked is not None:
-        check_choice("layout", asked, LAYOUTS)
         twin = {"note": "bigdm", "bigdm": "note"}.get(asked, asked)  # the note took bigDM's order
         if not (layout := fitting.get(asked) or fitting.get(twin)):
             raise InputError(f'layout = "{asked}" does not give the fitted model {count} hyperparameters, as INLA has.')

@@ -8,7 +8,7 @@ import numpy as np
 
 from mbym_jax.data.files.r_objects import RValue
 from mbym_jax.errors import InputError, check_choice, counted, first_few, naming, reading
-from mbym_jax.inla.read.finding import find_fit
+from mbym_jax.inla.read.finding import FoundFit, find_fit
 from mbym_jax.inla.read.from_r import frame_of, saved_fit_of
 from mbym_jax.inla.read.r_terms import part
 from mbym_jax.inla.read.saved_fit import SavedFit
@@ -62,7 +62,7 @@ def translate_object(
     with reading(path, "an R-INLA fit"):
         with naming(path):
             refuse_merged(fit)
-        saved, scope = saved_fit_of(fit, path), Scope(fit, graph, objects, None, beside or {})
+        saved, scope = saved_fit_of(fit, path), Scope(FoundFit(fit, beside or {}), graph, objects, None)
         with naming(path):
             return translated(scope, saved, layout)
 

@@ -34,11 +34,8 @@ def effects_of(plan: TermPlan, term: Term) -> list[PairedLevels]:
         levels.append(place[factor.level])
     rows = np.flatnonzero((np.arange(len(source.mean)) % source.width < source.size) & (np.min(levels, axis=0) >= 0))
     position = np.ravel_multi_index([level[rows] for level in levels], sizes[: len(levels)])
-    effects = [
-        PairedLevels(
-            source.name, rows, term.name, position, unread=source.size * source.groups * source.replicates - len(rows)
-        )
-    ]
+    unread = source.size * source.groups * source.replicates - len(rows)
+    effects = [PairedLevels(source.name, rows, term.name, position, unread=unread)]
     loadings = {copy.name: (variable, index) for _, copy, variable, index in _loadings(plan, term) if copy}
     for copy, parameter in plan.copies:
         multiple = parameter.hyper.fixed_at or 1.0
@@ -49,12 +46,8 @@ def effects_of(plan: TermPlan, term: Term) -> list[PairedLevels]:
 def multivariate_effect(multivariate: Multivariate) -> PairedLevels:
     """Pair R-INLA's nodes with our effect, which is ``(area, outcome)``."""
     rows = np.arange(multivariate.graph.n * multivariate.outcomes)
-    return PairedLevels(
-        multivariate.source.name,
-        rows,
-        EFFECT,
-        rows % multivariate.graph.n * multivariate.outcomes + rows // multivariate.graph.n,
-    )
+    outcome, area = np.divmod(rows, multivariate.graph.n)
+    return PairedLevels(multivariate.source.name, rows, EFFECT, area * multivariate.outcomes + outcome)
 
 
 def _loadings(plan: TermPlan, term: Term) -> list[Place]:

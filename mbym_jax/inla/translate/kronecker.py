@@ -27,12 +27,11 @@ def multiple(matrix: sparse.sparray, of: sparse.sparray, tolerance: float = 1e-9
 def graph_of(matrix: sparse.sparray) -> Graph:
     """Return the graph of a matrix's pattern."""
     links = sparse.csr_array(sparse.triu(abs(matrix) > 1e-12 * abs(matrix).max(), 1)) * 1.0
-    links.eliminate_zeros()
     return Graph(links + links.T)
 
 
-def _candidates(matrix: sparse.csr_array) -> Iterator[tuple[PlannedFactor, float]]:
-    """Yield each structure that ``matrix`` is a multiple of, under each of its constraints, with that multiple."""
+def _candidates(matrix: sparse.csr_array) -> list[tuple[PlannedFactor, float]]:
+    """List each structure that ``matrix`` is a multiple of, under each of its constraints, with that multiple."""
     size, both = matrix.shape[0], (True, False)
     plain = [PlannedFactor("iid", size, proper_options(bound)) for bound in both]
     if matrix.nnz <= 5 * size and 3 <= size <= 10_000:
@@ -48,7 +47,7 @@ def _candidates(matrix: sparse.csr_array) -> Iterator[tuple[PlannedFactor, float
             factor = PlannedFactor("icar", size, intrinsic_options(scale, bound, per_component=apart), graph)
             if times := multiple(matrix, factor.fixed_field.structure, SCALE_TOLERANCE if scale else 1e-9):  # type: ignore[union-attr]
                 found.append((factor, times))
-    yield from found
+    return found
 
 
 def _splits(matrix: sparse.csr_array) -> Iterator[tuple[sparse.csr_array, sparse.csr_array]]:
@@ -120,7 +119,7 @@ def recognise(
 
     singles = [[factor] for factor, times in _candidates(matrix) if is_one(times)]
     found = _splits(matrix) if split else ()
-    pairs = [(inner, outer, list(_candidates(inner)), list(_candidates(outer))) for inner, outer in found]
+    pairs = [(inner, outer, _candidates(inner), _candidates(outer)) for inner, outer in found]
     # An identity can be split anywhere, which leaves the other factor in needless pieces.
     pairs.sort(key=lambda pair: sum(connected_components(half)[0] for half in pair[:2] if half.nnz > half.shape[0]))
     for ways in (

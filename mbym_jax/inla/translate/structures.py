@@ -1,7 +1,6 @@
 """From an ``f()`` to the factors of our term, with R-INLA's normalising constants."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,13 +8,12 @@ from scipy import sparse
 
 from mbym_jax.distributions.fields.field import generic_field, intrinsic_field, symmetric
 from mbym_jax.errors import InputError, first_few
-from mbym_jax.graph import Graph
 from mbym_jax.inla.read.names import LOG, LOGIT, PLAIN, SD, correlation_scale
 from mbym_jax.inla.translate.factors import PlannedFactor, intrinsic_options, proper_options
 from mbym_jax.inla.translate.kronecker import KnownGraph, graph_of, multiple, recognise, same_span
 from mbym_jax.inla.translate.source.components import INTRINSIC, InlaTerm
 from mbym_jax.inla.translate.source.priors import InlaParameter
-from mbym_jax.inla.translate.source.scaling import JITTER, logged_scales, whole_map_factor
+from mbym_jax.inla.translate.source.scaling import JITTER, whole_map_factors
 from mbym_jax.inla.translate.source.scope import unsupported
 from mbym_jax.inla.translate.source.sums import caution_on_summed
 
@@ -122,7 +120,7 @@ def as_leroux(plan: TermPlan) -> None:
 def _rescale(plan: TermPlan) -> None:
     """Where R-INLA scaled several components as one, its factor is not ours. Our ``sigma`` takes up their ratio."""
     term = plan.source
-    for graph, factor, of_group in _whole_map_factors(term):
+    for graph, factor, of_group in whole_map_factors(term):
         where = f"the group's graph in {term}" if of_group else f"the graph of {term}"
         plan.cautions.append(
             f"With adjust.for.con.comp = FALSE, R-INLA scaled {where} by {factor:.6g}, here as there. On a map in "
@@ -137,18 +135,9 @@ def _rescale(plan: TermPlan) -> None:
         plan.parameters[at] = plan.parameters[at]._replace(shift=plan.parameters[at].shift + math.log(factor / ours))
 
 
-def _whole_map_factors(term: InlaTerm) -> Iterator[tuple[Graph, float, bool]]:
-    """Yield each graph whose components R-INLA scaled as one, its factor, and whether it is the group's."""
-    for of_group, owner in enumerate((term if term.model in INTRINSIC else None, term.group)):
-        if owner is None or owner.graph is None or not owner.scale:
-            continue
-        if factor := whole_map_factor(owner.graph, owner.per_component, logged_scales(term)[of_group]):
-            yield owner.graph, factor, bool(of_group)
-
-
 def _as_matrix(term: InlaTerm, of_group: bool) -> sparse.csr_array | None:
     """Return the structure of a graph with islands that R-INLA scaled as one, which no one scale can repeat."""
-    for graph, factor, is_groups in _whole_map_factors(term):
+    for graph, factor, is_groups in whole_map_factors(term):
         if is_groups != of_group or not graph.is_island.any():
             continue
         if term.model != "besag" and not of_group:

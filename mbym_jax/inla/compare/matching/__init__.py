@@ -72,7 +72,7 @@ def counterpart_of_object(
         try:
             with reading(path, "an R-INLA fit"):
                 refuse_merged(found.fit)
-                scope = Scope(found.fit, graph, objects, assumptions._replace(takes_terms=takes_terms), found.beside)
+                scope = Scope(found, graph, objects, assumptions._replace(takes_terms=takes_terms))
                 translation = translated(scope, saved, None)
         except InputError as error:
             if must_translate:

@@ -87,8 +87,8 @@ class InlaTerm:
     mean: np.ndarray
     sd: np.ndarray
     written: dict[str, RValue]
-    specification: RValue
     log: str
+    specification: RValue = _NULL
     node: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=int))
     slope: np.ndarray = field(default_factory=lambda: np.zeros(0))
     constr: bool = False
@@ -143,18 +143,17 @@ def read_components(scope: Scope, saved: SavedFit, count: int) -> list[InlaTerm]
             f"its formula has {counted(len(calls), 'f() term')}, and it does not hold the results, the size and the "
             "priors of each. Save the whole fit, and leave compute = TRUE in each f()."
         )
+    calls = [by_name.get(term.name, call) for term, call in zip(saved.terms, calls, strict=True)]
     logs, found = log_sections(fit), []
     for at, term in enumerate(saved.terms):
-        call = by_name.get(term.name, calls[at])
         with part(f"size.random or summary.random for f({term.name})"):
-            component = _component(term, call, saved, sizes[at], priors[at], logs.get(term.name, ""))
+            component = _component(term, calls[at], saved, sizes[at], priors[at], logs.get(term.name, ""))
         component.mode = None if saved.mode is None else saved.mode.effects.get(term.name)
         component.specification = specifications[at] if specifications else _NULL
         with part(f"graph, Cmatrix or other argument of {component}"):
             _read_options(component, scope, priors[at])
         found.append(component)
-    for at, component in enumerate(found):
-        call = by_name.get(component.name, calls[at])
+    for at, (component, call) in enumerate(zip(found, calls, strict=True)):
         if component.model == "copy":
             _take_shape(component, found)
         with part(f"index, group, replicate or weights of {component}"):
@@ -194,7 +193,6 @@ def _component(
         table["mean"].to_numpy(),
         table["sd"].to_numpy(),
         written,
-        _NULL,
         log,
     )
 

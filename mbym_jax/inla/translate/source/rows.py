@@ -107,14 +107,13 @@ class InlaRows:
             found["link"] = links if len(labels) > 1 else links["1"]
         if len(labels) > 1:
             found["outcome"] = columns.add("likelihood", self.outcome + 1.0)
+        kind = Likelihood(self.families).exposures[self.outcome]
         for key, source in EXPOSURES.items():
-            has = np.array([family.exposure == key for family in self.families])[self.outcome]
-            if has.any():
-                found[key] = columns.add(source, np.where(has, self.exposure, np.nan))
+            if key in kind:
+                found[key] = columns.add(source, np.where(kind == key, self.exposure, np.nan))
         if (self.weights != 1).any():
             found["weights"] = columns.add("weight", self.weights)
-        counts = np.array([family.exposure in EXPOSURES for family in self.families])[self.outcome]
-        trials = np.array([family.exposure == "trials" for family in self.families])[self.outcome]
+        counts, trials = np.isin(kind, list(EXPOSURES)), kind == "trials"
         if (np.nan_to_num(np.concatenate([self.response[counts], self.exposure[trials]])) % 1).any():
             found["fractional"] = True
         if not np.isnan(self.sd).all():

@@ -1,12 +1,12 @@
 """The factors by which R-INLA scaled a term's graphs and walks, and the check of ours against its log."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
 from mbym_jax.graph import Graph
-from mbym_jax.inla.translate.source.components import InlaTerm
+from mbym_jax.inla.translate.source.components import INTRINSIC, InlaTerm
 
 # What R-INLA adds to the diagonal before it inverts a structure: the square root of the machine's precision.
 JITTER = 2.0**-26
@@ -39,8 +39,12 @@ def expected_scales(graph: Graph, per_component: bool) -> Scales:
     return [(int(linked.sum()), float(np.exp(np.log((graph.marginal_variances + of_contrasts)[linked]).mean())))]
 
 
-def whole_map_factor(graph: Graph, per_component: bool, logged: Sequence[tuple[int, float]]) -> float | None:
-    """Return R-INLA's factor, if it scaled several components as one. Otherwise its factors are ours."""
-    if per_component or (graph.component_sizes > 1).sum() < 2:
-        return None
-    return (logged or expected_scales(graph, per_component))[0][1]
+def whole_map_factors(term: InlaTerm) -> Iterator[tuple[Graph, float, bool]]:
+    """Yield each graph whose components R-INLA scaled as one, its factor, and whether it is the group's."""
+    for of_group, owner in enumerate((term if term.model in INTRINSIC else None, term.group)):
+        if owner is None or owner.graph is None or not owner.scale:
+            continue
+        if owner.per_component or (owner.graph.component_sizes > 1).sum() < 2:
+            continue  # its factors are ours
+        _, factor = (logged_scales(term)[of_group] or expected_scales(owner.graph, per_component=False))[0]
+        yield owner.graph, factor, bool(of_group)

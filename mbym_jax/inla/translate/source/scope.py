@@ -14,6 +14,7 @@ from mbym_jax.data.graph_files import read_graph
 from mbym_jax.data.graph_files.matrices import read_structure_matrix
 from mbym_jax.errors import InputError
 from mbym_jax.graph import Graph
+from mbym_jax.inla.read.finding import FoundFit
 from mbym_jax.inla.read.r_terms import inner_frame, matrix_of, text_of
 
 MAX_VALUES = 10_000_000
@@ -102,9 +103,7 @@ def _graph_named(expression: RValue) -> RValue:
 def _neighbours(matrix: sparse.sparray | np.ndarray) -> Graph:
     """R-INLA takes only the pattern of a matrix, off its diagonal."""
     pattern = sparse.csr_array(matrix != 0) * 1.0
-    pattern = sparse.csr_array(pattern - sparse.diags_array(pattern.diagonal()))
-    pattern.eliminate_zeros()
-    return Graph(pattern)
+    return Graph(pattern - sparse.diags_array(pattern.diagonal()))
 
 
 def _numbered(given: GraphSource) -> Graph:
@@ -135,19 +134,14 @@ class Scope:
     """
 
     def __init__(
-        self,
-        fit: RValue,
-        graph: GraphSource | None,
-        objects: NamedObjects | None,
-        assumptions: Assumptions | None,
-        beside: Mapping[str, RValue],
+        self, found: FoundFit, graph: GraphSource | None, objects: NamedObjects | None, assumptions: Assumptions | None
     ) -> None:
         """The ``assumptions`` stand in for a graph or a matrix, but only where the file lacks one.
 
-        The objects that were saved ``beside`` the fit come last, since they may have changed after it was made.
+        The objects that were saved beside the fit come last, since they may have changed after it was made.
         """
-        self._beside, self.assumptions = beside, assumptions
-        self.fit, self.arguments, self.frame = fit, fit[".args"], inner_frame(fit)
+        self._beside, self.assumptions = found.beside, assumptions
+        self.fit, self.arguments, self.frame = found.fit, found.fit[".args"], inner_frame(found.fit)
         self._must_be_used = graph is not None
         if graph is None and assumptions is not None:
             graph = assumptions.graph
@@ -162,8 +156,8 @@ class Scope:
             self._objects = dict(objects)
         elif isinstance(objects, str | Path):
             path = Path(objects)
-            found = read_r_objects(path) if path.suffix.lower() in R_FORMATS else {"": path}
-            self._objects = {name or path.stem: value for name, value in found.items()}
+            in_file = read_r_objects(path) if path.suffix.lower() in R_FORMATS else {"": path}
+            self._objects = {name or path.stem: value for name, value in in_file.items()}
         elif objects is not None:
             raise InputError(f"objects must be a path or a dict, not {type(objects).__name__}.")
 
