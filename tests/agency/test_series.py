@@ -216,8 +216,11 @@ def test_a_year_among_months(caplog):
 
 STARTS = pd.to_datetime(["2019-01-01", "2019-04-01", "2019-07-01", "2019-08-01", "2019-09-01", "2019-10-01"])
 ENDS = [*(STARTS[1:] - pd.Timedelta(days=1)), pd.Timestamp("2019-10-31")]
+# Each of these can be read with the month first too, as a day early in January.
+FIRSTS = [f"01/{month:02}/2020" for month in (1, 4, 7, 8, 9, 10, 11)]
 SPANS = {
     "an end": {"t": STARTS.strftime("%d.%m.%Y"), "bis": [end.strftime("%d.%m.%Y") for end in ENDS]},
+    "an end that is the next start": {"t": range(6), "from": FIRSTS[:-1], "to": FIRSTS[1:]},
     "a code": {"t": STARTS, "FREQ": list("QQMMMM")},
     "a word": {"t": STARTS, "tipo": ["Trimestral"] * 2 + ["Mensual"] * 4},
     "a number": {"t": range(6), "months": [3, 3, 1, 1, 1, 1]},

@@ -115,13 +115,14 @@ def _days_in(text: str, column: str) -> float:
 def _days_since(dates: np.ndarray) -> np.ndarray:
     """The days from a fixed origin, or NaN if no one order of day and month fits."""
     parts = pd.Series(dates).str.extract(r"(\d+)\D(\d+)\D(\d+)").astype(int)
-    found = []
-    for order in (["year", "month", "day"], ["day", "month", "year"], ["month", "day", "year"]):
-        moments = pd.to_datetime(parts.set_axis(order, axis=1), errors="coerce")
-        if moments.notna().all():
-            found.append((moments - pd.Timestamp(0)).dt.days.to_numpy(dtype=float))
+    orders = ["year", "month", "day"], ["day", "month", "year"], ["month", "day", "year"]
+    readings = (pd.to_datetime(parts.set_axis(order, axis=1), errors="coerce") for order in orders)
+    fitting = [moments for moments in readings if moments.notna().all()]
+    if not fitting:
+        return np.full(len(dates), np.nan)
     # The firsts of months, read the wrong way round, all fall early in January.
-    return max(found, key=lambda days: np.ptp(days % 365.25), default=np.full(len(dates), np.nan))
+    likeliest = max(fitting, key=lambda moments: np.ptp(moments.dt.day_of_year))
+    return (likeliest - pd.Timestamp(0)).dt.days.to_numpy(dtype=float)
 
 
 def _span_remedy(evidence: Evidence, column: str, lengths: np.ndarray, short: np.ndarray) -> str:
