@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import mbym_jax as mb
+from mbym_jax.data.effects.sources import checked_weights
 from mbym_jax.data.graph_files import WRITERS, graph_file_contents
 from mbym_jax.data.graph_files.matrices import read_structure_matrix
 
@@ -185,6 +186,10 @@ assert [main(["graph", name]) for name in os.listdir()] == [2] * 6
         ("C.csv", "2\t\u22120.5\n-0.5\t1.5\n"),
         ("C.csv", "2,-0.5\n-0.5,1.5\n"),
         ("C.csv", "\ufeff2;-0,5\r\n-0,5;1,5\r\n"),
+        ("C.csv", "sep=;\nWeights\n\n2;-0,5;\n-0,5;1,5;\n"),
+        ("C.csv", '2,"-0,5"\n"-0,5","1,5"\n'),
+        ("C.csv", "2 -0.5\n-0.5 1.5\n"),
+        ("C.mtx", "%%MatrixMarket matrix coordinate integer symmetric\n% 0,5\n2 2 3\n1 1 2\n2 1 -.5\n2 2 15e-1\n"),
         ("C.mtx", "%%MatrixMarket matrix coordinate real symmetric\n2 2 3\n1 1 2\n2 1 -0.5\n2 2 1.5\n"),
     ],
 )
@@ -192,6 +197,38 @@ def test_structure_matrices(tmp_path, name, contents):
     np.testing.assert_array_equal(
         read(tmp_path, name, contents, read_structure_matrix).toarray(), [[2, -0.5], [-0.5, 1.5]]
     )
+
+
+@pytest.mark.parametrize("contents", ['0.5,"1,250.5"\n0,1\n', "0,5;1.250,5\n0;1\n"])
+def test_a_matrix_may_have_marks_of_thousands(tmp_path, contents):
+    assert read(tmp_path, "A.csv", contents, read_structure_matrix).toarray().tolist() == [[0.5, 1250.5], [0, 1]]
+
+
+@pytest.mark.parametrize(
+    ("name", "contents", "message"),
+    [
+        ("A.csv", '"","V1","V2"\n"1",0.5,1\n', 'row 1, column 2 of the matrix holds "V1".*without names'),
+        ("A.csv", "0,5;1\n2;#DIV/0!\n", 'row 2, column 2 of the matrix holds "#DIV/0!"'),
+        ("A.csv", "0;1,250\n2;3\n", '"1,250" may have a decimal comma or a comma of thousands'),
+        ("A.mtx", "%%MatrixMarket matrix coordinate real general\n2 2 2\n1 1 1\n2 2 0,75\n", 'line 4: "0,75"'),
+        ("A.mtx", "%%MatrixMarket matrix array real general\n%\n2 1\n1.5D+02\n1\n", r'line 4: "1.5D\+02"'),
+    ],
+)
+def test_what_is_no_number_in_a_matrix_is_named(tmp_path, name, contents, message):
+    with pytest.raises(mb.InputError, match=f"{name}.*{message}"):
+        read(tmp_path, name, contents, read_structure_matrix)
+
+
+def test_a_blank_column_of_a_does_not_move_the_later_ones(tmp_path):
+    (tmp_path / "A.csv").write_text("1,,0\n0,,1\n")
+    with pytest.raises(mb.InputError, match="Write 0 for no weight"):
+        checked_weights(tmp_path / "A.csv", 2, "the table")
+
+
+def test_a_may_be_gzipped(tmp_path):
+    (tmp_path / "A.csv.gz").write_bytes(gzip.compress(b"0.25\n2\n"))
+    matrix, _ = checked_weights(tmp_path / "A.csv.gz", 2, "the table")
+    assert matrix.toarray().tolist() == [[0.25], [2]]
 
 
 def test_the_command_describes_draws_and_converts(tmp_path, capsys):

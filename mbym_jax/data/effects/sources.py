@@ -12,6 +12,7 @@ from scipy import sparse
 from mbym_jax.data.areas.ids import locate
 from mbym_jax.data.areas.joining import describe_components, read_areas
 from mbym_jax.data.effects.calls import Call, Source
+from mbym_jax.data.files.text import format_of
 from mbym_jax.data.graph_files import read_graph
 from mbym_jax.data.graph_files.matrices import read_structure_matrix
 from mbym_jax.data.tables.table import Table
@@ -83,7 +84,7 @@ def checked_weights(found: object, rows: int, table_name: str) -> tuple[sparse.c
     """Return ``A``, checked for a table of so many ``rows``, and the names of its columns if it has any."""
     names = None
     if isinstance(found, str | Path):
-        if Path(found).suffix.lower() not in (".mtx", ".npz", ".csv"):
+        if format_of(Path(found)) not in (".mtx", ".npz", ".csv"):
             raise InputError(f"A is read from a .mtx, .npz or .csv file, and {found} is none of those.")
         found = read_structure_matrix(found)
     if isinstance(found, pd.DataFrame) and not isinstance(found.columns, pd.RangeIndex):

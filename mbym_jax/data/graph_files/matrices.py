@@ -1,8 +1,10 @@
 """Graphs and structure matrices as edge lists, CSV matrices, Matrix Market and SciPy files."""
 
 import io
+import re
 import zipfile
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -14,12 +16,17 @@ from mbym_jax.data.files.spreadsheet import csv_text, from_text
 from mbym_jax.data.files.text import MAX_BYTES, existing_file, format_of, read_text
 from mbym_jax.data.graph_files.common import Links, check_size, from_entries, whole_number
 from mbym_jax.data.graph_files.grids import read_cells, split_cells
+from mbym_jax.data.tables.numerals import readings
 from mbym_jax.data.tables.table import Table
 from mbym_jax.data.tables.table_files import read_table
 from mbym_jax.errors import InputError, counted, naming, reading
 from mbym_jax.graph import Graph
 
 EDGE_HEADERS = (("from", "to"), ("source", "target"), ("focal", "neighbor"), ("node1", "node2"), ("i", "j"))
+_MARKET_COMMENT_OR_NO_NUMBER = re.compile(
+    r"%.*|(?<!\S)(?![+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?|inf|nan)(?!\S))(?P<word>\S+)",
+    re.ASCII | re.IGNORECASE,
+)
 
 
 def edge_columns(names: Iterable[object]) -> tuple[str, str] | None:
@@ -100,12 +107,18 @@ def write_edge_list(graph: Graph) -> bytes:
 
 def _matrix_market(path: Path) -> sparse.sparray:
     # SciPy's reader trusts its input so far that a file without a final newline can crash the process.
-    raw = (read_text(path).strip() + "\n").encode()
+    text = read_text(path).strip() + "\n"
+    # It also drops whatever follows the digits that it expects, so "0,75" would be 0, as would 0.75 among integers.
+    raw = re.sub(r"(?i)^(%%MatrixMarket.*?)\b(unsigned-)?integer\b", r"\1real", text).encode()
     with reading(path, "a Matrix Market file"):
         rows, columns, entries, _, field, _ = scipy.io.mminfo(io.BytesIO(raw))
         check_size(max(rows, columns), entries)
         if entries > len(raw) or field == "complex":
             raise InputError(f"it claims {entries:,} {field} entries, and it should hold as many real ones.")
+        for found in _MARKET_COMMENT_OR_NO_NUMBER.finditer(text):
+            if word := found["word"]:
+                line = text.count("\n", 0, found.start()) + 1
+                raise InputError(f'line {line:,}: "{word[:40]}" should be a number with a decimal point, as in 0.75.')
         return sparse.coo_array(scipy.io.mmread(io.BytesIO(raw), spmatrix=False))
 
 
@@ -162,7 +175,7 @@ def write_npz(graph: Graph) -> bytes:
 
 
 def read_structure_matrix(path: str | Path) -> sparse.csr_array:
-    """generic2's ``C``, from ``.mtx``, ``.npz``, a dense ``.csv`` without a header, or ``i j value`` lines."""
+    """A term's matrix, from ``.mtx``, ``.npz``, a dense ``.csv`` without a header, or ``i j value`` lines."""
     path = existing_file(path)
     with naming(path):
         if format_of(path) == ".mtx":
@@ -170,14 +183,31 @@ def read_structure_matrix(path: str | Path) -> sparse.csr_array:
         if format_of(path) == ".npz":
             return sparse.csr_array(_npz(path)[0])
         text = read_text(path)
-        if format_of(path) != ".csv":
-            return _from_triplets(text)
-        delimiter = next((mark for mark in ";\t" if mark in text), ",")
-        decimal = "," if delimiter != "," and "," in text else "."
-        text = text.replace("\u2212", "-")
-        with reading(path, "a matrix of numbers without a header"):
-            frame = pd.read_csv(io.StringIO(text), header=None, sep=delimiter, decimal=decimal)
-            return sparse.csr_array(frame.dropna(how="all").dropna(how="all", axis=1).to_numpy(dtype=float))
+        return _from_numbers(split_cells(text)) if format_of(path) == ".csv" else _from_triplets(text)
+
+
+def _from_numbers(rows: list[list[str]]) -> sparse.csr_array:
+    """A matrix of any shape, without names. A blank cell is NaN, for the reader of the matrix to refuse."""
+    if not rows:
+        raise InputError("it holds no entries.")
+    with suppress(ValueError):
+        return sparse.csr_array(np.array(rows, dtype=float))
+    cells = pd.DataFrame(rows).fillna("").to_numpy()
+    codes, texts = pd.factorize(cells.ravel())
+    by_mark = [readings(text) for text in texts]
+    mark = max(".,", key=lambda mark: sum(mark in values for values in by_mark))
+    is_settled = any(len(values) == 1 for values in by_mark)
+    for at, (text, values) in enumerate(zip(texts, by_mark, strict=True)):
+        if text and mark not in values:
+            row, column = np.unravel_index(np.argmax(codes == at), cells.shape)
+            raise InputError(
+                f'row {row + 1:,}, column {column + 1:,} of the matrix holds "{text[:40]}", which is not a number like '
+                "the others. Write only numbers, without names for the rows or the columns."
+            )
+        if "," in text and not is_settled:
+            raise InputError(f'"{text}" may have a decimal comma or a comma of thousands. Write numbers as in 1250.5.')
+    numbers = np.array([values.get(mark, np.nan) for values in by_mark])
+    return sparse.csr_array(numbers[codes].reshape(cells.shape))
 
 
 def _from_triplets(text: str) -> sparse.csr_array:
