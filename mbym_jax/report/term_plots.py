@@ -19,6 +19,7 @@ from mbym_jax.results.result import Result
 # Up to this many curves share a panel with their bands. Of more, a few that stand out have bands.
 MAX_BANDS, STANDING_OUT = 6, 3
 MAX_THIN_LINES, MAX_PANELS, MAX_NAMED_LEVELS = 300, 12, 50
+EFFECT_AXIS = "Effect on the linear predictor"
 
 
 class LevelEstimates(NamedTuple):
@@ -111,7 +112,7 @@ def _curves(estimates: LevelEstimates, along: str, values: np.ndarray, areas: st
                 bbox_to_anchor=(0.5, 1),
             )
         axis.axhline(0, color="black", linewidth=0.5)
-        axis.set(xlabel=along, ylabel="Effect")
+        axis.set(xlabel=along, ylabel=EFFECT_AXIS)
         above_legend = 40 if len(banded) > 3 else 24
         axis.set_title(titles[at], pad=6 if across is None else above_legend)
     notes = ["posterior mean and 95% interval"]
@@ -176,7 +177,7 @@ def _intervals(estimates: LevelEstimates) -> Figure:
         axis.plot(values[:, 0], range(count), "o", color=BLUE, markersize=4)
         axis.axvline(0, color="black", linewidth=0.5)
         axis.set_yticks(range(count), names)
-        axis.set(ylim=(count - 0.5, -0.5), xlabel="Effect")
+        axis.set(ylim=(count - 0.5, -0.5), xlabel=EFFECT_AXIS)
     else:
         values = estimates.values.reshape(count, 3)
         ranks = evenly(count, 1000)
@@ -185,6 +186,6 @@ def _intervals(estimates: LevelEstimates) -> Figure:
         axis.vlines(ranks + 1, low, high, color=BLUE, alpha=0.3, linewidth=0.8)
         axis.plot(ranks + 1, mean, color=BLUE)
         axis.axhline(0, color="black", linewidth=0.5)
-        axis.set(xlabel=f"The {count:,} levels of {' and '.join(estimates.labels)}, by their means", ylabel="Effect")
+        axis.set(xlabel=f"The {count:,} levels of {' and '.join(estimates.labels)}, by their means", ylabel=EFFECT_AXIS)
     figure.suptitle("posterior mean and 95% interval")
     return figure
