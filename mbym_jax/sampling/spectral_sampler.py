@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from cachetools import LRUCache, cached
 
+from mbym_jax.linalg.subspaces.turn import Turn
 from mbym_jax.models.observations import Observations
 from mbym_jax.sampling.devices import ONE_THREAD, Placement, Stepper, quick_compilation
 from mbym_jax.sampling.kernel import Draws, Record, joined, key_data, stream, superchains
@@ -51,7 +52,7 @@ class SpectralKernel:
 
     state_types: tuple[type, ...] = (
         *(SpectralTuning, SpectralState, Pilot, BorderPilot, StagePilot, Modes, Expansion, RowQuadratic),
-        *(Following, Answers, Basins),
+        *(Following, Answers, Turn, Basins),
     )
 
     def __init__(self, frame: SpectralFrame, max_tree_depth: int, placement: Placement) -> None:

@@ -10,6 +10,9 @@ A stage's cells are ``(column, along, across)``. The basis ``H`` turns periods i
 
 The sum is taken over a few *bins* of areas with like weights. These functions take JAX's arrays or NumPy's.
 
+Where rows read several levels, the data link those. An orthogonal ``G`` then turns the levels into directions that the
+data do not link, and these take the place of the areas throughout. Noise is as independent in them as it was before.
+
 A stage that is taken area by area has no ``E``. The links between areas are then left out, and the field is centred
 to meet its constraints.
 """
@@ -24,6 +27,7 @@ from jax import Array
 from mbym_jax.linalg import AnyArray
 from mbym_jax.linalg.product import Groups
 from mbym_jax.linalg.small_cholesky import inverse_factors, product, times
+from mbym_jax.linalg.subspaces.turn import Turn
 from mbym_jax.sampling.standard.spectral_layout import Stage
 
 
@@ -49,6 +53,8 @@ class Modes(NamedTuple):
         What each bin's mean area counts for in a mode.
     area_weights, summand_weights
         What ``across`` makes diagonal.
+    turn, turned_shares
+        ``G``, and each direction's weight as a share of the sum of the cells' weights.
     """
 
     along: AnyArray | None
@@ -58,6 +64,8 @@ class Modes(NamedTuple):
     shares: AnyArray | None = None
     area_weights: AnyArray | None = None
     summand_weights: AnyArray | None = None
+    turn: Turn | None = None
+    turned_shares: AnyArray | None = None
 
 
 def mixed(matrix: Any, x: Any) -> Any:
@@ -72,8 +80,10 @@ def prior_times(law: Law, products: Any) -> Any:
     return flat.reshape(*lead, columns, along, across)
 
 
-def lane_weights(along: Any, weight: Any) -> Any:
+def lane_weights(along: Any, weight: Any, turned_shares: Any) -> Any:
     """From the cells' weights to those of the lanes ``(column, lane, across)``."""
+    if turned_shares is not None:
+        weight = weight.sum(axis=-1, keepdims=True) * turned_shares
     return weight if along is None else (along * along).T @ weight
 
 
@@ -130,7 +140,7 @@ class StageRoot(NamedTuple):
     @classmethod
     def of(cls, stage: Stage, modes: Modes, laws: Sequence[Law], weight: Any) -> "StageRoot":
         """For the cells' ``weight``. ``log_det`` leaves out the bases' own, which is constant."""
-        weight, areas = lane_weights(modes.along, weight), weight.shape[-1]
+        weight, areas = lane_weights(modes.along, weight, modes.turned_shares), weight.shape[-1]
         if stage.field is None:
             noise, log_dets = noise_root(laws[0], modes.spectra[0], weight)
             return cls(None, modes, laws, weight, None, noise, None, log_dets.sum())
@@ -146,7 +156,8 @@ class StageRoot(NamedTuple):
         return cls(stage.sums, modes, laws, weight, field, noise, pull, log_det + log_dets.sum())
 
     def in_lanes(self, x: Any) -> Any:
-        """``H' x``, for a gradient by the cells ``(..., column, along, across)``."""
+        """``H' x G``, for a gradient by the cells ``(..., column, along, across)``."""
+        x = x if self.modes.turn is None else self.modes.turn.times(x)
         return x if self.modes.along is None else self.modes.along.T @ x
 
     def step(self, gradients: Sequence[Any], standard: Sequence[Any], by_modes: Any = 0, held: Any = 0) -> list[Any]:
@@ -175,6 +186,8 @@ class StageRoot(NamedTuple):
                 last = last - mixed(of_noise, self.weight * (mixed(of_field.T, steps[0]) - held))
         if noise is not None:
             steps.append(_newton(noise, last, standard[-1]))
+        if self.modes.turn is not None:
+            steps = list(self.modes.turn.times(_library(steps[0]).stack(steps), transposed=True))
         return [step if along is None else along @ step for step in steps]
 
     def log_auxiliary(self, standard: Array) -> Array:

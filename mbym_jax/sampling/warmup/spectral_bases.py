@@ -5,7 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg, sparse
 
+from mbym_jax.distributions.weighted.determinants import weighted_sum
 from mbym_jax.linalg import AnyArray
+from mbym_jax.linalg.subspaces.turn import Turn
 from mbym_jax.sampling.standard.spectral_layout import Stage
 from mbym_jax.sampling.standard.spectral_stage import Law, Modes, lane_weights, left_to_field, noise_root
 from mbym_jax.sampling.target.components import is_noise
@@ -25,17 +27,17 @@ def modes_of(
     weight: np.ndarray,
     earlier: Modes | None,
     keep: bool,
-    links: np.ndarray | None = None,
+    links: sparse.csr_array | None = None,
 ) -> Modes:
     """For the cells' ``weight``. With ``keep``, the ``earlier`` basis across stays whatever the weights.
 
-    Where rows read several levels, the ``links`` between those are made diagonal in place of the weights alone.
+    Where rows read several levels, the ``links`` between those give the stage its ``turn``.
     """
     lead, sizes = stage.lead, np.trace(laws[0].weights, axis1=2, axis2=3)
     along = None
     if not all(is_noise(part.along) for part in stage.components):
-        precision = _combined(lead.summands(lead.along), sizes.sum(axis=0))
-        along = _eigenbasis(lead.along.basis, precision, _relative(weight.sum(axis=(0, 2))))
+        precision = weighted_sum(lead.summands(lead.along), sizes.sum(axis=0))
+        along = _eigenbasis(lead.along.basis, precision, sparse.diags_array(_relative(weight.sum(axis=(0, 2)))))
     of_lanes = [_diagonals(part.summands(part.along), along) for part in stage.components]
     of_noise = np.ones((len(laws[-1].weights), 1)), of_lanes[-1]
     if stage.field is None:
@@ -48,32 +50,42 @@ def modes_of(
         root = None if stage.noise is None else noise_root(scaled[1], of_noise, lanes)[0]
         return np.maximum(np.trace(left_to_field(scaled, lanes, root)[1]).sum(axis=0), 0.0)
 
-    lanes = lane_weights(along, weight)
-    area, summands = left(lanes), sizes @ (of_lanes[0].mean(axis=1) + 1e-20)
-    curvature = left(lanes, NOISE_SCALE) if links is None else links * np.sqrt(np.outer(area, area))
-    fitted_to = _relative(curvature), summands / abs(summands).sum()
-    if earlier is not None and (keep or not _has_drifted(earlier, *fitted_to)):
+    def fitted(turn: Turn | None) -> tuple[np.ndarray | None, np.ndarray, np.ndarray]:
+        """The directions' shares of the weight, the lanes' weights, and what a basis should make diagonal."""
+        of_turned = None
+        if turn is not None and links is not None:
+            of_turned = np.maximum(_diagonals([links], turn.on_host())[0], 0) / (weight.sum() or 1)
+        lanes = lane_weights(along, weight, of_turned)
+        return of_turned, lanes, _relative(left(lanes, NOISE_SCALE))
+
+    summands, turn = sizes @ (of_lanes[0].mean(axis=1) + 1e-20), None if earlier is None else earlier.turn
+    (turned_shares, lanes, areas), summand_shares = fitted(turn), summands / abs(summands).sum()
+    if earlier is not None and (keep or not _has_drifted(earlier, areas, summand_shares)):
         across, of_modes = np.asarray(earlier.across), earlier.spectra[0][0]
-        fitted_to = np.asarray(earlier.area_weights), np.asarray(earlier.summand_weights)
+        areas, summand_shares = np.asarray(earlier.area_weights), np.asarray(earlier.summand_weights)
     else:
-        precision = _combined(lead.summands(lead.across), summands)
-        across = _eigenbasis(stage.allowed(precision), precision, fitted_to[0])
+        if links is not None:
+            turn = Turn.of(links)
+            turned_shares, lanes, areas = fitted(turn)
+        precision = weighted_sum(lead.summands(lead.across), summands)
+        vectors = sparse.eye_array(len(areas), format="csr") if turn is None else turn.on_host()
+        across = _eigenbasis(stage.allowed(precision), precision, (vectors * areas) @ vectors.T)
         of_modes = _diagonals(lead.summands(lead.across), across)
+        across = across if turn is None else np.ascontiguousarray(vectors.T @ across)
     member = _binned(lanes.sum(axis=(0, 1)))
     bins = member / np.maximum(member.sum(axis=0), 1)
-    shares = (member.T * area) @ np.square(across) / np.maximum(left(lanes @ bins), 1e-20)[:, None]
-    if links is not None:
-        shares *= np.maximum((across * (curvature @ across)).sum(axis=0), 0) / (area @ np.square(across) + 1e-300)
+    shares = (member.T * left(lanes)) @ np.square(across) / np.maximum(left(lanes @ bins), 1e-20)[:, None]
     spectra = [(of_modes, of_lanes[0]), of_noise][: len(laws)]
-    return Modes(along, across, spectra, bins, shares, *fitted_to)
+    return Modes(along, across, spectra, bins, shares, areas, summand_shares, turn, turned_shares)
 
 
 def coordinates(modes: Modes, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Those of ``x`` ``(column, along, across)`` in the lanes, and in the lanes and modes."""
     lanes = x if modes.along is None else np.linalg.pinv(modes.along) @ x
+    lanes = lanes if modes.turn is None else modes.turn.times(lanes)
     if modes.across is None:
         return lanes, lanes
-    dual = _as_matrix(np.asarray(modes.area_weights)) @ modes.across
+    dual = np.asarray(modes.area_weights)[:, None] * modes.across
     return lanes, lanes @ dual / (dual * modes.across).sum(axis=0)
 
 
@@ -85,6 +97,7 @@ def log_volume(stage: Stage, modes: Modes) -> float:
 
     across = modes.across
     if across is not None and stage.without_level:
+        across = across if modes.turn is None else modes.turn.on_host() @ across
         across = across - across.mean(axis=0)  # the border spans the level
     total = sum(columns * count * of_basis(modes.along) for columns, _, count in stage.standard_shapes)
     columns, lanes, _ = stage.standard_shapes[0]
@@ -92,13 +105,7 @@ def log_volume(stage: Stage, modes: Modes) -> float:
 
 
 def _relative(weight: np.ndarray) -> np.ndarray:
-    if weight.ndim == 2:
-        return weight / (weight.diagonal().mean() or 1) + 1e-4 * np.eye(len(weight))
     return weight / (weight.mean() or 1) + 1e-4
-
-
-def _as_matrix(weight: np.ndarray) -> np.ndarray | sparse.dia_array:
-    return weight if weight.ndim == 2 else sparse.diags_array(weight)
 
 
 def _has_drifted(modes: Modes, areas: np.ndarray, summands: np.ndarray) -> bool:
@@ -106,20 +113,17 @@ def _has_drifted(modes: Modes, areas: np.ndarray, summands: np.ndarray) -> bool:
     return not (areas_stay and np.allclose(summands, np.asarray(modes.summand_weights), rtol=DRIFT))
 
 
-def _combined(summands: Sequence[sparse.csr_array], weights: np.ndarray) -> sparse.csr_array:
-    first, *others = (summand * weight for summand, weight in zip(summands, weights, strict=True))
-    return sum(others, first)
-
-
-def _eigenbasis(allowed: sparse.csc_array, precision: sparse.csr_array, weight: np.ndarray) -> np.ndarray:
+def _eigenbasis(
+    allowed: sparse.csc_array, precision: sparse.csr_array, weight: np.ndarray | sparse.sparray
+) -> np.ndarray:
     """Unit vectors that span ``allowed``, in which ``precision`` and the ``weight`` are diagonal."""
-    data = sparse.csr_array(allowed.T @ _as_matrix(weight) @ allowed)
+    data = sparse.csr_array(allowed.T @ weight @ allowed)
     both = data + allowed.T @ precision @ allowed / (precision.diagonal().mean() or 1)
     basis = allowed @ linalg.eigh(data.toarray(), both.toarray(), overwrite_a=True, overwrite_b=True)[1]
     return np.ascontiguousarray(basis / np.linalg.norm(basis, axis=0))
 
 
-def _diagonals(summands: Sequence[sparse.csr_array], basis: np.ndarray | None) -> np.ndarray:
+def _diagonals(summands: Sequence[sparse.csr_array], basis: np.ndarray | sparse.sparray | None) -> np.ndarray:
     return np.array(
         [matrix.diagonal() if basis is None else (basis * (matrix @ basis)).sum(axis=0) for matrix in summands]
     )

@@ -136,7 +136,7 @@ class PilotFitter:
             weight = (weight if blur is None else weight / (1 + blur * weight)).reshape(stage.lead.term.shape)
             its_laws = [laws[component] for component in stage.components]
             before = earlier[at].modes if earlier else None
-            modes: Modes = modes_of(stage, its_laws, weight, before, keep, rows.links_across(stage))
+            modes: Modes = modes_of(stage, its_laws, weight, before, keep, rows.links_across(stage, weight))
             roots, blurs = [StageRoot.of(stage, modes, its_laws, weight), *roots], [blur, *blurs]
 
         system = StageSystem(rows, stages, roots)

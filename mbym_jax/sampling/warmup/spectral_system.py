@@ -55,16 +55,17 @@ class LinearRows:
         design = abs(self.terms[stage.lead.term.name])
         return (self.weight * design.sum(axis=1)) @ design
 
-    def links_across(self, stage: Stage) -> np.ndarray | None:
-        """Return ``A'WA`` among a field's levels across, in units of the ``cell_weights``, if rows link them."""
+    def links_across(self, stage: Stage, weight: np.ndarray) -> sparse.csr_array | None:
+        """Return ``A'WA`` among a field's levels across, if rows link them, scaled as the cells' ``weight`` is."""
         term = stage.lead.term
-        if term.grid.across.is_one_each or stage.noise is not None or stage.sums is not None:
+        if term.grid.across.is_one_each or stage.sums is not None:
             return None
         design, levels = sparse.csc_array(self.terms[term.name]), term.shape[-1]
         blocks = [design[:, start : start + levels] for start in range(0, term.size, levels)]
-        gram = sum((block.T @ sparse.diags_array(self.weight) @ block).toarray() for block in blocks)
-        root = np.sqrt(self.cell_weights(stage).reshape(-1, levels).sum(axis=0) + 1e-300)
-        return gram / root / root[:, None]
+        gram = sum(block.T @ sparse.diags_array(self.weight) @ block for block in blocks)
+        scaled, whole = (cells.reshape(-1, levels).sum(axis=0) for cells in (weight, self.cell_weights(stage)))
+        root = sparse.diags_array(np.sqrt(scaled / (whole + 1e-300)))
+        return sparse.csr_array(root @ gram @ root)
 
 
 class StageSystem:
