@@ -121,7 +121,7 @@ def parameters_among(draws: dict[str, np.ndarray]) -> pd.DataFrame:
     rows = {
         f"{name}{list(index) or ''}": values[(..., *index)]
         for name, values in sorted(draws.items())
-        if values[0, 0].size < 20
+        if values[0, 0].size < 10
         for index in np.ndindex(values.shape[2:])
     }
     table = summarise(np.array(list(rows.values()), float)).set_axis(list(rows))
@@ -138,7 +138,7 @@ def by_nuts(model: Model, args: tuple[Any, ...], warmup: int, draws: int, seed: 
         return state, (state.z, state.num_steps, state.diverging)
 
     stretch = jax.jit(lambda state: jax.lax.scan(one, state, length=STRETCH), compiler_options=ONE_THREAD)
-    few = jax.jit(jax.vmap(lambda z: {name: its for name, its in found.postprocess_fn(z).items() if its.size < 20}))
+    few = jax.jit(jax.vmap(lambda z: {name: its for name, its in found.postprocess_fn(z).items() if its.size < 10}))
     seconds, chains = 0.0, []
     for chain in range(CHAINS):
         start = jax.tree.map(lambda values, chain=chain: values[chain], found.param_info.z)

@@ -41,6 +41,21 @@ def jit(function):
     return lambda *arguments: jax.device_get(compiled(*arguments))
 
 
+def lowered(program, given, platform, precision):
+    """The text of a program that makes no call to the host and has no product at default precision."""
+    with jax.enable_x64(precision == "float64"):
+        exported = jax.export.export(program, platforms=[platform])(*jax.device_put(given))
+    lines = [line for line in exported.mlir_module().splitlines() if not line.startswith("#loc")]
+    text, products = "\n".join(lines), [line for line in lines if "stablehlo.dot" in line]
+    assert exported.platforms == (platform,)
+    for on_the_host in ("callback", "@mbym_jax_", "lapack_", "stablehlo.send", "stablehlo.outfeed"):
+        assert on_the_host not in text
+    assert ("f64" in text) == (precision == "float64")
+    assert products
+    assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+    return text
+
+
 def lattice(rows, columns):
     cells = np.arange(rows * columns).reshape(rows, columns)
     edges = [

@@ -5,13 +5,12 @@ from typing import Any
 
 import pandas as pd
 
-from mbym_jax import api
 from mbym_jax.cli.process import configure_jax
 from mbym_jax.data.files.spreadsheet import csv_text
 from mbym_jax.errors import InputError, counted
 from mbym_jax.files import refuse_to_replace, write_atomically
 from mbym_jax.results.derived.estimates import Estimates
-from mbym_jax.results.stored.storage import OPTIONAL, REQUIRED
+from mbym_jax.results.stored.storage import OPTIONAL, REQUIRED, read_result
 from mbym_jax.runs.fit import Fit
 
 
@@ -31,7 +30,7 @@ def opened(arguments: Namespace) -> Fit:
         raise InputError(f"{out} is a part of the fit. Choose another name.")
     refuse_to_replace(out, arguments.overwrite)
     configure_jax()
-    return api.load(arguments.fit)
+    return Fit(read_result(arguments.fit))
 
 
 def grouping(arguments: Namespace) -> dict[str, Any]:

@@ -2,14 +2,15 @@
 
 from argparse import Namespace
 
-from mbym_jax import api
 from mbym_jax.cli.process import configure_jax
+from mbym_jax.results.stored.storage import read_result
+from mbym_jax.runs.fit import Fit
 
 
 def run(arguments: Namespace) -> int:
     """The status is 1 if the fit has not converged. The page then says so first."""
     configure_jax()
-    fit = api.load(arguments.fit)
+    fit = Fit(read_result(arguments.fit))
     if arguments.gpkg:
         fit.to_geopackage(arguments.gpkg, arguments.overwrite)
         print(f"The areas are in {arguments.gpkg}.")

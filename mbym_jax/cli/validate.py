@@ -9,8 +9,10 @@ from mbym_jax.errors import InputError
 from mbym_jax.inla.compare.agreement import Thresholds
 from mbym_jax.inla.read.finding import find_fits
 from mbym_jax.report.validation import Validation
+from mbym_jax.results.stored.storage import read_result
 from mbym_jax.runs import validation
 from mbym_jax.runs.batch import check_names
+from mbym_jax.runs.fit import Fit
 from mbym_jax.runs.machine.workers import Workers, connection
 
 _OF_SAVED_FITS = ("max_draws", "seed", "overwrite", "workers", "scheduler")
@@ -36,7 +38,7 @@ def run(arguments: Namespace) -> int:
                 f"--{key.replace('_', '-')} goes with a saved fit alone, and not with a finished fit's folder."
             )
     given = {key: getattr(arguments, key) for key in ("graph", "objects", "layout", "name")}
-    result = api.validate(api.load(first), arguments.inla[0], **given, **limits)
+    result = api.validate(Fit(read_result(first)), arguments.inla[0], **given, **limits)
     print(result)
     result.save(arguments.out or first)
     return _ended(result, arguments.out or first)

@@ -5,6 +5,11 @@ from typing import Any
 import numpy as np
 
 
+def viewed(value: Any) -> Any:
+    """Return a new view of a NumPy array, and anything else as it is."""
+    return value[...] if type(value) is np.ndarray else value
+
+
 class HoldsConstants:
     """Gives a new view of an array attribute at each use.
 
@@ -13,5 +18,4 @@ class HoldsConstants:
     """
 
     def __getattribute__(self, name: str) -> Any:
-        value = super().__getattribute__(name)
-        return value[...] if type(value) is np.ndarray else value
+        return viewed(super().__getattribute__(name))

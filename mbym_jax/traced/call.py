@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from mbym_jax.errors import InputError
+from mbym_jax.linalg.constants import viewed
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,4 +27,4 @@ class ModelCall:
             raise InputError("kwargs must be a dict of the model's arguments, as in kwargs={'y': y}.")
 
     def __call__(self) -> Any:
-        return self.model(*self.args, **self.kwargs)
+        return self.model(*map(viewed, self.args), **{name: viewed(value) for name, value in self.kwargs.items()})

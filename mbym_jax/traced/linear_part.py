@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mbym_jax.linalg.constants import HoldsConstants, viewed
 from mbym_jax.models.priors.parameters import Values
 from mbym_jax.sampling.devices import quickly
 from mbym_jax.traced.latent_sites import LatentSite
@@ -20,7 +21,7 @@ from mbym_jax.traced.statements import Arrays
 JITTER = 0.01
 
 
-class LinearPart:
+class LinearPart(HoldsConstants):
     """It is measured at the ``reference`` point.
 
     Attributes
@@ -111,18 +112,21 @@ class LinearPart:
         free, shifts = self._with_hyper(hyper)
         found = []
         for term in self.terms:
-            usual, probe, weights = term.multipliers
+            usual, probe, weights = map(viewed, term.multipliers)
             if weights is None:
                 found.append(jnp.asarray(usual))
             else:
                 direction = self._direction(term.site, term.copy, probe)
-                found.append(weights @ jax.jvp(partial(self._predictors, free), (shifts,), (direction,))[1])
+                found.append(
+                    weights
+                    @ jax.jvp(partial(self._predictors, free), *jax.tree.map(viewed, ((shifts,), (direction,))))[1]
+                )
         return found
 
     def _offset(self, hyper: Array, multipliers: list[Array]) -> Array:
         offset = self._predictors(*self._with_hyper(hyper)) - self.design @ self.fixed.joined(self._point.free)
         for term, of_class, read in zip(self.terms, multipliers, self._read, strict=True):
-            offset -= of_class[term.classes] * read
+            offset -= of_class[viewed(term.classes)] * viewed(read)
         return offset
 
     def at(self, hyper: Array) -> Values:

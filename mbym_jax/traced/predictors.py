@@ -18,6 +18,7 @@ from numpyro.ops.provenance import eval_provenance
 from scipy import special
 
 from mbym_jax.errors import InputError
+from mbym_jax.linalg.constants import viewed
 from mbym_jax.sampling.devices import quickly
 from mbym_jax.traced.latent_sites import unwrapped
 from mbym_jax.traced.roles import UserModel
@@ -152,7 +153,7 @@ class Predictors:
         of_blocks = [
             block.link.forward(_entries(_leaves(sites[block.site])[block.leaf], block.kept)) for block in self.blocks
         ]
-        return jnp.concatenate([*of_blocks, *(jnp.ravel(shifts[name]) for name in self.read_by_factors)])
+        return jnp.concatenate([*of_blocks, *(jnp.ravel(viewed(shifts[name])) for name in self.read_by_factors)])
 
     def log_likelihood(self, free: Arrays, eta: Array, observed: Arrays | None) -> Array:
         """Return the log likelihood of the rows, were their predictors ``eta``."""
@@ -165,14 +166,14 @@ class Predictors:
         sites = self._user.shifted(free, shifts, observed)
         for block, piece in zip(self.blocks, pieces, strict=False):
             leaf, entries = jnp.asarray(_leaves(sites[block.site])[block.leaf]), block.link.inverse(piece)
-            whole = entries if len(entries) == leaf.size else leaf.ravel().at[block.kept].set(entries)
+            whole = entries if len(entries) == leaf.size else leaf.ravel().at[viewed(block.kept)].set(entries)
             sites[block.site] = _with_leaves(sites[block.site], {block.leaf: whole.reshape(leaf.shape)})
         names = dict.fromkeys([*(block.site for block in self.blocks), *self._user.names("factor")])
         return jnp.stack([sites[name].log_density() for name in names]).sum()
 
 
 def _entries(leaf: Array, kept: np.ndarray) -> Array:
-    return jnp.ravel(leaf) if len(kept) == jnp.size(leaf) else jnp.ravel(leaf)[kept]
+    return jnp.ravel(leaf) if len(kept) == jnp.size(leaf) else jnp.ravel(leaf)[viewed(kept)]
 
 
 @np.errstate(all="ignore")

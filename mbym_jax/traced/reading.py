@@ -15,6 +15,7 @@ from scipy import sparse
 
 from mbym_jax.data.term_rows import Levels
 from mbym_jax.distributions.form import Form
+from mbym_jax.linalg.constants import viewed
 from mbym_jax.models.priors.parameters import Values
 from mbym_jax.models.projected_term import Grid, ProjectedTerm
 from mbym_jax.traced.latent_sites import LatentSite
@@ -128,7 +129,7 @@ class SiteTerm(ProjectedTerm):
     def all_loadings(self, values: Mapping[str, Any]) -> Array:
         if self.shifts_rows:
             return values[f"multipliers/{self.name}"]
-        usual = self.multipliers.usual
+        usual = viewed(self.multipliers.usual)
         return jnp.asarray(usual if self.scaled_class is None else 1.0 * (usual != 0))
 
 

@@ -16,6 +16,7 @@ from numpyro.primitives import Messenger
 
 from mbym_jax.errors import InputError
 from mbym_jax.linalg import AnyArray
+from mbym_jax.linalg.constants import viewed
 from mbym_jax.models.latent_gaussian import HANDLERS
 from mbym_jax.sampling.coordinates import has_long_tail
 from mbym_jax.traced.latent_sites import EffectSite, LatentSite, LevelsSite, effect_in, factors_of, unwrapped
@@ -192,7 +193,7 @@ class UserModel:
     def shifted(self, free: Arrays, shifts: Arrays, observed: Arrays | None = None) -> dict[str, Evaluated]:
         """Return every statement, where the latent sites' effects are the ``shifts``."""
         parts = {site.name: [jnp.zeros(site.shape)] * (1 + site.has_parts) for site in self.latent}
-        return self.evaluate(Point(free, parts, shifts), observed)
+        return self.evaluate(jax.tree.map(viewed, Point(dict(free), parts, dict(shifts))), observed)
 
     def log_priors(self, point: Point, sites: Mapping[str, Evaluated]) -> list[Array]:
         """Return the log densities of all that a point holds, given the ``sites`` that it leads to."""

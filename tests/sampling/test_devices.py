@@ -15,25 +15,10 @@ from mbym_jax.sampling.warmup.spectral_pilot import PilotFitter
 from mbym_jax.settings import SamplerSettings
 
 import references
-from samples import CONFIGS, STAN_SIDS, mbym, problem, standard_errors_from
+from samples import CONFIGS, STAN_SIDS, lowered, mbym, problem, standard_errors_from
 
 pytestmark = pytest.mark.filterwarnings("ignore::mbym_jax.ConvergenceWarning")
 SIDS = {"area": "FIPS", "outcome": "PERIOD", "expected": "EXP", "preset": "bigdm", "progress": False}
-
-
-def lowered(program, given, platform, precision):
-    """The text of a program that makes no call to the host and has no product at default precision."""
-    with jax.enable_x64(precision == "float64"):
-        exported = jax.export.export(program, platforms=[platform])(*jax.device_put(given))
-    lines = [line for line in exported.mlir_module().splitlines() if not line.startswith("#loc")]
-    text, products = "\n".join(lines), [line for line in lines if "stablehlo.dot" in line]
-    assert exported.platforms == (platform,)
-    for on_the_host in ("callback", "@mbym_jax_", "lapack_", "stablehlo.send", "stablehlo.outfeed"):
-        assert on_the_host not in text
-    assert ("f64" in text) == (precision == "float64")
-    assert products
-    assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
-    return text
 
 
 def test_the_check_of_a_lowered_program_sees_the_host_and_default_precision():

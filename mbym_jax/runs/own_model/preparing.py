@@ -1,5 +1,10 @@
 """What ``sample`` and ``standardise`` share: tracing the model, and saying when its coordinates suit it badly."""
 
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import jax
 from threadpoolctl import threadpool_limits
 
 from mbym_jax.errors import notice
@@ -8,6 +13,26 @@ from mbym_jax.sampling.devices import on_host
 from mbym_jax.traced.call import ModelCall
 from mbym_jax.traced.model import TracedModel
 from mbym_jax.traced.roles import UserModel
+
+
+@contextmanager
+def apart_from_single_precision() -> Iterator[None]:
+    """Clear JAX's caches before and after work in double precision, if the user works in single.
+
+    JAX keeps the precision that it gave a NumPy array for as long as any traced program holds it. An array that the
+    model closes over would otherwise enter this work in single precision, or the user's next program in double.
+    """
+
+    def clear() -> None:
+        if not jax.config.jax_enable_x64:
+            jax.clear_caches()
+            gc.collect()
+
+    clear()
+    try:
+        yield
+    finally:
+        clear()
 
 
 def traced(call: ModelCall) -> TracedModel:

@@ -23,7 +23,7 @@ from mbym_jax.results.stored.spool import Large
 from mbym_jax.results.stored.storage import SITES
 from mbym_jax.runs import rounds
 from mbym_jax.runs.continuing.identity import LENGTH, check_longer, software
-from mbym_jax.runs.own_model.preparing import notice_if_slow, traced
+from mbym_jax.runs.own_model.preparing import apart_from_single_precision, notice_if_slow, traced
 from mbym_jax.sampling.auto_sampler import AutoKernel
 from mbym_jax.sampling.devices import Placement, devices_of, on_host, quickly
 from mbym_jax.sampling.plan import default_warmup
@@ -47,7 +47,8 @@ def sample(
 ) -> SiteResult:
     """Trace, sample and check."""
     began, destination = time.perf_counter(), rounds.checked_destination(out, overwrite)
-    return rounds.warned(rounds.sample(OwnModel(call, sampler, dims, coords), began, destination, progress))
+    with apart_from_single_precision():
+        return rounds.warned(rounds.sample(OwnModel(call, sampler, dims, coords), began, destination, progress))
 
 
 def extend(
@@ -65,8 +66,9 @@ def extend(
     variables = {site["site"]: earlier.posterior[name] for name, site in earlier.sites.items()}
     dims = {name: tuple(map(str, variable.dims[2:])) for name, variable in variables.items()}
     coords = {dim: earlier.posterior[dim].values.tolist() for of_site in dims.values() for dim in of_site}
-    subject = OwnModel(call, sampler, dims, coords, earlier.run["fingerprint"], earlier.groups.get("observed_data"))
-    return rounds.warned(rounds.sample(subject, began, destination, progress, earlier))
+    with apart_from_single_precision():
+        subject = OwnModel(call, sampler, dims, coords, earlier.run["fingerprint"], earlier.groups.get("observed_data"))
+        return rounds.warned(rounds.sample(subject, began, destination, progress, earlier))
 
 
 class OwnModel:

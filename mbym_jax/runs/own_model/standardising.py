@@ -14,8 +14,9 @@ from numpyro.distributions import Distribution, constraints
 from threadpoolctl import threadpool_limits
 
 from mbym_jax.errors import InputError, first_few, notice
+from mbym_jax.linalg.constants import viewed
 from mbym_jax.runs.chains import Chains
-from mbym_jax.runs.own_model.preparing import notice_if_slow, traced
+from mbym_jax.runs.own_model.preparing import apart_from_single_precision, notice_if_slow, traced
 from mbym_jax.sampling.auto_sampler import AutoKernel
 from mbym_jax.sampling.devices import on_host
 from mbym_jax.sampling.moves.block import SpectralTuning
@@ -31,6 +32,7 @@ PILOT = {"chains": 2, "warmup": 400, "jumps": 0}
 TRIAL_DRAWS = 20
 
 
+@apart_from_single_precision()
 def standardise(call: ModelCall, seed: int, progress: bool) -> Callable[..., Any]:
     """Warm the spectral sampler up on the model, and keep the coordinates that it ends with."""
     settings, model = sampler_settings(PILOT | {"seed": seed}), traced(call)
@@ -65,8 +67,7 @@ def _mapping(
 
     @jax.jit
     def mapped(position: Array) -> tuple[Point, Array]:
-        # New arrays, since JAX remembers the precision that it last gave each one.
-        observations, tuning = jax.tree.map(lambda array: jnp.asarray(np.array(array)), held)
+        observations, tuning = jax.tree.map(lambda array: jnp.asarray(viewed(array)), held)
         with handlers.block(), jax.default_matmul_precision("highest"):
             hyper, log_stretch = tuning.hyperparameters(position, frame.target.coordinates.long_tailed)
             given, _ = frame.target.given(hyper)
