@@ -4,7 +4,8 @@
     MBYM_DATA=... python benchmarks/against_release.py ../release [NAME ...] [--seeds 3]
 
 Each fit has 2 chains of 1,000 draws, and starts cold. A number in place of a name is a synthetic map of so many areas
-with 3 outcomes, on which a short run times one iteration. Run it with nothing else running.
+with 3 outcomes, on which a short run times one iteration. That has 3 leapfrog steps and 2 jumps on both sides, since so
+short a warm-up leaves the number of steps to chance. Run it with nothing else running.
 """
 
 import argparse
@@ -21,7 +22,7 @@ from whole_fit import measured
 import references
 
 NAMES = ("valencia_mbym_sparse", "nyc_bym2", "spain", "ohio")
-SHORT = {"chains": 1, "warmup": 40, "draws": 40, "jumps": 2, "phi": "uniform"}
+SHORT = {"chains": 1, "warmup": 40, "draws": 40, "jumps": 2, "max_tree_depth": 2, "phi": "uniform"}
 
 
 def arguments(name: str) -> dict[str, Any]:

@@ -11,6 +11,7 @@ import numpyro
 from jax import Array
 from numpyro import handlers
 from numpyro.distributions import Distribution, constraints
+from numpyro.primitives import Messenger
 from threadpoolctl import threadpool_limits
 
 from mbym_jax.errors import InputError, first_few, notice
@@ -88,20 +89,27 @@ class _Standard(Distribution):
 
     def __init__(self, size: int) -> None:
         self.log_density: Array | float = 0.0
-        self.was_drawn = False
         super().__init__((), (size,), validate_args=False)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         """Near the posterior, for a sampler to start from."""
         return jax.random.normal(key, self.shape(sample_shape))
 
-    def sample_with_intermediates(self, key: Array, sample_shape: tuple[int, ...] = ()) -> tuple[Array, list[Any]]:
-        """NumPyro calls this when no handler gives the site a value, as when it draws from the prior."""
-        self.was_drawn = True
-        return jnp.full(self.shape(sample_shape), jnp.nan), []
-
     def log_prob(self, value: Array) -> Array:
         return jnp.broadcast_to(self.log_density, jnp.shape(value)[:-1])
+
+
+class _Watching(Messenger):
+    """Tells whether a site ``was_drawn`` because no handler gave it a value, as when NumPyro draws from the prior.
+
+    Only then does NumPyro replace the site's ``intermediates``.
+    """
+
+    def process_message(self, message: Message) -> None:
+        self._intermediates = message["intermediates"]
+
+    def postprocess_message(self, message: Message) -> None:
+        self.was_drawn = message["intermediates"] is not self._intermediates
 
 
 class _MadeDeterministic(Placing):
@@ -124,9 +132,10 @@ def in_standard_coordinates(
 
     @wraps(function, updated=())
     def standard(*args: Any, **kwargs: Any) -> Any:
-        coordinates = _Standard(size)
-        position = numpyro.sample(SITE, coordinates)
-        if coordinates.was_drawn:
+        coordinates, watching = _Standard(size), _Watching()
+        with watching:
+            position = numpyro.sample(SITE, coordinates)
+        if watching.was_drawn:
             return function(*args, **kwargs)
         point, log_jacobian = mapped(position)
         placing = _MadeDeterministic(model.user.latent, point)
