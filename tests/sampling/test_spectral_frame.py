@@ -14,7 +14,7 @@ from mbym_jax.sampling.standard.spectral_frame import SpectralFrame, numbered
 from mbym_jax.sampling.target.density import Target
 from mbym_jax.sampling.warmup.spectral_pilot import PilotFitter
 
-from samples import counts, jit, problem
+from samples import GRAPH, counts, jit, problem
 from selection import slow_but
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -83,6 +83,17 @@ def test_the_frame_has_the_density_of_the_model_with_its_jacobian(name, monkeypa
         assert own.along.support(PLAIN)(cells.swapaxes(-1, -2)).all()
         dimension += own.columns * own.along.dimension * own.across.dimension
     assert np.linalg.matrix_rank(jacobian, tol=1e-9) == dimension == size
+
+
+def test_the_gradient_is_finite_where_a_row_has_no_weight(monkeypatch):
+    """A zero among large counts is surely an extra one, and its log likelihood is flat or convex."""
+    table = counts(1).assign(E=500.0, y=np.resize([510, 0, 480], GRAPH.n))
+    study = Study(problem(table, family="zero_inflated_poisson"), monkeypatch)
+    assert (study.pilot.quadratics[0].weight == 0).any()
+    z, steps = np.zeros(study.frame.size), 1e-5 * np.eye(len(study.hyper))
+    both = jit(jax.value_and_grad(lambda hyper: study.log_density(hyper, z)[0]))
+    differences = [(both(study.hyper + step)[0] - both(study.hyper - step)[0]) / 2e-5 for step in steps]
+    np.testing.assert_allclose(both(study.hyper)[1], differences, atol=1e-4)
 
 
 @pytest.mark.parametrize("name", slow_but([], ["mbym-3", "car", "type_4", "mmodel"]))

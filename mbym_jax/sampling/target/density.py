@@ -165,7 +165,8 @@ class Target:
         outcomes = np.arange(int(self.model.row_outcome.max()) + 1)
         totals = jnp.full((2, len(outcomes)), 1e-15)
         for rows, new, old in zip(observations, quadratics, usual, strict=True):
-            totals += jnp.sqrt(jnp.stack([new.weight, old.weight])) @ (rows.outcome[:, None] == outcomes)
+            # A row may have no weight, and a root has no gradient at 0.
+            totals += jnp.sqrt(jnp.stack([new.weight, old.weight]) + 1e-30) @ (rows.outcome[:, None] == outcomes)
         return jnp.square(totals[0] / totals[1])
 
     def linearise(
