@@ -53,6 +53,11 @@ def counted(count: int, noun: str, plural: str | None = None) -> str:
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
 
 
+def figure(value: float) -> str:
+    """A large number to the unit, and a small one to four digits."""
+    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
+
+
 def check_choice(key: str, value: object, choices: Collection[str]) -> None:
     """Refuse a ``value`` that is not among ``choices``."""
     if not isinstance(value, str) or value not in choices:

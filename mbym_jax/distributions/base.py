@@ -85,7 +85,7 @@ class SpatialEffect(Effect):
         if len(sizes) > 1:
             shapes = ", ".join(f"{name} has shape {shape}" for name, shape in outcomes.items() if shape)
             raise InputError(f"{type(self).__name__} needs one number of outcomes, but {shapes}.")
-        event_shape = (*[2] * self.layout.augmented, field.n, *sizes)
+        event_shape = (2, field.n, *sizes) if self.layout.augmented else (field.n, *sizes)
         super().__init__(jnp.broadcast_shapes(*batch_shapes), event_shape, validate_args=validate_args)
 
     def validate_args(self, strict: bool = True) -> None:

@@ -145,7 +145,8 @@ class GroupZeroSumTransform(_OnGroups, Transform):
 
     def forward_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         area = len(shape) - 1 - self.layout.multivariate
-        return (*shape[:area], *[2] * self.layout.augmented, len(self.groups.labels), *shape[area + 1 :])
+        parts = (2,) if self.layout.augmented else ()
+        return (*shape[:area], *parts, len(self.groups.labels), *shape[area + 1 :])
 
     def inverse_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         area = len(shape) - 1 - self.layout.multivariate

@@ -10,13 +10,12 @@ import pandas as pd
 from scipy import special
 
 from mbym_jax.data.checks.evidence import Evidence
-from mbym_jax.data.checks.overview import figure
 from mbym_jax.data.shaping.conditions import among, as_written
 from mbym_jax.data.shaping.period_columns import stacking_advice
 from mbym_jax.data.shaping.running_totals import Steps, restarts
 from mbym_jax.data.shaping.series import distinct, follows_from, series_of
 from mbym_jax.data.term_rows import Levels
-from mbym_jax.errors import first_few
+from mbym_jax.errors import figure, first_few
 
 # Counts are called running totals only if true counts would be as steady less often than this.
 _BY_CHANCE = 1e-3

@@ -8,7 +8,7 @@ import numpy as np
 from mbym_jax.data.dataset import Dataset
 from mbym_jax.data.response import ResponseKind
 from mbym_jax.data.tables.table import Table
-from mbym_jax.errors import counted
+from mbym_jax.errors import counted, figure
 from mbym_jax.settings import DataSettings
 
 MOST_OUTCOMES = 8
@@ -31,11 +31,6 @@ def overview(
     if len(kinds) > MOST_OUTCOMES:
         totals.append(f"And {counted(len(kinds) - MOST_OUTCOMES, 'more outcome')}.")
     return _extent(dataset, Path(table.source).name, counts), " ".join(totals)
-
-
-def figure(value: float) -> str:
-    """A large number to the unit, and a small one to four digits."""
-    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
 
 
 def cases_in(lower: np.ndarray, upper: np.ndarray) -> str:

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from mbym_jax.data.checks.evidence import Evidence
-from mbym_jax.data.checks.overview import cases_in, figure
+from mbym_jax.data.checks.overview import cases_in
 from mbym_jax.data.shaping.conditions import rows_key
 from mbym_jax.data.shaping.series import column_codes, distinct, follows_from, telling_apart
 from mbym_jax.data.totals.labels import crossed
 from mbym_jax.data.totals.sums import CERTAIN
-from mbym_jax.errors import counted, first_few
+from mbym_jax.errors import counted, figure, first_few
 
 
 def repeated_rows(evidence: Evidence) -> Iterator[str]:

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from mbym_jax.data.checks.overview import figure
 from mbym_jax.data.ordering import Cells, in_order
 from mbym_jax.data.response import count_ranges, read_counts
 from mbym_jax.data.shaping.conditions import as_written, quoted, rows_key
@@ -16,7 +15,7 @@ from mbym_jax.data.shaping.series import series_of
 from mbym_jax.data.tables.table import Table
 from mbym_jax.data.term_rows import Levels
 from mbym_jax.data.totals.labels import crossed
-from mbym_jax.errors import InputError, counted, first_few, notice
+from mbym_jax.errors import InputError, counted, figure, first_few, notice
 from mbym_jax.settings import DataSettings
 
 

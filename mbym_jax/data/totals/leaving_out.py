@@ -7,13 +7,13 @@ from scipy import sparse
 
 from mbym_jax.data.areas.ids import locate
 from mbym_jax.data.areas.joining import join_areas, open_graph
-from mbym_jax.data.checks.overview import cases_in, figure
+from mbym_jax.data.checks.overview import cases_in
 from mbym_jax.data.formula import response_name
 from mbym_jax.data.response import count_ranges
 from mbym_jax.data.shaping.conditions import rows_key
 from mbym_jax.data.tables.table import Table
 from mbym_jax.data.totals.search import Totals, TotalSearch
-from mbym_jax.errors import InputError, counted, first_few, notice
+from mbym_jax.errors import InputError, counted, figure, first_few, notice
 from mbym_jax.graph import Graph
 from mbym_jax.settings import DataSettings, Settings
 

@@ -192,9 +192,14 @@ class Term(ProjectedTerm):
         return moved.reshape(*lead, *map(len, self.labels.values()))
 
     @property
+    def stored_order(self) -> np.ndarray:
+        """Each of its values' place in its variable of ``posterior.nc``, flattened."""
+        return np.argsort(self.stored(np.arange(self.size)).ravel())
+
+    @property
     def stored_position(self) -> np.ndarray:
         """Each row's place in its variable of ``posterior.nc``, flattened."""
-        return np.argsort(self.stored(np.arange(self.size)).ravel())[self.position]
+        return self.stored_order[self.position]
 
     def flat_directions(self) -> sparse.csr_array:
         """A basis ``(value, direction)`` of what the constraints allow and the prior does not penalise."""

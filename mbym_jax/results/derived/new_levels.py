@@ -82,7 +82,7 @@ def draw_new_levels(
         kept[axis - 1] = continuation.anchors
         place[axis] = place[axis] - term.shape[axis - 1] + len(continuation.anchors)
     wanted, position = np.unique(np.stack([place[axis][is_new] for axis in sorted(place)]), axis=1, return_inverse=True)
-    stored = np.argsort(term.stored(np.arange(term.size)).ravel()).reshape(term.shape)[np.ix_(*kept)]
+    stored = term.stored_order.reshape(term.shape)[np.ix_(*kept)]
     chains, length = variables[term.name][1].shape[:2]
     known = np.empty((chains * length, stored.size), np.float32)
     for at in blocks_of(np.arange(stored.size), chains * length):

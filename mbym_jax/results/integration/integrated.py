@@ -125,9 +125,7 @@ class _Integrator:
         self._priors = {
             reach: TermPrior(fit.model, reach.term, reach.along, reach.across, stored) for reach in lines.uses
         }
-        self._orders = {
-            reach: np.argsort(reach.term.stored(np.arange(reach.term.size)).ravel()) for reach in lines.uses
-        }
+        self._orders = {reach: reach.term.stored_order for reach in lines.uses}
         self._moves = {
             reach: reach.moves(lines.rows[lines.line], lines.row) * used[lines.line, None]
             for reach, used in lines.uses.items()

@@ -19,7 +19,7 @@ def check_room(sampler: SamplerSettings, values: int, pieces: Path | None, have:
     needed, free = new, free_disk(pieces)
     if pieces is not None:
         # New draws are held as pieces, by level, and in posterior.nc.
-        needed = 3 * new + old + each * sampler.warmup_length * (not have)
+        needed = 3 * new + (old if have else each * sampler.warmup_length)
         free += sum(path.stat().st_size for path in pieces.iterdir())
     if needed <= free:
         return

@@ -174,7 +174,7 @@ def assume_terms(found: Matching, ours: list[Term], theirs: list[SavedTerm], sho
             found.findings.append(obstacle or mismatch("INLA's index does not give each level an effect of its own."))
             found.effects.append(PairedLevels(other.name, _NO_LEVELS, term.name, _NO_LEVELS))
             continue
-        stored = np.argsort(term.stored(np.arange(term.size)).ravel())
+        stored = term.stored_order
         found.effects.append(PairedLevels(other.name, nodes, term.name, stored))
         for source in (source for source in shown if source.name == other.name):
             found.findings += _about_arguments(term, source, nodes)
