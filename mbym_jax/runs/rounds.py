@@ -218,7 +218,10 @@ class _Rounds(Generic[Made]):
         spool = TermSpool(subject.large, sampler.chains, range(have, have + count), every, self._folder)
         frontier, draws = chains.sample(frontier, count, spool)
         parameters, terms = subject.parameters(np.stack([chain.theta for chain in draws])), spool.finish()
-        groups = {"posterior": subject.labelled(parameters), "sample_stats": subject.labelled(statistics_of(draws))}
+        statistics = subject.labelled(statistics_of(draws))
+        # A model may have no parameter but its terms.
+        posterior = subject.labelled(parameters).assign_coords(statistics.coords)
+        groups = {"posterior": posterior, "sample_stats": statistics}
         if before is not None:
             groups, terms = extension.after(before, groups, terms)
         final = replace(subject.sampler, draws=have + count, max_draws=sampler.target_ess and sampler.draw_cap)

@@ -92,6 +92,11 @@ class LatentSite:
         """That of its first statement."""
         return self.statements[0]
 
+    @property
+    def part_count(self) -> int:
+        """A field, and perhaps a noise."""
+        return 2 if self.has_parts else 1
+
     def forms(self, fn: Distribution, copy: int) -> tuple[Form, Form | None]:
         """Return those of one term, given the distribution of the site's first statement."""
         raise NotImplementedError

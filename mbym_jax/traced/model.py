@@ -44,7 +44,7 @@ class TracedModel(LatentGaussian):
         self.fixed, self.hyper, self.terms = linear.fixed, linear.hyper, linear.terms
         self.lay_out_terms()
         self._parts_start = self.size
-        self.size += sum(term.size * (1 + term.has_parts) for term in self.terms)
+        self.size += sum(term.size * term.site.part_count for term in self.terms)
 
         self.rows, self.row_outcome = np.arange(len(predictors.row_block)), predictors.row_block
         self.design = self.fixed_columns = linear.design
@@ -157,7 +157,7 @@ class TracedModel(LatentGaussian):
         """Return the user's sites, from the components' values laid end to end."""
         of_sites, start = {}, 0
         for site in self.user.latent:
-            count, size = 1 + site.has_parts, int(np.prod(site.shape))
+            count, size = site.part_count, int(np.prod(site.shape))
             by_copy = parts[start : start + count * size].reshape(site.shape[0], count, *site.shape[1:])
             of_sites[site.name], start = [by_copy[:, at] for at in range(count)], start + count * size
         return Point(self.fixed.split(beta) | self.hyper.split(hyper), of_sites)

@@ -179,7 +179,7 @@ class UserModel:
         """They are read from the traced program, so no dependence is missed at any value."""
 
         def statements(**given: Array) -> dict[str, Sources]:
-            parts = {site.name: [given[site.name]] * (1 + site.has_parts) for site in self.latent}
+            parts = {site.name: [given[site.name]] * site.part_count for site in self.latent}
             sites = self.evaluate(Point({name: given[name] for name in self.small.shapes}, parts))
             return {name: Sources(jax.tree.leaves(site.fn), site.value) for name, site in sites.items()}
 
@@ -192,7 +192,7 @@ class UserModel:
 
     def shifted(self, free: Arrays, shifts: Arrays, observed: Arrays | None = None) -> dict[str, Evaluated]:
         """Return every statement, where the latent sites' effects are the ``shifts``."""
-        parts = {site.name: [jnp.zeros(site.shape)] * (1 + site.has_parts) for site in self.latent}
+        parts = {site.name: [jnp.zeros(site.shape)] * site.part_count for site in self.latent}
         return self.evaluate(jax.tree.map(viewed, Point(dict(free), parts, dict(shifts))), observed)
 
     def log_priors(self, point: Point, sites: Mapping[str, Evaluated]) -> list[Array]:

@@ -127,6 +127,12 @@ def test_large_sites_are_thinned_and_stay_on_disk(fit, tmp_path, monkeypatch):
     assert thinned.summary().loc["sigma", "mean"] == fit.summary().loc["sigma", "mean"]
 
 
+@pytest.mark.slow
+def test_a_model_with_nothing_but_a_field_is_sampled_and_extended():
+    fit = mb.extend(mb.sample(lambda: models.counts(sample("u", BYM2(MAP, 0.3, 0.5))[0]), **SHORT), 30, progress=False)
+    assert fit.get_samples()["u"].shape == (60, 2, 13)
+
+
 def test_a_fit_stored_in_format_4_opens_whole():
     folder = ROOT / "tests" / "fixtures" / "fit_v4"
     stored = mb.load(folder)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import jax
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from mbym_jax.errors import notice
@@ -24,7 +25,7 @@ def apart_from_single_precision() -> Iterator[None]:
     """
 
     def clear() -> None:
-        if not jax.config.jax_enable_x64:
+        if jax.dtypes.canonicalize_dtype(float) != np.float64:
             jax.clear_caches()
             gc.collect()
 
