@@ -103,6 +103,8 @@ def awkward():
     sample("sum", dist.Normal(0, 0.5), obs=effect.sum())
     with handlers.scope(prefix="late"), handlers.scale(scale=0.5):
         shift = sample("shift", dist.Normal(effect[1], 1))
+    with handlers.scale(scale=top):
+        shift += sample("weighted", dist.Normal())
     with handlers.mask(mask=np.arange(N) != 3):
         sample("y", dist.Binomial(Y + 5, logits=shift + effect), obs=Y)
     sample("more", dist.Normal(np.where(np.arange(N) == 2, 0, X) * effect, 1), obs=MEASURED)

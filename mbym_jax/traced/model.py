@@ -1,6 +1,5 @@
 """A user's NumPyro model, as the samplers take it."""
 
-import hashlib
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -24,7 +23,7 @@ from mbym_jax.traced.reading import SiteTerm
 from mbym_jax.traced.roles import UserModel
 from mbym_jax.traced.scales import scales_of
 from mbym_jax.traced.starts import Starts
-from mbym_jax.traced.statements import Point
+from mbym_jax.traced.statements import Arrays, Point
 
 
 class TracedModel(LatentGaussian):
@@ -49,9 +48,10 @@ class TracedModel(LatentGaussian):
         self.rows, self.row_outcome = np.arange(len(predictors.row_block)), predictors.row_block
         self.design = self.fixed_columns = linear.design
         self.normal_coefficients = np.arange(self.fixed.size)
-        self._peaks = np.concatenate([np.zeros(0), *(block.peak for block in predictors.blocks)])
-        self._peaks = np.pad(self._peaks, (0, len(self.rows) - len(self._peaks)), constant_values=np.nan)
-        self.step_unit = float(self._peaks.std()) or 1.0 if np.isfinite(self._peaks).all() else 1.0
+        self._peaks = predictors.peaks
+        self.step_unit = 1.0
+        if np.isfinite(self._peaks).all() and np.ptp(self._peaks):
+            self.step_unit = float(self._peaks.std())
         self.spread = self.step_unit, self.step_unit
         self.has_extra = bool(predictors.other_sources)
         self.is_linear = linear.is_linear and not predictors.read_by_factors
@@ -78,14 +78,16 @@ class TracedModel(LatentGaussian):
             return jnp.concatenate(found)
 
         def log_prior(hyper: np.ndarray) -> float:
-            return float(
-                np.sum(starts.log_priors(user.small.joined({**self.reference.free, **self.hyper.split(hyper)})))
-            )
+            return float(np.sum(starts.log_priors(user.small.joined(self._free_at(hyper)))))
 
         long_tailed = {name: np.full(shape, user.found[name].long_tailed) for name, shape in self.hyper.shapes.items()}
         directions, vanishing = scales_of(quickly(sizes), log_prior, start)
         hints = {"start": start, "vanishes": directions, "vanishing": vanishing}
         return hints | {"long_tailed": self.hyper.joined(long_tailed).astype(bool)}
+
+    def _free_at(self, hyper: AnyArray) -> Arrays:
+        """With the fixed effects at their reference values."""
+        return {**self.reference.free, **self.hyper.split(hyper)}
 
     def observations(self) -> Observations:
         """Return its one block of rows. ``columns`` holds the observed sites, and ``known`` the rows' usual move."""
@@ -117,7 +119,7 @@ class TracedModel(LatentGaussian):
         return values
 
     def _values_at(self, in_prior: Sequence[str], hyper: Array) -> tuple[Values, Array]:
-        sites = self.user.shifted({**self.reference.free, **self.hyper.split(hyper)}, self.reference.shifts)
+        sites = self.user.shifted(self._free_at(hyper), self.reference.shifts)
         values: dict[str, Any] = {"hyper": hyper, "log_normaliser": jnp.zeros(()), **self._linear.at(hyper)}
         for term in self.terms:
             values[f"forms/{term.name}"] = term.site.forms(sites[term.site.name].fn, term.copy)
@@ -147,10 +149,8 @@ class TracedModel(LatentGaussian):
 
     def _derivatives(self, observed: Values, move: Array, eta: Array, hyper: Array) -> tuple[Array, Array]:
         """Two parameters of one observation are two rows. Along their usual ``move``, their link is counted too."""
-        free = {**self.reference.free, **self.hyper.split(hyper)}
-        score, change = jax.jvp(
-            jax.grad(lambda eta: self._predictors.log_likelihood(free, eta, observed)), (eta,), (move,)
-        )
+        score_at = jax.grad(lambda eta: self._predictors.log_likelihood(self._free_at(hyper), eta, observed))
+        score, change = jax.jvp(score_at, (eta,), (move,))
         return score, change / move
 
     def point(self, beta: AnyArray, hyper: AnyArray, parts: AnyArray) -> Point:
@@ -180,26 +180,6 @@ class TracedModel(LatentGaussian):
             if isinstance(site, LevelsSite):
                 totals.append(sites[site.name].log_density() + jnp.square(point.parts[site.name][0]).sum() / 2)
         return sum(totals[1:], totals[0])
-
-    def fingerprint(self) -> str:
-        """Return a digest of the sites, and of their values and log densities at two points."""
-
-        def measured(free: Array, parts: Array) -> list[Array]:
-            point = self.point(free[: self.fixed.size], free[self.fixed.size :], parts)
-            sites = self.user.evaluate(point)
-            totals = self.user.log_priors(point, sites)
-            totals += [sites[name].log_density() for name in self.user.names("observed", "factor")]
-            return totals + [jnp.sum(site.value) for site in sites.values()]
-
-        rng, compiled = np.random.default_rng(0), quickly(measured)
-        start = np.append(self.fixed.joined(self.reference.free), self.hyper.joined(self.reference.free)).round(1)
-        points = [
-            (start + rng.uniform(0, 0.1, len(start)), rng.uniform(-0.1, 0.1, self.size - self._parts_start))
-            for _ in range(2)
-        ]
-        numbers = [f"{number:.11g}" for point in points for number in jax.device_get(compiled(*point))]
-        shapes = [(name, site.kind, site.shape) for name, site in self.user.found.items()]
-        return hashlib.sha256(repr((shapes, numbers)).encode()).hexdigest()
 
 
 def _flat(name: str, hints: Mapping[str, np.ndarray]) -> Array:

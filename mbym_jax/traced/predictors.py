@@ -74,7 +74,7 @@ class Predictors:
     ----------
     read_by_factors
         The latent sites whose levels are rows. Those follow the ``blocks``.
-    row_block : (row,)
+    row_block, peaks : (row,)
     other_sources
         The unknowns that reach the likelihood otherwise than through the rows' predictors.
     observed
@@ -97,6 +97,8 @@ class Predictors:
                 "mbym_jax.distributions. Check that the data reach obs=."
             )
         self.row_block, self._ends = np.repeat(np.arange(len(sizes)), sizes), np.cumsum(sizes)[:-1]
+        without_peak = np.full(sum(sizes[len(self.blocks) :]), np.nan)
+        self.peaks = np.concatenate([*(block.peak for block in self.blocks), without_peak])
 
     def _find_blocks(self) -> tuple[list[Block], dict[str, np.ndarray]]:
         user, (free, shifts), rng = self._user, self._reference, np.random.default_rng(0)

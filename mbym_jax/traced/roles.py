@@ -1,5 +1,6 @@
 """Find the sites of a user's model, choose those that become latent terms, and learn what depends on what."""
 
+import hashlib
 import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
@@ -19,6 +20,7 @@ from mbym_jax.linalg import AnyArray
 from mbym_jax.linalg.constants import viewed
 from mbym_jax.models.latent_gaussian import HANDLERS
 from mbym_jax.sampling.coordinates import has_long_tail
+from mbym_jax.sampling.devices import quickly
 from mbym_jax.traced.latent_sites import EffectSite, LatentSite, LevelsSite, effect_in, factors_of, unwrapped
 from mbym_jax.traced.statements import Arrays, Evaluated, Message, Point, distribution_of, evaluate
 
@@ -100,15 +102,16 @@ def _plates(message: Message, fn: Distribution) -> dict[int, str]:
 
 
 class Sources(NamedTuple):
-    """The unknown sites that each of a statement's ``leaves`` depends on, and those that its value does."""
+    """The unknown sites that each of a statement's ``leaves`` depends on, and those that its value and scale do."""
 
     leaves: list[frozenset[str]]
     value: frozenset[str]
+    scale: frozenset[str] | None
 
     @property
     def parents(self) -> frozenset[str]:
-        """Those that its distribution depends on."""
-        return frozenset().union(*self.leaves)
+        """Those that its density depends on, beside its value."""
+        return frozenset().union(*self.leaves, self.scale or ())
 
     @property
     def all_leaves(self) -> list[frozenset[str]]:
@@ -181,7 +184,7 @@ class UserModel:
         def statements(**given: Array) -> dict[str, Sources]:
             parts = {site.name: [given[site.name]] * site.part_count for site in self.latent}
             sites = self.evaluate(Point({name: given[name] for name in self.small.shapes}, parts))
-            return {name: Sources(jax.tree.leaves(site.fn), site.value) for name, site in sites.items()}
+            return {name: Sources(jax.tree.leaves(site.fn), site.value, site.scale) for name, site in sites.items()}
 
         shapes = self.small.shapes | {site.name: site.shape for site in self.latent}
         return eval_provenance(statements, **{name: np.zeros(shape) for name, shape in shapes.items()})
@@ -204,6 +207,23 @@ class UserModel:
             else:
                 found.append(sites[site.name].log_density())
         return found
+
+    def fingerprint(self) -> str:
+        """Return a digest of the sites, and of their values and log densities at two fixed points."""
+
+        def measured(free: Arrays) -> list[Array]:
+            sites = evaluate(self.call, (), Point(free, {})).values()
+            return [jnp.sum(site.value) for site in sites] + [
+                site.log_density() for site in sites if site.fn is not None
+            ]
+
+        rng, compiled, numbers = np.random.RandomState(0), quickly(measured), []
+        for _ in range(2):
+            free = {name: rng.uniform(-0.3, 0.3, self.found[name].free_shape) for name in self.names("unknown")}
+            # The sum of a constrained field is rounding error, which is not the same on every machine.
+            numbers += [f"{round(float(number), 7) + 0.0:.11g}" for number in compiled(free)]
+        shapes = [(name, site.kind, site.shape) for name, site in self.found.items()]
+        return hashlib.sha256(repr((shapes, numbers)).encode()).hexdigest()
 
     def names(self, *kinds: str) -> list[str]:
         """Return the statements of these kinds, in the model's order."""

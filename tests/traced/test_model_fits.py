@@ -142,3 +142,11 @@ def test_a_fit_stored_in_format_4_opens_whole():
     np.testing.assert_allclose(stored.effects()["mean"], pd.read_csv(folder / "effects.csv")["mean"], rtol=1e-4)
     assert stored.graph.ids == tuple(IDS)
     assert len(stored.plot_map("risk").axes) == 6
+
+
+@pytest.mark.slow
+def test_a_fit_stored_in_format_4_can_be_extended():
+    stored = mb.load(ROOT / "tests" / "fixtures" / "fit_v4")
+    longer = mb.extend(stored.with_model(model, (MAP, PANEL)), 30, progress=False).get_samples(True)["risk"]
+    assert longer.shape == (2, 30, 13, 5)
+    np.testing.assert_array_equal(longer[:, :20], stored.get_samples(True)["risk"])

@@ -92,7 +92,7 @@ class OwnModel:
         devices_of(sampler.device)
         self._model = model = traced(call)
         with on_host():
-            self._fingerprint, self._observations = model.fingerprint(), model.observations()
+            self._fingerprint, self._observations = model.user.fingerprint(), model.observations()
             if fingerprint not in (None, self._fingerprint):
                 raise InputError("this is not the model or the data that the fit was made with. Pass those.")
             self._labels, self._kernel = Labels(model, call, dims, coords), AutoKernel(model, sampler)
