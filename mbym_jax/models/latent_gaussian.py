@@ -29,6 +29,8 @@ class LatentGaussian:
     ----------
     size, spans
         The length of the model's effect, which holds the terms' values end to end, and each term's place in it.
+    levels
+        The number of those values. The effect may hold more after them.
     rows, design, row_outcome
         The rows of the table that enter the likelihood, with their covariates and their outcomes.
     fixed_columns, normal_coefficients
@@ -58,7 +60,8 @@ class LatentGaussian:
         """Set the ``spans`` and the ``size``, once there are ``terms``."""
         ends = np.cumsum([0, *(term.size for term in self.terms)]).tolist()
         self.spans = [slice(*pair) for pair in pairwise(ends)]
-        self.size: int = ends[-1]
+        self.levels: int = ends[-1]
+        self.size = self.levels
 
     def parameters(self) -> Values:
         """The NumPyro statements for fixed effects and hyperparameters."""

@@ -49,7 +49,7 @@ def bridge_works() -> bool:
 
 def cores_for_each(model: LatentGaussian, settings: SamplerSettings) -> int:
     """The cores that one chain may take."""
-    return max(usable_cores() // settings.chains, 1) if model.size >= thresholds.THREADED_VALUES else 1
+    return max(usable_cores() // settings.chains, 1) if model.levels >= thresholds.THREADED_VALUES else 1
 
 
 class AutoKernel:

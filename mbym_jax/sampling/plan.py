@@ -101,5 +101,5 @@ def default_warmup(model: LatentGaussian, settings: SamplerSettings, sampler: Sa
     if sampler == "nuts":
         return 1000
     if sampler == "sparse":
-        return min(max(round(1_000_000 // max(model.size, 1), -2), 300), 1000)
+        return min(max(round(1_000_000 // max(model.levels, 1), -2), 300), 1000)
     return 200 if settings.chains >= MANY_CHAINS else 400

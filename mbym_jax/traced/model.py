@@ -42,7 +42,6 @@ class TracedModel(LatentGaussian):
         self._linear = linear = LinearPart(user, predictors, self.reference)
         self.fixed, self.hyper, self.terms = linear.fixed, linear.hyper, linear.terms
         self.lay_out_terms()
-        self._parts_start = self.size
         self.size += sum(term.size * term.site.part_count for term in self.terms)
 
         self.rows, self.row_outcome = np.arange(len(predictors.row_block)), predictors.row_block
@@ -136,7 +135,11 @@ class TracedModel(LatentGaussian):
         return {name: values[name] for name in names if name in values}
 
     def features(self, extra: Values) -> list[Array]:
-        return [] if self.is_linear and not self.has_extra else [extra["hyper"]]
+        """The terms have features of their own, for the hyperparameters of their priors."""
+        if self.is_linear and not self.has_extra:
+            return []
+        of_terms = frozenset().union(*(self.user.sources[site.name].parents for site in self.user.latent))
+        return [extra["hyper"][span] for name, span in self.hyper.spans.items() if name not in of_terms]
 
     def joined(self, effects: Sequence[Array], parts: Sequence[Array]) -> Array:
         return jnp.concatenate([*effects, *parts])
@@ -164,12 +167,10 @@ class TracedModel(LatentGaussian):
 
     def point_of_draw(self, theta: AnyArray, effect: AnyArray) -> Point:
         """Return the same, from what a sampler records."""
-        return self.point(theta[: self.fixed.size], theta[self.fixed.size :], effect[self._parts_start :])
+        return self.point(theta[: self.fixed.size], theta[self.fixed.size :], effect[self.levels :])
 
     def log_likelihood(self, values: Values, effect: Array, observations: Observations) -> Array:
-        return self._log_likelihood(
-            values["beta"], values["hyper"], effect[self._parts_start :], observations[0].columns
-        )
+        return self._log_likelihood(values["beta"], values["hyper"], effect[self.levels :], observations[0].columns)
 
     def _rest(self, beta: Array, hyper: Array, parts: Array, observed: Values) -> Array:
         """The log posterior, less the priors that the statements give and the Gaussians that the terms stand for."""

@@ -101,8 +101,10 @@ class PilotFitter:
         at_mean = pilot.expansion._replace(theta=thetas.mean(axis=0))
         rows = LinearRows(self._frame, observations, jax.device_get(self._linear(observations, at_mean)))
         design = sparse.hstack([sparse.csr_array((len(rows.base), 0)), *rows.terms.values()], format="csr")
-        steps, values = (thetas - at_mean.theta)[:, : self._target.coordinates.fixed], design.shape[1]
-        return expansion_of(thetas, lambda at: rows.base + rows.fixed @ steps[at] + design @ effects[at][:values])
+        steps = (thetas - at_mean.theta)[:, : self._target.coordinates.fixed]
+        return expansion_of(
+            thetas, lambda at: rows.base + rows.fixed @ steps[at] + design @ effects[at][: self._target.model.levels]
+        )
 
     def fit(self, observations: Observations, expansion: Expansion, earlier: Sequence[StagePilot]) -> Pilot:
         """The pilot for this expansion. It keeps what it can of the ``earlier`` bases."""
