@@ -57,6 +57,9 @@ class Subject(Protocol[Made]):
     def compiled(self) -> tuple[AutoKernel, Observations]:
         """Return its sampler, and the data in the form that that takes."""
 
+    def warmed_up(self, frontier: Frontier) -> None:
+        """Tell the user what warm-up has shown."""
+
     def parameters(self, theta: np.ndarray) -> Variables:
         """Return the variables that are not ``large``, from ``(chain, draw, theta)``."""
 
@@ -198,9 +201,11 @@ class _Rounds(Generic[Made]):
 
     def _warm_up(self, chains: Chains) -> Frontier:
         try:
-            return chains.warm_up()
+            frontier = chains.warm_up()
         except (FloatingPointError, np.linalg.LinAlgError) as error:
             raise InputError(f"warm-up broke down ({error}). {self._subject.if_warm_up_breaks}") from error
+        self._subject.warmed_up(frontier)
+        return frontier
 
     def _has_room(self, have: int, more: int) -> bool:
         """Whether a run that goes on by itself can take ``more`` draws. If not, it keeps those that it has."""

@@ -21,6 +21,7 @@ from mbym_jax.results.stored.folder import Destination
 from mbym_jax.results.stored.spool import Large
 from mbym_jax.results.stored.storage import format_version, write_result
 from mbym_jax.runs import rounds
+from mbym_jax.runs.chains import Frontier
 from mbym_jax.runs.continuing.identity import check_extension, run_identity
 from mbym_jax.runs.continuing.reuse import sampler_of
 from mbym_jax.runs.problem import Problem, assemble, check_machine, prepare
@@ -85,6 +86,9 @@ class _Formula:
         _, dataset, model = self._problem
         observations = model.observations(dataset)
         return kernel, observations if self._hidden is None else hiding(observations, dataset, self._hidden)
+
+    def warmed_up(self, frontier: Frontier) -> None:
+        """Its samplers give their own notices."""
 
     def parameters(self, theta: np.ndarray) -> Variables:
         return self._reporter(theta)

@@ -108,7 +108,7 @@ def test_a_model_that_the_coordinates_do_not_suit_gets_a_notice(caplog):
 
     with pytest.warns(mb.ConvergenceWarning):
         mb.sample(by_hand, method="spectral", chains=1, warmup=100, draws=20, progress=False)
-    assert "slow, though still exact" in caplog.text
+    assert "will be slow, though still exact" in caplog.text
     assert "obs=" in caplog.text
 
 

@@ -9,8 +9,10 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from mbym_jax.errors import notice
+from mbym_jax.runs.chains import Frontier
 from mbym_jax.sampling import thresholds
 from mbym_jax.sampling.devices import on_host
+from mbym_jax.sampling.moves.hamiltonian import INTEGRATION_TIME
 from mbym_jax.traced.call import ModelCall
 from mbym_jax.traced.model import TracedModel
 from mbym_jax.traced.roles import UserModel
@@ -42,14 +44,15 @@ def traced(call: ModelCall) -> TracedModel:
         return TracedModel(UserModel(call))
 
 
-def notice_if_slow(model: TracedModel, gradients: float) -> None:
-    """Say so if a draw takes many ``gradients``."""
+def notice_if_slow(model: TracedModel, frontier: Frontier) -> None:
+    """Say so if warm-up has left the chains with steps so small that a draw takes many gradients."""
+    gradients = INTEGRATION_TIME / np.median([state.step_size for state in frontier.states])
     if gradients <= thresholds.SLOW_STEPS:
         return
     cause = "Its posterior is far from normal, given the hyperparameters."
     if model.user.names("factor"):
         cause = "Where you can, write a likelihood as numpyro.sample with obs=, since a factor hides its shape."
     notice(
-        f"The standard coordinates suit this model badly, so sampling is slow, though still exact: a draw takes "
-        f"{gradients:.0f} gradients, where about 5 are usual. {cause}"
+        f"The standard coordinates suit this model badly, so sampling will be slow, though still exact: a draw "
+        f"takes about {gradients:.0f} gradients, where 5 are usual. {cause}"
     )

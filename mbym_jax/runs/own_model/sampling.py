@@ -22,6 +22,7 @@ from mbym_jax.results.stored.lazy import BLOCK_VALUES, for_xarray
 from mbym_jax.results.stored.spool import Large
 from mbym_jax.results.stored.storage import SITES
 from mbym_jax.runs import rounds
+from mbym_jax.runs.chains import Frontier
 from mbym_jax.runs.continuing.identity import LENGTH, check_longer, software
 from mbym_jax.runs.own_model.preparing import apart_from_single_precision, notice_if_slow, traced
 from mbym_jax.sampling.auto_sampler import AutoKernel
@@ -184,8 +185,11 @@ class OwnModel:
         observed = self._with_coordinates(xr.Dataset(data)) if self._observed is None else self._observed
         return SiteResult({**groups, "observed_data": observed}, record, state, sampler, labels.graph)
 
+    def warmed_up(self, frontier: Frontier) -> None:
+        notice_if_slow(self._model, frontier)
+
     def complete(self, result: SiteResult) -> None:
-        notice_if_slow(self._model, float(result.statistics["n_steps"].mean()))
+        """Its record is whole already."""
 
     def write(self, result: SiteResult, folder: Path) -> None:
         write_site_result(result, folder)

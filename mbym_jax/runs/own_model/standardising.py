@@ -29,8 +29,6 @@ from mbym_jax.traced.statements import Message, Placing, Point
 
 SITE = "standard"
 PILOT = {"chains": 2, "warmup": 400, "jumps": 0}
-# The pilot's draws after warm-up, which show how well the coordinates suit.
-TRIAL_DRAWS = 20
 
 
 @apart_from_single_precision()
@@ -49,8 +47,7 @@ def standardise(call: ModelCall, seed: int, progress: bool) -> Callable[..., Any
                 f"the pilot run broke down ({error}). Check that the model's priors and offsets are on the scale of "
                 "its data."
             ) from error
-        _, draws = chains.sample(frontier, TRIAL_DRAWS)
-    notice_if_slow(model, float(np.mean([chain.statistics["n_steps"] for chain in draws])))
+    notice_if_slow(model, frontier)
     if frontier.tuning.basins is not None:
         notice(
             "The posterior may have several modes or a narrow ridge, which NUTS cannot cross, and R-hat may not show "
