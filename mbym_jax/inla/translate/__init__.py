@@ -18,7 +18,9 @@ from mbym_jax.inla.translate.graph_checks import check_supplied_graphs
 from mbym_jax.inla.translate.multivariate import MODELS, PACKAGES, Multivariate, read_multivariate
 from mbym_jax.inla.translate.posterior import NEGLIGIBLE, build, pull_of_diagonal
 from mbym_jax.inla.translate.source.components import InlaTerm, read_components
-from mbym_jax.inla.translate.source.rows import InlaRows, read_fixed, read_rows, refuse_controls
+from mbym_jax.inla.translate.source.controls import refuse_controls
+from mbym_jax.inla.translate.source.fixed import read_fixed
+from mbym_jax.inla.translate.source.rows import InlaRows, read_rows
 from mbym_jax.inla.translate.source.scope import (
     Assumptions,
     GraphSource,
@@ -123,7 +125,7 @@ def translated(scope: Scope, saved: SavedFit, layout: str | None) -> Translation
             "control.predictor = list(compute = TRUE)."
         )
     predictor, count, assumptions = saved.predictor, len(saved.predictor), scope.assumptions
-    rows = read_rows(scope, count)
+    rows = read_rows(scope, count, saved.offset)
     components = [] if assumptions and assumptions.takes_terms else read_components(scope, saved, count)
     fixed = read_fixed(scope, saved, count)
     idle = [name for name, (column, prior) in fixed.items() if not column.any() and prior != "flat"]

@@ -1,4 +1,4 @@
-"""The rows of a saved fit: responses, families, exposures, weights, offsets and fixed effects."""
+"""The rows of a saved fit: responses, families, exposures, weights and offsets."""
 
 import re
 from dataclasses import dataclass, field
@@ -9,8 +9,7 @@ import pandas as pd
 from mbym_jax.data.files.r_objects import RValue
 from mbym_jax.errors import InputError, first_few
 from mbym_jax.inla.read.names import FAMILY_PARAMETERS
-from mbym_jax.inla.read.r_terms import f_calls, hyperparameters, part, text_of
-from mbym_jax.inla.read.saved_fit import SavedFit
+from mbym_jax.inla.read.r_terms import hyperparameters, part
 from mbym_jax.inla.translate.source.priors import InlaParameter
 from mbym_jax.inla.translate.source.scope import NotInFileError, Scope, spelled, unsupported
 from mbym_jax.inla.translate.translation import Keyword
@@ -127,32 +126,6 @@ class InlaRows:
         return found
 
 
-@part("list of the arguments of inla() (.args)")
-def refuse_controls(fit: RValue) -> None:
-    """Refuse the arguments of ``inla()`` that change the posterior in ways that no model here has."""
-    arguments = fit[".args"]
-    predictor, expert = arguments["control.predictor"], arguments["control.expert"]
-    families = [family for _, family in arguments["control.family"].items()]
-    given = {
-        "a matrix A in control.predictor": predictor["A"],
-        "cross in control.predictor": predictor["cross"],
-        "a variant of its family": any(family["variant"].numbers().any() for family in families),
-        "control.mix": any(family["control.mix"]["model"] for family in families),
-        "censoring, by beta.censor.value": any(family["beta.censor.value"].numbers().any() for family in families),
-        "a quantile in control.link": any(family["control.link"]["quantile"] for family in families),
-        "lp.scale": arguments["lp.scale"],
-        "link.covariates": arguments["link.covariates"],
-        "hyperparameters that control.mode fixes": arguments["control.mode"]["fixed"].numbers().any(),
-        "a joint prior, by control.expert": expert["jp"],
-        "globalconstr in control.expert": expert["globalconstr"]["A"],
-        "cpo.manual in control.expert": expert["cpo.manual"].numbers().any(),
-        "a prior from an earlier fit, by control.update": arguments["control.update"]["result"],
-        "a diagonal in control.inla": arguments["control.inla"]["diagonal"].numbers().any(),
-    }
-    for what in (what for what, value in given.items() if value):
-        raise unsupported(what)
-
-
 def _families(scope: Scope) -> list[ResponseLaw]:
     names = [name.lower().replace(".", "").replace("_", "") for name in scope.arguments["family"].strings()]
     if not names:
@@ -190,33 +163,31 @@ def _responses(scope: Scope, count: int, families: int) -> tuple[str, np.ndarray
     return spelled(formula[1]), found.reshape(count, families)
 
 
-def _per_row(value: RValue, name: str, count: int, default: float) -> np.ndarray:
-    found = value.numbers().ravel()
-    if len(found) not in (1, count) and value:
-        raise InputError(f"its {name} has {len(found):,} numbers, and there are {count:,} rows.")
-    return np.broadcast_to(found if value else default, count).astype(float)
+def _per_row(values: np.ndarray, name: str, count: int, default: float) -> np.ndarray:
+    if values.size not in (0, 1, count):
+        raise InputError(f"its {name} has {values.size:,} numbers, and there are {count:,} rows.")
+    return np.broadcast_to(values.ravel() if values.size else default, count).astype(float)
 
 
 @part("family, E, Ntrials, weights, scale or offset")
-def read_rows(scope: Scope, count: int) -> InlaRows:
-    """Read the rows of a fit with ``count`` linear predictors."""
+def read_rows(scope: Scope, count: int, offset: np.ndarray) -> InlaRows:
+    """Read the rows of a fit with ``count`` linear predictors. The ``offset`` is empty if it has none."""
     families, arguments = _families(scope), scope.arguments
     name, responses = _responses(scope, count, len(families))
     seen = ~np.isnan(responses)
     if (seen.sum(axis=1) > 1).any():
         raise unsupported("a row with a response in several families")
     absent = ~seen.any(axis=1)
-    link = _per_row(arguments["control.predictor"]["link"], "control.predictor$link", count, np.nan)
+    link = _per_row(arguments["control.predictor"]["link"].numbers(), "control.predictor$link", count, np.nan)
     has_link = np.isin(link, np.arange(len(families)) + 1)
     outcome = np.where(absent & has_link, np.nan_to_num(link) - 1, seen.argmax(axis=1)).astype(int)
-    given = {key: _per_row(arguments[key], key, count, 1.0) for key in ("E", "Ntrials", "weights", "scale")}
+    given = {key: _per_row(arguments[key].numbers(), key, count, 1.0) for key in ("E", "Ntrials", "weights", "scale")}
     given = {key: np.where(absent & np.isnan(values), 1.0, values) for key, values in given.items()}
     exposure = np.ones(count)
     for at, family in enumerate(families):
         if family.exposure in EXPOSURES:
             exposure = np.where(outcome == at, given[EXPOSURES[family.exposure]], exposure)
-    offset = _per_row(scope.fit["offset.linear.predictor"] or arguments["offset"], "offset", count, 0.0)
-    offset = np.nan_to_num(offset, posinf=np.inf)
+    offset = np.nan_to_num(_per_row(offset, "offset", count, 0.0), posinf=np.inf)
     response, unknown = responses[np.arange(count), outcome], np.full(count, np.nan)
     rows = InlaRows(name, response, outcome, families, exposure, given["weights"], unknown, offset)
     if (absent & ~has_link).any() and any(family.link.name != "identity" for family in families):
@@ -272,27 +243,3 @@ def _parameters(rows: InlaRows, at: int, entry: RValue, scale: np.ndarray) -> li
         "is R-INLA's, but WAIC, DIC and predictions of new responses are not on its footing."
     )
     return [parameters[0]._replace(shift=float(np.log(mean)))]
-
-
-@part("model.matrix or all.hyper$fixed")
-def read_fixed(scope: Scope, saved: SavedFit, count: int) -> dict[str, tuple[np.ndarray, str]]:
-    """Return the column and the prior of each row of ``summary.fixed``."""
-    names = saved.fixed_names
-    design, priors = saved.design, saved.fixed_priors
-    columns = {} if design is None else {name: design[name].to_numpy() for name in design}
-    for call in f_calls(scope.arguments["formula"]):
-        if call and text_of(scope.value(dict(call).get("model", RValue()))) == "linear":
-            columns[spelled(call[0][1])] = scope.needed(call[0][1], "the covariate of a linear f()")
-    if set(columns) != set(names) or len(set(names)) != len(names):
-        odd = first_few(sorted(set(columns) ^ set(names)) or names)
-        raise InputError(f"its model.matrix and its summary.fixed do not have the same effects: {odd}.")
-    found = {}
-    for name in names:
-        if np.shape(columns[name]) != (count,) or len(priors.get(name, ())) != 2:
-            raise InputError(f'it does not hold the column and the prior of the fixed effect "{name}".')
-        mean, precision = priors[name]
-        if not (np.isfinite(mean) and 0 <= precision < np.inf):
-            raise InputError(f'the prior of "{name}" has the mean {mean:g} and the precision {precision:g}.')
-        prior = f"normal({mean:.12g}, {precision**-0.5:.12g})" if precision else "flat"
-        found[name] = np.where(np.isnan(columns[name]), 0.0, columns[name]), prior
-    return found
