@@ -76,8 +76,8 @@ def data_folder() -> Path:
 
 def inla_folder(name: str) -> Path:
     """The files of one R-INLA fit."""
-    whole = data_folder() / "reference" / "inla_terms" / name
-    return whole if whole.exists() else data_folder() / "reference" / "inla" / name
+    folders = [data_folder() / "reference" / kind / name for kind in ("inla_terms", "inla_current", "inla")]
+    return next((folder for folder in folders if folder.exists()), folders[-1])
 
 
 def stan_on_valencia() -> pd.DataFrame:
@@ -92,9 +92,9 @@ def stan_on_valencia() -> pd.DataFrame:
 def beside(name: str) -> dict[str, Any]:
     """What can be given to the translator beside a fit's file. The models written in R do not show whose they are."""
     folder, packages = inla_folder(name), {"mbym": "note", "bigdm": "bigdm", "mcar": "inlamsm", "mmodel": "inlamsm"}
-    files = {key: folder / file for key, file in (("graph", "graph.graph"), ("objects", "C.csv"))}
+    files = {"graph.graph": "graph", "C.csv": "objects", "own.RData": "objects"}
     layout = next(({"layout": package} for word, package in packages.items() if word in name), {})
-    return {key: path for key, path in files.items() if path.exists()} | layout
+    return {key: folder / file for file, key in files.items() if (folder / file).exists()} | layout
 
 
 def arguments(name: str) -> dict[str, Any]:

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from mbym_jax.data.sids import load_sids
     from mbym_jax.distributions.weighted.structure import Structure
     from mbym_jax.graph import Graph
+    from mbym_jax.graph.mesh import Mesh
     from mbym_jax.models.families import Family
     from mbym_jax.runs.fit import Fit
     from mbym_jax.runs.own_model.model_fit import ModelFit
@@ -38,6 +39,7 @@ _HOMES = {
     "Family": "models.families",
     "Fit": "runs.fit",
     "Graph": "graph",
+    "Mesh": "graph.mesh",
     "ModelFit": "runs.own_model.model_fit",
     "Structure": "distributions.weighted.structure",
     "load_sids": "data.sids",
@@ -52,6 +54,7 @@ __all__ = [
     "Fit",
     "Graph",
     "InputError",
+    "Mesh",
     "ModelFit",
     "Structure",
     "__version__",

@@ -79,6 +79,8 @@ def language(text):
     def tree(node):
         if isinstance(node, ast.BinOp):
             return call({ast.Add: "+", ast.BitOr: "~", ast.Sub: "-"}[type(node.op)], ("", node.left), ("", node.right))
+        if isinstance(node, ast.UnaryOp):
+            return call("-", ("", node.operand))
         if isinstance(node, ast.Attribute):
             return call("$", ("", node.value), ("", ast.Name(node.attr)))
         if isinstance(node, ast.Call):
@@ -109,7 +111,8 @@ ONE = Hyper(fixed_at=0.0)
 class F:
     """An f(). ``law`` gives the precision and the log of R-INLA's normalising constant at all its thetas.
 
-    With ``has_parts``, that is the law of the first half, and the results also have a second.
+    With ``has_parts``, that is the law of the first half, and the results also have a second. With ``is_whole`` it is
+    that of both. ``expand`` takes the effect and the thetas to R-INLA's nodes, if those are more.
     """
 
     text: str
@@ -119,30 +122,40 @@ class F:
     law: Callable | None = None
     sums: np.ndarray | None = None
     hyper: tuple = (Hyper(),)
-    group: Hyper | None = None
+    group: Hyper | tuple | None = None
     groups: int = 1
     replicates: int = 1
     slope: np.ndarray | float = 1.0
     values: np.ndarray | None = None
     copy_of: "F | None" = None
     has_parts: bool = False
+    is_whole: bool = False
+    totals: np.ndarray | None = None
+    expand: Callable = lambda effect, *theta: effect
+    implied: int = 0
+    loading: Callable = lambda theta: theta or 1
 
     @property
     def name(self):
-        return self.text[2:].partition(",")[0]
+        return self.text[2:].partition(",")[0].rstrip(")")
 
     @property
     def all_hyper(self):
-        return [*self.hyper, *[self.group] * (self.group is not None)]
+        return [*self.hyper, *self.of_group]
+
+    @property
+    def of_group(self):
+        return [self.group] if isinstance(self.group, Hyper) else list(self.group or ())
 
     def draw(self, random):
-        nodes = self.size * self.groups * self.replicates
+        nodes = (self.size * (1 + self.is_whole) - self.implied) * self.groups * self.replicates
         allowed = np.eye(nodes) if self.sums is None else linalg.null_space(self.sums)
-        return 0.3 * allowed @ random.normal(size=allowed.shape[1])
+        start = 0 if self.totals is None else np.linalg.pinv(self.sums) @ self.totals
+        return start + 0.3 * allowed @ random.normal(size=allowed.shape[1])
 
     def reported(self, effect):
         blocks = effect.reshape(-1, self.size)
-        return np.hstack([blocks, *[0 * blocks] * self.has_parts]).ravel()
+        return np.hstack([blocks, *[0 * blocks] * (self.has_parts and not self.is_whole)]).ravel()
 
     def read(self, effect):
         return np.where(self.node < 0, 0, effect[self.node]) * self.slope
@@ -161,13 +174,18 @@ class MadeUp:
     arguments: dict = field(default_factory=dict)
     families: dict = field(default_factory=lambda: {"poisson": ("log", ())})
     log_likelihood: Callable = poisson
+    projection: np.ndarray | None = None
 
-    def effects(self, random, loading):
-        found = {own.name: own.draw(random) for own in self.terms if own.copy_of is None}
-        return found | {own.name: loading(own) * found[own.copy_of.name] for own in self.terms if own.copy_of}
+    def effects(self, random, theta):
+        """Returns the effects that have a law, and the nodes of every term."""
+        drawn = {own.name: own.draw(random) for own in self.terms if own.copy_of is None}
+        nodes = {own.name: own.expand(drawn[own.name], *theta[own.name]) for own in self.terms if not own.copy_of}
+        copies = (own for own in self.terms if own.copy_of)
+        return drawn, nodes | {own.name: own.loading(*theta[own.name]) * nodes[own.copy_of.name] for own in copies}
 
     def predictor(self, beta, effects):
-        return beta[0] + beta[1] * X + sum(own.read(effects[own.name]) for own in self.terms)
+        inner = beta[0] + beta[1] * X + sum(own.read(effects[own.name]) for own in self.terms)
+        return inner if self.projection is None else self.projection @ inner
 
     def reported(self, effects):
         return {own.name: own.reported(effects[own.name]) for own in self.terms}
@@ -183,10 +201,10 @@ class MadeUp:
         for name, own in self.owners():
             theta.setdefault(name, []).append(free.pop(0) if own.fixed_at is None else own.fixed_at)
             total += own.log_density(theta[name][-1]) if own.fixed_at is None else 0
-        effects = self.effects(random, lambda own: theta[own.name][0] or 1)
+        drawn, effects = self.effects(random, theta)
         for own in (own for own in self.terms if own.copy_of is None):
             precision, constant = own.law(*theta[own.name])
-            total += constant - effects[own.name] @ precision @ effects[own.name] / 2
+            total += constant - drawn[own.name] @ precision @ drawn[own.name] / 2
         of_families = [value for name in self.families for value in theta.get(name, ())]
         return total + self.log_likelihood(self.predictor(beta, effects), *of_families), self.reported(effects)
 
@@ -199,17 +217,28 @@ class MadeUp:
             return {f"theta{at}": own.entry() for at, own in enumerate(hyper)}
 
         def ids(own):
-            return np.resize(np.arange(own.size) + 1 if own.values is None else own.values, len(reported[own.name]))
+            return np.resize(
+                np.arange(own.size * (1 + own.has_parts)) + 1 if own.values is None else own.values,
+                len(reported[own.name]),
+            )
 
         beta, fixed = np.array([1.0, 0.2]), ["(Intercept)", "x"]
-        effects = self.effects(np.random.default_rng(1), lambda own: own.hyper[0].fixed_at or 1)
+        theta = {
+            term.name: [0.4 if own.fixed_at is None else own.fixed_at for own in term.all_hyper] for term in self.terms
+        }
+        effects = self.effects(np.random.default_rng(1), theta)[1]
+        predictor, rows = self.predictor(beta, effects), None
+        arguments = self.arguments
+        if self.projection is not None:
+            rows = [f"{kind}Predictor.{at}" for kind in ("A", "") for at in range(len(X))]
+            predictor, arguments = np.append(predictor, X), arguments | {"control.predictor": {"A": self.projection}}
         owners = [(f"the {name} observations" if name in self.families else name, own) for name, own in self.owners()]
         names = [f"Theta{at} for {name}" for at, (name, own) in enumerate(owners) if own.fixed_at is None]
         sizes, reported = [(own.size * own.groups, own) for own in self.terms], self.reported(effects)
         formula = language(" + ".join(["y ~ x", *(own.text for own in self.terms)]))
         return {
             "summary.fixed": summary(beta, fixed),
-            "summary.linear.predictor": summary(self.predictor(beta, effects)),
+            "summary.linear.predictor": summary(predictor, rows),
             "summary.random": {own.name: summary(reported[own.name], ID=ids(own)) for own in self.terms},
             **dict.fromkeys(("summary.hyperpar", "internal.summary.hyperpar"), summary(np.zeros(len(names)), names)),
             "model.random": [own.model for own in self.terms],
@@ -222,10 +251,10 @@ class MadeUp:
                 "fixed": tuple({"label": n, "prior.mean": 0, "prior.prec": 0.001 * (n == "x")} for n in fixed),
                 "family": tuple({"hyper": entries(hyper)} for _, hyper in self.families.values()),
                 "random": tuple(
-                    {"hyper": entries(own.hyper), "group.hyper": entries([own.group or ONE])} for own in self.terms
+                    {"hyper": entries(own.hyper), "group.hyper": entries(own.of_group or [ONE])} for own in self.terms
                 ),
             },
-            ".args": {"formula": formula, "family": list(self.families), "data": DATA | self.data, **self.arguments},
+            ".args": {"formula": formula, "family": list(self.families), "data": DATA | self.data, **arguments},
         }
 
     def translated(self, contents=None, graph=None, objects=None, layout=None):

@@ -52,7 +52,7 @@ class Points(NamedTuple):
         found = matrix @ draws.reshape(math.prod(values.shape[:2]), len(wanted)).T
         if projection.loading is not None:
             free = variables[f"{name}_loading"][1].reshape(found.shape[1], -1)
-            found *= np.insert(free, 0, 1.0, axis=-1).T[projection.loading]
+            found *= projection.rule.loadings(free).T[projection.loading]
         return found.reshape(len(at), *values.shape[:2])
 
     def predictor(self, variables: Variables, at: np.ndarray) -> np.ndarray:

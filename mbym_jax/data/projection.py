@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
-from mbym_jax.data.term_rows import Levels
+from mbym_jax.data.term_rows import Levels, LoadingRule
 from mbym_jax.linalg import AnyArray
 from mbym_jax.linalg.triples import Triples
 
@@ -31,6 +31,8 @@ class Projection:
     shape
         The numbers of rows and of values.
     position, slope, loading : (row,) or None
+    rule
+        It gives the ``loadings`` from the term's parameters.
     matrix
         It is a SciPy matrix, except in the result of ``for_jax``.
     """
@@ -40,6 +42,7 @@ class Projection:
     matrix: sparse.csr_array | Triples | AnyArray | None = None
     slope: AnyArray | None = None
     loading: AnyArray | None = None
+    rule: LoadingRule = field(default=LoadingRule(), metadata={"static": True})
 
     @classmethod
     def onto(
@@ -48,16 +51,16 @@ class Projection:
         """Return the projection of so many ``rows`` on the grid of some levels, of which the last runs fastest."""
         axes = [levels for levels in grid if levels is not None]
         shape = rows, math.prod(levels.size for levels in axes)
-        loading_of_rows = None if loading is None else loading.row
+        loading_of_rows, rule = (None, LoadingRule()) if loading is None else (loading.row, loading.rule)
         if all(levels.is_one_each for levels in axes):
             position = np.zeros(rows, dtype=int)
             for levels in axes:
                 position = position * levels.size + levels.row
-            return cls(shape, position=position, slope=slope, loading=loading_of_rows)
+            return cls(shape, position=position, slope=slope, loading=loading_of_rows, rule=rule)
         matrix = axes[0].weights
         for levels in axes[1:]:
             matrix = _kronecker_by_row(matrix, levels.weights)
-        return cls(shape, matrix=matrix, slope=slope, loading=loading_of_rows)
+        return cls(shape, matrix=matrix, slope=slope, loading=loading_of_rows, rule=rule)
 
     @property
     def is_one_each(self) -> bool:

@@ -9,6 +9,7 @@ from mbym_jax.distributions.multivariate import IMCAR, PMCAR, MModel, Multivaria
 from mbym_jax.distributions.reparam import NonCentred
 from mbym_jax.distributions.univariate import BYM, BYM2, ICAR, IID, Generic2, Leroux, ProperCAR
 from mbym_jax.distributions.walks import RW1, RW2
+from mbym_jax.distributions.weighted.matern import Matern
 
 __all__ = [
     "AR1",
@@ -28,6 +29,7 @@ __all__ = [
     "Kronecker",
     "Leroux",
     "MModel",
+    "Matern",
     "MultivariateBYM",
     "NonCentred",
     "PCCorrelation",

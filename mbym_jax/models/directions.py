@@ -29,12 +29,15 @@ def fixed_moves(model: Model, chosen: np.ndarray) -> Moves:
     return Moves(None, sparse.csr_array(np.linalg.qr(model.design[:, chosen])[0] * np.sqrt(len(model.design))))
 
 
-def usual_loadings(term: Term) -> np.ndarray:
-    """``(level,)``. A fixed loading has its value, and a free one a positive value that is in no way special."""
+def usual_free_loadings(term: Term) -> np.ndarray:
+    """Return the term's ``loading``. A fixed one has its value, and a free one a value that is in no way special."""
     priors = term.loadings.free.priors if term.loadings else []
-    return np.array(
-        [1.0, *(prior if isinstance(prior, float) else np.log(3.1 + at) for at, prior in enumerate(priors))]
-    )
+    return np.array([prior if isinstance(prior, float) else np.log(3.1 + at) for at, prior in enumerate(priors)])
+
+
+def usual_loadings(term: Term) -> np.ndarray:
+    """Return the loading of each level, at the ``usual_free_loadings``."""
+    return term.projection.rule.loadings(usual_free_loadings(term))
 
 
 def design_of(model: Model, term: Term, loadings: np.ndarray | None = None) -> sparse.csr_array:

@@ -93,6 +93,8 @@ class Model(LatentGaussian):
         arrays = [
             part for matrix in matrices for part in (matrix.indptr, matrix.indices, matrix.data.astype(np.float32))
         ]
+        arrays += [term.centre for term in self.terms if term.centre is not None]
+        arrays += [np.array(term.projection.rule.ratio) for term in self.terms if term.projection.rule.ratio]
         identities = [factor.identity() for factor in factors]
         return arrays + [np.frombuffer(identity.encode(), np.uint8) for identity in identities if identity]
 

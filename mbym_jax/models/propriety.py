@@ -21,7 +21,7 @@ from mbym_jax.models.directions import (
     listed,
     random_move,
     side_by_side,
-    usual_loadings,
+    usual_free_loadings,
 )
 from mbym_jax.models.fixed_effects import WIDE_SD, Wide
 from mbym_jax.models.model import Model
@@ -99,12 +99,16 @@ def _at_each_loading(model: Model, usual: list[Moves]) -> Iterator[tuple[list[Mo
     for place, (term, _) in enumerate(usual):
         if term is None or term.loadings is None:
             continue
-        for at, prior in enumerate(term.loadings.free.priors, 1):
+        for at, prior in enumerate(term.loadings.free.priors):
             low, high = (0, 0) if isinstance(prior, float) else support_bounds(prior)
             for value in (end for end in (0.0, 1.0, -np.pi / 4) if low < end < high):
-                loadings = np.where(np.arange(term.loadings.levels.size) == at, value, usual_loadings(term))
+                free = usual_free_loadings(term)
+                free[at] = value
+                loadings = term.projection.rule.loadings(free)
                 state = "is negative" if value < 0 else f"nears {value:g}"
-                where = f'where the loading of "{term.loadings.levels.names[at]}" {state}, '
+                has_its_own = term.projection.rule.sharing == "free"
+                whose = f' of "{term.loadings.levels.names[at + 1]}"' if has_its_own else ""
+                where = f"where the loading{whose} {state}, "
                 yield [*usual[:place], flat_moves(model, term, loadings), *usual[place + 1 :]], where
 
 

@@ -156,20 +156,12 @@ def _with_graph_weights(given: Mapping[str, Any]) -> Mapping[str, Any]:
 
 
 def _check_term_priors(priors: Mapping[str, Any]) -> None:
-    known = [name for name in SECTIONS["priors"] if name not in ("preset", "priors")]
-    known += [f"{name}2" for name in ("rho", "alpha", "d")]  # of a product whose factors both have one
+    """Only the model knows the parameters of its terms and families, so their names are checked there."""
     for term, of_term in priors.items():
         if term in SECTIONS["priors"]:
             raise InputError(f'priors holds the priors of terms, and "{term}" is no term. Pass it alone: {term}=...')
         if not isinstance(of_term, Mapping):
             raise InputError(f'priors: "{term}" needs a table of its priors, as in {{"sigma": "pc(1, 0.01)"}}.')
-        for name in of_term:
-            # Only the model knows the parameters of its families.
-            if name not in known and term != "family":
-                raise InputError(
-                    f'"{term}" is no prior{nearest(term, known)}, so it is taken for a term. Its key "{name}" is no '
-                    f"prior either{nearest(name, known)}."
-                )
 
 
 def _holds_type_name(value: Any) -> bool:

@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from made_up_inla import (
@@ -21,77 +19,20 @@ from made_up_models import (
     besag,
 )
 from made_up_quirks import QUIRKS
-from numpyro import handlers
-from numpyro.infer.util import log_density
+from made_up_summed import SUMMED
+from translated_density import spread_of_gaps
 
 import mbym_jax as mb
 from mbym_jax.data.effects.packing import pack, unpack
-from mbym_jax.inla.translate.writing import write_translation
-from mbym_jax.runs.config_file import read_config
 from mbym_jax.runs.continuing.reuse import _model_key
 from mbym_jax.runs.problem import prepare
 
 from selection import slow_but
 
 
-def log_marginal(term, values, event):
-    """Of an effect with two parts, the spatial one is integrated out. The density is Gaussian in it."""
-    law = term.distribution(values)
-    if not term.structure.has_parts:
-        return law.log_prob(event).sum()
-    basis = term.structure.field.basis.toarray()
-
-    def joint(u):
-        return law.log_prob(
-            jnp.stack([event, (basis @ u.reshape(basis.shape[1], -1)).reshape(event.shape)], axis=1)
-        ).sum()
-
-    zero = jnp.zeros(basis.shape[1] * event.size // len(basis))
-    value, slope, curve = jax.jit(lambda u: (joint(u), jax.grad(joint)(u), -jax.hessian(joint)(u)))(zero)
-    return value + (slope @ np.linalg.solve(curve, slope) - np.linalg.slogdet(curve)[1]) / 2
-
-
-def our_log_posterior(translation, problem, theta, beta, effects):
-    """As a density of R-INLA's thetas."""
-    model, pairs = problem.model, list(zip(translation.hyperparameters, theta, strict=True))
-    given = {own.variable: own.scale.value(value) for own, value in pairs}
-
-    def at(site):
-        if site["type"] == "sample" and not site["is_observed"]:
-            name = site["name"].removeprefix("term/").replace("/", "_").rpartition("_")[0]
-            return jnp.full(site["fn"].shape(), given[name])
-
-    statements = handlers.substitute(model.hyperparameters, substitute_fn=at)
-    values, parts = statements() | {"beta": jnp.array(beta)}, []
-    total = log_density(statements, (), {}, {})[0] + sum(own.scale.log_slope(value) for own, value in pairs)
-    for own, _ in pairs:
-        assert model.report(values)[own.variable][1][own.index] == pytest.approx(given[own.variable])
-    for term in model.terms:
-        own = next(own for own in translation.effects if own.variable == term.name)
-        flat = np.zeros(term.size)
-        flat[term.stored(np.arange(term.size)).ravel()[own.position]] = effects[own.name][own.rows]
-        event = flat.reshape(term.shape).swapaxes(1, 2)
-        total += log_marginal(term, values, event if term.second else event[..., 0])
-        parts.append(flat)
-    effect = jnp.concatenate([np.zeros(0), *parts])
-    assert model.priors["intercept"] == "flat"
-    total += model.beta.priors[1].log_prob(beta[1])
-    return float(total + model.log_likelihood(values, effect, model.observations(problem.dataset)))
-
-
-def spread_of_gaps(made_up, translation, folder):
-    """How far the log posterior of the written config is from R-INLA's plus a constant, at three points."""
-    problem, random, gaps = prepare(read_config(write_translation(translation, folder))), np.random.default_rng(2), []
-    for _ in range(3):
-        theta, beta = random.normal(size=len(translation.hyperparameters)), random.normal(size=2) / 3
-        theirs, effects = made_up.log_posterior(theta, beta, random)
-        gaps.append(our_log_posterior(translation, problem, theta, beta, effects) - theirs)
-    return np.ptp(gaps)
-
-
-@pytest.mark.parametrize("name", slow_but(["rankdef"], CASES))
+@pytest.mark.parametrize("name", slow_but(["rankdef", "spde_with_A"], CASES | SUMMED))
 def test_the_written_config_has_r_inlas_posterior(name, x64, tmp_path):
-    made_up, piece = CASES[name]
+    made_up, piece = (CASES | SUMMED)[name]
     translation = made_up.translated()
     assert all(own in str(translation).splitlines()[0] for own in piece.split(", "))
     assert spread_of_gaps(made_up, translation, tmp_path) < 1e-7

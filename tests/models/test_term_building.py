@@ -35,6 +35,8 @@ def test_each_factor_has_its_own_prior_from_the_preset():
     ("settings", "message"),
     [
         ({"priors": {"trend": {"sigma": 1.0}}}, 'priors names "trend".*Its terms are "a", "b", "c"'),
+        ({"priors": {"a": {"sigam": 1}}}, r'no use for a prior on sigam \(nearest: "sigma"\)'),
+        ({"priors": {"fixd": {"income": "flat"}}}, r'"fixd" \(nearest: "fixed"\)'),
         ({"priors": {"a": {"rho": 0.5}}}, 'the term "a" has no use for a prior on rho'),
         ({"priors": {"b": {"rho": 1.5}}}, r"ar1\(year.*rho = 1.5 is out of range"),
         ({"phi": 0.5}, "this model has no use for a prior on phi"),

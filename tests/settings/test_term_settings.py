@@ -52,8 +52,6 @@ def test_a_table_within_priors_is_a_term_unless_a_prior_has_its_name(tmp_path):
 @pytest.mark.parametrize(
     ("priors", "message"),
     [
-        ({"trend": {"sigam": 1}}, '"sigam" is no prior either (nearest: "sigma")'),
-        ({"fixd": {"income": "flat"}}, '(nearest: "fixed")'),
         ({"trend": "pc(1, 0.01)"}, "needs a table of its priors"),
         ({"sigma": "pc(1, 0.01)"}, "Pass it alone: sigma="),
     ],

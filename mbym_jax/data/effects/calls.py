@@ -17,12 +17,15 @@ class Source(NamedTuple):
     quoted: bool
 
 
-_ALWAYS: dict[str, type] = {"name": str, "by": Node, "loading": Node}
+# These belong to the term as a whole, whichever of its structures they are written on.
+OF_LOADING: dict[str, type] = {"sharing": str, "loading_min": float, "loading_max": float}
+OF_TERM: dict[str, type] = {"name": str, "by": Node, "loading": Node, **OF_LOADING}
 _IMPLIED: dict[str, dict[str, type]] = {
     "names": {"A": Source},
     "order": {"bins": int, "A": Source},
     "map": {"graph": Source, "id": str, "layer": str, "A": Source},
     "matrix": {"C": Source, "A": Source},
+    "matrices": {"A": Source},
     "spline": {"k": int},
     "structure": {"structure": Source, "A": Source},
 }
@@ -50,8 +53,9 @@ class Call(NamedTuple):
 
 def read_call(node: Node, signature: Signature, evaluator: Evaluator) -> Call:
     """Keywords are spelled in full, so that a new one never changes what a formula means."""
-    types = {**signature.options, **_IMPLIED[signature.on], **_ALWAYS}
-    types |= {"constraints": Source} if node.word in ("generic0", "icar", "bym", "bym2") else {}
+    types = {**signature.options, **dict.fromkeys(signature.matrices, Source), **_IMPLIED[signature.on], **OF_TERM}
+    if not signature.multivariate and node.word not in ("generic2", "custom"):
+        types |= {"constraints": Source, "centre": Source}
     columns, values = [], {}
     for keyword, part in zip(node.labels, node.parts, strict=True):
         if not keyword:
@@ -67,6 +71,8 @@ def read_call(node: Node, signature: Signature, evaluator: Evaluator) -> Call:
             values[keyword] = _value(keyword, part, types[keyword], evaluator)
     if not columns:
         raise InputError(f"{node.word}() needs a column, as in {node.word}(x).")
+    if len(columns) > 1 and values.keys() & {"constraints", "centre"}:
+        raise InputError("constraints and centre go with a structure on one column.")
     if len(columns) > 1 and node.word != "iid":
         raise InputError(
             f"{node.word}() takes one column, and its other arguments by name. For a slope, write x:{node.word}"
@@ -78,7 +84,7 @@ def read_call(node: Node, signature: Signature, evaluator: Evaluator) -> Call:
         raise InputError(
             f'{node.word}() needs its structure, as in structure=s with objects={{"s": mb.Structure(...)}}.'
         )
-    if signature.on == "map" and "constraints" in values and "sum_to_zero" in values:
+    if node.word in ("icar", "bym", "bym2") and "constraints" in values and "sum_to_zero" in values:
         raise InputError("constraints take the place of the sums to zero. Leave sum_to_zero out.")
     for keyword in ("id", "layer"):
         if keyword in values and "graph" not in values:

@@ -7,10 +7,12 @@ import numpy as np
 from mbym_jax.data.effects.calls import Call
 from mbym_jax.data.effects.levels import LevelReader, binned, crossed
 from mbym_jax.data.effects.sources import (
+    ON_MATRICES,
     on_levels,
     read_constraints,
     read_matrix,
     read_second_map,
+    read_sources,
     read_structure,
     read_unjoined_map,
     read_weights,
@@ -47,6 +49,10 @@ class FactorReader:
                     f"({first_few(factor.levels.names)}), and {call.structure}() needs at least "
                     f"{call.signature.fewest}. Make it a fixed effect."
                 )
+            constraints = read_constraints(call, self.settings, factor.levels.size)
+            factor = replace(factor, constraints=constraints, sources=read_sources(call, self.settings))
+            if call.signature.on == "matrices":
+                factor = replace(factor, matrix=None)
             if call.signature.on == "structure":
                 given = read_structure(call, self.settings)
                 factor = replace(factor, matrix=None, given=given, given_as=call.given["structure"].name)
@@ -66,6 +72,7 @@ class FactorReader:
             "order": self._ordered,
             "map": self._mapped,
             "matrix": self._with_matrix,
+            "matrices": self._with_matrix,
             "spline": self._spline,
             "structure": self._with_matrix,
         }
@@ -97,7 +104,7 @@ class FactorReader:
             if size > MAX_STEPS:
                 raise InputError(f"A has {size:,} columns, and the limit for {call.structure}() is {MAX_STEPS:,}.")
             values = np.arange(1.0, size + 1)
-        elif call.signature.on in ("matrix", "structure"):
+        elif call.signature.on in ON_MATRICES:
             matrix = read_matrix(call, self.settings)
             if matrix.shape[0] != size:
                 raise InputError(
@@ -105,8 +112,7 @@ class FactorReader:
                     "They must be as many."
                 )
         levels = Levels({str(call.levels_name): labels}, np.zeros(0, dtype=int), values)
-        sums = read_constraints(call, self.settings, levels.size)
-        return FactorRows(call.structure, levels, call.options, graph, matrix, sums)
+        return FactorRows(call.structure, levels, call.options, graph, matrix)
 
     def _spline(self, call: Call, node: Node) -> FactorRows:
         levels = spline_levels(
@@ -161,8 +167,7 @@ class FactorReader:
                     f"this is a spatial structure on a column that is not the map's. Write {call.structure}"
                     f'({self.reader.area}), or give {node} a map of its own: graph="file".'
                 )
-            sums = read_constraints(call, self.settings, self.graph.n)
-            return FactorRows(call.structure, areas, call.options, self.graph, constraints=sums)
+            return FactorRows(call.structure, areas, call.options, self.graph)
         if column is None:
             raise InputError(f"a map is joined to a column of ids, and {node} is not one.")
         absent = np.zeros(len(table), dtype=bool) if column == self.reader.area else level_texts(table, column) == ""
@@ -172,15 +177,13 @@ class FactorReader:
         graph, rows[~absent] = read_second_map(call, column, table.without(absent), self.settings, first)
         if areas is not None and graph.digest == self.graph.digest:
             graph = self.graph
-        sums = read_constraints(call, self.settings, graph.n)
-        return FactorRows(call.structure, Levels({column: graph.ids}, rows), call.options, graph, constraints=sums)
+        return FactorRows(call.structure, Levels({column: graph.ids}, rows), call.options, graph)
 
     def _with_matrix(self, call: Call, node: Node) -> FactorRows:
         matrix = read_matrix(call, self.settings)
         size, areas = matrix.shape[0], self.reader.areas(node)
-        sums = read_constraints(call, self.settings, size)
         if areas is not None and size == self.graph.n:
-            return FactorRows(call.structure, areas, call.options, self.graph, matrix, sums)
+            return FactorRows(call.structure, areas, call.options, self.graph, matrix)
         if self.reader.column(node) == self.reader.area:
             raise InputError(f"{_matrix_name(call)} has {size:,} rows, and there are {self.graph.n:,} areas.")
         levels = self.names(node)
@@ -198,4 +201,4 @@ class FactorReader:
                 f"{_matrix_name(call)} has {size:,} rows, and {node} has {counted(levels.size, 'level')}. Give a row "
                 f"for each level, or a column that numbers the rows from 1 to {size}."
             )
-        return FactorRows(call.structure, levels, call.options, None, matrix, sums)
+        return FactorRows(call.structure, levels, call.options, None, matrix)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from mbym_jax.data.dataset import Dataset
-from mbym_jax.data.term_rows import FactorRows, Levels, TermRows
+from mbym_jax.data.term_rows import FactorRows, Levels, LoadingRule, Sources, TermRows
 from mbym_jax.distributions.weighted.structure import Structure
 from mbym_jax.graph import Graph
 
@@ -64,6 +64,8 @@ class _Packer:
             rows: dict[str, object] = {"row": self.array(levels.row)}
         else:
             rows = {"weights": self.matrix(levels.row), "is_spline": levels.is_spline}
+        if levels.rule != LoadingRule():
+            rows["rule"] = levels.rule
         return {"labels": dict(levels.labels), **rows, "values": self.array(levels.values)}
 
     def matrix(self, matrix: sparse.csr_array | None) -> list[str | None] | None:
@@ -71,6 +73,9 @@ class _Packer:
             return None
         matrix = matrix.sorted_indices()
         return [self.array(part) for part in (matrix.data, matrix.indices, matrix.indptr)]
+
+    def sources(self, sources: Sources) -> dict[str, object]:
+        return {name: [self.matrix(matrix), matrix.shape[1]] for name, matrix in sources.items()}
 
     def graph(self, graph: Graph | None) -> Any:
         if graph is None or graph is self.fit_graph:
@@ -94,6 +99,7 @@ class _Packer:
             }
             | ({} if factor.constraints is None else {"constraints": self.array(factor.constraints.toarray())})
             | ({} if factor.given_as is None else {"given_as": factor.given_as})
+            | ({"sources": self.sources(factor.sources)} if factor.sources else {})
             for factor in term.factors
         ]
         copies = {"by": self.levels(term.by), "loading": self.levels(term.loading)}
@@ -112,7 +118,9 @@ class _Unpacker:
         labels = {name: tuple(names) for name, names in packed["labels"].items()}
         values = self.array(packed["values"])
         if "row" in packed:
-            return Levels(labels, self.arrays[packed["row"]], values)
+            sharing, low, high, base, ratio = packed.get("rule", LoadingRule())
+            rule = LoadingRule(sharing, low, high, tuple(base), tuple(ratio))
+            return Levels(labels, self.arrays[packed["row"]], values, rule=rule)
         (names,) = labels.values()
         return Levels(labels, self.matrix(packed["weights"], len(names)), values, packed["is_spline"])
 
@@ -146,6 +154,7 @@ class _Unpacker:
                 sparse.csr_array(self.arrays[factor["constraints"]]) if "constraints" in factor else None,
                 self.structures.get(factor.get("given_as")),
                 factor.get("given_as"),
+                {name: self.matrix(*stored) for name, stored in factor.get("sources", {}).items()},
             )
             for factor in packed["factors"]
         )

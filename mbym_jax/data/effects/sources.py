@@ -15,6 +15,7 @@ from mbym_jax.data.effects.calls import Call, Source
 from mbym_jax.data.files.text import format_of
 from mbym_jax.data.graph_files import read_graph
 from mbym_jax.data.graph_files.matrices import read_structure_matrix
+from mbym_jax.data.maps.meshes import read_mesh
 from mbym_jax.data.tables.table import Table
 from mbym_jax.data.tables.table_files import read_table
 from mbym_jax.distributions.fields.constrained import constraint_matrix
@@ -24,6 +25,9 @@ from mbym_jax.errors import InputError, first_few, naming, nearest, unnoticed
 from mbym_jax.graph import Graph
 from mbym_jax.graph.graph import as_label, square_matrix
 from mbym_jax.settings import GraphSettings, Settings
+
+# The kinds of structure whose levels are the rows of a matrix.
+ON_MATRICES = ("matrix", "matrices", "structure")
 
 
 def _found(source: Source, settings: Settings) -> Any:
@@ -47,7 +51,9 @@ def read_structure(call: Call, settings: Settings) -> Structure:
 
 
 def read_matrix(call: Call, settings: Settings) -> sparse.csr_array:
-    """Return ``C``, made exactly symmetric, or a matrix that has the links of a user's structure."""
+    """Return ``C``, made exactly symmetric, or else some matrix that has a row for each level."""
+    if call.signature.count_levels is not None:
+        return sparse.eye_array(call.signature.count_levels(read_sources(call, settings)), format="csr")
     if call.signature.on == "structure":
         return sparse.csr_array(sum(abs(matrix) for matrix in read_structure(call, settings).matrices))
     found = _found(call.given["C"], settings)
@@ -55,6 +61,27 @@ def read_matrix(call: Call, settings: Settings) -> sparse.csr_array:
         return symmetric(square_matrix(found, "C"))
     with naming(found):
         return symmetric(square_matrix(read_structure_matrix(found), "C"))
+
+
+def read_sources(call: Call, settings: Settings) -> dict[str, sparse.csr_array]:
+    """Return the ``matrices`` of the call's signature that it gives, and any ``centre``."""
+    sources: dict[str, sparse.csr_array] = {}
+    for name in (name for name in (*call.signature.matrices, "centre") if name in call.given):
+        found = _found(call.given[name], settings)
+        if name == "mesh":
+            mesh = read_mesh(found)
+            sources |= {"mass": sparse.diags_array(mesh.mass, format="csr"), "stiffness": mesh.stiffness}
+            continue
+        if isinstance(found, str | Path):
+            found = read_structure_matrix(found)
+        try:
+            matrix = sparse.csr_array(found if sparse.issparse(found) else np.atleast_2d(found), dtype=float)
+        except (TypeError, ValueError):
+            raise InputError(f"{name} must be a matrix of numbers.") from None
+        if not np.isfinite(matrix.data).all():
+            raise InputError(f"{name} has an entry that is missing or infinite.")
+        sources[name] = matrix
+    return sources
 
 
 def read_constraints(call: Call, settings: Settings, levels: int) -> sparse.csr_array | None:

@@ -11,17 +11,18 @@ import pandas as pd
 from scipy import sparse
 
 from mbym_jax.data.dataset import Dataset
-from mbym_jax.data.effects.calls import Call, read_call
+from mbym_jax.data.effects.calls import OF_LOADING, OF_TERM, Call, read_call
 from mbym_jax.data.effects.factors import FactorReader
 from mbym_jax.data.effects.levels import LevelReader
+from mbym_jax.data.effects.loadings import with_rule
 from mbym_jax.data.effects.names import Dimensions, term_names
-from mbym_jax.data.effects.sources import read_matrix
+from mbym_jax.data.effects.sources import ON_MATRICES, read_matrix
 from mbym_jax.data.formula.covariates import evaluator_of
 from mbym_jax.data.formula.parts import Parts, Product
 from mbym_jax.data.formula.syntax import Node, shortened
 from mbym_jax.data.tables.table import Table
 from mbym_jax.data.term_rows import Levels, Signature, TermRows
-from mbym_jax.errors import InputError, counted
+from mbym_jax.errors import InputError
 from mbym_jax.settings import Settings
 
 MAX_STRUCTURED = 32
@@ -30,7 +31,7 @@ MAX_EFFECTS = 5_000_000
 
 
 class Written(NamedTuple):
-    """A structured term whose arguments are checked. ``shared`` has its ``name``, ``by`` and ``loading``."""
+    """A structured term whose arguments are checked. ``shared`` has those of the term as a whole."""
 
     product: Product
     calls: tuple[Call, ...]
@@ -67,13 +68,15 @@ def read_written(parts: Parts, table: Table, signatures: Mapping[str, Signature]
 
 def _shared(calls: Sequence[Call]) -> dict[str, Any]:
     shared: dict[str, Any] = {}
-    for key in ("name", "by", "loading"):
+    for key in OF_TERM:
         for value in (call.given[key] for call in calls if key in call.given):
             if str(shared.setdefault(key, value)) != str(value):
                 raise InputError(f"a term has one {key}=. Give it on only one of the two structures.")
     copies = [key for key in ("by", "loading") if key in shared]
     if len(copies) > 1:
         raise InputError("a term takes by= or loading=, not both.")
+    for key in (key for key in OF_LOADING if key in shared and "loading" not in shared):
+        raise InputError(f"{key} is about the loadings, so it needs loading=.")
     multivariate = [call.structure for call in calls if call.signature.multivariate]
     if multivariate and copies:
         raise InputError(f"{multivariate[0]}() has an effect for each outcome already, so it takes no {copies[0]}=.")
@@ -87,7 +90,7 @@ def matrix_of_areas(written: Sequence[Written], table: Table, settings: Settings
     for term in written:
         for call in term.calls:
             names = [table.find(node.word) for node in call.columns if node.is_name]
-            if call.signature.on in ("matrix", "structure") and names == [table.find(settings.data.area)]:
+            if call.signature.on in ON_MATRICES and names == [table.find(settings.data.area)]:
                 with within(term.product):
                     return read_matrix(call, settings)
     return None
@@ -129,6 +132,8 @@ def _term_rows(name: str, term: Written, factors: FactorReader, dimensions: Dime
         raise InputError("its slope is 0 in every row that has a response. Remove the term.")
     found = [factor for call in term.calls for factor in factors.factors(call, alone=len(term.calls) == 1)]
     copies = {key: _copies(key, term.shared[key], reader) for key in ("by", "loading") if key in term.shared}
+    if "loading" in copies:
+        copies["loading"] = with_rule(copies["loading"], term.shared)
     size = math.prod(levels.size for levels in [*(factor.levels for factor in found), *copies.values()])
     size *= len(reader.dataset.outcomes) if any(call.signature.multivariate for call in term.calls) else 1
     if size > MAX_EFFECTS:
@@ -168,8 +173,6 @@ def _copies(key: str, node: Node, reader: LevelReader) -> Levels:
             f"{key}={node} has {levels.size:,} levels, and the limit is {MAX_COPIES}. For copies that share their "
             f"hyperparameters, multiply the term by :iid({node})."
         )
-    if key == "loading" and levels.size < 2:
-        raise InputError(f"loading={node} has {counted(levels.size, 'level')}, and needs at least 2.")
     return levels
 
 

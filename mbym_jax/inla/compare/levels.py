@@ -14,7 +14,7 @@ from mbym_jax.results.effects import level_draws
 from mbym_jax.results.result import Result
 
 EFFECTS = "random effects"
-# A level that the constraints hold at 0 varies by rounding alone. In INLA it keeps a little of its variance.
+# A level that the constraints hold at one value varies by rounding alone. In INLA it keeps a little of its variance.
 HELD, HELD_IN_INLA = 1e-7, 1e-2
 
 
@@ -47,7 +47,7 @@ def left_out(translation: Translation) -> Iterator[str]:
     """Name the levels that only INLA has, beyond those known to have no row. A BYM's second half does not count."""
     for effect in translation.effects:
         size, paired = len(translation.saved.effects.get(effect.name, ())), len(set(effect.rows.tolist()))
-        if paired and size not in (0, paired + effect.unread, 2 * (paired + effect.unread)):
+        if paired and size not in (0, paired + effect.unread + effect.implied, 2 * (paired + effect.unread)):
             yield f'INLA\'s "{effect.name}" has {size:,} rows, and only {paired:,} have a partner in the fit.'
 
 
@@ -61,13 +61,11 @@ def _table(fit: Result, translation: Translation, effect: PairedLevels, by_area:
     whole, marginals = translation.saved.effects[effect.name], translation.saved.effect_marginals.get(effect.name, [])
     summary = whole.iloc[effect.rows]
     densities = [marginals[at] for at in effect.rows] if len(marginals) == len(whole) else []
-    loading = np.full(fit.sample_shape, effect.factor)
-    if effect.loading is not None:
-        variable, index = effect.loading
-        loading = np.moveaxis(fit.posterior[variable].values, (0, 1), (-2, -1))[index]
+    multiple = effect.multiple(fit.posterior)
 
     def draws(at: np.ndarray) -> np.ndarray:
-        return level_draws(fit.posterior[effect.variable], effect.position[at]) * loading
+        ours = level_draws(fit.posterior[effect.variable], effect.position[at])
+        return (ours + effect.shift_of(at)[:, None, None]) * multiple
 
     table = measured(fit, np.arange(len(summary)), draws, summary, densities)
     has_ids = "ID" in summary and summary["ID"].is_unique
@@ -78,5 +76,6 @@ def _table(fit: Result, translation: Translation, effect: PairedLevels, by_area:
         area, outcome = np.divmod(effect.position, len(fit.dataset.outcomes))
         table = table.assign(group="effect", **area_labels(fit, "effect", area, outcome))
     spread = table["mcmc_sd"].max()
-    held = (table["mcmc_sd"] <= HELD * spread) & (abs(table["inla_mean"]) + table["inla_sd"] <= HELD_IN_INLA * spread)
+    in_inla = abs(table["inla_mean"] - table["mcmc_mean"]) + table["inla_sd"]
+    held = (table["mcmc_sd"] <= HELD * spread) & (in_inla <= HELD_IN_INLA * spread)
     return table[~held]

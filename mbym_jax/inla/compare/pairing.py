@@ -134,7 +134,9 @@ def _side_by_side(
 ) -> tuple[dict[str, Pair], list[str]]:
     # The covariance follows from the sds and correlations, and generic2's h2 from its two precisions.
     follow, free_in_inla = {"beta"}, set()
-    for key in (term.key for term in fit.model.terms):
+    for term in fit.model.terms:
+        key = term.key
+        follow |= {key(name) for name in term.structure.derived if key("theta1") in values}
         follow |= {key("covariance"), key("tau_u" if key("h2") in values else "h2")}
         if key("h2") in values and key("tau_v") in values:
             free_in_inla.add(key("tau_u"))

@@ -76,7 +76,23 @@ def saved_fit_of(fit: RValue, path: Path) -> SavedFit:
             pointwise=pointwise_of({key: fit["cpo"][key].numbers() for key in ("cpo", "pit", "failure")}),
         )
         saved.mode = _latent_mode(fit, saved)
+        _keep_observations(saved)
         return saved
+
+
+def _observations(labels: pd.Index) -> int:
+    """Count the rows of a summary of predictors that are observations: with a matrix ``A``, its first ones."""
+    return int(labels.astype(str).str.contains("APredictor").sum()) or len(labels)
+
+
+def _keep_observations(saved: SavedFit) -> None:
+    """With ``A``, R-INLA also reports the predictor that ``A`` multiplies. No response belongs to its rows."""
+    if saved.predictor is None or (count := _observations(saved.predictor.index)) == len(saved.predictor):
+        return
+    saved.predictor, saved.offset = saved.predictor[:count], saved.offset[:count]
+    saved.predictor_marginals = saved.predictor_marginals[:count]
+    saved.fitted = None if saved.fitted is None else saved.fitted[:count]
+    saved.mode = None if saved.mode is None else saved.mode._replace(predictor=saved.mode.predictor[:count])
 
 
 @part("mode")
@@ -105,7 +121,8 @@ def _data(fit: RValue) -> pd.DataFrame | None:
     data = fit[".args"]["data"]
     if "data.frame" in data.classes:
         return to_frame(data, "its .args$data")
-    shape = fit["summary.linear.predictor"]["mean"].numbers().shape
+    summary = fit["summary.linear.predictor"]
+    shape = (_observations(frame_of(summary, "summary.linear.predictor").index) if summary["mean"] else 0,)
     columns = {name: column for name, value in data.items() if np.shape(column := value.vector()) == shape}
     return pd.DataFrame(columns) if columns else None
 

@@ -16,10 +16,12 @@ from mbym_jax.inla.translate import checks, classic, correspondence
 from mbym_jax.inla.translate.assembly import Assembly
 from mbym_jax.inla.translate.graph_checks import check_supplied_graphs
 from mbym_jax.inla.translate.multivariate import MODELS, PACKAGES, Multivariate, read_multivariate
+from mbym_jax.inla.translate.plan import TermPlan
 from mbym_jax.inla.translate.posterior import NEGLIGIBLE, build, pull_of_diagonal
-from mbym_jax.inla.translate.source.components import InlaTerm, read_components
+from mbym_jax.inla.translate.source.components import read_components
 from mbym_jax.inla.translate.source.controls import refuse_controls
 from mbym_jax.inla.translate.source.fixed import read_fixed
+from mbym_jax.inla.translate.source.predictor import read_projection
 from mbym_jax.inla.translate.source.rows import InlaRows, read_rows
 from mbym_jax.inla.translate.source.scope import (
     Assumptions,
@@ -31,7 +33,8 @@ from mbym_jax.inla.translate.source.scope import (
 )
 from mbym_jax.inla.translate.source.sums import read_summed
 from mbym_jax.inla.translate.source.tables import Extender
-from mbym_jax.inla.translate.structures import TermPlan, as_leroux, plan_of
+from mbym_jax.inla.translate.source.term import InlaTerm
+from mbym_jax.inla.translate.structures import as_leroux, plan_of
 from mbym_jax.inla.translate.translation import Translation
 from mbym_jax.sampling.devices import on_host
 
@@ -125,9 +128,10 @@ def translated(scope: Scope, saved: SavedFit, layout: str | None) -> Translation
             "control.predictor = list(compute = TRUE)."
         )
     predictor, count, assumptions = saved.predictor, len(saved.predictor), scope.assumptions
+    projection = read_projection(scope.fit, count)
     rows = read_rows(scope, count, saved.offset)
-    components = [] if assumptions and assumptions.takes_terms else read_components(scope, saved, count)
-    fixed = read_fixed(scope, saved, count)
+    components = [] if assumptions and assumptions.takes_terms else read_components(scope, saved, projection)
+    fixed = read_fixed(scope, saved, projection)
     idle = [name for name, (column, prior) in fixed.items() if not column.any() and prior != "flat"]
     if idle and saved.fixed is not None:  # as for a level of a factor that no row has
         kept = ~saved.fixed.index.isin(idle)
@@ -162,6 +166,8 @@ def translated(scope: Scope, saved: SavedFit, layout: str | None) -> Translation
     passed, doubts = passed + of_sums, doubts + about_graphs
     noise = classic.predictor_noise(scope.fit)
     passed += classic.add_noise(rows, noise, predictor)
+    if rows.noise and scope.arguments["control.predictor"]["A"]:
+        raise unsupported("classic mode's noise, large enough to show, behind a matrix A in control.predictor")
 
     (assembly, dataset, model), cautions = build(
         lambda: Assembly(rows, fixed, plans, multivariate, scope.given_graph), plans, fixed

@@ -11,10 +11,10 @@ from mbym_jax.errors import InputError
 from mbym_jax.graph import Graph
 from mbym_jax.inla.read.r_terms import part
 from mbym_jax.inla.read.saved_fit import SavedFit
-from mbym_jax.inla.translate.source.components import INTRINSIC, WITH_PARTS, InlaTerm
+from mbym_jax.inla.translate.plan import TermPlan
 from mbym_jax.inla.translate.source.scaling import JITTER, Scales, expected_scales, log_parts, logged_scales
 from mbym_jax.inla.translate.source.scope import mismatch
-from mbym_jax.inla.translate.structures import TermPlan
+from mbym_jax.inla.translate.source.term import INTRINSIC, WITH_PARTS, InlaTerm
 from mbym_jax.inla.translate.translation import PairedLevels
 from mbym_jax.models.model import Model
 
@@ -34,12 +34,14 @@ def _through_model(
         readers = [effect for effect in effects if effect.variable == term.name]
         if not readers:
             continue
-        readers = [readers[0], *(effect for effect in readers if effect.loading)]
-        levels = np.zeros((len(readers), term.size))
-        for at, effect in enumerate(readers):
-            levels[at, effect.position] = values[effect.name][effect.rows]
-        level = 0 if term.loadings is None else term.loadings.levels.row
-        rebuilt += levels[level, term.stored_position] * (1 if term.slope is None else term.slope)
+        readers = [readers[0], *(effect for effect in readers[1:] if effect.loading)]
+        projection, rule = term.projection.to_sparse(), term.projection.rule
+        # What each level of loading= takes from R-INLA's term, and from each copy whose loading is free.
+        shares = np.array([rule.base, rule.ratio]) if rule.sharing == "added" else np.eye(len(readers))
+        for effect, share in zip(readers, shares, strict=True):
+            stored = np.zeros(term.size)
+            stored[effect.position] = values[effect.name][effect.rows] - effect.shift_of(np.arange(len(effect.rows)))
+            rebuilt += projection @ stored[term.stored_order] * share[term.loadings.levels.row if term.loadings else 0]
     return rebuilt
 
 
@@ -95,6 +97,8 @@ def constraints_of(plan: TermPlan) -> sparse.csr_array:
     """Return every constraint of the translation, as a row over R-INLA's nodes."""
     source, nodes = plan.source, np.arange(len(plan.source.mean))
     blocks = [source.at_every_node(sums) for sums in (source.sums, source.summed) if sums is not None]
+    if plan.factors[0].structure == "both_parts" and plan.factors[0].constraints is not None:
+        blocks.append(source.at_every_node(plan.factors[0].constraints))
     for factor in plan.factors:
         fixed = factor.fixed_field
         labels = np.full(factor.size, 0 if factor.options.get("sum_to_zero") else -1)

@@ -6,11 +6,11 @@ from mbym_jax.data.dataset import Dataset
 from mbym_jax.errors import InputError, first_few
 from mbym_jax.inla.read.names import LOGIT, ThetaScale
 from mbym_jax.inla.translate.multivariate import Multivariate
-from mbym_jax.inla.translate.source.components import InlaTerm
+from mbym_jax.inla.translate.plan import TermPlan
 from mbym_jax.inla.translate.source.priors import InlaParameter
 from mbym_jax.inla.translate.source.rows import InlaRows
 from mbym_jax.inla.translate.source.scope import unsupported
-from mbym_jax.inla.translate.structures import TermPlan
+from mbym_jax.inla.translate.source.term import InlaTerm
 from mbym_jax.inla.translate.translation import Hyperparameter, PairedLevels
 from mbym_jax.models.terms.term import EFFECT, Term
 
@@ -32,14 +32,23 @@ def effects_of(plan: TermPlan, term: Term) -> list[PairedLevels]:
             numbers, place = np.array(labels, dtype=float).astype(int) - 1, np.full(factor.size, -1)
             place[numbers[numbers < factor.size]] = np.flatnonzero(numbers < factor.size)
         levels.append(place[factor.level])
-    rows = np.flatnonzero((np.arange(len(source.mean)) % source.width < source.size) & (np.min(levels, axis=0) >= 0))
-    position = np.ravel_multi_index([level[rows] for level in levels], sizes[: len(levels)])
-    unread = source.size * source.groups * source.replicates - len(rows)
-    effects = [PairedLevels(source.name, rows, term.name, position, unread=unread)]
+    # Our own BYM has no second half.
+    is_ours = np.arange(len(source.mean)) % source.width < max(source.size, plan.factors[0].size)
+    nodes = np.flatnonzero(is_ours & (np.min(levels, axis=0) >= 0))
+    position = np.ravel_multi_index([level[nodes] for level in levels], sizes[: len(levels)])
+    effect = PairedLevels(source.name, source.rows[nodes], term.name, position, unread=int(is_ours.sum()) - len(nodes))
+    if source.model == "z":
+        effect = effect._replace(implied=int(source.rows[-1]) + 1 - len(source.rows))
+    if plan.anchor is not None:
+        effect = effect._replace(shift=plan.anchor[nodes])
+    if source.halves is not None:
+        effect = effect._replace(loading=(term.key("loading"), ()))
+        return [effect, effect._replace(rows=effect.rows + source.size, power=-1)]
     loadings = {copy.name: (variable, index) for _, copy, variable, index in _loadings(plan, term) if copy}
+    effects = [effect]
     for copy, parameter in plan.copies:
-        multiple = parameter.hyper.fixed_at or 1.0
-        effects.append(effects[0]._replace(name=copy.name, loading=loadings.get(copy.name), factor=multiple))
+        multiple = 1.0 if parameter.is_free else float(parameter.prior())
+        effects.append(effect._replace(name=copy.name, loading=loadings.get(copy.name), factor=multiple))
     return effects
 
 
@@ -67,7 +76,8 @@ def places(rows: InlaRows, dataset: Dataset, pairs: list[tuple[TermPlan, Term]],
     of_terms: list[Place] = []
     for plan, term in pairs:
         named = [parameter.name for parameter in plan.parameters]
-        if "rho2" in named and (named[1] == "rho") != (term.grid.across.size == plan.source.size >= plan.source.groups):
+        is_first = plan.source.model != "ar1" or term.grid.across.size == plan.source.size >= plan.source.groups
+        if "rho2" in named and (named[1] == "rho") != is_first:
             raise unsupported(f"an ar1 whose correlated groups are the areas, {plan.source}")
         for parameter in plan.parameters:
             reported = parameter._replace(name="h2", scale=LOGIT) if parameter.name == "tau_u" else parameter

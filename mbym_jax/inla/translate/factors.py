@@ -26,6 +26,14 @@ class PlannedFactor:
         The places of a walk's levels.
     level : (node,)
         The level of each of R-INLA's nodes.
+    row : (row,) or sparse (row, level)
+        Each row's level, or else its weights on all of them.
+    sources
+        Its other matrices, by the names of their arguments.
+    priors
+        Those that are not of one of its ``parameters`` alone.
+    usual
+        For a structure of several matrices, their sum at some weights, if that can be singular.
     """
 
     structure: str
@@ -38,11 +46,15 @@ class PlannedFactor:
     parameters: list[InlaParameter] = field(default_factory=list)
     label: str = ""
     level: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=int))
+    row: np.ndarray | sparse.csr_array = field(default_factory=lambda: np.zeros(0, dtype=int))
+    sources: dict[str, sparse.csr_array] = field(default_factory=dict)
+    priors: dict[str, Keyword] = field(default_factory=dict)
+    usual: sparse.csr_array | None = None
 
     @property
     def is_plain(self) -> bool:
         """Tell whether its levels are independent, so that those which no row has can be left out."""
-        return self.structure == "iid" and not self.options.get("sum_to_zero")
+        return self.structure == "iid" and not self.options.get("sum_to_zero") and not self.sources
 
     @property
     def fixed_field(self) -> Field | None:
@@ -59,13 +71,22 @@ class PlannedFactor:
             return independent_levels(self.size, options.get("sum_to_zero", False))
         if self.structure == "generic0":
             return Generic0(self.matrix, constraints=self.constraints, **options).field
-        return None
+        return None if self.usual is None else Generic0(self.usual, constraints=self.sums).field
+
+    @property
+    def sums(self) -> sparse.csr_array | None:
+        """Return its ``constraints``, with the sum of all its levels if that is 0."""
+        rows = [] if self.constraints is None else [self.constraints]
+        if self.options.get("sum_to_zero"):
+            rows.append(sparse.csr_array(np.ones((1, self.size))))
+        return sparse.csr_array(sparse.vstack(rows)) if rows else None
 
     @property
     def rank(self) -> int:
         """Count the directions that its constraints allow and its precision penalises."""
-        fixed = self.fixed_field
-        return self.size - self.options.get("sum_to_zero", False) if fixed is None else fixed.rank
+        if (fixed := self.fixed_field) is not None:
+            return fixed.rank
+        return self.size if self.sums is None else self.size - int(np.linalg.matrix_rank(self.sums.toarray()))
 
 
 def intrinsic_options(scale: bool, sum_to_zero: bool, **more: bool) -> dict[str, Keyword]:

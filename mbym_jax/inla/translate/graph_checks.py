@@ -16,11 +16,11 @@ from mbym_jax.errors import InputError
 from mbym_jax.graph import Graph
 from mbym_jax.inla.read.saved_fit import SavedFit
 from mbym_jax.inla.translate.multivariate import Multivariate
-from mbym_jax.inla.translate.source.components import InlaTerm
+from mbym_jax.inla.translate.plan import TermPlan
 from mbym_jax.inla.translate.source.priors import is_pc_table, pc_phi
 from mbym_jax.inla.translate.source.rows import InlaRows
 from mbym_jax.inla.translate.source.scope import mismatch
-from mbym_jax.inla.translate.structures import TermPlan
+from mbym_jax.inla.translate.source.term import InlaTerm
 
 # The share of R-INLA's pattern that neighbours leave unexplained. With areas in a wrong order it is near 1.
 RIGHT, WRONG = 0.1, 0.65
@@ -63,6 +63,8 @@ def _pattern(
     term: InlaTerm, readers: list[InlaTerm], graph: Graph, at: PointEstimates, parts: int
 ) -> NeighbourPattern | None:
     """A spatial part is pulled by its whole effect, and any other field by the data."""
+    if term.halves is not None:
+        return None
     values = at.effects[term.name]
     nodes = values.reshape(-1, parts, term.width // parts)
     mixed = term.model == "rgeneric" or (term.groups > 1 and parts == 1)
@@ -73,7 +75,7 @@ def _pattern(
     pull = np.zeros(len(values))
     for reader in readers:
         loading = at.effects[reader.name] @ values / (values @ values)
-        pull += loading * np.bincount(np.maximum(reader.node, 0), at.scores * reader.slope, len(pull))
+        pull += loading * (at.scores @ reader.reach)
     return NeighbourPattern(values.reshape(-1, graph.n).T, pull.reshape(-1, graph.n).T, mixed)
 
 

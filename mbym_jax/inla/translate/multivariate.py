@@ -11,8 +11,8 @@ from mbym_jax.errors import InputError, check_choice, first_few
 from mbym_jax.graph import Graph
 from mbym_jax.inla.read.r_terms import matrix_of
 from mbym_jax.inla.translate.kronecker import same_span
-from mbym_jax.inla.translate.source.components import InlaTerm
 from mbym_jax.inla.translate.source.scope import Scope, spelled, unsupported
+from mbym_jax.inla.translate.source.term import InlaTerm
 
 
 class Recipe(NamedTuple):

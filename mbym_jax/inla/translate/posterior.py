@@ -9,9 +9,9 @@ from mbym_jax.data.dataset import Dataset
 from mbym_jax.data.loading import read_dataset
 from mbym_jax.errors import InputError, first_few, unnoticed
 from mbym_jax.inla.translate.assembly import Assembly
-from mbym_jax.inla.translate.source.components import WITH_PARTS, InlaTerm
+from mbym_jax.inla.translate.plan import TermPlan
 from mbym_jax.inla.translate.source.scope import unsupported
-from mbym_jax.inla.translate.structures import TermPlan
+from mbym_jax.inla.translate.source.term import WITH_PARTS, InlaTerm
 from mbym_jax.inla.translate.translation import IMPROPER, Keyword, settings_of
 from mbym_jax.linalg.subspaces.span import Span
 from mbym_jax.models.directions import fixed_moves, flat_moves, has_flat_directions, side_by_side
@@ -74,11 +74,13 @@ def pull_of_diagonal(term: InlaTerm, nodes: np.ndarray | slice = slice(None)) ->
 
 def _add_diagonal(plan: TermPlan) -> None:
     source = plan.source
-    first = np.arange(len(source.mean)) % source.width < source.size
-    if pull_of_diagonal(source, first) > NEGLIGIBLE:
-        if source.model.startswith("besagproper"):  # whose determinant has the diagonal too
-            raise unsupported(f"a diagonal that matters in {source}")
+    factor = plan.factors[0]
+    first = np.arange(len(source.mean)) % source.width < max(source.size, factor.size)
+    # Where the precision may be singular, the diagonal can be all that holds a direction.
+    if pull_of_diagonal(source, first) > NEGLIGIBLE or (source.diagonal and factor.usual is not None):
         plan.options["diagonal"] = source.diagonal
+        if source.model.startswith("besagproper"):  # whose determinant has the diagonal too
+            factor.options["normalised"] = True
     if (pull := pull_of_diagonal(source, ~first)) > 10 * NEGLIGIBLE:
         raise unsupported(f"a diagonal that matters on the second half of {source}")
     if pull > NEGLIGIBLE:
@@ -140,7 +142,7 @@ def build(
 
 def _stand_in(plan: TermPlan, size: float) -> float:
     """Find a diagonal under which the term's flat level has an sd of ``STAND_IN`` times the predictor's ``size``."""
-    return float(f"{(abs(plan.slope).max() / (STAND_IN * max(size, 1))) ** 2 / len(plan.source.mean):.1g}")
+    return float(f"{(abs(plan.reach).sum(axis=1).max() / (STAND_IN * max(size, 1))) ** 2 / len(plan.source.mean):.1g}")
 
 
 def _held_by_terms(built: Built) -> list[str]:
@@ -171,21 +173,24 @@ def _cautions(plans: list[TermPlan]) -> list[str]:
     return found
 
 
+def _reads_plainly(plan: TermPlan) -> bool:
+    return bool((plan.slope == 1).all()) and all(isinstance(factor.row, np.ndarray) for factor in plan.factors)
+
+
 def _absorbed(plan: TermPlan, plans: list[TermPlan]) -> Iterator[str]:
     """A product whose one factor has a flat level holds, free of charge, any effect along its other factor."""
-    if len(plan.factors) != 2 or (plan.slope != 1).any():
+    if len(plan.factors) != 2 or not _reads_plainly(plan):
         return
     for flat, other in (plan.factors, plan.factors[::-1]):
         fixed = flat.fixed_field
         if fixed is None or not fixed.flat or fixed.groups.count:
             continue
-        level = other.level[plan.node]
         mains = [
             str(main.source)
             for main in plans
             if len(main.factors) == 1
-            and (main.slope == 1).all()
-            and len(np.unique(level * len(main.source.mean) + main.node)) == len(np.unique(level))
+            and _reads_plainly(main)
+            and len(set(zip(other.row, main.factors[0].row, strict=True))) == len(set(other.row))
         ]
         if mains:
             yield (

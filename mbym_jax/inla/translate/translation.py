@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+import xarray as xr
 
 from mbym_jax.inla.read.names import ThetaScale
 from mbym_jax.inla.read.saved_fit import SavedFit
-from mbym_jax.inla.translate.source.components import InlaTerm
 from mbym_jax.inla.translate.source.tables import Extension
+from mbym_jax.inla.translate.source.term import InlaTerm
 from mbym_jax.settings import Settings
 
 # The value of one of the keywords of ``fit``. They are of every kind, and ``Settings`` checks each.
@@ -57,6 +58,12 @@ class PairedLevels(NamedTuple):
         For a copy whose loading is fixed, that number.
     unread
         How many of R-INLA's levels are left out because no row has them, so that they keep their prior.
+    implied
+        How many more rows are left out because they follow from these, beyond a second half.
+    power
+        That of the ``loading``, which is -1 in the second half of ``besag2``.
+    shift
+        What is added to our effect first, for each of the ``rows``, if the ``e`` of its constraints is not 0.
     """
 
     name: str
@@ -66,6 +73,20 @@ class PairedLevels(NamedTuple):
     loading: tuple[str, tuple[int, ...]] | None = None
     factor: float = 1.0
     unread: int = 0
+    implied: int = 0
+    power: int = 1
+    shift: np.ndarray | None = None
+
+    def multiple(self, posterior: xr.Dataset) -> np.ndarray:
+        """Return the draws ``(chain, draw)`` of what multiplies our effect."""
+        if self.loading is None:
+            return np.full((posterior.sizes["chain"], posterior.sizes["draw"]), self.factor)
+        variable, index = self.loading
+        return np.moveaxis(posterior[variable].values, (0, 1), (-2, -1))[index] ** self.power
+
+    def shift_of(self, at: np.ndarray) -> np.ndarray:
+        """Return the ``shift`` of some of its ``rows``."""
+        return np.zeros(len(at)) if self.shift is None else self.shift[at]
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -144,9 +144,8 @@ class PriorBook:
                 continue
             if name not in self._of_terms:
                 has = f"Its terms are {first_few(self._of_terms, 10)}" if self._of_terms else "It has no such terms"
-                raise InputError(
-                    f'priors names "{name}"{nearest(name, self._of_terms)}, which the formula lacks. {has}.'
-                )
+                like = nearest(name, [*self._of_terms, *vars(self._settings)])
+                raise InputError(f'priors names "{name}"{like}, which the formula lacks. {has}.')
             self._of_terms[name].refuse_unused()
         by_terms = [key for book in self._of_terms.values() for key in book.used]
         for key in sorted(self._unused - spared):
@@ -159,7 +158,8 @@ class PriorBook:
                 hint = (
                     f'covariance = "{self.used["covariance"]}" covers it. To set it apart, use covariance = "lkj(1)".'
                 )
-            raise InputError(f"{self._owner} has no use for a prior on {key}. {hint}")
+            like = nearest(key, keys) if self._whole else ""
+            raise InputError(f"{self._owner} has no use for a prior on {key}{like}. {hint}")
 
     def _refuse_unused_by_family(self) -> None:
         known = self._family_parameters

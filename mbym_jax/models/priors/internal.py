@@ -35,29 +35,31 @@ LogDensity = Callable[[Any, Any], Any]
 class InternalScale(NamedTuple):
     """``theta`` is a log precision (for an ``sd``), a ``log``, the value itself, or ``shift`` plus a ``logit``.
 
-    The logit is that of the value's place between ``low`` and 1.
+    The logit is that of the value's place between ``low`` and ``high``, and the log that of its excess over ``low``.
     """
 
     link: Literal["sd", "log", "logit", "identity"]
     low: float = 0.0
     shift: float = 0.0
+    high: float = 1.0
 
     def value(self, theta: Any, xp: Any = np) -> Any:
         """The parameter."""
         if self.link == "logit":
-            return self.low + (1 - self.low) * (1 + xp.tanh((theta - self.shift) / 2)) / 2
-        return theta if self.link == "identity" else xp.exp(-theta / 2 if self.link == "sd" else theta)
+            return self.low + (self.high - self.low) * (1 + xp.tanh((theta - self.shift) / 2)) / 2
+        return theta if self.link == "identity" else self.low + xp.exp(-theta / 2 if self.link == "sd" else theta)
 
     def theta(self, value: Any, xp: Any = np) -> Any:
         """The inverse of ``value``."""
         if self.link == "logit":
-            return xp.log(value - self.low) - xp.log1p(-value) + self.shift
-        return value if self.link == "identity" else (-2 if self.link == "sd" else 1) * xp.log(value)
+            return xp.log(value - self.low) - xp.log(self.high - value) + self.shift
+        return value if self.link == "identity" else (-2 if self.link == "sd" else 1) * xp.log(value - self.low)
 
     def log_slope(self, theta: Any, xp: Any = np) -> Any:
         """``log |d value / d theta|``."""
         if self.link == "logit":
-            return np.log1p(-self.low) - xp.logaddexp(0, theta - self.shift) - xp.logaddexp(0, self.shift - theta)
+            logit = theta - self.shift
+            return np.log(self.high - self.low) - xp.logaddexp(0, logit) - xp.logaddexp(0, -logit)
         return -theta / 2 - np.log(2) if self.link == "sd" else theta * (self.link == "log")
 
 
@@ -193,7 +195,9 @@ class InternalPrior(Distribution):
         if self._theta.bounded:
             return constraints.interval(*sorted(self._scale.value(self._theta.grid[[0, -1]]).tolist()))
         if self._scale.link == "logit":
-            return constraints.interval(self._scale.low, 1.0)
+            return constraints.interval(self._scale.low, self._scale.high)
+        if self._scale.low:
+            return constraints.greater_than(self._scale.low)
         return constraints.real if self._scale.link == "identity" else constraints.positive
 
     def log_prob(self, value: Array) -> Array:

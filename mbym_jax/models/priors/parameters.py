@@ -157,7 +157,7 @@ class Reweighted:
     def __init__(self, vector: ParameterVector, log_weight: Callable[[Array], Array]) -> None:
         self._vector, self._log_weight = vector, log_weight
         self.improper = [vector.name] if vector.sampled else []
-        self.priors = vector.priors
+        self.name, self.priors = vector.name, vector.priors
 
     def sample(self) -> Values:
         values = self._vector.sample()

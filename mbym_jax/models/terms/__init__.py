@@ -11,6 +11,10 @@ from mbym_jax.models.terms.mbym import Mbym
 from mbym_jax.models.terms.mcar import Imcar, Pmcar
 from mbym_jax.models.terms.mmodel import Mmodel
 from mbym_jax.models.terms.pspline import Pspline
+from mbym_jax.models.terms.summed.correlated import CorrelatedIid
+from mbym_jax.models.terms.summed.given import BothParts, SpatialLag, WeightedSum
+from mbym_jax.models.terms.summed.series import Autoregression, Seasonal
+from mbym_jax.models.terms.summed.spde import MaternOnMesh, Spde
 from mbym_jax.models.terms.temporal import Ar1, Equicorrelated, Rw1, Rw2
 
 # What ``latent`` may be.
@@ -39,6 +43,14 @@ STRUCTURES: dict[str, type[Latent]] = {
     "besagproper": ProperBesag,
     "generic0": GivenPrecision,
     "generic1": GivenDependence,
+    "generic3": WeightedSum,
+    "ar": Autoregression,
+    "seasonal": Seasonal,
+    "iidkd": CorrelatedIid,
+    "slm": SpatialLag,
+    "matern": MaternOnMesh,
+    "spde2": Spde,
+    "both_parts": BothParts,
     "custom": Custom,
 }
 SIGNATURES: dict[str, Signature] = {name: structure.signature() for name, structure in STRUCTURES.items()}

@@ -37,7 +37,7 @@ class Car(Latent):
 class LerouxCar(Car):
     title = "the Leroux CAR"
     defaults: ClassVar = {"sum_to_zero": False, "determinant": None}
-    effect = Leroux
+    effect, may_be_normalised = Leroux, True
 
     def presets(self, outcomes: int) -> Mapping[str, Mapping[str, Any]]:
         generic1 = {"sigma": INLA_SCALE, "alpha": "logit_normal(0, 3.16227766)"}
@@ -66,6 +66,7 @@ class LerouxCar(Car):
 
 class ProperBesag(Latent):
     title = "the proper Besag model, an intrinsic CAR with a larger diagonal"
+    may_be_normalised = True
     defaults: ClassVar = {"sum_to_zero": False}
 
     def presets(self, outcomes: int) -> Mapping[str, Mapping[str, Any]]:

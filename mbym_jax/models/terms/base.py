@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 from jax import Array
 
-from mbym_jax.data.term_rows import LevelKind, Levels, Signature
+from mbym_jax.data.term_rows import LevelKind, Levels, Signature, Sources
 from mbym_jax.distributions.base import SpatialEffect
 from mbym_jax.distributions.fields.field import Field, intrinsic_field
 from mbym_jax.distributions.weighted.structure import Structure
@@ -38,6 +38,8 @@ class Latent:
         The first factor, if this is the second of a product. It then has no scale.
     given_structure
         What ``structure=`` names.
+    sources
+        The matrices that it is written with, if it has several.
 
     Attributes
     ----------
@@ -71,6 +73,14 @@ class Latent:
     parameters: list[Parameters]
     # The parameters of its ``log_correction``. With one, the effect has no exact draws.
     corrected_by: tuple[str, ...] = ()
+    # Whether its density has another normalising constant than the true one, by ``log_weight``.
+    is_reweighted = False
+    # Whether it is the first factor of any product, since it cannot give up its scale.
+    leads: ClassVar[bool] = False
+    # Whether it takes ``normalised``, to count a term's diagonal and centre in its normalising constant.
+    may_be_normalised: ClassVar[bool] = False
+    # The reported variables that follow from others.
+    derived: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -82,13 +92,14 @@ class Latent:
         start: float,
         beside: "Latent | None" = None,
         given_structure: Structure | None = None,
+        sources: Sources | None = None,
     ) -> None:
         self.size, self.outcomes, self.book, self.start = levels.size, outcomes, book, start
         self.options = {**self.defaults, **options}
         self.aliases: dict[str, str] = {}
         self.repeats = 1
         self._levels, self._graph, self._beside = levels, graph, beside
-        self.given_structure = given_structure
+        self.given_structure, self.sources = given_structure, sources or {}
         size = len(outcomes)
         # bigDM's CAR_INLA is flat on each sd. Its M-models have Wishart(p + 2, I), which for one sd is chi(3).
         scales = dict.fromkeys(("sigma", "sigma_u", "sigma_v"), "chi(3)" if self.multivariate else "flat")
@@ -105,6 +116,8 @@ class Latent:
         options = {
             key: _OPTION_TYPES.get(key, type(value)) for key, value in cls.defaults.items() if key not in MATRICES
         }
+        if cls.may_be_normalised:
+            options["normalised"] = bool
         return Signature(cls.on, options | {"diagonal": float, "rankdef": int}, cls.fewest, cls.multivariate)
 
     @property
@@ -118,6 +131,11 @@ class Latent:
         """Of a structure on ordered levels."""
         assert self._levels.values is not None
         return self._levels.values
+
+    @property
+    def parameter_names(self) -> list[str]:
+        """Return the names of the values that ``distribution`` reads."""
+        return [group.name for group in self.parameters if isinstance(group, ParameterVector | Reweighted)]
 
     def presets(self, outcomes: int) -> Mapping[str, Mapping[str, Any]]:
         """The hyperpriors that other packages give this structure."""
@@ -162,6 +180,14 @@ class Latent:
     def log_correction(self, values: Values, effect: Array) -> Array | None:
         """``log p(Z) - log q(Z)``, if the effect ``(outcome, area)`` has a law ``p`` other than ``distribution``."""
         return None
+
+    def log_weight(self, values: Values) -> Array:
+        """Return the log of its stated normalising constant over the true one ``(outcome,)``, if ``is_reweighted``."""
+        raise NotImplementedError
+
+    def log_per_constraint(self, values: Values) -> Array | float:
+        """Return what each constraint adds to the determinant that R-INLA takes, with ``sigma`` at 1."""
+        return 0.0
 
     def field_sums(self, effect: np.ndarray, field_loading: np.ndarray) -> np.ndarray:
         """What the constraints make each column of ``F`` sum to ``(outcome,)``, given the effect."""

@@ -5,6 +5,7 @@ import threading
 from dataclasses import replace
 
 import jax.numpy as jnp
+import numpy as np
 from cachetools import LRUCache, cached
 from scipy.sparse import linalg
 
@@ -16,10 +17,13 @@ from mbym_jax.graph import Graph
 from mbym_jax.models.priors.book import PriorBook
 from mbym_jax.models.priors.named import REAL, support_bounds
 from mbym_jax.models.priors.parameters import ParameterVector, Reweighted
+from mbym_jax.models.priors.ranges import between
 from mbym_jax.models.projected_term import Grid
 from mbym_jax.models.terms import LATENTS, STRUCTURES
 from mbym_jax.models.terms.base import Latent
 from mbym_jax.models.terms.declared import Declared
+from mbym_jax.models.terms.summed.base import Summed
+from mbym_jax.models.terms.summed.restricted import Restricted, needs_restricting
 from mbym_jax.models.terms.term import EFFECT, Loadings, Term
 from mbym_jax.settings import ModelSettings, PriorSettings, Settings
 
@@ -72,8 +76,8 @@ def _check_names(terms: list[Term], dataset: Dataset) -> None:
         (term, term.key(name))
         for term in terms
         for factor in (term.structure, term.second)
-        if isinstance(factor, Declared)
-        for name in factor.aliases
+        if isinstance(factor, Declared | Summed)
+        for name in factor.parameter_names
     ]
     names = [name for _, name in declared]
     for term, name in declared:
@@ -110,17 +114,28 @@ def _of_latent(settings: ModelSettings, dataset: Dataset, book: PriorBook, start
 
 
 def _of_formula(rows: TermRows, dataset: Dataset, book: PriorBook, start: float) -> Term:
-    def rank(factor: FactorRows) -> tuple[bool, bool, bool, int]:
+    def rank(factor: FactorRows) -> tuple[bool, bool, bool, bool, int]:
         kind = STRUCTURES[factor.structure]
-        return kind.has_parts or kind.multivariate, factor.graph is dataset.graph, kind.on == "map", factor.levels.size
+        must_lead = kind.has_parts or kind.multivariate or kind.leads
+        return (
+            must_lead,
+            "centre" in factor.sources,
+            factor.graph is dataset.graph,
+            kind.on == "map",
+            factor.levels.size,
+        )
 
     def built(factor: FactorRows, copies: tuple[str, ...], beside: Latent | None = None) -> Latent:
-        options = {**factor.options, **({} if factor.matrix is None else {"C": factor.matrix})}
-        options |= {} if factor.constraints is None else {"constraints": factor.constraints}
-        for key in {"diagonal", "rankdef"} - set(STRUCTURES[factor.structure].defaults):
+        kind, options = STRUCTURES[factor.structure], factor.written_options
+        for key in {"diagonal", "rankdef"} - set(kind.defaults):
             options.pop(key, None)
+        if not options.get("normalised"):
+            options.pop("normalised", None)
         graph = factor.graph and _first_like(factor.graph)
-        return STRUCTURES[factor.structure](factor.levels, graph, copies, options, book, start, beside, factor.given)
+        arguments = factor.levels, graph, copies, options, book, start, beside, factor.given, factor.sources
+        if needs_restricting(kind, factor.structure, options):
+            return Restricted(kind, *arguments)
+        return kind(*arguments)
 
     first, *others = sorted(rows.factors, key=rank, reverse=True)
     if rows.slope is not None:
@@ -134,11 +149,15 @@ def _of_formula(rows: TermRows, dataset: Dataset, book: PriorBook, start: float)
         if rank(factor)[0]:
             raise InputError(
                 f"{first.structure} and {factor.structure} cannot be multiplied. Only one factor may have two parts, "
-                "as bym2 does, or several outcomes."
+                "as bym2 does, several outcomes, or several scales."
             )
         second = built(factor, rows.by.names if rows.by else ("all",), beside=structure)
         _check_product(structure, second)
     _apply_rankdef(rows, structure, second)
+    centre, diagonal = _centre(first, others, structure), _diagonal(rows)
+    for latent in (structure, second):
+        if isinstance(latent, Summed):
+            latent.normalise(diagonal, centre if latent is structure else None)
     return Term(
         rows.name,
         structure,
@@ -147,8 +166,20 @@ def _of_formula(rows: TermRows, dataset: Dataset, book: PriorBook, start: float)
         second_written_first=first is not rows.factors[0],
         slope=rows.slope,
         loadings=None if rows.loading is None else _loadings(rows.loading, book),
-        diagonal=_diagonal(rows),
+        diagonal=diagonal,
+        centre=centre,
     )
+
+
+def _centre(first: FactorRows, others: list[FactorRows], structure: Latent) -> np.ndarray | None:
+    if any("centre" in factor.sources for factor in others) or ("centre" in first.sources and structure.has_parts):
+        raise InputError("centre does not go with a term that has two parts or several outcomes. See both_parts().")
+    if "centre" not in first.sources:
+        return None
+    centre = first.sources["centre"].toarray()
+    if 1 not in centre.shape or centre.size != first.levels.size:
+        raise InputError(f"centre needs one number for each of {first.levels.size:,} levels, and has {centre.size:,}.")
+    return centre.ravel()
 
 
 def _diagonal(rows: TermRows) -> float:
@@ -160,7 +191,11 @@ def _diagonal(rows: TermRows) -> float:
 
 def _apply_rankdef(rows: TermRows, structure: Latent, second: Latent | None) -> None:
     """Give the precision the power ``(size - rankdef) / 2`` in the density, in place of half the term's rank."""
-    given = {factor.options["rankdef"] for factor in rows.factors if "rankdef" in factor.options}
+    # To some structures of several matrices, the argument is their own.
+    kinds = [(factor, STRUCTURES[factor.structure]) for factor in rows.factors if "rankdef" in factor.options]
+    given = {
+        one.options["rankdef"] for one, kind in kinds if not (issubclass(kind, Summed) and "rankdef" in kind.defaults)
+    }
     if not given or ("rankdef" in structure.defaults and second is None):
         return
     if structure.has_own_scale:
@@ -194,7 +229,7 @@ def _check_product(structure: Latent, second: Latent) -> None:
             "the posterior is improper: the spatial and the unstructured part would each have a flat level or trend "
             f"in every area, and the data hold only their sum. Use {second.field.proper_options}."
         )
-    if structure.corrected_by or structure.options.get("rankdef") is not None:
+    if structure.corrected_by or (structure.has_parts and structure.options.get("rankdef") is not None):
         raise InputError(
             'generic2\'s rankdef and constraint = "joint" are for a structure that stands alone, not for a product.'
         )
@@ -202,10 +237,15 @@ def _check_product(structure: Latent, second: Latent) -> None:
 
 
 def _loadings(levels: Levels, book: PriorBook) -> Loadings:
-    if levels.size < 2:
-        raise InputError(f'loading needs two levels or more, and its column has only "{levels.names[0]}".')
-    book.add_presets({"inla": {"loading": "normal(1, 0.31622777)"}})
-    (dim,), later = levels.labels, levels.names[1:]
-    return Loadings(
-        levels, ParameterVector("loading", book.take("loading"), REAL, later, dim=f"{dim}_loaded", start=1.0)
-    )
+    rule, (dim,) = levels.rule, levels.labels
+    kind, default = between(rule.low, rule.high), None
+    if rule.sharing == "balanced":
+        default = "gamma(10, 10)"
+    elif kind != REAL:
+        default = "uniform" if rule.high < math.inf else "lognormal(0, 1)"
+    else:
+        book.add_presets({"inla": {"loading": "normal(1, 0.31622777)"}})
+    start = 1.0 if rule.low < 1 < rule.high else min(rule.low + 1, (rule.low + rule.high) / 2)
+    labels = levels.names[1:] if rule.sharing == "free" else ["all levels"]
+    free = ParameterVector("loading", book.take("loading", default), kind, labels, dim=f"{dim}_loaded", start=start)
+    return Loadings(levels, free)

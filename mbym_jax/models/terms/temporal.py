@@ -73,6 +73,9 @@ class Ar1(Latent):
         free = AR1Field(tuple(np.diff(self._steps)), False)
         return free.log_det(rho) + jnp.log1p(-(rho**2)) - self.field.log_det(rho)
 
+    def log_per_constraint(self, values: Values) -> Array:
+        return jnp.log1p(-(values["rho"] ** 2))
+
     def distribution(self, values: Values) -> AR1:
         return AR1(self._steps, values["sigma"], values["rho"], sum_to_zero=self.options["sum_to_zero"])
 

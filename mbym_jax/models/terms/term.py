@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import partial
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -22,7 +23,7 @@ from mbym_jax.models.terms.base import Latent
 
 
 class Loadings(NamedTuple):
-    """The levels of ``loading=``, and the free loadings of those after the first."""
+    """The levels of ``loading=``, and the parameters that their loadings follow from."""
 
     levels: Levels
     free: ParameterVector
@@ -37,6 +38,8 @@ class Term(ProjectedTerm):
         The factors. The second has the scale 1.
     labels
         The dimensions of its variable in ``posterior.nc``, which follow the formula, with their labels.
+    centre : (across,) or None
+        The mean of its Gaussian density, before the constraints cut that.
     """
 
     def __init__(
@@ -49,9 +52,11 @@ class Term(ProjectedTerm):
         slope: np.ndarray | None = None,
         loadings: Loadings | None = None,
         diagonal: float = 0.0,
+        centre: np.ndarray | None = None,
     ) -> None:
         super().__init__(name, grid, slope, loadings.levels if loadings else None)
         self.structure, self.second, self.loadings, self.diagonal = structure, second, loadings, diagonal
+        self.centre = centre
         self.field, self.second_field = structure.field, second.field if second else None
         self.has_parts, self.multivariate = structure.has_parts, structure.multivariate
         self.suits_jumps, self.has_two_scales = structure.suits_jumps, structure.has_two_scales
@@ -86,13 +91,24 @@ class Term(ProjectedTerm):
     def has_draws(self) -> bool:
         """Whether the effect has exact draws, given its hyperparameters."""
         flat = self.structure.field.flat or (self.second and self.second.field.flat)
-        return not (flat or self.structure.corrected_by or self.diagonal)
+        return not (flat or self.corrected_by or self.diagonal or self._reweighted)
+
+    @property
+    def _reweighted(self) -> list[Latent]:
+        return [factor for factor in (self.structure, self.second) if factor is not None and factor.is_reweighted]
+
+    @property
+    def corrected_by(self) -> tuple[str, ...]:
+        """The hyperparameters that its ``log_correction`` reads."""
+        if self.centre is None:
+            return self.structure.corrected_by
+        return (*self.structure.parameter_names, *(self.second.aliases.values() if self.second else ()))
 
     @property
     def likelihood_reads(self) -> list[str]:
         """The hyperparameters that enter beside the effect's distribution."""
         loading = ["loading"] if self.loadings else []
-        return [self.key(name) for name in (*self.structure.corrected_by, *loading)]
+        return [self.key(name) for name in (*self.corrected_by, *loading)]
 
     def key(self, name: str) -> str:
         """The model's name for one of the term's hyperparameters."""
@@ -100,7 +116,11 @@ class Term(ProjectedTerm):
 
     def sample(self) -> Values:
         """The NumPyro statements for its hyperparameters."""
-        return self.sampled(self.groups)
+        values = self.sampled(self.groups)
+        for at, (factor, given) in enumerate(self._factor_values(values)):
+            if factor.is_reweighted:
+                numpyro.factor(f"{self.scope}constant{at}", factor.repeats * factor.log_weight(given).sum())
+        return values
 
     @property
     def scope(self) -> str:
@@ -143,17 +163,21 @@ class Term(ProjectedTerm):
             known |= group.marginals()
         return {self.key(name): marginal for name, marginal in known.items()}
 
-    def factors(self, values: Values) -> tuple[SpatialEffect, SpatialEffect | None]:
-        """The distributions of the first factor and of any second."""
+    def _factor_values(self, values: Values) -> list[tuple[Latent, Values]]:
+        """Pair each factor with its hyperparameters, under the names that it has for them."""
         unprefixed = self._without_prefix(values)
         if self.second is None:
-            return self.structure.distribution(unprefixed), None
+            return [(self.structure, unprefixed)]
         given = {name: unprefixed[alias] for name, alias in self.second.aliases.items()}
         given["sigma"] = jnp.ones(len(self.second.outcomes))
         if self.structure.multivariate:  # whose outcomes are an axis of its event, and not of its batch
             given = {name: value[0] for name, value in given.items()}
-        second = self.second.distribution(given)
-        return self.structure.distribution(unprefixed), second
+        return [(self.structure, unprefixed), (self.second, given)]
+
+    def factors(self, values: Values) -> tuple[SpatialEffect, SpatialEffect | None]:
+        """The distributions of the first factor and of any second."""
+        first, *second = (factor.distribution(given) for factor, given in self._factor_values(values))
+        return first, second[0] if second else None
 
     def forms(self, values: Values) -> tuple[Form, Form | None]:
         first, second = self.factors(values)
@@ -174,16 +198,33 @@ class Term(ProjectedTerm):
         return distribution.layout.split(event)[0].ravel()
 
     def log_correction(self, values: Values, effect: Array) -> Array | None:
-        """The structure's, and ``-diagonal |effect|^2 / 2``, for the term's flat ``effect``."""
+        """Return the structure's, with those of a ``centre`` and a ``diagonal``, for the term's flat ``effect``."""
         correction = self.structure.log_correction(self._without_prefix(values), effect.reshape(self.shape[0], -1))
+        if self.centre is not None:
+            correction = self._pull_to_centre(values, effect.reshape(self.shape))
         if not self.diagonal:
             return correction
-        return (0.0 if correction is None else correction) - self.diagonal * jnp.square(effect).sum() / 2
+        return (0.0 if correction is None else correction) - self.diagonal_at(values) * jnp.square(effect).sum() / 2
+
+    def diagonal_at(self, values: Mapping[str, Any], xp: ModuleType = jnp) -> Array | float:
+        """Return what is added to the effect's precision. R-INLA's besag2 has it on the first level's effect."""
+        if self.projection.rule.sharing != "balanced":
+            return self.diagonal
+        return self.diagonal * self.all_loadings(values, xp)[..., 0] ** 2
+
+    def _pull_to_centre(self, values: Values, effect: Array) -> Array:
+        """Return ``c'Q x - c'Q c / 2``, which moves the mean of the density from 0 to ``c``."""
+        pull = centre = jnp.broadcast_to(jnp.asarray(self.centre, effect.dtype), self.shape)
+        for factor in self.factors(values):
+            if factor is not None:
+                form = factor.form()
+                pull = factor.field.times(pull, form.alpha) / jnp.square(form.field_loading)
+            pull = pull.mT
+        return (pull * (effect - centre / 2)).sum()
 
     def all_loadings(self, values: Mapping[str, Any], xp: Any = jnp) -> Any:
-        """``(..., level)``, with the 1 of the first level, for a term that has ``loadings``."""
-        free = values[self.key("loading")]
-        return xp.concatenate([xp.ones((*free.shape[:-1], 1)), free], axis=-1)
+        """Return ``(..., level)``, for a term that has ``loadings``."""
+        return self.projection.rule.loadings(values[self.key("loading")], xp)
 
     def stored(self, flat: np.ndarray) -> np.ndarray:
         """From ``(..., value)`` to ``(..., *labels)``."""

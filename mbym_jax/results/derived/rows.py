@@ -12,7 +12,6 @@ from mbym_jax.data.new_rows.options import Reading, Source
 from mbym_jax.data.new_rows.reading import read_new_rows
 from mbym_jax.data.new_rows.stacking import fitted_table
 from mbym_jax.data.predictor import Points, Variables, points_of
-from mbym_jax.data.projection import Projection
 from mbym_jax.data.tables.table import Table
 from mbym_jax.data.term_rows import FactorRows
 from mbym_jax.errors import InputError
@@ -69,8 +68,8 @@ class DerivedRows:
                 draws, weights = draw_new_levels(term, rows, added[name], dataset.outcome, variables, rng)
             is_new = np.diff(weights.indptr) > 0
             slope = np.ones(len(table)) if rows.slope is None else rows.slope
-            reaches[f"{name}/new"] = Projection(
-                weights.shape, matrix=weights, slope=slope, loading=reaches[name].loading
+            reaches[f"{name}/new"] = replace(
+                reaches[name], shape=weights.shape, position=None, matrix=weights, slope=slope
             )
             reaches[name] = reaches[name].with_slope(slope * ~is_new)
             variables[f"{name}/new"] = ("level",), draws

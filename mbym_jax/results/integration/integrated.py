@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from mbym_jax.data.predictor import Variables
+from mbym_jax.models.terms.summed.correlated import CorrelatedIid
 from mbym_jax.models.terms.term import Term
 from mbym_jax.results.draws import variables_of
 from mbym_jax.results.integration.lines import LevelMoves, Lines, lines_of
@@ -84,6 +85,8 @@ class Integrated:
 
 
 def _has_known_prior(term: Term, fit: Sampled) -> bool:
+    if isinstance(term.structure, CorrelatedIid):  # its draws do not hold the factor of its precision
+        return False
     free = free_loadings(term)
     return free is None or (free.has_uniform_rotation and not fit.settings.lost_a_prior)
 

@@ -77,11 +77,12 @@ class TermPrior:
         product, of_across = self._across(_mixed(unmixing, effect), draws)
         product, of_along = self._along(product, draws)
         score = -_mixed(unmixing.mT, product)
-        if term.structure.corrected_by:
-            values = {name: stored[draws] for name, stored in self._values.items()}
+        values = {name: stored[draws] for name, stored in self._values.items()}
+        added = np.broadcast_to(term.diagonal_at(values, np), len(draws))[:, None, None, None]
+        if term.corrected_by:
             score += np.reshape(self._correction(values, effect.reshape(len(draws), -1)), effect.shape)
         elif term.diagonal:
-            score -= term.diagonal * effect
+            score -= added * effect
         score = along.times(across.times(score, -1), -2)[:, :, *level].mT
         diagonal = of_along[..., level[0]] * of_across[..., level[1]]
         diagonal = np.broadcast_to(diagonal, (len(draws), term.shape[0], len(level[0])))
@@ -89,7 +90,7 @@ class TermPrior:
         curvature = (diagonal.mT @ pairs.reshape(*pairs.shape[:2], -1)).reshape(*score.shape, -1)
         if term.diagonal:
             length = along.diagonal[level[0]] * across.diagonal[level[1]]
-            curvature += term.diagonal * length[:, None, None] * np.eye(term.shape[0])
+            curvature += added * length[:, None, None] * np.eye(term.shape[0])
         return score, curvature
 
     def _rotation(self, columns: np.ndarray, draws: np.ndarray) -> np.ndarray:

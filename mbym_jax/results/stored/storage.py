@@ -18,10 +18,14 @@ from mbym_jax.data.effects.packing import pack, unpack
 from mbym_jax.data.files.spreadsheet import csv_text
 from mbym_jax.data.graph_files.matrices import read_npz, write_npz
 from mbym_jax.data.maps.polygons import read_map
+from mbym_jax.data.term_rows import FactorRows, LoadingRule
 from mbym_jax.errors import InputError, first_few, notice, reading
 from mbym_jax.files import write_atomically
 from mbym_jax.graph import Graph
 from mbym_jax.models.families.catalogue import FamilySetting, handed_back
+from mbym_jax.models.terms import STRUCTURES
+from mbym_jax.models.terms.summed.base import Summed
+from mbym_jax.models.terms.summed.restricted import needs_restricting
 from mbym_jax.results.chain_record import ChainRecord
 from mbym_jax.results.result import DIAGNOSTICS, Result
 from mbym_jax.results.stored.checksums import (
@@ -55,9 +59,16 @@ _ROW_ARRAYS = ("area", "outcome", "design", "lower", "upper", "exposure")
 def format_version(dataset: Dataset) -> int:
     """The lowest that holds ``dataset``, so that earlier releases open every fit that they can."""
     factors = [factor for term in dataset.effects for factor in term.factors]
-    if any(factor.given_as is not None or not factor.levels.is_one_each for factor in factors):
+    has_rule = any(term.loading.rule != LoadingRule() for term in dataset.effects if term.loading)
+    if has_rule or any(map(_needs_version_3, factors)):
         return 3
     return 2 if pack(dataset, polygons=False) else 1
+
+
+def _needs_version_3(factor: FactorRows) -> bool:
+    kind = STRUCTURES[factor.structure]
+    is_summed = issubclass(kind, Summed) or needs_restricting(kind, factor.structure, factor.written_options)
+    return is_summed or bool(factor.sources) or factor.given_as is not None or not factor.levels.is_one_each
 
 
 def fit_destination(folder: str | Path, overwrite: bool) -> Destination:

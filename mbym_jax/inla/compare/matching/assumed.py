@@ -19,7 +19,7 @@ from mbym_jax.inla.compare.matching.rows import about_table, column_of, unlike
 from mbym_jax.inla.read.names import BESAG_PROPER, FAMILY_PARAMETERS, TERM_PARAMETERS, ThetaScale, is_custom, number_of
 from mbym_jax.inla.read.saved_fit import SavedFit, SavedTerm
 from mbym_jax.inla.translate.kronecker import same_span
-from mbym_jax.inla.translate.source.components import InlaTerm
+from mbym_jax.inla.translate.source.term import InlaTerm
 from mbym_jax.inla.translate.translation import Hyperparameter, PairedLevels, Translation
 from mbym_jax.models.directions import called
 from mbym_jax.models.terms.term import Term

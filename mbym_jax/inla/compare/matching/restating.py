@@ -124,7 +124,7 @@ def _pair_terms(
         effects = [effect for effect in translation.effects if effect.variable == theirs.name]
         pairs = [TermPair(fit, ours, theirs, translation, lost) for ours in left if _reach_alike(ours, theirs)]
         if not pairs:
-            if len(left) == len(saved.terms) == 1 == saved.terms[0].copies:
+            if len(left) == len(saved.terms) == 1 == saved.terms[0].copies and theirs.projection.is_one_each:
                 found.findings += about_index(fit, left[0], effects[0].name, theirs.position)
             continue
         pair = min(pairs, key=lambda pair: pair.difference)
@@ -152,6 +152,8 @@ def _reach_alike(ours: Term, theirs: Term) -> bool:
         loading = np.zeros(len(reached), dtype=int) if term.loadings is None else term.loadings.levels.row
         return [pd.factorize(term.position[reached])[0], loading[reached]]
 
+    if not theirs.projection.is_one_each or ours.projection.rule != theirs.projection.rule:
+        return False
     if unlike(slope_of(ours), slope_of(theirs), relative=True).any():
         return False
     return all(map(np.array_equal, sharing(ours), sharing(theirs)))
@@ -169,4 +171,5 @@ def _renamed_levels(effects: list[PairedLevels], pair: TermPair) -> Iterator[Pai
         position = place[effect.position]
         loading = effect.loading and (pair.renamed(effect.loading[0]), effect.loading[1])
         known = position >= 0
-        yield effect._replace(rows=effect.rows[known], variable=ours.name, position=position[known], loading=loading)
+        effect = effect._replace(rows=effect.rows[known], shift=effect.shift_of(np.flatnonzero(known)))
+        yield effect._replace(variable=ours.name, position=position[known], loading=loading)

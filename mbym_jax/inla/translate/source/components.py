@@ -1,19 +1,20 @@
-"""Each ``f()`` of a saved fit, as R-INLA understood it."""
+"""Read each ``f()`` of a saved fit."""
 
 import re
-from dataclasses import dataclass, field
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from mbym_jax.data.files.r_objects import RValue
 from mbym_jax.errors import InputError, counted
 from mbym_jax.graph import Graph
 from mbym_jax.inla.read.names import BESAG_PROPER, is_custom
-from mbym_jax.inla.read.r_terms import as_inla_reads, f_calls, hyperparameters, log_sections, matrix_of, part, text_of
-from mbym_jax.inla.read.saved_fit import Hyper, SavedFit, SavedTerm
+from mbym_jax.inla.read.r_terms import f_calls, hyperparameters, log_sections, matrix_of, part, text_of
+from mbym_jax.inla.read.saved_fit import SavedFit, SavedTerm
+from mbym_jax.inla.translate.source.arguments import READERS, ar_hyperparameters, read_number
+from mbym_jax.inla.translate.source.reach import fold, read_reach
 from mbym_jax.inla.translate.source.scope import NotInFileError, Scope, spelled, unsupported
+from mbym_jax.inla.translate.source.term import INTRINSIC, WITH_PARTS, GroupModel, InlaTerm
 
 MODELS = {
     "IID model": "iid",
@@ -21,118 +22,37 @@ MODELS = {
     BESAG_PROPER: "besagproper",
     f"{BESAG_PROPER} version 2": "besagproper2",
     "Copy": "copy",
-    **{f"{name.upper()} model": name for name in ("bym", "bym2", "rw1", "rw2", "ar1")},
-    **{f"Generic{number} model": f"generic{number}" for number in range(3)},
+    "Besags ICAR model for joint models": "besag2",
+    "Seasonal model": "seasonal",
+    "AR(p) model": "ar",
+    **{f"{name.upper()} model": name for name in ("bym", "bym2", "rw1", "rw2", "ar1", "z", "slm", "spde2")},
+    **{f"Generic{number} model": f"generic{number}" for number in range(4)},
+    **{f"IID{order.upper()}D model": f"iid{order}d" for order in "2345k"},
 }
-INTRINSIC = ("besag", "bym", "bym2")
-ON_GRAPH = (*INTRINSIC, "besagproper", "besagproper2")
-WITH_PARTS = ("bym", "bym2", "generic2")
+ON_GRAPH = (*INTRINSIC, "besag2", "besagproper", "besagproper2")
 DEFAULT_DIAGONAL = 1e-4
-# In sds of an unconstrained sum. R-INLA's mode obeys its constraints to rounding.
-MODE_TOLERANCE = 1e-4
 # Arguments of f() that are read here, or whose effect is in all.hyper, size.random and the ids, or that have none.
 _HANDLED = {
     *("", "model", "copy", "of", "graph", "graph.file", "Cmatrix", "constr", "extraconstr", "rankdef", "diagonal"),
     *("scale.model", "adjust.for.con.comp", "cyclic", "group", "control.group", "replicate", "precision", "range"),
     *("hyper", "initial", "prior", "param", "fixed", "n", "nrep", "ngroup", "values"),
+    *("Z", "args.slm", "order", "season.length"),
     *("quantiles", "cdf", "compute", "vb.correct", "debug"),
 }
 _NULL = RValue()
 
 
-@dataclass
-class GroupModel:
-    """``control.group``."""
-
-    model: str
-    hyper: list[Hyper]
-    scale: bool
-    per_component: bool
-    cyclic: bool
-    graph: Graph | None
-
-
-@dataclass
-class InlaTerm:
-    """An ``f()``. Its nodes run over ``width`` places, then over groups, and then over replicates.
-
-    Attributes
-    ----------
-    size, width
-        The levels of its index, and twice that for a model with two parts.
-    node, slope : (row,)
-        The node that each row reads, or -1, and what multiplies it.
-    mean, sd : (node,)
-        R-INLA's results.
-    mode : (node,) or None
-        The joint mode of its effects. Unlike the means, it obeys the constraints to rounding.
-    graph_object, graph_is_supplied
-        What R-INLA was given for the graph, or ``NULL``, and whether the graph comes from outside the fit.
-    summed
-        The groups that ``constr`` makes sum to zero, as rows, if they are not the components of the graph.
-    sums
-        The rows of the user's own ``extraconstr``.
-    rankdef
-        None unless the file states it.
-    """
-
-    name: str
-    model: str
-    size: int
-    width: int
-    groups: int
-    replicates: int
-    values: np.ndarray
-    hyper: list[Hyper]
-    mean: np.ndarray
-    sd: np.ndarray
-    written: dict[str, RValue]
-    log: str
-    specification: RValue = _NULL
-    node: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=int))
-    slope: np.ndarray = field(default_factory=lambda: np.zeros(0))
-    constr: bool = False
-    scale: bool = False
-    per_component: bool = True
-    cyclic: bool = False
-    diagonal: float = 0.0
-    rankdef: int | None = None
-    graph: Graph | None = None
-    matrix: sparse.csr_array | None = None
-    sums: sparse.csr_array | None = None
-    group: GroupModel | None = None
-    of: str | None = None
-    mode: np.ndarray | None = None
-    graph_object: RValue = _NULL
-    graph_is_supplied: bool = False
-    summed: sparse.csr_array | None = None
-    cautions: list[str] = field(default_factory=list)
-
-    def __str__(self) -> str:
-        return f"f({self.name})"
-
-    def mode_obeys(self, sums: sparse.csr_array) -> bool:
-        """Tell whether the file has R-INLA's mode, and each row of ``sums``, over all the nodes, takes it to 0."""
-        spread = np.sqrt((sums * sums) @ self.sd**2)
-        return self.mode is not None and bool((abs(sums @ self.mode) <= MODE_TOLERANCE * spread).all())
-
-    def at_every_node(self, sums: sparse.csr_array) -> sparse.csr_array:
-        """Repeat constraints on the levels, or on a second half, in each group and replicate."""
-        first_half = sparse.csr_array((sums.shape[0], self.width - sums.shape[1]))
-        copies = sparse.eye_array(len(self.mean) // self.width)
-        return sparse.csr_array(sparse.kron(copies, sparse.hstack([first_half, sums])))
-
-
 @part("formula or list of terms")
-def read_components(scope: Scope, saved: SavedFit, count: int) -> list[InlaTerm]:
-    """Read each ``f()`` of a fit with ``count`` rows, in the order of ``summary.random``."""
+def read_components(scope: Scope, saved: SavedFit, projection: sparse.csr_array) -> list[InlaTerm]:
+    """Read each ``f()``, in the order of ``summary.random``. ``projection`` takes its data's rows to observations."""
     fit = scope.fit
-    for term in saved.terms:
-        if term.model not in MODELS and not is_custom(term.model):
-            raise unsupported(f'f({term.name}) with the model "{term.model}"')
     calls = [call for call in f_calls(scope.arguments["formula"]) if call and _model_written(scope, call) != "linear"]
     calls.sort(key=lambda call: "copy" in dict(call) or "of" in dict(call))
     by_name = {spelled(call[0][1]): call for call in calls}
+    for term in (term for term in saved.terms if term.model not in MODELS and not is_custom(term.model)):
+        written = dict(by_name.get(term.name, [])).get("model", _NULL)
+        model = _model_written(scope, [("model", written)]) or spelled(written) or term.model
+        raise unsupported(f'f({term.name}) with the model "{model}"')
     specifications = [entry for _, entry in scope.frame.variable("gp")["random.spec"].items()]
     specifications = [entry for entry in specifications if text_of(entry["model"]) != "linear"]
     # A linear f() leaves a NULL in two of these lists.
@@ -157,10 +77,13 @@ def read_components(scope: Scope, saved: SavedFit, count: int) -> list[InlaTerm]
         if component.model == "copy":
             _take_shape(component, found)
         with part(f"index, group, replicate or weights of {component}"):
-            component.node = _nodes(
-                component, scope, call[0][1], nodes[at] if len(nodes) == len(found) else _NULL, count
-            )
-            component.slope = _slope(component, scope, [value for key, value in call[1:] if not key], count)
+            unnamed = [call[0][1], *(value for key, value in call[1:] if not key)]
+            evaluated = nodes[at] if len(nodes) == len(found) else _NULL
+            component.reach = read_reach(component, scope, unnamed, evaluated, projection.shape[1])
+            if scope.arguments["control.predictor"]["A"]:
+                component.reach = projection @ component.reach
+    for component in found:
+        fold(component, [copy for copy in found if copy.of == component.name])
     return found
 
 
@@ -188,59 +111,47 @@ def _component(
         nodes // max(groups, 1),
         groups,
         replicates,
-        np.asarray(table["ID"])[:n],
+        np.asarray(table["ID"])[: nodes // max(groups, 1)],
         hyperparameters(priors),
         table["mean"].to_numpy(),
         table["sd"].to_numpy(),
+        np.arange(len(table)),
         written,
         log,
     )
 
 
-def _number(term: InlaTerm, scope: Scope, key: str, logged: str = "") -> float | None:
-    """Read an argument from the frame, the log or the formula. It is None if it was left out."""
-    if (found := term.specification[key].numbers()).size:
-        return float(found.item())
-    if logged and (match := re.search(logged, term.log)):
-        return float(match[1])
-    if key not in term.written or term.specification:
-        return None
-    return float(scope.needed(term.written[key], f"the {key} of {term}").item())
-
-
 def _read_options(term: InlaTerm, scope: Scope, priors: RValue) -> None:
     def flag(key: str, default: bool, logged: str = "") -> bool:
-        value = _number(term, scope, key, logged)
+        value = read_number(term, scope, key, logged)
         return default if value is None else bool(value)
 
     specification, written = term.specification, term.written
     for key in ("scale", "A.local", "same.as"):
         if specification[key]:
             raise unsupported(f"the argument {key} in {term}")
-    term.constr = flag("constr", term.model in ("besag", "bym", "bym2", "rw1", "rw2"))
+    term.constr = flag("constr", term.model in (*INTRINSIC, "besag2", "rw1", "rw2"))
     term.scale = flag("scale.model", term.model == "bym2", r"\sscale\.model\[(\d)\]")
     term.per_component = flag("adjust.for.con.comp", True, r"\sadjust\.for\.con\.comp\[(\d)\]")
     term.cyclic = flag("cyclic", False, r"\scyclic=\[(\d)\]")
     if term.model in ON_GRAPH:
         expression = written.get("graph", written.get("graph.file", _NULL))
         what = f"the graph of {term}"
-        graph, term.graph_object = scope.graph(expression, specification["graph"], what, size=term.size)
-        term.graph, term.graph_is_supplied = _sized(graph, term.size, term), graph in scope.supplied
-    if term.model.startswith("generic"):
-        _read_matrix(term, scope)
-    if "extraconstr" not in written:
-        term.constr |= bool(specification["extraconstr"])  # f() makes one of constr, on a map in pieces or in two parts
-    elif term.model != "rgeneric" or specification:
-        try:
-            term.sums = _sums(term, scope)
-        except NotInFileError as error:
-            if not term.constr:
-                raise
-            raise InputError(f"{term} has an extraconstr as well as constr = TRUE, and {error}") from None
-    diagonal = _number(term, scope, "diagonal", r"\sdiagonal=\[([\d.e+-]+)\]")
-    usual = DEFAULT_DIAGONAL if term.constr or "extraconstr" in written else 0.0
+        areas = term.size // 2 if term.model == "besag2" else term.size
+        graph, term.graph_object = scope.graph(expression, specification["graph"], what, size=areas)
+        term.graph, term.graph_is_supplied = _sized(graph, areas, term), graph in scope.supplied
+    if term.model in READERS:
+        READERS[term.model](term, scope)
+    _read_constraints(term, scope)
+    precision = read_number(term, scope, "precision", r"\sprecision=\[([\d.e+]+)\]")
+    if term.model in ("copy", "z", "besag2") and precision is not None and not precision >= 1e5:
+        raise unsupported(f"noise of its own in {term}, by precision = {precision:g}")
+    diagonal = read_number(term, scope, "diagonal", r"\sdiagonal=\[([\d.e+-]+)\]")
+    usual = DEFAULT_DIAGONAL if term.constr or term.sums is not None or "extraconstr" in written else 0.0
+    if term.model == "besag2":
+        usual = 10 * DEFAULT_DIAGONAL
     term.diagonal = usual if diagonal is None else diagonal
-    rankdef = _number(term, scope, "rankdef", r"rank-deficiency [^\[\n]*\[([\d.e+]+)\]")
+    rankdef = read_number(term, scope, "rankdef", r"rank-deficiency [^\[\n]*\[([\d.e+]+)\]")
     if not 0 <= term.diagonal < np.inf or (
         rankdef is not None and not (0 <= rankdef < term.width and rankdef % 1 == 0)
     ):
@@ -252,57 +163,68 @@ def _read_options(term: InlaTerm, scope: Scope, priors: RValue) -> None:
         term.group = _group(term, scope, priors)
 
 
-def _read_matrix(term: InlaTerm, scope: Scope) -> None:
-    spare = scope.assumptions.matrices.get((term.model, term.size)) if scope.assumptions else None
-    expression, evaluated = term.written.get("Cmatrix", _NULL), term.specification["Cmatrix"]
-    given = scope.matrix(expression, evaluated, f"the Cmatrix of {term}", spare)
-    if given.shape != (term.size, term.size):
-        raise InputError(f"{term} has {term.size:,} levels, and its Cmatrix has the shape {given.shape}.")
-    term.matrix = as_inla_reads(given)
-    if term.matrix is given or not sparse.tril(given, -1).count_nonzero():
-        return
-    result = "is mirrored" if sparse.triu(given, 1).count_nonzero() else "is empty, so the levels are independent"
-    term.cautions.append(
-        f"The Cmatrix of {term} is not symmetric, and R-INLA ignores what lies below its diagonal. The upper triangle "
-        f"{result}, here as there. Give R-INLA the whole symmetric matrix."
-    )
-
-
 def _sized(graph: Graph, size: int, term: InlaTerm) -> Graph:
     if graph.n != size:
         raise InputError(f"the graph has {counted(graph.n, 'area')}, and R-INLA's graph for {term} had {size:,}.")
     return graph
 
 
-def _sums(term: InlaTerm, scope: Scope) -> sparse.csr_array | None:
-    evaluated, expression = term.specification["extraconstr"], term.written["extraconstr"]
-    if term.specification and not evaluated:
-        return None
-    if term.specification:
+def _read_constraints(term: InlaTerm, scope: Scope) -> None:
+    """``f()`` writes some of its own constraints into ``extraconstr``, and the frame holds it as it is after that."""
+    specification = term.specification
+    of_model = scope.value(term.written.get("model", _NULL))["f"]["extraconstr"] if term.model == "spde2" else _NULL
+    if "extraconstr" in term.written or term.model in ("z", "besag2", "spde2"):
+        try:
+            if term.model != "rgeneric" or specification:
+                _read_sums(term, scope, specification["extraconstr"] or of_model)
+        except NotInFileError as error:
+            if not term.constr:
+                raise
+            raise InputError(f"{term} has an extraconstr as well as constr = TRUE, and {error}") from None
+    else:
+        term.constr |= bool(specification["extraconstr"])  # on a map in pieces, or in two parts
+    if term.constr and term.model in ("z", "besag2"):
+        split = term.matrices["Z"].shape[0] if term.model == "z" else term.size // 2
+        second = np.arange(term.size) >= split
+        usual = sparse.csr_array(np.array([second] if term.model == "z" else [~second, second], dtype=float))
+        term.sums = usual if term.sums is None else sparse.csr_array(sparse.vstack([term.sums, usual]))
+        term.totals = None if term.totals is None else np.append(term.totals, np.zeros(usual.shape[0]))
+        term.constr = False
+
+
+def _read_sums(term: InlaTerm, scope: Scope, evaluated: RValue) -> None:
+    expression = term.written.get("extraconstr", _NULL)
+    if evaluated and (term.specification or not expression):
         sums, totals = matrix_of(evaluated["A"]), evaluated["e"].numbers()
+    elif term.specification or not expression:
+        return
     elif (fields := scope.fields(expression)) is None:
         raise scope.missing(expression, f"the extraconstr of {term}")
     else:
         sums = scope.matrix(fields.get("A", _NULL), _NULL, f"the matrix of constraints of {term}")
-        totals = scope.needed(fields.get("e", _NULL), f"the e of the extraconstr of {term}")
+        totals = np.asarray(scope.needed(fields.get("e", _NULL), f"the e of the extraconstr of {term}"))
     if sums is None or sums.shape[1] != term.width or not np.isfinite(sums.data).all():
         raise InputError(f"the extraconstr of {term} is not a matrix with {term.width:,} columns.")
-    if np.any(totals):
-        raise unsupported(f"an extraconstr whose e is not 0, in {term}")
-    return sums
+    if np.any(totals) and (totals.size != sums.shape[0] or not np.isfinite(totals).all()):
+        raise InputError(f"the e of the extraconstr of {term} is not one number for each constraint.")
+    term.sums, term.totals = sums, totals.ravel() if np.any(totals) else None
 
 
 def _read_copy(term: InlaTerm, scope: Scope) -> None:
     written = term.written
     term.of = text_of(term.specification["of"] or scope.value(written.get("copy", written.get("of", _NULL))))
     bounds = term.specification["range"].numbers()
-    if "range" in written and not term.specification:
-        bounds = scope.needed(written["range"], f"the range of {term}")
-    if bounds.size and np.ptp(bounds):
-        raise unsupported(f"the argument range in {term}")
-    precision = _number(term, scope, "precision", r"\sprecision=\[([\d.e+]+)\]")
-    if (precision is not None and not precision >= 1e5) or term.diagonal:
-        raise unsupported(f"a copy with noise or a diagonal of its own, {term}")
+    if logged := re.search(r"\srange\[([^,\]]+), ([^,\]]+)\]", term.log):
+        bounds = bounds if bounds.size else np.array(logged.groups(), dtype=float)
+    if "range" in written and not term.specification and (stated := scope.vector(written["range"])) is not None:
+        bounds = np.asarray(stated)
+    if "range" in written and not bounds.size:
+        raise scope.missing(written["range"], f"the range of {term}")
+    if bounds.size and bounds[0] != bounds[-1]:
+        low, high = bounds
+        term.bounds = float(low), float(high)
+    if term.diagonal:
+        raise unsupported(f"a copy with a diagonal of its own, {term}")
 
 
 def _take_shape(term: InlaTerm, others: list[InlaTerm]) -> None:
@@ -334,45 +256,8 @@ def _group(term: InlaTerm, scope: Scope, priors: RValue) -> GroupModel:
         named = (written or {}).get("graph", _NULL)
         graph = _sized(scope.graph(named, evaluated["graph"], f"the group's graph in {term}")[0], term.groups, term)
     options = flag("scale.model", True), flag("adjust.for.con.comp", True), flag("cyclic", False)
-    return GroupModel(model or "exchangeable", hyperparameters(priors, "group.hyper"), *options, graph)
-
-
-def _nodes(term: InlaTerm, scope: Scope, index: RValue, evaluated: RValue, count: int) -> np.ndarray:
-    if evaluated:
-        node = evaluated.numbers()
-    else:
-        node = _positions(scope.needed(index, f"the index of {term}"), term)
-        for key, step in (("group", term.width), ("replicate", term.width * term.groups)):
-            if key in term.written:
-                number = scope.needed(term.written[key], f"the {key} of {term}")
-                number = number.codes + 1.0 if isinstance(number, pd.Categorical) else number
-                node = np.where(node < 0, -1, node + step * (number - 1))
-    if node.shape != (count,) or not ((node >= -1) & (node < len(term.mean)) & (node % 1 == 0)).all():
-        raise InputError(f"the index of {term} does not give each of the {count:,} rows one of its effects.")
-    node = node.astype(int)
-    if (node[node >= 0] % term.width >= term.size).any():
-        raise unsupported(f"rows that read the second half of {term}")
-    return node
-
-
-def _positions(index: np.ndarray | pd.Categorical, term: InlaTerm) -> np.ndarray:
-    """Find each index among the term's values, with -1 for ``NA`` and -2 for a value that it lacks."""
-    absent = np.asarray(pd.isna(index))
-    if term.values.dtype != float:
-        found = pd.Index(term.values.astype(str)).get_indexer(pd.Index(np.asarray(index).astype(str)))
-    else:
-        numbers = index.codes + 1.0 if isinstance(index, pd.Categorical) else np.asarray(index, dtype=float)
-        tolerance = 1e-7 * abs(term.values).max()
-        found = pd.Index(term.values).get_indexer(pd.Index(np.nan_to_num(numbers)), "nearest", tolerance=tolerance)
-    return np.where(absent, -1, np.where(found < 0, -2, found))
-
-
-def _slope(term: InlaTerm, scope: Scope, unnamed: list[RValue], count: int) -> np.ndarray:
-    slope = np.ones(count)
-    for expression in unnamed:
-        evaluated = scope.frame.variable("wf")[text_of(term.specification["weights"])]
-        values = evaluated.numbers() if evaluated else scope.needed(expression, f"the weights of {term}")
-        if not isinstance(values, np.ndarray) or values.dtype != float or values.size != count:
-            raise InputError(f"the weights of {term}, {spelled(expression)}, are not one number for each row.")
-        slope *= np.where(np.isnan(values), 0.0, values).ravel()
-    return np.where(term.node < 0, 0.0, slope)
+    hyper = hyperparameters(priors, "group.hyper")
+    if model == "ar":
+        order = scope.needed(fields.get("order", _NULL), f"the group's order in {term}").item()
+        hyper = ar_hyperparameters(hyper, int(order), term)
+    return GroupModel(model or "exchangeable", hyper, *options, graph)

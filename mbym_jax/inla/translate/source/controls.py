@@ -12,7 +12,6 @@ def refuse_controls(fit: RValue) -> None:
     predictor, expert = arguments["control.predictor"], arguments["control.expert"]
     families = [family for _, family in arguments["control.family"].items()]
     given = {
-        "a matrix A in control.predictor": predictor["A"],
         "cross in control.predictor": predictor["cross"],
         "a variant of its family": any(family["variant"].numbers().any() for family in families),
         "control.mix": any(family["control.mix"]["model"] for family in families),

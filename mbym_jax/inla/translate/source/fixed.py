@@ -1,6 +1,7 @@
 """The fixed effects of a saved fit."""
 
 import numpy as np
+from scipy import sparse
 
 from mbym_jax.data.files.r_objects import RValue
 from mbym_jax.errors import InputError, first_few
@@ -10,9 +11,9 @@ from mbym_jax.inla.translate.source.scope import Scope, spelled
 
 
 @part("model.matrix or all.hyper$fixed")
-def read_fixed(scope: Scope, saved: SavedFit, count: int) -> dict[str, tuple[np.ndarray, str]]:
+def read_fixed(scope: Scope, saved: SavedFit, projection: sparse.csr_array) -> dict[str, tuple[np.ndarray, str]]:
     """Return the column and the prior of each row of ``summary.fixed``."""
-    names = saved.fixed_names
+    names, count = saved.fixed_names, projection.shape[1]
     design, priors = saved.design, saved.fixed_priors
     columns = {} if design is None else {name: design[name].to_numpy() for name in design}
     for call in f_calls(scope.arguments["formula"]):
@@ -29,5 +30,5 @@ def read_fixed(scope: Scope, saved: SavedFit, count: int) -> dict[str, tuple[np.
         if not (np.isfinite(mean) and 0 <= precision < np.inf):
             raise InputError(f'the prior of "{name}" has the mean {mean:g} and the precision {precision:g}.')
         prior = f"normal({mean:.12g}, {precision**-0.5:.12g})" if precision else "flat"
-        found[name] = np.where(np.isnan(columns[name]), 0.0, columns[name]), prior
+        found[name] = projection @ np.where(np.isnan(columns[name]), 0.0, columns[name]), prior
     return found

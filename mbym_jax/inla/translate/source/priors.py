@@ -9,7 +9,7 @@ from mbym_jax.distributions import PCPhi
 from mbym_jax.distributions.hyperpriors.priors import LOGIT_RANGE, log_distance
 from mbym_jax.errors import InputError
 from mbym_jax.graph import Graph
-from mbym_jax.inla.read.names import LOGIT, PLAIN, SD
+from mbym_jax.inla.read.names import LOGIT, PLAIN, SD, correlation_scale
 from mbym_jax.inla.read.r_terms import part
 from mbym_jax.inla.read.saved_fit import Hyper
 from mbym_jax.inla.translate.source.scope import unsupported
@@ -40,6 +40,10 @@ class InlaParameter(NamedTuple):
         The graph of a ``phi``.
     is_read
         It is false if R-INLA's prior could not be read, so that another stands in for it.
+    has_own_prior
+        It is false if one prior spans it and others.
+    reported_scale
+        That of ``summary.hyperpar``, where it is not our own.
     """
 
     name: str
@@ -48,6 +52,8 @@ class InlaParameter(NamedTuple):
     shift: float = 0.0
     graph: Graph | None = None
     is_read: bool = True
+    has_own_prior: bool = True
+    reported_scale: InternalScale | None = None
 
     def readable(self) -> "InlaParameter":
         """Return the parameter, with a stand-in for an expression or a table that cannot be read."""
@@ -66,7 +72,7 @@ class InlaParameter(NamedTuple):
     @property
     def reported(self) -> Callable[[np.ndarray], np.ndarray]:
         """Return the function from ``theta`` to the scale of ``summary.hyperpar``."""
-        return np.exp if self.scale == SD else self.scale.value
+        return np.exp if self.scale == SD else (self.reported_scale or self.scale).value
 
     def prior(self) -> str | float:
         """Write a named prior where one is the same, and otherwise the log density of ``theta``."""
@@ -107,13 +113,17 @@ class InlaParameter(NamedTuple):
                 return _call("pc", u, a)
             case "log", "pcmgamma", [rate] if not self.name.startswith("tau"):
                 return _call("pc_mgamma", rate)
+            case "log", "pcmatern range", [rate, dimension]:
+                return _call("pc", (rate / np.log(2)) ** (2 / dimension), 0.5, dimension)
+            case "log", "pcmatern sigma", [rate]:
+                return _call("pc", np.log(100) / rate, 0.01)
             case "logit", "normal", [mean, precision] if precision > 0:
                 return _call("logit_normal", mean, precision**-0.5)
             case "logit", "logitbeta", [a, b] if self.scale == LOGIT:
                 return _call("beta", a, b)
-            case "logit", "betacorrelation", [a, b] if self.scale.low == -1:
+            case "logit", "betacorrelation", [a, b] if self.scale == correlation_scale(2):
                 return _EXPRESSIONS["logitbeta"].format(a, b)
-            case "logit", "pccor0" | "pccor1", [u, a] if self.scale.low == -1:
+            case "logit", "pccor0" | "pccor1", [u, a] if self.scale == correlation_scale(2):
                 return _call("pc" if name == "pccor0" else "pc1", u, a)
             case "identity", "normal", [mean, precision] if precision >= 0:
                 return _call("normal", mean, precision**-0.5) if precision else "flat"

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mbym_jax.graph import Graph
-from mbym_jax.inla.translate.source.components import INTRINSIC, InlaTerm
+from mbym_jax.inla.translate.source.term import INTRINSIC, InlaTerm
 
 # What R-INLA adds to the diagonal before it inverts a structure: the square root of the machine's precision.
 JITTER = 2.0**-26

@@ -13,9 +13,9 @@ from mbym_jax.distributions.fields.constrained import MAX_LEVELS
 from mbym_jax.errors import InputError, counted
 from mbym_jax.graph import Graph
 from mbym_jax.inla.read.r_terms import matrix_of, part
-from mbym_jax.inla.translate.source.components import INTRINSIC, InlaTerm
 from mbym_jax.inla.translate.source.scaling import logged_scales
 from mbym_jax.inla.translate.source.scope import mismatch
+from mbym_jax.inla.translate.source.term import INTRINSIC, InlaTerm
 
 # The positions of the areas of each group.
 AreaGroups = list[np.ndarray]

@@ -1,0 +1,1 @@
+"""Built-in structures whose precision is a weighted sum of fixed matrices."""
