@@ -1,12 +1,13 @@
 """Take every R-INLA reference fit from its file to a verdict, and print the table of docs/validation.md.
 
-    MBYM_DATA=... python benchmarks/inla_references.py FOLDER [FIT ...] [--max-draws N] [--table | --nuts]
+    MBYM_DATA=... python benchmarks/inla_references.py FOLDER [FIT ...] [--current] [--max-draws N] [--table | --nuts]
 
 Each goes through ``mbym validate fit.rds --out FOLDER/<name>``, smallest first, and a failure does not stop the rest.
 A fit that has its verdict is not repeated. One that was interrupted, or wants draws under a lower cap, goes on where
 it stopped. Several processes can share one FOLDER: each takes the next fit that no other has. ``--table`` samples
-nothing, and prints what is there. ``--nuts`` then samples each model by NumPyro's own NUTS too, and prints the largest
-gap in the risks by both samplers. Progress goes to the standard error.
+nothing, and prints what is there. ``--nuts`` then samples each model by NumPyro's own NUTS too, and prints each group's
+largest gap by both samplers. ``--current`` takes the small fits of each kind of file instead. Progress goes to the
+standard error.
 """
 
 import argparse
@@ -40,13 +41,22 @@ def all_fits() -> list[str]:
     return sorted(rows, key=lambda name: (rows[name], name))
 
 
+def current_fits() -> list[str]:
+    return sorted(path.parent.name for path in (references.data_folder() / "reference").glob("inla_current/*/fit.*"))
+
+
+def file_of(name: str) -> Path:
+    return next(references.inla_folder(name).glob("fit.[rR][dD]*"))
+
+
 def validate(name: str, out: Path, max_draws: int | None) -> dict[str, Any]:
     """The flags that it took, with its validation.json or its error. A flag is added only when the command asks."""
     folder = references.inla_folder(name)
-    words = ["validate", str(folder / "fit.rds"), "--out", str(out), "--quiet"]
+    words = ["validate", str(file_of(name)), "--out", str(out), "--quiet"]
     if max_draws:
         words += ["--max-draws", str(max_draws)]
-    offers, flags = {f"--{key}": str(value) for key, value in references.beside(name).items()}, []
+    offers, flags = {f"--{key}": [str(value)] for key, value in references.beside(name).items()}, []
+    offers["--run-r"] = []
     while True:
         with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()) as messages:
             status = cli.main(words)
@@ -58,7 +68,7 @@ def validate(name: str, out: Path, max_draws: int | None) -> dict[str, Any]:
         asked = next((flag for flag in offers if flag in error), None)
         if asked is None:
             return {"error": error.replace(f"{folder}/", "")}
-        words, flags = [*words, asked, offers.pop(asked)], [*flags, asked]
+        words, flags = [*words, asked, *offers.pop(asked)], [*flags, asked]
 
 
 def is_improper(found: dict[str, Any], group: str) -> bool:
@@ -134,20 +144,25 @@ def report(records: dict[str, dict[str, Any]]) -> bool:
 
 
 def second_opinion(name: str, folder: Path, flags: list[str]) -> str:
-    """Whether the largest gap in the risks is INLA's, or our sampler's."""
-    saved = references.inla_folder(name) / "fit.rds"
+    """Whether the largest gap of each group is INLA's, or our sampler's."""
     given = {key: value for key, value in references.beside(name).items() if f"--{key}" in flags}
-    risks = pd.read_csv(folder / name / "validation.csv").query("group == 'risks'")
-    worst = risks.loc[risks["mean_difference"].abs().idxmax()]
-    translation = mb.translate(saved, **given)
+    ours = pd.read_csv(folder / name / "validation.csv").dropna(subset="mean_difference")
+    translation = mb.translate(file_of(name), **given)
     fit = mb.fit(**translation.keywords, method="nuts", target_accept=0.95, progress=False)
     table = Validation(result_of(fit, "validate"), translation, given.get("layout"), Thresholds()).table
-    other = table.set_index("quantity").loc[worst["quantity"]]
-    return (
-        f"{name}, {worst['quantity']}: INLA is {worst['mean_difference']:+.2f} sd from our sampler, and "
-        f"{other['mean_difference']:+.2f} (error {other['mean_difference_mcse']:.2f}) from NUTS. "
-        f"NUTS converged: {fit.converged}."
-    )
+    lines = [f"{name}. NUTS converged: {fit.converged}."]
+    for _, group in ours.groupby("group"):
+        differing = group.query("verdict == 'differs'")
+        chosen = differing if len(differing) else group
+        worst = chosen.loc[chosen["mean_difference"].abs().idxmax()]
+        other = table[table["quantity"] == worst["quantity"]].iloc[0]
+        by_each = [
+            f"{row['mean_difference']:+.2f} sd (error {row['mean_difference_mcse']:.2f}), with {row['sd_ratio']:.2f} "
+            f"of the sd: {row['verdict']}"
+            for row in (worst, other)
+        ]
+        lines.append(f"  {worst['quantity']}: from our sampler INLA is {by_each[0]}. From NUTS it is {by_each[1]}.")
+    return "\n".join(lines)
 
 
 def main() -> int:
@@ -157,7 +172,9 @@ def main() -> int:
     parser.add_argument("--max-draws", type=int)
     parser.add_argument("--table", action="store_true")
     parser.add_argument("--nuts", action="store_true")
-    options, known = parser.parse_args(), all_fits()
+    parser.add_argument("--current", action="store_true")
+    options = parser.parse_args()
+    known = current_fits() if options.current else all_fits()
     if unknown := sorted(set(options.fits) - set(known)):
         parser.error(f"there is no reference fit called {', '.join(unknown)}")
     names = options.fits or known

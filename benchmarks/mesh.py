@@ -39,8 +39,7 @@ def survey(nodes: int, rows: int) -> dict[str, Any]:
         "A": sparse.csr_array((weights.ravel(), at), shape=(rows, side**2)),
     }
     formula = "y ~ x + matern(node, mesh=mesh, A=A, name='field')"
-    given = {"formula": formula, "table": table, "objects": objects, "area": "site", "trials": "n"}
-    return given | {"family": "binomial", "graph": mb.Graph(sparse.csr_array((rows, rows)))}
+    return {"formula": formula, "table": table, "objects": objects, "area": "site", "trials": "n", "family": "binomial"}
 
 
 if __name__ == "__main__":

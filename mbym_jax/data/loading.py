@@ -15,7 +15,7 @@ from mbym_jax.data.checks.catalogue import run_checks
 from mbym_jax.data.checks.evidence import Evidence
 from mbym_jax.data.checks.overview import RowCounts, overview
 from mbym_jax.data.dataset import Dataset
-from mbym_jax.data.effects.terms import matrix_of_areas, read_written, with_terms
+from mbym_jax.data.effects.terms import matrix_of_areas, needs_no_map, read_written, with_terms
 from mbym_jax.data.formula import read_parts, response_name
 from mbym_jax.data.graph_files.matrices import read_structure_matrix
 from mbym_jax.data.response import Responses, all_counts, for_each_outcome
@@ -30,6 +30,7 @@ from mbym_jax.data.term_rows import Signature
 from mbym_jax.data.totals.leaving_out import joined_rows
 from mbym_jax.distributions.fields.field import generic_field
 from mbym_jax.errors import InputError, naming
+from mbym_jax.graph import Graph
 from mbym_jax.graph.graph import as_label
 from mbym_jax.settings import DataSettings, Settings
 
@@ -51,6 +52,9 @@ def read_dataset(
     written, for_graph = read_written(parts, chosen, signatures), structure
     if structure is None and settings.graph.file is None:
         for_graph = matrix_of_areas(written, chosen, settings)
+        if for_graph is None and needs_no_map(written):
+            sites = list(dict.fromkeys(chosen.labels(data.area)))
+            settings = settings.updated(file=Graph(sparse.csr_array((len(sites), len(sites))), sites))
     table, graph, areas, left_out = joined_rows(chosen, settings, for_graph, are_counts)
     counts = RowCounts(in_file, len(whole), {"by rows": len(whole) - len(chosen)} | left_out)
     if data.cumulative:

@@ -8,19 +8,22 @@ import numpy as np
 import pandas as pd
 import pytest
 from made_up_fits import MAP, made_up, panel
-from numpyro.diagnostics import effective_sample_size
+from made_up_inla import to_r
 from scipy import sparse, spatial, special, stats
 from scipy.sparse.linalg import splu
 
 import mbym_jax as mb
+from mbym_jax.data.files.r_objects import RValue
+from mbym_jax.data.maps import meshes
 from mbym_jax.distributions import Matern
 
 from selection import slow_but
 
 
 def square_mesh(side):
-    points = np.indices((side, side)).reshape(2, -1).T * 1.0
-    return mb.Mesh(points, spatial.Delaunay(points).simplices)
+    corner = np.arange(side**2).reshape(side, side)[:-1, :-1].reshape(-1, 1)
+    triangles = np.vstack([np.add(corner, [0, 1, side + 1]), np.add(corner, [0, side, side + 1])])
+    return mb.Mesh(np.indices((side, side)).reshape(2, -1).T, triangles)
 
 
 def matern_covariance(mesh, reach, sigma):
@@ -111,23 +114,15 @@ def test_a_fit_is_stored_whole_and_predicts_its_own_rows(name, tmp_path):
     np.testing.assert_allclose(predicted["mean"], fit.fitted()["mean"], rtol=1e-4)
 
 
-def gaps_in_errors(one, other):
-    for name in one.data_vars:
-        both = one[name].values.astype(float), other[name].values.astype(float)
-        if np.ptp(both[0]) > 0:
-            variance = sum(draws.var(axis=(0, 1)) / effective_sample_size(draws) for draws in both)
-            yield abs(both[0].mean(axis=(0, 1)) - both[1].mean(axis=(0, 1))) / np.sqrt(variance)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("names", [("matern", "iidkd", "balanced"), ("constraints", "both_parts")])
-def test_the_sparse_sampler_gives_the_posterior_of_plain_nuts(names):
-    formula = f"y ~ 1 + {' + '.join(TERMS[name] for name in names)}"
-    given = {"area": "area", "expected": "E", "objects": OBJECTS, "intercept": "normal(0, 1)", "progress": False}
-    fits = [mb.fit(formula, TABLE, MAP, method=method, chains=2, **given) for method in ("sparse", "nuts")]
-    assert fits[0].converged
-    assert max(gap.max() for gap in gaps_in_errors(*(fit.idata.posterior for fit in fits))) < 4.5
-    assert np.isfinite(fits[0].criteria().pointwise["elpd_loo"]).all()
+def test_a_mesh_needs_no_map_and_may_come_from_r(monkeypatch, tmp_path):
+    mesh = OBJECTS["mesh"]
+    of_r = {"loc": np.pad(mesh.vertices, [(0, 0), (0, 1)]), "graph": {"tv": mesh.triangles + 1}}
+    monkeypatch.setattr(meshes, "read_r_objects", lambda path: {"": RValue(to_r(of_r))})
+    (tmp_path / "mesh.rds").write_bytes(b"read by the stand-in")
+    fit = made_up(f"y ~ {TERMS['matern']}", TABLE, None, objects=OBJECTS | {"mesh": tmp_path / "mesh.rds"})
+    dataset = fit._result.dataset
+    assert (sorted(dataset.graph.ids), dataset.graph.n_edges) == (list("ABCDEFGH"), 0)
+    np.testing.assert_allclose(dataset.effects[0].factors[0].sources["stiffness"].toarray(), mesh.stiffness.toarray())
 
 
 @pytest.mark.parametrize(

@@ -85,6 +85,13 @@ def _shared(calls: Sequence[Call]) -> dict[str, Any]:
     return shared
 
 
+def needs_no_map(written: Sequence[Written]) -> bool:
+    """Tell whether a mesh stands for the map. The areas are then only the names of the places that were sampled."""
+    calls = [call for term in written for call in term.calls]
+    on_map = any(call.signature.on == "map" and "graph" not in call.given for call in calls)
+    return not on_map and any(call.structure in ("matern", "spde2") for call in calls)
+
+
 def matrix_of_areas(written: Sequence[Written], table: Table, settings: Settings) -> sparse.csr_array | None:
     """Return the first ``C`` or structure on the column of areas, which can stand for their graph."""
     for term in written:

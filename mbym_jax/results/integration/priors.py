@@ -80,7 +80,7 @@ class TermPrior:
         values = {name: stored[draws] for name, stored in self._values.items()}
         added = np.broadcast_to(term.diagonal_at(values, np), len(draws))[:, None, None, None]
         if term.corrected_by:
-            score += np.reshape(self._correction(values, effect.reshape(len(draws), -1)), effect.shape)
+            score += np.asarray(self._correction(values, effect.reshape(len(draws), -1))).reshape(effect.shape)
         elif term.diagonal:
             score -= added * effect
         score = along.times(across.times(score, -1), -2)[:, :, *level].mT
