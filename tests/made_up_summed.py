@@ -404,7 +404,7 @@ SUMMED = {
     "term_and_weighted_copy": (
         of(
             replace(BESAG, text="f(area, some, graph=W)", slope=YEAR / 2),
-            replace(AGAIN, text="f(again, sex - 1, copy='area')", slope=SEX),
+            replace(AGAIN, text="f(again, x, copy='area')", slope=X),
             some=YEAR / 2,
         ),
         "sharing='added'",

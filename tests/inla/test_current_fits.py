@@ -1,20 +1,24 @@
 """Real fits of the kinds in ``made_up_summed``, each against its log posterior written by hand, and what is refused."""
 
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 import pytest
-from made_up_inla import AREA, AREAS, NORMAL, Hyper, MadeUp, language
+from made_up_inla import AREAS, NORMAL, Hyper, MadeUp, language, to_r
 from made_up_models import BESAG, IID, ones, scaled, walk
-from made_up_summed import AGAIN, ANY_ROWS, BESAG_BY_AR1, MVNORM, OF_RANGE, SPDE, SUMMED, of, spde_object
+from made_up_summed import ANY_ROWS, BESAG_BY_AR1, MVNORM, OF_RANGE, SPDE, SUMMED, of, spde_object
 from scipy import linalg, special, stats
 from translated_density import spread_of_gaps
 
 import mbym_jax as mb
 from mbym_jax.data.files.r_objects import RValue, read_r_object
+from mbym_jax.inla.compare.matching import counterpart_of_object
+from mbym_jax.inla.compare.matching.findings import MISMATCH
+from mbym_jax.inla.read.finding import FoundFit
 from mbym_jax.inla.read.r_terms import inner_frame, matrix_of
 
-from inla_cases import to_r
+from inla_cases import stand_in
 
 
 def pc(theta):
@@ -184,7 +188,6 @@ REFUSED = {
     'with the model "matern2d"': MadeUp([replace(IID, text="f(area, model='matern2d')", model="Matern2D model")]),
     "an SPDE that is not stationary": not_stationary(),
     "precision is not diagonal": of(replace(SPDE, hyper=CORRELATED_PRIOR), spde=spde_object(OF_RANGE)),
-    "at one level and its free copy": of(BESAG, replace(AGAIN, node=5 - AREA), again=AREAS - AREA),
     "in one group or replicate than in another": MadeUp([BESAG_BY_AR1], projection=ANY_ROWS),
     "with a fixed hyperparameter": of(
         replace(SUMMED["iid3d"][0].terms[0], hyper=(*SUMMED["iid3d"][0].terms[0].hyper[:5], Hyper(fixed_at=1.0)))
@@ -220,3 +223,16 @@ def test_inlabrus_fit_is_translated_if_it_is_linear(likelihood, mapper, is_linea
     else:
         with pytest.raises(mb.InputError, match="non-linear predictor from inlabru"):
             made_up.translated(contents)
+
+
+@pytest.mark.slow
+def test_a_fit_with_another_centre_is_another_model():
+    made_up = SUMMED["iid_with_e"][0]
+    saved, keywords = RValue(to_r(made_up.contents())), dict(made_up.translated().keywords)
+    objects = keywords.pop("objects")
+    formula, table, graph = (keywords.pop(key) for key in ("formula", "table", "graph"))
+    name = formula.partition("centre=")[2].partition(",")[0]
+    for factor, is_other in ((1, False), (2, True)):
+        fit = stand_in(formula, table, graph, objects=objects | {name: factor * objects[name]}, **keywords)
+        findings = counterpart_of_object(fit._result, FoundFit(saved, {}), Path("fit.rds")).findings
+        assert any(finding.kind == MISMATCH for finding in findings) == is_other

@@ -64,11 +64,13 @@ def test_several_fits_go_by_their_names(saving):
 
 
 def test_each_fit_of_a_file_gets_a_row_of_its_own(saving, tmp_path, capsys):
-    models = {name: as_fit(MadeUp([replace(IID, model=f"{name} model")])) for name in ("SPDE2", "SLM")}
+    models = {
+        name: as_fit(MadeUp([replace(IID, text=f"f(area, model='{name}')", model=name)])) for name in ("ou", "fgn")
+    }
     saving({"": models})
     assert main(["validate", "fits.rds", "--out", str(tmp_path), "--quiet"]) == 2
     printed = capsys.readouterr().out.splitlines()
-    assert all(any(line.startswith(f"{name}:") and f'"{name} model"' in line for line in printed) for name in models)
+    assert all(any(line.startswith(f"{name}:") and f'model "{name}"' in line for line in printed) for name in models)
 
 
 def test_a_graph_beside_the_fit_is_used_unless_another_is_given(saving):

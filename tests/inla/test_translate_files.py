@@ -45,11 +45,11 @@ from inla_cases import against, stand_in
 
 PC = Hyper("pc.prec", (1, 0.01))
 REFUSED = {
-    'model "SPDE2 model"': MadeUp([replace(IID, model="SPDE2 model")]),
+    'model "Matern2D model"': MadeUp([replace(IID, text="f(area, n=6)", model="Matern2D model")]),
     "rgeneric or cgeneric model.*--layout": MadeUp([replace(IID, model="RGeneric2")]),
     'family "weibullsurv", for survival': MadeUp([IID], families={"weibull.surv": ("log", ())}),
     'link "cauchit"': MadeUp([IID], families={"binomial": ("cauchit", ())}),
-    "matrix A": MadeUp([IID], arguments={"control.predictor": {"A": np.eye(2)}}),
+    "A of control.predictor is not": MadeUp([IID], arguments={"control.predictor": {"A": np.eye(2)}}),
     "joint prior": MadeUp([IID], arguments={"control.expert": {"jp": 1}}),
     "variant": MadeUp([IID], arguments={"control.family": ({"variant": 1},)}),
     "argument scale in": MadeUp([replace(IID, text="f(area, scale=x)")]),
@@ -57,15 +57,17 @@ REFUSED = {
     "ar1.* with the hyperparameters|year. with the hyperparameters": MadeUp(
         [replace(AR1, hyper=(Hyper(), NORMAL, NORMAL))]
     ),
-    'group model "ar"': MadeUp([over_years("ar", None)]),
+    'group model "exchangeablepos"': MadeUp([over_years("exchangeablepos", None)]),
     "group precision that is not fixed": MadeUp([over_years("rw1", None, Hyper())]),
-    "e is not 0": MadeUp([replace(IID, text="f(area, extraconstr=list(A=A, e=1))")], {"A": ODD}),
+    "e of the extraconstr.*one number for each": MadeUp(
+        [replace(IID, text="f(area, extraconstr=list(A=A, e=1))")], {"A": ODD}
+    ),
     'prior "pc.dof"': with_prior("pc.dof", (15, 0.5)),
     "no finite integral": with_prior("flat", ()),
     "expression cannot be read": with_prior("expression: return(open(theta))", ()),
     "improper: rankdef = 2 is below the true 10": generic0(np.kron(walk(1), LAPLACIAN), TYPE_4, 2, ", rankdef=2", PC),
-    "read both": MadeUp(
-        [replace(SOURCE, node=AREA), replace(COPY, hyper=(NORMAL,))], {"first": AREA + 1, "second": SECOND}
+    "at one level and its free copy": MadeUp(
+        [replace(SOURCE, node=5 - AREA), replace(COPY, hyper=(NORMAL,))], {"first": 6 - AREA, "second": SECOND}
     ),
     r"graph of f\(area\), g, is not.*inla.write.graph\(inla.read.graph\(g\)": MadeUp(
         [replace(BESAG, text="f(area, graph=g)")]

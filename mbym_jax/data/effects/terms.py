@@ -138,10 +138,8 @@ def _term_rows(name: str, term: Written, factors: FactorReader, dimensions: Dime
     if slope is not None and not slope[reader.dataset.informative].any():
         raise InputError("its slope is 0 in every row that has a response. Remove the term.")
     found = [factor for call in term.calls for factor in factors.factors(call, alone=len(term.calls) == 1)]
-    copies = {key: _copies(key, term.shared[key], reader) for key in ("by", "loading") if key in term.shared}
-    if "loading" in copies:
-        copies["loading"] = with_rule(copies["loading"], term.shared)
-    size = math.prod(levels.size for levels in [*(factor.levels for factor in found), *copies.values()])
+    copies = {key: _copies(key, term, reader) for key in ("by", "loading") if key in term.shared}
+    size = math.prod(factor.levels.size for factor in found) * (copies["by"].size if "by" in copies else 1)
     size *= len(reader.dataset.outcomes) if any(call.signature.multivariate for call in term.calls) else 1
     if size > MAX_EFFECTS:
         raise InputError(f"it has {size:,} effects, and the limit is {MAX_EFFECTS:,}.")
@@ -173,9 +171,12 @@ def _check_columns(term: Written, reader: LevelReader) -> None:
             raise InputError(f'{call.structure}() has an effect for each level of "{reader.outcome}" already.')
 
 
-def _copies(key: str, node: Node, reader: LevelReader) -> Levels:
+def _copies(key: str, term: Written, reader: LevelReader) -> Levels:
+    node = term.shared[key]
     levels = reader.names(node, walked=False)
-    if levels.size > MAX_COPIES:
+    if key == "loading":
+        levels = with_rule(levels, term.shared)
+    if levels.size > MAX_COPIES and levels.rule.sharing == "free":  # any other has one parameter for all its levels
         raise InputError(
             f"{key}={node} has {levels.size:,} levels, and the limit is {MAX_COPIES}. For copies that share their "
             f"hyperparameters, multiply the term by :iid({node})."

@@ -6,7 +6,6 @@ import numpy as np
 from scipy import sparse
 
 from mbym_jax.data.effects.loadings import ALONE
-from mbym_jax.data.effects.terms import MAX_COPIES
 from mbym_jax.errors import first_few
 from mbym_jax.inla.translate.factors import PlannedFactor, proper_options
 from mbym_jax.inla.translate.source.priors import InlaParameter
@@ -104,8 +103,6 @@ def _read_together(plan: TermPlan, copy: InlaTerm) -> None:
         raise unsupported(f"rows that read {plan.source} at one level and its free copy {copy} at another")
     plan.reach, plan.loading = plan.reach + alone, np.where(is_alone, ALONE, [f"{value:.12g}" for value in ratio])
     plan.of_loading["sharing"] = "added"
-    if len(set(plan.loading)) > MAX_COPIES:
-        raise unsupported(f"rows that read both {plan.source} and its free copy, with over {MAX_COPIES} weights")
 
 
 def spread_over_factors(plan: TermPlan) -> None:

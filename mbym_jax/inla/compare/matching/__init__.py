@@ -36,10 +36,10 @@ def counterpart(
 ) -> Restated:
     """Read R-INLA's result, and line its model up with the fit's. The arguments are those of ``mb.validate``."""
     for term in fit.dataset.effects:
-        if any(factor.given_as is not None or not factor.levels.is_one_each for factor in term.factors):
+        if any(factor.structure in ("custom", "iidkd") or not factor.levels.is_one_each for factor in term.factors):
             raise InputError(
-                f"{term.text} cannot be lined up with R-INLA's model, as it has A=, a spline or a structure of your "
-                "own. Compare fit.fitted() with R-INLA's summary.fitted.values instead."
+                f"{term.text} cannot be lined up with R-INLA's model, as it has A=, a spline, iidkd or a structure of "
+                "your own. Validate R-INLA's file by itself, which samples its model."
             )
     if isinstance(inla, str | Path) and not Path(inla).is_dir() and Path(inla).suffix.lower() != ".csv":
         return counterpart_of_object(fit, find_fit(Path(inla), name), Path(inla), graph, objects)

@@ -191,6 +191,9 @@ class TermPair:
         # generic2's joint constraint is a correction, which vanishes at an effect that sums to zero.
         if ours.structure.corrected_by != theirs.structure.corrected_by:
             return False
+        centres = [np.zeros(term.shape) + (0 if term.centre is None else term.centre) for term in (ours, theirs)]
+        if not np.allclose(centres[0].ravel(), centres[1].ravel(), rtol=ROUNDING, atol=ROUNDING):
+            return False
         for _, prior, their_prior, draws in self._numbers:
             if float in (type(prior), type(their_prior)) and not same_prior(prior, their_prior, draws):
                 return False

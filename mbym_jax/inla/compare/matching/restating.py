@@ -152,7 +152,9 @@ def _reach_alike(ours: Term, theirs: Term) -> bool:
         loading = np.zeros(len(reached), dtype=int) if term.loadings is None else term.loadings.levels.row
         return [pd.factorize(term.position[reached])[0], loading[reached]]
 
-    if not theirs.projection.is_one_each or ours.projection.rule != theirs.projection.rule:
+    # A loading's range is a matter of its prior.
+    our_rule, their_rule = (term.projection.rule._replace(low=0, high=0) for term in (ours, theirs))
+    if not theirs.projection.is_one_each or our_rule != their_rule:
         return False
     if unlike(slope_of(ours), slope_of(theirs), relative=True).any():
         return False
