@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from rdata.parser import RObjectType
 
-from mbym_jax.data.files.r_stream import NA_INTEGER, RNode, parse
+from mbym_jax.data.files.r_stream import CONSTANTS, NA_INTEGER, RNode, parse
 from mbym_jax.data.files.text import read_bytes
 from mbym_jax.errors import InputError, first_few, nearest, reading
 
@@ -28,6 +28,19 @@ class RValue:
 
     def __bool__(self) -> bool:
         return self.type not in (RObjectType.NILVALUE, RObjectType.NIL)
+
+    @property
+    def node(self) -> RNode:
+        """The object as it was parsed."""
+        return self._node or CONSTANTS[RObjectType.NILVALUE.value]
+
+    @property
+    def has_code(self) -> bool:
+        """Whether it is a function whose body has not been blanked."""
+        if self._node is None or self.type != RObjectType.CLO:
+            return False
+        body = self._node.value[1]
+        return RValue(body.value if body.type == RObjectType.BCODE else body).type == RObjectType.LANG
 
     def attributes(self) -> Iterator[tuple[str, "RValue"]]:
         """``attributes(x)``, which are the slots of an S4 object."""

@@ -22,9 +22,10 @@ from mbym_jax.data.files.text import MAX_BYTES
 NA_INTEGER = -(2**31)
 _TYPES = {kind.value: kind for kind in Type}
 _PERSISTENT, _PACKAGE, _BASE_NAMESPACE, _UNBOUND = 247, 248, 250, 252
-_PAIRS = (Type.LIST, Type.LANG, Type.CLO, Type.PROM, Type.DOT)
+PAIRS = (Type.LIST, Type.LANG, Type.CLO, Type.PROM, Type.DOT)
 _MARKERS = (Type.NILVALUE, Type.EMPTYENV, Type.BASEENV, Type.GLOBALENV, Type.MISSINGARG)
-_CODE_PAIRS = {2: False, 6: False, 239: True, 240: True}  # whether each has attributes
+# The type of each pair in compiled code, and whether it has attributes.
+_CODE_PAIRS = {2: (Type.LIST, False), 6: (Type.LANG, False), 239: (Type.LIST, True), 240: (Type.LANG, True)}
 _ESCAPE = re.compile(rb"\\([0-7]{1,3}|.)")
 
 
@@ -45,8 +46,9 @@ class RNode:
 
 # A step yields the step that reads each of its parts, so that depth costs no recursion.
 Step = Generator["Step", RNode, RNode]
-_CONSTANTS = {kind.value: RNode(kind) for kind in _MARKERS}
-_CONSTANTS |= {_UNBOUND: RNode(Type.NILVALUE), _BASE_NAMESPACE: RNode(Type.NAMESPACE)}
+CONSTANTS = {kind.value: RNode(kind) for kind in _MARKERS}
+CONSTANTS |= {_UNBOUND: RNode(Type.NILVALUE), _BASE_NAMESPACE: RNode(Type.NAMESPACE)}
+NA_TEXT = RNode(Type.CHAR, "")
 
 
 class _Binary:
@@ -137,7 +139,7 @@ class _Parser:
 
     def text(self, flags: int) -> RNode:
         if (length := self.source.integer()) == -1:
-            return RNode(Type.CHAR, "")
+            return NA_TEXT
         raw = self.source.string(length)
         for encoding in () if flags >> 12 & CharFlags.LATIN1 else ("utf-8", self.encoding):
             try:
@@ -160,12 +162,14 @@ class _Parser:
         source = self.source
         flags = source.integer()
         code, has_attributes = flags & 255, flags & 512
-        if code in _CONSTANTS:
-            return _CONSTANTS[code]
+        if code in CONSTANTS:
+            return CONSTANTS[code]
         if code in (_PERSISTENT, _PACKAGE, Type.NAMESPACE.value):
             source.integer()
-            yield from self.items(source.integer())
-            return self.share(Type.NAMESPACE)
+            names = yield from self.items(source.integer())
+            node = self.share(Type.NAMESPACE)
+            node.value = code, names
+            return node
         kind = _TYPES.get(code, Type.ANY)
         if kind is Type.REF:
             return self.shared[(flags >> 8 or source.integer()) - 1]
@@ -184,7 +188,7 @@ class _Parser:
             node = _expanded(description, state)
             node.attributes = attributes
             return node
-        if kind in _PAIRS:
+        if kind in PAIRS:
             node = RNode(kind)
             node.attributes = (yield self.item()) if has_attributes else None
             node.tag = (yield self.item()) if flags & 1024 else None
@@ -209,7 +213,7 @@ class _Parser:
                 yield from self.items(2)
         elif kind is Type.BCODE:
             source.integer()
-            node = yield self.bytecode()
+            node = yield self.bytecode({})
         elif kind is Type.S4:
             node = RNode(kind)
         else:
@@ -217,26 +221,34 @@ class _Parser:
         node.attributes = (yield self.item()) if has_attributes else None
         return node
 
-    def bytecode(self) -> Step:
-        """Compiled code is passed over, though the symbols and environments in it count as references."""
+    def bytecode(self, repeated: dict[int, RNode]) -> Step:
+        """Of compiled code only the source is kept, which is its first constant. ``repeated`` has the shared calls."""
         yield self.item()
+        constants = []
         for _ in range(self.source.integer()):
             code = self.source.integer()
-            yield self.bytecode() if code == Type.BCODE.value else self.compiled_call(code)
-        return RNode(Type.BCODE)
+            step = self.bytecode(repeated) if code == Type.BCODE.value else self.compiled_call(code, repeated)
+            constants.append((yield step))
+        return RNode(Type.BCODE, constants[0])
 
-    def compiled_call(self, code: int) -> Step:
-        if code == Type.BCREPDEF.value:
-            _, code = self.source.integer(), self.source.integer()
+    def compiled_call(self, code: int, repeated: dict[int, RNode]) -> Step:
         if code == Type.BCREPREF.value:
-            self.source.integer()
-        elif code in _CODE_PAIRS:
-            yield from self.items(1 + _CODE_PAIRS[code])
-            for _ in range(2):
-                yield self.compiled_call(self.source.integer())
-        else:
-            yield self.item()
-        return RNode(Type.BCODE)
+            return repeated[self.source.integer()]
+        place = None
+        if code == Type.BCREPDEF.value:
+            place, code = self.source.integer(), self.source.integer()
+        if code not in _CODE_PAIRS:
+            return (yield self.item())
+        kind, has_attributes = _CODE_PAIRS[code]
+        node = RNode(kind)
+        if place is not None:
+            repeated[place] = node
+        node.attributes = (yield self.item()) if has_attributes else None
+        tag = yield self.item()
+        node.tag = None if tag.type is Type.NILVALUE else tag
+        head = yield self.compiled_call(self.source.integer(), repeated)
+        node.value = head, (yield self.compiled_call(self.source.integer(), repeated))
+        return node
 
 
 def _as_character(number: float, penalty: int) -> str:
