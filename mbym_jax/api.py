@@ -220,6 +220,7 @@ def validate(
     progress: bool = True,
     layout: str | None = None,
     name: str | None = None,
+    run_r: bool = False,
     agree_mean: float = _LIMITS.agree_mean,
     agree_sd: float = _LIMITS.agree_sd,
     close_mean: float = _LIMITS.close_mean,
@@ -234,7 +235,7 @@ def validate(
     ----------
     inla
         A file from ``saveRDS`` or ``save``, a folder of ``write.csv`` tables, or a dict of data frames under
-        R-INLA's names, such as ``"summary.fixed"``. Nothing in a file is run.
+        R-INLA's names, such as ``"summary.fixed"``. Without ``run_r``, nothing in a file is run.
     graph, objects
         What a saved fit lacks: its graph, or an ``.RData`` file of objects that its formula names. A finished fit's
         own graph is tried by default.
@@ -247,19 +248,21 @@ def validate(
         when several would fit. "none" leaves the hyperparameters out.
     name
         Which fit, if the file holds several. One in a list is named as in "models.bym".
+    run_r
+        Let R evaluate a saved fit's own rgeneric model. This runs the file's code, so trust the file.
     agree_mean, close_mean
         The largest differences of means, in posterior sds, that agree and that are close.
     agree_sd, close_sd
         The same for the ratio of sds, either way up.
     """
     thresholds = Thresholds(agree_mean, agree_sd, close_mean, close_sd)
-    options = validation.Options(graph, objects, layout, name, thresholds, max_draws, seed, overwrite)
+    options = validation.Options(graph, objects, layout, name, thresholds, max_draws, seed, overwrite, run_r)
     if isinstance(fit, str | Path) and inla is None and not Path(fit).is_dir():
         return validation.validate_file(Path(fit), None if out is None else Path(out), options, progress)
     result = result_of(fit, "validate")
     if inla is None:
         raise InputError('validate needs R-INLA\'s result too, as in validate(fit, "inla_fit.rds").')
-    of_saved_fit = {"out": out, "max_draws": max_draws, "seed": seed}
+    of_saved_fit = {"out": out, "max_draws": max_draws, "seed": seed, "run_r": run_r or None}
     for key in (key for key, value in of_saved_fit.items() if value is not None):
         raise InputError(f"{key} goes with a saved fit alone, and not with a finished fit.")
     check_options(layout, thresholds)
@@ -273,12 +276,13 @@ def translate(
     objects: NamedObjects | None = None,
     layout: str | None = None,
     name: str | None = None,
+    run_r: bool = False,
     out: str | Path | None = None,
     overwrite: bool = False,
 ) -> Translation:
     """The model of a saved R-INLA fit, checked against its results. ``fit(**translation.keywords)`` samples it.
 
-    What cannot be translated raises ``InputError``. R is not needed, and nothing in the file is run.
+    What cannot be translated raises ``InputError``. Without ``run_r``, R is not needed and nothing is run.
 
     Parameters
     ----------
@@ -292,10 +296,12 @@ def translate(
         Whose multivariate model an rgeneric is: "inlamsm", "bigdm" or "note".
     name
         Which fit, if the file holds several. One in a list is named as in "models.bym".
+    run_r
+        Let R evaluate the fit's own rgeneric model. This runs the file's code, so trust the file.
     out, overwrite
         A folder for the config, table, graph and matrices, and whether to replace other files of those names.
     """
-    translation = translate_file(inla, graph, objects, layout, name)
+    translation = translate_file(inla, graph, objects, layout, name, run_r)
     if out is not None:
         write_translation(translation, out, overwrite)
     return translation

@@ -23,7 +23,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     handler.setFormatter(logging.Formatter("note: %(message)s"))
     logger.addHandler(handler)
     try:
-        return import_module(f"mbym_jax.cli.{arguments.command}").run(arguments)
+        return import_module(f"mbym_jax.cli.{arguments.command.replace('-', '_')}").run(arguments)
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
         return BAD_INPUT

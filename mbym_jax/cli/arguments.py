@@ -37,6 +37,10 @@ def build_parser() -> argparse.ArgumentParser:
         place.add_argument("--workers", type=int, metavar="N", help=f"processes on this machine (default: {workers})")
         place.add_argument("--scheduler", metavar="ADDRESS", help="run on the Dask cluster with this scheduler")
 
+    def run_r(subparser: argparse.ArgumentParser) -> None:
+        purpose = "let R evaluate an rgeneric model. This runs the file's code, so trust the file"
+        subparser.add_argument("--run-r", action="store_true", help=purpose)
+
     fit = command("fit", "sample the posterior and write the results")
     fit.add_argument("configs", nargs="+", type=Path, metavar="CONFIG", help="a TOML file")
     fit.add_argument("--out", required=True, type=Path, metavar="DIR", help="with several configs, DIR/<config name>")
@@ -46,10 +50,12 @@ def build_parser() -> argparse.ArgumentParser:
         "--extend", action="store_true", help="continue a finished fit to the config's draws or target_ess"
     )
     where(fit, "as many fits as the cores can run with all their chains")
+    run_r(fit)
     fit.add_argument("--quiet", action="store_true", help="show no progress bars")
 
     check = command("check", "read and check a config's input, and print what was read, without sampling")
     check.add_argument("configs", nargs="+", type=Path, metavar="CONFIG", help="a TOML file")
+    run_r(check)
 
     validate = command("validate", "check a saved R-INLA fit by MCMC, or compare a finished fit with R-INLA's")
     validate.add_argument("fit", type=Path, metavar="FILE", help="a saved R-INLA fit, or the folder of a finished fit")
@@ -65,6 +71,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     validate.add_argument("--graph", type=Path, metavar="FILE", help="the graph, if the saved fit lacks it")
     validate.add_argument("--objects", type=Path, metavar="FILE", help="an .RData file of other objects that it lacks")
+    run_r(validate)
     validate.add_argument("--max-draws", type=int, metavar="N", help="of each chain (default: up to 16,000)")
     validate.add_argument("--seed", type=int, help="default: 1")
     validate.add_argument("--overwrite", action="store_true", help="replace an earlier fit")
@@ -82,9 +89,12 @@ def build_parser() -> argparse.ArgumentParser:
     translate.add_argument("--out", required=True, type=Path, metavar="DIR", help="where the config and its files go")
     translate.add_argument("--graph", type=Path, metavar="FILE", help="the graph, if the fit does not hold it")
     translate.add_argument("--objects", type=Path, metavar="FILE", help="an .RData file of other objects that it lacks")
+    run_r(translate)
     translate.add_argument("--layout", help="whose multivariate model an rgeneric is: inlamsm, bigdm or note")
     translate.add_argument("--name", help="which object, if the file holds several fits")
     translate.add_argument("--overwrite", action="store_true", help="replace other files of the same names")
+
+    command("r-helper", "print the R functions mbym_save and mbym_validate, for source(pipe(...))")
 
     report = command("report", "write DIR/report.html")
     report.add_argument("fit", type=Path, metavar="DIR", help="the folder of a fit")

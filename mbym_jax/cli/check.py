@@ -13,7 +13,9 @@ def run(arguments: Namespace) -> int:
     """Do all that ``mbym fit`` does before it samples."""
     configure_jax()
     for path in arguments.configs:
-        problem = read_job(Job(str(path), partial(read_config, path), None), here=True, extend=False).problem
+        problem = read_job(
+            Job(str(path), partial(read_config, path, arguments.run_r), None), here=True, extend=False
+        ).problem
         graph = problem.dataset.graph
         print(*problem.dataset.read, sep="\n")
         print(f"The graph has {counted(graph.n, 'area')} and {counted(graph.n_edges, 'edge')}.")

@@ -18,7 +18,8 @@ def run(arguments: Namespace) -> int:
     paths, out, progress = arguments.configs, arguments.out, not arguments.quiet
     several = len(paths) > 1
     jobs = {
-        path.stem: Job(str(path), partial(read_config, path), out / path.stem if several else out) for path in paths
+        path.stem: Job(str(path), partial(read_config, path, arguments.run_r), out / path.stem if several else out)
+        for path in paths
     }
     if not several and arguments.scheduler is None:
         planned = plan(jobs[paths[0].stem], arguments.overwrite, arguments.extend)

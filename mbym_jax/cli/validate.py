@@ -15,7 +15,7 @@ from mbym_jax.runs.batch import check_names
 from mbym_jax.runs.fit import Fit
 from mbym_jax.runs.machine.workers import Workers, connection
 
-_OF_SAVED_FITS = ("max_draws", "seed", "overwrite", "workers", "scheduler")
+_OF_SAVED_FITS = ("max_draws", "seed", "overwrite", "workers", "scheduler", "run_r")
 _R_SUFFIXES = (".rds", ".rdata", ".rda")
 
 

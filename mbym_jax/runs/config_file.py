@@ -9,11 +9,12 @@ from typing import Any
 from mbym_jax.data.files.text import read_text
 from mbym_jax.data.formula.parts import files_named
 from mbym_jax.errors import InputError, naming, nearest
+from mbym_jax.runs.with_r import with_models_read
 from mbym_jax.settings import KEYS, SECTIONS, Settings
 
 
-def read_config(path: str | Path) -> Settings:
-    """A TOML file's settings. Paths in it are relative to the file."""
+def read_config(path: str | Path, run_r: bool = False) -> Settings:
+    """A TOML file's settings. Paths in it are relative to the file. Any R code that it names needs ``run_r``."""
     text, given = read_text(path), {}
     with naming(path):
         for section, entries in _parse(text).items():
@@ -29,7 +30,7 @@ def read_config(path: str | Path) -> Settings:
                 given[key.keyword] = _beside(Path(path), name, value) if key.about.is_file else key.checked(value)
         settings = Settings.from_keywords(given)
         files = {name: _beside(Path(path), "the formula's file", name) for name in files_named(settings.model.formula)}
-        return settings.updated(objects={**files, **(settings.data.objects or {})} or None)
+        return with_models_read(settings.updated(objects={**files, **(settings.data.objects or {})} or None), run_r)
 
 
 def _with_term_priors(entries: dict[str, Any]) -> dict[str, Any]:

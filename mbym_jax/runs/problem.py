@@ -20,6 +20,7 @@ from mbym_jax.models.terms import SIGNATURES
 from mbym_jax.models.terms.building import with_default_structure
 from mbym_jax.models.terms.term import EFFECT, Term
 from mbym_jax.runs.machine.memory import check_grid, memory_limit
+from mbym_jax.runs.with_r import check_sampler, for_jumps
 from mbym_jax.sampling.devices import Placement, devices_of, on_host
 from mbym_jax.sampling.plan import default_warmup, plan
 from mbym_jax.settings import Settings
@@ -53,10 +54,11 @@ def prepare(settings: Settings, check_posterior: bool = True, needs_response: bo
     settings = settings.updated(family=in_our_names(settings.model.family))
     settings.require_code()
     dataset = read_dataset(settings, responses_of(settings.model.family), SIGNATURES, needs_response)
-    settings, dataset = with_default_structure(settings, dataset)
+    settings, dataset = with_default_structure(for_jumps(settings, dataset), dataset)
     settings, _, model = assemble(settings.updated(outcome=settings.data.outcome_column), dataset)
     with on_host():
         chosen = plan(model, settings.sampler)
+    check_sampler(chosen, dataset)
     if chosen.is_unexpected:
         notice(f'This fit uses method = "{chosen.sampler}", because {chosen.reason}.')
     warmup = settings.sampler.warmup or default_warmup(model, settings.sampler, chosen.sampler)

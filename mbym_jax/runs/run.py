@@ -27,6 +27,7 @@ from mbym_jax.runs.continuing.reuse import sampler_of
 from mbym_jax.runs.problem import Problem, assemble, check_machine, prepare
 from mbym_jax.runs.rounds import checked_destination, warned
 from mbym_jax.runs.stopping import Goal
+from mbym_jax.runs.with_r import asking_r, cautions_on_refusals
 from mbym_jax.sampling.auto_sampler import AutoKernel
 from mbym_jax.settings import SamplerSettings, Settings
 
@@ -64,7 +65,8 @@ def run(
 ) -> Result:
     """As ``rounds.sample``. It samples without any ``hidden`` rows ``(row,)``, and that result is not for storing."""
     check_machine(problem)
-    return rounds.sample(_Formula(problem, hidden), began, out, progress, earlier, goal)
+    with asking_r(problem.dataset, can_resume=out is not None):
+        return rounds.sample(_Formula(problem, hidden), began, out, progress, earlier, goal)
 
 
 class _Formula:
@@ -119,11 +121,12 @@ class _Formula:
 
 
 def _cautions(result: Result) -> list[str]:
-    """Where the priors, and not the data, decide the fixed effects."""
+    """Where the priors, and not the data, decide the fixed effects, and where R code may have cut a posterior off."""
     dataset, model, decided = result.dataset, result.model, []
     if model.beta.sampled:
         beta = result.parameters["beta"].values.reshape(-1, len(dataset.terms))
         decided = decided_by_priors(model.beta, dataset.terms, beta)
+    decided += cautions_on_refusals(result)
     for sentence in decided:
         notice(sentence)
     return groups_without_cases(dataset, model.family) + decided

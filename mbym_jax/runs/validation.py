@@ -37,7 +37,7 @@ MOST_VALUES = 2**27
 
 
 class Options(NamedTuple):
-    """What a user can say beside the file. ``graph``, ``objects`` and ``name`` go to the translator."""
+    """What a user can say beside the file. ``graph``, ``objects``, ``name`` and ``run_r`` go to the translator."""
 
     graph: GraphSource | None = None
     objects: NamedObjects | None = None
@@ -47,6 +47,7 @@ class Options(NamedTuple):
     max_draws: int | None = None
     seed: int | None = None
     overwrite: bool = False
+    run_r: bool = False
 
     @property
     def package(self) -> str | None:
@@ -111,7 +112,9 @@ class Decided:
         """Compare R-INLA with a fit that a run with this goal has reached."""
         if self._last is None or _attempt_of(self._last.fit.run) != _attempt_of(_run_of(made)):
             self._last = None  # which frees its draws
-            self._last = Verdict(read_result(made) if isinstance(made, Path) else made, *self._against)
+            objects = self._against[0].keywords.get("objects")  # which hand back any R code
+            fit = read_result(made, objects=objects) if isinstance(made, Path) else made
+            self._last = Verdict(fit, *self._against)
         return self._last
 
 
@@ -135,9 +138,7 @@ class Check:
         self._source = str(path) if options.name is None else f"{path} ({options.name})"
         self._folder, self._options, self._here = folder, options, here
         layout = None if options.layout == "none" else options.layout
-        self._translation = translate(
-            path, graph=options.graph, objects=options.objects, layout=layout, name=options.name
-        )
+        self._translation = translate(path, options.graph, options.objects, layout, options.name, options.run_r)
         levels = max(sum(len(effect.rows) for effect in self._translation.effects), 1)
         self._cap = options.max_draws or min(max(MOST_VALUES // levels // 1000 * 1000, FIRST_DRAWS), MOST_DRAWS)
         self._goal = Decided(self._translation, options.package, options.thresholds)

@@ -15,6 +15,7 @@ from mbym_jax.errors import InputError
 from mbym_jax.files import refuse_to_replace, write_atomically
 from mbym_jax.graph import Graph
 from mbym_jax.inla.translate.translation import Translation
+from mbym_jax.r_code.structure import RStructure
 from mbym_jax.settings import KEYS, SECTIONS
 
 CONFIG = "config.toml"
@@ -35,13 +36,20 @@ def _comment(text: str) -> list[str]:
     return wrap(printable, 118, initial_indent="# ", subsequent_indent="# ")
 
 
+def has_r_code(translation: Translation) -> bool:
+    """Tell whether R evaluates a part of its model."""
+    return any(isinstance(value, RStructure) for value in translation.keywords.get("objects", {}).values())
+
+
 def translation_files(translation: Translation) -> dict[str, bytes]:
     """Return the contents of each file, by its name. The config comes last."""
     keywords, files = dict(translation.keywords), {}
 
-    def filed(name: str, value: Graph | sparse.sparray) -> str:
+    def filed(name: str, value: Graph | RStructure | sparse.sparray) -> str:
         if isinstance(value, Graph):
             files[name := f"{name}.graph"] = WRITERS[".graph"](value)
+        elif isinstance(value, RStructure):
+            files[name := f"{name}.rds"] = value.serialised
         else:
             scipy.io.mmwrite(buffer := io.BytesIO(), sparse.coo_array(value), precision=17)
             files[name := f"{name}.mtx"] = buffer.getvalue()

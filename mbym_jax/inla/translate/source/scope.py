@@ -14,10 +14,13 @@ from mbym_jax.data.graph_files import read_graph
 from mbym_jax.data.graph_files.matrices import read_structure_matrix
 from mbym_jax.errors import InputError
 from mbym_jax.graph import Graph
+from mbym_jax.inla.read.configs import shown_links
 from mbym_jax.inla.read.finding import FoundFit
 from mbym_jax.inla.read.r_terms import inner_frame, matrix_of, text_of
 
 MAX_VALUES = 10_000_000
+# What mbym_save() adds: to the fit, to a call or a file's name in its formula, and to the contents of such a file.
+_SAVED, _SAVED_VALUE, _FROM_FILE = ".mbym", "mbym.value", "mbym.file"
 _ARITHMETIC: dict[str, Callable[..., np.ndarray]] = {
     "+": lambda x, y=0: x + y,
     "-": lambda x, y=None: -x if y is None else x - y,
@@ -125,6 +128,8 @@ class Scope:
     ----------
     frame
         That of ``inla()``, or ``NULL``.
+    run_r
+        Whether the user lets R run the code of the fit's rgeneric models.
     supplied
         The graphs that did not come from the fit itself.
     notes
@@ -134,14 +139,20 @@ class Scope:
     """
 
     def __init__(
-        self, found: FoundFit, graph: GraphSource | None, objects: NamedObjects | None, assumptions: Assumptions | None
+        self,
+        found: FoundFit,
+        graph: GraphSource | None,
+        objects: NamedObjects | None,
+        assumptions: Assumptions | None,
+        run_r: bool = False,
     ) -> None:
         """The ``assumptions`` stand in for a graph or a matrix, but only where the file lacks one.
 
         The objects that were saved beside the fit come last, since they may have changed after it was made.
         """
-        self._beside, self.assumptions = found.beside, assumptions
-        self.fit, self.arguments, self.frame = found.fit, found.fit[".args"], inner_frame(found.fit)
+        self._beside, self.assumptions, self.run_r = found.beside, assumptions, run_r
+        self.fit, self.arguments = found.fit, found.fit[".args"]
+        self.frame = found.fit[_SAVED]["frame"] or inner_frame(found.fit)
         self._must_be_used = graph is not None
         if graph is None and assumptions is not None:
             graph = assumptions.graph
@@ -162,7 +173,9 @@ class Scope:
             raise InputError(f"objects must be a path or a dict, not {type(objects).__name__}.")
 
     def value(self, expression: RValue, with_objects: bool = True) -> RValue:
-        """Look up a constant, a name, or an element of a list. Anything else is ``NULL``."""
+        """Look up a constant, a name, an element of a list, or what ``mbym_save`` kept. Anything else is ``NULL``."""
+        if kept := expression.attribute(_SAVED_VALUE):
+            return kept
         if expression.type.name == "SYM":
             name = text_of(expression)
             given = self._objects.get(name, self._beside.get(name)) if with_objects else None
@@ -176,6 +189,16 @@ class Scope:
         if len(parts) > 1 and text_of(parts[0]) in _CONVERSIONS:
             return self.value(parts[1], with_objects)
         return RValue()
+
+    def given(self, expression: RValue) -> RValue:
+        """Look a name up among the objects from outside the fit alone."""
+        found = self._objects.get(spelled(expression), self._beside.get(spelled(expression)))
+        return found if isinstance(found, RValue) else RValue()
+
+    def links(self, term: str, nodes: np.ndarray) -> sparse.csr_array | None:
+        """Return what ``misc$configs`` shows of the links between some nodes of a term."""
+        links = shown_links(self.fit, term)
+        return None if links is None else links[nodes][:, nodes]
 
     def fields(self, expression: RValue) -> dict[str, RValue] | None:
         """Return the elements of a list, or the arguments of a call of ``list()``."""
@@ -253,17 +276,50 @@ class Scope:
         return read_structure_matrix(given) if isinstance(given, str | Path) else sparse.csr_array(given)
 
     def graph(
-        self, expression: RValue, evaluated: RValue, what: str, usual: str = "", size: int | None = None
+        self,
+        expression: RValue,
+        evaluated: RValue,
+        what: str,
+        usual: str = "",
+        size: int | None = None,
+        links: sparse.csr_array | None = None,
     ) -> tuple[Graph, RValue]:
         """Find a graph, with the R object that R-INLA was given for it or else ``NULL``. Equal graphs are one object.
 
-        ``usual`` names a graph inside a model, and ``size`` is the number of areas that it should have.
+        ``usual`` names a graph inside a model, and ``size`` is the number of areas that it should have. ``links`` are
+        those of a precision that has this graph. Unlike an R object, they do not tell R-INLA's components.
         """
         named = _graph_named(expression)
         for value in (evaluated, self.value(expression, with_objects=False), self.value(named, with_objects=False)):
             if (matrix := matrix_of(value)) is not None:
-                return self.known_graph(_neighbours(matrix)), value
-        name, file = usual or spelled(named), text_of(evaluated) or text_of(self.value(named))
+                graph = _neighbours(matrix)
+                is_of_fit = value is evaluated or self.arguments["data"][spelled(named)]
+                # mbym_save() took the others when it was called, and they may have changed since the fit.
+                if self.fit[_SAVED] and (value.attribute(_FROM_FILE) or not is_of_fit):
+                    return self._as_supplied(graph), value
+                return self.known_graph(graph), value
+        file, shown = text_of(evaluated) or text_of(self.value(named)), None if links is None else _neighbours(links)
+        if shown is None:
+            graph, source = self._graph_from_outside(expression, file, what, usual, size)
+            return self._as_supplied(graph), source
+        name = usual or spelled(named)
+        source = self.given(named)
+        same = (matrix := matrix_of(source)) is not None and _neighbours(matrix).digest == shown.digest
+        if name in self._objects and matrix is not None and not same:
+            raise InputError(f"{name} is not {what}, which the file holds in misc$configs. Leave it out.")
+        self.notes.append(f"R-INLA's precision shows {what}.")
+        return self.known_graph(shown), source if same else RValue()
+
+    def _as_supplied(self, graph: Graph) -> Graph:
+        if graph.digest not in self._graphs:
+            self.supplied.append(graph)
+        return self.known_graph(graph)
+
+    def _graph_from_outside(
+        self, expression: RValue, file: str, what: str, usual: str, size: int | None
+    ) -> tuple[Graph, RValue]:
+        named = _graph_named(expression)
+        name = usual or spelled(named)
         given = self._objects.get(name)
         source = given if isinstance(given, RValue) else RValue()
         given = matrix_of(given) if isinstance(given, RValue) else given
@@ -278,9 +334,7 @@ class Scope:
                 raise self._no_graph(expression, name, file, what)
             graph = _neighbours(matrix)
             self.notes.append(f"The object {taken}, which was saved apart from the fit, is taken for {what}.")
-        if graph.digest not in self._graphs:
-            self.supplied.append(graph)
-        return self.known_graph(graph), source
+        return graph, source
 
     def _only_graph_beside(self, size: int | None) -> tuple[str, RValue]:
         """Find the name and value of the one graph of this size that was saved beside the fit, or else ``NULL``."""

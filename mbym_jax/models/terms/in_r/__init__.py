@@ -1,0 +1,1 @@
+"""The structure that is written in R."""

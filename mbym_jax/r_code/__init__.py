@@ -1,0 +1,1 @@
+"""R-INLA's rgeneric models, evaluated by R, and the functions that R's users are given."""
