@@ -1,4 +1,6 @@
 import os
+import shutil
+import subprocess
 from pathlib import Path
 
 # Each worker has one core, and test problems are too small for BLAS threads.
@@ -40,6 +42,14 @@ def reference_data():
     if not os.environ.get("MBYM_DATA"):
         pytest.skip("MBYM_DATA does not name the folder of reference data")
     return Path(os.environ["MBYM_DATA"])
+
+
+@pytest.fixture(scope="session")
+def needs_r():
+    asked = ["Rscript", "-e", 'quit(status = !nzchar(system.file(package = "Matrix")))']
+    if not shutil.which("Rscript") or subprocess.run(asked, capture_output=True).returncode:
+        give_up = pytest.fail if os.environ.get("MBYM_NEEDS_R") else pytest.skip
+        give_up("Rscript is not on PATH, or R lacks the package Matrix")
 
 
 @pytest.fixture(scope="session")
