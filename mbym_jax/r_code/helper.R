@@ -221,16 +221,24 @@ mbym_validate <- function(fit, out = tempfile("mbym"), run_r = FALSE, ...) {
 
   folder <- tempfile("mbym")
   dir.create(folder)
-  path <- Sys.getenv("PATH")
+  before <- Sys.getenv(c("PATH", "LD_LIBRARY_PATH"), NA)
   on.exit({
     unlink(folder, recursive = TRUE)
-    Sys.setenv(PATH = path)
+    do.call(Sys.setenv, as.list(before[!is.na(before)]))
   })
   file <- mbym_save(fit, file.path(folder, "fit.rds"))
-  Sys.setenv(PATH = paste(R.home("bin"), path, sep = .Platform$path.sep))  # so that this R evaluates an rgeneric
-  status <- system2(command, shQuote(c("validate", file, flags)))
+  Sys.setenv(PATH = paste(R.home("bin"), before[["PATH"]], sep = .Platform$path.sep))  # this R is to run any rgeneric
+  # R puts the system's libraries first, and a Python that was installed apart from the system would load the wrong ones.
+  ldpaths <- file.path(R.home("etc"), "ldpaths")
+  if (!is.na(before[["LD_LIBRARY_PATH"]]) && file.exists(ldpaths)) {
+    of_r <- system2("sh", shQuote(c("-c", 'unset LD_LIBRARY_PATH; . "$0"; echo "$LD_LIBRARY_PATH"', ldpaths)), TRUE)
+    others <- setdiff(strsplit(before[["LD_LIBRARY_PATH"]], ":")[[1]], unlist(strsplit(of_r, ":")))
+    Sys.setenv(LD_LIBRARY_PATH = paste(others, collapse = ":"))
+  }
   results <- file.path(out, if (inherits(fit, "inla")) "validation.csv" else c("validation.csv", "verdicts.csv"))
-  if (!status %in% 0:1 || !any(file.exists(results))) {
+  earlier <- file.mtime(results)
+  status <- system2(command, shQuote(c("validate", file, flags)))
+  if (!status %in% 0:1 || identical(file.mtime(results), earlier)) {
     stop("the fit could not be checked, for the reason above. A flag such as --run-r is run_r = TRUE here.", call. = FALSE)
   }
   result <- list(passed = status == 0, out = out)

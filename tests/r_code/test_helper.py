@@ -165,21 +165,23 @@ def test_a_graph_that_changed_between_the_fit_and_its_saving_is_noticed(with_hel
 
 
 @pytest.mark.skipif(os.name != "posix", reason="the command here is a script")
-def test_validate_passes_names_on_as_they_are(with_helper, tmp_path):
+def test_validate_passes_names_on_as_they_are(with_helper, tmp_path, monkeypatch):
     """The command is a script that records what it was given, as the real one's parser reads it."""
     write_fit([], tmp_path / "made_up.rds")
     command = tmp_path / "my mbym"
     command.write_text(
         f"#!{sys.executable}\n"
-        "import json, sys\n"
+        "import json, os, sys\n"
         "from mbym_jax.cli.arguments import build_parser\n"
         "given = build_parser().parse_args()\n"
         "given.out.mkdir(exist_ok=True)\n"
         "(given.out / 'validation.csv').write_text('quantity,verdict\\nbeta,differs\\n')\n"
         "(given.out / 'given.json').write_text(json.dumps([given.fit.is_file(), given.run_r, given.max_draws]))\n"
+        "(given.out / 'libraries').write_text(os.environ['LD_LIBRARY_PATH'])\n"
         "sys.exit(given.seed)\n"
     )
     command.chmod(0o755)
+    monkeypatch.setenv("LD_LIBRARY_PATH", libraries := str(tmp_path))
     out = "-a 'b' $(touch c); `d`"
     printed = with_helper(
         """
@@ -194,4 +196,5 @@ def test_validate_passes_names_on_as_they_are(with_helper, tmp_path):
     )
     assert printed == "FALSE differs"
     assert json.loads((tmp_path / out / "given.json").read_text()) == [True, True, 100_000]
+    assert (tmp_path / out / "libraries").read_text() == libraries  # without those that R put first
     assert not (tmp_path / "c").exists()
