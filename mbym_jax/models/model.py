@@ -133,6 +133,7 @@ class Model(LatentGaussian):
         return {name: values[name] for name in (*self.family.parameter_names, *of_terms)}
 
     def features(self, extra: Values) -> list[Array]:
+        extra = {name: value for name, value in extra.items() if value.ndim < 2}  # not those of each level, from R
         return [jnp.log(value) if name in self.family.positive_parameters else value for name, value in extra.items()]
 
     def observations(self, dataset: Dataset, width: int | None = None) -> Observations:

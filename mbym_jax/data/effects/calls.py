@@ -54,7 +54,7 @@ class Call(NamedTuple):
 def read_call(node: Node, signature: Signature, evaluator: Evaluator) -> Call:
     """Keywords are spelled in full, so that a new one never changes what a formula means."""
     types = {**signature.options, **dict.fromkeys(signature.matrices, Source), **_IMPLIED[signature.on], **OF_TERM}
-    if not signature.multivariate and node.word not in ("generic2", "custom"):
+    if not signature.multivariate and node.word not in ("generic2", "custom", "rgeneric"):
         types |= {"constraints": Source, "centre": Source}
     columns, values = [], {}
     for keyword, part in zip(node.labels, node.parts, strict=True):

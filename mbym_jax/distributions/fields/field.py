@@ -50,6 +50,8 @@ class Field(HoldsConstants):
     flat_directions: sparse.csc_array
     alpha_shape: tuple[int, ...] = ()
     may_thin = True
+    # Whether it only stands in for a precision that code outside JAX works out, at a cost for each value.
+    is_stand_in = False
     closed_form: ClassVar[bool] = False
     proper_options: ClassVar[str] = "scale=True, per_component=True and sum_to_zero=True"
 

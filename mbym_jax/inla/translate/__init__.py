@@ -1,4 +1,4 @@
-"""From a saved R-INLA fit to the same model here. Nothing in the file is run."""
+"""From a saved R-INLA fit to the same model here. Without ``run_r``, nothing in the file is run."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -15,7 +15,8 @@ from mbym_jax.inla.read.saved_fit import SavedFit
 from mbym_jax.inla.translate import checks, classic, correspondence
 from mbym_jax.inla.translate.assembly import Assembly
 from mbym_jax.inla.translate.graph_checks import check_supplied_graphs
-from mbym_jax.inla.translate.multivariate import MODELS, PACKAGES, Multivariate, read_multivariate
+from mbym_jax.inla.translate.in_r.planning import plan_in_r
+from mbym_jax.inla.translate.multivariate import MODELS, PACKAGES, Multivariate, is_run, read_multivariate
 from mbym_jax.inla.translate.plan import TermPlan
 from mbym_jax.inla.translate.posterior import NEGLIGIBLE, build, pull_of_diagonal
 from mbym_jax.inla.translate.source.components import read_components
@@ -45,12 +46,13 @@ def translate(
     objects: NamedObjects | None = None,
     layout: str | None = None,
     name: str | None = None,
+    run_r: bool = False,
 ) -> Translation:
     """Translate the fit in a file. The arguments are those of ``mb.translate``."""
     if not isinstance(path, str | Path) or Path(path).is_dir():
         raise InputError("only a fit from saveRDS() or save() holds its model. Give the path of that file.")
     fit, beside = find_fit(Path(path), name)
-    return translate_object(fit, Path(path), graph, objects, layout, beside=beside)
+    return translate_object(fit, Path(path), graph, objects, layout, beside=beside, run_r=run_r)
 
 
 def translate_object(
@@ -60,6 +62,7 @@ def translate_object(
     objects: NamedObjects | None,
     layout: str | None,
     beside: Mapping[str, RValue] | None = None,
+    run_r: bool = False,
 ) -> Translation:
     """Translate an object of class "inla", which came from ``path``. ``beside`` holds the file's other objects."""
     if layout is not None:
@@ -67,7 +70,7 @@ def translate_object(
     with reading(path, "an R-INLA fit"):
         with naming(path):
             refuse_merged(fit)
-        saved, scope = saved_fit_of(fit, path), Scope(FoundFit(fit, beside or {}), graph, objects, None)
+        saved, scope = saved_fit_of(fit, path), Scope(FoundFit(fit, beside or {}), graph, objects, None, run_r)
         with naming(path):
             return translated(scope, saved, layout)
 
@@ -103,9 +106,12 @@ def _is_left_to_fit(component: InlaTerm, assumptions: Assumptions) -> bool:
     return component.model == "rgeneric"
 
 
-def _plans(components: list[InlaTerm], scope: Scope) -> list[TermPlan]:
+def _plans(components: list[InlaTerm], scope: Scope, saved: SavedFit, rows: InlaRows) -> list[TermPlan]:
     plans = []
     for component in (component for component in components if component.model != "copy"):
+        if component.model == "rgeneric":
+            plans.append(plan_in_r(component, scope, saved, rows))
+            continue
         component.summed = read_summed(component)
         with part(f"structure of {component}"):
             plan = plan_of(component, [copy for copy in components if copy.of == component.name], scope.known_graph)
@@ -141,7 +147,7 @@ def translated(scope: Scope, saved: SavedFit, layout: str | None) -> Translation
 
     if assumptions is None:
         multivariate, untranslated = _multivariate(components, scope, saved, layout), []
-        components = [component for component in components if component.model != "rgeneric"]
+        components = [component for component in components if not multivariate or component is not multivariate.source]
     else:
         rows.parameters = [[parameter.readable() for parameter in of_family] for of_family in rows.parameters]
         multivariate = None
@@ -153,7 +159,7 @@ def translated(scope: Scope, saved: SavedFit, layout: str | None) -> Translation
     reported = list(frame_of(scope.fit["summary.hyperpar"], "summary.hyperpar").index)
     names, reported = _without(saved.theta_names, unplanned), _without(reported, unplanned)
     extender = _extend_tables(rows, components, saved, names)
-    plans = _plans(components, scope)
+    plans = _plans(components, scope, saved, rows)
     scope.check_graph_was_used()
 
     passed = ["The numbers of rows, effects and hyperparameters are those of the file."]
@@ -224,12 +230,14 @@ def _refuse_diagonal(component: InlaTerm) -> None:
 
 
 def _multivariate(components: list[InlaTerm], scope: Scope, saved: SavedFit, layout: str | None) -> Multivariate | None:
-    custom = [component for component in components if component.model == "rgeneric"]
+    custom = [
+        component for component in components if component.model == "rgeneric" and not is_run(component, scope, layout)
+    ]
     if len(custom) > 1:
         raise unsupported("several rgeneric or cgeneric models")
     if not custom:
         return None
     count = len(saved.theta_names) - len(_without(saved.theta_names, {custom[0].name}))
-    multivariate = read_multivariate(custom[0], scope, count, layout)
+    multivariate = read_multivariate(custom[0], scope, saved, count, layout)
     _refuse_diagonal(custom[0])
     return multivariate

@@ -151,6 +151,8 @@ class Assembly:
         arguments, area, level = {}, self.keywords["area"], factor.row
         if factor.matrix is not None:
             arguments["C"] = self._object("matrix", factor.matrix)
+        if factor.given is not None:
+            arguments["structure"] = self._object("model", factor.given)
         if factor.constraints is not None:
             arguments["constraints"] = self._object("constraints", factor.constraints)
         arguments |= {key: self._object("matrix", matrix) for key, matrix in factor.sources.items()}

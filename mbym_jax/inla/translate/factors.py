@@ -9,6 +9,7 @@ from mbym_jax.distributions import RW1, RW2, Generic0
 from mbym_jax.distributions.fields.closed_form import independent_levels
 from mbym_jax.distributions.fields.constrained import with_constraints
 from mbym_jax.distributions.fields.field import Field, intrinsic_field
+from mbym_jax.distributions.weighted.structure import Structure
 from mbym_jax.graph import Graph
 from mbym_jax.inla.translate.source.priors import InlaParameter
 from mbym_jax.inla.translate.translation import Keyword
@@ -50,6 +51,7 @@ class PlannedFactor:
     sources: dict[str, sparse.csr_array] = field(default_factory=dict)
     priors: dict[str, Keyword] = field(default_factory=dict)
     usual: sparse.csr_array | None = None
+    given: Structure | None = None
 
     @property
     def is_plain(self) -> bool:
@@ -60,6 +62,8 @@ class PlannedFactor:
     def fixed_field(self) -> Field | None:
         """Return its precision and constraints, unless they have a parameter. A BYM gives its spatial part's."""
         options = self.options
+        if self.given is not None:
+            return self.given.field
         if self.structure in ("icar", "bym", "bym2") and self.graph is not None:
             keys = ("scale", "per_component", "sum_to_zero")
             field = intrinsic_field(self.graph, *(options.get(key, True) for key in keys))

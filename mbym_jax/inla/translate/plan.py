@@ -141,7 +141,7 @@ def _as_weights(plan: TermPlan, reach: sparse.csr_array, node: np.ndarray) -> No
 
 def _with_every_level(factor: PlannedFactor, plan: TermPlan) -> PlannedFactor:
     """The levels of a column are those that occur. If others count, they come from a matrix: ``C``, or else ``A``."""
-    if factor.graph is not None or factor.matrix is not None or factor.sources.keys() - {"centre"}:
+    if factor.graph is not None or factor.matrix is not None or factor.given or factor.sources.keys() - {"centre"}:
         return factor
     if isinstance(factor.row, np.ndarray):
         read = np.unique(factor.row[plan.slope != 0])

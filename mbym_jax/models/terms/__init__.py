@@ -7,6 +7,7 @@ from mbym_jax.models.terms.besag import Bym, Bym2, Icar, Iid, IidLevels
 from mbym_jax.models.terms.declared import Custom
 from mbym_jax.models.terms.generic2 import Generic
 from mbym_jax.models.terms.given_matrix import GivenDependence, GivenPrecision
+from mbym_jax.models.terms.in_r.rgeneric import Rgeneric
 from mbym_jax.models.terms.mbym import Mbym
 from mbym_jax.models.terms.mcar import Imcar, Pmcar
 from mbym_jax.models.terms.mmodel import Mmodel
@@ -52,5 +53,6 @@ STRUCTURES: dict[str, type[Latent]] = {
     "spde2": Spde,
     "both_parts": BothParts,
     "custom": Custom,
+    "rgeneric": Rgeneric,
 }
 SIGNATURES: dict[str, Signature] = {name: structure.signature() for name, structure in STRUCTURES.items()}

@@ -87,6 +87,8 @@ class Integrated:
 def _has_known_prior(term: Term, fit: Sampled) -> bool:
     if isinstance(term.structure, CorrelatedIid):  # its draws do not hold the factor of its precision
         return False
+    if term.field.is_stand_in:
+        return False
     free = free_loadings(term)
     return free is None or (free.has_uniform_rotation and not fit.settings.lost_a_prior)
 

@@ -77,7 +77,8 @@ class Program:
     def _blank_surrogate(self) -> Surrogate | None:
         """It has two anchors for each term of a quadratic in the features, and some for the tilts of the fields."""
         features = self.target.feature_count
-        if not self._hypers or features > MOST_FEATURES:
+        is_costly = any(term.field.is_stand_in for term in self.target.model.terms)
+        if not self._hypers or features > MOST_FEATURES or is_costly:
             return None
         return Surrogate.inactive((features + 2) * (features + 7), features + self._hypers)
 

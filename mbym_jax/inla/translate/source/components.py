@@ -138,7 +138,8 @@ def _read_options(term: InlaTerm, scope: Scope, priors: RValue) -> None:
         expression = written.get("graph", written.get("graph.file", _NULL))
         what = f"the graph of {term}"
         areas = term.size // 2 if term.model == "besag2" else term.size
-        graph, term.graph_object = scope.graph(expression, specification["graph"], what, size=areas)
+        links = scope.links(term.name, term.width - term.size + np.arange(areas))
+        graph, term.graph_object = scope.graph(expression, specification["graph"], what, size=areas, links=links)
         term.graph, term.graph_is_supplied = _sized(graph, areas, term), graph in scope.supplied
     if term.model in READERS:
         READERS[term.model](term, scope)
@@ -175,7 +176,7 @@ def _read_constraints(term: InlaTerm, scope: Scope) -> None:
     of_model = scope.value(term.written.get("model", _NULL))["f"]["extraconstr"] if term.model == "spde2" else _NULL
     if "extraconstr" in term.written or term.model in ("z", "besag2", "spde2"):
         try:
-            if term.model != "rgeneric" or specification:
+            if term.model != "rgeneric" or specification or scope.run_r:
                 _read_sums(term, scope, specification["extraconstr"] or of_model)
         except NotInFileError as error:
             if not term.constr:
@@ -254,7 +255,8 @@ def _group(term: InlaTerm, scope: Scope, priors: RValue) -> GroupModel:
     graph = None
     if model == "besag":
         named = (written or {}).get("graph", _NULL)
-        graph = _sized(scope.graph(named, evaluated["graph"], f"the group's graph in {term}")[0], term.groups, term)
+        what, links = f"the group's graph in {term}", scope.links(term.name, term.width * np.arange(term.groups))
+        graph = _sized(scope.graph(named, evaluated["graph"], what, links=links)[0], term.groups, term)
     options = flag("scale.model", True), flag("adjust.for.con.comp", True), flag("cyclic", False)
     hyper = hyperparameters(priors, "group.hyper")
     if model == "ar":
