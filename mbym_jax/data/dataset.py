@@ -29,6 +29,9 @@ class Transform(NamedTuple):
     around: np.ndarray
 
 
+_ON_NEIGHBOURS = ("icar", "bym", "bym2", "car", "leroux", "besagproper", "mbym", "imcar", "pmcar", "mmodel")
+
+
 @dataclass(frozen=True, eq=False)
 class Dataset:
     """The rows of a long table, in the user's order. A cell is one area and one outcome.
@@ -113,10 +116,10 @@ class Dataset:
 
     def uses_neighbours(self, latent: str | None) -> bool:
         """Whether a model with this ``latent`` has a term on a map. Without terms, the default ``latent`` is one."""
-        on_areas = [factor.structure for term in self.effects for factor in term.factors if factor.graph is not None]
         if latent is None and not self.effects:
             return True
-        return not {*on_areas, latent} <= {None, "none", "iid", "generic0", "generic1", "generic2", "custom"}
+        on_areas = [factor.structure for term in self.effects for factor in term.factors if factor.graph is not None]
+        return any(name in _ON_NEIGHBOURS for name in (*on_areas, latent))
 
     def column_named(self, name: str) -> str:
         """The table's own spelling of a column that the reader found, perhaps in another letter case."""
