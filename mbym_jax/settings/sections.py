@@ -60,7 +60,7 @@ class DataSettings:
     fractional: Annotated[
         bool | None, About("true allows counts and trials that are not whole", "true with `weights`")
     ] = None
-    sd: Annotated[str | None, About("The column of a Gaussian response's known standard errors")] = None
+    sd: Annotated[str | None, About("The column of known standard errors, for a Gaussian or a t")] = None
     transform: Annotated[
         Literal["logit", "log"] | None,
         About('`"logit"` or `"log"`: the scale on which a Gaussian response is fitted. It is reported as it is given'),
@@ -190,7 +190,7 @@ class PriorSettings:
     tau_v: Annotated[Any, About("For `generic2`: the precision of the structured part")] = None
     free_loadings: Annotated[Any, About("For `mmodel`: the entries of a free `M`")] = None
     size: Annotated[Any, About("The negative binomial's size")] = None
-    noise: Annotated[Any, About("The Gaussian family's sd")] = None
+    noise: Annotated[Any, About("The sd of a Gaussian, of a t, or of a lognormal's log")] = None
     zero_probability: Annotated[Any, About("The probability of an extra zero, or under a hurdle of any zero")] = None
     overdispersion: Annotated[Any, About("The beta-binomial's correlation of two trials")] = None
     shape: Annotated[Any, About("The gamma family's shape")] = None

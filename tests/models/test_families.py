@@ -5,9 +5,10 @@ import mpmath
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import special, stats
+from scipy import integrate, special, stats
 
 import mbym_jax as mb
+from mbym_jax.distributions.hyperpriors.degrees_prior import PCDegrees
 from mbym_jax.distributions.hyperpriors.shape_prior import PCShape
 from mbym_jax.models.families import FAMILIES
 from mbym_jax.results.draws import labelled, scalars
@@ -16,7 +17,8 @@ from samples import counts, jit, problem
 
 pytestmark = pytest.mark.usefixtures("x64")
 
-VALUES = {"size": 3, "noise": 3, "zero_probability": 0.2, "overdispersion": 0.1, "shape": 4, "concentration": 40}
+VALUES = {"size": 3, "noise": 0.3, "zero_probability": 0.2, "overdispersion": 0.1, "shape": 4, "concentration": 40}
+VALUES |= {"zero_power": 1.5, "df": 12}
 EXTRA = {name: np.full(2, float(value)) for name, value in VALUES.items()}
 ETA = np.linspace(-1, 1, 26)
 
@@ -24,12 +26,12 @@ ETA = np.linspace(-1, 1, 26)
 class WithZeros:
     """A SciPy law of counts, with extra zeros or a hurdle. Its moments are sums over its probabilities."""
 
-    def __init__(self, law, hurdle=False):
-        self.law, self.hurdle = law, hurdle
+    def __init__(self, law, hurdle=False, zero=0.2):
+        self.law, self.hurdle, self.zero = law, hurdle, zero
 
     def pmf(self, y):
         rest = (y > 0) * self.law.pmf(y) / self.law.sf(0) if self.hurdle else self.law.pmf(y)
-        return 0.2 * (y == 0) + 0.8 * rest
+        return self.zero * (y == 0) + (1 - self.zero) * rest
 
     def mean(self):
         return (np.arange(3000)[:, None] * self.pmf(np.arange(3000)[:, None])).sum(axis=0)
@@ -46,15 +48,38 @@ def negative_binomial(eta, exposure):
     return stats.nbinom(3, 3 / (3 + exposure * np.exp(eta)))
 
 
+def binomial(eta, n):
+    return stats.binom(n.astype(int), special.expit(eta))
+
+
+def beta_binomial(eta, n):
+    return stats.betabinom(n.astype(int), 9 * special.expit(eta), 9 * special.expit(-eta))
+
+
+def fading(mean):
+    return 1 - (mean / (1 + mean)) ** 1.5
+
+
 LAWS = {
     "poisson": poisson,
     "negative_binomial": negative_binomial,
+    "binomial": binomial,
+    "beta_binomial": beta_binomial,
+    "hurdle_poisson": lambda eta, exposure: WithZeros(poisson(eta, exposure), hurdle=True),
+    "hurdle_negative_binomial": lambda eta, exposure: WithZeros(negative_binomial(eta, exposure), hurdle=True),
+    "hurdle_binomial": lambda eta, n: WithZeros(binomial(eta, n), hurdle=True),
     "zero_inflated_poisson": lambda eta, exposure: WithZeros(poisson(eta, exposure)),
     "zero_inflated_negative_binomial": lambda eta, exposure: WithZeros(negative_binomial(eta, exposure)),
-    "hurdle_poisson": lambda eta, exposure: WithZeros(poisson(eta, exposure), hurdle=True),
-    "binomial": lambda eta, n: stats.binom(n.astype(int), special.expit(eta)),
-    "beta_binomial": lambda eta, n: stats.betabinom(n.astype(int), 9 * special.expit(eta), 9 * special.expit(-eta)),
-    "gaussian": lambda eta, _: stats.norm(eta, 3),
+    "zero_inflated_binomial": lambda eta, n: WithZeros(binomial(eta, n)),
+    "zero_inflated_beta_binomial": lambda eta, n: WithZeros(beta_binomial(eta, n)),
+    "zero_inflated_poisson_2": lambda eta, e: WithZeros(poisson(eta, e), zero=fading(e * np.exp(eta))),
+    "zero_inflated_negative_binomial_2": lambda eta, e: WithZeros(
+        negative_binomial(eta, e), zero=fading(e * np.exp(eta))
+    ),
+    "zero_inflated_binomial_2": lambda eta, n: WithZeros(binomial(eta, n), zero=fading(np.exp(eta))),
+    "lognormal": lambda eta, _: stats.lognorm(0.3, scale=np.exp(eta)),
+    "student_t": lambda eta, _: stats.t(12, eta, 0.3 * (10 / 12) ** 0.5),
+    "gaussian": lambda eta, _: stats.norm(eta, 0.3),
     "gamma": lambda eta, _: stats.gamma(4, scale=np.exp(eta) / 4),
     "beta": lambda eta, _: stats.beta(40 * special.expit(eta), 40 * special.expit(-eta)),
 }
@@ -138,20 +163,37 @@ def exact_log_density(name, y, eta, own):
         return own * (log(own) - eta) - lgamma(own) + (own - 1) * log(y) - own * y / mpmath.exp(eta)
     if name == "beta":
         return (own * p - 1) * log(y) + (own * q - 1) * log(1 - y) - log_beta(own * p, own * q)
-    if name == "beta_binomial":
-        a, b = p * (1 / own - 1), q * (1 / own - 1)
-        return log(mpmath.binomial(20, y)) + log_beta(a + y, b + 20 - y) - log_beta(a, b)
-    count, zero = y * log(rate) - rate - lgamma(y + 1), own
-    if name == "hurdle_poisson":
-        return log(1 - zero) + count - log(-mpmath.expm1(-rate)) if y else log(zero)
-    if "negative" in name:
-        count = lgamma(y + own) - lgamma(own) - lgamma(y + 1) + y * log(rate / (rate + own))
-        count, zero = count + own * log(own / (rate + own)), 0.2 * ("zero" in name)
-    return log(zero * (y == 0) + (1 - zero) * mpmath.exp(count))
+    if name == "student_t":
+        square = (y - eta) ** 2 / (10 * own**2)
+        return lgamma(6.5) - lgamma(6) - log(10 * mpmath.pi) / 2 - log(own) - 6.5 * log(1 + square)
+
+    def counted(y):
+        if "beta" in name:
+            a, b = p * (1 / own - 1), q * (1 / own - 1)
+            return log(mpmath.binomial(20, y)) + log_beta(a + y, b + 20 - y) - log_beta(a, b)
+        if "negative" in name:
+            ways = lgamma(y + own) - lgamma(own) - lgamma(y + 1)
+            return ways + y * log(rate / (rate + own)) + own * log(own / (rate + own))
+        if "binomial" in name:
+            return log(mpmath.binomial(20, y)) + y * log(p) + (20 - y) * log(q)
+        return y * log(rate) - rate - lgamma(y + 1)
+
+    # Where ``own`` is a size or an overdispersion, the parameter of the zeros is 0.2.
+    of_zeros = mpmath.mpf(0.2) if "beta" in name or "negative" in name else own
+    if "hurdle" in name:
+        return log(1 - of_zeros) + counted(y) - log(-mpmath.expm1(counted(0))) if y else log(of_zeros)
+    if "zero" not in name:
+        return counted(y)
+    rest = 1 - of_zeros
+    if name.endswith("_2"):
+        rest = (p if name == "zero_inflated_binomial_2" else rate / (1 + rate)) ** of_zeros
+    return log((1 - rest) * (y == 0) + rest * mpmath.exp(counted(y)))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in FAMILIES if name not in ("poisson", "binomial", "gaussian")])
+@pytest.mark.parametrize(
+    "name", [name for name in FAMILIES if name not in ("poisson", "binomial", "gaussian", "lognormal")]
+)
 def test_densities_and_their_derivatives_are_right_far_in_the_tails(name):
     family = FAMILIES[name]
     first = family.parameters()[0]
@@ -162,7 +204,8 @@ def test_densities_and_their_derivatives_are_right_far_in_the_tails(name):
 
     def derivatives(eta, log_own):
         def at(eta, log_own):
-            return family.log_kernel(y, eta, known, {"zero_probability": 0.2, first.name: own * jax.numpy.exp(log_own)})
+            others = {"zero_probability": 0.2, "zero_power": 0.2, "df": np.array(12.0)}
+            return family.log_kernel(y, eta, known, others | {first.name: own * jax.numpy.exp(log_own)})
 
         def by_eta(function):
             return lambda eta: jax.jvp(function, (eta,), (np.ones(len(y)),))[1]
@@ -190,6 +233,7 @@ def test_draws_far_in_the_tails_have_a_density(name):
     eta, rng = np.resize([-40.0, 40.0], (50, 26)), np.random.default_rng(0)
     for small, large in ((1e-12, 1e10), (0.999, 1e-3)):
         extra = {key: np.full(2, small if value < 1 else large) for key, value in VALUES.items()}
+        extra |= {"df": np.full(2, 2.0 + large), "noise": np.full(2, large)}
         draws, (low, high) = model.family.draw(rng, eta, extra, dataset), FAMILIES[name].bounds
         assert ((low < draws) & (draws < high)).all()
         assert name not in COUNTS or ((draws >= 0) & (draws % 1 == 0)).all()
@@ -211,12 +255,48 @@ def test_the_pc_prior_of_a_shape_has_an_exponential_distance():
     assert stats.kstest(np.sqrt(2 * (np.log(draws) - special.digamma(draws))), stats.expon(0, 1 / 7).cdf).pvalue > 1e-4
 
 
+def test_the_pc_prior_of_the_degrees_of_freedom_has_an_exponential_distance():
+    def distance(df):
+        """R-INLA's table of the divergence ends its integral at 60 sqrt(df / (df - 2))."""
+        t, end = stats.t(df, scale=(1 - 2 / df) ** 0.5), 60 * (df / (df - 2)) ** 0.5
+        u = np.linspace(0, np.arcsinh(100 * end), 20_001)
+        x = np.sinh(u) / 100
+        return (4 * integrate.simpson(t.pdf(x) * (t.logpdf(x) - stats.norm.logpdf(x)) * np.cosh(u) / 100, x=u)) ** 0.5
+
+    prior, degrees = PCDegrees(15, 0.4), np.array([2.01, 2.5, 4, 15, 99, 101])
+    log_prob, cdf, again, draws = jit(
+        lambda s: (prior.log_prob(s), prior.cdf(s), prior.icdf(prior.cdf(s)), prior.sample(jax.random.key(0), (4000,)))
+    )(degrees)
+    steps = 1e-3 * (degrees - 2)
+    low, middle, high = (0.4 ** (np.vectorize(distance)(degrees + at * steps) / distance(15)) for at in (-1, 0, 1))
+    np.testing.assert_allclose(cdf, middle, rtol=1e-6)
+    np.testing.assert_allclose(log_prob, np.log((high - low) / 2 / steps), atol=1e-4)
+    np.testing.assert_allclose(again, degrees, rtol=1e-8)
+    assert (draws < 15).mean() == pytest.approx(0.4, abs=4.5 * (0.24 / 4000) ** 0.5)
+
+
+@pytest.mark.parametrize("name", [name for name in FAMILIES if "hurdle" in name])
+def test_a_hurdle_draws_rare_counts_and_none_without_an_exposure(name):
+    family, rng, eta = FAMILIES[name], np.random.default_rng(0), np.full(40_000, -3.0)
+    extra = {"zero_probability": np.array(0.2), "size": np.array(3.0)}
+    chances = LAWS[name](eta[0], np.array(8.0)).pmf(np.arange(3))
+    drawn = np.minimum(family.draw(rng, eta, np.array(8.0), extra), 3).astype(int)
+    assert stats.chisquare(np.bincount(drawn), len(eta) * np.append(chances, 1 - chances.sum())).pvalue > 1e-4
+    assert not family.draw(rng, eta, np.array(0.0), extra).any()
+    assert not family.mean(eta, np.array(0.0), extra).any()
+
+
 @pytest.mark.parametrize(
     ("name", "priors"),
     [
         ("negative_binomial", {"size": "pc_mgamma(7)"}),
         ("hurdle_poisson", {"zero_probability": f"logit_normal(-1, {0.2**-0.5:.8f})"}),
         ("beta_binomial", {"overdispersion": f"logit_normal(0, {0.4**-0.5:.8f})"}),
+        (
+            "zero_inflated_negative_binomial_2",
+            {"size": "pc_mgamma(7)", "priors": {"family": {"zero_power": "log_normal(2, 1)"}}},
+        ),
+        ("student_t", {"noise": "gamma_precision(1, 5e-5)", "priors": {"family": {"df": "pc_dof(15, 0.5)"}}}),
         ("gamma", {"shape": "gamma(1, 0.01)"}),
         ("beta", {"concentration": "gamma(1, 0.1)"}),
     ],
@@ -263,10 +343,27 @@ def test_known_standard_errors_replace_the_noise():
     assert "noise" not in made.model.priors
 
 
+def test_under_a_t_the_noise_multiplies_known_standard_errors_and_is_1_unless_it_has_a_prior():
+    table = counts().assign(se=np.linspace(0.1, 2, 26))
+    made, sd = of_family("student_t", table, sd="se", noise="pc(1, 0.01)"), 0.3 * table["se"].to_numpy()
+    np.testing.assert_allclose(log_likelihood(made), stats.t.logpdf(table["y"], 12, ETA, sd * (10 / 12) ** 0.5))
+    assert_moments(made, ETA, sd**2)
+    assert made.model.extra[0].sampled == [0, 1]
+    assert of_family("student_t", table, sd="se").model.extra[0].priors == [1.0, 1.0]
+
+
+def test_outcomes_whose_defaults_for_a_parameter_differ_must_state_it():
+    table = counts().assign(se=np.repeat([0.5, np.nan], 13))
+    with pytest.raises(mb.InputError, match="different default priors for noise"):
+        of_family("student_t", table, sd="se")
+    made = of_family("student_t", table, sd="se", priors={"family": {"noise": {"a": 1, "b": "pc(9, 0.01)"}}})
+    assert made.model.extra[0].sampled == [1]
+
+
 def test_an_outcome_without_standard_errors_has_noise(caplog):
     table = counts().assign(se=np.repeat([0.5, np.nan], 13))
     made = of_family("gaussian", table, sd="se")
-    np.testing.assert_allclose(log_likelihood(made), stats.norm.logpdf(table["y"], ETA, table["se"].fillna(3)))
+    np.testing.assert_allclose(log_likelihood(made), stats.norm.logpdf(table["y"], ETA, table["se"].fillna(0.3)))
     assert '"se" is empty for the outcome "b", so its noise is estimated' in caplog.text
 
 
@@ -276,7 +373,7 @@ def test_an_outcome_without_standard_errors_has_noise(caplog):
         ("hurdle_poisson", "gaussian"),
         *(
             pytest.param(pair, marks=pytest.mark.slow)
-            for pair in [("beta", "beta_binomial"), ("negative_binomial", "binomial")]
+            for pair in [("beta", "beta_binomial"), ("negative_binomial", "binomial"), ("student_t", "hurdle_binomial")]
         ),
     ],
 )
@@ -328,6 +425,10 @@ def test_a_wide_table_needs_only_the_exposure_of_each_family():
         ("gaussian", {"w": 0}, {"sd": "w"}, "row 4.*would make the response exact"),
         ("gaussian", {"w": np.nan}, {"sd": "w"}, "row 4.*is missing"),
         ("gaussian", {}, {"sd": "w", "noise": 1}, "no use for a prior on noise"),
+        ("student_t", {}, {"transform": "log"}, "transform does not go with the t family"),
+        ("student_t", {}, {"priors": {"family": {"df": 2}}}, "df = 2 is out of range"),
+        ("student_t", {}, {"priors": {"family": {"df": "pc_dof(2, 0.5)"}}}, "u must be above 2"),
+        ("lognormal", {"y": 0}, {}, 'row 4, column "y": "0" is not above 0, as lognormal needs'),
         ("gamma", {}, {"sd": "w"}, 'needs family = "gaussian"'),
         ("gamma", {}, {"fractional": True}, "fractional is for counts"),
         ("poisson", {}, {"family": {"a": "poisson"}}, 'no entry for the outcome "b"'),

@@ -16,6 +16,10 @@ from samples import counts, problem
         ("zeroinflated.poisson.1", "zero_inflated_poisson"),
         ("zeroinflatednbinomial1", "zero_inflated_negative_binomial"),
         ("betabinomial", "beta_binomial"),
+        ("zeroinflatednbinomial0", "hurdle_negative_binomial"),
+        ("zeroinflatedpoisson2", "zero_inflated_poisson_2"),
+        ("zeroinflatedbinomial1", "zero_inflated_binomial"),
+        ("T", "student_t"),
         ("Normal", "gaussian"),
     ],
 )
@@ -25,7 +29,8 @@ def test_r_inlas_names_are_taken(theirs, ours):
 
 
 @pytest.mark.parametrize(
-    "name", ["zeroinflatednbinomial0", "zeroinflatedpoisson2", "zeroinflatedbinomial1", "nbinomial2", "quasipoisson"]
+    "name",
+    ["zeroinflatedbetabinomial0", "zeroinflatedcenpoisson1", "zeroninflatedbinomial2", "nbinomial2", "quasipoisson"],
 )
 def test_another_likelihood_is_not_pointed_to_its_nearest_name(name):
     with pytest.raises(mb.InputError, match=f'"{name}" is a likelihood that this package does not have. Choose'):

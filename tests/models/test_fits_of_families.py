@@ -130,6 +130,17 @@ def test_cloglog_matches_a_model_written_by_hand_and_names_its_ratios(tmp_path):
     assert stored.criteria().totals()["elpd_loo"] == pytest.approx(fit.criteria().totals()["elpd_loo"])
 
 
+def test_the_log_link_of_a_binomial_finds_its_support_and_agrees_with_the_poisson_on_rare_cases():
+    table = made_up("counts").assign(n=10**7)
+    priors = PRIORS | {"intercept": "normal(-14, 3)"}
+    binomial = mb.fit(FORMULA, table, GRAPH, family="binomial", trials="n", link="log", **SHARED, **priors)
+    poisson = mb.fit(FORMULA, table, GRAPH, expected="n", **SHARED, **priors)
+    exact = {name: (row["mean"], row["mcse_mean"]) for name, row in poisson.summary().iterrows()}
+    assert standard_errors_from(binomial, exact).abs().max() < 4
+    assert binomial.summary()["ess_bulk"].min() > 300
+    assert binomial.rate_ratios()["kind"].tolist() == ["risk ratio"]
+
+
 def test_a_family_with_columns_travels_to_a_cluster_and_predicts(tmp_path):
     distributed = pytest.importorskip("distributed")
     table = made_up("shares")

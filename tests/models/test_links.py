@@ -9,6 +9,7 @@ from mbym_jax.models.families import FAMILIES
 from mbym_jax.models.families.links import LINKS
 
 from samples import counts, jit, problem
+from selection import slow_but
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -48,11 +49,25 @@ def test_a_gaussian_with_the_log_link_has_its_noise_on_the_scale_of_the_response
     assert known or made.model.priors["noise"] == f"pc({3 * table['y'].std(ddof=0):.4g}, 0.01)"
 
 
+def test_a_binomial_with_the_log_link_has_no_density_where_a_probability_would_pass_1():
+    table = counts()
+    made, inside = problem(table, link="log", **BINOMIAL), ETA < 0
+    found, family = log_likelihood(made), made.model.family
+    np.testing.assert_allclose(found[inside], stats.binom.logpmf(table["y"], table["n"], np.exp(ETA))[inside])
+    assert np.isneginf(found[~inside]).all()
+    np.testing.assert_allclose(family.mean(ETA, {}, made.dataset), table["n"] * np.minimum(np.exp(ETA), 1))
+    assert family.of_outcome[0].ratio == "risk ratio"
+
+
 def exact_log_density(name, link, y, eta):
     """The textbook formulas, with 20 trials, an overdispersion of 0.1 and a concentration of 9."""
     p, q = mpmath.ncdf(eta), mpmath.ncdf(-eta)
     if link == "cloglog":
         p, q = -mpmath.expm1(-mpmath.exp(eta)), mpmath.exp(-mpmath.exp(eta))
+    if link == "loglog":
+        p, q = mpmath.exp(-mpmath.exp(-eta)), -mpmath.expm1(-mpmath.exp(-eta))
+    if link == "cauchit":
+        p, q = 0.5 + mpmath.atan(eta) / mpmath.pi, 0.5 - mpmath.atan(eta) / mpmath.pi
     log, lgamma, a, b = mpmath.log, mpmath.loggamma, 9 * p, 9 * q
     log_beta = lgamma(a) + lgamma(b) - lgamma(9)
     if name == "beta":
@@ -62,7 +77,7 @@ def exact_log_density(name, link, y, eta):
     return log(mpmath.binomial(20, y)) + lgamma(a + y) + lgamma(b + (20 - y)) - lgamma(29) - log_beta
 
 
-@pytest.mark.parametrize("link", ["probit", "cloglog"])
+@pytest.mark.parametrize("link", slow_but(["probit", "cloglog"], ["probit", "cloglog", "loglog", "cauchit"]))
 @pytest.mark.parametrize("name", ["binomial", "beta_binomial", "beta"])
 def test_densities_and_their_derivatives_are_right_far_in_the_tails(name, link):
     family, responses = FAMILIES[name].with_link(link), [1e-9, 0.5] if name == "beta" else [0.0, 1.0, 20.0]
@@ -92,6 +107,7 @@ def test_densities_and_their_derivatives_are_right_far_in_the_tails(name, link):
     ("settings", "message"),
     [
         ({"link": "probit"}, 'does not go with the Poisson family, which takes "log"'),
+        (BINOMIAL | {"family": "hurdle_binomial", "link": "log"}, "does not go with the hurdle binomial family"),
         (BINOMIAL | {"link": "prbit"}, 'nearest: "probit"'),
         (BINOMIAL | {"link": ["probit"]}, "is not known"),
         (BINOMIAL | {"link": {"B": "probit"}}, 'link names "B" .nearest: "b"'),

@@ -47,8 +47,10 @@ class ResponseLaw:
     has_plain_shape
         Whether the log density is near enough to concave in ``eta`` that its curvature can serve as a row's weight,
         and one grid about one mode can integrate it.
-    bounds, least_positive, columns
+    bounds, least_positive, takes_sd, columns
         These are as in ``ResponseKind``.
+    reads_sd
+        Whether the known number is a standard error.
     """
 
     name: str
@@ -62,13 +64,14 @@ class ResponseLaw:
     bounds: tuple[float, float] = (-np.inf, np.inf)
     least_positive: float = 0.0
     columns: tuple[str, ...] = ()
+    takes_sd: bool = False
     reads_sd: bool = False
     is_users: bool = False
 
     @property
     def key(self) -> tuple[object, ...]:
         """What tells one law from another. Laws that are equal share their compiled programs."""
-        return type(self), self.link.name
+        return type(self), self.name, self.link.name
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, ResponseLaw) and self.key == other.key
@@ -76,13 +79,18 @@ class ResponseLaw:
     def __hash__(self) -> int:
         return hash(self.key)
 
+    @property
+    def links(self) -> tuple[Link, ...]:
+        """The links that the family allows, with the default first."""
+        return type(self).link, *self.other_links
+
     def with_link(self, name: str) -> Self:
         """Return the same family under the link of this name."""
         if self.is_users:
             raise InputError(
                 f'link does not go with the family "{self.name}", whose distribution says how eta enters. Leave it out.'
             )
-        allowed = [link.name for link in (type(self).link, *self.other_links)]
+        allowed = [link.name for link in self.links]
         if name not in allowed:
             choices = " or ".join(f'"{choice}"' for choice in allowed)
             raise InputError(f'link = "{name}" does not go with the {self.title} family, which takes {choices}.')
@@ -94,7 +102,7 @@ class ResponseLaw:
     def ratio(self) -> str | None:
         """What the exponential of a coefficient is, if it is any ratio."""
         if self.link == LOG:
-            return "rate ratio" if self.exposure == "expected" else "ratio of means"
+            return {"expected": "rate ratio", "trials": "risk ratio"}.get(self.exposure, "ratio of means")
         if self.link == CLOGLOG and self.exposure != "none":
             return "hazard ratio"
         return "odds ratio" if self.link == LOGIT else None

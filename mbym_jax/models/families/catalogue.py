@@ -18,7 +18,8 @@ from mbym_jax.errors import InputError, check_choice, first_few, naming, nearest
 from mbym_jax.graph.graph import as_label
 from mbym_jax.models.families import built_in
 from mbym_jax.models.families.base import ResponseLaw
-from mbym_jax.models.families.built_in.gaussian import Gaussian, KnownGaussian
+from mbym_jax.models.families.built_in.gaussian import KnownGaussian
+from mbym_jax.models.families.built_in.student import KnownStudentT, StudentT
 from mbym_jax.models.families.built_in.transformed import KnownLogitNormal, KnownLogNormal, LogitNormal, LogNormal
 from mbym_jax.models.families.described import PREFIX, Described, Description, StoredLaw
 from mbym_jax.models.families.family import Family
@@ -49,9 +50,19 @@ INLA_NAMES = {
     "nbinomial": "negative_binomial",
     "zeroinflatedpoisson0": "hurdle_poisson",
     "zeroinflatedpoisson1": "zero_inflated_poisson",
+    "zeroinflatedpoisson2": "zero_inflated_poisson_2",
+    "zeroinflatednbinomial0": "hurdle_negative_binomial",
     "zeroinflatednbinomial1": "zero_inflated_negative_binomial",
+    "zeroinflatednbinomial2": "zero_inflated_negative_binomial_2",
     "binomial": "binomial",
+    "xbinomial": "binomial",
+    "zeroinflatedbinomial0": "hurdle_binomial",
+    "zeroinflatedbinomial1": "zero_inflated_binomial",
+    "zeroinflatedbinomial2": "zero_inflated_binomial_2",
     "betabinomial": "beta_binomial",
+    "zeroinflatedbetabinomial1": "zero_inflated_beta_binomial",
+    "lognormal": "lognormal",
+    "t": "student_t",
     "gaussian": "gaussian",
     "normal": "gaussian",
     "gamma": "gamma",
@@ -174,7 +185,7 @@ def _by_label(key: str, table: Mapping[str, Entry]) -> dict[str, Entry]:
 
 
 def _response_kind(law: ResponseLaw) -> ResponseKind:
-    kind = ResponseKind(law.name, law.exposure, law.bounds, law.least_positive, isinstance(law, Gaussian))
+    kind = ResponseKind(law.name, law.exposure, law.bounds, law.least_positive, law.takes_sd)
     return kind._replace(columns=law.columns, faults=law.faults) if law.is_users else kind
 
 
@@ -215,9 +226,14 @@ def likelihood_of(family: FamilySetting, dataset: Dataset) -> Likelihood:
     laws = _laws(family, dataset.outcomes)
     transform = None if dataset.transform is None else dataset.transform.name
     for outcome, law in enumerate(laws):
-        if not isinstance(law, Gaussian):
+        if not law.takes_sd:
             continue
         has_sd = dataset.sd is not None and not np.isnan(dataset.sd[dataset.outcome == outcome]).all()
+        if isinstance(law, StudentT):
+            if transform is not None:
+                raise InputError('transform does not go with the t family. Use family = "gaussian".')
+            laws[outcome] = KnownStudentT() if has_sd else law
+            continue
         laws[outcome] = _GAUSSIANS[transform, has_sd]
         if law.link != IDENTITY and transform is not None:
             raise InputError("transform models the transformed response, and link its mean. Set only one of them.")

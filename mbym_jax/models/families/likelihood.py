@@ -74,6 +74,7 @@ class Likelihood:
         """Return the families' parameters, one of each for every outcome whose family has it."""
         found: dict[str, Parameter] = {}
         owners: dict[str, ResponseLaw] = {}
+        disputed: set[str] = set()
         for family, y in self._responses(dataset).items():
             for parameter in family.parameters(family.noise_spread(y)):
                 name, earlier = parameter.name, owners.get(parameter.name)
@@ -84,10 +85,19 @@ class Likelihood:
                     )
                 if name in self.columns:
                     raise InputError(f'"{name}" is a parameter of one family and a column of another. Rename one.')
+                if earlier is not None and type(earlier) is not type(family) and found[name] != parameter:
+                    disputed.add(name)
+                if earlier is not None and priors.preset == "inla" and found[name].inla != parameter.inla:
+                    disputed.add(name)
                 found[name], owners[name] = parameter, family
         vectors = []
         for name, parameter in found.items():
-            given = priors.of_family(name, parameter.default, parameter.inla)
+            given = priors.of_family(name, None if name in disputed else parameter.default, parameter.inla)
+            if given is None:
+                raise InputError(
+                    f"the outcomes' families have different default priors for {name}. Under priors.family, give "
+                    f"{name} as a table with a prior or a number for each outcome that has it."
+                )
             has = np.array([name in (other.name for other in family.parameters()) for family in self.of_outcome])
             if has.all():
                 vectors.append(ParameterVector(name, given, parameter.kind, dataset.outcomes, start=parameter.start))
@@ -116,7 +126,7 @@ class Likelihood:
     ) -> Array:
         """Return the part of the log density that parameters enter."""
         # With one outcome a parameter stays one number, so that what depends on it alone is worked out once.
-        place = 0 if len(self.of_outcome) == 1 and self.of_outcome[0].is_users else outcome
+        place = 0 if len(self.of_outcome) == 1 else outcome
         by_row = {name: extra[name][place] for name in self.parameter_names} | (columns or {})
         if len(self._members) == 1:
             return self.of_outcome[0].log_kernel(y, eta, known, by_row)
@@ -229,7 +239,7 @@ class _OfSomeOutcomes(ParameterVector):
         for outcome in given if isinstance(given, Mapping) else ():
             if outcome in outcomes and outcome not in owners:
                 raise InputError(f'{name} has a prior for "{outcome}", whose family has no {name}. Leave it out.')
-        priors = dict.fromkeys(outcomes, _HARMLESS)
+        priors = dict.fromkeys(outcomes, max(parameter.kind.low, 0) + _HARMLESS)
         priors |= dict(zip(owners, one_for_each(name, given, owners), strict=True))
         super().__init__(name, priors, parameter.kind, outcomes, start=parameter.start)
         self._has = has

@@ -148,9 +148,10 @@ def _name_of_link(fitted: np.ndarray) -> str:
             f"its inverse_link is NaN at eta = {_PREDICTORS[np.isnan(fitted)][0]:g}. It must take any real number, "
             "as jnp.exp does: it is the inverse of the link, and not the link."
         )
-    for link in LINKS.values():
-        if np.allclose(fitted, link.inverse(_PREDICTORS), rtol=1e-9, atol=1e-15):
-            return link.name
+    # The name enters the digest of a stored fit, so naming one more link would disown the fits that have it.
+    for name in _SUPPORTS_OF_LINKS:
+        if np.allclose(fitted, LINKS[name].inverse(_PREDICTORS), rtol=1e-9, atol=1e-15):
+            return name
     return OTHER_LINK
 
 

@@ -11,6 +11,9 @@ from mbym_jax.models.latent_gaussian import LatentGaussian
 from mbym_jax.models.observations import Observations
 from mbym_jax.sampling.coordinates import Coordinates
 
+# How far below its usual start the linear predictor is tried.
+DEPTHS = (0, 1, 3, 10, 30)
+
 
 class Regression:
     """Newton's method on the fixed effects, with the hyperparameters at their starting values."""
@@ -43,5 +46,9 @@ class Regression:
 
         if not count:
             return start, np.zeros((0, 0))
-        beta = optimize.minimize(objective, start[:count], jac=True, hess=hessian, method="trust-exact").x
+        # The log link of a probability has no density at a predictor of 0, so the search starts lower.
+        lower = np.linalg.lstsq(self._model.fixed_columns, -np.ones(len(self._model.rows)))[0]
+        trials = (start[:count] + depth * lower for depth in DEPTHS)
+        first = next((beta for beta in trials if np.isfinite(objective(beta)[0])), start[:count])
+        beta = optimize.minimize(objective, first, jac=True, hess=hessian, method="trust-exact").x
         return np.concatenate([beta, start[count:]]), inverse_square_root(hessian(beta))

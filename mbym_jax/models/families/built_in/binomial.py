@@ -6,12 +6,21 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from mbym_jax.distributions.hyperpriors.log_gamma import log_rising
 from mbym_jax.models.families.base import Extra, Parameter, ResponseLaw
 from mbym_jax.models.families.built_in.bounded import draw_beta
-from mbym_jax.models.families.links import CLOGLOG, LOGIT, PROBIT, floored, log_chances
+from mbym_jax.models.families.built_in.poisson import hazard_at_first
+from mbym_jax.models.families.links import CAUCHIT, LOG, LOGIT, OTHER_CHANCES, Link, floored, log_chances, log_hazard_of
+from mbym_jax.models.families.rising import log_rising_factorial
 from mbym_jax.models.priors.named import PROBABILITY
 from mbym_jax.models.priors.parameters import Values
+
+
+def _log_binomial_kernel(y: Array, eta: Array, known: Array) -> Array:
+    """With ``p = exp(eta)`` the density is 0 from ``eta = 0`` on. Its derivatives there lead Newton's method back."""
+    is_inside = eta < 0
+    log_rest = jnp.log(-jnp.expm1(jnp.where(is_inside, eta, -1.0)))
+    log_rest = jnp.where(is_inside, log_rest, -jnp.square(10 * eta + 1))
+    return y * eta + (known - y) * log_rest + jnp.where(is_inside, 0.0, -jnp.inf)
 
 
 class Binomial(ResponseLaw):
@@ -21,12 +30,27 @@ class Binomial(ResponseLaw):
     title = "binomial"
     exposure = "trials"
     link = LOGIT
-    other_links = (PROBIT, CLOGLOG)
+    other_links: tuple[Link, ...] = (*OTHER_CHANCES, LOG)
     quantity = "probability"
+
+    @property
+    def has_plain_shape(self) -> bool:  # type: ignore[override]
+        return self.link != CAUCHIT
+
+    def peak(self, y: np.ndarray, known: np.ndarray, columns: Extra) -> np.ndarray:
+        if self.has_plain_shape:
+            return super().peak(y, known, columns)
+        return self.link.forward(np.where((y > 0) & (y < known), y / known, np.nan))
+
+    def location(self, eta: np.ndarray) -> np.ndarray:
+        # Under the log link nothing keeps a row without a response from passing 1.
+        return np.minimum(self.link.inverse(eta), 1.0)
 
     def log_kernel(self, y: Array, eta: Array, known: Array, extra: Values) -> Array:
         if self.link == LOGIT:
             return y * eta - known * jax.nn.softplus(eta)
+        if self.link == LOG:
+            return _log_binomial_kernel(y, eta, known)
         log_chance, log_rest = log_chances(self.link, eta)
         return y * log_chance + (known - y) * log_rest
 
@@ -48,7 +72,23 @@ class Binomial(ResponseLaw):
     def open_ends(
         self, lower: np.ndarray, upper: np.ndarray, known: np.ndarray, columns: Extra
     ) -> tuple[np.ndarray | bool, np.ndarray | bool]:
-        return lower == 0, upper == known
+        return lower == 0, self.link != LOG and upper == known
+
+    def log_hazard(self, eta: Array, known: Array, extra: Values) -> Array:
+        """Return the log of ``hazard``, in JAX."""
+        return jnp.log(known) + log_hazard_of(self.link, eta)
+
+    def hazard(self, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> np.ndarray:
+        """Return ``-log P(0)``."""
+        return -special.xlog1py(known, -fitted)
+
+    def draw_positive(
+        self, rng: np.random.Generator, fitted: np.ndarray, known: np.ndarray, extra: Extra
+    ) -> np.ndarray:
+        """Draw counts that are not 0: the first trial that succeeds, and then the successes after it."""
+        of_one_trial = self.hazard(fitted, np.ones(()), extra)
+        first = 1 + np.floor(hazard_at_first(rng, known * of_one_trial) / of_one_trial)
+        return 1 + self.draw(rng, fitted, np.maximum(known - first, 0), extra)
 
 
 class BetaBinomial(Binomial):
@@ -59,16 +99,17 @@ class BetaBinomial(Binomial):
 
     name = "beta_binomial"
     title = "beta-binomial"
+    other_links = OTHER_CHANCES
 
     def parameters(self, spread: float = 1.0) -> tuple[Parameter, ...]:
         return (Parameter("overdispersion", PROBABILITY, "beta(0.5, 4)", "logit_normal(0, 1.58113883)", 0.01),)
 
     def log_kernel(self, y: Array, eta: Array, known: Array, extra: Values) -> Array:
         total = (1 - extra["overdispersion"]) / extra["overdispersion"]
-        found = -log_rising(total, known)
+        found = -log_rising_factorial(total, known)
         for count, log_chance in zip((y, known - y), log_chances(self.link, eta), strict=True):
             held = floored(log_chance)
-            found += count * held + log_rising(total * jnp.exp(held), count) + (count > 0) * (log_chance - held)
+            found += log_rising_factorial(total * jnp.exp(held), count) + (count > 0) * (log_chance - held)
         return found
 
     def variance(self, fitted: np.ndarray, known: np.ndarray, extra: Extra) -> np.ndarray:

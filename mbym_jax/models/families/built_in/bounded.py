@@ -10,7 +10,7 @@ from scipy import special
 
 from mbym_jax.distributions.hyperpriors.log_gamma import HALF_LOG_2PI, stirling_error
 from mbym_jax.models.families.base import Extra, Parameter, ResponseLaw
-from mbym_jax.models.families.links import CLOGLOG, LOGIT, PROBIT, floored, log_chances
+from mbym_jax.models.families.links import CAUCHIT, LOGIT, OTHER_CHANCES, floored, log_chances
 from mbym_jax.models.priors.named import POSITIVE
 from mbym_jax.models.priors.parameters import Values
 
@@ -58,8 +58,12 @@ class Beta(ResponseLaw):
     exposure = "none"
     bounds = (0.0, 1.0)
     link = LOGIT
-    other_links = (PROBIT, CLOGLOG)
+    other_links = OTHER_CHANCES
     quantity = "mean"
+
+    @property
+    def has_plain_shape(self) -> bool:  # type: ignore[override]
+        return self.link != CAUCHIT
 
     def parameters(self, spread: float = 1.0) -> tuple[Parameter, ...]:
         return (Parameter("concentration", POSITIVE, "gamma(1, 0.01)", "gamma(1, 0.1)", 10.0),)

@@ -9,7 +9,7 @@ from jax import Array
 from scipy import special
 
 from mbym_jax.models.families.base import Extra, Parameter, ResponseLaw
-from mbym_jax.models.families.links import IDENTITY, LOG
+from mbym_jax.models.families.links import CAUCHIT, IDENTITY, LOG, LOGIT, Link, log_chances
 from mbym_jax.models.priors.named import SCALE
 from mbym_jax.models.priors.parameters import Values
 
@@ -23,8 +23,9 @@ class Gaussian(ResponseLaw):
     title = "Gaussian"
     exposure = "none"
     link = IDENTITY
-    other_links = (LOG,)
+    other_links: tuple[Link, ...] = (LOG, LOGIT, CAUCHIT)
     quantity = "mean"
+    takes_sd = True
 
     @property
     def has_plain_shape(self) -> bool:  # type: ignore[override]
@@ -43,15 +44,20 @@ class Gaussian(ResponseLaw):
     def peak(self, y: np.ndarray, known: np.ndarray, columns: Extra) -> np.ndarray:
         if self.link == IDENTITY:
             return super().peak(y, known, columns)
-        return np.log(np.where(y > 0, y, np.nan))
+        highest = np.inf if self.link == LOG else 1.0
+        return self.link.forward(np.where((y > 0) & (y < highest), y, np.nan))
 
     def _sd(self, known: Numbers, extra: Mapping[str, Numbers]) -> Numbers:
         return extra["noise"]
 
+    def _mean(self, eta: Array) -> Array:
+        if self.link == IDENTITY:
+            return eta
+        return jnp.exp(eta if self.link == LOG else log_chances(self.link, eta)[0])
+
     def log_kernel(self, y: Array, eta: Array, known: Array, extra: Values) -> Array:
         sd = self._sd(known, extra)
-        mean = eta if self.link == IDENTITY else jnp.exp(eta)
-        return -0.5 * jnp.square((y - mean) / sd) - jnp.log(sd)
+        return -0.5 * jnp.square((y - self._mean(eta)) / sd) - jnp.log(sd)
 
     def log_constant(self, y: np.ndarray, known: np.ndarray) -> np.ndarray:
         return np.full(y.shape, -0.5 * np.log(2 * np.pi))
@@ -71,9 +77,9 @@ class Gaussian(ResponseLaw):
     def open_ends(
         self, lower: np.ndarray, upper: np.ndarray, known: np.ndarray, columns: Extra
     ) -> tuple[np.ndarray | bool, np.ndarray | bool]:
-        # Under the log link every row's likelihood levels off as its mean falls to 0. That matters only where it
+        # Every row's likelihood levels off as its mean nears an end of the link's range. That matters only where it
         # has not fallen to nothing on the way.
-        return self.link == LOG and lower <= 0, False
+        return self.link != IDENTITY and lower <= 0, self.link in (LOGIT, CAUCHIT) and upper >= 1
 
 
 class KnownGaussian(Gaussian):

@@ -48,6 +48,7 @@ class Transformed(ResponseLaw):
 class LogNormal(Transformed):
     """``log(y)`` is Gaussian."""
 
+    name = "lognormal"
     title = "log-normal"
     link = LOG
     bounds = (0.0, np.inf)
@@ -102,5 +103,5 @@ class KnownLogitNormal(LogitNormal):
     quantity = "proportion"
 
 
-# These have no names of their own. The key transform chooses among them.
-NAMED = ()
+# The others have no names of their own. The key transform chooses among them.
+NAMED = (LogNormal(),)
