@@ -35,12 +35,14 @@ class ThetaScale(NamedTuple):
         return self.sign * (self.scale.theta(value) - self.shift)
 
 
-# For each parameter of our families, R-INLA's scale and words that its label holds.
+# For each parameter of our families, R-INLA's scale and a pattern that its label holds.
 FAMILY_PARAMETERS = {
     "size": (LOG, "log size for"),
-    "zero_probability": (LOGIT, "zero-probability"),
-    "overdispersion": (LOGIT, "for the betabinomial observations"),
-    "noise": (SD, "for the gaussian observations"),
+    "zero_probability": (LOGIT, "zero-probability.*_[01]"),
+    "zero_power": (LOG, "zero-probability.*_2|alpha.intern for zero-inflated"),
+    "overdispersion": (LOGIT, "for the betabinomial observations|rho_intern for zero-inflated"),
+    "noise": (SD, "for the (gaussian|lognormal|student-t) observations"),
+    "df": (InternalScale("log", low=2.0), "dof_intern for student-t"),
     "shape": (LOG, "for the gamma observations"),
     "concentration": (LOG, "for the beta observations"),
 }
@@ -69,7 +71,7 @@ def is_custom(model: str) -> bool:
 def split(name: str) -> tuple[str, str | None]:
     """Split a name such as "Logit phi for id" into its label and its term. A family's has no term."""
     match = re.fullmatch(r"(.+?) for (\S+)( \(\w+ component\))?", name.strip())
-    if match is None or "zero-" in match[1]:
+    if match is None or "zero-" in match[1] or match[2].startswith("student-t"):
         return name.lower().replace(" (1/overdispersion)", ""), None
     return (match[1] + (match[3] or "")).lower().replace("(idd ", "(iid "), match[2]
 

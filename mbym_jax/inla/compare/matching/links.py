@@ -25,7 +25,7 @@ def about_links(saved: SavedFit, fit: Result) -> Iterator[Finding]:
     if saved.predictor is None or saved.fitted is None or "q50" not in saved.predictor or "q50" not in saved.fitted:
         return
     for outcome, law in enumerate(fit.family.of_outcome):
-        if not law.other_links:
+        if len(law.links) == 1:
             continue
         rows = fit.dataset.informative & (fit.dataset.outcome == outcome)
         eta, fitted = saved.predictor["q50"].to_numpy()[rows], saved.fitted["q50"].to_numpy()[rows]

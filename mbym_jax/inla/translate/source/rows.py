@@ -14,9 +14,12 @@ from mbym_jax.inla.translate.source.priors import InlaParameter
 from mbym_jax.inla.translate.source.scope import NotInFileError, Scope, spelled, unsupported
 from mbym_jax.inla.translate.translation import Keyword
 from mbym_jax.models.families import FAMILIES, INLA_NAMES, Likelihood, ResponseLaw
+from mbym_jax.models.priors.book import FAMILY_KEYS, OF_FAMILY
 
 # The argument of ``inla()`` that holds each kind of exposure.
 EXPOSURES = {"expected": "E", "trials": "Ntrials"}
+# R-INLA's C code writes this in place of the names of loglog, cauchit and a few other links.
+_UNNAMED_LINK = "invalid-linkfunction"
 
 
 class TableColumns:
@@ -122,27 +125,52 @@ class InlaRows:
             for parameter in parameters:
                 priors.setdefault(parameter.name, {})[label] = parameter.prior()
         for name, of_labels in priors.items():
-            found[name] = of_labels if len(labels) > 1 else of_labels["1"]
+            holder = found if name in FAMILY_KEYS else found.setdefault("priors", {}).setdefault(OF_FAMILY, {})
+            holder[name] = of_labels if len(labels) > 1 else of_labels["1"]
         return found
 
 
+def _inla_name(written: str) -> str:
+    """R-INLA ignores letter case, dots and underscores in the name of a family."""
+    return re.sub(r"[._]", "", written.lower())
+
+
 def _families(scope: Scope) -> list[ResponseLaw]:
-    names = [name.lower().replace(".", "").replace("_", "") for name in scope.arguments["family"].strings()]
-    if not names:
+    written = scope.arguments["family"].strings()
+    if not written:
         raise NotInFileError("it does not hold the arguments of inla() (.args), so its model is not known.")
-    for name in (name for name in names if name not in INLA_NAMES):
-        survival = ", for survival data" if name.endswith("surv") or name == "coxph" else ""
-        raise unsupported(f'the family "{name}"{survival}')
+    for text, name in zip(written, map(_inla_name, written), strict=True):
+        if name not in INLA_NAMES:
+            survival = ", for survival data" if name.endswith("surv") or name == "coxph" else ""
+            raise unsupported(f'the family "{text}"{survival}')
     if scope.fit["summary.random"]["baseline.hazard"]:
         raise unsupported('the family "coxph", for survival data')
-    families = [FAMILIES[INLA_NAMES[name]] for name in names]
-    links = scope.fit["misc"]["linkfunctions"]["names"].strings()
-    if len(links) != len(families):
+    links = _links(scope)
+    if len(links) != len(written) or _UNNAMED_LINK in links:
         raise InputError("it does not say which link each family has (misc$linkfunctions).")
-    for family, link in zip(families, links, strict=True):
-        if link.lower() not in (allowed.name for allowed in (family.link, *family.other_links)):
-            raise unsupported(f'the link "{link}" in the {family.name} family')
-    return [family.with_link(link.lower()) for family, link in zip(families, links, strict=True)]
+    return [_linked(text, link) for text, link in zip(written, links, strict=True)]
+
+
+def _links(scope: Scope) -> list[str]:
+    """Name each family's link as the results do, or where they have no name for it, as ``control.family`` does."""
+    links = scope.fit["misc"]["linkfunctions"]["names"].strings()
+    controls = [control for _, control in scope.arguments["control.family"].items()]
+    for at, control in enumerate(controls[: len(links)]):
+        stated = [*control["control.link"]["model"].strings(), *control["link"].strings()]
+        if links[at] == _UNNAMED_LINK:
+            links[at] = next((name for name in stated if name.lower() != "default"), _UNNAMED_LINK)
+    return links
+
+
+def _linked(written: str, link: str) -> ResponseLaw:
+    """Return the family of R-INLA that is ``written`` so, under one of R-INLA's links."""
+    family = FAMILIES[INLA_NAMES[_inla_name(written)]]
+    # R-INLA's lognormal has the identity link to the mean of the log, and its ccloglog is its loglog.
+    renamed = {"identity": "log", "log": ""} if family.name == "lognormal" else {"ccloglog": "loglog"}
+    name = renamed.get(link.lower(), link.lower())
+    if name not in (allowed.name for allowed in family.links):
+        raise unsupported(f'the link "{link}" in the family "{written}"')
+    return family.with_link(name)
 
 
 @part("response")
@@ -190,23 +218,28 @@ def read_rows(scope: Scope, count: int, offset: np.ndarray) -> InlaRows:
     offset = np.nan_to_num(_per_row(offset, "offset", count, 0.0), posinf=np.inf)
     response, unknown = responses[np.arange(count), outcome], np.full(count, np.nan)
     rows = InlaRows(name, response, outcome, families, exposure, given["weights"], unknown, offset)
-    if (absent & ~has_link).any() and any(family.link.name != "identity" for family in families):
+    if (absent & ~has_link).any() and any(link.lower() != "identity" for link in _links(scope)):
         rows.cautions.append(
             "Some rows have no response and no link, so R-INLA's fitted values for them are on the scale of the "
             "linear predictor. Set control.predictor = list(link = 1)."
         )
-    _round_down(rows)
+    _check_fractions(rows)
     entries = [entry for _, entry in scope.fit["all.hyper"]["family"].items()]
     if len(entries) != len(families):
         raise InputError("it does not hold the priors of its families (all.hyper).")
-    for at, entry in enumerate(entries):
-        rows.parameters.append(_parameters(rows, at, entry, given["scale"]))
+    for at, (written, entry) in enumerate(zip(arguments["family"].strings(), entries, strict=True)):
+        parameters = _parameters(families[at], written, entry)
+        rows.parameters.append(_scaled(rows, at, written, parameters, given["scale"]))
     return rows
 
 
-def _round_down(rows: InlaRows) -> None:
+def _check_fractions(rows: InlaRows) -> None:
     """R-INLA's binomial takes fractions as they are, but its beta-binomial holds counts and trials as integers."""
-    whole = np.array([family.name == "beta_binomial" for family in rows.families])[rows.outcome]
+    names = np.array([family.name for family in rows.families])[rows.outcome]
+    if (np.nan_to_num(rows.exposure[names == "hurdle_binomial"]) % 1).any():
+        # It rounds them down in the probability of a zero, and nowhere else.
+        raise unsupported('Ntrials that are not whole in the family "zeroinflatedbinomial0"')
+    whole = np.char.endswith(names, "beta_binomial")
     if (np.nan_to_num([rows.response[whole], rows.exposure[whole]]) % 1).any():
         rows.response, rows.exposure = (
             np.where(whole, np.floor(values), values) for values in (rows.response, rows.exposure)
@@ -214,24 +247,35 @@ def _round_down(rows: InlaRows) -> None:
         rows.cautions.append("R-INLA's beta-binomial rounds counts and trials down to whole numbers, here as there.")
 
 
-def _parameters(rows: InlaRows, at: int, entry: RValue, scale: np.ndarray) -> list[InlaParameter]:
-    """Read the parameters of one family. A Gaussian's ``scale`` goes to the rows' ``sd`` or to their ``weights``."""
-    family, hyper, in_family = rows.families[at], hyperparameters(entry), rows.outcome == at
+def _parameters(family: ResponseLaw, written: str, entry: RValue) -> list[InlaParameter]:
+    """Read the parameters of one family from its entry in ``all.hyper``."""
+    hyper = hyperparameters(entry)
     if family.name == "gaussian" and len(hyper) == 2 and (hyper[1].fixed_at or 0) > 30:
         hyper = hyper[:1]  # the precision offset, which adds no variance
     if len(hyper) != len(family.parameters()):
-        raise unsupported(f"a {family.name} family with the hyperparameters {first_few(h.name for h in hyper)}")
-    parameters = [
+        raise unsupported(f'the family "{written}" with the hyperparameters {first_few(h.name for h in hyper)}')
+    return [
         InlaParameter(ours.name, FAMILY_PARAMETERS[ours.name][0], theirs)
         for ours, theirs in zip(family.parameters(), hyper, strict=True)
     ]
-    if (scale[in_family] == 1).all() or family.name in ("poisson", "binomial"):
+
+
+def _scaled(
+    rows: InlaRows, at: int, written: str, parameters: list[InlaParameter], scale: np.ndarray
+) -> list[InlaParameter]:
+    """Take the ``scale`` of a family's precision to the rows' ``sd`` or ``weights``, and return its parameters."""
+    family, in_family = rows.families[at], rows.outcome == at
+    is_ignored = family.exposure in EXPOSURES and _inla_name(written) != "xbinomial"
+    if is_ignored or (scale[in_family] == 1).all():
         return parameters
-    if family.name != "gaussian":
-        raise unsupported(f"a scale in the {family.name} family")
+    if family.name not in ("gaussian", "lognormal", "student_t"):
+        raise unsupported(f'a scale in the family "{written}"')
     if not ((scale[in_family] > 0) & (scale[in_family] < np.inf)).all():
-        raise InputError("its scale must be finite and above 0 in every Gaussian row.")
-    if not parameters[0].is_free:
+        raise InputError(f"its scale must be finite and above 0 in every {family.title} row.")
+    if family.name == "student_t":
+        rows.sd[in_family] = scale[in_family] ** -0.5
+        return parameters
+    if family.name == "gaussian" and not parameters[0].is_free:
         rows.sd[in_family] = float(parameters[0].prior()) / np.sqrt(scale[in_family])
         return []
     # With weights of the same total, the weighted likelihood is that of the scaled precisions but for a constant.
@@ -239,7 +283,7 @@ def _parameters(rows: InlaRows, at: int, entry: RValue, scale: np.ndarray) -> li
     mean = np.average(scale[seen], weights=rows.weights[seen])
     rows.weights[in_family] *= scale[in_family] / mean
     rows.cautions.append(
-        f"The Gaussian scale is held as weights, and noise is the sd of a row whose scale is {mean:.6g}. The posterior "
-        "is R-INLA's, but WAIC, DIC and predictions of new responses are not on its footing."
+        f"The {family.title} scale is held as weights, and noise is the sd of a row whose scale is {mean:.6g}. The "
+        "posterior is R-INLA's, but WAIC, DIC and predictions of new responses are not on its footing."
     )
     return [parameters[0]._replace(shift=float(np.log(mean)))]
