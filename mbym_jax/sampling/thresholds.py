@@ -36,5 +36,7 @@ WORTH_THINNING, THINNING_GAIN = 2e6, 3
 
 # From this many values of the effect, a frame takes a millisecond or more, and steering jumps is repaid (``steered``).
 STEERED_VALUES = 5000
+# So it does from this many rows, however few values they read (``benchmarks/cluster_survey.py``).
+MANY_ROWS = 20_000
 # From this many, a thread does more work than it takes to start.
 THREADED_VALUES = 50_000

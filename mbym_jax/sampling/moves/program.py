@@ -65,7 +65,7 @@ class Program:
         self.target, self.root, self._most_steps = target, root, most_steps
         self._hypers = len(target.coordinates.hyper)
         self.block = int(np.clip(BLOCK_VALUES // max(target.model.size, 1), 5, 50))
-        is_large = target.model.levels >= thresholds.STEERED_VALUES
+        is_large = target.model.levels >= thresholds.STEERED_VALUES or len(target.model.rows) >= thresholds.MANY_ROWS
         self._compiled = jax.jit(self._iterate, compiler_options=ONE_THREAD | (plain_products() if is_large else {}))
         self.blank_surrogate = self._blank_surrogate() if is_large else None
         self.surrogate_inputs = jax.jit(jax.vmap(self._surrogate_inputs, (None, 0)), compiler_options=ONE_THREAD)

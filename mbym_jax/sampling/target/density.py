@@ -6,7 +6,7 @@ for each *class* of rows. Rows are of one class if they share their outcome and 
 """
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import jax
@@ -18,6 +18,7 @@ from mbym_jax.linalg import AnyArray
 from mbym_jax.models.latent_gaussian import LatentGaussian
 from mbym_jax.models.observations import Observations
 from mbym_jax.models.priors.parameters import Values
+from mbym_jax.sampling import thresholds
 from mbym_jax.sampling.coordinates import Coordinates
 from mbym_jax.sampling.target.components import PLAIN_JAX, Algebra, Coefficients, Component, components_of
 
@@ -149,9 +150,12 @@ class Target:
         found = []
         for rows in observations:
             centre, spread = expansion.centre[rows.place], expansion.spread[rows.place]
-            both = jax.vmap(lambda eta, rows=rows: self.model.derivatives(rows, eta, extra))
+            derivatives = partial(self.model.derivatives, rows, extra=extra)
             points = jnp.stack([centre - spread, centre + spread])
-            scores, second_derivatives = both(points)
+            if len(centre) < thresholds.MANY_ROWS:
+                scores, second_derivatives = jax.vmap(derivatives)(points)
+            else:  # a loop keeps XLA from fusing the derivatives with their mean, which it would not vectorise
+                scores, second_derivatives = jax.lax.map(derivatives, points)
             weight = jnp.maximum(-second_derivatives, 0.0).mean(axis=0)
             if rows.peak is not None:
                 weight = jnp.maximum(weight, SECANT_SHARE * _secant(rows.peak, points, scores, self.model.spread[1]))
