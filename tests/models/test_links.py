@@ -7,6 +7,8 @@ from scipy import special, stats
 import mbym_jax as mb
 from mbym_jax.models.families import FAMILIES
 from mbym_jax.models.families.links import LINKS
+from mbym_jax.sampling.coordinates import Coordinates
+from mbym_jax.sampling.warmup.regression import Regression
 
 from samples import counts, jit, problem
 from selection import slow_but
@@ -57,6 +59,14 @@ def test_a_binomial_with_the_log_link_has_no_density_where_a_probability_would_p
     assert np.isneginf(found[~inside]).all()
     np.testing.assert_allclose(family.mean(ETA, {}, made.dataset), table["n"] * np.minimum(np.exp(ETA), 1))
     assert family.of_outcome[0].ratio == "risk ratio"
+
+
+def test_under_the_log_link_chains_start_where_the_probabilities_are_below_1():
+    _, dataset, model = problem(formula="y ~ 1", link="log", intercept="flat", **BINOMIAL)
+    coordinates = Coordinates(model)
+    theta, _ = Regression(model, coordinates).fit(model.observations(dataset))
+    (intercept,) = jit(coordinates.decode)(theta)[0]["beta"]
+    assert np.exp(intercept) == pytest.approx(dataset.lower.sum() / dataset.exposure.sum(), rel=1e-4)
 
 
 def exact_log_density(name, link, y, eta):
