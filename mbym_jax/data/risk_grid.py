@@ -92,8 +92,12 @@ class RiskGrid:
     def _averaged(self, draws_at: Callable[[np.ndarray], np.ndarray], cells: np.ndarray) -> np.ndarray:
         shares = self.prediction.shares[cells]
         at = np.unique(shares.indices)
-        draws = draws_at(at)
-        return (shares[:, at] @ draws.reshape(len(at), -1)).reshape(len(cells), *draws.shape[1:])
+        total = np.zeros(())
+        # A cell may have a thousand rows, so no more rows are drawn at once than a few for each cell.
+        for rows in np.array_split(at, len(at) // (4 * len(cells) + 256) + 1):
+            draws = draws_at(rows)
+            total = total + shares[:, rows] @ draws.reshape(len(rows), -1)
+        return total.reshape(len(cells), *draws.shape[1:])
 
     @cached_property
     def prediction(self) -> CellPoints:

@@ -39,6 +39,8 @@ MEANINGS = {
     "h2": "the structured share, tau_u / (tau_u + tau_v)",
     "size": "the negative binomial's size: smaller means more overdispersion",
     "zero_probability": "the probability of an extra zero, or with a hurdle of any zero",
+    "zero_power": "how common extra zeros are where the mean is small: larger means more of them",
+    "df": "the degrees of freedom of the t: smaller means more outliers",
     "overdispersion": "the correlation between the trials of one row",
     "shape": "the gamma's shape: larger means less variation about the mean",
     "concentration": "the beta's concentration: larger means less variation about the mean",

@@ -218,7 +218,7 @@ class Fit:
     def rate_ratios(
         self, per: Mapping[str, float] | None = None, *, level: float = 0.95, threshold: float = 1.0
     ) -> pd.DataFrame:
-        """The fixed effects as rate ratios, as odds ratios under the logit link, or as hazard ratios under cloglog.
+        """The fixed effects as rate ratios, or for trials as odds, hazard or risk ratios, according to the link.
 
         Parameters
         ----------

@@ -47,8 +47,8 @@ PC = Hyper("pc.prec", (1, 0.01))
 REFUSED = {
     'model "Matern2D model"': MadeUp([replace(IID, text="f(area, n=6)", model="Matern2D model")]),
     "rgeneric or cgeneric model.*--layout": MadeUp([replace(IID, model="RGeneric2")]),
-    'family "weibullsurv", for survival': MadeUp([IID], families={"weibull.surv": ("log", ())}),
-    'link "cauchit"': MadeUp([IID], families={"binomial": ("cauchit", ())}),
+    'family "weibull.surv", for survival': MadeUp([IID], families={"weibull.surv": ("log", ())}),
+    'link "robit"': MadeUp([IID], families={"binomial": ("robit", ())}),
     "A of control.predictor is not": MadeUp([IID], arguments={"control.predictor": {"A": np.eye(2)}}),
     "joint prior": MadeUp([IID], arguments={"control.expert": {"jp": 1}}),
     "variant": MadeUp([IID], arguments={"control.family": ({"variant": 1},)}),

@@ -212,3 +212,10 @@ def test_dic_takes_the_median_of_a_size_that_has_no_mean(prior, middle):
     size, mean = middle(result.posterior["size"].values), table["E"] * np.exp(result.posterior["beta"].values.mean())
     at_middle = sum(own.sum() for *_, own in result.log_likelihood_blocks(np.arange(len(table))))
     assert at_middle == pytest.approx(stats.nbinom.logpmf(table["y"], size, size / (size + mean)).sum())
+
+
+def test_an_area_with_very_many_rows_averages_them_all():
+    table = panel(ages=[f"group {number}" for number in range(20)]).assign(cause="lung")
+    fit = made_up("y ~ x + iid(area) + iid(age)", table, time=None)
+    expected = (fit.fitted()["mean"] * table["E"]).groupby(table["area"]).sum() / table.groupby("area")["E"].sum()
+    np.testing.assert_allclose(fit.areas()["mean"], expected, rtol=1e-5)

@@ -87,14 +87,16 @@ class Risks:
             tables.append(self._table("predictor", rows, fit.row_predictor, *self._predictor()))
         if saved.fitted is not None and (fit.family.relative or not offset.any()):
             fitted = saved.fitted[[*LOCATIONS, "sd"]].mul(np.exp(-offset), axis=0)
+            linked = np.array([link_of(family) != "identity" for family in fit.family.of_outcome])[data.outcome]
             if saved.predictor is not None:
                 # Unless control.predictor names a link, INLA leaves rows without a response on the predictor's scale.
                 unlinked = np.isclose(saved.fitted["mean"], saved.predictor["mean"], atol=1e-3) & np.isnan(data.lower)
-                linked = np.array([link_of(family) != "identity" for family in fit.family.of_outcome])[data.outcome]
                 rows = rows[~(unlinked & linked)]
 
             def risks(at: np.ndarray) -> np.ndarray:
-                return fit.family.inverse_link(fit.row_predictor(at), data.outcome[at, None, None])
+                # The fitted values of R-INLA's lognormal are means of the log.
+                eta = fit.row_predictor(at)
+                return np.where(linked[at, None, None], fit.family.inverse_link(eta, data.outcome[at, None, None]), eta)
 
             tables.append(self._table("risk", rows, risks, fitted))
         return tables

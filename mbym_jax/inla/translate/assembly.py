@@ -55,7 +55,7 @@ class Assembly:
         if rows.noise:
             column = self._columns.add("row_number", np.arange(len(rows.response)) + 1.0)
             parts.append(f"iid({column}, name='{NOISE}')")
-            self.keywords["priors"] = {NOISE: {"sigma": rows.noise}}
+            self.keywords.setdefault("priors", {})[NOISE] = {"sigma": rows.noise}
         has_one_term = multivariate is None and not rows.noise and len(plans) == len(rows.families) == 1
         if has_one_term and self._is_latent(plans[0]):
             (factor,) = plans[0].factors

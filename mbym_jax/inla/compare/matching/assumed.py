@@ -3,6 +3,7 @@
 Terms are paired by R-INLA's index, by their sizes and by the labels of their hyperparameters.
 """
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -97,7 +98,7 @@ def _assume_family(found: Matching) -> None:
     built_in = [each.name for law in family.of_outcome if not law.is_users for each in law.parameters()]
     known = [name for name in built_in if name in FAMILY_PARAMETERS]
     for name, label in found.saved.labels_of(None).items():
-        if variable := next((ours for ours in known if FAMILY_PARAMETERS[ours][1] in label), None):
+        if variable := next((ours for ours in known if re.search(FAMILY_PARAMETERS[ours][1], label)), None):
             scale = ThetaScale(FAMILY_PARAMETERS[variable][0])
             found.hyperparameters.append(Hyperparameter(name, name, variable, (), scale, scale.value))
         elif " for " in label:

@@ -98,7 +98,7 @@ def _about_families(
             whose = "your own " if our_law.is_users else ""
             yield mismatch(f'Another family: INLA has "{their_law.name}" where the fit has {whose}"{our_law.name}".')
             return
-        if (our_link := link_of(our_law)) != their_law.link.name:
+        if (our_link := link_of(our_law)) != link_of(their_law):
             yield mismatch(f'Another link: INLA has "{their_law.link.name}" where the fit has "{our_link}".')
             return
     their_priors = {vector.name: vector.priors for vector in model.extra}

@@ -99,6 +99,10 @@ class InlaParameter(NamedTuple):
     def _named(self, name: str, arguments: list[float]) -> str | None:
         link, stretch = self.scale.link, float(np.exp(-self.shift / 2))
         match link, name, arguments:
+            case "log", _, _ if self.name == "df":
+                return _call("pc_dof", *arguments) if name == "pcdof" else None
+            case "log", "normal", [mean, precision] if self.name == "zero_power" and precision > 0:
+                return _call("log_normal", mean, precision**-0.5)
             case "sd", "loggamma", [shape, rate]:
                 return _call("gamma_precision", shape, rate * stretch**2)
             case "sd", "pcprec", [u, a]:

@@ -206,7 +206,9 @@ def read_rows(scope: Scope, count: int, offset: np.ndarray) -> InlaRows:
     if (seen.sum(axis=1) > 1).any():
         raise unsupported("a row with a response in several families")
     absent = ~seen.any(axis=1)
-    link = _per_row(arguments["control.predictor"]["link"].numbers(), "control.predictor$link", count, np.nan)
+    # With a matrix A, it may go on to the rows of the predictor that A multiplies.
+    link = arguments["control.predictor"]["link"].numbers()[: count if arguments["control.predictor"]["A"] else None]
+    link = _per_row(link, "control.predictor$link", count, np.nan)
     has_link = np.isin(link, np.arange(len(families)) + 1)
     outcome = np.where(absent & has_link, np.nan_to_num(link) - 1, seen.argmax(axis=1)).astype(int)
     given = {key: _per_row(arguments[key].numbers(), key, count, 1.0) for key in ("E", "Ntrials", "weights", "scale")}
