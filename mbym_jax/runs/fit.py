@@ -1,5 +1,6 @@
 """The object that users hold. It gives a ``Result`` its public names, and hands out copies of its tables."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
 from pathlib import Path
@@ -11,7 +12,7 @@ import xarray as xr
 from mbym_jax import report
 from mbym_jax.data.new_rows.options import Markers, Notation, Reading, Source
 from mbym_jax.data.term_rows import EFFECT
-from mbym_jax.errors import InputError, counted, notice
+from mbym_jax.errors import ConvergenceWarning, InputError, counted, notice
 from mbym_jax.files import write_atomically
 from mbym_jax.graph import Graph
 from mbym_jax.results import arviz_groups
@@ -20,6 +21,7 @@ from mbym_jax.results.criteria import Criteria
 from mbym_jax.results.derived import export, parts, residuals, sizes
 from mbym_jax.results.derived.estimates import Estimates, Prediction, aggregate
 from mbym_jax.results.derived.rows import DerivedRows
+from mbym_jax.results.evidence.estimate import DRAWS, MarginalLikelihood, marginal_likelihood
 from mbym_jax.results.result import Result
 from mbym_jax.results.stored import storage
 from mbym_jax.runs.machine.workers import Workers
@@ -140,6 +142,19 @@ class Fit:
         """
         where = Workers.checked(client, workers)
         return refitted_criteria(self._result, where, progress) if refit else self._result.criteria
+
+    def marginal_likelihood(self, *, draws: int = DRAWS, seed: int = 1) -> MarginalLikelihood:
+        """The ``log`` of ``p(y)``, with its Monte Carlo error ``mcse``. Every prior must be proper.
+
+        Parameters
+        ----------
+        draws
+            The number of importance weights. Four times as many halve the error.
+        """
+        estimate = marginal_likelihood(self._result, draws, seed)
+        if not estimate.reliable:
+            warnings.warn(str(estimate), ConvergenceWarning, stacklevel=2)
+        return estimate
 
     def posterior_predictive(self, draws: int | None = None, seed: int = 1) -> xr.DataArray:
         """New responses ``(chain, draw, row)`` for every row, those with a missing or suppressed one included.

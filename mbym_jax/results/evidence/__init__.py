@@ -1,0 +1,1 @@
+"""The marginal likelihood, by importance sampling in the sparse sampler's standard coordinates."""
