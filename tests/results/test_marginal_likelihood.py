@@ -17,7 +17,7 @@ import dense
 from inla_cases import relabelled, stand_in
 from samples import ADJACENCY, GRAPH, counts, lattice, problem
 
-SHORT = {"area": "area", "chains": 2, "draws": 1000, "progress": False}
+GIVEN = {"area": "area", "progress": False}
 
 
 def errors_from(truth, estimate):
@@ -33,10 +33,10 @@ def as_if_converged(fit):
 
 @pytest.mark.slow
 def test_it_is_the_closed_form_of_a_gaussian_model_whichever_sampler_made_the_fit(tmp_path):
-    """A gamma prior on the precision of the noise makes the residuals a multivariate t. The intercept is all but known."""
+    """The intercept is all but known, so a gamma prior on the noise's precision gives a multivariate t."""
     table = counts(1).assign(z=lambda table: table["x"] + 0.3)
     given = {"family": "gaussian", "latent": "none", "intercept": "normal(0.3, 1e-4)", "noise": "gamma_precision(3, 2)"}
-    mb.fit("z ~ 1", table, GRAPH, method="nuts", out=tmp_path / "fit", **given, **SHORT)
+    mb.fit("z ~ 1", table, GRAPH, method="nuts", out=tmp_path / "fit", **given, **GIVEN)
     truth = stats.multivariate_t(np.full(len(table), 0.3), 2 / 3, df=6).logpdf(table["z"])
     estimate = mb.load(tmp_path / "fit").marginal_likelihood()
     assert abs(errors_from(truth, estimate)) < 3
@@ -83,7 +83,7 @@ def test_it_is_the_quadrature_of_a_small_poisson_model_and_its_error_is_honest()
     graph = lattice(1, 3)
     table = pd.DataFrame({"area": graph.ids, "y": [0, 2, 7], "E": [1.5, 2.0, 2.5]})
     given = {"latent": "icar", "scale": False, "intercept": "normal(0, 1)", "sigma": "pc(1, 0.05)"}
-    fit = mb.fit("y ~ 1", table, graph, expected="E", **given, **SHORT | {"chains": 4})
+    fit = mb.fit("y ~ 1", table, graph, expected="E", **given, **GIVEN)
     truth = poisson_by_quadrature(table["y"].to_numpy(), table["E"].to_numpy())
     estimate = fit.marginal_likelihood()
     assert abs(errors_from(truth, estimate)) < 3
@@ -101,7 +101,7 @@ def test_annealing_mends_a_gaussian_approximation_that_is_far_off(monkeypatch):
     """The areas are independent, so the result is a product of single integrals. Most of their counts are 0."""
     graph, rng = lattice(15, 20), np.random.default_rng(0)
     table = pd.DataFrame({"area": graph.ids, "y": rng.poisson(0.3 * np.exp(1.5 * rng.normal(size=graph.n))), "E": 0.3})
-    fit = mb.fit("y ~ 1", table, graph, expected="E", latent="iid", intercept=0.0, sigma=1.5, **SHORT)
+    fit = mb.fit("y ~ 1", table, graph, expected="E", latent="iid", intercept=0.0, sigma=1.5, **GIVEN)
     eta = np.linspace(-12, 12, 2001)
     each = stats.poisson.pmf(table["y"].to_numpy()[:, None], 0.3 * np.exp(eta)) * stats.norm.pdf(eta, scale=1.5)
     truth = np.log(integrate.trapezoid(each, eta)).sum()

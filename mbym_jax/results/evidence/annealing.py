@@ -22,14 +22,17 @@ from mbym_jax.sampling.target.density import Target
 from mbym_jax.sampling.warmup.mean import constant_mean
 
 # Stages are added until the log of an estimate has about this variance, and steps until this share of moves is taken.
-VARIANCE, ACCEPTANCE = 0.3, 0.6
+VARIANCE, ACCEPTANCE = 0.6, 0.7
 MOST_STEPS = 32
 
 
 class Effort(NamedTuple):
-    """The stages of an estimate, and the steps of the Hamiltonian move between two of them."""
+    """The stages of an estimate, and the steps of the Hamiltonian move between two of them.
 
-    stages: int = 2
+    Small counts give the weights a heavy tail, so there are a few stages even where the variance is small.
+    """
+
+    stages: int = 4
     steps: int = 2
 
     @property

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import stats
@@ -119,8 +120,8 @@ def _hyperparameters(fit: Result, target: Target, draws: int, rng: np.random.Gen
 
     def report(hyper: Array) -> dict[str, Array]:
         values, _ = target.coordinates.decode_hyper(hyper)
-        groups = [*fit.model.terms, *fit.model.extra]
-        return {name: value for group in groups for name, (_, value) in group.report(values).items()}
+        entries = fit.model.report({"beta": jnp.zeros(0), **values})
+        return {name: value for name, (_, value) in entries.items() if name != "beta"}
 
     modes = fit.mode_of_draws.ravel()
     chosen = np.arange(0, len(modes), max(len(modes) // hyperparameters.FITTED_DRAWS, 1))
@@ -154,7 +155,7 @@ def from_weights(log_weights: np.ndarray, converged: bool) -> MarginalLikelihood
     elif ess < LEAST_ESS or _pareto_k(weights) > LARGEST_K:
         caution = (
             f"It is unreliable, and probably too low: a few of its {len(weights):,} importance weights outweigh the "
-            f"rest, and their effective number is {ess:.0f}."
+            f"rest, and their effective number is {ess:.0f}. Raise draws, or compare by criteria()."
         )
     return MarginalLikelihood(
         float(largest + np.log(weights.mean())), max(float(error), LEAST_ERROR), float(ess), caution
