@@ -14,7 +14,7 @@ from mbym_jax.inla.compare.agreement import (
     Thresholds,
     shape_limits,
 )
-from mbym_jax.inla.compare.comparison import EFFECTS, FIXED, HYPERPARAMETERS, NOT_COMPARED, RISKS
+from mbym_jax.inla.compare.comparison import COMBINATIONS, EFFECTS, FIXED, HYPERPARAMETERS, NOT_COMPARED, RISKS
 from mbym_jax.report.pages import number
 from mbym_jax.report.sentences import listed
 
@@ -40,7 +40,7 @@ def of_verdicts(verdicts: Mapping[str, str], same_posterior: bool) -> list[str]:
         return [f"The two differ in their {listed(differing)}, but they are not fits of one posterior."]
     if set(verdicts.values()) <= {UNDECIDED, NOT_COMPARED}:
         return ["The comparison is undecided."]
-    leading, others = [RISKS, FIXED], [EFFECTS, HYPERPARAMETERS]
+    leading, others = [RISKS, FIXED], [EFFECTS, HYPERPARAMETERS, COMBINATIONS]
     blocks = [leading + others] if verdicts[RISKS] == verdicts[FIXED] else [leading, others]
     lines: list[str] = []
     for verdict, groups in (found for block in blocks for found in _by_verdict(verdicts, block)):

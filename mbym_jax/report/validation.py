@@ -13,8 +13,8 @@ from mbym_jax.errors import counted
 from mbym_jax.files import write_atomically
 from mbym_jax.inla.compare import tails
 from mbym_jax.inla.compare.agreement import typical_gaps
-from mbym_jax.inla.compare.comparison import EFFECTS, FIXED, HYPERPARAMETERS, RISKS
-from mbym_jax.report import headline, sentences
+from mbym_jax.inla.compare.comparison import COMBINATIONS, EFFECTS, FIXED, HYPERPARAMETERS, RISKS
+from mbym_jax.report import evidence, headline, sentences
 from mbym_jax.report.figures import BLUE, GREY, ORANGE, embedded, panels, styled
 from mbym_jax.report.maps import Atlas, by_outcome, centred_scale
 from mbym_jax.report.pages import render
@@ -23,6 +23,8 @@ from mbym_jax.report.worded import Worded
 from mbym_jax.results.stored.storage import json_text
 
 FORMAT_VERSION = 1
+# A page has all the linear combinations, or this many that are furthest off.
+SHOWN_COMBINATIONS = 25
 
 
 class Validation(Worded):
@@ -58,11 +60,8 @@ class Validation(Worded):
         return sentences.furthest(rows if group in self.verdicts else rows[:0], self.thresholds, count)
 
     def __repr__(self) -> str:
-        shown = (
-            pd.concat([self._parameter_rows(), self._worst(RISKS, 3), self._worst(EFFECTS, 3)])
-            .set_index("quantity")
-            .rename_axis(None)
-        )
+        furthest = [self._worst(group, 3) for group in (RISKS, EFFECTS, COMBINATIONS)]
+        shown = pd.concat([self._parameter_rows(), *furthest]).set_index("quantity").rename_axis(None)
         table = pd.DataFrame(
             {
                 "MCMC": shown["mcmc_mean"].map("{:.4g}".format),
@@ -74,7 +73,8 @@ class Validation(Worded):
                 "verdict": shown["verdict"],
             }
         )
-        worst = "risks and levels" if EFFECTS in self.verdicts else "risks"
+        kinds = {RISKS: "risks", EFFECTS: "levels", COMBINATIONS: "combinations"}
+        worst = sentences.listed([kind for group, kind in kinds.items() if group in self.verdicts])
         lines = [
             self.headline,
             "",
@@ -83,12 +83,13 @@ class Validation(Worded):
             *filter(None, [sentences.allowance(shown.reset_index(names="quantity"), self.thresholds)]),
             "",
         ]
-        lines += [f"{group.capitalize() + ':':<17}{self._worded(group)}" for group in self.verdicts]
+        width = max(map(len, self.verdicts)) + 2
+        lines += [f"{group.capitalize() + ':':<{width}}{self._worded(group)}" for group in self.verdicts]
         modes = map(headline.mode_in_words, self._modes if self._comparable else [])
         lines += [*(f"- {line}" for line in [*modes, *self.cautions, *self.reasons]), ""] + [
             f"{key.upper()}: {row.mcmc:.1f} by MCMC, {row.inla:.1f} by INLA." for key, row in self.criteria.iterrows()
         ]
-        lines += sentences.of_ordinates(self.pointwise)
+        lines += [*evidence.in_words(self._evidence), *sentences.of_ordinates(self.pointwise)]
         lines.append(
             f"The conclusion changes in {counted(len(self.conclusions), 'row')}, where the probability of exceedance "
             f"crosses 0.95 or 0.05. In {int(self.conclusions['beyond_noise'].sum())} that is beyond Monte Carlo error."
@@ -128,6 +129,8 @@ class Validation(Worded):
             "draws": self._fit.length,
             "converged": self._fit.convergence.converged,
             "criteria": records(self.criteria, "index"),
+            "marginal_likelihood": evidence.as_record(self._evidence),
+            "combinations_not_compared": self._combined.skipped,
             "cpo": sentences.of_ordinates(self.pointwise),
             "parameters": records(self._parameter_rows().drop(columns=["term", "area", "outcome"], errors="ignore")),
             "conclusions": records(self.conclusions),
@@ -164,11 +167,17 @@ class Validation(Worded):
             parameters=self._parameter_rows(),
             worst=self._worst(RISKS, 10),
             levels=self._worst(EFFECTS, 10),
+            combinations=self._shown_combinations(),
+            evidence=evidence.in_words(self._evidence),
             method=self._method(),
             statement=self._statement(),
             advice=self._advice(),
             figures={name: embedded(figure) for name, figure in figures.items()},
         )
+
+    def _shown_combinations(self) -> pd.DataFrame:
+        rows = self._rows(COMBINATIONS)
+        return rows if len(rows) <= SHOWN_COMBINATIONS else self._worst(COMBINATIONS, SHOWN_COMBINATIONS)
 
     def _risk_rows(self) -> pd.DataFrame:
         kinds = self.table["kind"]

@@ -10,6 +10,8 @@ from mbym_jax.data.term_rows import EFFECT
 from mbym_jax.errors import InputError, check_choice
 from mbym_jax.inla.compare import agreement, coherence, tails
 from mbym_jax.inla.compare.agreement import AGREES, CLOSE, DIFFERS, NEGLIGIBLE, UNDECIDED, Thresholds
+from mbym_jax.inla.compare.combinations import COMBINATIONS, Combined
+from mbym_jax.inla.compare.evidence import Evidence, compare_evidence
 from mbym_jax.inla.compare.layouts import LAYOUTS
 from mbym_jax.inla.compare.levels import EFFECTS, left_out, level_tables, without_partner
 from mbym_jax.inla.compare.matching import check_related
@@ -54,7 +56,7 @@ class Comparison:
         One row for each quantity. docs/validation.md explains the columns.
     verdicts
         For "fixed effects", "risks", "hyperparameters" and "random effects". The last is left out if a fit was written
-        by hand, and R-INLA's result does not show its levels.
+        by hand, and R-INLA's result does not show its levels. A result with "linear combinations" has one for those.
     obstacles
         What keeps a group from passing, however close its numbers: a parameter or a term without a partner, or
         other data, another model or other priors.
@@ -81,8 +83,9 @@ class Comparison:
         self._hyper = Paired({}, [], [], [])
         if layout != "none":
             self._hyper = pair_hyperparameters(fit, translation, translation.layout or layout)
+        self._combined = Combined(fit, translation)
         self.table = self._measured(fixed)
-        self.notes = list(self._hyper.notes)
+        self.notes = [*self._hyper.notes, *self._combined.notes()]
         if self._risks.offset.any():
             self.notes.append("INLA's linear predictor holds an offset, which was taken out.")
 
@@ -99,7 +102,9 @@ class Comparison:
         )
         # A gap from a model that was read wrongly is no more INLA's fault than one from chains that have not converged.
         self._sound = fit.convergence.converged and (self._by_hand or not self._mismatches)
-        undefined = (FIXED, EFFECTS) if translation.improper else ()
+        undefined: tuple[str, ...] = (FIXED, EFFECTS) if translation.improper else ()
+        if translation.improper and self._combined.tables:
+            undefined += (COMBINATIONS,)
         self._modes: list[Mode] = []
         self._negligible: list[Negligible] = []
         if self._sound:
@@ -117,6 +122,7 @@ class Comparison:
             *self._parameters(HYPERPARAMETERS, "hyperparameter", self._hyper.found),
             *self._risks.tables(),
             *level_tables(self._fit, self._translation, self._by_area),
+            *self._combined.tables,
         ]
         if not parts:
             raise InputError(f"{self._saved.source} has nothing that can be lined up with the fit.")
@@ -132,6 +138,8 @@ class Comparison:
         blocked = {FIXED: list(fixed.unmatched), RISKS: [], HYPERPARAMETERS: list(self._hyper.unmatched)}
         if len(self._rows(EFFECTS)) or not self._by_hand:
             blocked[EFFECTS] = list(left_out(self._translation))
+        if self._saved.combinations is not None:
+            blocked[COMBINATIONS] = []
         for group, text in [*((group, _IMPROPER) for group in undefined), *self._contradictions()]:
             if group != HYPERPARAMETERS or compares_hyperparameters:
                 blocked.setdefault(group, []).append(text)
@@ -163,6 +171,19 @@ class Comparison:
         theirs = self._saved.criteria
         ours = information_criteria(self._fit) if theirs else {}
         return pd.DataFrame({"mcmc": {key: ours[key] for key in theirs}, "inla": theirs})
+
+    @cached_property
+    def _evidence(self) -> Evidence | str | None:
+        """Return both marginal likelihoods, or why they are not compared. It is None if INLA's result has none."""
+        if not self._saved.has_marginal_likelihood:
+            return None
+        if self._by_hand:
+            return "its constants are known only for the fit that mbym validate makes from the saved file alone"
+        if not self._fit.convergence.converged:
+            return "the chains have not converged"
+        if self._mismatches:
+            return "the two are not fits of one posterior"
+        return compare_evidence(self._fit, self._translation)
 
     @cached_property
     def pointwise(self) -> pd.DataFrame:
@@ -208,6 +229,8 @@ class Comparison:
         is_defined = ~table["group"].replace("effect", EFFECTS).isin(undefined)
         for term in self._negligible:
             table.loc[is_defined & table.index.isin(term.rows), "verdict"] = NEGLIGIBLE
+        of_negligible = self._combined.within(set(table["term"][table["verdict"] == NEGLIGIBLE]))
+        table.loc[is_defined & table["quantity"].isin(of_negligible), "verdict"] = NEGLIGIBLE
         for group, rows in table[is_defined & (table["verdict"] != NEGLIGIBLE)].groupby("group"):
             rows = agreement.judged(rows, limits)
             rows = tails.rejudged(rows, limits) if group == HYPERPARAMETERS else rows
@@ -286,6 +309,7 @@ class Comparison:
             (HYPERPARAMETERS, HYPERPARAMETERS, saved.theta, saved.theta_marginals),
             (RISKS, "linear predictor", saved.predictor, by_row or None),
             (RISKS, "fitted values", saved.fitted, None),
+            (COMBINATIONS, COMBINATIONS, saved.combinations and saved.combinations.summary, None),
         ):
             if table is not None:
                 yield from ((group, text) for text in coherence.broken_quantiles(table, what))

@@ -1,6 +1,6 @@
 """What is known of an R-INLA fit, whichever way it came."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -42,6 +42,39 @@ class LatentMode(NamedTuple):
     fixed: np.ndarray
 
 
+class NodeWeights(NamedTuple):
+    """A combination's weights on some ``nodes``, counted from 0, of a fixed effect, an ``f()`` or a predictor."""
+
+    name: str
+    nodes: np.ndarray
+    weights: np.ndarray
+
+
+class Combinations(NamedTuple):
+    """The linear combinations of ``lincomb``, in the order of their ``summary``.
+
+    Attributes
+    ----------
+    rows_name
+        What they call the linear predictor of the observations. With a matrix ``A``, "Predictor" is an inner one.
+    fault
+        Why they could not be read, if they could not.
+    """
+
+    summary: pd.DataFrame | None = None
+    weights: Sequence[tuple[NodeWeights, ...]] = ()
+    densities: Sequence[np.ndarray] = ()
+    rows_name: str = "Predictor"
+    fault: str = ""
+
+
+class OmittedConstants(NamedTuple):
+    """What each part of the model must add to R-INLA's log marginal likelihood, or why that is ``unknown``."""
+
+    amounts: tuple[tuple[str, float], ...] = ()
+    unknown: str = ""
+
+
 @dataclass
 class SavedFit:
     """Summaries have the columns ``mean, sd, q025, q50, q975``. Marginals are arrays of ``(x, density)`` rows.
@@ -59,6 +92,8 @@ class SavedFit:
     offset, design, fixed_priors
         The offset of each row, the model matrix, and the prior mean and precision of each fixed effect. Only a saved
         object has them.
+    marginal_likelihood
+        The two logs in ``mlik``: by integration over the hyperparameters, and by a Gaussian in them.
     """
 
     source: str
@@ -82,6 +117,8 @@ class SavedFit:
     medians: pd.Series | None = None
     pointwise: pd.DataFrame | None = None
     mode: LatentMode | None = None
+    combinations: Combinations | None = None
+    marginal_likelihood: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
     @property
     def theta_names(self) -> list[str]:
@@ -99,6 +136,11 @@ class SavedFit:
         named = [term.name for term in self.terms]
         others = [*self.effects, *(owner for _, owner in map(split, self.theta_names) if owner is not None)]
         return [*self.terms, *(SavedTerm(name) for name in dict.fromkeys(others) if name not in named)]
+
+    @property
+    def has_marginal_likelihood(self) -> bool:
+        """Tell whether ``mlik`` is there, and finite."""
+        return self.marginal_likelihood.shape == (2,) and bool(np.isfinite(self.marginal_likelihood).all())
 
     def labels_of(self, term: str | None) -> dict[str, str]:
         """Return the label of each free hyperparameter of a term, by its name. With None, they are the family's."""
