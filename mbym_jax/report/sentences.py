@@ -18,7 +18,7 @@ from mbym_jax.inla.compare.agreement import (
     group_verdict,
     on_limit,
 )
-from mbym_jax.inla.compare.comparison import EFFECTS, FIXED, HYPERPARAMETERS, RISKS
+from mbym_jax.inla.compare.comparison import COMBINATIONS, EFFECTS, FIXED, HYPERPARAMETERS, RISKS
 from mbym_jax.inla.compare.negligible import Negligible
 from mbym_jax.inla.compare.ordinates import LOG_CPO_GAP, PIT_GAP
 from mbym_jax.inla.read.marginals import InlaMarginal
@@ -30,6 +30,7 @@ NAMED = 4
 # With ample draws, the error of an sd is this share of it only if the tails are far heavier than a normal's.
 ROUGH_SD = 0.025
 FILES = {FIXED: "summary.csv", HYPERPARAMETERS: "summary.csv", RISKS: "fitted.csv", EFFECTS: "effects.csv"}
+FILES[COMBINATIONS] = "validation.csv"
 
 
 def log_ratio(rows: pd.DataFrame) -> pd.Series:

@@ -5,7 +5,7 @@ import pandas as pd
 from mbym_jax.errors import counted
 from mbym_jax.inla.compare import ordinates, tails
 from mbym_jax.inla.compare.agreement import AGREES, CLOSE, DIFFERS, NEGLIGIBLE, UNDECIDED
-from mbym_jax.inla.compare.comparison import EFFECTS, FIXED, HYPERPARAMETERS, RISKS, Comparison
+from mbym_jax.inla.compare.comparison import COMBINATIONS, EFFECTS, FIXED, HYPERPARAMETERS, RISKS, Comparison
 from mbym_jax.report import headline, sentences
 
 
@@ -73,7 +73,7 @@ class Worded(Comparison):
             return []
         table, found = self.table.assign(group=self.table["group"].replace("effect", EFFECTS)), []
         missed = any(mode.missed for mode in self._modes)
-        for group in (RISKS, FIXED, EFFECTS, HYPERPARAMETERS):
+        for group in (RISKS, FIXED, EFFECTS, HYPERPARAMETERS, COMBINATIONS):
             if group in self._blocked and not self._blocked[group]:
                 rows = self._rows(group)
                 for _, row in rows[sentences.has_far_tail(rows)].iterrows():
@@ -117,7 +117,7 @@ class Worded(Comparison):
         """Return sentences on the checks that take marginals which INLA's result lacks."""
         saved, table, lines = self._saved, self.table, []
         kinds = {"fixed effect": FIXED, "hyperparameter": HYPERPARAMETERS, "predictor": "linear predictors"}
-        kinds |= {"level": EFFECTS, "effect": EFFECTS}
+        kinds |= {"level": EFFECTS, "effect": EFFECTS, "combination": COMBINATIONS}
         lacking = [kinds[kind] for kind in table["kind"][table["distance"].isna()].unique() if kind in kinds]
         if lacking:
             lines.append(

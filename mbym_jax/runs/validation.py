@@ -13,7 +13,7 @@ from mbym_jax.data.files.spreadsheet import csv_text
 from mbym_jax.errors import InputError, naming, notice
 from mbym_jax.files import write_atomically
 from mbym_jax.inla.compare.agreement import Thresholds
-from mbym_jax.inla.compare.comparison import EFFECTS, GROUPS, check_options
+from mbym_jax.inla.compare.comparison import COMBINATIONS, EFFECTS, GROUPS, check_options
 from mbym_jax.inla.translate import translate
 from mbym_jax.inla.translate.source.scope import GraphSource, NamedObjects
 from mbym_jax.inla.translate.translation import Translation
@@ -252,6 +252,8 @@ def row_of(outcome: Verdict | str) -> dict[str, str | int]:
 def table_of(rows: Mapping[str, Mapping[str, str | int]]) -> pd.DataFrame:
     """Make the table, which has a row for each file."""
     columns = ["status", *GROUPS, EFFECTS, "draws", "reason", "headline"]
+    if any(COMBINATIONS in row for row in rows.values()):
+        columns.append(COMBINATIONS)
     return pd.DataFrame(rows.values(), pd.Index(rows, name="fit"), columns).astype({"draws": "Int64"})
 
 

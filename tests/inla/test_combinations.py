@@ -7,14 +7,16 @@ import numpy as np
 import pandas as pd
 import pytest
 from made_up_inla import to_r
+from made_up_summed import SUMMED
 from test_translated_verdicts import ORDER, distort, exact, fit, problem, truth  # noqa: F401
 
 from mbym_jax.data.files.r_objects import RValue
+from mbym_jax.inla.compare.combinations import Combined
 from mbym_jax.inla.compare.negligible import Negligible
 from mbym_jax.inla.read.combinations import read_combinations
 from mbym_jax.runs.validation import row_of, table_of
 
-from inla_cases import against, summary
+from inla_cases import against, stand_in, summary
 
 GROUP, NAME = "linear combinations", "=<b>gap</b>"
 DRAWS = truth((40_000,), seed=3)
@@ -124,3 +126,19 @@ def test_combinations_that_cannot_be_read_stop_nothing_else(compared):
 def test_the_table_of_verdicts_has_their_column_only_if_some_fit_has_them():
     assert GROUP not in table_of({"a": row_of("unreadable")})
     assert table_of({"a": row_of("unreadable"), "b": {GROUP: "close"}}).loc["b", GROUP] == "close"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "term", "at"), [("besag2", "node", [2, 9]), ("iid_with_e", "Predictor", [1, 2])])
+def test_a_combination_reads_r_inlas_own_nodes(name, term, at):
+    """Those are both halves of a besag2, and have the point that meets the constraints, which is in our offset."""
+    translation = SUMMED[name][0].translated()
+    made = stand_in(**translation.keywords)._result
+    if name == "besag2":
+        u, a = made.posterior["f_node"].values[0], made.posterior["f_node_loading"].values[0]
+        expected = u[:, 1] * a - u[:, 2] / a
+    else:
+        expected = np.subtract(*made.row_predictor(np.arange(2))[:, 0])
+    combinations = read({"gap": (({term: nodes(at, [1, -1])},), expected)})
+    (table,) = Combined(made, replace(translation, saved=replace(translation.saved, combinations=combinations))).tables
+    assert table["mcmc_mean"].item() == pytest.approx(expected.mean(), rel=1e-5)

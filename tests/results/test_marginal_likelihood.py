@@ -168,3 +168,31 @@ def test_a_prior_that_a_stored_fit_lost_is_not_replaced_by_the_default():
 def test_bad_arguments_are_refused(given):
     with pytest.raises(mb.InputError, match=f"{next(iter(given))} must be a whole number"):
         without_draws("y ~ 1").marginal_likelihood(**given)
+
+
+def with_one_term(term, priors, **objects):
+    table = counts(1).assign(z=lambda table: table["x"], sd=0.5)
+    given = {"family": "gaussian", "sd": "sd", "intercept": "normal(0, 2)", "priors": {"u": priors}, "objects": objects}
+    return table, as_if_converged(stand_in(f"z ~ 1 + {term}", table, GRAPH, area="area", **given))
+
+
+@pytest.mark.slow
+def test_a_structure_of_several_matrices_has_its_whole_constant():
+    lag, centre = ADJACENCY / 5, np.cos(np.arange(GRAPH.n))
+    table, fit = with_one_term("slm(area, W=W, centre=c, name='u')", {"sigma": 0.7, "rho": 0.6}, W=lag, c=centre)
+    spread = 0.7 * np.linalg.inv(np.eye(GRAPH.n) - 0.6 * lag)
+    truth = stats.multivariate_normal(centre, spread @ spread.T + 4 + 0.25 * np.eye(GRAPH.n)).logpdf(table["z"])
+    assert abs(errors_from(truth, fit.marginal_likelihood(draws=100))) < 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("term", "words"),
+    [
+        ("icar(area, centre=c, name='u')", "centre beside its constraints"),
+        ("leroux(area, constraints=c, determinant='unconstrained', name='u')", "determinant"),
+    ],
+)
+def test_a_density_with_another_constant_is_refused(term, words):
+    with pytest.raises(mb.InputError, match=words):
+        with_one_term(term, {"sigma": 0.7}, c=np.cos(np.arange(GRAPH.n))[None])[1].marginal_likelihood()

@@ -5,6 +5,9 @@ import pytest
 from frame_cases import YEARS, frames_of, space_time, term_problem
 from scipy import linalg, stats
 
+from mbym_jax.results.evidence.constants import log_constant
+from mbym_jax.sampling.warmup.root_choice import RootChoice
+
 import dense
 from samples import ADJACENCY, GRAPH, jit
 from selection import slow_but
@@ -45,6 +48,7 @@ def with_diagonal(sigma, diagonal):
     values, vectors = np.linalg.eigh(allowed.T @ np.kron(precision, STEPS.T @ STEPS) @ allowed / sigma**2)
     root = allowed @ vectors / np.sqrt(values + diagonal)
     log_mass = (np.log(values[values > 1e-8]).sum() - np.log(values + diagonal).sum()) / 2
+    log_mass += (values <= 1e-8).sum() * np.log(2 * np.pi) / 2  # a flat direction has the density 1
     return by_row(root @ root.T, AREA * len(YEARS) + YEAR), log_mass
 
 
@@ -154,3 +158,4 @@ def test_the_frame_gives_the_marginal_likelihood_of_a_dense_gaussian(name, x64):
         expected.append(stats.multivariate_normal.logpdf(TABLE["y"], TABLE["t"] / 5, covariance) + log_mass)
     assert np.ptp(expected) > 1
     assert np.ptp(np.subtract(found, expected)) < 1e-4  # the lanes' ridge is what is left
+    assert found[0] + log_constant(frames.target, RootChoice(path)) == pytest.approx(expected[0], abs=1e-4)

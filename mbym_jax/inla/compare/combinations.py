@@ -26,16 +26,28 @@ class _Section(NamedTuple):
     draws: Callable[[np.ndarray], np.ndarray]
 
 
+def _joined(first: _Section, second: _Section) -> _Section:
+    """Join the two halves of a ``besag2``, which are of one size."""
+
+    def draws(at: np.ndarray) -> np.ndarray:
+        half, within = np.divmod(at, len(first.nodes))
+        return np.where(half[:, None, None], second.draws(within), first.draws(within))
+
+    return _Section(first.nodes.append(second.nodes), draws)
+
+
 def _sections(fit: Result, translation: Translation, rows_name: str) -> dict[str, _Section]:
     """R-INLA adds the offset to its summaries of the predictor, and never to a combination."""
-    offset = np.zeros(len(fit.dataset.area)) if fit.dataset.offset is None else fit.dataset.offset
+    stated = np.nan_to_num(translation.saved.offset).ravel()
+    offset = np.broadcast_to(stated if stated.size else 0.0, len(fit.dataset.area))
     found = {rows_name: _Section(pd.RangeIndex(len(offset)), lambda at: fit.row_predictor(at) - offset[at, None, None])}
 
     def coefficient(label: str) -> _Section:
         return _Section(pd.RangeIndex(1), lambda at: fit.posterior["beta"].sel(term=label).values[None][at])
 
     for effect in paired_effects(fit, translation):
-        found[effect.name] = _Section(pd.Index(effect.rows), draws_of_levels(fit, effect))
+        section = _Section(pd.Index(effect.rows), draws_of_levels(fit, effect))
+        found[effect.name] = _joined(found[effect.name], section) if effect.power < 0 else section
     return found | {name: coefficient(label) for name, label in translation.fixed.items() if label in fit.dataset.terms}
 
 

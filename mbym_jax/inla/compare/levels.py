@@ -1,6 +1,6 @@
 """The levels of each ``f()`` against the draws of the term that a translation made of it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -25,12 +25,28 @@ def _has_both_sides(fit: Result, translation: Translation, effect: PairedLevels)
     return effect.rows.max() < len(theirs) and effect.position.max() < fit.posterior[effect.variable][0, 0].size
 
 
+def paired_effects(fit: Result, translation: Translation) -> list[PairedLevels]:
+    """Return each ``f()`` whose levels both sides have."""
+    return [effect for effect in translation.effects if _has_both_sides(fit, translation, effect)]
+
+
+def draws_of_levels(fit: Result, effect: PairedLevels) -> Callable[[np.ndarray], np.ndarray]:
+    """Return the function from places in ``effect.rows`` to their draws ``(level, chain, draw)``."""
+    multiple = effect.multiple(fit.posterior)
+
+    def draws(at: np.ndarray) -> np.ndarray:
+        ours = level_draws(fit.posterior[effect.variable], effect.position[at])
+        return (ours + effect.shift_of(at)[:, None, None]) * multiple
+
+    return draws
+
+
 def without_partner(fit: Result, translation: Translation) -> Iterator[Finding]:
     """Find the terms that only one side has, and the levels that only the fit has.
 
     R-INLA reports nothing of its own noise. A pair of terms with no levels at all is one whose levels are not shown.
     """
-    paired = [effect for effect in translation.effects if _has_both_sides(fit, translation, effect)]
+    paired = paired_effects(fit, translation)
     unseen = [effect for effect in translation.effects if not len(effect.rows)]
     for term in translation.saved.random_terms:
         if all(effect.name != term.name for effect in paired + unseen):
@@ -53,21 +69,14 @@ def left_out(translation: Translation) -> Iterator[str]:
 
 def level_tables(fit: Result, translation: Translation, by_area: bool) -> list[pd.DataFrame]:
     """Make a table for each ``f()`` that has a partner. Levels have R-INLA's names, unless they go ``by_area``."""
-    paired = [effect for effect in translation.effects if _has_both_sides(fit, translation, effect)]
-    return [_table(fit, translation, effect, by_area) for effect in paired]
+    return [_table(fit, translation, effect, by_area) for effect in paired_effects(fit, translation)]
 
 
 def _table(fit: Result, translation: Translation, effect: PairedLevels, by_area: bool) -> pd.DataFrame:
     whole, marginals = translation.saved.effects[effect.name], translation.saved.effect_marginals.get(effect.name, [])
     summary = whole.iloc[effect.rows]
     densities = [marginals[at] for at in effect.rows] if len(marginals) == len(whole) else []
-    multiple = effect.multiple(fit.posterior)
-
-    def draws(at: np.ndarray) -> np.ndarray:
-        ours = level_draws(fit.posterior[effect.variable], effect.position[at])
-        return (ours + effect.shift_of(at)[:, None, None]) * multiple
-
-    table = measured(fit, np.arange(len(summary)), draws, summary, densities)
+    table = measured(fit, np.arange(len(summary)), draws_of_levels(fit, effect), summary, densities)
     has_ids = "ID" in summary and summary["ID"].is_unique
     levels = map(as_label, summary["ID"]) if has_ids else (f"row {row + 1}" for row in effect.rows)
     names = [f"{effect.name}[{level}]" for level in levels]

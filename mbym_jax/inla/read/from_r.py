@@ -7,6 +7,7 @@ import pandas as pd
 
 from mbym_jax.data.files.r_objects import RValue, to_frame
 from mbym_jax.errors import naming, reading
+from mbym_jax.inla.read.combinations import read_combinations
 from mbym_jax.inla.read.r_terms import as_written, matrix_of, part, read_terms, text_of
 from mbym_jax.inla.read.saved_fit import LatentMode, SavedFit, density_tables, medians_of, pointwise_of, summary_table
 
@@ -73,6 +74,8 @@ def saved_fit_of(fit: RValue, path: Path) -> SavedFit:
             design=_design(fit),
             fixed_priors=_fixed_priors(fit),
             warnings=_warnings(fit),
+            combinations=read_combinations(fit),
+            marginal_likelihood=fit["mlik"].numbers().ravel(),
             pointwise=pointwise_of({key: fit["cpo"][key].numbers() for key in ("cpo", "pit", "failure")}),
         )
         saved.mode = _latent_mode(fit, saved)

@@ -14,9 +14,10 @@ from mbym_jax.inla.read.r_terms import part
 from mbym_jax.inla.read.saved_fit import SavedFit
 from mbym_jax.inla.translate import checks, classic, correspondence
 from mbym_jax.inla.translate.assembly import Assembly
-from mbym_jax.inla.translate.graph_checks import check_supplied_graphs
+from mbym_jax.inla.translate.checks.graphs import check_supplied_graphs
 from mbym_jax.inla.translate.in_r.planning import plan_in_r
 from mbym_jax.inla.translate.multivariate import MODELS, PACKAGES, Multivariate, is_run, read_multivariate
+from mbym_jax.inla.translate.normalisers import omitted_constants
 from mbym_jax.inla.translate.plan import TermPlan
 from mbym_jax.inla.translate.posterior import NEGLIGIBLE, build, pull_of_diagonal
 from mbym_jax.inla.translate.source.components import read_components
@@ -200,8 +201,6 @@ def translated(scope: Scope, saved: SavedFit, layout: str | None) -> Translation
     unread = [f"{counted(levels.unread, 'level')} of f({levels.name})" for levels in effects if levels.unread]
     if left_out := [*(f'"{name}"' for name in idle), *unread]:
         passed.append(f"No row has these, so they keep their priors and are not compared: {', '.join(left_out)}.")
-    if scope.arguments["lincomb"]:
-        passed.append("The linear combinations of lincomb do not change the posterior, and are not translated.")
     of_tables = [extension.caution for extension in extender.extensions]
     return Translation(
         assembly.keywords,
@@ -216,6 +215,7 @@ def translated(scope: Scope, saved: SavedFit, layout: str | None) -> Translation
         tuple(untranslated),
         tuple(variable for parameter, _, variable, _ in places if not parameter.is_read),
         tuple(scope.unchecked),
+        omitted=omitted_constants(saved, rows, scope.arguments["weights"].numbers(), plans),
     )
 
 

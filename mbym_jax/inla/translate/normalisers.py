@@ -15,10 +15,10 @@ from mbym_jax.distributions.form import LOG_2PI
 from mbym_jax.errors import InputError
 from mbym_jax.inla.read.saved_fit import OmittedConstants, SavedFit
 from mbym_jax.inla.translate.factors import PlannedFactor
-from mbym_jax.inla.translate.source.components import WITH_PARTS
+from mbym_jax.inla.translate.plan import TermPlan
 from mbym_jax.inla.translate.source.priors import InlaParameter
 from mbym_jax.inla.translate.source.rows import InlaRows
-from mbym_jax.inla.translate.structures import TermPlan
+from mbym_jax.inla.translate.source.term import WITH_PARTS
 from mbym_jax.models.priors.internal import FORMS, read_log_density, table_of
 
 # R-INLA never takes the determinant of these models' fixed matrices, nor of a group's walk or graph.
@@ -30,6 +30,7 @@ PROPER_GROUPS, INTRINSIC_GROUPS = ("iid", "ar1", "exchangeable"), ("rw1", "rw2",
 WHOLE_FAMILIES = (
     *("poisson", "negative_binomial", "binomial", "beta_binomial", "gaussian", "gamma", "beta"),
     *("hurdle_poisson", "zero_inflated_poisson", "zero_inflated_negative_binomial"),
+    *("hurdle_negative_binomial", "lognormal"),
 )
 # What each named prior integrates to. pc.cor0 gives each sign of the correlation the whole probability.
 PRIOR_MASSES = {
@@ -82,6 +83,9 @@ def _of_likelihood(rows: InlaRows, stated_weights: np.ndarray) -> float:
             raise _unknown("counts or trials that are not whole")
     weights = np.broadcast_to(stated_weights.ravel() if stated_weights.size else 1.0, seen.shape)
     seen &= weights > 0
+    is_lognormal = np.array([family.name == "lognormal" for family in rows.families])[rows.outcome]
+    if (rows.weights != weights)[seen & is_lognormal].any():
+        raise _unknown("a lognormal with a scale")
     return -float(weights[seen] @ np.log(rows.weights[seen] / weights[seen])) / 2
 
 
@@ -89,12 +93,18 @@ def _check_known(plan: TermPlan) -> None:
     term = plan.source
     if term.model not in (*WITHOUT_DETERMINANT, *WITH_DETERMINANT):
         raise _unknown(f'the model "{term.model}" of {term}')
+    if term.halves is not None or plan.factors[0].structure == "both_parts":
+        raise _unknown(f"{term} with both of its halves")
     known_groups = PROPER_GROUPS if term.model in WITH_PARTS else PROPER_GROUPS + INTRINSIC_GROUPS
     if term.group is not None and term.group.model not in known_groups:
         raise _unknown(f"{term} with its group model")
     if term.sums is not None:
         is_general = any(factor.constraints is not None and factor.structure != "generic0" for factor in plan.factors)
-        if is_general or (term.mode is not None and not term.mode_obeys(term.at_every_node(term.sums))):
+        if (
+            is_general
+            or term.totals is not None
+            or (term.mode is not None and not term.mode_obeys(term.at_every_node(term.sums)))
+        ):
             raise _unknown(f"{term} with its extraconstr")
 
 

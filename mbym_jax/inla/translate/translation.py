@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from mbym_jax.inla.read.names import ThetaScale
-from mbym_jax.inla.read.saved_fit import SavedFit
+from mbym_jax.inla.read.saved_fit import OmittedConstants, SavedFit
 from mbym_jax.inla.translate.source.tables import Extension
 from mbym_jax.inla.translate.source.term import InlaTerm
 from mbym_jax.settings import Settings
@@ -111,6 +111,8 @@ class Translation:
     untranslated, unread_priors, unchecked
         These are empty unless the file is held against a finished fit. They are the terms that ``keywords`` leaves
         out, our variables whose priors could not be read, and the parts that were taken from that fit.
+    omitted
+        The constants that R-INLA's marginal likelihood lacks.
     """
 
     keywords: Mapping[str, Keyword]
@@ -125,6 +127,7 @@ class Translation:
     untranslated: tuple[InlaTerm, ...] = ()
     unread_priors: tuple[str, ...] = ()
     unchecked: tuple[str, ...] = ()
+    omitted: OmittedConstants | None = None
 
     def __str__(self) -> str:
         family = self.keywords["family"]

@@ -47,6 +47,9 @@ def _of_fixed_effects(model: Model, dataset: Dataset) -> Iterator[str]:
 
 
 def _of_term(term: Term, title: str) -> Iterator[str]:
+    if term.field.is_stand_in:
+        yield f"Nothing shows that the R code of {title} integrates to 1: write it as an mb.Structure."
+        return
     for group in term.groups:
         if isinstance(group, Reweighted):
             yield f"With rankdef or determinant, the density of {title} does not integrate to 1: leave that out."
@@ -55,6 +58,10 @@ def _of_term(term: Term, title: str) -> Iterator[str]:
             yield f"INLAMSM's prior of {name} does not integrate to 1: use wishart_precision or lkj."
         else:
             yield from (_flat(term.key(name)) for name in group.improper)
+    if any(factor.is_reweighted for factor in (term.structure, term.second) if factor is not None):
+        yield f"With rankdef, determinant or normalised, the density of {title} may not integrate to 1: leave that out."
+    if term.centre is not None and term.field.dimension < term.field.n:
+        yield f"With a centre beside its constraints, the density of {title} may not integrate to 1: leave one out."
     if term.diagonal:
         yield f"With diagonal, the density of {title} does not integrate to 1: leave that out."
     if term.structure.corrected_by:

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from mbym_jax._version import __version__
-from mbym_jax.cli.derived_arguments import add_commands
+from mbym_jax.cli.arguments.derived import add_commands
 
 
 class _Command(argparse.ArgumentParser):
