@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from made_up_inla import AREAS, NORMAL, Hyper, MadeUp, language, to_r
-from made_up_models import BESAG, IID, ones, scaled, walk
+from made_up_models import BESAG, BOTH, IID, ones, scaled, walk
 from made_up_summed import ANY_ROWS, BESAG_BY_AR1, MVNORM, OF_RANGE, SPDE, SUMMED, of, spde_object
 from scipy import linalg, special, stats
 from translated_density import spread_of_gaps
@@ -17,6 +17,7 @@ from mbym_jax.inla.compare.matching import counterpart_of_object
 from mbym_jax.inla.compare.matching.findings import MISMATCH
 from mbym_jax.inla.read.finding import FoundFit
 from mbym_jax.inla.read.r_terms import inner_frame, matrix_of
+from mbym_jax.inla.translate.checks import meshes
 
 from inla_cases import stand_in
 
@@ -158,9 +159,46 @@ def test_a_real_fit_does_not_hold_its_spde_and_the_error_says_how_to_save_it(nam
         mb.translate(file_of(name))
 
 
+def on_a_path(size, bases):
+    """An SPDE model on a mesh in one dimension."""
+    stiffness = walk(1, size)
+    matrices = {"M0": np.eye(size), "M1": stiffness, "M2": stiffness @ stiffness}
+    return {"param.inla": matrices | {f"B{at}": np.tile(bases[at], (size, 1)) for at in range(3)}}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "model", "size", "piece"),
+    [("spde", "spde", 300, "range_sigma=True"), ("spde_in_time", "sp3", 151, ":ar1(w_group)")],
+)
+def test_a_real_spde_fit_is_read_and_another_mesh_is_caught(name, model, size, piece, file_of, monkeypatch):
+    objects = {model: RValue(to_r(on_a_path(size, OF_RANGE)))}
+    with pytest.raises(mb.InputError, match="does not follow the mesh"):
+        mb.translate(file_of(name), objects=objects)
+    monkeypatch.setattr(meshes, "WRONG", np.inf)
+    translation = mb.translate(file_of(name), objects=objects)
+    assert piece in translation.keywords["formula"]
+    assert any("add up to its linear predictor in every row" in check for check in translation.checks)
+
+
+def test_the_mesh_of_a_mode_is_borne_out():
+    size, spde = 30, on_a_path(30, OF_RANGE)
+    term = replace(SPDE, text="f(both, model=spde)", node=BOTH, size=size, values=None)
+    made_up = MadeUp([term], families={"gaussian": ("identity", (Hyper(),))})
+    contents = made_up.contents()
+    field = RValue(contents["summary.random"]["both"])["mean"].numbers()
+    predictor = RValue(contents["summary.linear.predictor"])["mean"].numbers()
+    pull = (spde["param.inla"]["M2"] + spde["param.inla"]["M1"] + np.eye(size) / 4) @ field
+    contents[".args"]["data"]["y"] = predictor + pull[BOTH]
+    contents["mode"] = {"x": np.hstack([predictor, field, 1.0, 0.2])}
+    translation = made_up.translated(contents, objects={"spde": RValue(to_r(spde))})
+    assert any("mode follows the mesh" in check for check in translation.checks)
+
+
 def test_an_spde_may_come_from_the_objects():
     translation = of(SPDE).translated(objects={"spde": RValue(to_r(spde_object(OF_RANGE)))})
     assert "spde2(" in translation.keywords["formula"]
+    assert "does not show that the SPDE model" in translation.cautions[0]
 
 
 def test_the_check_of_densities_sees_a_wrong_constant(x64, tmp_path):

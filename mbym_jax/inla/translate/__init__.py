@@ -15,6 +15,7 @@ from mbym_jax.inla.read.saved_fit import SavedFit
 from mbym_jax.inla.translate import checks, classic, correspondence
 from mbym_jax.inla.translate.assembly import Assembly
 from mbym_jax.inla.translate.checks.graphs import check_supplied_graphs
+from mbym_jax.inla.translate.checks.meshes import check_supplied_meshes
 from mbym_jax.inla.translate.in_r.planning import plan_in_r
 from mbym_jax.inla.translate.multivariate import MODELS, PACKAGES, Multivariate, is_run, read_multivariate
 from mbym_jax.inla.translate.normalisers import omitted_constants
@@ -170,7 +171,8 @@ def translated(scope: Scope, saved: SavedFit, layout: str | None) -> Translation
         constraints.append((multivariate.source, multivariate.source.sums))
     of_sums, doubts = checks.check_constraints(constraints, classic.is_classic(scope.fit))
     of_graphs, about_graphs = check_supplied_graphs(scope.supplied, plans, multivariate, rows, saved)
-    passed, doubts = passed + of_sums, doubts + about_graphs
+    of_meshes, about_meshes = check_supplied_meshes(plans, rows, saved)
+    passed, doubts = passed + of_sums + of_meshes, doubts + about_graphs + about_meshes
     noise = classic.predictor_noise(scope.fit)
     passed += classic.add_noise(rows, noise, predictor)
     if rows.noise and scope.arguments["control.predictor"]["A"]:

@@ -122,6 +122,7 @@ def _spde2(term: InlaTerm, scope: Scope) -> None:
     parts = scope.value(expression)["param.inla"]
     if not parts:
         raise scope.missing(expression, f"the SPDE model of {term}, with its mesh's matrices")
+    term.graph_is_supplied = not scope.value(expression, with_objects=False)
     found = {key: matrix_of(parts[key]) for key in ("M0", "M1", "M2", "B0", "B1", "B2")}
     matrices = {key: matrix for key, matrix in found.items() if matrix is not None and matrix.shape[0] == term.size}
     if len(matrices) < len(found):

@@ -62,7 +62,7 @@ class InlaTerm:
     mode : (node,) or None
         The joint mode of its effects. Unlike the means, it obeys the constraints to rounding.
     graph_object, graph_is_supplied
-        What R-INLA was given for the graph, or ``NULL``, and whether the graph comes from outside the fit.
+        What R-INLA was given for the graph, or ``NULL``, and whether the graph or the mesh comes from outside the fit.
     summed
         The groups that ``constr`` makes sum to zero, as rows, if they are not the components of the graph.
     sums, totals
