@@ -8,12 +8,11 @@ import pytest
 from made_up_inla import NORMAL, Hyper, MadeUp, Y
 from made_up_models import IID, SCALE, TRIALS, WITH_ZEROS, pc_mgamma, scaled, with_family
 from scipy import integrate, special, stats
-from test_translate import our_log_posterior, spread_of_gaps
+from translated_density import Written, spread_of_gaps
 
 import mbym_jax as mb
 from mbym_jax.data.files.r_objects import read_r_object
 from mbym_jax.inla.read.names import FAMILY_PARAMETERS, split
-from mbym_jax.runs.problem import prepare
 
 from samples import mbym
 from selection import slow_but
@@ -207,22 +206,23 @@ SAVED = {"zero_inflated": of_zero_inflated, "other_family": of_other_family, "ot
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SAVED)
-def test_a_saved_fit_has_the_posterior_that_is_written_by_hand(name, reference_data, x64):
+def test_a_saved_fit_has_the_posterior_that_is_written_by_hand(name, reference_data, x64, tmp_path):
     """Each is ``y ~ nw + f(area, model = "besag", scale.model = TRUE)`` on the SIDS counties."""
     path = reference_data / "reference" / "inla_current" / name / "fit.rds"
     data = {key: column.numbers() for key, column in read_r_object(path, "inla")[".args"]["data"].items()}
     translation = mb.translate(path)
     adjacency = translation.keywords["graph"].adjacency.toarray()
     structure = scaled(np.diag(adjacency.sum(axis=1)) - adjacency)
-    problem, random, gaps = prepare(translation.settings()), np.random.default_rng(0), []
+    written, random, gaps = Written(translation, tmp_path), np.random.default_rng(0), []
     for _ in range(3):
-        theta = random.normal(size=len(translation.hyperparameters))
+        point = random.normal(size=len(translation.hyperparameters))
+        theta = written.theta(point)
         beta, field = translation.saved.fixed["mean"].to_numpy() + random.normal(size=2) / 3, random.normal(size=100)
         field = (field - field.mean()) / 5
         eta = beta[0] + beta[1] * data["nw"] + field[data["area"].astype(int) - 1]
         by_hand = SAVED[name](data, eta, *theta[:-1]) - 0.001 * beta[1] ** 2 / 2 + pc_precision(theta[-1])
         by_hand += (99 * theta[-1] - np.exp(theta[-1]) * field @ structure @ field) / 2
-        gaps.append(our_log_posterior(translation, problem, theta, beta, {"area": field}) - by_hand)
+        gaps.append(written.log_posterior(point, beta, {"area": field}) - by_hand)
     assert np.ptp(gaps) < 1e-6
 
 

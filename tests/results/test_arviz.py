@@ -59,7 +59,8 @@ def test_nothing_is_worked_out_until_it_is_read_and_then_it_is_the_same_however_
         repr(in_time.to_arviz()), in_time.log_likelihood()
     for own in (idata["posterior_predictive"]["response"], idata["log_likelihood"]["response"], every_row):
         some = own.isel(row=[61, 2, 33], draw=slice(5, 9)).values
-        np.testing.assert_array_equal(some, own.values[:, 5:9, [61, 2, 33]])
+        # Counts must be equal. On some processors, the last bit of a log likelihood depends on the size of its block.
+        np.testing.assert_allclose(some, own.values[:, 5:9, [61, 2, 33]], rtol=1e-13)
     assert np.shares_memory(every_row.values, every_row.values)
     assert 3 in every_row["row"]
     assert 3 not in idata["posterior_predictive"]["row"]

@@ -10,7 +10,7 @@ from mbym_jax.data.files.r_objects import RValue
 from mbym_jax.errors import InputError
 from mbym_jax.inla.read.r_terms import as_inla_reads, matrix_of, text_of
 from mbym_jax.inla.read.saved_fit import Hyper
-from mbym_jax.inla.translate.source.scope import Scope, unsupported
+from mbym_jax.inla.translate.source.scope import Scope, spelled, unsupported
 from mbym_jax.inla.translate.source.term import InlaTerm
 
 _NULL = RValue()
@@ -122,7 +122,8 @@ def _spde2(term: InlaTerm, scope: Scope) -> None:
     parts = scope.value(expression)["param.inla"]
     if not parts:
         raise scope.missing(expression, f"the SPDE model of {term}, with its mesh's matrices")
-    term.graph_is_supplied = not scope.value(expression, with_objects=False)
+    # Only the data are surely as they were for the fit.
+    term.graph_is_supplied = not scope.arguments["data"][spelled(expression)]
     found = {key: matrix_of(parts[key]) for key in ("M0", "M1", "M2", "B0", "B1", "B2")}
     matrices = {key: matrix for key, matrix in found.items() if matrix is not None and matrix.shape[0] == term.size}
     if len(matrices) < len(found):
