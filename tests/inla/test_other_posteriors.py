@@ -157,7 +157,7 @@ class TestSavedFits:
             return edited(bym2[1], calling(f"{BYM2}, constr=F, extraconstr=list(A=A, e=0)", A=sums))
 
         assert against(bym2[0], stated(np.repeat([[0.0, 2]], 100, axis=1))).passed
-        assert says(against(bym2[0], stated(np.ones((1, 200)))), "an extraconstr on the model bym2")
+        assert says(against(bym2[0], stated(np.ones((1, 200)))), "INLA has constraints of its own")
 
     def test_what_the_file_lacks_is_taken_on_trust_and_the_rest_is_still_checked(self, bym2):
         saved = edited(bym2[1], calling(f"{BYM2}, constr=flag"))

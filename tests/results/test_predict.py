@@ -223,14 +223,17 @@ def zero_inflated(law, p):
     return lambda y: (y >= 0) * p + (1 - p) * law.cdf(y)
 
 
-def hurdle(m, h):
-    positive, p = stats.poisson(4 * m), h["zero_probability"]
+def hurdle(positive, p):
     return lambda y: (y >= 0) * (p + (1 - p) * (positive.cdf(y) - positive.pmf(0)) / positive.sf(0))
+
+
+def fading(odds, h):
+    return 1 - (odds / (1 + odds)) ** h["zero_power"]
 
 
 def beta_binomial(m, h):
     total = 1 / h["overdispersion"] - 1
-    return stats.betabinom(9, m * total, (1 - m) * total).cdf
+    return stats.betabinom(9, m * total, (1 - m) * total)
 
 
 def negative_binomial(m, h):
@@ -243,9 +246,18 @@ LAWS = {
     "negative_binomial": lambda m, h: negative_binomial(m, h).cdf,
     "zero_inflated_poisson": lambda m, h: zero_inflated(stats.poisson(4 * m), h["zero_probability"]),
     "zero_inflated_negative_binomial": lambda m, h: zero_inflated(negative_binomial(m, h), h["zero_probability"]),
-    "hurdle_poisson": hurdle,
+    "zero_inflated_binomial": lambda m, h: zero_inflated(stats.binom(9, m), h["zero_probability"]),
+    "zero_inflated_beta_binomial": lambda m, h: zero_inflated(beta_binomial(m, h), h["zero_probability"]),
+    "zero_inflated_poisson_2": lambda m, h: zero_inflated(stats.poisson(4 * m), fading(4 * m, h)),
+    "zero_inflated_negative_binomial_2": lambda m, h: zero_inflated(negative_binomial(m, h), fading(4 * m, h)),
+    "zero_inflated_binomial_2": lambda m, h: zero_inflated(stats.binom(9, m), fading(m / (1 - m), h)),
+    "hurdle_poisson": lambda m, h: hurdle(stats.poisson(4 * m), h["zero_probability"]),
+    "hurdle_negative_binomial": lambda m, h: hurdle(negative_binomial(m, h), h["zero_probability"]),
+    "hurdle_binomial": lambda m, h: hurdle(stats.binom(9, m), h["zero_probability"]),
+    "lognormal": lambda m, h: stats.lognorm(h["noise"], scale=m).cdf,
+    "student_t": lambda m, h: stats.t(h["df"], m, h["noise"] * np.sqrt(1 - 2 / h["df"])).cdf,
     "binomial": lambda m, h: stats.binom(9, m).cdf,
-    "beta_binomial": beta_binomial,
+    "beta_binomial": lambda m, h: beta_binomial(m, h).cdf,
     "gaussian": lambda m, h: stats.norm(m, h["noise"]).cdf,
     "known": lambda m, h: stats.norm(m, 0.3).cdf,
     "gamma": lambda m, h: stats.gamma(h["shape"], scale=m / h["shape"]).cdf,
@@ -258,11 +270,13 @@ def test_new_responses_follow_each_family():
     assert set(FAMILIES) <= set(LAWS)
     families = {name: "gaussian" if name == "known" else name for name in LAWS}
     table = pd.MultiIndex.from_product([LAWS, MAP["area"]], names=["cause", "area"]).to_frame(False)
-    counts, step = ~table["cause"].isin(["gaussian", "known", "gamma", "beta"]), np.arange(len(table)) % 3
+    counts = [FAMILIES[families[name]].exposure != "none" for name in table["cause"]]
+    step = np.arange(len(table)) % 3
     table = table.assign(
         y=np.where(counts, 1, 0.2) * (1 + step), E=50, n=50, sd=np.where(table["cause"] == "known", 2, np.nan)
     )
-    fit = made_up("y ~ 1 + iid(area)", table, shape=(2, 2000), time=None, family=families, trials="n", sd="sd")
+    given = {"family": families, "trials": "n", "sd": "sd", "noise": "halfnormal(1)"}
+    fit = made_up("y ~ 1 + iid(area)", table, shape=(2, 2000), time=None, **given)
     prediction = fit.predict(pd.DataFrame({"area": "B", "cause": list(LAWS), "E": 4, "n": 9, "sd": 0.3}))
     risk, new, mean = (prediction.draws(name).values.reshape(4000, -1).T for name in ("risk", "count", "mean_count"))
     for at, (name, law) in enumerate(LAWS.items()):

@@ -12,7 +12,9 @@ from numpyro.distributions.transforms import biject_to
 from numpyro.infer.util import log_density, potential_energy
 from numpyro_models import N
 from own_models import without_jacobian
+from scipy import spatial
 
+import mbym_jax as mb
 from mbym_jax import distributions as ours
 from mbym_jax.distributions.base import Effect
 from mbym_jax.runs.own_model.preparing import traced
@@ -64,6 +66,10 @@ def test_both_densities_are_numpyros_times_the_jacobian(function, monkeypatch):
     assert misfits(function, monkeypatch).max() < 1e-7
 
 
+_POINTS = np.random.default_rng(0).uniform(size=(N, 2))
+MESH = mb.Mesh(_POINTS, spatial.Delaunay(_POINTS).simplices)
+
+
 def the_rest_of_ours():
     sigma, share, matrix = models.scale(), models.share(), GRAPH.laplacian + np.eye(N)
     root = sigma * np.array([[1, 0], [0.5, 1]])
@@ -74,17 +80,18 @@ def the_rest_of_ours():
         ours.BesagProper(GRAPH, sigma, share),
         ours.Generic0(matrix, sigma, constraints=models.X[None]),
         ours.Generic1(GRAPH.adjacency, sigma, share),
+        ours.Matern(MESH, 2 * share, sigma),
     ]
     columns = [sample(type(effect).__name__, effect) for effect in vectors]
     columns.append(sample("Generic2", ours.Generic2(matrix, 1 / sigma, 1 / share))[0])
     columns += list(sample("IMCAR", ours.IMCAR(GRAPH, scale_tril=root)).T)
     columns += list(sample("PMCAR", ours.PMCAR(GRAPH, scale_tril=root, alpha=share)).T)
-    sample("y", dist.Normal(jnp.array(columns), 0.5), obs=np.cos(np.arange(11 * N)).reshape(11, N))
+    sample("y", dist.Normal(jnp.array(columns), 0.5), obs=np.cos(np.arange(12 * N)).reshape(12, N))
 
 
 def test_so_they_are_for_every_other_distribution_of_ours(monkeypatch):
     used = "BYM BYM2 ICAR Leroux RW2 AR1 Kronecker ProperCAR MultivariateBYM MModel"
-    used += " IID RW1 Exchangeable BesagProper Generic0 Generic1 Generic2 IMCAR PMCAR"
+    used += " IID RW1 Exchangeable BesagProper Generic0 Generic1 Generic2 IMCAR PMCAR Matern"
     assert set(used.split()) == {name for name in ours.__all__ if issubclass(getattr(ours, name), Effect)}
     assert misfits(the_rest_of_ours, monkeypatch).max() < 1e-7
 

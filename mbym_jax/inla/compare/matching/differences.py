@@ -14,6 +14,7 @@ from mbym_jax.models.priors.internal import FORMS
 from mbym_jax.models.priors.named import is_number
 from mbym_jax.models.terms.autoregressive import LerouxCar
 from mbym_jax.models.terms.base import MATRICES
+from mbym_jax.models.terms.summed.given import BothParts
 from mbym_jax.models.terms.term import Term
 
 _OPENINGS = {
@@ -35,6 +36,8 @@ def described(pair: TermPair, source: SavedTerm, dataset: Dataset) -> str:
         sentences.append(
             "INLA has constraints of its own: an extraconstr, or the components from before its graph was edited."
         )
+    elif isinstance(theirs.structure, BothParts):
+        sentences.append("INLA's spatial part does not sum to zero.")
     if ours.title != theirs.title:
         sentences.append(f'INLA has "{source.model}" for "{source.name}", and the fit has {ours.title}.')
         if source.model == "Generic1 model" and isinstance(ours.structure, LerouxCar):
