@@ -270,8 +270,11 @@ def main() -> None:
         return
     if options.calibrate:
         print(calibration(case("under_reporting")[1], options.calibrate, options.seed), flush=True)
-        with without_jacobian():
-            print("Without the Jacobian:", calibration(case("under_reporting")[1], 20, options.seed))
+        try:
+            with without_jacobian():
+                print("Without the Jacobian:", calibration(case("under_reporting")[1], 20, options.seed))
+        except FloatingPointError as error:
+            print(f"Without the Jacobian the chains run away: {error}.")
         return
     print("| Model | Gradients an effective draw: NonCentred | standardise |", end=" ")
     print("Effective draws a second: NonCentred | standardise | sample | Gap: standardise | sample |")
