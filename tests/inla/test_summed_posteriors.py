@@ -5,12 +5,14 @@ from itertools import product
 
 import numpy as np
 import pytest
-from made_up_inla import Hyper, X, Y
+from made_up_inla import AREAS, Hyper, X, Y
 from made_up_summed import SUMMED
 from numpyro.diagnostics import effective_sample_size
 from scipy import linalg, special
 
 import mbym_jax as mb
+
+from inla_cases import against
 
 pytestmark = pytest.mark.slow
 RESPONSE, GRID = Y / 3, np.linspace(-7, 7, 57)
@@ -58,3 +60,9 @@ def test_the_hyperparameters_and_leave_one_out_are_those_of_quadrature(name):
         assert abs(draws.mean() - weights @ exact) < 4 * error
     found = fit.criteria().pointwise["elpd_loo"]
     np.testing.assert_allclose(found, -np.log(weights @ np.exp(-held_out)), atol=0.15)
+
+
+def test_a_bym_whose_rows_read_both_halves_is_compared_in_both():
+    translation = SUMMED["rows_on_the_second_half"][0].translated()
+    result = against(mb.fit(**translation.keywords, chains=2, progress=False), translation)
+    assert (result.table["kind"] == "level").sum() == 2 * AREAS

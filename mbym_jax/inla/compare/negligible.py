@@ -84,7 +84,7 @@ def _parts(fit: Result, term: Term, title: str, unit: float, hyperparameters: pd
     """The draws hold only the sum of a BYM's parts, so each has the size that its sd gives it."""
     if not all(term.key(scale) in fit.posterior for scale in PARTS):
         return
-    if term.second is not None or term.loadings is not None:
+    if term.second is not None or term.loadings is not None or not (term.has_parts and term.projection.is_one_each):
         return
     spatial = 1.0 if term.structure.options["scale"] else term.structure.graph.marginal_variances.mean()
     for scale, variance in {"sigma_u": spatial, "sigma_v": 1.0}.items():
