@@ -139,7 +139,8 @@ def _term_rows(name: str, term: Written, factors: FactorReader, dimensions: Dime
         raise InputError("its slope is 0 in every row that has a response. Remove the term.")
     found = [factor for call in term.calls for factor in factors.factors(call, alone=len(term.calls) == 1)]
     copies = {key: _copies(key, term, reader) for key in ("by", "loading") if key in term.shared}
-    size = math.prod(factor.levels.size for factor in found) * (copies["by"].size if "by" in copies else 1)
+    size = math.prod(factor.levels.size for factor in found)
+    size *= math.prod(levels.size for levels in copies.values() if levels.rule.sharing == "free")
     size *= len(reader.dataset.outcomes) if any(call.signature.multivariate for call in term.calls) else 1
     if size > MAX_EFFECTS:
         raise InputError(f"it has {size:,} effects, and the limit is {MAX_EFFECTS:,}.")

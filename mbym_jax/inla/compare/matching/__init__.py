@@ -36,7 +36,8 @@ def counterpart(
 ) -> Restated:
     """Read R-INLA's result, and line its model up with the fit's. The arguments are those of ``mb.validate``."""
     for term in fit.dataset.effects:
-        if any(factor.structure in ("custom", "iidkd") or not factor.levels.is_one_each for factor in term.factors):
+        has_weights = any(not factor.levels.is_one_each for factor in term.factors)
+        if has_weights or any(factor.given_as is not None or factor.structure == "iidkd" for factor in term.factors):
             raise InputError(
                 f"{term.text} cannot be lined up with R-INLA's model, as it has A=, a spline, iidkd or a structure of "
                 "your own. Validate R-INLA's file by itself, which samples its model."
