@@ -53,10 +53,12 @@ def saved_fit_of(fit: RValue, path: Path) -> SavedFit:
         with part("waic, dic or misc$cov.intern"):
             criteria = {key: fit[key][key].numbers() for key in ("waic", "dic")}
             covariance = fit["misc"]["cov.intern"].numbers()
+        predictor = table("summary.linear.predictor")
+        count = 0 if predictor is None else _observations(predictor.index)
         saved = SavedFit(
             str(path),
             fixed=table("summary.fixed"),
-            predictor=table("summary.linear.predictor"),
+            predictor=predictor,
             fitted=table("summary.fitted.values"),
             theta=table("internal.summary.hyperpar"),
             effects={as_written(key): levels for key, levels in effects.items() if levels is not None},
@@ -66,7 +68,7 @@ def saved_fit_of(fit: RValue, path: Path) -> SavedFit:
             effect_marginals={as_written(key): densities for key, densities in of_effects.items()},
             theta_covariance=covariance if covariance.ndim == 2 and np.isfinite(covariance).all() else None,
             criteria={key: float(value[0]) for key, value in criteria.items() if not np.isnan(value).all()},
-            data=_data(fit),
+            data=_data(fit, count),
             terms=read_terms(fit),
             medians=medians_of(frame_of(fit["summary.hyperpar"], "summary.hyperpar")),
             # Older versions keep only the argument.
@@ -79,7 +81,7 @@ def saved_fit_of(fit: RValue, path: Path) -> SavedFit:
             pointwise=pointwise_of({key: fit["cpo"][key].numbers() for key in ("cpo", "pit", "failure")}),
         )
         saved.mode = _latent_mode(fit, saved)
-        _keep_observations(saved)
+        _keep_observations(saved, count)
         return saved
 
 
@@ -88,9 +90,9 @@ def _observations(labels: pd.Index) -> int:
     return int(labels.astype(str).str.contains("APredictor").sum()) or len(labels)
 
 
-def _keep_observations(saved: SavedFit) -> None:
+def _keep_observations(saved: SavedFit, count: int) -> None:
     """With ``A``, R-INLA also reports the predictor that ``A`` multiplies. No response belongs to its rows."""
-    if saved.predictor is None or (count := _observations(saved.predictor.index)) == len(saved.predictor):
+    if saved.predictor is None or count == len(saved.predictor):
         return
     saved.predictor, saved.offset = saved.predictor[:count], saved.offset[:count]
     saved.predictor_marginals = saved.predictor_marginals[:count]
@@ -119,14 +121,12 @@ def _latent_mode(fit: RValue, saved: SavedFit) -> LatentMode | None:
 
 
 @part(".args$data")
-def _data(fit: RValue) -> pd.DataFrame | None:
+def _data(fit: RValue, count: int) -> pd.DataFrame | None:
     """Read the data. Of a list, the elements that have one value for each row are taken."""
     data = fit[".args"]["data"]
     if "data.frame" in data.classes:
         return to_frame(data, "its .args$data")
-    summary = fit["summary.linear.predictor"]
-    shape = (_observations(frame_of(summary, "summary.linear.predictor").index) if summary["mean"] else 0,)
-    columns = {name: column for name, value in data.items() if np.shape(column := value.vector()) == shape}
+    columns = {name: column for name, value in data.items() if np.shape(column := value.vector()) == (count,)}
     return pd.DataFrame(columns) if columns else None
 
 

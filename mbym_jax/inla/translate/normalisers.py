@@ -25,7 +25,7 @@ from mbym_jax.models.priors.internal import FORMS, read_log_density, table_of
 WITHOUT_DETERMINANT = ("iid", "besag", "rw1", "rw2", "generic0", "bym", "bym2", "generic2")
 # It does for these, whose determinants have a parameter.
 WITH_DETERMINANT = ("ar1", "generic1", "besagproper", "besagproper2")
-PROPER_GROUPS, INTRINSIC_GROUPS = ("iid", "ar1", "exchangeable"), ("rw1", "rw2", "besag")
+KNOWN_GROUPS = ("iid", "ar1", "exchangeable", "rw1", "rw2", "besag")
 # Its likelihoods of these families are normalised.
 WHOLE_FAMILIES = (
     *("poisson", "negative_binomial", "binomial", "beta_binomial", "gaussian", "gamma", "beta"),
@@ -95,8 +95,7 @@ def _check_known(plan: TermPlan) -> None:
         raise _unknown(f'the model "{term.model}" of {term}')
     if term.halves is not None or plan.factors[0].structure == "both_parts":
         raise _unknown(f"{term} with both of its halves")
-    known_groups = PROPER_GROUPS if term.model in WITH_PARTS else PROPER_GROUPS + INTRINSIC_GROUPS
-    if term.group is not None and term.group.model not in known_groups:
+    if term.group is not None and term.group.model not in KNOWN_GROUPS:
         raise _unknown(f"{term} with its group model")
     if term.sums is not None:
         is_general = any(factor.constraints is not None and factor.structure != "generic0" for factor in plan.factors)

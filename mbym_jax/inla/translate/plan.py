@@ -55,6 +55,14 @@ class TermPlan:
         """Tell whether levels without rows change the posterior, through a density that does not integrate to 1."""
         return bool(self.options) or any({"determinant", "normalised"} & set(one.options) for one in self.factors)
 
+    def take_out(self, point: np.ndarray) -> None:
+        """Make a point of one group the ``anchor``, and take it off the source's mean and mode."""
+        term = self.source
+        self.anchor = np.tile(point, term.groups * term.replicates)
+        term.mean = term.mean - self.anchor
+        if term.mode is not None:
+            term.mode = term.mode - self.anchor
+
 
 def _reads(reach: sparse.csr_array) -> np.ndarray:
     return abs(reach).sum(axis=1) > 0

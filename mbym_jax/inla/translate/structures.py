@@ -114,8 +114,7 @@ def _anchor(plan: TermPlan, known: KnownGraph) -> None:
     if not np.allclose(sums @ point, totals, rtol=0, atol=1e-8 * abs(totals).max()):
         raise InputError(f"the constraints of {term} contradict each other.")
     plan.factors[0].sources["centre"] = sparse.csr_array(-point[None])
-    plan.anchor = np.tile(point, term.groups * term.replicates)
-    term.mean, term.mode = term.mean - plan.anchor, None if term.mode is None else term.mode - plan.anchor
+    plan.take_out(point)
 
 
 def _balance(plan: TermPlan) -> None:

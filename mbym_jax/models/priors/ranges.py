@@ -19,7 +19,7 @@ def scale_between(low: float, high: float) -> InternalScale:
     return InternalScale("log", low) if high == math.inf else InternalScale("logit", low, high=high)
 
 
-def _lognormal(mean: float, sd: float) -> dist.Distribution:
+def _log_normal(mean: float, sd: float) -> dist.Distribution:
     require(sd > 0, "its sd must be above 0.")
     return dist.LogNormal(mean, sd)
 
@@ -39,7 +39,7 @@ def between(low: float, high: float) -> Kind:
     if high == math.inf:
         builders = {
             "gamma": lambda shape, rate: moved(POSITIVE.builders["gamma"](shape, rate)),
-            "lognormal": lambda mean, sd: moved(_lognormal(mean, sd)),
+            "log_normal": lambda mean, sd: moved(_log_normal(mean, sd)),
         }
     else:
         builders = {

@@ -242,7 +242,7 @@ def _loadings(levels: Levels, book: PriorBook) -> Loadings:
     if rule.sharing == "balanced":
         default = "gamma(10, 10)"
     elif kind != REAL:
-        default = "uniform" if rule.high < math.inf else "lognormal(0, 1)"
+        default = "uniform" if rule.high < math.inf else "log_normal(0, 1)"
     else:
         book.add_presets({"inla": {"loading": "normal(1, 0.31622777)"}})
     start = 1.0 if rule.low < 1 < rule.high else min(rule.low + 1, (rule.low + rule.high) / 2)

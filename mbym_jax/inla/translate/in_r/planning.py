@@ -18,8 +18,7 @@ def plan_in_r(term: InlaTerm, scope: Scope, saved: SavedFit, rows: InlaRows) -> 
     plan = TermPlan(term, [factor], parameters_of(structure), term.reach)
     term.diagonal = 0.0
     if term.totals is not None:
-        plan.anchor = np.tile(structure.setting.anchor, structure.setting.copies)
-        term.mean, term.mode = term.mean - plan.anchor, None if term.mode is None else term.mode - plan.anchor
+        plan.take_out(structure.setting.anchor)
     passed, cautions = check_code(structure, term, scope, saved, rows)
     scope.notes += passed
     plan.cautions = [*term.cautions, *cautions]

@@ -5,27 +5,21 @@ from typing import Self
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro import distributions as dist
 from scipy import special
 
 from mbym_jax.models.families.base import Extra, Parameter, ResponseLaw
 from mbym_jax.models.families.built_in.binomial import BetaBinomial, Binomial
 from mbym_jax.models.families.built_in.poisson import NegativeBinomial, Poisson
 from mbym_jax.models.families.links import LOG, LOGIT, Link, log_chance_of_any, log_hazard_of
-from mbym_jax.models.priors.named import POSITIVE, PROBABILITY, require
+from mbym_jax.models.priors.named import POSITIVE, PROBABILITY
 from mbym_jax.models.priors.parameters import Values
+from mbym_jax.models.priors.ranges import between
 
 # Below this mean, a count that is not 0 is all but surely 1, and quotients by its probability would be rounding.
 LEAST_MEAN = 1e-9
 
-
-def _log_normal(mean: float, sd: float) -> dist.Distribution:
-    require(sd > 0, "its sd must be above 0.")
-    return dist.LogNormal(mean, sd)
-
-
 _ZERO = Parameter("zero_probability", PROBABILITY, "uniform", "logit_normal(-1, 2.23606798)", 0.1)
-_POWER = POSITIVE._replace(builders={"log_normal": _log_normal, "gamma": POSITIVE.builders["gamma"]}, vanishes=0)
+_POWER = POSITIVE._replace(builders=between(0.0, np.inf).builders, vanishes=0)
 
 
 class ZeroInflated(ResponseLaw):
